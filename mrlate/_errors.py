@@ -1,0 +1,110 @@
+"""The package's errors and warnings, and the pieces that their messages share."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+
+class MRLATEError(Exception):
+    """The root of every error that mrlate raises."""
+
+
+class InputError(MRLATEError, ValueError):
+    """The data or an argument cannot be used. The message names the cause and the remedy."""
+
+
+class FormulaError(InputError):
+    """A formula cannot be read, or one of its terms cannot be evaluated."""
+
+
+class EstimationError(MRLATEError):
+    """The input is well formed, but the estimate does not exist or was not reached."""
+
+
+class MRLATEWarning(UserWarning):
+    """A result was produced, but there is a reason to read it with care."""
+
+
+# Python's own warning filters are shared by all threads, so workers could not restore them safely.
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Give no warnings within, as in the draws of a simulation."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first line of the call stack that is not ours."""
+    if _QUIET.get():
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "mrlate":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, MRLATEWarning, stacklevel=level)
+
+
+def plain(value: Any) -> Any:
+    """A value as a user would type it: 2 for ``np.float64(2.0)``."""
+    value = value.item() if isinstance(value, numbers.Number) and hasattr(value, "item") else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """The first few values, for a message."""
+    items = list(values)
+    shown = ", ".join(repr(plain(value)) for value in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 row", "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the known names nearest to a misspelt one."""
+    names = {str(option).lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=3)
+    if nearest:
+        return f"Did you mean {' or '.join(repr(names[match]) for match in nearest)}?"
+    return f"The choices are {listing(names.values(), 12)}."
+
+
+def require_choice(argument: str, value: Any, choices: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{argument}={value!r} is not one of {listing(choices, 12)}.")
+    return value
+
+
+def require_count(argument: str, value: Any, minimum: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{argument} must be a whole number, {minimum} or more, not {value!r}.")
+    return int(value)
+
+
+def require_number(argument: str, value: Any, low: float, high: float) -> float:
+    """Return ``value`` if it is a number from ``low`` to ``high``."""
+    if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{argument} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return float(value)
+
+
+def require_flag(argument: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false. The string "False" is neither."""
+    if not any(value is flag for flag in (True, False)) and type(value).__module__ != "numpy":
+        raise InputError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)

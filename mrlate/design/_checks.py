@@ -1,0 +1,146 @@
+"""Refuse formulas and columns from which no effect can be learned, naming the culprit."""
+
+from collections.abc import Collection
+from itertools import compress
+
+import numpy as np
+
+from mrlate._errors import FormulaError, InputError, counted, listing
+from mrlate._typing import Floats, Mask
+from mrlate.design._columns import Columns
+from mrlate.design._formula import Formula, term_name
+from mrlate.design._projection import (
+    SPANNED,
+    Projection,
+    cross_product,
+    independent_columns,
+    lengths,
+)
+from mrlate.design._syntax import Code
+
+
+def require_shape(
+    formula: Formula, model: str, example: str, treatments: Collection[int] = (1,)
+) -> None:
+    """Require one outcome, and a treatment with one of the given numbers of terms."""
+    if len(formula.outcome) != 1:
+        raise FormulaError(
+            f"{model} takes one outcome, and {formula.text!r} has {len(formula.outcome)}. "
+            "For arithmetic on columns, use I(), as in I(a + b)."
+        )
+    if len(formula.treatment) not in treatments:
+        found = listing(map(term_name, formula.treatment)) or "none"
+        raise FormulaError(
+            f"{model} takes a treatment of {' or '.join(map(str, treatments))} column(s), as in "
+            f"{example!r}; {formula.text!r} has {found}."
+        )
+
+
+def require_instruments(formula: Formula, model: str) -> None:
+    """Require at least one instrument."""
+    if not formula.instruments:
+        raise FormulaError(
+            f"{model} needs an instrument after the treatment's '~'. "
+            "If there is none, see MinimumBiased."
+        )
+
+
+def refuse_reuse(formula: Formula) -> None:
+    """Refuse the treatment, or the outcome, in another role. What it is built from may recur."""
+    codes = [(role, Code(factor)) for role, factor in formula.factors()]
+    treatments = [Code(term[0]) for term in formula.treatment if len(term) == 1]
+    for role, code in codes:
+        if role in ("outcome", "treatment"):
+            continue
+        for treatment in treatments:
+            if code.contains(treatment) and not code.shifts:
+                raise FormulaError(
+                    f"The treatment {treatment.factor.text!r} appears in the {role} "
+                    f"{code.factor.text!r}, which must be exogenous. Remove it there; for an "
+                    "effect that varies with covariates, use interact=."
+                )
+        if (code.factor,) in formula.outcome:
+            raise FormulaError(
+                f"The outcome {code.factor.text!r} is also used as {role}. Remove it there."
+            )
+
+
+def without_constant(controls: Columns, optional: bool) -> Columns:
+    """Drop the one column that the intercept replaces, from controls that span a constant."""
+    values = controls.values
+    keep = np.ones(len(controls), dtype=bool)
+    constant = [column[0] != 0 and (column == column[0]).all() for column in values.T]
+    if any(constant):
+        keep[constant.index(True)] = False
+    elif len(controls):
+        scale = lengths(values, None)
+        scale[scale == 0] = 1
+        gram = cross_product(values, None) / np.outer(scale, scale)
+        share = np.linalg.lstsq(gram, values.sum(axis=0) / scale, rcond=1e-13)[0]
+        if np.abs(values @ (share / scale) - 1).max() < 1e-6:
+            keep[np.flatnonzero(np.abs(share) > 1e-6 * np.abs(share).max())[0]] = False
+    if keep.all() and not optional:
+        raise FormulaError(
+            "The formula removes the intercept, and the other terms do not span a constant. "
+            "The estimator is wrong without one: leave out '0 +' or '- 1'."
+        )
+    return controls.select(keep)
+
+
+def require_rows(nobs: int, n_params: int) -> None:
+    """Require more rows than parameters."""
+    if nobs <= n_params:
+        raise InputError(
+            f"The model has {counted(n_params, 'parameter')} and only {counted(nobs, 'row')} "
+            "to fit them on. Use fewer terms or more data."
+        )
+
+
+def require_variation(values: Floats, role: str, name: str) -> None:
+    """Refuse a column that is the same in every row."""
+    if values.min() == values.max():
+        raise InputError(
+            f"The {role} {name!r} has no variation: it is {values[0]:g} in all "
+            f"{len(values):,} rows in use. Check its coding, and the rows that were dropped."
+        )
+
+
+def refuse_spanned(
+    projection: Projection, before: Floats, after: Floats, role: str, name: str
+) -> None:
+    """Refuse a vector of which the controls and effects leave nothing."""
+    if projection.spans(before[:, None], after[:, None])[0]:
+        require_variation(before, role, name)
+        raise _spanned(projection, role, name)
+
+
+def usable_instruments(
+    projection: Projection, instruments: Columns, net: Floats
+) -> tuple[Mask, list[str]]:
+    """Which instruments add something, and a note on the rest. A useless term is refused."""
+    usable = ~projection.spans(instruments.values, net)
+    for term in dict.fromkeys(instruments.terms):
+        own = np.array([owner == term for owner in instruments.terms])
+        if not usable[own].any():
+            require_variation(instruments.values[:, own.argmax()], "instrument", term)
+            raise _spanned(projection, "instrument", term)
+    if len(instruments) > 1:
+        floors = np.where(usable, 100 * SPANNED * lengths(net, projection.weights), np.inf)
+        usable = independent_columns(net, projection.weights, floors)[0]
+    return usable, collinearity_notes("instruments", instruments, usable)
+
+
+def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
+    """Name the columns that were dropped as collinear."""
+    dropped = list(compress(columns.names, ~kept))
+    if not dropped:
+        return []
+    return [f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."]
+
+
+def _spanned(projection: Projection, role: str, name: str) -> InputError:
+    others = "controls and fixed effects" if projection.effects else "controls"
+    return InputError(
+        f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
+        "they are removed. Leave out the term that determines it."
+    )

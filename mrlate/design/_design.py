@@ -1,0 +1,99 @@
+"""A design: everything that an estimator needs, as arrays on one set of rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mrlate._typing import Floats, Mask
+from mrlate.design._coding import Coding
+from mrlate.design._columns import Columns, Groups
+from mrlate.design._effects import Effect, absorbed_parameters, singletons
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Which of the caller's rows are in use, and why the others are not."""
+
+    index: pd.Index
+    used: Mask
+    dropped: dict[str, int] = field(default_factory=dict)
+
+    def without(self, rows: Mask, reason: str) -> "Sample":
+        """Drop more of the caller's rows. A row counts under the first reason that applies."""
+        count = int(np.count_nonzero(self.used & rows)) if rows.any() else 0
+        if not count:
+            return self
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + count}
+        return Sample(self.index, self.used & ~rows, dropped)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model's data.
+
+    Attributes
+    ----------
+    controls : Columns
+        Without the intercept, which every model has.
+    treatment : Columns
+        1, 0 or NaN for unknown, unless the model reads it as a score.
+    modifiers : Columns
+        The terms that the effect may vary with.
+    extras : dict of arrays
+        Numeric columns that the model takes as arguments, outside its formula.
+    coding : Coding or None
+        How the controls were coded, for models that predict on new data.
+    notes : tuple of str
+        What the user must be warned of.
+    """
+
+    formula: str
+    sample: Sample
+    outcome: Columns
+    controls: Columns
+    treatment: Columns
+    instruments: Columns
+    modifiers: Columns
+    effects: tuple[Effect, ...] = ()
+    clusters: tuple[Groups, ...] = ()
+    weights: Floats | None = None
+    extras: dict[str, Floats] = field(default_factory=dict)
+    coding: Coding | None = None
+    drop_singletons: bool = True
+    notes: tuple[str, ...] = ()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return len(self.outcome.values)
+
+    @cached_property
+    def absorbed_parameters(self) -> int:
+        """What the intercept and the effects add to K in a small-sample correction."""
+        return absorbed_parameters(self.effects, self.clusters)
+
+    def resampled(self, copies: np.ndarray) -> "Design":
+        """The design in which row i appears ``copies[i]`` times, expressed through its weight."""
+        rows = copies > 0
+        if self.drop_singletons and self.effects:
+            rows &= ~singletons([effect.groups.codes for effect in self.effects], copies)
+        weights = self.weights
+        if copies.max() > 1:
+            weights = copies.astype(float) if weights is None else weights * copies
+        left_out = self.sample.used.copy()
+        left_out[self.sample.used] = ~rows
+        return replace(
+            self,
+            sample=self.sample.without(left_out, "left out"),
+            outcome=self.outcome.take(rows),
+            controls=self.controls.take(rows),
+            treatment=self.treatment.take(rows),
+            instruments=self.instruments.take(rows),
+            modifiers=self.modifiers.take(rows),
+            effects=tuple(effect.take(rows) for effect in self.effects),
+            clusters=tuple(groups.take(rows) for groups in self.clusters),
+            weights=None if weights is None else weights[rows],
+            extras={name: values[rows] for name, values in self.extras.items()},
+        )

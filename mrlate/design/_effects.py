@@ -1,0 +1,106 @@
+"""Fixed effects: their dummies, their singletons and their degrees of freedom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse.csgraph import connected_components
+
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.design._columns import Groups, side_by_side, take_rows
+
+# Up to this many dummies, their cross-product is small enough to be factorised as it is.
+DENSE_LIMIT = 1500
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A level for each group, and a coefficient on each column of ``slopes`` for each group."""
+
+    groups: Groups
+    slopes: Floats
+
+    @property
+    def width(self) -> int:
+        """How many dummies it would take."""
+        return self.groups.count * (1 + self.slopes.shape[1])
+
+    def take(self, rows: Mask) -> "Effect":
+        """The same effect on fewer rows."""
+        return Effect(self.groups.take(rows), take_rows(self.slopes, rows))
+
+    def basis(self) -> Floats:
+        """The level and the slopes, made orthonormal within each group.
+
+        Raw powers of a year are nearly collinear, and this keeps every solver accurate on them.
+        A slope that a group cannot identify is zero there.
+        """
+        groups, codes = self.groups, self.groups.codes
+        level = (1 / np.sqrt(np.bincount(codes)))[codes]
+        basis = side_by_side([level, self.slopes], len(codes))
+        for position in range(1, basis.shape[1]):
+            column = basis[:, position]
+            before = groups.sums(column**2)
+            for earlier in 2 * list(basis.T[:position]):  # Twice, to remove the rounding error.
+                column -= earlier * groups.sums(earlier * column)[codes]
+            after = groups.sums(column**2)
+            column /= np.where(after > 1e-26 * before, np.sqrt(after), np.inf)[codes]
+        return basis
+
+
+def dummies(effects: Sequence[Effect]) -> sparse.csr_array:
+    """A sparse matrix whose columns, of unit length, span the effects."""
+    values, positions, width = [], [], 0
+    for effect in effects:
+        for column in effect.basis().T:
+            values.append(column)
+            positions.append(width + effect.groups.codes)
+            width += effect.groups.count
+    nobs = len(values[0])
+    starts = np.arange(nobs + 1) * len(values)
+    entries = np.column_stack(values).ravel(), np.column_stack(positions).ravel(), starts
+    return sparse.csr_array(entries, shape=(nobs, width))
+
+
+def singletons(partitions: Sequence[Integers], copies: np.ndarray) -> Mask:
+    """The rows that are alone in a group, or come to be once others like them are dropped.
+
+    ``copies`` says how many times each row is in the sample.
+    """
+    left = copies.astype(float)
+    while True:
+        alone = np.zeros(len(left), dtype=bool)
+        for codes in partitions:
+            single = np.bincount(codes, left) == 1
+            if single.any():
+                alone |= single[codes] & (left > 0)
+        if not alone.any():
+            return (copies > 0) & (left == 0)
+        left[alone] = 0
+
+
+def absorbed_parameters(effects: Sequence[Effect], clusters: Sequence[Groups]) -> int:
+    """How many parameters the effects and the intercept use, less those nested in clusters."""
+    counted = [e for e in effects if not any(e.groups.is_nested_in(c) for c in clusters)]
+    if not counted:
+        return 1
+    has_slopes = any(effect.slopes.size for effect in counted)
+    pairs_suffice = len(counted) == 1 or (len(counted) == 2 and not has_slopes)
+    if not pairs_suffice and sum(effect.width for effect in counted) <= DENSE_LIMIT:
+        matrix = dummies(counted)
+        return int(dpstrf((matrix.T @ matrix).toarray(), tol=1e-10)[2])
+    # Two sets of levels share one parameter for each connected set of groups. Redundancy among
+    # three sets, or among slopes, goes uncounted, which errs towards larger standard errors.
+    total = 0
+    for position, effect in enumerate(counted):
+        total += int(np.count_nonzero(effect.groups.sums(effect.basis() ** 2)))
+        total -= max((_connected(effect.groups, e.groups) for e in counted[:position]), default=0)
+    return total
+
+
+def _connected(first: Groups, second: Groups) -> int:
+    size = first.count + second.count
+    links = np.ones(len(first.codes), dtype=bool), (first.codes, first.count + second.codes)
+    return int(connected_components(sparse.coo_array(links, (size, size)), directed=False)[0])

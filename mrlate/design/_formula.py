@@ -1,0 +1,181 @@
+"""The formula grammar: cut a formula, in either spelling, into its parts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from mrlate._errors import FormulaError
+from mrlate.design._formulaic import Factor, Term, marks, parse_terms
+
+_SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
+_BLOCK = Factor("__treatment_block__")
+
+
+class EffectTerm(NamedTuple):
+    """An absorbed effect: the factors whose crossing gives its levels, and its slopes."""
+
+    text: str
+    factors: tuple[Factor, ...]
+    slopes: tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A model's terms by role. ``modifiers`` are those that the effect may vary with."""
+
+    text: str
+    outcome: tuple[Term, ...]
+    controls: tuple[Term, ...] = ()
+    treatment: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    modifiers: tuple[Term, ...] = ()
+    effects: tuple[EffectTerm, ...] = ()
+    intercept: bool = True
+
+    def factors(self) -> Iterator[tuple[str, Factor]]:
+        """Every factor with its role, in the order in which missing values are counted."""
+        for role, terms in (
+            ("outcome", self.outcome),
+            ("treatment", self.treatment),
+            ("control", self.controls + self.modifiers),
+            ("instrument", self.instruments),
+            ("effect", [effect.factors for effect in self.effects]),
+            ("slope", [effect.slopes for effect in self.effects]),
+        ):
+            yield from ((role, factor) for term in terms for factor in term)
+
+
+def term_name(term: Term) -> str:
+    """A term as it is written."""
+    return ":".join(factor.text for factor in term)
+
+
+def parse_formula(text: Any) -> Formula:
+    """Read a formula. Whether it has the parts that a model needs is for that model to say."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPES}")
+    first, *rest = _split(text, "|")
+    sides = _split(first, "~")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise FormulaError(
+            f"{text!r} must begin with the outcome, one '~' and the controls (1 if there are "
+            f"none). {_SHAPES}"
+        )
+    controls, intercept, block = _controls_and_block(sides[1])
+    if rest and len(_split(rest[-1], "~")) > 1:
+        if block is not None:
+            raise FormulaError(f"{text!r} names a treatment twice. {_SHAPES}")
+        block = rest.pop()
+    if len(rest) > 1 or any(len(_split(part, "~")) > 1 for part in rest):
+        raise FormulaError(f"{text!r} has too many parts, or has them out of order. {_SHAPES}")
+    treatment, instruments = ((), ()) if block is None else _treatment_and_instruments(block)
+    return Formula(
+        text=" ".join(text.split()),
+        outcome=parse_terms(sides[0])[0],
+        controls=controls,
+        treatment=treatment,
+        instruments=instruments,
+        effects=_effects(rest[0]) if rest else (),
+        intercept=intercept,
+    )
+
+
+def parse_modifiers(interact: Any) -> tuple[Term, ...]:
+    """Read ``interact=``: the right-hand side of a formula, or a list of terms."""
+    parts = interact if isinstance(interact, list | tuple) else [interact]
+    terms: tuple[Term, ...] = ()
+    if all(isinstance(part, str) for part in parts):
+        terms = parse_terms(" + ".join(parts))[0]
+    if not terms:
+        raise FormulaError(f"interact= takes terms, such as 'x1 + C(x2)', not {interact!r}.")
+    return _by_degree(terms)
+
+
+def _split(text: str, symbols: str) -> list[str]:
+    cuts = [mark.offset for mark in marks(text) if mark.depth == 0 and mark.symbol in symbols]
+    return [text[start + 1 : stop] for start, stop in pairwise([-1, *cuts, len(text)])]
+
+
+def _by_degree(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    return tuple(sorted(terms, key=len))
+
+
+def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
+    """Take ``[d ~ z]`` out of the right-hand side."""
+    brackets = [mark.offset for mark in marks(text) if mark.depth == 0 and mark.symbol in "[]"]
+    if not brackets:
+        terms, intercept = parse_terms(text)
+        return _by_degree(terms), intercept, None
+    start, stop, *others = brackets
+    misplaced = FormulaError(
+        f"In {text.strip()!r}, one block [treatment ~ instruments] must be added with '+'. "
+        "For an effect that varies with covariates, use interact=."
+    )
+    if others:
+        raise misplaced
+    # With a name in its place, formulaic's own algebra tells whether the block is a plain term.
+    try:
+        terms, intercept = parse_terms(f"{text[:start]} {_BLOCK.text} {text[stop + 1 :]}")
+    except FormulaError as error:
+        message = str(error).replace(f" {_BLOCK.text} ", text[start : stop + 1])
+        raise FormulaError(message.replace(_BLOCK.text, text[start : stop + 1])) from error
+    if [term for term in terms if _BLOCK in term] != [(_BLOCK,)]:
+        raise misplaced
+    return _by_degree(tuple(t for t in terms if t != (_BLOCK,))), intercept, text[start + 1 : stop]
+
+
+def _treatment_and_instruments(block: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    sides = _split(block, "~")
+    treatment = parse_terms(sides[0])[0]
+    if len(sides) != 2 or not treatment or not sides[1].strip():
+        raise FormulaError(f"{block.strip()!r} must read 'treatment ~ instruments'. {_SHAPES}")
+    return treatment, _by_degree(parse_terms(sides[1])[0])
+
+
+def _effects(text: str) -> tuple[EffectTerm, ...]:
+    if text.strip() in ("0", "1"):
+        return ()
+    effects = {}
+    for part in _split(text, "+"):
+        levels, slopes = _levels_and_slopes(part.strip())
+        effect = EffectTerm(
+            part.strip(),
+            tuple(_one_factor(piece, part) for piece in _split(levels, ":^")),
+            tuple(_one_factor(piece, part) for piece in slopes),
+        )
+        effects[frozenset(effect.factors), frozenset(effect.slopes)] = effect
+    return tuple(effects.values())
+
+
+def _levels_and_slopes(text: str) -> tuple[str, list[str]]:
+    """Cut ``state[t, t2]`` into ``state`` and its slopes."""
+    if not text.endswith("]"):
+        return text, []
+    # The tokenizer keeps `state[t]` whole, as code. The list of slopes is the longest tail
+    # that it reads, by itself, as one bracket.
+    for start in (offset for offset, symbol in enumerate(text) if symbol == "["):
+        try:
+            marks(text[:start])
+            outer = [mark.symbol for mark in marks(text[start:]) if mark.depth == 0]
+        except FormulaError:
+            continue
+        if outer == ["[", "]"] and text[start + 1] not in "['\"":
+            return text[:start], _split(text[start + 1 : -1], ",")
+    raise _not_an_effect(text)
+
+
+def _one_factor(text: str, effect: str) -> Factor:
+    if any(not mark.symbol.isspace() for mark in marks(text)):
+        raise _not_an_effect(effect)
+    terms, _ = parse_terms(text)
+    if len(terms) != 1:
+        raise _not_an_effect(effect)
+    return terms[0][0]
+
+
+def _not_an_effect(text: str) -> FormulaError:
+    return FormulaError(
+        f"Cannot read {text.strip()!r} as a fixed effect. Write 'a' for a column's levels, "
+        "'a:b' or 'a^b' to cross two, and 'a[t, t2]' for levels with slopes; join them with '+'."
+    )

@@ -1,0 +1,48 @@
+"""Read the columns that partition the rows: clusters and the levels of fixed effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError
+from mrlate._typing import Integers
+from mrlate.design._frame import Frame, split_columns
+from mrlate.design._types import factorize, sorted_labels
+
+
+def group_codes(column: pd.Series) -> Integers:
+    """Number the groups in the order of their labels, with -1 for a missing one.
+
+    The labels are read as stored, because long identifiers do not survive conversion to floats.
+    """
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        return pd.factorize(column.to_numpy(), sort=True)[0]
+    codes, labels = factorize(column)
+    rank = {label: position for position, label in enumerate(sorted_labels(labels))}
+    return np.array([*(rank[label] for label in labels), -1])[codes]
+
+
+def read_clusters(clusters: Any, frame: Frame) -> list[tuple[str, Integers]]:
+    """The name and the group codes of each way of clustering."""
+    if clusters is None:
+        return []
+    if isinstance(clusters, str):
+        ways = [clusters]
+    elif isinstance(clusters, list | tuple) and _lists_ways(clusters, frame):
+        ways = list(clusters)
+    else:
+        columns = split_columns(clusters, "clusters")
+        labelled = isinstance(clusters, pd.Series | pd.DataFrame)
+        ways = columns if labelled else [pd.Index(column) for column in columns]
+    if not ways:
+        raise InputError("clusters= is empty. Name a column, or leave the argument out.")
+    columns = [frame.aligned(way, "clusters") for way in ways]
+    return [("cluster" if c.name is None else str(c.name), group_codes(c)) for c in columns]
+
+
+def _lists_ways(clusters: list[Any] | tuple[Any, ...], frame: Frame) -> bool:
+    """Whether a list holds names or columns, and not one label for each row."""
+    return len(clusters) != len(frame) and all(
+        isinstance(way, str) or np.ndim(way) == 1 for way in clusters
+    )

@@ -1,0 +1,212 @@
+"""Build a design from a formula and a frame, with one row mask for all of its parts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+
+from mrlate._errors import InputError, counted, listing
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.design import _checks
+from mrlate.design._coding import Coding, numbers_of, require_finite
+from mrlate.design._columns import Columns, Groups, side_by_side
+from mrlate.design._design import Design, Sample
+from mrlate.design._effects import Effect, singletons
+from mrlate.design._evaluate import Variable, evaluate
+from mrlate.design._formula import Formula, term_name
+from mrlate.design._formulaic import Factor, Term
+from mrlate.design._frame import Frame
+from mrlate.design._groups import group_codes, read_clusters
+from mrlate.design._syntax import Code
+from mrlate.design._types import as_binary, as_numbers
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model's formula, data and arguments, from which its design is built.
+
+    Attributes
+    ----------
+    scope : mapping
+        The caller's variables. Only those that the formula names are kept.
+    extras : mapping
+        Numeric columns outside the formula, each given as ``weights`` is.
+    treatment : str
+        ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
+        ``"score"`` keeps them and allows any number.
+    add_intercept : bool
+        Whether a formula without an intercept gets one, in place of an error.
+    predicts : bool
+        Whether the design keeps the coding of its controls.
+    """
+
+    formula: Formula
+    frame: Frame
+    scope: Mapping[str, Any] = field(default_factory=dict)
+    weights: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    treatment: Literal["partial", "complete", "score"] = "complete"
+    drop_singletons: bool = True
+    add_intercept: bool = False
+    predicts: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.refuse_reuse(self.formula)
+        codes = [Code(factor) for _, factor in self.formula.factors()]
+        names = {name for code in codes for name in code.variables if name not in self.frame}
+        names = names.union(*(code.functions for code in codes))
+        object.__setattr__(self, "scope", {n: self.scope[n] for n in names if n in self.scope})
+
+    def build(self, clusters: Any = None, built: Design | None = None) -> Design:
+        """The design. One already ``built`` is reused unless the clusters cost it rows."""
+        ways = read_clusters(clusters, self.frame)
+        if built is None or any((codes[built.sample.used] < 0).any() for _, codes in ways):
+            built = _Builder(self).design(ways)
+        rows = built.sample.used
+        groups = tuple(Groups.from_codes(name, codes[rows]) for name, codes in ways)
+        return replace(built, clusters=groups)
+
+
+class _Builder:
+    """Evaluates every factor on all rows, settles the sample, then codes the parts on it."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.formula, self.frame = source, source.formula, source.frame
+        if not len(self.frame):
+            raise InputError("The data have no rows.")
+        factors = dict.fromkeys(f for role, f in self.formula.factors() if role != "effect")
+        self.variables = {factor: self._evaluate(factor) for factor in factors}
+        self.levels = {f: self._levels(f) for e in self.formula.effects for f in e.factors}
+        given = {**source.extras, **({} if source.weights is None else {"weight": source.weights})}
+        self.extras = {role: self._extra(role, values) for role, values in given.items()}
+        self.notes: list[str] = []
+
+    def design(self, ways: list[tuple[str, Integers]]) -> Design:
+        source, formula = self.source, self.formula
+        sample = self._sample(ways)
+        rows = sample.used
+        if sample.dropped:
+            learners = [factor for factor, variable in self.variables.items() if variable.learned]
+            self.variables |= {factor: self._evaluate(factor, rows) for factor in learners}
+        coding = Coding.learn(
+            formula.controls, self.variables, rows, source.scope, formula.intercept
+        )
+        controls = coding.columns(self.variables, rows)
+        if not formula.intercept:
+            optional = source.add_intercept or bool(formula.effects)
+            controls = _checks.without_constant(controls, optional)
+        extras = {role: require_finite(values[rows], role) for role, values in self.extras.items()}
+        return Design(
+            formula=formula.text,
+            sample=sample,
+            outcome=self._outcome(rows),
+            controls=controls,
+            treatment=self._treatment(rows),
+            instruments=self._coded(formula.instruments, rows),
+            modifiers=self._coded(formula.modifiers, rows),
+            effects=self._effects(rows),
+            weights=extras.pop("weight", None),
+            extras=extras,
+            coding=coding if source.predicts else None,
+            drop_singletons=source.drop_singletons,
+            notes=tuple(self.notes),
+        )
+
+    def _evaluate(self, factor: Factor, rows: Mask | None = None) -> Variable:
+        return evaluate(factor, self.frame, self.source.scope, rows)
+
+    def _levels(self, factor: Factor) -> Integers:
+        name = getattr(Code(factor).core, "id", "")
+        if name and name in self.frame:
+            return group_codes(self.frame.column(name))
+        variable = self._evaluate(factor)
+        return np.where(variable.missing, -1, group_codes(_one_column(factor, variable)))
+
+    def _extra(self, role: str, values: Any) -> Floats:
+        column = self.frame.aligned(values, "weights" if role == "weight" else role)
+        name = role if column.name is None else str(column.name)
+        numbers = as_numbers(column, name)
+        if role == "weight" and (negative := int((numbers < 0).sum())):
+            raise InputError(
+                f"The weights {name!r} are negative in {counted(negative, 'row')}. "
+                "Correct them, or set them to zero to drop those rows."
+            )
+        return numbers
+
+    def _sample(self, ways: list[tuple[str, Integers]]) -> Sample:
+        sample = Sample(self.frame.index, np.ones(len(self.frame), dtype=bool))
+        for role, factor in self.formula.factors():
+            reason = f"missing {role}: {factor.text}"
+            if role == "effect":
+                sample = sample.without(self.levels[factor] < 0, reason)
+            elif role != "treatment" or self.source.treatment == "complete":
+                variable = self.variables[factor]
+                lost = 0 if variable.undefined is None else (variable.undefined & sample.used).sum()
+                if lost and role != "treatment":
+                    self.notes.append(
+                        f"{factor.text!r} is undefined in {counted(lost, 'row')} whose inputs "
+                        "are present, as the log of a negative number would be. They were dropped."
+                    )
+                sample = sample.without(variable.missing, reason)
+        for role, values in self.extras.items():
+            sample = sample.without(np.isnan(values), f"missing {role}")
+        if "weight" in self.extras:
+            sample = sample.without(self.extras["weight"] == 0, "zero weight")
+        for name, codes in ways:
+            sample = sample.without(codes < 0, f"missing cluster: {name}")
+        if self.source.drop_singletons and self.formula.effects and sample.used.any():
+            rows, alone = sample.used, sample.used.copy()
+            partitions = [self._groups(e.factors, rows).codes for e in self.formula.effects]
+            alone[rows] = singletons(partitions, rows[rows])
+            sample = sample.without(alone, "singleton")
+        if not sample.used.any():
+            reasons = "; ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items())
+            raise InputError(f"No rows are left to fit the model on. Dropped: {reasons}.")
+        return sample
+
+    def _groups(self, factors: tuple[Factor, ...], rows: Mask) -> Groups:
+        parts = [Groups.from_codes(factor.text, self.levels[factor][rows]) for factor in factors]
+        return reduce(Groups.crossed, parts)
+
+    def _effects(self, rows: Mask) -> tuple[Effect, ...]:
+        effects = []
+        for term in self.formula.effects:
+            slopes = [np.asarray(numbers_of(f, self.variables[f], rows)) for f in term.slopes]
+            groups = replace(self._groups(term.factors, rows), name=term.text)
+            effects.append(Effect(groups, side_by_side(slopes, int(rows.sum()))))
+        return tuple(effects)
+
+    def _coded(self, terms: tuple[Term, ...], rows: Mask) -> Columns:
+        columns = Coding.learn(terms, self.variables, rows, {}).columns(self.variables, rows)
+        if empty := [term_name(term) for term in terms if term_name(term) not in columns.terms]:
+            raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
+        return columns
+
+    def _outcome(self, rows: Mask) -> Columns:
+        def read(factor: Factor) -> Floats:
+            _one_column(factor, self.variables[factor])
+            return numbers_of(factor, self.variables[factor], rows)
+
+        terms = self.formula.outcome
+        columns = {term_name(term): reduce(np.multiply, map(read, term)) for term in terms}
+        return Columns.stack(columns, int(rows.sum()))
+
+    def _treatment(self, rows: Mask) -> Columns:
+        def read(factor: Factor) -> Floats:
+            variable = self.variables[factor]
+            column = _one_column(factor, variable)
+            column = column.mask(variable.missing) if factor.is_code else column
+            convert = as_numbers if self.source.treatment == "score" else as_binary
+            return require_finite(convert(column[rows], factor.text), factor.text)
+
+        terms = self.formula.treatment
+        columns = {term_name(term): reduce(np.multiply, map(read, term)) for term in terms}
+        return Columns.stack(columns, int(rows.sum()))
+
+
+def _one_column(factor: Factor, variable: Variable) -> Any:
+    if variable.values.ndim != 1:
+        raise InputError(f"{factor.text!r} yields several columns where one is needed.")
+    return variable.values

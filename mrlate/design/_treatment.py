@@ -1,0 +1,162 @@
+"""Three ways to build a treatment that is 1, 0 or unknown."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, listing, require_number, warn
+from mrlate._typing import Floats, Mask
+from mrlate.design._frame import Frame, split_columns
+from mrlate.design._types import as_binary, as_numbers, factorize, sorted_labels, widen
+
+
+def agreement(*reports: Any) -> pd.Series:
+    """Combine several reports of a treatment, trusting only the rows where all agree.
+
+    Parameters
+    ----------
+    *reports : Series or array
+        Two or more reports, each 1, 0 or missing (or yes/no, or true/false).
+
+    Returns
+    -------
+    Series
+        1 where all reports are 1, 0 where all are 0, and NaN where they differ or one is missing.
+
+    Examples
+    --------
+    >>> agreement([1, 1, 0, 0], [1, 0, 0, None]).tolist()
+    [1.0, nan, 0.0, nan]
+    """
+    if len(reports) < 2:
+        raise InputError("agreement() needs two or more reports, as in agreement(survey, record).")
+    first = _series(next((r for r in reports if isinstance(r, pd.Series)), reports[0]), "report")
+    frame = Frame(pd.DataFrame(index=first.index))
+    total = np.zeros(len(frame))
+    for number, report in enumerate(reports, start=1):
+        column = frame.aligned(report, f"Report {number}")
+        total += as_binary(column, str(column.name or f"report_{number}"))
+    return _treatment(total == len(reports), total == 0, first)
+
+
+def threshold(
+    score: Any,
+    cutoff: float | None = None,
+    band: float | None = None,
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+) -> pd.Series:
+    """Turn a score into a treatment, leaving the rows near the cutoff unknown.
+
+    Parameters
+    ----------
+    score : Series or array
+        An estimated index or probability of treatment.
+    cutoff : float, optional
+        The best guess of the score at which treatment begins.
+    band : float, default 0.1
+        The share of the scores to leave unknown: on each side of the cutoff, the ``band / 2``
+        of them that lie nearest. Tied scores stay together, so the band can hold fewer rows.
+        With ``band=0`` the treatment is ``score >= cutoff``.
+    lower, upper : float, optional
+        The band's ends, in place of ``cutoff`` and ``band``.
+
+    Returns
+    -------
+    Series
+        1 where the score is at or above the band's upper end, 0 where it is below the lower
+        end, and NaN in between or where the score is missing.
+
+    Examples
+    --------
+    >>> threshold([0.1, 0.45, 0.55, 0.9], lower=0.4, upper=0.6).tolist()
+    [0.0, nan, nan, 1.0]
+    """
+    column = _series(score, "score")
+    values = as_numbers(column, str(column.name or "score"))
+    if cutoff is not None and lower is None and upper is None:
+        lower, upper = band_ends(values, cutoff, 0.1 if band is None else band)
+    elif cutoff is not None or band is not None or lower is None or upper is None:
+        raise InputError("threshold() takes a cutoff and a band, or else both lower= and upper=.")
+    lower = require_number("lower", lower, -np.inf, np.inf)
+    upper = require_number("upper", upper, lower, np.inf)
+    return _treatment(values >= upper, values < lower, column)
+
+
+def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
+    """Say which codes or labels mean treated and which mean untreated.
+
+    Parameters
+    ----------
+    values : Series or array
+        The treatment as it was recorded.
+    treated, untreated : list or scalar
+        The values or labels of each group. Labels match in any case and spacing.
+
+    Returns
+    -------
+    Series
+        1 for the treated, 0 for the untreated, and NaN for every other value.
+
+    Examples
+    --------
+    >>> recode([1, 2, -9], treated=[1], untreated=[2]).tolist()
+    [1.0, 0.0, nan]
+    """
+    column = _series(values, "values")
+    codes, labels = factorize(widen(column))
+    keys = [_key(label) for label in labels]
+    holds = f"{column.name or 'the column'!r}, which holds {listing(sorted_labels(labels))}"
+    groups = []
+    for argument, listed in (("treated", treated), ("untreated", untreated)):
+        wanted = list(listed) if pd.api.types.is_list_like(listed) else [listed]
+        absent = [value for value in wanted if _key(value) not in keys]
+        if len(absent) == len(wanted) or any(pd.isna(value) for value in wanted):
+            raise InputError(
+                f"recode() cannot find {argument}=[{listing(absent)}] in {holds}. "
+                "List values that it holds; missing ones are always unknown."
+            )
+        if absent:
+            warn(f"recode() did not find {listing(absent)} in {holds}.")
+        chosen = {_key(value) for value in wanted}
+        groups.append(np.array([*(key in chosen for key in keys), False]))
+    both = [label for label, twice in zip(labels, groups[0] & groups[1], strict=False) if twice]
+    if both:
+        raise InputError(f"recode() lists {listing(both)} as both treated and untreated.")
+    return _treatment(groups[0][codes], groups[1][codes], column)
+
+
+def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]:
+    """The ends of the band ``[lower, upper)`` that holds ``band / 2`` of the scores each side."""
+    cutoff = require_number("cutoff", cutoff, -np.inf, np.inf)
+    band = require_number("band (a fraction: 0.1 for 10%)", band, 0, 1)
+    above, below = np.sort(scores[scores >= cutoff]), np.sort(scores[scores < cutoff])[::-1]
+    each_side = int(band / 2 * (len(above) + len(below)) + 0.5 + 1e-9)
+    if band == 0 or each_side == 0:
+        return cutoff, cutoff
+    if min(len(above), len(below)) <= each_side:
+        raise InputError(
+            f"{len(below):,} scores lie below the cutoff {cutoff:g} and {len(above):,} at or "
+            f"above it, so a band of {band:g} ({each_side:,} on each side) leaves a group empty. "
+            "Narrow the band, or check that the cutoff is in the score's units."
+        )
+    inside = below[below > below[each_side]]
+    return float(inside[-1]) if len(inside) else cutoff, float(above[each_side])
+
+
+def _series(values: Any, what: str) -> pd.Series:
+    columns = split_columns(values, what)
+    if len(columns) != 1:
+        raise InputError(f"The {what} must be one column, not {len(columns)}.")
+    return columns[0]
+
+
+def _key(label: Any) -> Any:
+    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+
+
+def _treatment(treated: Mask, untreated: Mask, like: pd.Series) -> pd.Series:
+    values = np.select([treated, untreated], [1.0, 0.0], np.nan)
+    return pd.Series(values, index=like.index, name=like.name)
