@@ -1,0 +1,99 @@
+"""What all models share: a design built from a source, and the arguments of ``fit``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any, ClassVar, Generic, TypeVar
+
+from mrlate._results import Results
+from mrlate.design._design import Design
+from mrlate.design._source import Source
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import KINDS, read_options
+
+R = TypeVar("R", bound=Results)
+M = TypeVar("M", bound="Model[Any]")
+
+
+class Model(ABC, Generic[R]):
+    """A formula and data that have been checked, ready to be fitted any number of times."""
+
+    _cov_types: ClassVar[Collection[str]] = tuple(KINDS)
+    _default_cov_type: ClassVar[str] = "robust"
+    _default_reps: ClassVar[int] = 999
+
+    def __init__(self) -> None:
+        raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+
+    @classmethod
+    def _from_source(cls: type[M], source: Source) -> M:
+        model = cls.__new__(cls)
+        model._read(source)
+        return model
+
+    def _read(self, source: Source) -> None:
+        self._source, self._design = source, source.build()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._design.formula!r}, {self._design.nobs:,} rows>"
+
+    def fit(
+        self,
+        *,
+        cov_type: str | None = None,
+        clusters: Any = None,
+        debiased: bool | None = None,
+        reps: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        **options: Any,
+    ) -> R:
+        """Estimate the model. An option that the chosen ``cov_type`` cannot use is an error.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
+            ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, ``"HC1"`` and
+            ``"cluster"`` also work. The default is ``"robust"``, or ``"clustered"`` if
+            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``.
+        clusters : str, Series, array, list of str or DataFrame, optional
+            One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
+        debiased : bool, optional
+            Whether to apply the small-sample correction and use t distributions. By default,
+            only if fixed effects are absorbed.
+        reps : int, optional
+            The number of bootstrap draws: 999 by default, and 500 for `MinimumBiased`.
+        seed : int, optional
+            The bootstrap's seed. By default one is chosen; either way it is in the results.
+        n_jobs : int, optional
+            The number of joblib workers for the draws; -1 for all. It changes no result.
+        **options
+            ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth`` (automatic
+            by default) for ``"kernel"``; ``progress`` (True or False) for draws, which by
+            default show a bar if they take long.
+
+        Returns
+        -------
+        Results
+            Of the class that belongs to the model.
+        """
+        given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
+        return self._fit(*self._prepare(cov_type, clusters, given))
+
+    def _prepare(
+        self, cov_type: str | None, clusters: Any, given: dict[str, Any]
+    ) -> tuple[Design, Inference]:
+        options = read_options(
+            cov_type,
+            {"clusters": clusters, **given},
+            model=type(self).__name__,
+            kinds=self._cov_types,
+            default=self._default_cov_type,
+            default_reps=self._default_reps,
+        )
+        design = self._source.build(clusters, self._design)
+        return design, Inference.on(design, options)
+
+    @abstractmethod
+    def _fit(self, design: Design, inference: Inference) -> R:
+        """Estimate the model on a design."""

@@ -1,0 +1,335 @@
+"""What all results share, under the names of both linearmodels and statsmodels."""
+
+from collections.abc import Sequence
+from dataclasses import FrozenInstanceError, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, MRLATEError, require_choice, warn
+from mrlate.design._design import Sample
+from mrlate.design._formulaic import linear_constraints
+from mrlate.inference._estimate import Estimate, tail_probability
+from mrlate.inference._findings import HypothesisTest
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import read_level
+from mrlate.report import _layout
+from mrlate.report._formats import Table
+
+if TYPE_CHECKING:
+    from mrlate.report._summary import Summary
+
+# The layout of pickled results. Raise it whenever a stored attribute or class changes, and
+# convert the older layouts in `Results.__setstate__`.
+FORMAT_VERSION = 1
+
+
+class ModelInfo:
+    """What results remember of their model.
+
+    Attributes
+    ----------
+    formula : str
+        The formula.
+    endog_names : str
+        The outcome, as statsmodels calls it.
+    exog_names : list
+        The names of ``params``.
+    """
+
+    def __init__(self, formula: str, outcome: str, names: Sequence[Any]) -> None:
+        self._fields = formula, outcome, tuple(names)
+
+    formula = property(lambda self: self._fields[0])
+    endog_names = property(lambda self: self._fields[1])
+    exog_names = property(lambda self: list(self._fields[2]))
+
+
+def tidy(estimate: Estimate, names: Any, intervals: Any) -> pd.DataFrame:
+    """Estimates with their errors, tests and the given intervals, one row each."""
+    columns = [estimate.values, estimate.std_errors, estimate.tstats, estimate.pvalues, intervals]
+    labels = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
+    return pd.DataFrame(np.column_stack(columns), names, labels)
+
+
+def default_intervals(estimate: Estimate, level: float) -> Any:
+    """Percentile intervals after a bootstrap, and Wald intervals otherwise."""
+    return estimate.interval(level, "normal" if estimate.jackknife else "percentile")
+
+
+class Results:
+    """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
+
+    _title: ClassVar[str]
+    _level_names: ClassVar[list[str] | None] = None
+
+    _model: ModelInfo
+    _estimate: Estimate
+    _inference: Inference
+    _sample: Sample
+    _n_params: int
+    _notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        *,
+        model: ModelInfo,
+        estimate: Estimate,
+        inference: Inference,
+        sample: Sample,
+        n_params: int,
+        notes: Sequence[str],
+        **details: Any,
+    ) -> None:
+        fields = {"model": model, "estimate": estimate, "inference": inference, "sample": sample}
+        fields |= {"n_params": n_params, "notes": tuple(notes), **details}
+        vars(self).update({f"_{name}": value for name, value in fields.items()})
+        for note in notes:
+            warn(note)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not deleted.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "fields": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format_version"] > FORMAT_VERSION:
+            raise MRLATEError(
+                f"These results were stored in format {state['format_version']}, and this version "
+                f"of mrlate reads up to {FORMAT_VERSION}. Upgrade mrlate."
+            )
+        vars(self).update(state["fields"])
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()
+
+    @property
+    def model(self) -> ModelInfo:
+        """The model's ``formula``, ``endog_names`` and ``exog_names``."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._estimate.values, "parameter")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors; also called ``bse``."""
+        return self._series(self._estimate.std_errors, "stderr")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The estimates over their standard errors; also called ``tvalues``."""
+        return self._series(self._estimate.tstats, "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the t statistics."""
+        return self._series(self._estimate.pvalues, "pvalue")
+
+    bse = std_errors
+    tvalues = tstats
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates, under statsmodels' name."""
+        return self.cov
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._inference.nobs
+
+    @property
+    def df_resid(self) -> int:
+        """``nobs`` less the number of parameters that the small-sample correction counts."""
+        return self.nobs - self._n_params
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._inference.kind
+
+    @property
+    def debiased(self) -> bool:
+        """Whether the small-sample correction was applied."""
+        return self._inference.debiased
+
+    @property
+    def sample(self) -> pd.Series:
+        """Whether each row of the data is in use, on the data's index."""
+        return pd.Series(self._sample.used, self._sample.index.copy(), name="sample", copy=True)
+
+    @property
+    def dropped(self) -> pd.Series:
+        """How many rows were dropped for each reason. A row counts under its first."""
+        return pd.Series(self._sample.dropped, dtype=int, name="dropped")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the fit gave, which the summary repeats."""
+        return self._notes
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The estimates in each bootstrap or jackknife draw, NaN if degenerate; else None."""
+        if self._estimate.draws is None:
+            return None
+        draws = pd.DataFrame(self._estimate.draws, columns=self._names, copy=True)
+        return draws.rename_axis(index="draw")
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that reproduces the bootstrap; None if there was none."""
+        return self._inference.options.seed
+
+    @property
+    def summary(self) -> "Summary":
+        """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
+        from mrlate.report._summary import Summary
+
+        facts = [*self._facts(), ("Covariance", self._inference.describe())]
+        return Summary(self._title, facts, self._tables(), self._notes, self._remarks())
+
+    def conf_int(
+        self,
+        level_or_alpha: float | None = None,
+        /,
+        *,
+        level: float | None = None,
+        alpha: float | None = None,
+        method: str | None = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals.
+
+        Parameters
+        ----------
+        level_or_alpha : float, optional
+            Read as ``alpha`` if under 0.5, and as ``level`` otherwise.
+        level : float, default 0.95
+            The confidence level.
+        alpha : float, optional
+            One minus the level.
+        method : str, optional
+            After a bootstrap, ``"percentile"`` (the default), ``"normal"`` or ``"bc"``
+            (bias-corrected). For `MisclassifiedIV`, ``"robust"`` (the default), ``"gmm"`` or
+            ``"hybrid"``.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``lower`` and ``upper``.
+        """
+        intervals = self._intervals(read_level(level_or_alpha, level, alpha), method)
+        return pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates as a table.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals, which are those of ``conf_int()``.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower``, ``upper``.
+        """
+        return tidy(self._estimate, self._names, self.conf_int(level))
+
+    def wald_test(
+        self, restriction: Any = None, value: Any = None, *, formula: Any = None
+    ) -> HypothesisTest:
+        """Test linear restrictions on ``params``.
+
+        Parameters
+        ----------
+        restriction : array or str, optional
+            The matrix R in R·params = value, or a ``formula``. By default all are tested.
+        value : array, optional
+            The right-hand side, zero by default.
+        formula : str or list of str, optional
+            Such as ``"d = 1"``. Put a name that is not an identifier in backticks.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic is χ²; where t statistics use a t distribution, its p-value is from F.
+        """
+        self._require_errors("A Wald test")
+        names = [_layout.label(name) for name in self._names]
+        if any(isinstance(item, str) for item in np.asarray(restriction, dtype=object).flat):
+            restriction, formula = formula, restriction
+        if formula is not None and (restriction is not None or value is not None):
+            raise InputError("Give either a formula, or a restriction and its value.")
+        if formula is not None:
+            restriction, value = linear_constraints(formula, names)
+        if isinstance(restriction, pd.DataFrame) and set(restriction) == set(self._names):
+            restriction = restriction[self._names]
+        matrix = np.eye(len(names)) if restriction is None else np.atleast_2d(restriction)
+        target = np.zeros(len(matrix)) if value is None else np.ravel(value)
+        if matrix.shape != (len(target), len(names)):
+            raise InputError(
+                f"The restriction needs one column for each of {len(names)} parameter(s), and one "
+                f"row for each value; it is {matrix.shape} with {len(target)} value(s)."
+            )
+        combined = self._estimate.combined(matrix.astype(float))
+        stat, rank = replace(combined, values=combined.values - target).wald()
+        if rank < len(matrix):
+            raise InputError(
+                f"The {len(matrix)} restrictions have a covariance of rank {rank}: some repeat "
+                "others, or there are too few clusters or draws. Test fewer."
+            )
+        pval = float(tail_probability(stat, rank, combined.df))
+        null = "the linear restrictions hold" if formula is None else str(formula)
+        return HypothesisTest("Wald test", null, stat, pval, rank)
+
+    @property
+    def _names(self) -> pd.Index:
+        if self._level_names:
+            return pd.MultiIndex.from_tuples(self._model.exog_names, names=self._level_names)
+        return pd.Index(self._model.exog_names)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._names, name=name, copy=True)
+
+    def _intervals(self, level: float, method: str | None) -> Any:
+        if method is None:
+            return default_intervals(self._estimate, level)
+        require_choice("method", method, ("percentile", "normal", "bc"))
+        if method != "normal" and self.cov_type != "bootstrap":
+            raise InputError(f"method={method!r} needs draws: fit with cov_type='bootstrap'.")
+        return self._estimate.interval(level, method)
+
+    def _require_errors(self, what: str) -> None:
+        if self.cov_type == "none":
+            raise InputError(
+                f"{what} needs standard errors. Fit with another cov_type than 'none'."
+            )
+
+    def _facts(self) -> list[_layout.Fact]:
+        """The lines at the top of the summary."""
+        return [("Observations", f"{self.nobs:,}")]
+
+    def _tables(self) -> list[Table]:
+        return [_layout.estimates_table("", self._estimate.df, self.tidy())]
+
+    def _remarks(self) -> list[str]:
+        """What the summary says below its tables, after the warnings."""
+        if self.cov_type != "bootstrap":
+            return []
+        return ["Intervals are bootstrap percentiles; p-values use the bootstrap standard error."]

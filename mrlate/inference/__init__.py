@@ -1,0 +1,1 @@
+"""Internal: linear moments, covariances, resampling and confidence sets."""

@@ -1,0 +1,145 @@
+"""Estimates together with their uncertainty, whichever way that was measured."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mrlate._typing import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A vector of estimates with a covariance, with draws, or with neither.
+
+    Attributes
+    ----------
+    sandwich : array or None
+        A covariance from influence values.
+    fallback : array or None
+        What replaces a multi-way ``sandwich`` that is not positive semi-definite.
+    draws : array or None
+        One row for each bootstrap or jackknife draw, with NaN where an estimate did not exist.
+    df : float
+        The degrees of freedom of the t distribution for tests; infinite for the normal.
+    """
+
+    values: Floats
+    sandwich: Floats | None = None
+    fallback: Floats | None = None
+    draws: Floats | None = None
+    jackknife: bool = False
+    df: float = np.inf
+
+    def __getitem__(self, positions: Any) -> "Estimate":
+        return self.combined(np.atleast_2d(np.eye(len(self.values))[positions]))
+
+    def combined(self, matrix: Floats) -> "Estimate":
+        """Linear combinations of the estimates, one for each row of ``matrix``."""
+
+        def times(rows: Floats) -> Floats:  # A NaN spreads only to the combinations that use it.
+            absent = np.isnan(rows)
+            return np.where(absent @ (matrix != 0).T, np.nan, np.where(absent, 0, rows) @ matrix.T)
+
+        return replace(
+            self,
+            values=times(self.values),
+            sandwich=None if self.sandwich is None else times(times(self.sandwich).T),
+            fallback=None if self.fallback is None else times(times(self.fallback).T),
+            draws=None if self.draws is None else times(self.draws),
+        )
+
+    @property
+    def degenerate(self) -> int:
+        """In how many draws some estimate did not exist."""
+        return 0 if self.draws is None else int(np.isnan(self.draws).any(axis=1).sum())
+
+    @cached_property
+    def repaired(self) -> bool:
+        """Whether the multi-way covariance had to be replaced."""
+        if self.sandwich is None or self.fallback is None:
+            return False
+        known = np.diag(self.fallback) > 0
+        scale = np.sqrt(np.diag(self.fallback)[known])
+        scaled = self.sandwich[np.ix_(known, known)] / np.outer(scale, scale)
+        return bool(np.linalg.eigvalsh(scaled).min(initial=0) < -1e-10)
+
+    @cached_property
+    def cov(self) -> Floats:
+        """The covariance, all NaN if none was asked for. Each entry uses the draws that it can."""
+        covariance = self.fallback if self.repaired else self.sandwich
+        if covariance is not None:
+            return covariance
+        if self.draws is None:
+            return np.full((len(self.values),) * 2, np.nan)
+        present = ~np.isnan(self.draws)
+        shifted = np.where(present, self.draws - np.nan_to_num(self.values), 0)
+        counts = present.T.astype(float) @ present
+        counts[counts < 2] = np.nan
+        sums = shifted.T @ present
+        products = shifted.T @ shifted - sums * sums.T / counts
+        return products * (counts - 1) / counts if self.jackknife else products / (counts - 1)
+
+    @property
+    def std_errors(self) -> Floats:
+        """The standard errors."""
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
+    def tstats(self) -> Floats:
+        """Each estimate over its standard error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.std_errors
+
+    @property
+    def pvalues(self) -> Floats:
+        """Two-sided p-values against zero."""
+        return tail_probability(self.tstats**2, 1, self.df)
+
+    def interval(self, level: float, method: str = "normal") -> Floats:
+        """Confidence intervals, one row of (lower, upper) for each estimate."""
+        if method == "normal" or self.draws is None:
+            margin = np.sqrt(critical_value(level, 1, self.df)) * self.std_errors
+            return np.column_stack([self.values - margin, self.values + margin])
+        ends = np.full((len(self.values), 2), np.nan)
+        for position, (value, draws) in enumerate(zip(self.values, self.draws.T, strict=True)):
+            draws = draws[~np.isnan(draws)]
+            if len(draws) < 2 or np.isnan(value):
+                continue
+            normal = special.ndtri(np.array([1 - level, 1 + level]) / 2)
+            if method == "bc":
+                below = np.mean(draws < value) + np.mean(draws == value) / 2
+                normal += 2 * special.ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
+            ends[position] = np.quantile(draws, special.ndtr(normal))
+        return ends
+
+    def wald(self) -> tuple[float, int]:
+        """The Wald statistic for all estimates being zero, and the rank of their covariance."""
+        scale = self.std_errors
+        if not (np.isfinite(self.cov).all() and np.isfinite(self.values).all()):
+            return np.nan, len(scale)
+        if self.values[scale == 0].any():
+            return np.inf, len(scale)
+        scale = np.where(scale > 0, scale, 1)
+        roots, vectors = np.linalg.eigh(self.cov / np.outer(scale, scale))
+        kept = roots > 1e-11
+        scores = vectors[:, kept].T @ (self.values / scale)
+        return float(np.sum(scores**2 / roots[kept])), int(kept.sum())
+
+
+def tail_probability(stat: Any, restrictions: int, df: float) -> Any:
+    """The p-value of a Wald statistic: from χ², or from F if ``df`` is finite."""
+    if np.isinf(df):
+        return special.chdtrc(restrictions, stat)
+    return special.fdtrc(restrictions, df, stat / restrictions)
+
+
+def critical_value(level: float, restrictions: int, df: float) -> float:
+    """The value at which `tail_probability` is ``1 - level``."""
+    if np.isinf(df):
+        return float(special.chdtri(restrictions, 1 - level))
+    if restrictions == 1:
+        return float(special.stdtrit(df, (1 + level) / 2) ** 2)
+    return float(restrictions * special.fdtri(restrictions, df, level))

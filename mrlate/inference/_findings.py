@@ -1,0 +1,147 @@
+"""What a test, a confidence set and a pair of bounds return."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mrlate.report._numbers import number, probability
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+        The test.
+    null : str
+        The hypothesis that was tested.
+    stat : float
+        The statistic.
+    pval : float
+        Its p-value.
+    df : int or None
+        The number of restrictions, where the test has one.
+    table : DataFrame or None
+        The estimates behind a joint test.
+    advice : str
+        What the outcome means for the analysis.
+    """
+
+    name: str
+    null: str
+    stat: float
+    pval: float
+    df: int | None = None
+    table: pd.DataFrame | None = field(default=None, compare=False)
+    advice: str = ""
+
+    def __repr__(self) -> str:
+        df = "" if self.df is None else f", df {self.df}"
+        lines = [
+            self.name,
+            textwrap.fill(f"H0: {self.null}", 88),
+            f"Statistic {number(self.stat)}{df}, p-value {probability(self.pval)}",
+        ]
+        if self.table is not None and len(self.table):
+            lines += ["", self.table.to_string(float_format=number)]
+        return "\n".join(lines + (["", textwrap.fill(self.advice, 88)] if self.advice else []))
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A set of values that may be empty, unbounded or in pieces. It supports ``in``.
+
+    Attributes
+    ----------
+    intervals : tuple of (float, float)
+        The closed pieces, from left to right.
+    level : float
+        The confidence level.
+    """
+
+    intervals: tuple[tuple[float, float], ...]
+    level: float
+
+    @property
+    def lower(self) -> float:
+        """The smallest value in the set; NaN if it is empty."""
+        return self.intervals[0][0] if self.intervals else np.nan
+
+    @property
+    def upper(self) -> float:
+        """The largest value in the set; NaN if it is empty."""
+        return self.intervals[-1][1] if self.intervals else np.nan
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every value was rejected."""
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the set stops short of infinity on both sides."""
+        return bool(np.isfinite(self.intervals).all())
+
+    def __contains__(self, value: float) -> bool:
+        return any(lower <= value <= upper for lower, upper in self.intervals)
+
+    def __str__(self) -> str:
+        return " ∪ ".join(interval_text(*piece) for piece in self.intervals) or "empty"
+
+    def __repr__(self) -> str:
+        remark = "" if self.is_bounded else ", unbounded"
+        return f"{100 * self.level:g}% confidence set: {self}{remark}"
+
+
+@dataclass(frozen=True, repr=False)
+class Bounds:
+    """An estimated identified set. It supports ``in``, and unpacks as ``lower, upper``.
+
+    Attributes
+    ----------
+    name : str
+        What is bounded.
+    lower, upper : float
+        The estimated ends; NaN if the assumptions contradict the data.
+    assumptions : tuple of str
+        What the bounds rest on.
+    confidence_set : ConfidenceSet or None
+        The bounds widened for sampling error.
+    table : DataFrame or None
+        Bounds on the model's other parameters as well.
+    """
+
+    name: str
+    lower: float
+    upper: float
+    assumptions: tuple[str, ...]
+    confidence_set: ConfidenceSet | None = None
+    table: pd.DataFrame | None = field(default=None, compare=False)
+
+    def __contains__(self, value: float) -> bool:
+        return bool(self.lower <= value <= self.upper)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def __repr__(self) -> str:
+        lines = [f"Bounds on {self.name}: {interval_text(self.lower, self.upper)}"]
+        if self.confidence_set is not None:
+            lines.append(repr(self.confidence_set))
+        if self.table is not None:
+            lines += ["", self.table.to_string(float_format=number), ""]
+        items = (textwrap.fill(f"- {a}", 88, subsequent_indent="  ") for a in self.assumptions)
+        return "\n".join([*lines, "Assumptions:", *items])
+
+
+def interval_text(lower: float, upper: float) -> str:
+    """An interval as it is printed, open at an infinite end."""
+    if np.isnan(lower) or np.isnan(upper):
+        return "empty"
+    opening, closing = "(" if np.isinf(lower) else "[", ")" if np.isinf(upper) else "]"
+    return f"{opening}{number(lower)}, {number(upper)}{closing}"

@@ -1,0 +1,178 @@
+"""The covariance rule of one fit, which turns influence values or draws into an `Estimate`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrlate._errors import EstimationError, InputError
+from mrlate._typing import Floats, Integers
+from mrlate.design._checks import require_rows
+from mrlate.design._columns import Groups
+from mrlate.design._design import Design
+from mrlate.inference import _sandwich
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import Options
+from mrlate.inference._parallel import in_batches
+from mrlate.inference._resampling import Plan, Refit, Replicator
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Options, bound to the rows and clusters of a sample.
+
+    Attributes
+    ----------
+    absorbed : bool
+        Whether the model absorbs effects, and so follows fixest's small-sample conventions.
+    """
+
+    options: Options
+    nobs: int
+    clusters: tuple[Groups, ...] = ()
+    absorbed: bool = False
+
+    def __post_init__(self) -> None:
+        for groups in self.clusters:
+            if groups.count < 2:
+                raise InputError(
+                    f"All rows in use are in one cluster of {groups.name!r}, which leaves no "
+                    "variation to measure. Cluster at a finer level."
+                )
+        if self.resamples and len(self.clusters) > 1:
+            raise InputError(
+                f"The {self.kind} resamples one set of clusters, not {len(self.clusters)}. "
+                "Choose one, or use cov_type='clustered' for multi-way errors."
+            )
+
+    @classmethod
+    def on(cls, design: Design, options: Options) -> "Inference":
+        """Bind options to a design."""
+        return cls(options, design.nobs, design.clusters, bool(design.effects))
+
+    @property
+    def kind(self) -> str:
+        """The ``cov_type``, in its standard spelling."""
+        return self.options.kind
+
+    @property
+    def resamples(self) -> bool:
+        """Whether the errors come from draws."""
+        return self.kind in ("bootstrap", "jackknife")
+
+    @property
+    def debiased(self) -> bool:
+        """Whether the small-sample correction applies."""
+        if self.resamples or self.kind == "none":
+            return False
+        return self.absorbed if self.options.debiased is None else self.options.debiased
+
+    @property
+    def plan(self) -> Plan:
+        """The draws of a bootstrap or jackknife."""
+        clusters = self.clusters[0] if self.clusters else None
+        return Plan(self.nobs, clusters, self.options.reps, self.options.seed)
+
+    def tuned(self, influence: Callable[[], Floats]) -> "Inference":
+        """Settle an automatic bandwidth on the influence values of the main estimate."""
+        if self.kind != "kernel" or self.options.bandwidth is not None:
+            return self
+        bandwidth = _sandwich.automatic_bandwidth(influence(), self.options.kernel)
+        return replace(self, options=replace(self.options, bandwidth=bandwidth))
+
+    def from_influence(
+        self, values: Floats, influence: Floats, n_params: int | Integers
+    ) -> Estimate:
+        """Robust, clustered or kernel errors. ``n_params`` is K, for all estimates or for each."""
+        if self.kind == "clustered":
+            both = _sandwich.clustered(influence, self.clusters, self.debiased, self.absorbed)
+            return self.from_covariance(values, both[0], n_params, both[1])
+        if self.kind == "kernel":
+            options = self.tuned(lambda: influence[:, 0]).options
+            covariance = _sandwich.autocorrelated(influence, options.kernel, options.bandwidth or 0)
+            return self.from_covariance(values, covariance, n_params)
+        return self.from_covariance(values, influence.T @ influence, n_params)
+
+    def from_covariance(
+        self,
+        values: Floats,
+        covariance: Floats,
+        n_params: int | Integers,
+        fallback: Floats | None = None,
+    ) -> Estimate:
+        """Apply the small-sample rule to a large-sample covariance."""
+        fallback = fallback if len(self.clusters) > 1 else None
+        if not self.debiased:
+            return Estimate(values, covariance, fallback)
+        counts = np.broadcast_to(n_params, len(values))
+        require_rows(self.nobs, int(counts.max()))
+        root = np.sqrt((self.nobs - bool(self.clusters)) / (self.nobs - counts))
+        scale = np.outer(root, root)
+        df = min((groups.count - 1 for groups in self.clusters), default=self.nobs - counts[0])
+        fallback = None if fallback is None else fallback * scale
+        return Estimate(values, covariance * scale, fallback, df=float(df))
+
+    def from_draws(self, values: Floats, replicator: Replicator) -> Estimate:
+        """Bootstrap or jackknife errors."""
+        plan, options = self.plan, self.options
+        batches = in_batches(
+            replicator,
+            plan.size,
+            replicator.batch_size,
+            n_jobs=options.n_jobs,
+            progress=options.progress,
+            label=self.kind.capitalize(),
+        )
+        draws = np.vstack(list(batches))
+        draws[~np.isfinite(draws)] = np.nan
+        if np.isfinite(values).any() and np.isfinite(draws).sum(axis=0).max() < 2:
+            raise EstimationError(
+                f"The estimate exists in fewer than two of the {plan.size:,} {self.kind} draws. "
+                "The sample, or one of its groups, is too small to resample."
+            )
+        jackknife = self.kind == "jackknife"
+        df = plan.units - 1 if jackknife else np.inf
+        return Estimate(values, draws=draws, jackknife=jackknife, df=df)
+
+    def from_refits(self, values: Floats, estimator: Callable[[Integers], Floats]) -> Estimate:
+        """Bootstrap or jackknife errors, for a function of the number of copies of each row."""
+        return self.from_draws(values, Refit(self.plan, estimator, len(values)))
+
+    def describe(self) -> str:
+        """The rule in words, for a summary."""
+        options = self.options
+        clusters = " and ".join(f"{g.name} ({g.count:,})" for g in self.clusters)
+        units = f"clusters of {clusters}" if clusters else "rows"
+        if self.kind == "none":
+            return "none"
+        if self.kind == "bootstrap":
+            return f"bootstrap over {units}, {options.reps:,} draws, seed {options.seed}"
+        if self.kind == "jackknife":
+            return f"jackknife over {units}"
+        rule = f"clustered by {clusters}" if clusters else self.kind
+        if self.kind == "kernel":
+            rule = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
+        return f"{rule}, {'debiased' if self.debiased else 'not debiased'}"
+
+    def notes(self, estimate: Estimate) -> list[str]:
+        """What the user must know about the errors of the reported estimates."""
+        notes = []
+        fewest = min(self.clusters, key=lambda groups: groups.count, default=None)
+        if fewest and fewest.count < FEW_CLUSTERS and self.kind != "jackknife":
+            notes.append(
+                f"There are only {fewest.count} clusters of {fewest.name!r}, so the standard "
+                "errors may be much too small. cov_type='jackknife' is more reliable with few."
+            )
+        if estimate.repaired:
+            notes.append(
+                "The multi-way covariance was not positive semi-definite. It was replaced by the "
+                "sum of the one-way covariances, which is conservative."
+            )
+        if failed := estimate[~np.isnan(estimate.values)].degenerate:
+            notes.append(
+                f"{failed:,} of {self.plan.size:,} {self.kind} draws were degenerate: an estimate "
+                "did not exist in them. They are left out, so the errors may be too small."
+            )
+        return notes

@@ -1,0 +1,138 @@
+"""Read the arguments of ``fit``, refusing any that the chosen covariance would ignore."""
+
+import numbers
+import secrets
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mrlate._errors import (
+    InputError,
+    listing,
+    require_count,
+    require_flag,
+    require_number,
+    suggestion,
+)
+from mrlate.inference._sandwich import KERNELS
+
+# Each kind of covariance, with the options that it uses.
+KINDS: Mapping[str, tuple[str, ...]] = {
+    "robust": ("debiased",),
+    "unadjusted": ("debiased",),
+    "clustered": ("debiased", "clusters"),
+    "kernel": ("debiased", "kernel", "bandwidth"),
+    "jackknife": ("clusters", "n_jobs", "progress"),
+    "bootstrap": ("clusters", "reps", "seed", "n_jobs", "progress"),
+    "none": (),
+}
+_ALIASES = {
+    **dict.fromkeys(("heteroskedastic", "heteroskedasticcovariance", "hccm"), "robust"),
+    **dict.fromkeys(("hc0", "hc1"), "robust"),
+    **dict.fromkeys(("homoskedastic", "homoskedasticcovariance", "homo"), "unadjusted"),
+    **dict.fromkeys(("cluster", "one-way", "onewayclusteredcovariance"), "clustered"),
+    "kernelcovariance": "kernel",
+}
+_KERNEL_ALIASES = {
+    "newey-west": "bartlett",
+    "gallant": "parzen",
+    "quadratic-spectral": "qs",
+    "andrews": "qs",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """How standard errors are to be computed. ``debiased=None`` leaves it to the design."""
+
+    kind: str
+    debiased: bool | None = None
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    reps: int = 0
+    seed: int | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def read_options(
+    cov_type: Any,
+    given: Mapping[str, Any],
+    *,
+    model: str,
+    kinds: Collection[str] = tuple(KINDS),
+    default: str = "robust",
+    default_reps: int = 999,
+) -> Options:
+    """Check the options of one fit. In ``given``, None means that an option was left out."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if cov_type is None:
+        cov_type = "clustered" if "clusters" in given and default == "robust" else default
+    spelling = str(cov_type).lower()
+    kind = _ALIASES.get(spelling, spelling)
+    if kind not in KINDS:
+        raise InputError(f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, kinds)}")
+    if kind not in kinds:
+        raise InputError(f"{model} cannot use cov_type={kind!r}. Choose from {listing(kinds)}.")
+    debiased = given.get("debiased")
+    if debiased is not None:
+        debiased = require_flag("debiased", debiased)
+    if spelling in ("hc0", "hc1"):
+        if debiased not in (None, spelling == "hc1"):
+            raise InputError(f"cov_type={cov_type!r} contradicts debiased={debiased}. Drop one.")
+        debiased = spelling == "hc1"
+    _refuse_unused(kind, given, kinds)
+    if kind == "clustered" and "clusters" not in given:
+        raise InputError("cov_type='clustered' needs clusters=, such as clusters='household'.")
+    kernel = str(given.get("kernel", "bartlett")).lower()
+    kernel = _KERNEL_ALIASES.get(kernel, kernel)
+    if kernel not in KERNELS:
+        raise InputError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
+    bandwidth, resamples = given.get("bandwidth"), kind == "bootstrap"
+    return Options(
+        kind=kind,
+        debiased=debiased,
+        kernel=kernel,
+        bandwidth=None if bandwidth is None else require_number("bandwidth", bandwidth, 0, 1e12),
+        reps=require_count("reps", given.get("reps", default_reps), 2) if resamples else 0,
+        seed=read_seed(given.get("seed")) if resamples else None,
+        n_jobs=read_n_jobs(given.get("n_jobs")),
+        progress=require_flag("progress", given["progress"]) if "progress" in given else None,
+    )
+
+
+def read_seed(seed: Any) -> int:
+    """A seed that can be reported and reused: the given one, or else a fresh one."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**32))
+    return secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+
+
+def read_n_jobs(n_jobs: Any) -> int | None:
+    """A number of workers, as joblib counts them."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or not n_jobs):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
+def read_level(either: Any, level: Any, alpha: Any) -> float:
+    """A confidence level, from linearmodels' ``level`` or statsmodels' ``alpha``."""
+    given = [value for value in (either, level, alpha) if value is not None]
+    if len(given) > 1:
+        raise InputError("Give either the level or alpha, not both.")
+    if not given:
+        return 0.95
+    value = require_number("The level or alpha", given[0], 1e-12, 1 - 1e-12)
+    return 1 - value if alpha is not None or (either is not None and value < 0.5) else value
+
+
+def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:
+    for name in given.keys() - KINDS[kind]:
+        known = {option: None for options in KINDS.values() for option in options}
+        if name not in known:
+            raise InputError(f"fit() has no option {name!r}. {suggestion(name, known)}")
+        users = [other for other in kinds if name in KINDS[other]]
+        remedy = f", or choose a cov_type that uses it: {listing(users)}" if users else ""
+        raise InputError(f"cov_type={kind!r} does not use {name}=. Leave it out{remedy}.")

@@ -1,0 +1,46 @@
+"""Run batches of draws through joblib, on whichever back end is active, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def generator(seed: int, draw: int) -> np.random.Generator:
+    """The random numbers of one draw, which depend on nothing but the seed and its number."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
+
+
+def in_batches(
+    work: Callable[[range], T],
+    total: int,
+    batch_size: int,
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> Iterator[T]:
+    """Yield ``work`` for consecutive ranges of draws. The ranges do not depend on ``n_jobs``."""
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    batches = [range(s, min(s + batch_size, total)) for s in range(0, total, batch_size)]
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # The back end cannot stream its results.
+        pool = Parallel(n_jobs=n_jobs)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    with tqdm(
+        total=total,
+        desc=label,
+        unit=" draws",
+        leave=False,
+        delay=0 if progress else 2,
+        disable=not (watched if progress is None else progress),
+    ) as bar:
+        for result, batch in zip(pool(map(delayed(work), batches)), batches, strict=True):
+            bar.update(len(batch))
+            yield result

@@ -1,0 +1,202 @@
+"""Resample a user's whole pipeline, from the raw frames to the final numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, MRLATEError, counted, listing, quietly
+from mrlate._results import ModelInfo, Results
+from mrlate._typing import Floats, Integers
+from mrlate.design._columns import Groups
+from mrlate.design._design import Sample
+from mrlate.design._frame import Frame
+from mrlate.design._groups import read_clusters
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import read_options
+from mrlate.inference._parallel import generator
+from mrlate.inference._resampling import Plan
+
+
+class BootstrapResults(Results):
+    """The results of `mrlate.bootstrap`: the statistic, its draws, errors and intervals.
+
+    With several frames, ``nobs``, ``sample`` and ``dropped`` describe the first.
+    """
+
+    _title = "Bootstrap of a statistic"
+
+
+def bootstrap(
+    statistic: Callable[..., Any],
+    data: Any,
+    *,
+    reps: int = 999,
+    clusters: Any = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BootstrapResults:
+    """Bootstrap any function of the data, such as a score followed by the effect that it defines.
+
+    Parameters
+    ----------
+    statistic : callable
+        Takes a frame (one argument for each frame in ``data``) and returns a number, an array,
+        a dict, a Series, or results with ``params``. A draw in which it raises one of mrlate's
+        errors or returns NaN is counted as degenerate; any other error stops the run.
+    data : frame, or list of frames
+        Several frames, such as two surveys, are resampled independently. Each draw of a pandas
+        frame has a fresh index.
+    reps : int, default 999
+        The number of draws.
+    clusters : str, Series or array, optional
+        Resample whole clusters; with several frames, a list with one entry (or None) for each.
+        If a column is named, each copy of a cluster gets its own number in it.
+    seed : int, optional
+        The same seed gives the same draws for any ``n_jobs``, and the same rows as
+        ``fit(cov_type="bootstrap")`` if the model drops none. By default one is chosen.
+    n_jobs : int, optional
+        The number of joblib workers; -1 for all.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs do, in a terminal or notebook.
+
+    Returns
+    -------
+    BootstrapResults
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"y": np.arange(100.0)})
+    >>> result = bootstrap(lambda rows: rows["y"].mean(), frame, reps=200, seed=1)
+    >>> round(float(result.std_errors.iloc[0]))
+    3
+    """
+    if not callable(statistic):
+        raise InputError("The first argument must be a function of the data.")
+    given = {"reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
+    options = read_options("bootstrap", given, model="bootstrap")
+    frames, ways = [data], [clusters]
+    if isinstance(data, list | tuple):
+        frames, ways = list(data), [None] * len(data) if clusters is None else clusters
+        if not frames or not isinstance(ways, list | tuple) or len(ways) != len(frames):
+            raise InputError("With several frames, clusters= must list one entry for each.")
+    surveys = [_Survey.read(frame, way) for frame, way in zip(frames, ways, strict=True)]
+    rules = [Inference(options, len(survey.index), survey.clusters) for survey in surveys]
+    values = as_series(statistic(*(survey.take(None) for survey in surveys)))
+    pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)
+    estimate = rules[0].from_draws(values.to_numpy(), pipeline)
+    notes = list(dict.fromkeys(note for rule in rules for note in rule.notes(estimate)))
+    name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
+    return BootstrapResults(
+        model=ModelInfo("", name, values.index.tolist()),
+        estimate=estimate,
+        inference=rules[0],
+        sample=Sample(surveys[0].index, np.ones(rules[0].nobs, dtype=bool)),
+        n_params=len(values),
+        notes=notes,
+    )
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """One frame, and how to draw rows from it."""
+
+    data: Any
+    index: pd.Index
+    clusters: tuple[Groups, ...]
+    cluster_column: str | None
+
+    @classmethod
+    def read(cls, data: Any, clusters: Any) -> "_Survey":
+        frame = Frame(data)
+        if not len(frame):
+            raise InputError("The data have no rows.")
+        ways = read_clusters(clusters, frame)
+        for name, codes in ways:
+            if missing := int((codes < 0).sum()):
+                raise InputError(
+                    f"The cluster {name!r} is missing in {counted(missing, 'row')}. "
+                    "Drop those rows, or give them a cluster."
+                )
+        groups = tuple(Groups.from_codes(name, codes) for name, codes in ways)
+        column = clusters if isinstance(clusters, str) and clusters in frame.data.columns else None
+        return cls(frame.data, frame.index, groups, column)
+
+    def take(self, picks: Integers | None) -> Any:
+        """A new frame of the picked units; of all rows, as they are, for None."""
+        rows, labels = np.arange(len(self.index)) if picks is None else picks, {}
+        if picks is not None and self.clusters:
+            codes = self.clusters[0].codes
+            sizes = np.bincount(codes)
+            copy = np.repeat(np.arange(len(picks)), sizes[picks])
+            within = np.arange(len(copy)) - (np.cumsum(sizes[picks]) - sizes[picks])[copy]
+            rows = np.argsort(codes, kind="stable")[
+                (np.cumsum(sizes) - sizes)[picks][copy] + within
+            ]
+            labels = {self.cluster_column: copy} if self.cluster_column else {}
+        if isinstance(self.data, pd.DataFrame):
+            drawn = self.data.take(rows).assign(**labels)
+            named = [name for name in drawn.index.names if name and name not in drawn.columns]
+            if picks is None:
+                return drawn
+            return (drawn.reset_index(named) if named else drawn).reset_index(drop=True)
+        backend = self.data.implementation
+        series = [nw.new_series(name, copy, backend=backend) for name, copy in labels.items()]
+        return self.data[rows].with_columns(*series).to_native()
+
+
+@dataclass(frozen=True)
+class _Pipeline:
+    statistic: Callable[..., Any]
+    surveys: list[_Survey]
+    plans: list[Plan]
+    names: pd.Index
+    batch_size: int = 5
+
+    def __call__(self, draws: range) -> Floats:
+        return np.array([self._one(draw) for draw in draws])
+
+    def _one(self, draw: int) -> Floats:
+        # One stream serves the frames in turn, so the first is drawn as a model would draw it.
+        random = generator(self.plans[0].seed or 0, draw)
+        picks = [random.integers(plan.units, size=plan.units) for plan in self.plans]
+        frames = [survey.take(units) for survey, units in zip(self.surveys, picks, strict=True)]
+        try:
+            with quietly():
+                values = as_series(self.statistic(*frames))
+        except MRLATEError:
+            return np.full(len(self.names), np.nan)
+        unlabelled = values.index[:1].isin(["statistic", "statistic[0]"]).any()
+        if unlabelled and not values.index.equals(self.names):
+            raise InputError(
+                f"The statistic returned {len(self.names)} values on the data and {len(values)} "
+                "in a draw. Return a Series or a dict, so that they can be matched by name."
+            )
+        return values.reindex(self.names).to_numpy()
+
+
+def as_series(result: Any) -> pd.Series:
+    """What a user's function returned, as named numbers."""
+    result = getattr(result, "params", result)
+    try:
+        if isinstance(result, pd.Series | dict):
+            values = pd.Series(result, dtype=float)
+        else:
+            (size,) = (array := np.atleast_1d(np.asarray(result, dtype=float))).shape
+            names = ["statistic"] if size == 1 else [f"statistic[{i}]" for i in range(size)]
+            values = pd.Series(array, names)
+    except (TypeError, ValueError):
+        values = None
+    if result is None or values is None or values.empty:
+        raise InputError(
+            "The statistic must return a number, a vector, a dict, a Series or results with "
+            f"params, not {type(result).__name__}."
+        )
+    if not values.index.is_unique:
+        repeated = values.index[values.index.duplicated()]
+        raise InputError(f"The statistic returned several values named {listing(repeated)}.")
+    return values

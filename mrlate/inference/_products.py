@@ -1,0 +1,163 @@
+"""The cross-product of some columns, net of controls and effects, in every draw of a plan.
+
+A draw only changes the weights, so each class here is exact. They differ in what is fastest.
+Working on the full sample's residuals changes no draw, and keeps the sums well scaled.
+"""
+
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpstrf
+
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats
+from mrlate.design._absorb import Absorber
+from mrlate.design._columns import side_by_side, take_rows
+from mrlate.design._effects import DENSE_LIMIT, dummies
+from mrlate.design._projection import Projection, cross_product, row_blocks
+from mrlate.inference._resampling import Plan
+
+_WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
+VANISHED = 1e-11  # A squared length, out of 1 in the full sample, at which a column is gone.
+
+
+class Products(Protocol):
+    """Net cross-products for a range of draws."""
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to take at once."""
+
+    def __call__(self, draws: range) -> Floats:
+        """An array of shape (draws, columns, columns)."""
+
+
+def resampled_products(net: Floats, projection: Projection, plan: Plan) -> Products:
+    """Choose the way to compute the draws. The columns of ``net`` have unit length."""
+    weights, effects = projection.weights, projection.effects
+    level = np.full(plan.nobs, (plan.nobs if weights is None else weights.sum()) ** -0.5)
+    columns = side_by_side([level, projection.basis(), net], plan.nobs)
+    if weights is not None:
+        columns *= np.sqrt(weights)[:, None]
+    # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
+    clusters = plan.clusters
+    if all(clusters is not None and effect.groups.is_nested_in(clusters) for effect in effects):
+        return _WithoutEffects(columns, net.shape[1], plan)
+    if sum(effect.width for effect in effects) <= DENSE_LIMIT:
+        return _FewEffects(columns[:, 1:], net.shape[1], plan, projection)
+    return _ManyEffects(columns[:, 1:], net.shape[1], plan, projection)
+
+
+def _net_of_leading(gram: Floats, width: int) -> Floats:
+    """Partial all but the last ``width`` columns out of a cross-product, whatever their rank."""
+    lead = len(gram) - width
+    if not lead:
+        return gram
+    factor, order, rank, _ = dpstrf(gram[:lead, :lead], tol=VANISHED)
+    explained = dtrsm(1.0, factor[:rank, :rank], gram[order[:rank] - 1, lead:], trans_a=1)
+    return gram[lead:, lead:] - explained.T @ explained
+
+
+class _WithoutEffects:
+    """All draws of a batch as one product: copies of each unit, times its cross-products."""
+
+    def __init__(self, columns: Floats, width: int, plan: Plan) -> None:
+        self.width, self.plan = width, plan
+        self.upper = np.triu_indices(columns.shape[1])
+        self.columns, self.starts = columns, np.arange(plan.nobs + 1)
+        if plan.clusters is not None:
+            self.columns = columns[np.argsort(plan.clusters.codes, kind="stable")]
+            self.starts = np.append(0, np.cumsum(np.bincount(plan.clusters.codes)))
+        self.total = cross_product(columns, None)[self.upper]
+        per_draw = max(columns.shape[1] ** 2, 0 if plan.seed is None else plan.units)
+        self.batch_size = int(np.clip(_WORKSPACE // per_draw, 1, 250))
+        self.stored = None
+        if plan.units * len(self.total) <= _WORKSPACE:
+            self.stored = self._unit_products(0, plan.units)
+
+    def __call__(self, draws: range) -> Floats:
+        if self.plan.seed is None:
+            sums = self.total - self._of_units(draws.start, draws.stop)
+        else:
+            sums = self._weighted_sums(draws)
+        grams = np.empty((len(draws), *(self.columns.shape[1],) * 2))
+        grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
+        return np.array([_net_of_leading(gram, self.width) for gram in grams])
+
+    def _weighted_sums(self, draws: range) -> Floats:
+        copies = np.empty((len(draws), self.plan.units))
+        for row, draw in enumerate(draws):
+            copies[row] = self.plan.unit_copies(draw)
+        if self.stored is not None:
+            return copies @ self.stored
+        if len(draws) < 16:  # Too few to repay forming each row's products.
+            each = (np.repeat(counts, np.diff(self.starts)) for counts in copies)
+            return np.array([cross_product(self.columns, counts)[self.upper] for counts in each])
+        sums = np.zeros((len(draws), len(self.total)))
+        for units in row_blocks(self.plan.units, len(self.total) // 4):
+            sums += copies[:, units] @ self._of_units(units.start, min(units.stop, self.plan.units))
+        return sums
+
+    def _of_units(self, start: int, stop: int) -> Floats:
+        return self._unit_products(start, stop) if self.stored is None else self.stored[start:stop]
+
+    def _unit_products(self, start: int, stop: int) -> Floats:
+        """The upper triangle of each unit's own cross-product."""
+        if self.plan.clusters is None:
+            rows = self.columns[start:stop].T
+            return np.vstack([row * rows[first:] for first, row in enumerate(rows)]).T
+        blocks = (self.columns[a:b] for a, b in pairwise(self.starts[start : stop + 1]))
+        return np.array([(block.T @ block)[self.upper] for block in blocks])
+
+
+class _FewEffects:
+    """The effects as sparse dummies, in one weighted cross-product for each draw."""
+
+    batch_size = 25
+
+    def __init__(self, columns: Floats, width: int, plan: Plan, projection: Projection) -> None:
+        self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
+        matrix = dummies(projection.effects)
+        if projection.weights is not None:
+            matrix = matrix * np.sqrt(projection.weights)[:, None]
+            norms = np.sqrt((matrix * matrix).sum(axis=0))
+            matrix = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
+        self.dummies = matrix
+
+    def __call__(self, draws: range) -> Floats:
+        return np.array([self._one(self.plan.copies(draw)) for draw in draws])
+
+    def _one(self, copies: np.ndarray) -> Floats:
+        rows = np.flatnonzero(copies)
+        root = np.sqrt(copies[rows])
+        matrix, columns = self.dummies[rows], self.columns[rows] * root[:, None]
+        matrix.data *= np.repeat(root, np.diff(matrix.indptr))
+        across = matrix.T @ columns
+        gram = np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
+        return _net_of_leading(gram, self.width)
+
+
+class _ManyEffects:
+    """The effects absorbed afresh from each draw's rows."""
+
+    batch_size = 2
+
+    def __init__(self, columns: Floats, width: int, plan: Plan, projection: Projection) -> None:
+        self.width, self.plan = width, plan
+        self.effects, self.weights = projection.effects, projection.weights
+        self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
+
+    def __call__(self, draws: range) -> Floats:
+        return np.array([self._one(self.plan.copies(draw)) for draw in draws])
+
+    def _one(self, copies: np.ndarray) -> Floats:
+        rows = copies > 0
+        weights = (copies * (1.0 if self.weights is None else self.weights))[rows]
+        columns = take_rows(self.columns, rows)
+        try:
+            Absorber([effect.take(rows) for effect in self.effects], weights).absorb(columns)
+        except EstimationError:
+            return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.
+        return _net_of_leading(cross_product(columns, weights), self.width)

@@ -1,0 +1,68 @@
+"""Covariances from influence values: row i of ``influence`` is row i's share of the error."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import matmul_toeplitz
+
+from mrlate._typing import Floats
+from mrlate.design._columns import Groups
+
+# For each kernel, Newey and West's (1994) order, constant, and exponent of the pilot lag.
+KERNELS = {
+    "bartlett": (1, 1.1447, 2 / 9),
+    "parzen": (2, 2.6614, 4 / 25),
+    "qs": (2, 1.3221, 2 / 25),
+}
+
+
+def clustered(
+    influence: Floats, clusters: Sequence[Groups], debiased: bool, smallest_count: bool
+) -> tuple[Floats, Floats]:
+    """The multi-way covariance of Cameron, Gelbach and Miller (2011), and its one-way terms' sum.
+
+    ``debiased`` scales each term by G/(G − 1), with its own G or else the ``smallest_count``.
+    """
+    fewest = min(groups.count for groups in clusters)
+    by_order = np.zeros((len(clusters), influence.shape[1], influence.shape[1]))
+    for order in range(len(clusters)):
+        for ways in combinations(clusters, order + 1):
+            groups = reduce(Groups.crossed, ways)
+            sums = groups.sums(influence)
+            count = fewest if smallest_count else groups.count
+            by_order[order] += (-1) ** order * sums.T @ sums * count / (count - debiased)
+    return by_order.sum(axis=0), by_order[0]
+
+
+def autocorrelated(influence: Floats, kernel: str, bandwidth: float) -> Floats:
+    """The kernel covariance, taking the rows to be in the order of time."""
+    weights = _kernel_weights(kernel, bandwidth, len(influence))
+    covariance = influence.T @ matmul_toeplitz(weights, influence)
+    return (covariance + covariance.T) / 2
+
+
+def automatic_bandwidth(influence: Floats, kernel: str) -> int:
+    """Newey and West's (1994) bandwidth for one estimate's influence values."""
+    order, constant, exponent = KERNELS[kernel]
+    nobs = len(influence)
+    lags = np.arange(1, min(int(np.ceil(4 * (nobs / 100) ** exponent)), nobs - 1) + 1)
+    products = np.array([influence[lag:] @ influence[:-lag] for lag in lags])
+    level, slope = influence @ influence + 2 * products.sum(), 2 * products @ lags**order
+    if level == 0:
+        return 0
+    bandwidth = constant * ((slope / level) ** 2 * nobs) ** (1 / (2 * order + 1))
+    return int(min(np.ceil(bandwidth), nobs - 1))
+
+
+def _kernel_weights(kernel: str, bandwidth: float, nobs: int) -> Floats:
+    lags = np.arange(1, nobs)
+    if kernel == "qs" and bandwidth > 0:
+        angle = 6 * np.pi * lags / (5 * bandwidth)
+        return np.append(1, 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2)
+    share = np.minimum(lags / (int(bandwidth) + 1), 1)
+    if kernel == "parzen":
+        near, far = 1 - 6 * share**2 + 6 * share**3, 2 * (1 - share) ** 3
+        return np.append(1, np.where(share <= 0.5, near, far))
+    return np.append(1, 1 - share)

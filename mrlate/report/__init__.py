@@ -1,0 +1,1 @@
+"""Internal: summaries, comparison tables and plots."""

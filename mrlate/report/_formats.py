@@ -1,0 +1,123 @@
+"""Write a table of strings as text, HTML, LaTeX or CSV, so that names stay text in each."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Row = Sequence[str]
+
+_LATEX = str.maketrans(
+    {
+        **{symbol: rf"\{symbol}" for symbol in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+    }
+)
+_NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**)")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of cells, the first of which is a label, in sections that a rule separates."""
+
+    header: Row
+    sections: Sequence[Sequence[Row]]
+    align: str = "r"
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows of all sections."""
+        return [row for section in self.sections for row in section]
+
+    def simple(self, width: int = 0) -> Any:
+        """The table as statsmodels' ``SimpleTable``, whose text is at least ``width`` wide."""
+        from statsmodels.iolib.table import SimpleTable
+
+        rows = [self.header, *self.rows] if self.header else self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        slack = max(width - sum(widths) - 2 * (len(widths) - 1), 0)
+        if self.align == "l":
+            widths[-1] += slack
+        else:
+            each, rest = divmod(slack, len(widths) - 1)
+            widths = [widths[0] + rest, *(size + each for size in widths[1:])]
+        layout = {"colsep": "  ", "colwidths": widths, "stubs_align": "l"}
+        layout |= {"data_aligns": self.align, "header_align": self.align}
+        return SimpleTable(
+            [list(row) for row in self.rows],
+            headers=list(self.header),
+            datatypes=["stub", *[0] * (len(widths) - 1)],
+            txt_fmt={**layout, "data_fmts": ["%s"]},
+        )
+
+    def as_text(self, width: int = 0) -> str:
+        """Plain text, without the rules above and below."""
+        lines = self.simple(width).as_text().split("\n")[1:-1]
+        if self.header:  # The heading of the labels goes with them, on the left.
+            label = max(len(row[0]) for row in [self.header, *self.rows])
+            rest = lines[0].replace(self.header[0], " " * len(self.header[0]), 1)
+            lines[0] = self.header[0].ljust(label) + rest[label:]
+        end = len(lines)
+        for section in self.sections[:0:-1]:
+            end -= len(section)
+            lines.insert(end, "-" * len(lines[0]))
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """An HTML table."""
+        side = {"l": "left", "r": "right", "c": "center"}[self.align]
+
+        def line(row: Row, tag: str, ruled: bool) -> str:
+            label, *values = map(html.escape, row)
+            cells = "".join(f'<{tag} style="text-align:{side}">{v}</{tag}>' for v in values)
+            rule = ' style="border-top:1px solid"' if ruled else ""
+            return f'<tr{rule}><th style="text-align:left">{label}</th>{cells}</tr>'
+
+        head = f"<thead>{line(self.header, 'th', True)}</thead>\n" if self.header else ""
+        body = [line(row, "td", not i) for part in self.sections for i, row in enumerate(part)]
+        return f"<table>\n{head}<tbody>\n" + "\n".join(body) + "\n</tbody>\n</table>"
+
+    def as_latex(self) -> str:
+        """A LaTeX tabular, for the booktabs package."""
+        blocks = [[self.header], *self.sections] if self.header else self.sections
+        body = "\\midrule\n".join(
+            "".join(" & ".join(map(latex, row)) + " \\\\\n" for row in block) for block in blocks
+        )
+        values = r"p{0.7\linewidth}" if self.align == "l" else self.align
+        columns = "l" + values * (len(self.rows[0]) - 1)
+        return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
+
+    def as_csv(self) -> str:
+        """Comma-separated values."""
+        return csv_rows([self.header, *self.rows] if self.header else self.rows)
+
+
+def latex(text: str) -> str:
+    """Text that LaTeX prints as it is; numbers get true minus signs and raised stars."""
+    if match := _NUMBER.fullmatch(text):
+        digits, stars = match.groups()
+        return digits.replace("-", "$-$") + (f"$^{{{stars}}}$" if stars else "")
+    return text.translate(_LATEX)
+
+
+def csv_rows(rows: Sequence[Row]) -> str:
+    """CSV in which a spreadsheet takes no cell for a formula."""
+
+    def inert(cell: str) -> str:
+        active = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+        return f"'{cell}" if active else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return buffer.getvalue()

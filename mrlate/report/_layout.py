@@ -1,0 +1,51 @@
+"""The parts that the summaries of all estimators share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import counted
+from mrlate.design._design import Design, Sample
+from mrlate.report._formats import Row, Table
+from mrlate.report._numbers import decimals, number, probability
+
+Fact = tuple[str, str]
+
+
+def estimates_table(heading: str, df: float, *sections: pd.DataFrame) -> Table:
+    """Frames from ``tidy()`` as the usual table of estimates."""
+    statistic = "z" if np.isinf(df) else "t"
+    header = [heading, "Estimate", "Std. err.", statistic, "p-value", "Lower 95%", "Upper 95%"]
+    return Table(header, [_estimate_rows(section) for section in sections if len(section)])
+
+
+def design_facts(design: Design) -> list[Fact]:
+    """The formula, and whatever else defines the model."""
+    facts = [("Formula", design.formula)]
+    if design.effects:
+        effects = (f"{e.groups.name} ({e.groups.count:,} levels)" for e in design.effects)
+        facts.append(("Absorbed", ", ".join(effects)))
+    if design.weights is not None:
+        facts.append(("Weights", "yes"))
+    return facts
+
+
+def dropped_fact(sample: Sample) -> Fact:
+    """How many rows were dropped, and why."""
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items())
+    total = counted(sum(sample.dropped.values()), "row")
+    return "Dropped", f"{total} ({reasons})" if reasons else total
+
+
+def label(name: object) -> str:
+    """A parameter's name as one string."""
+    return ": ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _estimate_rows(tidy: pd.DataFrame) -> Sequence[Row]:
+    formats = (number, number, decimals, probability, number, number)
+    return [
+        [label(name), *(show(value) for show, value in zip(formats, row, strict=True))]
+        for name, row in zip(tidy.index, tidy.to_numpy(), strict=True)
+    ]

@@ -1,0 +1,29 @@
+"""How numbers are printed."""
+
+import math
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals where they show the value well, and significant digits where they do not."""
+    if math.isnan(value):
+        return "n/a"
+    if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7:
+        return f"{value + 0.0:.{digits}f}"
+    return f"{value:.{max(digits - 1, 1)}g}" if abs(value) < 1 else f"{value:.{digits + 1}g}"
+
+
+def decimals(value: float, digits: int = 2) -> str:
+    """Fixed decimals, for a statistic that has no units."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.{digits}f}" if abs(value) < 1e7 else f"{value:.3g}"
+
+
+def probability(value: float) -> str:
+    """A p-value."""
+    return decimals(value, 4)
+
+
+def share(count: int, total: int) -> str:
+    """A count with its percentage."""
+    return f"{count:,} ({count / total:.1%})"

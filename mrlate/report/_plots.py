@@ -1,0 +1,66 @@
+"""One style for all plots. Series differ in line, marker and shade, so they read well in grey."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrlate._errors import MRLATEError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DARK, MEDIUM, LIGHT = "#14304f", "#7b93ad", "#d5dde6"
+MARKERS = "os^Dv<>P"
+LINES = ("-", "--", "-.", ":")
+
+
+class MissingExtraError(MRLATEError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def axes(ax: "Axes | None", *, xlabel: str, ylabel: str, title: str, height: float = 4.0) -> "Axes":
+    """The given axes, or new ones, in the package's style. No global setting is changed."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise MissingExtraError(
+                "Plots need matplotlib, which comes with the extra 'plot': "
+                'pip install "mrlate[plot]", or pip install matplotlib.'
+            ) from error
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.set_title(literal(title), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def intervals(
+    ax: "Axes", at: Any, table: Any, *, series: int = 0, label: str = "", across: bool = False
+) -> None:
+    """Draw a table's ``estimate``, ``lower`` and ``upper`` as points with whiskers."""
+    estimate, ends = np.asarray(table["estimate"]), np.asarray(table[["lower", "upper"]])
+    (ax.hlines if across else ax.vlines)(at, *ends.T, color=DARK, linewidth=1.2)
+    ax.plot(
+        *((estimate, at) if across else (at, estimate)),
+        linestyle="none",
+        marker=MARKERS[series % len(MARKERS)],
+        color=DARK,
+        markerfacecolor=(DARK, "white", MEDIUM)[series % 3],
+        label=literal(label),
+    )
+
+
+def zero_line(ax: "Axes", across: bool = False) -> None:
+    """Mark an effect of zero."""
+    (ax.axvline if across else ax.axhline)(0, color=MEDIUM, linewidth=0.8, zorder=0)
+
+
+def legend(ax: "Axes", **placement: Any) -> None:
+    """A legend without a frame."""
+    ax.legend(frameon=False, fontsize="small", **placement)

@@ -1,0 +1,75 @@
+"""A printed summary. This module loads statsmodels, so it is imported only on demand."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+
+from statsmodels.iolib.summary import Summary as StatsmodelsSummary
+
+from mrlate.report._formats import Table, csv_rows, latex
+
+WIDTH = 80
+
+
+class Summary(StatsmodelsSummary):
+    """A title, facts about the fit, tables, warnings and remarks. Calling it returns itself."""
+
+    def __init__(
+        self,
+        title: str,
+        facts: Sequence[tuple[str, str]],
+        tables: Sequence[Table],
+        warnings: Sequence[str] = (),
+        remarks: Sequence[str] = (),
+    ) -> None:
+        super().__init__()
+        self._title, self._facts, self._tables = title, facts, tables
+        self._notes = [*(f"Warning: {warning}" for warning in warnings), *remarks]
+        self._parts = [Table((), [facts], align="l"), *tables]
+        self.tables = [table.simple() for table in self._parts]
+
+    def __call__(self) -> "Summary":
+        """The summary itself, so that ``summary`` and ``summary()`` both work."""
+        return self
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> None:
+        """Notebooks cannot typeset a tabular, so they get the HTML."""
+
+    def as_text(self) -> str:
+        """Plain text."""
+        width = max([WIDTH, *(len(table.as_text().split("\n")[0]) for table in self._tables)])
+        indent = max(len(label) for label, _ in self._facts) + 2
+        facts = "\n".join(
+            textwrap.fill(
+                value, width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
+            )
+            for label, value in self._facts
+        )
+        blocks = [self._title.center(width), facts, *(t.as_text(width) for t in self._tables)]
+        notes = "\n".join(textwrap.fill(note, width) for note in self._all_notes())
+        text = f"\n{'=' * width}\n".join([*blocks, notes])
+        return "\n".join(line.rstrip() for line in text.rstrip().split("\n"))
+
+    def as_html(self) -> str:
+        """HTML, as a notebook shows it."""
+        title = f"<p><strong>{html.escape(self._title)}</strong></p>"
+        notes = (f"<p>{html.escape(note)}</p>" for note in self._all_notes())
+        return "\n".join([title, *(table.as_html() for table in self._parts), *notes])
+
+    def as_latex(self) -> str:
+        """LaTeX, for a document that loads booktabs."""
+        parts = [f"\\textbf{{{latex(self._title)}}}", *(t.as_latex() for t in self._parts)]
+        body = "\n\n\\medskip\n".join(parts)
+        notes = "".join(f"\n\n{{\\small\\noindent {latex(note)}}}" for note in self._all_notes())
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}{notes}"
+
+    def as_csv(self) -> str:
+        """Comma-separated values, with an empty line between tables."""
+        notes = csv_rows([[note] for note in self._all_notes()])
+        return "\n".join([csv_rows([[self._title]]), *(t.as_csv() for t in self._parts), notes])
+
+    def _all_notes(self) -> list[str]:
+        return [*self._notes, *(self.extra_txt.split("\n") if self.extra_txt else [])]
