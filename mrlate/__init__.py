@@ -1,0 +1,40 @@
+"""Treatment effects when a binary treatment is missing, misreported, estimated or self-selected.
+
+The public interface is what this module, `mrlate.simulate` and `mrlate.datasets` list in
+``__all__``. Every other module is internal.
+"""
+
+from mrlate import datasets, simulate
+from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError, MRLATEWarning
+from mrlate.design._treatment import agreement, recode, threshold
+from mrlate.inference._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.inference._pipeline import BootstrapResults, bootstrap
+from mrlate.late._bands import BandSensitivity, band_sensitivity
+from mrlate.late._bias import asymptotic_bias
+from mrlate.late._model import MRLATE
+from mrlate.late._results import MRLATEResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MRLATE",
+    "BandSensitivity",
+    "BootstrapResults",
+    "Bounds",
+    "ConfidenceSet",
+    "EstimationError",
+    "FormulaError",
+    "HypothesisTest",
+    "InputError",
+    "MRLATEError",
+    "MRLATEResults",
+    "MRLATEWarning",
+    "agreement",
+    "asymptotic_bias",
+    "band_sensitivity",
+    "bootstrap",
+    "datasets",
+    "recode",
+    "simulate",
+    "threshold",
+]

@@ -1,0 +1,1 @@
+"""Internal: MR-LATE, the estimator of Calvi, Lewbel and Tommasi (2022)."""

@@ -1,0 +1,118 @@
+"""The paper's pair of regressions: Y·Ta on Ta and Y·Tb on Tb, both instrumented by Z."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from mrlate._errors import EstimationError, InputError
+from mrlate._typing import Floats, Mask
+from mrlate.design import _checks
+from mrlate.design._columns import side_by_side
+from mrlate.design._design import Design
+from mrlate.design._projection import Projection, mean
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.inference._linear import Equation, LinearSystem
+
+SIDES = ("treated", "untreated")
+DIFFERENCE = np.array([[1.0, -1.0]])
+
+
+def indicators(design: Design) -> tuple[Mask, Mask]:
+    """Ta and Tb. A row whose treatment is missing is in neither."""
+    values = design.treatment.values
+    return values[:, 0] == 1, values[:, 1] == 1 if values.shape[1] == 2 else values[:, 0] == 0
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A design with its controls ready to be partialled out, and its instruments checked.
+
+    Attributes
+    ----------
+    net : array
+        Ta, Tb, the usable instruments and the extra columns, net of the controls and effects.
+    """
+
+    design: Design
+    projection: Projection
+    net: Floats
+    instruments: tuple[str, ...]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, design: Design, *extra: Floats) -> "Workspace":
+        """Partial the controls, and any modifiers, out of all columns in one pass."""
+        controls = design.controls.values
+        if len(design.modifiers):
+            controls = side_by_side([controls, design.modifiers.values], design.nobs)
+        projection = Projection(controls, design.weights, design.effects)
+        _checks.require_rows(design.nobs, projection.rank + design.absorbed_parameters + 1)
+        states, given = indicators(design), len(design.instruments)
+        net = projection.residuals(*states, design.instruments.values, *extra)
+        names = design.treatment.names
+        for side, state in enumerate(states):
+            name = names[min(side, len(names) - 1)]
+            if not state.any():
+                raise InputError(
+                    f"The treatment {name!r} has no variation: no row in use is known to be "
+                    f"{SIDES[side]}. MR-LATE needs some of each; check the column's coding."
+                )
+            _checks.refuse_spanned(projection, state.astype(float), net[:, side], "treatment", name)
+        usable, notes = _checks.usable_instruments(
+            projection, design.instruments, net[:, 2 : 2 + given]
+        )
+        if not usable.all():
+            net = np.asfortranarray(np.delete(net, 2 + np.flatnonzero(~usable), axis=1))
+        kept = projection.kept[: len(design.controls)]
+        notes = _checks.collinearity_notes("controls", design.controls, kept) + notes
+        return cls(
+            design, projection, net, tuple(compress(design.instruments.names, usable)), notes
+        )
+
+    @property
+    def z(self) -> range:
+        """The positions of the instruments in ``net``."""
+        return range(2, 2 + len(self.instruments))
+
+    @property
+    def extra(self) -> range:
+        """The positions of the extra columns in ``net``."""
+        return range(self.z.stop, self.net.shape[1])
+
+    def pairs(self) -> list[Equation]:
+        """The paper's equations, for extra columns that alternate between Y·Ta and Y·Tb."""
+        return [Equation(column, [i % 2], self.z) for i, column in enumerate(self.extra)]
+
+    def on_instruments(self, columns: list[int]) -> list[Equation]:
+        """First stages and reduced forms: OLS of the given columns on the instruments."""
+        return [Equation(column, self.z, self.z) for column in columns]
+
+    def system(self, equations: list[Equation]) -> LinearSystem:
+        """The stacked system. It rescales ``net``, so a workspace serves only one."""
+        return LinearSystem(self.net, equations, self.projection)
+
+    def estimate(self, equations: list[Equation], inference: Inference) -> Estimate:
+        """Estimate the equations jointly."""
+        return self.system(equations).estimate(inference, self.design.absorbed_parameters)
+
+    def require_identified(self, values: Floats) -> None:
+        """Refuse a first stage that is exactly zero."""
+        if np.isnan(values).any():
+            raise EstimationError(
+                f"The instruments ({', '.join(self.instruments)}) do not move the treatment "
+                f"{self.design.treatment.names[0]!r} at all"
+                + (" for some values of the terms in interact=" if self.design.modifiers else "")
+                + ": a first stage is exactly zero, so the effect is not identified."
+            )
+
+
+def products(design: Design, outcomes: Floats) -> list[Floats]:
+    """Y·Ta and Y·Tb for each outcome, formed before anything is partialled out.
+
+    Y is centred first, which moves both coefficients by its mean and saves digits.
+    """
+    states = indicators(design)
+    centred = (outcome - mean(outcome, design.weights) for outcome in outcomes.T)
+    return [outcome * state for outcome in centred for state in states]

@@ -1,0 +1,106 @@
+"""The MRLATE model: its two constructors."""
+
+from dataclasses import replace
+from typing import Any
+
+from mrlate._errors import require_flag
+from mrlate._model import Model
+from mrlate.design import _checks
+from mrlate.design._arrays import from_arrays
+from mrlate.design._design import Design
+from mrlate.design._evaluate import caller_scope
+from mrlate.design._formula import Formula, parse_formula, parse_modifiers
+from mrlate.design._frame import Frame
+from mrlate.design._source import Source
+from mrlate.inference._inference import Inference
+from mrlate.late._results import MRLATEResults
+
+
+class MRLATE(Model[MRLATEResults]):
+    """The local average treatment effect when treatment is missing or uncertain for some rows.
+
+    This is the estimator of Calvi, Lewbel and Tommasi (2022). With nothing missing it is 2SLS.
+    The constructor takes the arguments of linearmodels' ``IV2SLS``; see also `from_formula`.
+
+    Parameters
+    ----------
+    dependent : Series or array
+        The outcome.
+    exog : DataFrame, array or None
+        The controls. The model has an intercept whether or not they include one.
+    endog : Series, DataFrame or array
+        One column of 1, 0 or missing; or two, marking the surely treated and surely untreated.
+    instruments : Series, DataFrame or array
+        One or more instruments.
+    weights : Series or array, optional
+        Sampling weights.
+    """
+
+    def __init__(
+        self, dependent: Any, exog: Any, endog: Any, instruments: Any, *, weights: Any = None
+    ) -> None:
+        formula, frame = from_arrays(dependent, exog, endog, instruments)
+        source = Source(checked(formula), frame, {}, weights, treatment="partial")
+        self._read(replace(source, add_intercept=True))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        interact: str | list[str] | None = None,
+        drop_singletons: bool = True,
+    ) -> "MRLATE":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x + [d ~ z] | effects"`` or ``"y ~ x | effects | d ~ z"``, where the effects
+            are optional. The treatment is one column of 1, 0 or missing, or ``t_a + t_b``, which
+            mark the surely treated and the surely untreated.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        weights : str, Series or array, optional
+            Sampling weights. Rows with a weight of zero are dropped.
+        interact : str or list of str, optional
+            Terms, such as ``"age + C(region)"``, that the effect and the chance of being
+            observed may vary with. They join the controls.
+        drop_singletons : bool, default True
+            Whether to drop the rows that are alone in a level of an absorbed effect.
+
+        Returns
+        -------
+        MRLATE
+
+        Examples
+        --------
+        >>> from mrlate.datasets import load_401k
+        >>> formula = "nettfa ~ 1 + inc + age + marr + fsize + [p401k ~ e401k]"
+        >>> MRLATE.from_formula(formula, load_401k()).fit().params.round(4).to_dict()
+        {'p401k': 8.4055}
+        """
+        parsed = checked(parse_formula(formula))
+        if interact is not None:
+            parsed = replace(parsed, modifiers=parse_modifiers(interact))
+        source = Source(
+            parsed,
+            Frame(data),
+            caller_scope(),
+            weights,
+            treatment="partial",
+            drop_singletons=require_flag("drop_singletons", drop_singletons),
+        )
+        return cls._from_source(source)
+
+    def _fit(self, design: Design, inference: Inference) -> MRLATEResults:
+        return MRLATEResults._of(design, inference)
+
+
+def checked(formula: Formula) -> Formula:
+    """Require the parts that MR-LATE needs."""
+    _checks.require_shape(formula, "MRLATE", "y ~ x + [d ~ z]", treatments=(1, 2))
+    _checks.require_instruments(formula, "MRLATE")
+    return formula

@@ -1,0 +1,6 @@
+"""Seeded synthetic data from the papers' designs, and a Monte Carlo runner."""
+
+from mrlate.simulate._missing import missing_treatment
+from mrlate.simulate._monte_carlo import monte_carlo
+
+__all__ = ["missing_treatment", "monte_carlo"]

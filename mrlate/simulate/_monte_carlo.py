@@ -1,0 +1,138 @@
+"""Repeat estimators on simulated data, and compare them with the truth."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, MRLATEError, listing, quietly, require_count
+from mrlate.inference._options import read_level, read_n_jobs, read_seed
+from mrlate.inference._parallel import generator, in_batches
+from mrlate.inference._pipeline import as_series
+from mrlate.report._peers import confidence_intervals
+
+
+def monte_carlo(
+    design: Callable[..., Any],
+    estimators: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]],
+    truth: float | Mapping[Any, float],
+    *,
+    reps: int = 1000,
+    level: float = 0.95,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Measure the bias, spread and coverage of estimators by simulation.
+
+    Parameters
+    ----------
+    design : callable
+        Called as ``design(seed=...)`` for each data set, as this module's functions can be.
+    estimators : callable, or dict of callables
+        Each takes a data set and returns results (mrlate's, linearmodels' or statsmodels'), or
+        plain numbers, which have no coverage. One of mrlate's errors counts as a failure.
+    truth : float or dict
+        The true value of every parameter, or those of the parameters to report, by name.
+    reps : int, default 1000
+        The number of data sets.
+    level : float, default 0.95
+        The level of the intervals.
+    seed : int, optional
+        The same seed gives the same results for any ``n_jobs``. It is kept in ``attrs``.
+    n_jobs : int, optional
+        The number of joblib workers; -1 for all.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs do, in a terminal or notebook.
+
+    Returns
+    -------
+    DataFrame
+        For each parameter (and estimator, given a dict): ``mean``, ``median``, ``bias``, ``sd``,
+        ``mse``, ``coverage``, the intervals' median ``width``, and the number of data sets in
+        which the estimate ``failed`` to exist. An empty interval counts as not covering.
+
+    Examples
+    --------
+    >>> from mrlate import MRLATE
+    >>> from mrlate.simulate import missing_treatment
+    >>> fit = lambda data: MRLATE.from_formula("y ~ [t ~ z]", data).fit()
+    >>> table = monte_carlo(missing_treatment, fit, truth=1.0, reps=100, seed=1)
+    >>> bool(abs(table.loc["t", "bias"]) < 0.1)
+    True
+    """
+    named = estimators if isinstance(estimators, Mapping) else {"": estimators}
+    if not (callable(design) and named and all(map(callable, named.values()))):
+        raise InputError("The design and each estimator must be functions.")
+    reps, seed = require_count("reps", reps, 2), read_seed(seed)
+    experiment = _Experiment(design, named, read_level(level, None, None), seed)
+    batches = in_batches(
+        experiment, reps, 10, n_jobs=read_n_jobs(n_jobs), progress=progress, label="Monte Carlo"
+    )
+    records: dict[tuple[str, Any], list[Any]] = {}
+    errors: dict[str, str] = {}
+    for found, failures in batches:
+        errors |= failures
+        for key, values in found:
+            records.setdefault(key, []).append(values)
+    if never := [name for name in named if not any(key[0] == name for key in records)]:
+        raise InputError(f"The estimator {never[0]} failed on every data set: {errors[never[0]]}")
+    truths = truth if isinstance(truth, Mapping | pd.Series) else {k[1]: truth for k in records}
+    keys = sorted((k for k in records if k[1] in truths), key=lambda k: list(named).index(k[0]))
+    if not keys:
+        raise InputError(f"truth= names none of the parameters: {listing(k[1] for k in records)}.")
+    table = pd.DataFrame(
+        [_performance(np.array(records[key]), truths[key[1]], reps) for key in keys],
+        pd.MultiIndex.from_tuples(keys, names=["estimator", "parameter"]),
+    )
+    table = table if isinstance(estimators, Mapping) else table.droplevel("estimator")
+    table.attrs["seed"] = seed
+    return table
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    design: Callable[..., Any]
+    estimators: Mapping[str, Callable[[Any], Any]]
+    level: float
+    seed: int
+
+    def __call__(self, draws: range) -> tuple[list[Any], dict[str, str]]:
+        """Each parameter's (estimate, lower, upper, has an interval), and any errors."""
+        found, errors = [], {}
+        for draw in draws:
+            data = self.design(seed=int(generator(self.seed, draw).integers(2**63)))
+            for name, estimator in self.estimators.items():
+                try:
+                    with quietly():
+                        found += [((name, p), row) for p, row in self._rows(estimator(data))]
+                except MRLATEError as error:
+                    errors[name] = str(error)
+        return found, errors
+
+    def _rows(self, result: Any) -> Any:
+        values = as_series(result)
+        has_intervals = hasattr(result, "conf_int") and getattr(result, "cov_type", "") != "none"
+        ends = np.full((len(values), 2), np.nan)
+        if has_intervals:
+            ends = confidence_intervals(result, self.level)
+        rows = np.column_stack([values, ends, np.full(len(values), has_intervals)])
+        return zip(values.index, rows, strict=True)
+
+
+def _performance(records: np.ndarray, truth: float, reps: int) -> dict[str, float]:
+    estimates, lower, upper, has_interval = (pd.Series(column) for column in records.T)
+    counted = (has_interval > 0) & (estimates.notna() | lower.notna())
+    estimates, widths = estimates.dropna(), (upper - lower).dropna()
+    return {
+        "mean": estimates.mean(),
+        "median": estimates.median(),
+        "bias": estimates.mean() - truth,
+        "sd": estimates.std(),
+        "mse": ((estimates - truth) ** 2).mean(),
+        "coverage": ((lower <= truth) & (truth <= upper))[counted].mean(),
+        "width": widths.median(),
+        "failed": reps - len(estimates),
+    }

@@ -1,0 +1,35 @@
+"""Random draws that the designs share."""
+
+import numpy as np
+
+from mrlate._errors import require_count
+from mrlate._typing import Floats
+
+
+class Draws:
+    """Random columns for ``n`` rows, which may fall into clusters of equal size."""
+
+    def __init__(self, n: int, seed: int | None, clusters: int | None = None) -> None:
+        self.n = require_count("n", n)
+        self.random = np.random.default_rng(
+            None if seed is None else require_count("seed", seed, 0)
+        )
+        self.units = self.n if clusters is None else require_count("clusters", clusters)
+        self.cluster = np.arange(self.n) * self.units // self.n
+        self.columns = {} if clusters is None else {"cluster": self.cluster}
+
+    def normal(self, shared: float = 0.0) -> Floats:
+        """A standard normal. With clusters, the share ``shared`` of its variance is common."""
+        own = self.random.standard_normal(self.n)
+        if not (shared and self.columns):
+            return own
+        common = self.random.standard_normal(self.units)[self.cluster]
+        return np.sqrt(shared) * common + np.sqrt(1 - shared) * own
+
+    def event(self, probability: Floats | float) -> np.ndarray:
+        """1 with the given probability, else 0."""
+        return (self.random.random(self.n) < probability).astype(int)
+
+    def assignment(self) -> np.ndarray:
+        """A fair coin, tossed once for each cluster if there are any."""
+        return self.random.integers(2, size=self.units)[self.cluster]
