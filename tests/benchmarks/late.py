@@ -84,7 +84,9 @@ def _bootstrap(work, data, reps, timed, target, our_effects="", their_effects=""
         (treated, _), (untreated, _) = fixest(rows, their_effects, vcov="iid")
         return treated - untreated
 
-    mine = measure(lambda: ours(data, our_effects, cov_type="bootstrap", reps=reps, seed=1).draws, 2)
+    mine = measure(
+        lambda: ours(data, our_effects, cov_type="bootstrap", reps=reps, seed=1).draws, 2
+    )
     # mrlate.bootstrap hands pyfixest the same rows. It makes one more fit, on the whole sample.
     theirs = measure(
         lambda: mrlate.bootstrap(refit, data, reps=timed, seed=1).draws, 1, reps / (timed + 1)

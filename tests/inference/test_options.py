@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+from mrlate import InputError, MRLATEWarning
+from tests.conftest import make_survey
+from tests.helpers import assert_same, fit, quiet
+
+FORMULA = "y ~ x1 + [t ~ z]"
+
+
+@pytest.mark.parametrize(
+    ("alias", "plain"),
+    [
+        ({"cov_type": "HC0"}, {}),
+        ({"cov_type": "HC1"}, {"debiased": True}),
+        ({"cov_type": "heteroskedastic"}, {}),
+        ({"cov_type": "homoskedastic"}, {"cov_type": "unadjusted"}),
+        ({"cov_type": "cluster", "clusters": ["g"]}, {"clusters": "g"}),
+    ],
+)
+def test_aliases(survey, alias, plain):
+    assert_same(fit(FORMULA, survey, **alias), fit(FORMULA, survey, **plain))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cov_type": "robsut"}, "Did you mean 'robust'"),
+        ({"cov_type": "clustered"}, "needs clusters="),
+        ({"cov_type": "robust", "clusters": "g"}, "does not use clusters="),
+        ({"cluster": "g"}, "Did you mean 'clusters'"),
+        ({"reps": 100}, "does not use reps="),
+        ({"bandwidth": 3}, "does not use bandwidth="),
+        ({"cov_type": "jackknife", "seed": 1}, "does not use seed="),
+        ({"cov_type": "bootstrap", "debiased": True}, "does not use debiased="),
+        ({"cov_type": "bootstrap", "reps": 1}, "reps must be"),
+        ({"cov_type": "bootstrap", "clusters": ["g", "h"]}, "one set of clusters"),
+        ({"cov_type": "HC0", "debiased": True}, "contradicts"),
+        ({"debiased": "False"}, "True or False"),
+        ({"clusters": np.zeros(1200)}, "one cluster"),
+    ],
+)
+def test_an_option_that_cannot_be_used_is_an_error(survey, options, message):
+    with pytest.raises(InputError, match=message):
+        fit(FORMULA, survey, **options)
+
+
+def test_few_clusters_warn(survey):
+    with pytest.warns(MRLATEWarning, match="only 4 clusters.*jackknife"):
+        fit(FORMULA, survey, clusters="k")
+
+
+def test_a_multi_way_covariance_is_repaired_with_a_warning():
+    repaired = 0
+    for seed in range(20):
+        data = make_survey(200, seed).assign(a=np.arange(200) % 2, b=np.arange(200) // 100)
+        results = quiet(fit, FORMULA, data, clusters=["a", "b"])
+        assert results.std_errors["t"] > 0
+        if any("positive semi-definite" in note for note in results.warnings):
+            one_way = sum(quiet(fit, FORMULA, data, clusters=way).cov.iloc[0, 0] for way in "ab")
+            assert results.cov.iloc[0, 0] == pytest.approx(one_way)
+            repaired += 1
+    assert repaired
+
+
+def test_the_automatic_bandwidth_is_reported(survey):
+    results = fit(FORMULA, survey, cov_type="kernel")
+    bandwidth = int(str(results).split("bandwidth ")[1].split(",")[0])
+    assert_same(results, fit(FORMULA, survey, cov_type="kernel", bandwidth=bandwidth))
