@@ -22,7 +22,8 @@ settings.load_profile("seeded")
 def make_survey(n=1200, seed=0):
     """Simulated rows with controls, groups, weights and a second instrument."""
     random = np.random.default_rng(seed)
-    data = mrlate.simulate.missing_treatment(n, first_stage=2.5, seed=seed)
+    data = mrlate.simulate.missing_treatment(n, first_stage=-2.5, seed=seed)
+    data["z"] = 1 - data["z"]
     data["x1"], data["x2"] = random.standard_normal((2, n))
     data["z2"] = data["z"] + random.standard_normal(n)
     data["w"] = random.uniform(0.2, 3, n)

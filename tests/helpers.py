@@ -1,5 +1,6 @@
 """Shorthands for the tests, and MR-LATE as a peer computes it."""
 
+import argparse
 import warnings
 
 import numpy as np
@@ -43,3 +44,15 @@ def stacked(data, controls, instruments, *, weights=None, clusters=None, outcome
     contrast = np.array([1, -1])
     covariance = results.cov.to_numpy()[-2:, -2:]
     return contrast @ results.params.to_numpy()[-2:], np.sqrt(contrast @ covariance @ contrast)
+
+
+def chosen_cases(description, *groups):
+    """The functions that the command line names, or all of them."""
+    cases = {case.__name__: case for group in groups for case in group}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}")
+    chosen = parser.parse_args().cases or list(cases)
+    if unknown := set(chosen) - set(cases):
+        parser.error(f"unknown: {', '.join(unknown)}")
+    warnings.simplefilter("ignore")
+    return [cases[name] for name in chosen]

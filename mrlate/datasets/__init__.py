@@ -27,4 +27,4 @@ def load_401k() -> _pd.DataFrame:
 
 def _load(name: str) -> _pd.DataFrame:
     with (_resources.files(__name__) / f"{name}.csv.gz").open("rb") as file:
-        return _pd.read_csv(file, compression="gzip", float_precision="round_trip")
+        return _pd.read_csv(file, compression="gzip")

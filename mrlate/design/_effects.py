@@ -13,6 +13,7 @@ from mrlate.design._columns import Groups, side_by_side, take_rows
 
 # Up to this many dummies, their cross-product is small enough to be factorised as it is.
 DENSE_LIMIT = 1500
+_NOISE = 1e-26  # The share of a sum of squares below which only rounding error is left.
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,30 @@ class Effect:
         """
         groups, codes = self.groups, self.groups.codes
         level = (1 / np.sqrt(np.bincount(codes)))[codes]
-        basis = side_by_side([level, self.slopes], len(codes))
+        basis = side_by_side([level, _orthogonal(self.slopes)], len(codes))
         for position in range(1, basis.shape[1]):
             column = basis[:, position]
-            before = groups.sums(column**2)
+            before = groups.sums(column**2 + self.slopes[:, position - 1] ** 2)
             for earlier in 2 * list(basis.T[:position]):  # Twice, to remove the rounding error.
                 column -= earlier * groups.sums(earlier * column)[codes]
             after = groups.sums(column**2)
-            column /= np.where(after > 1e-26 * before, np.sqrt(after), np.inf)[codes]
+            column /= np.where(after > _NOISE * before, np.sqrt(after), np.inf)[codes]
         return basis
+
+
+def _orthogonal(slopes: Floats) -> Floats:
+    """Slopes with the same span, orthogonal over the whole sample.
+
+    Digits are lost here, and equally in every group. Lost group by group, they would make the
+    sum of the groups' trends differ from a common trend, and the solver would absorb that noise.
+    """
+    columns = [np.ones(len(slopes))]
+    for slope in slopes.T:
+        column = slope.copy()
+        for earlier in 2 * [earlier for earlier in columns if earlier.any()]:
+            column -= earlier * (earlier @ column / (earlier @ earlier))
+        columns.append(column * (column @ column > _NOISE * (slope @ slope)))
+    return side_by_side(columns[1:], len(slopes))
 
 
 def dummies(effects: Sequence[Effect]) -> sparse.csr_array:

@@ -170,7 +170,9 @@ def test_series_are_matched_by_label(survey):
     shuffled = survey.sample(frac=1, random_state=0)
     expected = fit(FORMULA, survey, weights="w", clusters="g")
     assert_same(fit(FORMULA, survey, weights=shuffled["w"], clusters=shuffled["g"]), expected)
-    assert_same(fit(FORMULA, survey, weights=survey["w"].values, clusters=shuffled[["g"]]), expected)
+    assert_same(
+        fit(FORMULA, survey, weights=survey["w"].values, clusters=shuffled[["g"]]), expected
+    )
     arrays = survey["y"], shuffled[["x1", "age"]], shuffled["t"], survey["z"]
     assert_same(MRLATE(*arrays, weights=shuffled["w"]).fit(clusters=shuffled["g"]), expected)
 

@@ -22,7 +22,9 @@ MODELS = st.sampled_from(
 
 def assert_unchanged(model, data, tolerance=1e-8):
     formula, options = model
-    assert_same(quiet(fit, formula, data, **options), quiet(fit, formula, DATA, **options), tolerance)
+    assert_same(
+        quiet(fit, formula, data, **options), quiet(fit, formula, DATA, **options), tolerance
+    )
 
 
 @given(MODELS, st.integers(0, 1000))
@@ -72,7 +74,9 @@ def damaged(draw):
     tokens = list(VALID)
     for _ in range(draw(st.integers(1, 3))):
         at = draw(st.integers(0, len(tokens) - 1))
-        tokens[at : at + draw(st.integers(0, 1))] = draw(st.lists(st.sampled_from(PIECES), max_size=2))
+        tokens[at : at + draw(st.integers(0, 1))] = draw(
+            st.lists(st.sampled_from(PIECES), max_size=2)
+        )
     return " ".join(tokens)
 
 

@@ -131,4 +131,4 @@ def test_the_main_job():
     run = [sys.executable, "-W", "error::UserWarning", "-m", "mrlate"]
     output = subprocess.run(run, capture_output=True, text=True, check=True).stdout
     for expected in ("hidden at random", "8.405", "IV, complete cases", "Compliers, treated"):
-        assert expected in output
+        assert expected in " ".join(output.split())

@@ -1,0 +1,67 @@
+"""Bounds, bias and sensitivity: what holds when marks are wrong."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mrlate import InputError, asymptotic_bias
+from mrlate.datasets import load_401k
+from mrlate.simulate import missing_treatment
+from tests.helpers import fit, quiet
+from tests.late.designs import misreported
+from tests.replications.late import bias_tables
+
+
+def test_the_reference_bounds():
+    bounds = fit("nettfa ~ [p401k ~ e401k]", load_401k()).bounds()
+    assert_allclose([bounds.lower, bounds.upper], [18.858, 26.771], atol=5e-4)
+    assert bounds.confidence_set.lower < bounds.lower < bounds.upper < bounds.confidence_set.upper
+    assert "misreporting may depend on the outcome" in str(bounds)
+
+
+@pytest.mark.parametrize(("wrong", "differential"), [(0, 0), (0.1, 0), (0.15, 1), (0.15, -1)])
+def test_the_interval_covers(wrong, differential):
+    fits = (fit("y ~ [t ~ z]", misreported(seed, 2000, wrong, differential)) for seed in range(80))
+    assert np.mean([1 in results.bounds().confidence_set for results in fits]) >= 0.93
+
+
+def test_the_coding_of_the_instrument_and_the_sign_of_the_outcome(survey):
+    def bounds(formula):
+        return list(fit(formula, survey, weights="w", clusters="g").bounds())
+
+    expected = bounds("y ~ x1 + [t ~ z] | k")
+    assert_allclose(bounds("y ~ x1 + C(k) + [t ~ I(3 - 5 * z)]"), expected)
+    assert_allclose(bounds("I(-y) ~ x1 + [t ~ z] | k"), np.negative(expected[::-1]))
+
+
+def test_corollary_3_caps_the_bounds_at_the_estimate():
+    results = fit("y ~ [t ~ z]", misreported(1, 20_000, wrong=0))
+    assert results.bounds(nondifferential=True).upper == pytest.approx(results.params["t"])
+    assert results.bounds().upper > results.params["t"]
+
+
+def test_bounds_need_a_binary_instrument(survey):
+    with pytest.raises(InputError, match="two values"):
+        fit("y ~ [t ~ z2]", survey).bounds()
+
+
+def test_tables_1_a6_and_a7():
+    for ours, paper in bias_tables().values():
+        assert_allclose(ours, paper, atol=0.00051)
+
+
+def test_the_bias_formula_and_sensitivity_agree_with_a_simulation():
+    rates = {"p1a": 0.6, "p0a": 0.1, "p1b": 0.05, "p0b": 0.9}
+    data = missing_treatment(400_000, first_stage=-3, seed=1, **rates)
+    results, bias = fit("y ~ [t_a + t_b ~ z]", data), asymptotic_bias(**rates, r=1).iloc[0]
+    assert results.params["t_a"] - 1 == pytest.approx(bias["mrlate"], abs=0.03)
+    assert fit("y ~ [t_a ~ z]", data).params["t_a"] - 1 == pytest.approx(bias["iv"], abs=0.05)
+    corrected = results.sensitivity(**rates).iloc[0]
+    assert corrected["lower"] < 1 < corrected["upper"] < results.conf_int().iloc[0, 0]
+
+
+def test_impossible_rates_are_refused(survey):
+    with pytest.raises(InputError, match="must exceed"):
+        quiet(fit("y ~ [t ~ z]", survey).sensitivity, p1a=0.1, p0a=0.2)
+    with pytest.raises(InputError, match="probability"):
+        asymptotic_bias(p1a=90, p0b=0.9)

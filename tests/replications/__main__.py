@@ -1,0 +1,7 @@
+"""Run the replications, or those that are named: python -m tests.replications [case ...]."""
+
+from tests.helpers import chosen_cases
+from tests.replications import late
+
+for case in chosen_cases(__doc__, late.CASES):
+    case()
