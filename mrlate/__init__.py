@@ -13,6 +13,9 @@ from mrlate.late._bands import BandSensitivity, band_sensitivity
 from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE
 from mrlate.late._results import MRLATEResults
+from mrlate.misclassified._model import MisclassifiedIV
+from mrlate.misclassified._region import RateRegion
+from mrlate.misclassified._results import MisclassifiedIVResults
 
 __version__ = "0.1.0"
 
@@ -29,6 +32,9 @@ __all__ = [
     "MRLATEError",
     "MRLATEResults",
     "MRLATEWarning",
+    "MisclassifiedIV",
+    "MisclassifiedIVResults",
+    "RateRegion",
     "agreement",
     "asymptotic_bias",
     "band_sensitivity",

@@ -1,14 +1,14 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, replace
+from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, require_choice, warn
-from mrlate.design._design import Sample
+from mrlate.design._design import Design, Sample
 from mrlate.design._formulaic import linear_constraints
 from mrlate.inference._estimate import Estimate, tail_probability
 from mrlate.inference._findings import HypothesisTest
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
+@dataclass(frozen=True)
 class ModelInfo:
     """What results remember of their model.
 
@@ -34,28 +35,37 @@ class ModelInfo:
         The formula.
     endog_names : str
         The outcome, as statsmodels calls it.
-    exog_names : list
-        The names of ``params``.
     """
 
-    def __init__(self, formula: str, outcome: str, names: Sequence[Any]) -> None:
-        self._fields = formula, outcome, tuple(names)
+    formula: str
+    endog_names: str
+    _names: tuple[Any, ...]
+    _effects: tuple[tuple[str, int], ...] = ()
+    _weighted: bool = False
 
-    formula = property(lambda self: self._fields[0])
-    endog_names = property(lambda self: self._fields[1])
-    exog_names = property(lambda self: list(self._fields[2]))
+    @classmethod
+    def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
+        effects = tuple((effect.groups.name, effect.groups.count) for effect in design.effects)
+        outcome, weighted = " + ".join(design.outcome.names), design.weights is not None
+        return cls(design.formula, outcome, tuple(names), effects, weighted)
+
+    @property
+    def exog_names(self) -> list[Any]:
+        """The names of ``params``."""
+        return list(self._names)
+
+    def _facts(self) -> list[_layout.Fact]:
+        effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._effects)
+        facts = {"Formula": self.formula, "Absorbed": effects, "Weights": "yes" * self._weighted}
+        return [(label, text) for label, text in facts.items() if text]
 
 
-def tidy(estimate: Estimate, names: Any, intervals: Any) -> pd.DataFrame:
-    """Estimates with their errors, tests and the given intervals, one row each."""
+def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
+    """Estimates with their errors, tests and intervals (by default at 95%), one row each."""
+    intervals = estimate.default_interval(0.95) if intervals is None else intervals
     columns = [estimate.values, estimate.std_errors, estimate.tstats, estimate.pvalues, intervals]
     labels = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
-    return pd.DataFrame(np.column_stack(columns), names, labels)
-
-
-def default_intervals(estimate: Estimate, level: float) -> Any:
-    """Percentile intervals after a bootstrap, and Wald intervals otherwise."""
-    return estimate.interval(level, "normal" if estimate.jackknife else "percentile")
+    return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
 
 
 class Results:
@@ -201,7 +211,7 @@ class Results:
         """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
         from mrlate.report._summary import Summary
 
-        facts = [*self._facts(), ("Covariance", self._inference.describe())]
+        facts = [*self._common_facts(), *self._facts(), ("Covariance", self._inference.describe())]
         return Summary(self._title, facts, self._tables(), self._notes, self._remarks())
 
     def conf_int(
@@ -309,7 +319,7 @@ class Results:
 
     def _intervals(self, level: float, method: str | None) -> Any:
         if method is None:
-            return default_intervals(self._estimate, level)
+            return self._estimate.default_interval(level)
         require_choice("method", method, ("percentile", "normal", "bc"))
         if method != "normal" and self.cov_type != "bootstrap":
             raise InputError(f"method={method!r} needs draws: fit with cov_type='bootstrap'.")
@@ -321,9 +331,17 @@ class Results:
                 f"{what} needs standard errors. Fit with another cov_type than 'none'."
             )
 
+    def _common_facts(self) -> list[_layout.Fact]:
+        counts = [("Observations", f"{self.nobs:,}"), _layout.dropped_fact(self._sample)]
+        return [*self._model._facts(), *counts]
+
     def _facts(self) -> list[_layout.Fact]:
-        """The lines at the top of the summary."""
-        return [("Observations", f"{self.nobs:,}")]
+        """The estimator's own lines at the top of the summary."""
+        return []
+
+    def _comparison_facts(self) -> dict[str, str]:
+        """The estimator's own rows at the foot of a table from `compare`."""
+        return {}
 
     def _tables(self) -> list[Table]:
         return [_layout.estimates_table("", self._estimate.df, self.tidy())]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
 from mrlate.design._coding import Coding
 from mrlate.design._columns import Columns, Groups
@@ -79,6 +80,8 @@ class Design:
         rows = copies > 0
         if self.drop_singletons and self.effects:
             rows &= ~singletons([effect.groups.codes for effect in self.effects], copies)
+        if not rows.any():
+            raise InputError("No rows are left.")
         weights = self.weights
         if copies.max() > 1:
             weights = copies.astype(float) if weights is None else weights * copies

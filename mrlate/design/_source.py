@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mrlate._errors import InputError, counted, listing
+from mrlate._errors import InputError, counted, listing, require_flag
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.design import _checks
 from mrlate.design._coding import Coding, numbers_of, require_finite
@@ -53,6 +53,7 @@ class Source:
     predicts: bool = False
 
     def __post_init__(self) -> None:
+        require_flag("drop_singletons", self.drop_singletons)
         _checks.refuse_reuse(self.formula)
         codes = [Code(factor) for _, factor in self.formula.factors()]
         names = {name for code in codes for name in code.variables if name not in self.frame}

@@ -115,6 +115,10 @@ class Estimate:
             ends[position] = np.quantile(draws, special.ndtr(normal))
         return ends
 
+    def default_interval(self, level: float) -> Floats:
+        """Percentile intervals after a bootstrap, and Wald intervals otherwise."""
+        return self.interval(level, "normal" if self.jackknife else "percentile")
+
     def wald(self) -> tuple[float, int]:
         """The Wald statistic for all estimates being zero, and the rank of their covariance."""
         scale = self.std_errors

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mrlate.report._numbers import number, probability
+from mrlate.report._numbers import interval_text, number, probability
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +66,10 @@ class ConfidenceSet:
 
     intervals: tuple[tuple[float, float], ...]
     level: float
+
+    @classmethod
+    def _between(cls, lower: float, upper: float, level: float) -> "ConfidenceSet":
+        return cls(() if np.isnan(lower) else ((float(lower), float(upper)),), level)
 
     @property
     def lower(self) -> float:
@@ -137,11 +141,3 @@ class Bounds:
             lines += ["", self.table.to_string(float_format=number), ""]
         items = (textwrap.fill(f"- {a}", 88, subsequent_indent="  ") for a in self.assumptions)
         return "\n".join([*lines, "Assumptions:", *items])
-
-
-def interval_text(lower: float, upper: float) -> str:
-    """An interval as it is printed, open at an infinite end."""
-    if np.isnan(lower) or np.isnan(upper):
-        return "empty"
-    opening, closing = "(" if np.isinf(lower) else "[", ")" if np.isinf(upper) else "]"
-    return f"{opening}{number(lower)}, {number(upper)}{closing}"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
@@ -114,6 +115,18 @@ class Inference:
         fallback = None if fallback is None else fallback * scale
         return Estimate(values, covariance * scale, fallback, df=float(df))
 
+    def combined_covariance(
+        self, scattered: sparse.csr_array, dense: Floats, loadings: Floats
+    ) -> Floats:
+        """The large-sample covariance for influence values ``[scattered, dense] @ loadings``.
+
+        Draws play no part in it. Several sets of clusters give the sum of their covariances,
+        which is positive semi-definite.
+        """
+        options = self.options
+        kernel = (options.kernel, options.bandwidth or 0) if self.kind == "kernel" else None
+        return _sandwich.combined(scattered, dense, loadings, self.clusters, kernel)
+
     def from_draws(self, values: Floats, replicator: Replicator) -> Estimate:
         """Bootstrap or jackknife errors."""
         plan, options = self.plan, self.options
@@ -156,7 +169,7 @@ class Inference:
             rule = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
         return f"{rule}, {'debiased' if self.debiased else 'not debiased'}"
 
-    def notes(self, estimate: Estimate) -> list[str]:
+    def notes(self, *estimates: Estimate) -> list[str]:
         """What the user must know about the errors of the reported estimates."""
         notes = []
         fewest = min(self.clusters, key=lambda groups: groups.count, default=None)
@@ -165,12 +178,12 @@ class Inference:
                 f"There are only {fewest.count} clusters of {fewest.name!r}, so the standard "
                 "errors may be much too small. cov_type='jackknife' is more reliable with few."
             )
-        if estimate.repaired:
+        if any(estimate.repaired for estimate in estimates):
             notes.append(
                 "The multi-way covariance was not positive semi-definite. It was replaced by the "
                 "sum of the one-way covariances, which is conservative."
             )
-        if failed := estimate[~np.isnan(estimate.values)].degenerate:
+        if failed := max(estimate[~np.isnan(estimate.values)].degenerate for estimate in estimates):
             notes.append(
                 f"{failed:,} of {self.plan.size:,} {self.kind} draws were degenerate: an estimate "
                 "did not exist in them. They are left out, so the errors may be too small."

@@ -12,6 +12,8 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._products import VANISHED, Products, resampled_products
 
+WEAK_F = 10.0
+
 
 class Equation(NamedTuple):
     """The positions of an equation's columns. It is OLS if the regressors instrument themselves."""
@@ -42,6 +44,12 @@ def solve(gram: Floats, equation: Equation) -> Solution:
     safe = np.where(identified, strength, np.eye(len(equation.regressors)))
     sensitivity = np.where(identified, np.linalg.solve(safe, fitted), np.nan)
     return Solution((sensitivity @ rows[..., [equation.outcome]])[..., 0], sensitivity)
+
+
+def f_statistic(first_stage: Estimate) -> float:
+    """The Wald statistic per instrument; NaN if there are too few clusters to test them all."""
+    stat, rank = first_stage.wald()
+    return stat / rank if rank == len(first_stage.values) else np.nan
 
 
 def _inverse(gram: Floats) -> Floats:

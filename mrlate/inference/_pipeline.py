@@ -92,7 +92,7 @@ def bootstrap(
     notes = list(dict.fromkeys(note for rule in rules for note in rule.notes(estimate)))
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     return BootstrapResults(
-        model=ModelInfo("", name, values.index.tolist()),
+        model=ModelInfo("", name, tuple(values.index)),
         estimate=estimate,
         inference=rules[0],
         sample=Sample(surveys[0].index, np.ones(rules[0].nobs, dtype=bool)),

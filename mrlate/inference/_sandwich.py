@@ -5,6 +5,7 @@ from functools import reduce
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import matmul_toeplitz
 
 from mrlate._typing import Floats
@@ -41,6 +42,33 @@ def autocorrelated(influence: Floats, kernel: str, bandwidth: float) -> Floats:
     weights = _kernel_weights(kernel, bandwidth, len(influence))
     covariance = influence.T @ matmul_toeplitz(weights, influence)
     return (covariance + covariance.T) / 2
+
+
+def combined(
+    scattered: sparse.csr_array,
+    dense: Floats,
+    loadings: Floats,
+    clusters: Sequence[Groups],
+    kernel: tuple[str, float] | None,
+) -> Floats:
+    """The covariance for influence values ``[scattered, dense] @ loadings``, never held whole."""
+    first, second = np.split(loadings, [scattered.shape[1]])
+    if clusters:
+        ones, starts = np.ones(len(dense)), np.arange(len(dense) + 1)
+        members = [sparse.csc_array((ones, groups.codes, starts)) for groups in clusters]
+        totals = sparse.vstack(members, format="csr")
+        scattered, dense = totals @ scattered, totals @ dense
+    if kernel is None and scattered.nnz < 16 * len(dense):
+        across = (scattered.T @ dense) @ second
+        upper = (scattered.T @ scattered) @ first + across
+        return first.T @ upper + across.T @ first + second.T @ (dense.T @ dense) @ second
+    blocks = []
+    for start in range(0, loadings.shape[1], 32):
+        influence = scattered @ first[:, start : start + 32] + dense @ second[:, start : start + 32]
+        if kernel is not None:
+            influence = matmul_toeplitz(_kernel_weights(*kernel, len(dense)), influence)
+        blocks.append(first.T @ (scattered.T @ influence) + second.T @ (dense.T @ influence))
+    return np.hstack(blocks)
 
 
 def automatic_bandwidth(influence: Floats, kernel: str) -> int:

@@ -26,16 +26,13 @@ def alternatives(design: Design, options: Options) -> dict[str, tuple[Estimate, 
 
 def _naive(design: Design, options: Options, rows: Mask | None, name: str) -> tuple[Estimate, int]:
     """OLS and IV of Y on Ta."""
-    if rows is not None:
-        design = design.resampled(rows)
     try:
-        if not design.nobs:
-            raise MRLATEError("No rows are left.")
+        design = design if rows is None else design.resampled(rows)
         space = Workspace.of(design, design.outcome.values)
         equations = [Equation(space.extra[0], [0], instruments) for instruments in ([0], space.z)]
         inference = Inference.on(design, options)
         estimate = space.estimate(equations, inference)
     except MRLATEError as error:
         warn(f"The alternatives {name} cannot be estimated. {error}")
-        return Estimate(np.full(2, np.nan)), design.nobs
+        return Estimate(np.full(2, np.nan)), 0
     return estimate, design.nobs

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, quietly, require_flag, require_number, warn
+from mrlate._errors import InputError, quietly, require_number, warn
 from mrlate.design import _checks
 from mrlate.design._evaluate import caller_scope
 from mrlate.design._formula import parse_formula, parse_modifiers
@@ -17,7 +17,7 @@ from mrlate.design._treatment import band_ends, threshold
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
 from mrlate.late._results import MRLATEResults
-from mrlate.report import _layout, _plots
+from mrlate.report import _plots
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number
 
@@ -75,8 +75,7 @@ def band_sensitivity(
     if not widths:
         raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
     rule = read_options(cov_type, {"clusters": clusters, **options}, model="band_sensitivity")
-    drop = require_flag("drop_singletons", drop_singletons)
-    source = Source(parsed, Frame(data), caller_scope(), weights, {}, "score", drop)
+    source = Source(parsed, Frame(data), caller_scope(), weights, {}, "score", drop_singletons)
     design = source.build(clusters)
     scores, fits, ends = design.treatment.values[:, 0], {}, {}
     for band in dict.fromkeys(widths):
@@ -164,10 +163,8 @@ class BandSensitivity:
         sides = ["First stage", "Treated", "Std. err.", "F", "Untreated", "Std. err.", "F"]
         rules = dict.fromkeys(fit._inference.describe() for fit in self._fits.values())
         facts = [
-            *_layout.design_facts(first._design),
+            *first._common_facts(),
             ("Cutoff", f"{self._cutoff:g}"),
-            ("Observations", f"{first.nobs:,}"),
-            _layout.dropped_fact(first._sample),
             ("Covariance", "; ".join(rules)),
         ]
         remark = (

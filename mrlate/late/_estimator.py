@@ -10,10 +10,9 @@ from mrlate.design._design import Design
 from mrlate.design._projection import cross_product, mean
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
+from mrlate.inference._linear import WEAK_F, f_statistic
 from mrlate.late import _interacted
 from mrlate.late._equations import DIFFERENCE, Workspace, products
-
-WEAK_F = 10.0
 
 
 @dataclass(frozen=True)
@@ -70,12 +69,6 @@ def estimate(design: Design, inference: Inference) -> LateFit:
         n_params=space.projection.rank + design.absorbed_parameters + width,
         notes=tuple(notes),
     )
-
-
-def f_statistic(first_stage: Estimate) -> float:
-    """The Wald statistic per instrument; NaN if there are too few clusters to test them all."""
-    stat, rank = first_stage.wald()
-    return stat / rank if rank == len(first_stage.values) else np.nan
 
 
 def _shifted(means: Estimate, centre: Floats) -> Estimate:

@@ -144,8 +144,6 @@ def _centred_modifiers(design: Design) -> Floats:
 
 def _refit(design: Design, outcomes: Floats, centre: Floats, copies: Integers) -> Floats:
     drawn = design.resampled(copies)
-    if not drawn.nobs:
-        raise InputError("Every row of the draw is a singleton.")
     outcomes = outcomes[drawn.sample.used[design.sample.used]]
     system = System(Workspace.of(drawn), outcomes)
     # Each fit centres its outcomes on its own means; report all draws around the same ones.

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from mrlate._errors import require_flag
 from mrlate._model import Model
 from mrlate.design import _checks
 from mrlate.design._arrays import from_arrays
@@ -91,7 +90,7 @@ class MRLATE(Model[MRLATEResults]):
             caller_scope(),
             weights,
             treatment="partial",
-            drop_singletons=require_flag("drop_singletons", drop_singletons),
+            drop_singletons=drop_singletons,
         )
         return cls._from_source(source)
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag, require_number
-from mrlate._results import ModelInfo, Results, default_intervals, tidy
+from mrlate._results import ModelInfo, Results, tidy
 from mrlate.design._design import Design
-from mrlate.inference._estimate import Estimate, tail_probability
+from mrlate.inference._estimate import tail_probability
 from mrlate.inference._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.inference._inference import Inference
+from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
 from mrlate.late import _alternatives, _anderson_rubin, _balance, _bias, _bounds, _estimator
 from mrlate.late._equations import SIDES, indicators
@@ -38,7 +39,7 @@ class MRLATEResults(Results):
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
         return cls(
-            model=ModelInfo(design.formula, design.outcome.names[0], names),
+            model=ModelInfo._of(design, names),
             estimate=fit.effect,
             inference=fit.inference,
             sample=design.sample,
@@ -58,7 +59,7 @@ class MRLATEResults(Results):
     @property
     def equations(self) -> pd.DataFrame:
         """The coefficient on Tj in each equation, λa and λb, in the layout of ``tidy()``."""
-        return _tidy(self._fit.means, list(SIDES))
+        return tidy(self._fit.means, list(SIDES))
 
     @property
     def complier_means(self) -> pd.Series:
@@ -72,7 +73,7 @@ class MRLATEResults(Results):
         The F statistic is the Wald statistic, under the fit's covariance, per instrument.
         """
         stages = {
-            side: _tidy(stage, self._fit.instruments).assign(f_stat=_estimator.f_statistic(stage))
+            side: tidy(stage, self._fit.instruments).assign(f_stat=f_statistic(stage))
             for side, stage in zip(SIDES, self._fit.first_stages, strict=True)
         }
         return pd.concat(stages, names=["equation", "instrument"])
@@ -90,7 +91,7 @@ class MRLATEResults(Results):
         """
         fits = {"MR-LATE": (self._estimate[0], self.nobs)}
         fits |= _alternatives.alternatives(self._design, self._inference.options)
-        rows = [_tidy(fit, [name]).assign(nobs=nobs) for name, (fit, nobs) in fits.items()]
+        rows = [tidy(fit, [name]).assign(nobs=nobs) for name, (fit, nobs) in fits.items()]
         return pd.concat(rows).drop(columns=["tstat", "pvalue"])
 
     def balance_test(self) -> HypothesisTest:
@@ -118,7 +119,7 @@ class MRLATEResults(Results):
             stat,
             pval,
             rank,
-            _tidy(effects, list(covariates.names)),
+            tidy(effects, list(covariates.names)),
             _balance.advice(effects, covariates, pval),
         )
 
@@ -195,7 +196,7 @@ class MRLATEResults(Results):
         confidence = None
         if np.isfinite(joint.cov).all():
             ends = _bounds.confidence_interval(joint, self.nobs, level, nondifferential)
-            confidence = ConfidenceSet(() if np.isnan(ends[0]) else (ends,), level)
+            confidence = ConfidenceSet._between(*ends, level)
         return Bounds(
             f"the LATE of {self._names[0]}",
             *_bounds.identified_set(joint, nondifferential),
@@ -250,12 +251,15 @@ class MRLATEResults(Results):
         counts = self.counts
         shown = counts if counts["both"] else counts.drop("both")
         labels = {"both": "Marked as both"}
-        facts = _layout.design_facts(self._design)
+        facts = [(labels.get(k, k.capitalize()), share(v, self.nobs)) for k, v in shown.items()]
         if self._design.modifiers:
             facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
-        facts += super()._facts()
-        facts += [(labels.get(k, k.capitalize()), share(v, self.nobs)) for k, v in shown.items()]
-        return [*facts, _layout.dropped_fact(self._sample)]
+        return facts
+
+    def _comparison_facts(self) -> dict[str, str]:
+        weaker = np.min([f_statistic(stage) for stage in self._fit.first_stages])
+        unknown = f"{self.counts['unknown']:,}"
+        return {"Unknown treatment": unknown, "First-stage F": decimals(weaker, 1)}
 
     def _tables(self) -> list[Table]:
         means = self.equations.rename(index=lambda side: f"Compliers, {side}")
@@ -283,7 +287,3 @@ class MRLATEResults(Results):
         if len(self._fit.instruments) > _SHOWN_INSTRUMENTS:
             remarks.append(f"first_stage lists all {len(self._fit.instruments)} instruments.")
         return [" ".join(remarks), *super()._remarks()]
-
-
-def _tidy(estimate: Estimate, names: Any) -> pd.DataFrame:
-    return tidy(estimate, list(names), default_intervals(estimate, 0.95))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import counted
-from mrlate.design._design import Design, Sample
+from mrlate.design._design import Sample
 from mrlate.report._formats import Row, Table
 from mrlate.report._numbers import decimals, number, probability
 
@@ -18,17 +18,6 @@ def estimates_table(heading: str, df: float, *sections: pd.DataFrame) -> Table:
     statistic = "z" if np.isinf(df) else "t"
     header = [heading, "Estimate", "Std. err.", statistic, "p-value", "Lower 95%", "Upper 95%"]
     return Table(header, [_estimate_rows(section) for section in sections if len(section)])
-
-
-def design_facts(design: Design) -> list[Fact]:
-    """The formula, and whatever else defines the model."""
-    facts = [("Formula", design.formula)]
-    if design.effects:
-        effects = (f"{e.groups.name} ({e.groups.count:,} levels)" for e in design.effects)
-        facts.append(("Absorbed", ", ".join(effects)))
-    if design.weights is not None:
-        facts.append(("Weights", "yes"))
-    return facts
 
 
 def dropped_fact(sample: Sample) -> Fact:

@@ -27,3 +27,11 @@ def probability(value: float) -> str:
 def share(count: int, total: int) -> str:
     """A count with its percentage."""
     return f"{count:,} ({count / total:.1%})"
+
+
+def interval_text(lower: float, upper: float, absent: str = "empty") -> str:
+    """An interval as it is printed, open at an infinite end."""
+    if math.isnan(lower) or math.isnan(upper):
+        return absent
+    opening, closing = "(" if math.isinf(lower) else "[", ")" if math.isinf(upper) else "]"
+    return f"{opening}{number(lower)}, {number(upper)}{closing}"

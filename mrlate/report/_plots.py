@@ -25,8 +25,8 @@ def axes(ax: "Axes | None", *, xlabel: str, ylabel: str, title: str, height: flo
             from matplotlib import pyplot
         except ImportError as error:
             raise MissingExtraError(
-                "Plots need matplotlib, which comes with the extra 'plot': "
-                'pip install "mrlate[plot]", or pip install matplotlib.'
+                "Plots need matplotlib, which comes with the extra 'plot' (mrlate[plot]). Run "
+                'pip install matplotlib, or pip install ".[plot]" in a clone of mrlate.'
             ) from error
         ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
@@ -61,6 +61,10 @@ def zero_line(ax: "Axes", across: bool = False) -> None:
     (ax.axvline if across else ax.axhline)(0, color=MEDIUM, linewidth=0.8, zorder=0)
 
 
-def legend(ax: "Axes", **placement: Any) -> None:
-    """A legend without a frame."""
-    ax.legend(frameon=False, fontsize="small", **placement)
+def legend(ax: "Axes") -> None:
+    """A legend below the axes, where it hides nothing."""
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(ax.transAxes, ax.get_figure(), y=-34, units="points")
+    placement = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(frameon=False, fontsize="small", ncols=2, **placement)

@@ -1,6 +1,7 @@
 """Seeded synthetic data from the papers' designs, and a Monte Carlo runner."""
 
+from mrlate.simulate._misclassified import misclassified_treatment
 from mrlate.simulate._missing import missing_treatment
 from mrlate.simulate._monte_carlo import monte_carlo
 
-__all__ = ["missing_treatment", "monte_carlo"]
+__all__ = ["misclassified_treatment", "missing_treatment", "monte_carlo"]

@@ -50,7 +50,7 @@ def test_a_missing_mark_is_zero(survey):
 
 def test_one_mask_counts_every_dropped_row(survey):
     survey["region"] = survey["k"].map(dict(enumerate("abcd")))
-    survey = survey.astype({name: float for name in ("z", "g", "h")})
+    survey = survey.astype(dict.fromkeys(("z", "g", "h"), float))
     for row, name in enumerate(["y", "x1", "region", "z", "h", "w", "g"]):
         survey.loc[2 * row : 2 * row + 2, name] = np.nan
     survey.loc[20, "w"] = 0

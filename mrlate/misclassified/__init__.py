@@ -1,0 +1,1 @@
+"""Internal: the estimator of DiTraglia and García-Jimeno (2017)."""

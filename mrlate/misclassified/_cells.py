@@ -1,0 +1,118 @@
+"""The outcome's distribution in each (T, z) cell, and the identified set that it implies."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, listing
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.design._columns import Columns, Groups
+
+MAX_LEVELS = 20
+
+
+def instrument_levels(instruments: Columns) -> Groups:
+    """The rows that share the values of all instruments."""
+    codes = (pd.factorize(column, sort=True)[0] for column in instruments.values.T)
+    levels = reduce(Groups.crossed, (Groups.from_codes("", each) for each in codes))
+    if levels.count > MAX_LEVELS:
+        raise InputError(
+            f"The instruments ({listing(dict.fromkeys(instruments.terms))}) take {levels.count:,} "
+            f"values, and MisclassifiedIV needs a discrete one, with at most {MAX_LEVELS}. Group "
+            "its values, as in I(z > 0) or C(pd.qcut(z, 4))."
+        )
+    return levels
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell's outcomes in ascending order, with running sums of shares and of share × outcome."""
+
+    outcomes: Floats
+    mass: Floats
+    total: Floats
+
+    @classmethod
+    def of(cls, outcomes: Floats, shares: Floats) -> "Cell":
+        """Sort one cell's rows."""
+        order = np.argsort(outcomes)
+        outcomes, shares = outcomes[order], shares[order]
+        sums = (np.append(0, np.cumsum(terms)) for terms in (shares, shares * outcomes))
+        return cls(outcomes, *sums)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """The outcomes below which the given shares of the cell lie; 0 if it is empty."""
+        if not len(self.outcomes):
+            return np.zeros_like(levels)
+        return self.outcomes[np.searchsorted(self.mass[1:], (levels - 1e-9) * self.mass[-1])]
+
+    def can_hold(self, mass: Floats, total: Floats) -> Mask:
+        """Whether some part of the cell has the given mass and the given sum of outcomes."""
+        lowest = np.interp(mass, self.mass, self.total)
+        highest = self.total[-1] - np.interp(self.mass[-1] - mass, self.mass, self.total)
+        return (lowest - 1e-13 <= total) & (total <= highest + 1e-13)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells, numbered 2k + t for the instrument's level k and the report t."""
+
+    cells: tuple[Cell, ...]
+
+    @classmethod
+    def of(cls, codes: Integers, levels: int, outcomes: Floats, shares: Floats) -> "Cells":
+        """Split the rows by their cell's number."""
+        members = (codes == cell for cell in range(2 * levels))
+        return cls(tuple(Cell.of(outcomes[rows], shares[rows]) for rows in members))
+
+    @property
+    def reported(self) -> Floats:
+        """The share reported as treated at each level of the instrument."""
+        masses = np.reshape([cell.mass[-1] for cell in self.cells], (-1, 2))
+        return masses[:, 1] / masses.sum(axis=1)
+
+    def allow(self, alpha0: Floats, alpha1: Floats, nondifferential: bool) -> Mask:
+        """Whether the rates are in the identified set of Theorem 2.2, or else of Theorem 2.1."""
+        allowed = (alpha0 <= self.reported.min()) & (alpha1 <= 1 - self.reported.max())
+        if not nondifferential:
+            return allowed
+        signal = np.maximum(1 - alpha0 - alpha1, 1e-12)
+        for no, yes in zip(self.cells[::2], self.cells[1::2], strict=True):
+            # The truly treated: their mass and their sum of outcomes, split between the reports.
+            mass = ((1 - alpha0) * yes.mass[-1] - alpha0 * no.mass[-1]) / signal
+            total = ((1 - alpha0) * yes.total[-1] - alpha0 * no.total[-1]) / signal
+            for cell, share in ((no, alpha1), (yes, 1 - alpha1)):
+                allowed &= cell.can_hold(share * mass, share * total)
+        return allowed
+
+    def frontier(self, angles: Floats, nondifferential: bool) -> Floats:
+        """The largest α₀ + α₁ in the set when α₁ is each given share of it.
+
+        Bisection finds it, since a set that holds some rates holds all smaller ones.
+        """
+        low, high = np.zeros_like(angles), np.ones_like(angles)
+        for _ in range(42):
+            middle = (low + high) / 2
+            inside = self.allow(middle * (1 - angles), middle * angles, nondifferential)
+            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        return low
+
+    def largest_rates(self, rates: str, nondifferential: bool) -> tuple[float, float, float]:
+        """The largest α₀, α₁ and α₀ + α₁ in the identified set, under a restriction."""
+        if rates != "free":
+            angle = {"no_false_positives": 1.0, "no_false_negatives": 0.0, "equal": 0.5}[rates]
+            total = float(self.frontier(np.array([angle]), nondifferential)[0])
+            return total * (1 - angle), total * angle, total
+        alpha0, alpha1 = float(self.reported.min()), float(1 - self.reported.max())
+        if not nondifferential:
+            return alpha0, alpha1, alpha0 + alpha1
+        angles = np.linspace(0, 1, 401)
+        totals = self.frontier(angles, True)
+        alpha0, alpha1 = totals[0], totals[-1]
+        for _ in range(2):  # Zoom in on the farthest point.
+            best = int(totals.argmax())
+            angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, 400)], 401)
+            totals = self.frontier(angles, True)
+        return alpha0, alpha1, float(totals.max())

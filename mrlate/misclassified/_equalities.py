@@ -1,0 +1,85 @@
+"""The moment equalities, and the estimates that solve them.
+
+Given θ₁, each equality is linear in two functions of the rates: the sum α₀ + (1 − α₁) and the
+product α₀(1 − α₁) of the two chances of being reported as treated.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mrlate._typing import Floats
+from mrlate.misclassified._iv import IV, Moment
+
+ONE_SIDED = ("no_false_positives", "no_false_negatives")
+
+
+def second_moments(iv: IV, origin: float = 0.0) -> list[Moment]:
+    """Lemma 2.3 as m₀ + sum·m₁ = 0, for an outcome whose mean is ``origin``."""
+    y, t, theta = iv.y + origin, iv.t, iv.theta.value
+    return [
+        iv.moment(y * (y - 2 * theta * t), 2 * (y - theta * t), -2 * y * t),
+        iv.moment(theta**2 * t, None, 2 * theta * t),
+    ]
+
+
+def third_moments(iv: IV, origin: float = 0.0) -> list[Moment]:
+    """Lemma 2.4 as m₂ + sum·m₃ − (sum² + 2·product)·m₄ = 0."""
+    y, t, theta = iv.y + origin, iv.t, iv.theta.value
+    return [
+        iv.moment(y * y * (y - 3 * theta * t), 3 * y * (y - 2 * theta * t), -3 * y * y * t),
+        iv.moment(3 * theta**2 * y * t, 3 * theta**2 * t, 6 * theta * y * t),
+        iv.moment(theta**3 * t, None, 3 * theta**2 * t),
+    ]
+
+
+def exogenous_moments(iv: IV) -> list[Moment]:
+    """With v = error·T − (sum − 1)·θ₁T + product·θ₁: the parts of E[v·z], then those of E[v]."""
+    t, theta, moments = iv.t, iv.theta.value, []
+    for instrumented, lever in ((True, iv.z), (False, 1.0)):
+        product = iv.moment(iv.error * t, t, -t * (t - iv.shares @ t), instrumented)
+        intercept = iv.shares @ (lever * t) * iv.shares * iv.error  # The residual's own constant.
+        moments.append(Moment(product.value, product.influence - intercept))
+        moments.append(iv.moment(theta * t, None, t, instrumented))
+    return [*moments, iv.theta]
+
+
+def loadings(identify: str, rates: str, alpha0: Floats, alpha1: Floats) -> Floats:
+    """Each equality's coefficients on the five moments: (points, equalities, 5)."""
+    total, product = alpha0 + 1 - alpha1, alpha0 * (1 - alpha1)
+    rows: list[list[Any]] = []
+    if identify == "exogenous":
+        rows = [[1, 1 - total, 0, 0, 0], [0, 0, 1, 1 - total, product]]
+    elif identify == "moments":
+        rows = [[1, total, 0, 0, 0], [0, 0, 1, total, -(total**2) - 2 * product]]
+        rows = rows[:1] if rates in ONE_SIDED else rows
+    table = np.empty((len(alpha0), len(rows), 5))
+    for position, row in enumerate(rows):
+        table[:, position] = np.column_stack(np.broadcast_arrays(*row))
+    return table
+
+
+def solve(identify: str, rates: str, theta: Any, second: Any, moments: Any) -> Any:
+    """β, α₀ and α₁; then α₁ − α₀ from second moments, and β if α₀ = 0 and if α₁ = 0.
+
+    It uses arithmetic alone, so that a complex step gives its derivatives.
+    """
+    difference = 1 + second[0] / second[1]
+    if identify == "bounds":
+        total = product = np.nan * theta
+    elif identify == "exogenous":
+        total = 1 + moments[0] / moments[1]
+        product = ((total - 1) * moments[3] - moments[2]) / moments[4]
+    else:
+        total = 1 - difference
+        product = ((moments[2] + total * moments[3]) / moments[4] - total**2) / 2
+    square = total**2 - 4 * product
+    signal = np.sqrt(np.where(np.real(square) > 0, square, np.nan))  # s = 1 − α₀ − α₁
+    alpha0, alpha1 = {
+        "free": ((total - signal) / 2, 1 - (total + signal) / 2),
+        "equal": ((1 - signal) / 2,) * 2,
+        "no_false_positives": (0 * total, 1 - total),
+        "no_false_negatives": (total - 1, 0 * total),
+    }[rates]
+    one_sided = theta * (1 - difference), theta * (1 + difference)
+    return np.array([theta * (1 - alpha0 - alpha1), alpha0, alpha1, difference, *one_sided])

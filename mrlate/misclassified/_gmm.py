@@ -1,0 +1,67 @@
+"""The GMM estimates of the effect and the two rates, with their errors."""
+
+from functools import partial
+
+import numpy as np
+
+from mrlate._typing import Floats, Integers
+from mrlate.design._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.misclassified import _equalities
+from mrlate.misclassified._iv import IV
+
+_STEP = 1e-30
+
+
+class GMM:
+    """The estimates that `_equalities.solve` lists, NaN where one does not exist.
+
+    Attributes
+    ----------
+    moments : list of Moment
+        Those that the model's equalities combine: none for bounds.
+    """
+
+    def __init__(self, iv: IV, identify: str, rates: str) -> None:
+        self.iv, self.identify, self.rates = iv, identify, rates
+        second, self.moments = _equalities.second_moments(iv), []
+        if identify == "moments":
+            self.moments = second + _equalities.third_moments(iv)
+        elif identify == "exogenous":
+            self.moments = _equalities.exogenous_moments(iv)
+        self._inputs = [iv.theta, *second, *self.moments]
+        self._point = np.array([moment.value for moment in self._inputs])
+        self.values = self._solve(self._point)
+
+    def estimate(self, inference: Inference) -> Estimate:
+        """The estimates with their covariance, by the delta method or from draws."""
+        if inference.kind == "none" or np.isnan(self.values).all():
+            return Estimate(self.values)
+        if inference.resamples:
+            refit = partial(_refit, self.iv.design, self.identify, self.rates)
+            return inference.from_refits(self.values, refit)
+        steps = self._point + 1j * _STEP * np.eye(len(self._point))
+        jacobian = np.array([self._solve(point).imag / _STEP for point in steps])
+        jacobian[:, np.isnan(self.values)] = np.nan
+        influence = np.array([moment.influence for moment in self._inputs]).T @ jacobian
+        return inference.from_influence(self.values, influence, self.iv.n_params)
+
+    def _solve(self, point: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            theta = point[0] * self.iv.scale
+            values = _equalities.solve(self.identify, self.rates, theta, point[1:3], point[3:])
+        values[~np.isfinite(values)] = np.nan
+        if is_binary(self.iv.design):
+            values[3:] = np.nan
+        return values
+
+
+def is_binary(design: Design) -> bool:
+    """Whether the outcome has two values, so that its mean fixes its higher moments."""
+    outcome = design.outcome.values
+    return bool(((outcome == outcome.min()) | (outcome == outcome.max())).all())
+
+
+def _refit(design: Design, identify: str, rates: str, copies: Integers) -> Floats:
+    return GMM(IV(design.resampled(copies)), identify, rates).values

@@ -1,0 +1,105 @@
+"""The IV regression that everything else builds on. It estimates θ₁ = β/(1 − α₀ − α₁)."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats
+from mrlate.design import _checks
+from mrlate.design._design import Design
+from mrlate.design._projection import Projection, mean
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.inference._linear import Equation, LinearSystem
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A sample mean, with each row's influence on it."""
+
+    value: float
+    influence: Floats
+
+
+class IV:
+    """2SLS, with the outcome's fitted controls taken out and the rest standardised.
+
+    Attributes
+    ----------
+    y, t, z : array
+        y − x′φ with mean 0 and variance 1; the reported treatment; the first stage's fit, net of
+        the controls, with variance 1.
+    scale, origin : float
+        The standard deviation of y − x′φ, and its mean in those units.
+    theta : Moment
+        θ₁, in the units of ``y``.
+    error, fitted_t : array
+        The 2SLS residual, and what the controls explain of the treatment, less its mean.
+    shares : array
+        The weights, summing to one.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, weights = design, design.weights
+        outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
+        _checks.require_variation(outcome, "outcome", design.outcome.names[0])
+        self.projection = projection = Projection(design.controls.values, weights, design.effects)
+        self.n_params = projection.rank + design.absorbed_parameters + 1
+        _checks.require_rows(design.nobs, self.n_params)
+        net = projection.residuals(outcome, self.t, design.instruments.values)
+        _checks.refuse_spanned(projection, outcome, net[:, 0], "outcome", design.outcome.names[0])
+        _checks.refuse_spanned(
+            projection, self.t, net[:, 1], "treatment", design.treatment.names[0]
+        )
+        usable, notes = _checks.usable_instruments(projection, design.instruments, net[:, 2:])
+        self.notes = _checks.collinearity_notes("controls", design.controls, projection.kept)
+        self.notes += notes
+        self.instruments = tuple(compress(design.instruments.names, usable))
+        net = net[:, np.append([True, True], usable)]
+        z = range(2, net.shape[1])
+        equations = [Equation(0, [1], z), Equation(0, z, z), Equation(1, z, z)]
+        self._system = LinearSystem(net.copy(order="F"), equations, projection)
+        theta, first_stage = self._system.values[0], self._system.values[-len(z) :]
+        if np.isnan(theta):
+            raise EstimationError(
+                f"The instruments ({', '.join(self.instruments)}) do not move the treatment "
+                f"{design.treatment.names[0]!r} at all, so the effect is not identified."
+            )
+        self.shares = np.ones(design.nobs) if weights is None else weights.copy()
+        self.shares /= self.shares.sum()
+        centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
+        adjusted = theta * centred_t + error if self.n_params > 2 else net[:, 0]
+        self.scale = float(np.sqrt(self.shares @ adjusted**2))
+        self.origin = float(mean(outcome, weights)) / self.scale
+        self.y, self.error = adjusted / self.scale, error / self.scale
+        self.fitted_t = centred_t - net[:, 1]
+        fitted = net[:, 2:] @ first_stage
+        self.z = fitted / np.sqrt(self.shares @ fitted**2)
+        lever = self.shares * self.z
+        self.theta = Moment(theta / self.scale, lever * self.error / (lever @ self.t))
+
+    def linear(self, inference: Inference) -> Estimate:
+        """θ₁, then the instruments' coefficients in the reduced form and in the first stage."""
+        return self._system.estimate(inference, self.design.absorbed_parameters)
+
+    def moment(
+        self, values: Floats, in_y: Floats | None, in_theta: Floats, instrumented: bool = True
+    ) -> Moment:
+        """The mean of a function of each row, times z if ``instrumented``.
+
+        ``in_y`` and ``in_theta`` are the function's derivatives. They carry the error in φ̂ and
+        θ̂₁ into the influence values; taking the controls out carries that of z.
+        """
+        lever = self.z if instrumented else 1.0
+        terms = lever * (self.projection.residuals(values)[:, 0] if instrumented else values)
+        value = self.shares @ terms
+        terms -= value
+        through_theta = self.shares @ (lever * in_theta)
+        if in_y is not None and self.n_params > 2:
+            slope = lever * in_y
+            through_theta += self.shares @ (slope * self.fitted_t)
+            explained = slope - self.shares @ slope - self.projection.residuals(slope)[:, 0]
+            terms -= explained * self.error
+        return Moment(value, self.shares * terms + through_theta * self.theta.influence)

@@ -1,0 +1,143 @@
+"""The MisclassifiedIV model."""
+
+from dataclasses import replace
+from typing import Any
+
+from mrlate._errors import InputError, require_choice, require_count, require_number
+from mrlate._model import Model
+from mrlate.design import _checks
+from mrlate.design._design import Design
+from mrlate.design._evaluate import caller_scope
+from mrlate.design._formula import parse_formula
+from mrlate.design._frame import Frame
+from mrlate.design._source import Source
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import read_seed
+from mrlate.misclassified._estimator import Settings
+from mrlate.misclassified._gmm import is_binary
+from mrlate.misclassified._results import RATES, SCHEMES, MisclassifiedIVResults
+
+
+class MisclassifiedIV(Model[MisclassifiedIVResults]):
+    """The effect of a binary treatment of which there is one report, sometimes wrong.
+
+    This is the method of DiTraglia and García-Jimeno (2017). ``alpha0`` is the share of the
+    untreated who are reported as treated, and ``alpha1`` the share of the treated who are reported
+    as untreated. Build the model with `from_formula`.
+    """
+
+    _settings: Settings
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        identify: str = "moments",
+        rates: str = "free",
+        weights: Any = None,
+        drop_singletons: bool = True,
+    ) -> "MisclassifiedIV":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x + [t ~ z]"`` or ``"y ~ x | t ~ z"``, with a discrete instrument. Rows whose
+            treatment is missing are dropped and counted.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        identify : {"moments", "exogenous", "bounds"}, default "moments"
+            What identifies the rates: that the instrument leaves the error's second and third
+            moments unchanged; that the true treatment is exogenous; or nothing.
+        rates : {"free", "no_false_positives", "no_false_negatives", "equal"}, default "free"
+            What is known about them: nothing; ``alpha0 = 0``; ``alpha1 = 0``; or that they are
+            equal. With a rate of zero, ``"moments"`` needs second moments alone.
+        weights : str, Series or array, optional
+            Sampling weights. Rows with a weight of zero are dropped.
+        drop_singletons : bool, default True
+            Whether to drop the rows that are alone in a level of an absorbed effect.
+
+        Returns
+        -------
+        MisclassifiedIV
+
+        Examples
+        --------
+        >>> from mrlate.simulate import misclassified_treatment
+        >>> data = misclassified_treatment(5000, effect=2, alpha0=0.1, alpha1=0.1, seed=1)
+        >>> results = MisclassifiedIV.from_formula("y ~ [t ~ z]", data).fit()
+        >>> results.params.round(1).to_dict()
+        {'t': 2.0, 'alpha0': 0.1, 'alpha1': 0.1}
+        """
+        settings = Settings(
+            require_choice("identify", identify, SCHEMES), require_choice("rates", rates, RATES)
+        )
+        parsed = parse_formula(formula)
+        _checks.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
+        _checks.require_instruments(parsed, "MisclassifiedIV")
+        source = Source(
+            parsed, Frame(data), caller_scope(), weights, drop_singletons=drop_singletons
+        )
+        model = cls._from_source(source)
+        outcome = model._design.outcome
+        _checks.require_variation(outcome.values[:, 0], "outcome", outcome.names[0])
+        if identify == "moments" and is_binary(model._design):
+            raise InputError(
+                f"The outcome {outcome.names[0]!r} is binary, so its mean fixes its higher "
+                "moments and identify='moments' cannot hold. Use identify='bounds'."
+            )
+        model._settings = settings
+        return model
+
+    def fit(
+        self,
+        *,
+        cov_type: str | None = None,
+        clusters: Any = None,
+        debiased: bool | None = None,
+        reps: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        statistic: str = "invariant",
+        grid_step: float = 0.005,
+        **options: Any,
+    ) -> MisclassifiedIVResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type, clusters, debiased, n_jobs, **options
+            As in `MRLATE.fit`. The test of the rates always allows for heteroskedasticity, and
+            for the clusters or kernel if there are any.
+        reps : int, optional
+            The number of bootstrap draws or, without a bootstrap, of the simulations that give
+            the test its critical values (5,000 by default).
+        seed : int, optional
+            The seed of both. Without a bootstrap it is 0 by default, so that a fit is repeatable.
+        statistic : {"invariant", "paper"}, default "invariant"
+            The paper's statistic changes when a constant is added to the outcome. The default
+            does not.
+        grid_step : float, default 0.005
+            The step of the grid of rates. It is refined where the sample calls for that.
+
+        Returns
+        -------
+        MisclassifiedIVResults
+        """
+        test: dict[str, Any] = {
+            "statistic": require_choice("statistic", statistic, ("invariant", "paper")),
+            "grid_step": require_number("grid_step", grid_step, 0.001, 0.1),
+        }
+        given = {"debiased": debiased, "n_jobs": n_jobs, **options}
+        if str(cov_type).lower() in ("bootstrap", "none"):
+            given |= {"reps": reps, "seed": seed}
+        elif reps is not None:
+            test["reps"] = require_count("reps", reps, 100)
+        design, inference = self._prepare(cov_type, clusters, given)
+        test["seed"] = inference.options.seed or read_seed(seed or 0)
+        return self._fit(design, inference, **test)
+
+    def _fit(self, design: Design, inference: Inference, **test: Any) -> MisclassifiedIVResults:
+        return MisclassifiedIVResults._of(design, inference, replace(self._settings, **test))

@@ -1,0 +1,59 @@
+"""The design of DiTraglia and García-Jimeno (2017), section 4.1."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mrlate._errors import require_number
+from mrlate.simulate._random import Draws
+
+
+def misclassified_treatment(
+    n: int = 1000,
+    *,
+    effect: float = 1.0,
+    alpha0: float = 0.1,
+    alpha1: float = 0.1,
+    take_up: tuple[float, float] = (0.15, 0.85),
+    correlation: float = 0.5,
+    clusters: int | None = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Simulate one report of an endogenous treatment, wrong at given rates.
+
+    With (η, ε) standard normal, D = 1(Φ⁻¹(take_up[z]) + η > 0) and Y = effect·D + ε. Half of the
+    rows have z = 1. The defaults are those of DiTraglia and García-Jimeno (2017).
+
+    Parameters
+    ----------
+    n : int, default 1000
+        The number of rows.
+    effect : float, default 1
+        The true effect, in standard deviations of ε.
+    alpha0, alpha1 : float, default 0.1
+        The chance that an untreated row is reported as treated, and the reverse.
+    take_up : pair of float, default (0.15, 0.85)
+        The chance of true treatment at z = 0 and at z = 1.
+    correlation : float, default 0.5
+        The correlation of η and ε; 0 makes the true treatment exogenous.
+    clusters : int, optional
+        Assign z to this many clusters, which also share a fifth of the variance of η and ε.
+    seed : int, optional
+        The same seed gives the same data.
+
+    Returns
+    -------
+    DataFrame
+        ``y``, the report ``t``, ``z``, the true treatment ``d``, and ``cluster`` if asked for.
+    """
+    rates = {"alpha0": alpha0, "alpha1": alpha1, "take_up": min(take_up), "take_up ": max(take_up)}
+    for name, rate in rates.items():
+        require_number(name.strip(), rate, 0, 1)
+    require_number("correlation", correlation, -1, 1)
+    draws = Draws(n, seed, clusters)
+    z = (draws.cluster >= draws.units / 2).astype(int)
+    selection = draws.normal(shared=0.2)
+    error = correlation * selection + np.sqrt(1 - correlation**2) * draws.normal(shared=0.2)
+    d = (ndtri(take_up)[z] + selection > 0).astype(int)
+    t = draws.event(np.where(d, 1 - alpha1, alpha0))
+    return pd.DataFrame({"y": effect * d + error, "t": t, "z": z, "d": d, **draws.columns})
