@@ -41,6 +41,12 @@ def in_batches(
         delay=0 if progress else 2,
         disable=not (watched if progress is None else progress),
     ) as bar:
-        for result, batch in zip(pool(map(delayed(work), batches)), batches, strict=True):
+        results = pool(delayed(_run)(work, batch) for batch in batches)
+        for result, batch in zip(results, batches, strict=True):
             bar.update(len(batch))
             yield result
+
+
+def _run(work: Callable[[range], T], batch: range) -> T:
+    """Work goes as an argument: the Dask back end hangs on a function that it cannot hash."""
+    return work(batch)

@@ -36,6 +36,7 @@ def bootstrap(
     *,
     reps: int = 999,
     clusters: Any = None,
+    copy_id: str | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -55,7 +56,9 @@ def bootstrap(
         The number of draws.
     clusters : str, Series or array, optional
         Resample whole clusters; with several frames, a list with one entry (or None) for each.
-        If a column is named, each copy of a cluster gets its own number in it.
+    copy_id : str, optional
+        The name of a new column that numbers the clusters of each draw, so that two copies of one
+        cluster can be told apart. The data's own columns are never changed.
     seed : int, optional
         The same seed gives the same draws for any ``n_jobs``, and the same rows as
         ``fit(cov_type="bootstrap")`` if the model drops none. By default one is chosen.
@@ -84,7 +87,9 @@ def bootstrap(
         frames, ways = list(data), [None] * len(data) if clusters is None else clusters
         if not frames or not isinstance(ways, list | tuple) or len(ways) != len(frames):
             raise InputError("With several frames, clusters= must list one entry for each.")
-    surveys = [_Survey.read(frame, way) for frame, way in zip(frames, ways, strict=True)]
+    surveys = [_Survey.read(frame, way, copy_id) for frame, way in zip(frames, ways, strict=True)]
+    if copy_id is not None and not any(survey.clusters for survey in surveys):
+        raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
     rules = [Inference(options, len(survey.index), survey.clusters) for survey in surveys]
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)
@@ -108,10 +113,10 @@ class _Survey:
     data: Any
     index: pd.Index
     clusters: tuple[Groups, ...]
-    cluster_column: str | None
+    copy_id: str | None
 
     @classmethod
-    def read(cls, data: Any, clusters: Any) -> "_Survey":
+    def read(cls, data: Any, clusters: Any, copy_id: str | None) -> "_Survey":
         frame = Frame(data)
         if not len(frame):
             raise InputError("The data have no rows.")
@@ -123,21 +128,22 @@ class _Survey:
                     "Drop those rows, or give them a cluster."
                 )
         groups = tuple(Groups.from_codes(name, codes) for name, codes in ways)
-        column = clusters if isinstance(clusters, str) and clusters in frame.data.columns else None
-        return cls(frame.data, frame.index, groups, column)
+        if groups and copy_id is not None and (copy_id in frame or not isinstance(copy_id, str)):
+            raise InputError(f"copy_id={copy_id!r} must be a name that the data do not have.")
+        return cls(frame.data, frame.index, groups, copy_id)
 
     def take(self, picks: Integers | None) -> Any:
         """A new frame of the picked units; of all rows, as they are, for None."""
-        rows, labels = np.arange(len(self.index)) if picks is None else picks, {}
+        rows = np.arange(len(self.index)) if picks is None else picks
+        codes = copy = self.clusters[0].codes if self.clusters else rows
         if picks is not None and self.clusters:
-            codes = self.clusters[0].codes
             sizes = np.bincount(codes)
             copy = np.repeat(np.arange(len(picks)), sizes[picks])
             within = np.arange(len(copy)) - (np.cumsum(sizes[picks]) - sizes[picks])[copy]
             rows = np.argsort(codes, kind="stable")[
                 (np.cumsum(sizes) - sizes)[picks][copy] + within
             ]
-            labels = {self.cluster_column: copy} if self.cluster_column else {}
+        labels = {self.copy_id: copy} if self.clusters and self.copy_id else {}
         if isinstance(self.data, pd.DataFrame):
             drawn = self.data.take(rows).assign(**labels)
             named = [name for name in drawn.index.names if name and name not in drawn.columns]

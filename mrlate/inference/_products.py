@@ -50,7 +50,7 @@ def resampled_products(net: Floats, projection: Projection, plan: Plan) -> Produ
     return _ManyEffects(columns[:, 1:], net.shape[1], plan, projection)
 
 
-def _net_of_leading(gram: Floats, width: int) -> Floats:
+def net_of_leading(gram: Floats, width: int) -> Floats:
     """Partial all but the last ``width`` columns out of a cross-product, whatever their rank."""
     lead = len(gram) - width
     if not lead:
@@ -84,7 +84,7 @@ class _WithoutEffects:
             sums = self._weighted_sums(draws)
         grams = np.empty((len(draws), *(self.columns.shape[1],) * 2))
         grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
-        return np.array([_net_of_leading(gram, self.width) for gram in grams])
+        return np.array([net_of_leading(gram, self.width) for gram in grams])
 
     def _weighted_sums(self, draws: range) -> Floats:
         copies = np.empty((len(draws), self.plan.units))
@@ -136,7 +136,7 @@ class _FewEffects:
         matrix.data *= np.repeat(root, np.diff(matrix.indptr))
         across = matrix.T @ columns
         gram = np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
-        return _net_of_leading(gram, self.width)
+        return net_of_leading(gram, self.width)
 
 
 class _ManyEffects:
@@ -160,4 +160,4 @@ class _ManyEffects:
             Absorber([effect.take(rows) for effect in self.effects], weights).absorb(columns)
         except EstimationError:
             return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.
-        return _net_of_leading(cross_product(columns, weights), self.width)
+        return net_of_leading(cross_product(columns, weights), self.width)

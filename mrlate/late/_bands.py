@@ -175,7 +175,7 @@ class BandSensitivity:
         tables = [Table(header, [effects]), Table(sides, [stages])]
         return Summary("MR-LATE by band", facts, tables, self._notes(), [remark])
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the effect and its interval against the band.
 
         Parameters

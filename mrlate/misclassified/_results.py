@@ -181,7 +181,7 @@ class MisclassifiedIVResults(Results):
         size = 1 - read_level(level, None, None)
         return _region.RateRegion(Grid(self._test(), size, self._fit.settings.grid_step))
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the identified sets, the confidence region and the estimate of the two rates.
 
         Parameters

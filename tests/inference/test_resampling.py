@@ -140,9 +140,12 @@ def test_the_bootstrap_of_a_mean_has_the_textbook_error(survey):
     assert_allclose(polars.draws, results.draws)
 
 
-def test_each_copy_of_a_cluster_is_its_own_cluster(survey):
-    results = mrlate.bootstrap(lambda rows: rows["g"].nunique(), survey, clusters="g", reps=5)
-    assert_array_equal(results.draws, 60)
+def test_the_copies_of_a_cluster_can_be_told_apart(survey):
+    results = mrlate.bootstrap(
+        lambda rows: rows[["g", "copy"]].nunique(), survey, clusters="g", copy_id="copy", reps=5
+    )
+    assert_array_equal(results.draws["copy"], 60)
+    assert (results.draws["g"] < 60).all()
 
 
 def test_several_frames_are_resampled_independently(survey):
