@@ -5,7 +5,7 @@ import numpy as np
 from mrlate._typing import Floats, Integers
 from mrlate.misclassified._selection import SelectionTest
 
-_BATCH = 64
+_BATCH = 128
 
 
 class Grid:
@@ -57,16 +57,13 @@ class Grid:
         return float(np.clip(lowest, 0, 1)), float(np.clip(highest, 0, 1))
 
     def _smallest(self, values: Floats) -> float:
-        """Search from the outside in, and at each distance from the smallest statistic."""
-        order = np.lexsort([self._stats, values.round(12)])
+        """Search from the outside in."""
         while True:
-            order = order[self._verdicts[order] != 0]
-            accepted = order[self._verdicts[order] == 1]
-            best = values[accepted[0]] if len(accepted) else np.inf
-            beyond = order[values[order] < best - 1e-12]
+            best = values[self._verdicts == 1].min(initial=np.inf)
+            beyond = np.flatnonzero(np.isnan(self._verdicts) & (values < best - 1e-12))
             if not len(beyond):
-                return best if len(accepted) else np.nan
-            self._decide(beyond[:_BATCH])
+                return best if np.isfinite(best) else np.nan
+            self._decide(beyond[np.argsort(values[beyond], kind="stable")[:_BATCH]])
 
     def _decide(self, positions: Integers) -> None:
         pvalues = self.test.pvalues(self.points[positions], self.size)

@@ -9,11 +9,12 @@ of the instrument are the expectations of 1(z = k) times
     −(T − α₀)(y − q) + (s/w)·1(T = t)·max(y − q, 0)
 
 The last two hold for every q, and are tightest at a quantile of the cell. So q can be kept to a
-fixed list of knots. Each condition is then a combination of five "features" out of a few hundred,
+fixed list of knots. Each condition is then a combination of a few "features" out of a few hundred,
 whose means and covariance are computed once, under whichever covariance rule applies.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,22 +24,29 @@ from mrlate._typing import Floats, Integers
 from mrlate.design._columns import side_by_side
 from mrlate.design._effects import dummies
 from mrlate.inference._inference import Inference
-from mrlate.misclassified import _equalities
 from mrlate.misclassified._cells import Cells
 from mrlate.misclassified._iv import IV, Moment
 
 
-@dataclass(frozen=True)
-class Terms:
-    """Conditions as (points, conditions, 5) arrays of features' positions and coefficients."""
+class Conditions(NamedTuple):
+    """Moment conditions at several points: each array is indexed by point, then by condition.
 
-    positions: Integers
-    loadings: Floats
+    Attributes
+    ----------
+    fixed : array
+        The coefficients on the features that come before the hinges.
+    hinge, weight : array
+        The position of the one hinge in a condition, and its coefficient.
+    """
+
+    fixed: Floats
+    hinge: Integers
+    weight: Floats
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The features: the equalities' five moments, then 1, y and each hinge within each cell.
+    """The features: the equalities' five moments; 1 and y in each cell; then each cell's hinges.
 
     Attributes
     ----------
@@ -69,71 +77,80 @@ class Moments:
         means, cov = _feature_moments(iv, bins, _features(knots), equalities, inference)
         return cls(means, cov, knots, angles, cells.reported)
 
-    def equalities(self, identify: str, rates: str, alpha0: Floats, alpha1: Floats) -> Terms:
-        """The model's equalities."""
-        loadings = _equalities.loadings(identify, rates, alpha0, alpha1)
-        return Terms(np.broadcast_to(np.arange(5), loadings.shape), loadings)
+    @property
+    def n_fixed(self) -> int:
+        """The number of features before the hinges."""
+        return 5 + 2 * len(self.knots)
 
-    def first_stage(self, alpha0: Floats, alpha1: Floats) -> Terms:
-        """The inequalities of Theorem 2.1: for each level, α₀ ≤ p and then α₁ ≤ 1 − p."""
-        loadings = np.zeros((len(alpha0), len(self.reported), 2, 5))
-        rows = [[-alpha0, 1 - alpha0], [1 - alpha1, -alpha1]]
-        loadings[..., [0, 2]] = np.moveaxis(rows, -1, 0)[:, None]
-        return self._terms(0, loadings)
+    def conditions(self, points: Floats, equalities: Floats, nondifferential: bool) -> Conditions:
+        """The given equalities; then Theorem 2.1's inequalities; then perhaps Theorem 2.2's."""
+        (alpha0, alpha1), levels, start = points.T, len(self.reported), equalities.shape[1]
+        shape = len(points), start + (6 if nondifferential else 2) * levels
+        found = Conditions(np.zeros((*shape, self.n_fixed)), np.zeros(shape, int), np.zeros(shape))
+        found.fixed[:, :start, :5] = equalities
+        for level in range(levels):
+            row, no, yes = start + 2 * level, 5 + 4 * level, 7 + 4 * level
+            found.fixed[:, row, no], found.fixed[:, row, yes] = -alpha0, 1 - alpha0
+            found.fixed[:, row + 1, no], found.fixed[:, row + 1, yes] = 1 - alpha1, -alpha1
+        for cell in range(2 * levels * nondifferential):
+            self._fill(found, start + 2 * levels + 2 * cell, cell, alpha0, alpha1)
+        return found
 
-    def nondifferential(self, alpha0: Floats, alpha1: Floats) -> Terms:
-        """The inequalities of Theorem 2.2: for each level and report, the lower then the upper."""
-        alpha0, alpha1 = alpha0[:, None], alpha1[:, None]
-        signal, step = 1 - alpha0 - alpha1, self.angles[1] - self.angles[0]
-        levels, count = np.arange(len(self.reported)), len(self.angles)
-        hinges = np.empty((len(alpha0), len(levels), 4), dtype=int)
-        loadings = np.zeros((*hinges.shape, 5))
-        for t, share, size in ((0, alpha1, 1 - self.reported), (1, 1 - alpha1, self.reported)):
-            mixing = share * (self.reported - alpha0) / (signal * np.maximum(size, 1e-300))
-            nearest = np.rint((np.arcsin(np.clip(mixing, 0, 1) ** 0.5) - self.angles[0]) / step)
-            lower = np.clip(nearest, 0, count - 1).astype(int)
-            # Where a cell holds one true group alone, its inequalities say nothing.
-            informative = (alpha1 if t == 0 else alpha0) > 0
-            ratio = signal / np.where(share > 0, share, np.inf)
-            for upper, knot in enumerate((lower, count - 1 - lower)):
-                q, sign = self.knots[2 * levels + t, knot], informative * (1 - 2 * upper)
-                # max(y − q, 0) is y − q less the hinge.
-                no, yes = -alpha0 - upper * (t == 0) * ratio, 1 - alpha0 - upper * (t == 1) * ratio
-                row = (-q * no * sign, no * sign, -q * yes * sign, yes * sign, -ratio * informative)
-                loadings[:, :, 2 * t + upper] = np.stack(np.broadcast_arrays(*row), axis=-1)
-                hinges[:, :, 2 * t + upper] = t * (count + 2) + 2 + knot
-        return self._terms(hinges, loadings)
+    def t_ratios(self, conditions: Conditions) -> Floats:
+        """NaN for a condition that is zero in every row, as when no one is treated at z = 0."""
+        (fixed, hinge, weight), size = conditions, self.n_fixed
+        flat, own = fixed.reshape(-1, size), np.abs(np.diag(self.cov))
 
-    def mean(self, terms: Terms) -> Floats:
-        """Each condition's sample mean."""
-        return np.einsum("...f,...f", self.means[terms.positions], terms.loadings)
+        def times(coefficients: Floats, features: Floats) -> Floats:
+            return (coefficients @ features[:size]).reshape(*weight.shape, *features.shape[1:])
 
-    def covariance(self, first: Terms, second: Terms) -> Floats:
-        """The covariance of the means of two conditions, for all pairs that broadcast."""
-        pairs = first.positions[..., :, None] * len(self.means) + second.positions[..., None, :]
-        halves = np.einsum("...fg,...g->...f", self.cov.ravel().take(pairs), second.loadings)
-        return np.einsum("...f,...f", halves, first.loadings)
+        means = times(flat, self.means) + weight * self.means[hinge]
+        across = np.einsum("pjf,pjf->pj", fixed, self.cov[:, :size].take(hinge, axis=0))
+        variances = np.einsum("pjf,pjf->pj", fixed, times(flat, self.cov[:, :size]))
+        variances += weight * (2 * across + weight * own[hinge])
+        noise = 1e-12 * (times(flat**2, own) + weight**2 * own[hinge]) + 1e-200
+        vanishes = (variances < noise) & (means**2 < noise)
+        return np.where(vanishes, np.nan, means / np.sqrt(np.maximum(variances, noise)))
 
-    def _terms(self, hinges: Integers | int, loadings: Floats) -> Terms:
-        """Conditions on 1 and y in a level's two cells, and on one hinge."""
-        width = len(self.angles) + 2
-        positions = np.empty(loadings.shape, dtype=int)
-        positions[..., :4], positions[..., 4] = [0, 1, width, width + 1], hinges
-        positions += 5 + 2 * width * np.arange(len(self.reported))[:, None, None]
-        shape = len(loadings), loadings.shape[1] * loadings.shape[2], 5
-        return Terms(positions.reshape(shape), loadings.reshape(shape))
+    def covariances(self, conditions: Conditions) -> Floats:
+        """For each point, the covariance of its conditions' means."""
+        (fixed, hinge, weight), size = conditions, self.n_fixed
+        across = (weight[..., None] * self.cov[hinge, :size]) @ fixed.swapaxes(1, 2)
+        hinges = self.cov[hinge[:, :, None], hinge[:, None]] * weight[:, :, None] * weight[:, None]
+        within = fixed @ self.cov[:size, :size] @ fixed.swapaxes(1, 2)
+        return within + across + across.swapaxes(1, 2) + hinges
+
+    def _fill(self, found: Conditions, row: int, cell: int, alpha0: Floats, alpha1: Floats) -> None:
+        """Write a cell's lower and upper inequality."""
+        level, t = divmod(cell, 2)
+        reported, signal, count = self.reported[level], 1 - alpha0 - alpha1, len(self.angles)
+        w, size = (1 - alpha1, reported) if t else (alpha1, 1 - reported)
+        # The paper's r: the share of the cell that is truly treated.
+        mixing = np.clip(w * (reported - alpha0) / (signal * max(size, 1e-200)), 0, 1)
+        nearest = (np.arcsin(np.sqrt(mixing)) - self.angles[0]) / (self.angles[1] - self.angles[0])
+        lower = np.clip(np.rint(nearest), 0, count - 1).astype(int)
+        # Where a cell holds one true group alone, its inequalities say nothing.
+        informative = (alpha0 if t else alpha1) > 0
+        ratio = signal / np.where(informative, w, np.inf)
+        for upper, knot in enumerate((lower, count - 1 - lower)):
+            for report in (0, 1):
+                slope = informative * (report - alpha0)
+                if upper:  # max(y − q, 0) is y − q less the hinge.
+                    slope = (report == t) * ratio - slope
+                column = 5 + 4 * level + 2 * report
+                found.fixed[:, row + upper, column] = -self.knots[cell, knot] * slope
+                found.fixed[:, row + upper, column + 1] = slope
+            found.hinge[:, row + upper] = self.n_fixed + cell * count + knot
+            found.weight[:, row + upper] = -ratio
 
 
 def _features(knots: Floats) -> tuple[Floats, Floats]:
     """Each feature's intercept and its slope in y, in each bin between two knots."""
     cells, count = knots.shape
-    intercepts, slopes = np.zeros((2, cells, count + 1, cells, count + 2))
-    below = np.triu(np.ones((count + 1, count)))
-    for cell, edges in enumerate(knots):
-        intercepts[cell, :, cell, 0], slopes[cell, :, cell, 1] = 1, 1
-        intercepts[cell, :, cell, 2:], slopes[cell, :, cell, 2:] = -edges * below, below
-    shape = cells * (count + 1), cells * (count + 2)
-    return intercepts.reshape(shape), slopes.reshape(shape)
+    members = np.kron(np.eye(cells), np.ones((count + 1, 1)))
+    below = np.kron(np.eye(cells), np.triu(np.ones((count + 1, count))))
+    intercepts = np.hstack([np.kron(members, [1, 0]), -knots.ravel() * below])
+    return intercepts, np.hstack([np.kron(members, [0, 1]), below])
 
 
 def _feature_moments(
