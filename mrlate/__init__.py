@@ -13,9 +13,13 @@ from mrlate.late._bands import BandSensitivity, band_sensitivity
 from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE
 from mrlate.late._results import MRLATEResults
+from mrlate.minimum_biased._model import MinimumBiased
+from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._results import MisclassifiedIVResults
+from mrlate.shares._model import ResourceShares
+from mrlate.shares._results import ResourceSharesResults
 
 __version__ = "0.1.0"
 
@@ -32,9 +36,13 @@ __all__ = [
     "MRLATEError",
     "MRLATEResults",
     "MRLATEWarning",
+    "MinimumBiased",
+    "MinimumBiasedResults",
     "MisclassifiedIV",
     "MisclassifiedIVResults",
     "RateRegion",
+    "ResourceShares",
+    "ResourceSharesResults",
     "agreement",
     "asymptotic_bias",
     "band_sensitivity",

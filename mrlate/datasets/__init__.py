@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as _pd
 
-__all__ = ["load_401k"]
+__all__ = ["load_401k", "load_nsw"]
 
 
 def load_401k() -> _pd.DataFrame:
@@ -23,6 +23,23 @@ def load_401k() -> _pd.DataFrame:
         and ``agesq``.
     """
     return _load("401k")
+
+
+def load_nsw() -> _pd.DataFrame:
+    """The National Supported Work experiment: job training, and earnings afterwards.
+
+    The 445 men are the experimental sample of Dehejia and Wahba (1999). This is the copy in the
+    causaldata package, ``nsw_mixtape``, which accompanies Cunningham's *Causal Inference: The
+    Mixtape*.
+
+    Returns
+    -------
+    DataFrame
+        ``treat`` (assigned to training); ``re78`` (earnings in 1978, in dollars), and ``re74``
+        and ``re75`` from before; ``age``; ``educ`` (years of school); and ``black``, ``hisp``,
+        ``marr`` and ``nodegree``, each 1 or 0.
+    """
+    return _load("nsw")
 
 
 def _load(name: str) -> _pd.DataFrame:

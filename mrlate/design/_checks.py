@@ -45,6 +45,16 @@ def require_instruments(formula: Formula, model: str) -> None:
         )
 
 
+def refuse_effects(formula: Formula, reason: str) -> None:
+    """Refuse absorbed effects, for a model that is not linear."""
+    if formula.effects:
+        dummies = (":".join(f"C({f.text})" for f in effect.factors) for effect in formula.effects)
+        raise FormulaError(
+            f"Fixed effects cannot be absorbed in {reason}. If they have few levels, add them to "
+            f"the other terms: {' + '.join(dummies)}."
+        )
+
+
 def refuse_reuse(formula: Formula) -> None:
     """Refuse the treatment, or the outcome, in another role. What it is built from may recur."""
     codes = [(role, Code(factor)) for role, factor in formula.factors()]

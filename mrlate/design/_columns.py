@@ -29,6 +29,11 @@ class Columns:
         """The same columns on fewer rows."""
         return Columns(take_rows(self.values, rows), self.names, self.terms)
 
+    def joined(self, other: "Columns") -> "Columns":
+        """These columns, then the other's."""
+        values = side_by_side([self.values, other.values], len(self.values))
+        return Columns(values, self.names + other.names, self.terms + other.terms)
+
     def select(self, keep: Mask) -> "Columns":
         """Some of the columns."""
         if keep.all():

@@ -29,6 +29,12 @@ class Sample:
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + count}
         return Sample(self.index, self.used & ~rows, dropped)
 
+    def spread(self, values: Floats) -> Floats:
+        """Values for the rows in use, on all of the caller's rows, with NaN for the others."""
+        spread = np.full((len(self.used), *values.shape[1:]), np.nan)
+        spread[self.used] = values
+        return spread
+
 
 @dataclass(frozen=True)
 class Design:

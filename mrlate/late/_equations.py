@@ -8,7 +8,6 @@ import numpy as np
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Mask
 from mrlate.design import _checks
-from mrlate.design._columns import side_by_side
 from mrlate.design._design import Design
 from mrlate.design._projection import Projection, mean
 from mrlate.inference._estimate import Estimate
@@ -44,10 +43,8 @@ class Workspace:
     @classmethod
     def of(cls, design: Design, *extra: Floats) -> "Workspace":
         """Partial the controls, and any modifiers, out of all columns in one pass."""
-        controls = design.controls.values
-        if len(design.modifiers):
-            controls = side_by_side([controls, design.modifiers.values], design.nobs)
-        projection = Projection(controls, design.weights, design.effects)
+        controls = design.controls.joined(design.modifiers) if design.modifiers else design.controls
+        projection = Projection(controls.values, design.weights, design.effects)
         _checks.require_rows(design.nobs, projection.rank + design.absorbed_parameters + 1)
         states, given = indicators(design), len(design.instruments)
         net = projection.residuals(*states, design.instruments.values, *extra)

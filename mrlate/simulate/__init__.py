@@ -3,5 +3,13 @@
 from mrlate.simulate._misclassified import misclassified_treatment
 from mrlate.simulate._missing import missing_treatment
 from mrlate.simulate._monte_carlo import monte_carlo
+from mrlate.simulate._selected import selected_treatment
+from mrlate.simulate._surveys import linked_surveys
 
-__all__ = ["misclassified_treatment", "missing_treatment", "monte_carlo"]
+__all__ = [
+    "linked_surveys",
+    "misclassified_treatment",
+    "missing_treatment",
+    "monte_carlo",
+    "selected_treatment",
+]

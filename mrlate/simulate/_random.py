@@ -26,6 +26,12 @@ class Draws:
         common = self.random.standard_normal(self.units)[self.cluster]
         return np.sqrt(shared) * common + np.sqrt(1 - shared) * own
 
+    def correlated(self, correlations: list[list[float]]) -> Floats:
+        """Standard normals with the given correlations, one row for each variable."""
+        roots, vectors = np.linalg.eigh(correlations)
+        root = (vectors * np.sqrt(np.where(roots > 1e-12, roots, 0))) @ vectors.T
+        return root @ self.random.standard_normal((len(root), self.n))
+
     def event(self, probability: Floats | float) -> np.ndarray:
         """1 with the given probability, else 0."""
         return (self.random.random(self.n) < probability).astype(int)

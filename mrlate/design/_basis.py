@@ -1,0 +1,35 @@
+"""Orthonormal stand-ins for a model's columns, on which nonlinear fits are well conditioned."""
+
+import numpy as np
+
+from mrlate._typing import Floats
+from mrlate.design._checks import collinearity_notes
+from mrlate.design._columns import Columns
+from mrlate.design._projection import Projection, lengths, mean
+
+
+class Basis:
+    """The intercept and the columns that are not collinear, with unit variance and no correlation.
+
+    Attributes
+    ----------
+    values : array
+        Row-major, with the constant first.
+    to_columns : array
+        Turns coefficients on ``values`` into coefficients on the columns in ``names``.
+    spreads : array
+        Each of those columns' standard deviation.
+    """
+
+    def __init__(self, columns: Columns, weights: Floats | None) -> None:
+        self.projection = projection = Projection(columns.values, weights)
+        self.notes = collinearity_notes("controls", columns, projection.kept)
+        kept = columns.select(projection.kept)
+        self.names = ("Intercept", *kept.names)
+        root = np.sqrt(projection.nobs if weights is None else weights.sum())
+        self.values = np.ones((projection.nobs, len(self.names)))
+        self.values[:, 1:] = projection.basis() * root
+        centre, slopes = mean(kept.values, weights), projection.from_basis() * root
+        self.to_columns = np.eye(len(self.names))
+        self.to_columns[0, 1:], self.to_columns[1:, 1:] = -centre @ slopes, slopes
+        self.spreads = np.append(0, lengths(kept.values - centre, weights) / root)

@@ -1,0 +1,1 @@
+"""Internal: the estimator of Millimet and Tchernis (2008)."""

@@ -1,0 +1,122 @@
+"""The MinimumBiased model."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from mrlate._errors import InputError, require_choice, require_flag, require_number
+from mrlate._model import Model
+from mrlate.design import _checks
+from mrlate.design._design import Design
+from mrlate.design._evaluate import caller_scope
+from mrlate.design._formula import parse_formula
+from mrlate.design._frame import Frame
+from mrlate.design._source import Source
+from mrlate.inference._inference import Inference
+from mrlate.minimum_biased._bias import TRIM
+from mrlate.minimum_biased._estimator import Settings
+from mrlate.minimum_biased._results import MinimumBiasedResults
+
+_THETA = (0.25, 0.10, 0.05)
+
+
+class MinimumBiased(Model[MinimumBiasedResults]):
+    """Treatment effects with no instrument, where selection may be on unobservables.
+
+    This is the method of Millimet and Tchernis (2008): weight by the propensity score, but only
+    near the propensity P* at which a normal selection model puts the least bias. Build the model
+    with `from_formula`. Its errors come from a bootstrap that repeats every step.
+    """
+
+    _cov_types = ("bootstrap", "none")
+    _default_cov_type = "bootstrap"
+    _default_reps = 500
+    _settings: Settings
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        estimand: str = "ate",
+        theta: float | Iterable[float] = _THETA,
+        interact: bool = False,
+        selection_on_gains: bool = True,
+        p_star: float | None = None,
+        window: tuple[float, float] | None = None,
+        weights: Any = None,
+    ) -> "MinimumBiased":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x + [t ~ 1]"`` or ``"y ~ x | t ~ 1"``. The probit has the controls, and any
+            terms in place of the 1. Rows whose treatment is missing are dropped and counted.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        estimand : {"ate", "att", "atu"}, default "ate"
+            The average effect on everyone, on the treated or on the untreated.
+        theta : float or list of float, default (0.25, 0.10, 0.05)
+            For each window, the share of the treated and of the untreated that it must hold.
+        interact : bool, default False
+            Whether the selection model lets the controls' coefficients differ by treatment.
+        selection_on_gains : bool, default True
+            Whether it allows selection on the unobserved gain (equation 17), or not (equation 20).
+        p_star : float, optional
+            The windows' centre. By default it is estimated.
+        window : pair of float, optional
+            One fixed window of propensities, such as ``(0.33, 0.67)``, in place of ``theta``.
+        weights : str, Series or array, optional
+            Sampling weights. Rows with a weight of zero are dropped.
+
+        Returns
+        -------
+        MinimumBiased
+
+        Examples
+        --------
+        >>> from mrlate.datasets import load_nsw
+        >>> formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75 + [treat ~ 1]"
+        >>> results = MinimumBiased.from_formula(formula, load_nsw()).fit(cov_type="none")
+        >>> round(results.p_star, 3)
+        0.538
+        """
+        if window is not None and (p_star is not None or theta is not _THETA):
+            raise InputError("A fixed window= replaces theta= and p_star=. Leave them out.")
+        settings = Settings(
+            estimand=require_choice("estimand", str(estimand).lower(), ("ate", "att", "atu")),
+            theta=_read_theta(theta) if window is None else (),
+            interact=require_flag("interact", interact),
+            selection_on_gains=require_flag("selection_on_gains", selection_on_gains),
+            p_star=None if p_star is None else require_number("p_star", p_star, *TRIM),
+            window=None if window is None else _read_window(window),
+        )
+        parsed = parse_formula(formula)
+        _checks.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
+        _checks.refuse_effects(parsed, "a probit")
+        excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
+        source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
+        model = cls._from_source(source)
+        model._settings = settings
+        return model
+
+    def _fit(self, design: Design, inference: Inference) -> MinimumBiasedResults:
+        return MinimumBiasedResults._of(design, inference, self._settings)
+
+
+def _read_theta(theta: Any) -> tuple[float, ...]:
+    listed = list(theta) if isinstance(theta, Iterable) else [theta]
+    shares = [require_number("Each theta (a fraction: 0.1 for 10%)", t, 1e-9, 1) for t in listed]
+    if not shares:
+        raise InputError("theta= is empty. List at least one share, such as theta=0.25.")
+    return tuple(dict.fromkeys(round(share, 12) for share in shares))
+
+
+def _read_window(window: Any) -> tuple[float, float]:
+    listed = list(window) if isinstance(window, Iterable) else []
+    ends = [require_number("Each end of window=", end, 0, 1) for end in listed]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"window= takes a lower and an upper propensity, not {window!r}.")
+    return ends[0], ends[1]

@@ -1,0 +1,70 @@
+"""The probit, by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats, Mask
+
+MAX_ITERATIONS = 100
+
+
+class SeparationError(EstimationError):
+    """The likelihood rises for ever along ``direction``, in the space of the coefficients."""
+
+    def __init__(self, direction: Floats) -> None:
+        super().__init__(direction)
+        self.direction = direction
+
+
+@dataclass(frozen=True)
+class Probit:
+    """The coefficients, each row's index h, and its generalised residual E[u | T, h]."""
+
+    coefficients: Floats
+    index: Floats
+    residual: Floats
+
+
+def mills(index: Floats) -> Floats:
+    """φ(h)/Φ(h), accurate however far out h is."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+
+
+def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats | None = None) -> Probit:
+    """Maximise the likelihood. The columns have about unit variance, and the shares sum to one."""
+    signs = np.where(treated, 1.0, -1.0)
+    coefficients = np.zeros(columns.shape[1]) if start is None else start
+    index = signs * (columns @ coefficients)
+    value = shares @ special.log_ndtr(index)
+    # A draw can lose a rare category altogether, which leaves directions with no information.
+    roots, vectors = np.linalg.eigh(_gram(columns, shares))
+    absent = vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
+    for _ in range(MAX_ITERATIONS):
+        ratio = mills(index)
+        gradient = (shares * signs * ratio) @ columns
+        information = _gram(columns, shares * np.maximum(ratio * (ratio + index), 0))
+        step = np.linalg.solve(information + absent + 1e-15 * np.eye(len(absent)), gradient)
+        change = signs * (columns @ step)
+        if np.abs(change).max() < 1e-5:  # The error after this step is of the order of its square.
+            index += change
+            return Probit(coefficients + step, signs * index, signs * mills(index))
+        # Separation: the step goes on improving some rows' fit, and harms none.
+        if change.min() > -1e-7 * change.max():
+            raise SeparationError(step)
+        for length in 0.5 ** np.arange(30):
+            trial = shares @ special.log_ndtr(index + length * change)
+            if trial >= value - 1e-15:
+                break
+        coefficients, index, value = coefficients + length * step, index + length * change, trial
+    raise EstimationError(
+        f"The probit did not converge in {MAX_ITERATIONS} iterations. Some terms may predict the "
+        "treatment almost perfectly: use fewer or coarser ones, and look for outliers."
+    )
+
+
+def _gram(columns: Floats, weights: Floats) -> Floats:
+    scaled = columns * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled

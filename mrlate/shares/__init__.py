@@ -1,0 +1,1 @@
+"""Internal: resource shares from Engel curves (Calvi, Lewbel and Tommasi 2022, section 7)."""

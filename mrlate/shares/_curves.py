@@ -1,0 +1,150 @@
+"""The Engel curves of equations 17 and 18, by iterated nonlinear SUR.
+
+Member m's budget share is Rₘ·(δₘ + β·ln(Rₘ·M)). Each function is linear in the covariates, so the
+coefficients are a matrix with one row for each function: every R but the last, every δ, then β.
+Iterating SUR to convergence minimises the log determinant of the residuals' covariance.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats
+
+MAX_ITERATIONS = 300
+_TOLERANCE = 1e-20  # The squared length of the last step, in standard errors of a single row.
+_SMALLEST = 1e-3  # A trial may take a share through zero, where its logarithm has to stop.
+
+
+def all_shares(free: Floats) -> Floats:
+    """The shares of all members, one column each, from those of all but the last."""
+    return np.column_stack([free, 1 - free.sum(axis=1)])
+
+
+@dataclass(frozen=True)
+class Point:
+    """The curves at some coefficients. Its arrays have one row for each household."""
+
+    coefficients: Floats
+    shares: Floats
+    beta: Floats
+    logs: Floats
+    levels: Floats
+    residuals: Floats
+    covariance: Floats
+    objective: float
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The data: budget shares, log expenditure, covariates, and weights that sum to one."""
+
+    budget: Floats
+    log_expenditure: Floats
+    columns: Floats
+    weights: Floats
+
+    def at(self, coefficients: Floats) -> Point:
+        """Evaluate the curves."""
+        members, functions = self.budget.shape[1], self.columns @ coefficients.T
+        shares, beta = all_shares(functions[:, : members - 1]), functions[:, -1:]
+        logs = np.log(np.maximum(np.abs(shares), _SMALLEST)) + self.log_expenditure[:, None]
+        levels = functions[:, members - 1 : -1] + beta * logs
+        residuals = self.budget - shares * levels
+        covariance = residuals.T @ (residuals * self.weights[:, None])
+        covariance += 1e-14 * np.eye(members)  # So that a perfect fit has a logarithm.
+        objective = np.linalg.slogdet(covariance)[1] / 2
+        return Point(coefficients, shares, beta, logs, levels, residuals, covariance, objective)
+
+    def starts(self) -> list[Floats]:
+        """Starting values from linear Engel curves, whose slopes are Rₘ·β."""
+        members, width = self.budget.shape[1], self.columns.shape[1]
+        regressors = np.hstack([self.columns, self.columns * self.log_expenditure[:, None]])
+        weighted = regressors.T * self.weights
+        linear = np.linalg.lstsq(weighted @ regressors, weighted @ self.budget, rcond=1e-12)[0].T
+        intercepts, slopes = linear[:, :width], linear[:, width:]
+        starts = []
+        for guess in (slopes[:, 0], np.abs(intercepts[:, 0])):
+            shares = guess / guess.sum() if guess.sum() else np.full(members, 1 / members)
+            shares = np.where(np.abs(shares) < _SMALLEST, _SMALLEST, shares)[:, None]
+            beta = slopes.sum(axis=0)
+            deltas = intercepts / shares - np.log(np.abs(shares)) * beta
+            starts.append(np.vstack([shares[:-1] * np.eye(1, width), deltas, beta]))
+        return starts
+
+    def minimise(self, start: Floats) -> Point:
+        """Newton's method, damped towards Gauss-Newton wherever it fails to descend."""
+        point, damping = self.at(start), 0.0
+        for _ in range(MAX_ITERATIONS):
+            scores, information, curvature = self._derivatives(point)
+            gradient = ((scores * self.weights[:, None]).T @ self.columns).ravel()
+            hessian, ridge = self._summed(information - curvature), None
+            while True:
+                if damping and ridge is None:
+                    ridge = self._summed(information)
+                    ridge += 1e-9 * np.trace(ridge) / len(ridge) * np.eye(len(ridge))
+                step = _solve(hessian if ridge is None else hessian + damping * ridge, gradient)
+                if step is not None:
+                    trial = self.at(point.coefficients + step.reshape(start.shape))
+                    if step @ gradient < _TOLERANCE + 1e-30 / np.diag(point.covariance).min():
+                        return trial
+                    if trial.objective <= point.objective + 1e-13:
+                        break
+                damping = max(4 * damping, 0.05)
+                if damping > 1e12:
+                    raise self._failure()
+            point, damping = trial, damping / 4 if damping > 0.01 else 0.0
+        raise self._failure()
+
+    def influence(self, point: Point) -> tuple[Floats, Floats]:
+        """Each row's influence on the coefficients, and the inverse of the information."""
+        scores, information, _ = self._derivatives(point)
+        information = self._summed(information)
+        scale = np.sqrt(np.diag(information))
+        if not scale.all() or np.linalg.eigvalsh(information / np.outer(scale, scale))[0] < 1e-12:
+            raise EstimationError("The resource shares are not identified at the best fit.")
+        bread = np.linalg.inv(information)
+        each = (scores * self.weights[:, None])[:, :, None] * self.columns[:, None]
+        return each.reshape(len(each), -1) @ bread, bread
+
+    def _derivatives(self, point: Point) -> tuple[Floats, Floats, Floats]:
+        """Each row's score in the functions, and the two parts of its Hessian."""
+        (nobs, members), shares = self.budget.shape, point.shares
+        chain = np.vstack([np.eye(members - 1), -np.ones(members - 1)])  # All shares in the free.
+        free, deltas, away = slice(members - 1), slice(members - 1, -1), np.abs(shares) > _SMALLEST
+        jacobian = np.empty((nobs, members, 2 * members))
+        jacobian[:, :, free] = (point.levels + point.beta * away)[:, :, None] * chain
+        jacobian[:, :, deltas] = shares[:, :, None] * np.eye(members)
+        jacobian[:, :, -1] = shares * point.logs
+        precision = np.linalg.inv(point.covariance)
+        pulls = point.residuals @ precision
+        bend = pulls * point.beta * away / np.where(away, shares, 1)
+        curvature = np.zeros((nobs, 2 * members, 2 * members))
+        curvature[:, free, free] = np.einsum("nm,ma,mb->nab", bend, chain, chain)
+        curvature[:, free, deltas] = pulls[:, None] * chain.T
+        curvature[:, free, -1] = (pulls * (point.logs + away)) @ chain
+        information = jacobian.swapaxes(1, 2) @ (precision @ jacobian)
+        return np.einsum("nm,nmf->nf", pulls, jacobian), information, curvature
+
+    def _summed(self, blocks: Floats) -> Floats:
+        """Σ weight · block ⊗ xx′, reading each symmetric block above its diagonal."""
+        functions, width = blocks.shape[1], self.columns.shape[1]
+        total = np.empty((functions, width, functions, width))
+        for a, b in combinations_with_replacement(range(functions), 2):
+            scaled = self.columns * (self.weights * blocks[:, a, b])[:, None]
+            total[a, :, b] = total[b, :, a] = scaled.T @ self.columns
+        return total.reshape(functions * width, -1)
+
+    def _failure(self) -> EstimationError:
+        return EstimationError(f"The Engel curves did not converge in {MAX_ITERATIONS} iterations.")
+
+
+def _solve(matrix: Floats, vector: Floats) -> Floats | None:
+    """None unless the matrix is positive definite."""
+    try:
+        return cho_solve(cho_factor(matrix), vector)
+    except (np.linalg.LinAlgError, ValueError):
+        return None

@@ -1,0 +1,154 @@
+"""From a design to the coefficients of the Engel curves, in the user's units."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrlate._errors import EstimationError, InputError, counted, listing
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.design import _checks
+from mrlate.design._basis import Basis
+from mrlate.design._design import Design
+from mrlate.design._projection import SPANNED, cross_product, independent_columns, lengths
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import Options
+from mrlate.shares._curves import Curves, Point
+from mrlate.shares._flatness import Slopes
+
+
+@dataclass(frozen=True)
+class SharesFit:
+    """What one fit yields.
+
+    Attributes
+    ----------
+    coefficients : Estimate
+        For each function in turn, those of ``terms``.
+    kept : array of bool
+        Which of the formula's columns are among ``terms``.
+    """
+
+    coefficients: Estimate
+    terms: tuple[str, ...]
+    kept: Mask
+    shares: Floats
+    weights: Floats | None
+    slopes: Slopes
+    inference: Inference
+    notes: tuple[str, ...]
+
+
+def estimate(design: Design, inference: Inference) -> SharesFit:
+    """Fit ResourceShares."""
+    basis, budget = Basis(design.controls, design.weights), design.outcome.values
+    members, width = budget.shape[1], len(basis.names)
+    _checks.require_rows(design.nobs, 2 * width + members)
+    notes = [*design.notes, *basis.notes, *_checked_budget(design, basis)]
+    weights = np.ones(design.nobs) if design.weights is None else design.weights
+    weights = weights / weights.sum()
+    logs = np.log(design.extras["expenditure"])
+    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
+    # Work in units that are the same for fractions and percentages, and for any currency.
+    scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
+    curves = Curves(budget / scale, logs - centre, basis.values, weights)
+    units = np.diag([1.0] * (members - 1) + [scale] * (members + 1))
+    units[members - 1 : -1, -1] = -scale * centre
+    units = np.kron(units, basis.to_columns)
+    inference = inference.tuned(lambda: curves.log_expenditure * budget.sum(axis=1))
+    rule = replace(inference, options=Options("robust")) if inference.kind == "none" else inference
+    slopes = Slopes.of(curves, basis, rule, scale)
+    try:
+        best = _best(curves)
+        influence, bread = curves.influence(best)
+    except EstimationError as error:
+        advice = slopes.notes() or ["Use fewer covariates, and look for outliers."]
+        raise EstimationError(f"{error} {advice[0]}") from None
+    values = units @ best.coefficients.ravel()
+    if inference.kind == "none":
+        coefficients = Estimate(values)
+    elif inference.resamples:
+        coefficients = inference.from_refits(values, _Refit(curves, best.coefficients, units))
+    elif inference.kind == "unadjusted":
+        covariance = units @ bread @ units.T / design.nobs
+        coefficients = inference.from_covariance(values, covariance, 2 * width)
+    else:
+        coefficients = inference.from_influence(values, influence @ units.T, 2 * width)
+    notes += slopes.notes() + outside_notes(best.shares, "fitted") + inference.notes(coefficients)
+    return SharesFit(
+        coefficients=coefficients,
+        terms=basis.names,
+        kept=basis.projection.kept,
+        shares=best.shares,
+        weights=design.weights,
+        slopes=slopes,
+        inference=inference,
+        notes=tuple(notes),
+    )
+
+
+def outside(shares: Floats) -> Mask:
+    """Which rows have a share that is not strictly between 0 and 1."""
+    return ((shares <= 0) | (shares >= 1)).any(axis=1)
+
+
+def outside_notes(shares: Floats, what: str) -> list[str]:
+    """Count the rows whose shares are not shares."""
+    if not (count := int(outside(shares).sum())):
+        return []
+    return [
+        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside (0, 1), "
+        "where the model has no meaning. They are left as they are."
+    ]
+
+
+def _best(curves: Curves) -> Point:
+    """The better of the minima that the starting values lead to."""
+    first, second = curves.starts()
+    found: list[Point] = []
+    with suppress(EstimationError):
+        found.append(curves.minimise(second))
+    try:
+        found.append(curves.minimise(first))
+    except EstimationError:
+        if not found:
+            raise
+    return min(found, key=lambda point: point.objective)
+
+
+def _checked_budget(design: Design, basis: Basis) -> list[str]:
+    """Refuse budget shares whose covariance is singular, and query odd units."""
+    outcome, weights = design.outcome, design.weights
+    net = basis.projection.residuals(outcome.values)
+    for name, before, after in zip(outcome.names, outcome.values.T, net.T, strict=True):
+        _checks.refuse_spanned(basis.projection, before, after, "budget share", name)
+    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0]
+    if not kept.all():
+        raise InputError(
+            f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "
+            "as when they sum to one. Each must be one member's own good, as a share of the "
+            "household's total expenditure."
+        )
+    means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
+    if means.sum() > 100:
+        return ["The budget shares sum to more than 100 on average. Divide them by expenditure."]
+    if largest.min() <= 1 and means.max() > 30 * means.min() > 0 and largest.max() > 1:
+        return ["Some budget shares look like fractions and others like percentages. Use one unit."]
+    return []
+
+
+@dataclass(frozen=True)
+class _Refit:
+    curves: Curves
+    start: Floats
+    units: Floats
+
+    def __call__(self, copies: Integers) -> Floats:
+        rows, curves = copies > 0, self.curves
+        weights = curves.weights[rows] * copies[rows]
+        columns, weights = curves.columns[rows], weights / weights.sum()
+        if np.linalg.eigvalsh(cross_product(columns, weights))[0] < 1e-10:
+            raise EstimationError("The draw lacks a category.")
+        drawn = Curves(curves.budget[rows], curves.log_expenditure[rows], columns, weights)
+        return self.units @ drawn.minimise(self.start).coefficients.ravel()

@@ -1,0 +1,75 @@
+"""The ResourceShares model."""
+
+from typing import Any
+
+from mrlate._errors import FormulaError, InputError, counted
+from mrlate._model import Model
+from mrlate.design import _checks
+from mrlate.design._design import Design
+from mrlate.design._evaluate import caller_scope
+from mrlate.design._formula import parse_formula
+from mrlate.design._frame import Frame
+from mrlate.design._source import Source
+from mrlate.inference._inference import Inference
+from mrlate.shares._results import ResourceSharesResults
+
+
+class ResourceShares(Model[ResourceSharesResults]):
+    """Each household member's share of resources, from Engel curves for goods that are their own.
+
+    Member m's budget share is Rₘ·(δₘ + β·ln(Rₘ·M)), where M is total expenditure, the Rₘ sum to
+    one, and R, δ and β are linear in the covariates: equations 17 and 18 of Calvi, Lewbel and
+    Tommasi (2022). Build the model with `from_formula`.
+    """
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, expenditure: Any, weights: Any = None
+    ) -> "ResourceShares":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"w_women + w_men ~ 1 + x"``, with the budget shares of two or more members, all as
+            fractions or all as percentages.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        expenditure : str, Series or array
+            The household's total expenditure, not its logarithm.
+        weights : str, Series or array, optional
+            Sampling weights. Rows with a weight of zero are dropped.
+
+        Returns
+        -------
+        ResourceShares
+
+        Examples
+        --------
+        >>> from mrlate.simulate import linked_surveys
+        >>> spending, health = linked_surveys(seed=1)
+        >>> model = ResourceShares.from_formula("w_women + w_men ~ 1", spending, expenditure="total")
+        >>> model.fit().predict(health).columns.tolist()
+        ['w_women', 'w_men']
+        """
+        parsed = parse_formula(formula)
+        if len(parsed.outcome) < 2 or parsed.treatment:
+            raise FormulaError(
+                "ResourceShares takes two or more budget shares and no treatment, as in "
+                f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
+            )
+        _checks.refuse_effects(parsed, "nonlinear Engel curves")
+        extras = {"expenditure": expenditure}
+        model = cls._from_source(
+            Source(parsed, Frame(data), caller_scope(), weights, extras, predicts=True)
+        )
+        if count := int((model._design.extras["expenditure"] <= 0).sum()):
+            name = f" {expenditure!r}" if isinstance(expenditure, str) else ""
+            raise InputError(
+                f"The expenditure{name} is zero or negative in {counted(count, 'row')}, and must be "
+                "positive, since its logarithm is taken. Set those rows to missing to drop them."
+            )
+        return model
+
+    def _fit(self, design: Design, inference: Inference) -> ResourceSharesResults:
+        return ResourceSharesResults._of(design, inference)
