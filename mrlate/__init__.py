@@ -18,6 +18,8 @@ from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._results import MisclassifiedIVResults
+from mrlate.report._coefplot import coefplot
+from mrlate.report._compare import Comparison, compare
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
 
@@ -28,6 +30,7 @@ __all__ = [
     "BandSensitivity",
     "BootstrapResults",
     "Bounds",
+    "Comparison",
     "ConfidenceSet",
     "EstimationError",
     "FormulaError",
@@ -47,6 +50,8 @@ __all__ = [
     "asymptotic_bias",
     "band_sensitivity",
     "bootstrap",
+    "coefplot",
+    "compare",
     "datasets",
     "recode",
     "simulate",

@@ -71,6 +71,11 @@ class Inference:
         return self.absorbed if self.options.debiased is None else self.options.debiased
 
     @property
+    def cluster_names(self) -> str:
+        """Each set of clusters, with their number."""
+        return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.clusters)
+
+    @property
     def plan(self) -> Plan:
         """The draws of a bootstrap or jackknife."""
         clusters = self.clusters[0] if self.clusters else None
@@ -155,8 +160,7 @@ class Inference:
 
     def describe(self) -> str:
         """The rule in words, for a summary."""
-        options = self.options
-        clusters = " and ".join(f"{g.name} ({g.count:,})" for g in self.clusters)
+        options, clusters = self.options, self.cluster_names
         units = f"clusters of {clusters}" if clusters else "rows"
         if self.kind == "none":
             return "none"

@@ -109,8 +109,8 @@ def _about(settings: Settings, steps: Steps) -> list[str]:
     limits = f"[{TRIM[0]}, {TRIM[1]}]"
     if np.isnan(ipw):
         raise EstimationError(
-            f"The treated and the untreated do not overlap: one group has no propensity in {limits}."
-            " Restrict the sample to rows that could be in either."
+            f"The treated and the untreated do not overlap: one group has no propensity in "
+            f"{limits}. Restrict the sample to rows that could be in either."
         )
     if abs(corrected - own) > 0.2 * max(abs(ipw - corrected), abs(ipw - own)):
         notes.append(

@@ -78,7 +78,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         Examples
         --------
         >>> from mrlate.datasets import load_nsw
-        >>> formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75 + [treat ~ 1]"
+        >>> controls = "age + educ + black + hisp + marr + nodegree + re74 + re75"
+        >>> formula = f"re78 ~ {controls} + [treat ~ 1]"
         >>> results = MinimumBiased.from_formula(formula, load_nsw()).fit(cov_type="none")
         >>> round(results.p_star, 3)
         0.538

@@ -230,6 +230,13 @@ class MisclassifiedIVResults(Results):
     def _comparison_facts(self) -> dict[str, str]:
         return {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}
 
+    def _reported(self, level: float = 0.95) -> pd.DataFrame:
+        # GMM's p-values fail where the effect is small. IV's tests for no effect, and is valid.
+        return super()._reported(level).assign(pvalue=[self.iv["pvalue"], np.nan, np.nan])
+
+    def _effects(self) -> list[str]:
+        return super()._effects()[:1]
+
     def _tables(self) -> list[Table]:
         def row(label: str, cells: Any) -> list[str]:
             return [label, *cells]

@@ -1,16 +1,44 @@
 """Read results that may be ours, linearmodels' or statsmodels'."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mrlate._errors import InputError, listing, suggestion
 from mrlate._typing import Floats
+from mrlate.report._numbers import decimals
+
+_LIBRARIES = ("mrlate", "linearmodels", "statsmodels")
+_KINDS = {"nonrobust": "unadjusted", "cluster": "clustered"}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One model, as a table or a plot needs it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        In the layout of ``tidy()``.
+    effects : list of str
+        The rows that are treatment effects, if that is known.
+    facts : dict
+        The rows at the foot of a table.
+    """
+
+    outcome: str
+    table: pd.DataFrame
+    effects: list[str]
+    facts: dict[str, str]
 
 
 def library(results: Any) -> str:
     """The package that made the results."""
     known = (kind.__module__.split(".")[0] for kind in type(results).__mro__)
-    return next((name for name in known if name in ("mrlate", "linearmodels", "statsmodels")), "")
+    return next((name for name in known if name in _LIBRARIES), "")
 
 
 def confidence_intervals(results: Any, level: float) -> Floats:
@@ -18,3 +46,95 @@ def confidence_intervals(results: Any, level: float) -> Floats:
     if library(results) == "statsmodels":
         return np.asarray(results.conf_int(alpha=1 - level), dtype=float)
     return np.asarray(results.conf_int(level=level), dtype=float)
+
+
+def read_all(results: Any, level: float) -> dict[str, Fitted]:
+    """Read a list or dict of results, or one by itself, under the names of their columns."""
+    results = getattr(results, "results", results) if library(results) == "mrlate" else results
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, list | tuple) else [results]
+        results = {f"({number})": each for number, each in enumerate(listed, start=1)}
+    if not results:
+        raise InputError("There are no results to show. Pass a list or a dict of them.")
+    return {str(name): _read(str(name), each, level) for name, each in results.items()}
+
+
+def chosen_rows(
+    models: Mapping[str, Fitted], keep: Any, labels: Mapping[str, str] | None
+) -> dict[str, pd.DataFrame]:
+    """Each model's rows under their labels. Parameters with one label share a row."""
+    labels = dict(labels or {})
+    known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
+    wanted = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    for name in wanted or [None]:
+        if name not in known:
+            raise InputError(f"No model has a parameter {name!r}. {suggestion(name, known)}")
+    order = list(dict.fromkeys(labels.get(name, name) for name in wanted))
+    tables = {}
+    for name, model in models.items():
+        table = model.table[model.table.index.isin(wanted)].rename(index=labels)
+        if not table.index.is_unique:
+            repeated = listing(table.index[table.index.duplicated()])
+            raise InputError(f"Model {name} has several parameters labelled {repeated}.")
+        tables[name] = table.assign(present=True).reindex(order)
+    return tables
+
+
+def _read(name: str, results: Any, level: float) -> Fitted:
+    source = library(results)
+    if not (source and hasattr(results, "conf_int") and np.ndim(results.params) == 1):
+        raise InputError(
+            f"Model {name} is a {type(results).__name__}, not the results of one equation from "
+            "mrlate, linearmodels or statsmodels. Call fit() on a model first."
+        )
+    facts = {"Observations": f"{int(results.nobs):,}"}
+    if source == "mrlate":
+        facts |= results._comparison_facts()
+        facts["Fixed effects"] = ", ".join(name for name, _ in results.model._effects)
+        facts["Standard errors"] = results.cov_type
+        facts["Clusters"] = results._inference.cluster_names
+        return Fitted(
+            results.model.endog_names, results._reported(level), results._effects(), facts
+        )
+    if source == "statsmodels":
+        outcome, errors, effects = results.model.endog_names, results.bse, []
+        names = getattr(results.params, "index", None)
+        names = results.model.exog_names if names is None else names
+        kind = getattr(results, "cov_type", "")
+        groups = getattr(results, "cov_kwds", {}).get("groups")
+    else:
+        outcome, errors = _first(results.model.dependent, "cols", "vars")[0], results.std_errors
+        names, kind = results.params.index, _first(results, "cov_type", "_cov_type")
+        effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
+        groups = getattr(results, "cov_config", {}).get("clusters")
+        facts["First-stage F"] = _first_stage(results) if effects else ""
+        facts["Fixed effects"] = _peer_effects(results)
+    facts["Standard errors"] = _KINDS.get(kind, kind if kind.startswith("H") else kind.lower())
+    if groups is not None:
+        counts = pd.DataFrame(np.asarray(groups)).nunique()
+        facts["Clusters"] = " and ".join(f"{count:,}" for count in counts)
+    values = [results.params, errors, np.divide(results.params, errors), results.pvalues]
+    table = pd.DataFrame(
+        np.column_stack([*values, confidence_intervals(results, level)]),
+        list(map(str, names)),
+        ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"],
+    )
+    return Fitted(str(outcome), table, effects, facts)
+
+
+def _first(owner: Any, *names: str) -> Any:
+    """Linearmodels' IV and panel classes name the same things differently."""
+    return next((getattr(owner, name) for name in names if hasattr(owner, name)), "")
+
+
+def _first_stage(results: Any) -> str:
+    """The weakest first stage, per instrument: a robust one is reported as a χ² statistic."""
+    table = results.first_stage.diagnostics
+    count = np.where(table["f.dist"].str.startswith("chi2"), results.model.instruments.shape[1], 1)
+    return decimals(float((table["f.stat"] / count).min()), 1)
+
+
+def _peer_effects(results: Any) -> str:
+    if hasattr(results, "df_absorbed"):
+        return "yes"
+    return ", ".join(getattr(results, "included_effects", [])).lower()

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
@@ -144,7 +143,8 @@ class Curves:
 
 def _solve(matrix: Floats, vector: Floats) -> Floats | None:
     """None unless the matrix is positive definite."""
-    try:
-        return cho_solve(cho_factor(matrix), vector)
-    except (np.linalg.LinAlgError, ValueError):
+    try:  # Not scipy's solver: its threads and numpy's get in each other's way in a loop.
+        np.linalg.cholesky(matrix)
+        return np.linalg.solve(matrix, vector)
+    except np.linalg.LinAlgError:
         return None

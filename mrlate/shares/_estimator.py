@@ -1,6 +1,5 @@
 """From a design to the coefficients of the Engel curves, in the user's units."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,27 +97,26 @@ def outside_notes(shares: Floats, what: str) -> list[str]:
     if not (count := int(outside(shares).sum())):
         return []
     return [
-        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside (0, 1), "
-        "where the model has no meaning. They are left as they are."
+        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
+        "(0, 1), where the model has no meaning. They are left as they are."
     ]
 
 
 def _best(curves: Curves) -> Point:
     """The better of the minima that the starting values lead to."""
-    first, second = curves.starts()
-    found: list[Point] = []
-    with suppress(EstimationError):
-        found.append(curves.minimise(second))
-    try:
-        found.append(curves.minimise(first))
-    except EstimationError:
-        if not found:
-            raise
+    found, failures = [], []
+    for start in curves.starts():
+        try:
+            found.append(curves.minimise(start))
+        except EstimationError as error:
+            failures.append(error)
+    if not found:
+        raise failures[0]
     return min(found, key=lambda point: point.objective)
 
 
 def _checked_budget(design: Design, basis: Basis) -> list[str]:
-    """Refuse budget shares whose covariance is singular, and query odd units."""
+    """Refuse budget shares whose covariance is singular, and query odd ones."""
     outcome, weights = design.outcome, design.weights
     net = basis.projection.residuals(outcome.values)
     for name, before, after in zip(outcome.names, outcome.values.T, net.T, strict=True):
@@ -131,11 +129,19 @@ def _checked_budget(design: Design, basis: Basis) -> list[str]:
             "household's total expenditure."
         )
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
+    notes, zeros = [], (outcome.values == 0).mean(axis=0)
     if means.sum() > 100:
-        return ["The budget shares sum to more than 100 on average. Divide them by expenditure."]
-    if largest.min() <= 1 and means.max() > 30 * means.min() > 0 and largest.max() > 1:
-        return ["Some budget shares look like fractions and others like percentages. Use one unit."]
-    return []
+        notes.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
+    elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
+        notes.append("Some budget shares look like fractions and some like percentages. Use one.")
+    if zeros.max() > 0.5:
+        counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
+        notes.append(
+            f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how often "
+            "households buy, and a purchase raises measured expenditure, so the resource shares "
+            "may not mean what the model says."
+        )
+    return notes
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,8 @@ class ResourceShares(Model[ResourceSharesResults]):
         --------
         >>> from mrlate.simulate import linked_surveys
         >>> spending, health = linked_surveys(seed=1)
-        >>> model = ResourceShares.from_formula("w_women + w_men ~ 1", spending, expenditure="total")
+        >>> formula = "w_women + w_men ~ age + rural"
+        >>> model = ResourceShares.from_formula(formula, spending, expenditure="total")
         >>> model.fit().predict(health).columns.tolist()
         ['w_women', 'w_men']
         """
@@ -66,8 +67,8 @@ class ResourceShares(Model[ResourceSharesResults]):
         if count := int((model._design.extras["expenditure"] <= 0).sum()):
             name = f" {expenditure!r}" if isinstance(expenditure, str) else ""
             raise InputError(
-                f"The expenditure{name} is zero or negative in {counted(count, 'row')}, and must be "
-                "positive, since its logarithm is taken. Set those rows to missing to drop them."
+                f"The expenditure{name} is zero or negative in {counted(count, 'row')}, and must "
+                "be positive, since its log is taken. Set those rows to missing to drop them."
             )
         return model
 

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import mrlate
+from mrlate import EstimationError, InputError, MinimumBiased, MRLATEWarning
+from mrlate.minimum_biased import _probit
+from mrlate.simulate import selected_treatment
+from tests.helpers import quiet
+from tests.minimum_biased.designs import fit, overlapping
+
+FORMULA = "y ~ x + [t ~ z]"
+DATA = overlapping(0, 600, rho0=0.3, rho_gain=0.3, clusters=40)
+
+
+def test_the_defaults():
+    results = MinimumBiased.from_formula("y ~ x + z | t ~ 1", DATA).fit()
+    assert results.draws.shape == (500, 10)
+    assert results.params.index[:6].tolist() == [
+        "OLS",
+        "BVN",
+        "IPW",
+        "IPW-BC",
+        "MB(0.25)",
+        "MB-BC(0.25)",
+    ]
+    assert_allclose(results.conf_int().T, results.draws.quantile([0.025, 0.975]))
+    assert (results.diagnostics()["std_error"] > 0).all()
+    text = " ".join(str(results).split())
+    assert "rest on normality alone" in text
+    assert "changes the population" in text
+    assert "normality alone" not in str(fit(FORMULA, DATA))
+
+
+@pytest.mark.parametrize("clusters", [None, "cluster"])
+def test_a_draw_repeats_every_step(clusters):
+    data = DATA.assign(w=1 + DATA.index % 3)
+    model, draws = {"weights": "w", "interact": True}, {"clusters": clusters, "reps": 8, "seed": 1}
+    ours = quiet(fit, FORMULA, data, cov_type="bootstrap", **model, **draws)
+    refits = mrlate.bootstrap(lambda rows: fit(FORMULA, rows, **model), data, **draws)
+    assert_allclose(ours.draws, refits.draws, rtol=1e-6)
+
+
+def test_weights_are_copies():
+    copies = 1 + DATA.index % 3
+    repeated = fit(FORMULA, DATA.loc[DATA.index.repeat(copies)])
+    assert_allclose(fit(FORMULA, DATA, weights=copies).params, repeated.params, rtol=1e-7)
+
+
+@given(st.integers(-9, 9), st.floats(-1e4, 1e4), st.integers(0, 100))
+def test_units_location_and_row_order_change_nothing(power, shift, seed):
+    moved = DATA.assign(x=(DATA["x"] + shift) * 10.0**power, y=DATA["y"] + shift)
+    results = fit(FORMULA, moved.sample(frac=1, random_state=seed))
+    assert_allclose(results.params, fit(FORMULA, DATA).params, rtol=1e-6)
+
+
+@given(st.floats(0.01, 0.9), st.floats(0.1, 0.9))
+def test_a_window_is_the_smallest_that_holds_theta_of_both_groups(theta, p_star):
+    results = fit(FORMULA, DATA, theta=theta, p_star=p_star)
+    window, distance = results.windows.iloc[0], (results.propensity - p_star).abs()
+
+    def held(radius):
+        return (distance <= radius).groupby(DATA["t"]).mean().min()
+
+    assert held(window["radius"] - 1e-9) < theta <= held(window["radius"] + 1e-9) + 1e-9
+    assert window["treated"] == DATA["t"][distance <= window["radius"] + 1e-9].sum()
+
+
+def test_the_propensity_carries_the_callers_index():
+    data = DATA.assign(x=DATA["x"].mask(DATA.index < 3)).set_axis(DATA.index[::-1])
+    results = fit(FORMULA, data)
+    assert results.propensity.notna().equals(results.sample.rename("propensity"))
+
+
+def test_what_does_not_exist_is_named_and_the_rest_is_kept():
+    with pytest.warns(MRLATEWarning, match=r"theta=0.9 cannot be reached: only \d+"):
+        results = fit(
+            FORMULA,
+            DATA.assign(z=DATA["z"] + 1.5 * DATA["t"]),
+            theta=(0.9, 0.1),
+            p_star=0.5,
+            selection_on_gains=False,
+        )
+    assert results.params.isna().tolist() == [False] * 4 + [True] * 2 + [False] * 2
+    with pytest.warns(MRLATEWarning, match="holds no treated rows or no untreated"):
+        assert np.isnan(fit(FORMULA, DATA, window=(0.95, 0.98)).params["MB"])
+    with pytest.warns(MRLATEWarning, match="BVN does not exist"):
+        results = fit("y ~ 1 + [t ~ 1]", DATA)
+    assert results.params["IPW"] == pytest.approx(results.params["OLS"])
+    assert "n/a" in str(results)
+
+
+def test_a_correction_that_is_not_ipws_own_warns():
+    data = selected_treatment(20_000, rho0=0.5, seed=1)
+    with pytest.warns(MRLATEWarning, match="IPW-BC subtracts the mean bias over all rows"):
+        results = fit(data.attrs["formula"], data, selection_on_gains=False, theta=0.1)
+    assert results.params["IPW-BC"] < 0
+    assert results.diagnostics()["estimate"].iloc[-1] == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    "culprit", [DATA["t"] + DATA["x"] / 3, DATA["t"] * (DATA.index < 9)], ids=["complete", "quasi"]
+)
+def test_separation_is_named(culprit):
+    with pytest.raises(InputError, match=r"separation: 'culprit'.*predicts 't'"):
+        fit("y ~ z + culprit + [t ~ 1]", DATA.assign(culprit=culprit))
+
+
+def test_non_convergence_is_an_error(monkeypatch):
+    monkeypatch.setattr(_probit, "MAX_ITERATIONS", 2)
+    with pytest.raises(EstimationError, match="probit did not converge"):
+        fit(FORMULA, DATA)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x + [t ~ 1] | cluster", {}, r"C\(cluster\)"),
+        (FORMULA, {"cov_type": "robust"}, "cannot use"),
+        (FORMULA, {"theta": 25}, "0.1 for 10%"),
+        (FORMULA, {"window": (0.7, 0.3)}, "lower and an upper"),
+        (FORMULA, {"window": (0.3, 0.7), "theta": 0.1}, "replaces"),
+        (FORMULA, {"estimand": "late"}, "not one of"),
+        (FORMULA, {"interact": "x"}, "True or False"),
+    ],
+)
+def test_bad_arguments(formula, options, message):
+    with pytest.raises(InputError, match=message):
+        fit(formula, DATA, **options)
+
+
+def test_the_plots_show_the_results():
+    results = fit(FORMULA, DATA)
+    assert results.plot("bias").lines[-1].get_xdata() == results.p_star
+    ends = [line.get_xdata() for line in results.plot("propensity").lines]
+    assert_allclose(ends, results.windows[["lower", "upper"]])
+    shown = results.plot().lines[1].get_ydata()
+    assert_allclose(shown, results.params[["MB(0.05)", "MB(0.1)", "MB(0.25)", "IPW"]])

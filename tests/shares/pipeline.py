@@ -1,0 +1,23 @@
+"""From Engel curves to the band table, for the tests and the replications."""
+
+import pandas as pd
+
+from mrlate import ResourceShares, band_sensitivity
+
+EFFECTS = "state:religion + cohort:religion + state[t, t2, t3, t4]"
+
+
+def fit(formula, data, *, weights=None, expenditure="total", **options):
+    model = ResourceShares.from_formula(formula, data, expenditure=expenditure, weights=weights)
+    return model.fit(**options)
+
+
+def true_params(spending):
+    return pd.DataFrame(spending.attrs["params"]).unstack()
+
+
+def bands(spending, health, widths, **options):
+    shares = fit(spending.attrs["formula"], spending, cov_type="none")
+    scored = health.assign(score=shares.predict(health)["w_women"])
+    formula = f"bmi ~ [score ~ reform] | {EFFECTS}"
+    return band_sensitivity(formula, scored, cutoff=0.5, bands=widths, **options)
