@@ -351,29 +351,6 @@ class Results:
         """The parameters that a coefficient plot shows by default."""
         return [_layout.label(name) for name in self._names]
 
-    # The protocol by which maketables reads results.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
-        return self._reported().set_axis(columns, axis=1).rename_axis("Coefficient")
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._model.endog_names
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(name for name, _ in self._model._effects) or None
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        clusters = "+".join(groups.name for groups in self._inference.clusters)
-        return {"vcov_type": self.cov_type, "clustervar": clusters or None}
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "se_type": self.cov_type}.get(key)
-
     def _tables(self) -> list[Table]:
         return [_layout.estimates_table("", self._estimate.df, self.tidy())]
 

@@ -176,7 +176,7 @@ class _Pipeline:
                 values = as_series(self.statistic(*frames))
         except MRLATEError:
             return np.full(len(self.names), np.nan)
-        unlabelled = values.index[:1].isin(["statistic", "statistic[0]"]).any()
+        unlabelled = values.index[0] in ("statistic", "statistic[0]")
         if unlabelled and not values.index.equals(self.names):
             raise InputError(
                 f"The statistic returned {len(self.names)} values on the data and {len(values)} "

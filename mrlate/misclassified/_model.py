@@ -131,7 +131,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             "grid_step": require_number("grid_step", grid_step, 0.001, 0.1),
         }
         given = {"debiased": debiased, "n_jobs": n_jobs, **options}
-        if str(cov_type).lower() in ("bootstrap", "none"):
+        if cov_type is not None and str(cov_type).lower() in ("bootstrap", "none"):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:
             test["reps"] = require_count("reps", reps, 100)

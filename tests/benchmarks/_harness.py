@@ -39,12 +39,13 @@ def agree(ours, theirs, tolerance=1e-7):
     np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance * 1e-2)
 
 
-def report(work, peer, ours, theirs, target):
-    """Print one row of the table, and say whether `theirs / ours` reaches the target."""
-    ratio = theirs.seconds / ours.seconds
+def report(work, peer, ours, theirs, target, cost=False):
+    """Print one row, and say if the target is met: a speed-up, or else a limit on the cost."""
+    ratio = ours.seconds / theirs.seconds if cost else theirs.seconds / ours.seconds
+    verdict = f"{ratio:.1f}x the time | at most" if cost else f"{ratio:.1f}x faster |"
     print(
         f"| {work} | {peer} | {ours.seconds:.3g} s, {ours.megabytes:,.0f} MB "
-        f"| {theirs.seconds:.3g} s, {theirs.megabytes:,.0f} MB | {ratio:.1f}x | {target:g}x |",
+        f"| {theirs.seconds:.3g} s, {theirs.megabytes:,.0f} MB | {verdict} {target:g}x |",
         flush=True,
     )
-    return ratio >= target
+    return ratio <= target if cost else ratio >= target

@@ -75,14 +75,8 @@ def test_the_propensity_carries_the_callers_index():
 
 
 def test_what_does_not_exist_is_named_and_the_rest_is_kept():
-    with pytest.warns(MRLATEWarning, match=r"theta=0.9 cannot be reached: only \d+"):
-        results = fit(
-            FORMULA,
-            DATA.assign(z=DATA["z"] + 1.5 * DATA["t"]),
-            theta=(0.9, 0.1),
-            p_star=0.5,
-            selection_on_gains=False,
-        )
+    results = quiet(fit, FORMULA, DATA.assign(z=DATA["z"] + 1.5 * DATA["t"]), theta=(0.9, 0.1))
+    assert "theta=0.9 cannot be reached: only" in results.warnings[-1]
     assert results.params.isna().tolist() == [False] * 4 + [True] * 2 + [False] * 2
     with pytest.warns(MRLATEWarning, match="holds no treated rows or no untreated"):
         assert np.isnan(fit(FORMULA, DATA, window=(0.95, 0.98)).params["MB"])

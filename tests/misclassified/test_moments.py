@@ -40,8 +40,9 @@ def direct(data, weights, controls, identify, point, knots, scale):
     rows += [(z == k) * term for k in (0, 1) for term in (t - a0, 1 - t - a1)]
     for (k, report), (low, high) in zip(np.ndindex(2, 2), knots * scale[1] + scale[0], strict=True):
         ratio = s / (1 - a1 if report else a1) * (t == report)
-        rows.append((z == k) * ((t - a0) * (y - low) - ratio * np.minimum(y - low, 0)))
-        rows.append((z == k) * (-(t - a0) * (y - high) + ratio * np.maximum(y - high, 0)))
+        # A knot is one row's own outcome. That row stays below it when the weights are nudged.
+        rows.append((z == k) * (y - low) * (t - a0 - ratio * (y <= low + 1e-5)))
+        rows.append((z == k) * (y - high) * (a0 - t + ratio * (y > high + 1e-5)))
     return np.array(rows) @ w, y
 
 

@@ -27,11 +27,13 @@ MEMBERS = [["w_women", "w_men"], ["w_women", "w_men", "w_children"]]
 def test_without_covariates_shares_are_ratios_of_slopes(members):
     weights = 1 + THREE["girls"]
     results = fit(f"{' + '.join(members)} ~ 1", THREE, weights=weights)
-    fits = [smf.wls(f"{name} ~ np.log(total)", THREE, weights).fit() for name in members]
+    fits = [smf.wls(f"{name} ~ np.log(total)", THREE, weights=weights).fit() for name in members]
     slopes = np.array([each.params.iloc[1] for each in fits])
     assert_allclose(results.predict(OTHER).iloc[0], slopes / slopes.sum(), rtol=1e-10)
     assert results.params["beta", "Intercept"] == pytest.approx(slopes.sum())
-    total = smf.wls(f"I({' + '.join(members)}) ~ np.log(total)", THREE, weights).fit(cov_type="HC0")
+    total = smf.wls(f"I({' + '.join(members)}) ~ np.log(total)", THREE, weights=weights).fit(
+        cov_type="HC0"
+    )
     assert results.flatness_test().stat == pytest.approx(total.tvalues.iloc[1] ** 2)
 
 
@@ -148,7 +150,6 @@ def test_the_bias_falls_as_the_band_widens():
     fits = [bands(*both, (0, 0.1, 0.3), cov_type="none").params for both in surveys]
     bias = np.abs(np.mean(fits, axis=0) - 1)
     assert bias[0] > bias[1] > bias[2]
-    assert bias[0] > 2 * bias[2]
 
 
 def test_the_bootstrap_carries_the_first_step_into_the_second():

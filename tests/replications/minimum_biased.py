@@ -1,0 +1,80 @@
+"""Millimet and Tchernis (2008), and the coverage of the bootstrap."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mrlate import MRLATEError
+from mrlate.minimum_biased._bias import least_biased
+from mrlate.simulate import selected_treatment
+from tests.minimum_biased.designs import fit, overlapping
+from tests.replications._tools import beside, percent, repeat, show
+
+SHOWN = ["0.5", "0/0", "0.3/0.5"]
+GRID = 0.005  # The paper's radii come from a grid of 0.01, which adds this on average.
+
+
+def _column(table, column, reps):
+    rho0, rho_gain = (*map(float, column.split("/")), None)[:2]
+    true_p_star = least_biased(rho0, rho_gain or 0, "ate")
+
+    def experiment(seed):
+        data = selected_treatment(design=table % 5 or 5, rho0=rho0, rho_gain=rho_gain, seed=seed)
+        model = {"selection_on_gains": rho_gain is not None}
+        try:
+            results = fit(data.attrs["formula"], data, **model)
+            found = {"p_star": results.p_star, "true p_star": true_p_star}
+            if table == 6:
+                results = fit(data.attrs["formula"], data, p_star=true_p_star, **model)
+        except MRLATEError:
+            return {}
+        radii = {f"radius({theta:g})": r + GRID for theta, r in results.windows["radius"].items()}
+        return {**found, **(results.params - 1), **results.selection, **radii}
+
+    return repeat(experiment, reps)
+
+
+def minimum_biased_tables(reps=500):
+    path = Path(__file__).parents[1] / "data" / "millimet_tchernis.csv"
+    paper, digest, apart = pd.read_csv(path, index_col=[0, 1]), [], []
+    for table, theirs in paper.groupby(level="table"):
+        theirs, cells = theirs.droplevel("table"), {}
+        for column in theirs:
+            draws = _column(table, column, reps)
+            for row, value in theirs[column].dropna().items():
+                error = draws[row].std() * np.sqrt(1 / draws[row].count() + 1 / 500)
+                rounding = 0.0025 if row == "true p_star" else 0.0005
+                cells[row, column] = text = beside(draws[row].mean(), value, error, 3, rounding)
+                if text.startswith("**"):
+                    exists = percent(draws[row].notna())
+                    apart.append({"Table": table, "Row": row, "Column": column, "Cell": text})
+                    apart[-1]["Exists (%)"] = exists
+        for row in theirs.index:
+            own = [text for (name, _), text in cells.items() if name == row]
+            agree = f"{sum(not text.startswith('**') for text in own)} of {len(own)}"
+            shown = {column: cells.get((row, column), "") for column in SHOWN}
+            digest.append({"Table": table, "Row": row, **shown, "Cells that agree": agree})
+    show(f"Tables 1 to 6, {reps:,} replications", digest)
+    show("Cells that differ", apart or [{"Cell": "none"}])
+
+
+def minimum_biased_coverage(reps=400):
+    rows = []
+    for estimand, clusters in [("ate", None), ("att", None), ("atu", None), ("ate", 100)]:
+
+        def experiment(seed, estimand=estimand, clusters=clusters):
+            draws = {"cov_type": "bootstrap", "reps": 199, "seed": seed}
+            data, by = overlapping(seed, clusters=clusters), clusters and "cluster"
+            results = fit("y ~ x + [t ~ z]", data, estimand=estimand, clusters=by, **draws)
+            ends = results.conf_int().loc[["OLS", "BVN", "IPW", "IPW-BC"]]
+            ends = pd.concat([ends, results.conf_int().iloc[[4, 5, 8]]]) - 1
+            ends = pd.concat([ends, results.diagnostics().iloc[:2]])
+            return dict((ends["lower"] <= 0) & (ends["upper"] >= 0))
+
+        name = estimand.upper() + (", 100 clusters" if clusters else "")
+        rows.append({"Covers (%)": name, **repeat(experiment, reps).apply(percent)})
+    show(f"Bootstrap intervals under unconfoundedness, {reps:,} replications", rows)
+
+
+CASES = [minimum_biased_tables, minimum_biased_coverage]
