@@ -1,7 +1,7 @@
 """What a test, a confidence set and a pair of bounds return."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,7 +68,8 @@ class ConfidenceSet:
     level: float
 
     @classmethod
-    def _between(cls, lower: float, upper: float, level: float) -> "ConfidenceSet":
+    def _between(cls, ends: Iterable[float], level: float) -> "ConfidenceSet":
+        lower, upper = ends
         return cls(() if np.isnan(lower) else ((float(lower), float(upper)),), level)
 
     @property

@@ -196,7 +196,7 @@ class MRLATEResults(Results):
         confidence = None
         if np.isfinite(joint.cov).all():
             ends = _bounds.confidence_interval(joint, self.nobs, level, nondifferential)
-            confidence = ConfidenceSet._between(*ends, level)
+            confidence = ConfidenceSet._between(ends, level)
         return Bounds(
             f"the LATE of {self._names[0]}",
             *_bounds.identified_set(joint, nondifferential),

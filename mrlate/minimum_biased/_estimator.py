@@ -86,8 +86,7 @@ class Problem:
         outcome, treated, predictors = self.outcome[rows], self.treated[rows], self.predictors[rows]
         if treated.all() or not treated.any():
             raise EstimationError("The draw lacks treated or untreated rows.")
-        shares = self.weights[rows] * copies[rows]
-        shares /= shares.sum()
+        shares = self.weights[rows] * copies[rows] / (self.weights @ copies)
         first = probit(predictors, treated, shares, self.start)
         regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
         target = {"ate": np.ones_like(treated), "att": treated, "atu": ~treated}[settings.estimand]

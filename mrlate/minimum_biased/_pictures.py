@@ -1,6 +1,6 @@
 """The three plots of MinimumBiased."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ def propensities(ax: "Axes | None", fit: MinimumBiasedFit) -> "Axes":
         ax, xlabel="Propensity score", ylabel="Share of the group", title="Overlap and windows"
     )
     edges, top = np.linspace(0, 1, 51), 0.0
-    styles = {
+    styles: dict[str, Any] = {
         "Untreated": (~fit.treated, {"fill": True, "color": _plots.LIGHT}),
         "Treated": (fit.treated, {"color": _plots.DARK, "linewidth": 1.2}),
     }

@@ -94,7 +94,7 @@ class IV:
         """
         lever = self.z if instrumented else 1.0
         terms = lever * (self.projection.residuals(values)[:, 0] if instrumented else values)
-        value = self.shares @ terms
+        value = float(self.shares @ terms)
         terms -= value
         through_theta = self.shares @ (lever * in_theta)
         if in_y is not None and self.n_params > 2:

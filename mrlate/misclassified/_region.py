@@ -73,7 +73,7 @@ def plot(ax: "Axes | None", region: RateRegion, cells: Cells, estimate: pd.Serie
     # One bar for each unbroken run of accepted points, since the region may have holes.
     runs = region.points.groupby((~(rows.diff() < 1.5 * region.step)).cumsum())
     low, high = runs.min(), runs.max()
-    style = {"color": _plots.LIGHT, "edgecolor": _plots.LIGHT, "linewidth": 0.4}
+    style: dict[str, Any] = {"color": _plots.LIGHT, "edgecolor": _plots.LIGHT, "linewidth": 0.4}
     ax.bar(low.alpha0, high.alpha1 - low.alpha1 + 2 * half, 2 * half, low.alpha1 - half, **style)
     ax.fill([], [], label=label, **style)
     angles = np.linspace(0, 1, 801)

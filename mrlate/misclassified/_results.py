@@ -127,9 +127,7 @@ class MisclassifiedIVResults(Results):
         table, confidence = self._bounds(nondifferential), None
         if self._fit.test is not None:
             scheme = "bounds" if nondifferential else "first_stage"
-            confidence = ConfidenceSet._between(
-                *self._fit.robust_intervals(level, scheme)[0], level
-            )
+            confidence = ConfidenceSet._between(self._fit.robust_intervals(level, scheme)[0], level)
         assumptions = [
             "The effect is the same for everyone, and the instrument is valid.",
             "The rates do not vary with the instrument or the controls, and sum to less than 1.",
@@ -137,8 +135,8 @@ class MisclassifiedIVResults(Results):
         ]
         if nondifferential:
             assumptions.append("Given the true treatment, the report says nothing of the outcome.")
-        name = f"the effect of {self._names[0]}"
-        return Bounds(name, *table.iloc[0], tuple(assumptions), confidence, table)
+        name, (lower, upper) = f"the effect of {self._names[0]}", table.iloc[0]
+        return Bounds(name, lower, upper, tuple(assumptions), confidence, table)
 
     def test_rates(self, alpha0: float = 0.0, alpha1: float = 0.0) -> HypothesisTest:
         """Test a pair of rates, by generalised moment selection (Algorithm 3.1).
@@ -238,24 +236,21 @@ class MisclassifiedIVResults(Results):
         return super()._effects()[:1]
 
     def _tables(self) -> list[Table]:
-        def row(label: str, cells: Any) -> list[str]:
-            return [label, *cells]
-
         bounds = [
-            row(label, (interval_text(*ends) for ends in self._bounds(assumed).to_numpy()))
+            [label, *(interval_text(*ends) for ends in self._bounds(assumed).to_numpy())]
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
         ]
         sections, methods = [bounds], ["Robust"]
         if self._fit.settings.identify != "bounds":
             methods += ["GMM", "Hybrid"]
             estimates = {"GMM estimate": self.params, "Std. err.": self.std_errors}
-            sections.append([row(name, map(number, values)) for name, values in estimates.items()])
+            sections.append([[name, *map(number, values)] for name, values in estimates.items()])
         if self._fit.test is not None:
             shown = {name: self._intervals(0.95, name.lower()) for name in methods}
             absent = {"Robust": "empty", "GMM": "n/a", "Hybrid": "empty"}
             sections.append(
                 [
-                    row(f"{name} 95%", (interval_text(*ends, absent[name]) for ends in intervals))
+                    [f"{name} 95%", *(interval_text(a, b, absent[name]) for a, b in intervals)]
                     for name, intervals in shown.items()
                 ]
             )

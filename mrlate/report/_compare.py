@@ -83,7 +83,11 @@ def compare(
         for fact in (*dict.fromkeys(own), *_LAST_FACTS)
     ]
     outcomes = [names.get(model.outcome, model.outcome) for model in models.values()]
-    sections = [[["Outcome", *outcomes]], body, [row for row in foot if any(row[1:])]]
+    sections: list[list[Any]] = [
+        [["Outcome", *outcomes]],
+        body,
+        [row for row in foot if any(row[1:])],
+    ]
     note = _PRECISION[precision].format(level=100 * level)
     if stars:
         note += " * p < 0.1, ** p < 0.05, *** p < 0.01."

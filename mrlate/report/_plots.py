@@ -63,8 +63,5 @@ def zero_line(ax: "Axes", across: bool = False) -> None:
 
 def legend(ax: "Axes") -> None:
     """A legend below the axes, where it hides nothing."""
-    from matplotlib.transforms import offset_copy
-
-    below = offset_copy(ax.transAxes, ax.get_figure(), y=-34, units="points")
-    placement = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    ax.legend(frameon=False, fontsize="small", ncols=2, **placement)
+    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": 2}
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, **style)

@@ -89,7 +89,7 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
 
 def outside(shares: Floats) -> Mask:
     """Which rows have a share that is not strictly between 0 and 1."""
-    return ((shares <= 0) | (shares >= 1)).any(axis=1)
+    return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
 
 
 def outside_notes(shares: Floats, what: str) -> list[str]:

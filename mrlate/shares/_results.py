@@ -121,7 +121,9 @@ class ResourceSharesResults(Results):
         for name, share in zip(self._members, shares.T, strict=True):
             centre = mean(share, self._fit.weights)
             spread = np.sqrt(mean((share - centre) ** 2, self._fit.weights))
-            cells = (decimals(cell, 3) for cell in (centre, spread, share.min(), share.max()))
+            cells = (
+                decimals(float(cell), 3) for cell in (centre, spread, share.min(), share.max())
+            )
             spreads.append([name, *cells, f"{_estimator.outside(share[:, None]).sum():,}"])
         return [
             Table(["", *self._names.unique("function")], [rows]),
