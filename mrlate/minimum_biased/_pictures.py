@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 
 def estimates(
-    ax: "Axes | None", fit: MinimumBiasedFit, table: pd.DataFrame, outcome: str
+    ax: "Axes | None", fit: MinimumBiasedFit, table: pd.DataFrame, outcome: str, corrected: bool
 ) -> "Axes":
-    """MB and MB-BC for each θ, beside IPW, which uses the widest window there is."""
+    """MB, and perhaps MB-BC, for each θ, beside IPW, which uses the widest window there is."""
     settings = fit.settings
     ax = _plots.axes(
         ax,
@@ -28,12 +28,13 @@ def estimates(
     labels = [f"{theta:g}" for theta in settings.theta] or [str(settings.window)]
     order = np.argsort(settings.theta or [0])
     _plots.zero_line(ax)
-    for series, label in enumerate(("Uncorrected", "Bias-corrected")):
+    for series, label in enumerate(("Uncorrected", "Bias-corrected")[: 1 + corrected]):
         rows = table.iloc[[*(4 + 2 * order + series), 2 + series]]
-        at = np.arange(len(rows)) + 0.16 * (series - 0.5)
+        at = np.arange(len(rows)) + 0.16 * (series - 0.5) * corrected
         _plots.intervals(ax, at, rows, series=series, label=label)
     ax.set_xticks(range(len(order) + 1), [*(labels[i] for i in order), "All (IPW)"])
-    _plots.legend(ax)
+    if corrected:
+        _plots.legend(ax)
     return ax
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mrlate._errors import require_choice
+from mrlate._errors import require_choice, require_flag
 from mrlate._results import ModelInfo, Results, tidy
 from mrlate.design._design import Design
 from mrlate.inference._inference import Inference
@@ -103,7 +103,9 @@ class MinimumBiasedResults(Results):
         )
         return table.drop(columns=["tstat", "pvalue"])
 
-    def plot(self, kind: str = "theta", *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, kind: str = "theta", *, ax: "Axes | None" = None, corrected: bool = False
+    ) -> "Axes":
         """Draw one of three plots.
 
         Parameters
@@ -113,6 +115,9 @@ class MinimumBiasedResults(Results):
             groups' propensities, with the windows.
         ax : matplotlib Axes, optional
             Where to draw; by default, a new figure.
+        corrected : bool, default False
+            Whether the plot against θ adds the bias-corrected estimates. Their intervals can be
+            wide enough to hide the others.
 
         Returns
         -------
@@ -120,7 +125,10 @@ class MinimumBiasedResults(Results):
         """
         kind = require_choice("kind", kind, ("theta", "bias", "propensity"))
         if kind == "theta":
-            return _pictures.estimates(ax, self._fit, self.tidy(), self._model.endog_names)
+            corrected = require_flag("corrected", corrected)
+            return _pictures.estimates(
+                ax, self._fit, self.tidy(), self._model.endog_names, corrected
+            )
         if kind == "bias":
             return _pictures.bias_curve(ax, self._fit, self._model.endog_names)
         return _pictures.propensities(ax, self._fit)
