@@ -11,7 +11,7 @@ import pandas as pd
 from mrlate._errors import require_choice, require_count, require_flag
 from mrlate.inference._options import read_level
 from mrlate.report._formats import Row, Table, csv_rows, latex
-from mrlate.report._numbers import decimals, number
+from mrlate.report._numbers import decimals, rounded
 from mrlate.report._peers import chosen_rows, read_all
 
 _STARS = (0.1, 0.05, 0.01)
@@ -51,7 +51,7 @@ def compare(
         New names for parameters, outcomes and the rows at the foot. Parameters with the same
         label share a row, as for a treatment that is spelled differently in two models.
     digits : int, default 3
-        The number of decimals.
+        The number of decimals. A value that would round to zero keeps two significant digits.
     level : float, default 0.95
         The level of the intervals.
 
@@ -65,7 +65,7 @@ def compare(
     >>> from mrlate.datasets import load_401k
     >>> results = MRLATE.from_formula("nettfa ~ inc + [p401k ~ e401k]", load_401k()).fit()
     >>> compare({"MR-LATE": results}, stars=True).as_frame().loc["p401k", "MR-LATE"]
-    '8.523***'
+    '8.822***'
     """
     precision = require_choice("precision", precision, _PRECISION)
     stars, digits = require_flag("stars", stars), require_count("digits", digits, 0)
@@ -140,10 +140,10 @@ def _cells(row: pd.Series, precision: str, stars: bool, digits: int) -> tuple[st
     if pd.isna(row["present"]):
         return "", ""
     marks = "*" * sum(row["pvalue"] < limit for limit in _STARS) * stars
-    estimate = "n/a" if np.isnan(row["estimate"]) else number(row["estimate"], digits) + marks
+    estimate = rounded(row["estimate"], digits) + marks
     if precision == "intervals":
-        lower, upper = number(row["lower"], digits), number(row["upper"], digits)
+        lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
         return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
     value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]
-    show = number if precision == "std_errors" else decimals
+    show = rounded if precision == "std_errors" else decimals
     return estimate, "" if np.isnan(value) else f"({show(value, digits)})"

@@ -19,6 +19,13 @@ def decimals(value: float, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if abs(value) < 1e7 else f"{value:.3g}"
 
 
+def rounded(value: float, digits: int) -> str:
+    """Fixed decimals, for a paper's table, unless they would show a small value as zero."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.2g}" if value and not round(value, digits) else f"{value + 0.0:.{digits}f}"
+
+
 def probability(value: float) -> str:
     """A p-value."""
     return decimals(value, 4)

@@ -129,7 +129,7 @@ def late_covariates(reps=2000):
 
 def late_weak(reps=1000):
     rows = []
-    for first_stage in (0.02, 0.12, 0.48):
+    for first_stage in (0.02, 0.135, 0.535):
 
         def experiment(seed, first_stage=first_stage):
             results = fit("y ~ [t ~ z]", designs.weak(seed, first_stage=first_stage))
