@@ -81,6 +81,8 @@ class Coding:
 
     def apply(self, frame: Frame, scope: Mapping[str, Any]) -> tuple[Columns, Mask]:
         """Code new data as the sample was coded; also say which rows were complete."""
+        if not len(frame):
+            raise InputError("The data have no rows.")
         known = ChainMap(self.scope, dict(scope))
         variables = {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
         rows = np.ones(len(frame), dtype=bool)

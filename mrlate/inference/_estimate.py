@@ -74,7 +74,7 @@ class Estimate:
             return covariance
         if self.draws is None:
             return np.full((len(self.values),) * 2, np.nan)
-        present = ~np.isnan(self.draws)
+        present = ~np.isnan(self.draws + self.values)
         shifted = np.where(present, self.draws - np.nan_to_num(self.values), 0)
         counts = present.T.astype(float) @ present
         counts[counts < 2] = np.nan

@@ -71,6 +71,11 @@ class Inference:
         return self.absorbed if self.options.debiased is None else self.options.debiased
 
     @property
+    def classical(self) -> "Inference":
+        """Unadjusted errors on the same rows."""
+        return Inference(Options("unadjusted"), self.nobs)
+
+    @property
     def cluster_names(self) -> str:
         """Each set of clusters, with their number."""
         return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.clusters)
@@ -178,9 +183,10 @@ class Inference:
         notes = []
         fewest = min(self.clusters, key=lambda groups: groups.count, default=None)
         if fewest and fewest.count < FEW_CLUSTERS and self.kind != "jackknife":
+            advice = " cov_type='jackknife' is more reliable with few." * self.options.can_jackknife
             notes.append(
                 f"There are only {fewest.count} clusters of {fewest.name!r}, so the standard "
-                "errors may be much too small. cov_type='jackknife' is more reliable with few."
+                f"errors may be much too small.{advice}"
             )
         if any(estimate.repaired for estimate in estimates):
             notes.append(

@@ -52,6 +52,22 @@ def f_statistic(first_stage: Estimate) -> float:
     return stat / rank if rank == len(first_stage.values) else np.nan
 
 
+def weakness(stages: Sequence[Estimate], classical: Sequence[Estimate]) -> str:
+    """Why the instruments count as weak, if they do, given first stages under two covariances.
+
+    A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
+    """
+    own, plain = (np.min([f_statistic(stage) for stage in some]) for some in (stages, classical))
+    if own < WEAK_F:
+        return f"The instrument is weak: a first-stage F is {own:.1f}, below {WEAK_F:g}."
+    if plain < WEAK_F / 2:
+        return (
+            f"The instrument may be weak: a first-stage F is only {plain:.1f} with unadjusted "
+            "errors, so the one reported may rest on a few rows."
+        )
+    return ""
+
+
 def _inverse(gram: Floats) -> Floats:
     """An inverse that passes over the directions in which a draw has no variation."""
     roots, vectors = np.linalg.eigh(gram)

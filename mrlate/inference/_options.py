@@ -55,6 +55,7 @@ class Options:
     seed: int | None = None
     n_jobs: int | None = None
     progress: bool | None = None
+    can_jackknife: bool = True
 
 
 def read_options(
@@ -100,6 +101,7 @@ def read_options(
         seed=read_seed(given.get("seed")) if resamples else None,
         n_jobs=read_n_jobs(given.get("n_jobs")),
         progress=require_flag("progress", given["progress"]) if "progress" in given else None,
+        can_jackknife="jackknife" in kinds,
     )
 
 

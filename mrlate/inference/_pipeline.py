@@ -81,7 +81,7 @@ def bootstrap(
     if not callable(statistic):
         raise InputError("The first argument must be a function of the data.")
     given = {"reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-    options = read_options("bootstrap", given, model="bootstrap")
+    options = read_options("bootstrap", given, model="bootstrap", kinds=["bootstrap"])
     frames, ways = [data], [clusters]
     if isinstance(data, list | tuple):
         frames, ways = list(data), [None] * len(data) if clusters is None else clusters

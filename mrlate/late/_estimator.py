@@ -10,7 +10,7 @@ from mrlate.design._design import Design
 from mrlate.design._projection import cross_product, mean
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import WEAK_F, f_statistic
+from mrlate.inference._linear import WEAK_F, f_statistic, weakness
 from mrlate.late import _interacted
 from mrlate.late._equations import DIFFERENCE, Workspace, products
 
@@ -50,7 +50,8 @@ def estimate(design: Design, inference: Inference) -> LateFit:
         inference = inference.tuned(interacted.effect_influence)
         structural = interacted.estimate(inference)
         notes += _weak_interactions(interacted.conditional_first_stages(inference))
-        first = space.estimate(space.on_instruments([0, 1]), inference)
+        system = space.system(space.on_instruments([0, 1]))
+        first = system.estimate(inference, design.absorbed_parameters)
     else:
         system = space.system(space.pairs() + space.on_instruments([0, 1]))
         space.require_identified(system.values)
@@ -58,8 +59,10 @@ def estimate(design: Design, inference: Inference) -> LateFit:
         joint = system.estimate(inference, design.absorbed_parameters)
         structural, first = joint[:2], joint[2:]
     first_stages = first[:n_instruments], first[n_instruments:]
+    classical = system.estimate(inference.classical, 1)[-2 * n_instruments :]
+    reason = weakness(first_stages, [classical[:n_instruments], classical[n_instruments:]])
     effect = structural.combined(np.kron(DIFFERENCE, np.eye(width)))
-    notes += _weak(first_stages, bool(design.modifiers)) + inference.notes(effect)
+    notes += _weak(first_stages, reason, bool(design.modifiers)) + inference.notes(effect)
     return LateFit(
         effect=effect,
         means=_shifted(structural[[0, width]], mean(outcome, design.weights)),
@@ -93,16 +96,15 @@ def _same_sign(space: Workspace) -> list[str]:
     return [f"Both first stages have the same sign, so the estimate is not the effect: {cause}"]
 
 
-def _weak(first_stages: tuple[Estimate, Estimate], interacted: bool) -> list[str]:
+def _weak(first_stages: tuple[Estimate, Estimate], reason: str, interacted: bool) -> list[str]:
     stats = [f_statistic(stage) for stage in first_stages]
-    if np.isnan(stats).any() and np.isfinite(first_stages[0].cov).all():
+    if not reason and np.isnan(stats).any() and np.isfinite(first_stages[0].cov).all():
         return ["The first-stage F cannot be computed: there are too few clusters or draws."]
-    if not min(stats) < WEAK_F:
+    if not reason:
         return []
     remedy = "Without interact=, anderson_rubin_set()" if interacted else "anderson_rubin_set()"
     return [
-        f"The instrument is weak: a first-stage F is {min(stats):.1f}, below {WEAK_F:g}. The "
-        f"estimate may be biased and its interval too narrow. {remedy} stays valid."
+        f"{reason} The estimate may be biased and its interval too narrow. {remedy} stays valid."
     ]
 
 

@@ -9,7 +9,7 @@ from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.inference._products import VANISHED, net_of_leading
 from mrlate.minimum_biased._bias import TRIM, bias, least_biased
-from mrlate.minimum_biased._probit import Probit, probit
+from mrlate.minimum_biased._probit import Probit, limiting_probit, probit
 from mrlate.minimum_biased._weighting import Weighting
 
 DIAGNOSTICS = ("rho0", "rho_gain", "p_star", "bias_at_p_star", "IPW-BC, own rows")
@@ -17,7 +17,7 @@ DIAGNOSTICS = ("rho0", "rho_gain", "p_star", "bias_at_p_star", "IPW-BC, own rows
 
 @dataclass(frozen=True)
 class Settings:
-    """The model's options, as in `MinimumBiased.from_formula`."""
+    """The options of `MinimumBiased.from_formula`, and whether a variable is ``excluded``."""
 
     estimand: str
     theta: tuple[float, ...]
@@ -25,6 +25,7 @@ class Settings:
     selection_on_gains: bool
     p_star: float | None
     window: tuple[float, float] | None
+    excluded: bool = False
 
     @property
     def suffixes(self) -> list[str]:
@@ -65,7 +66,8 @@ class Problem:
     regressors, predictors : array
         Orthonormal columns, the first constant, for the outcome's equation and for the probit.
     start : array or None
-        Where the probit's iterations begin.
+        The full sample's probit, from which a draw's begins. A rare category is often all treated
+        or all untreated in a draw; its rows then get a propensity of 1 or 0, and are trimmed.
     """
 
     settings: Settings
@@ -87,7 +89,10 @@ class Problem:
         if treated.all() or not treated.any():
             raise EstimationError("The draw lacks treated or untreated rows.")
         shares = self.weights[rows] * copies[rows] / (self.weights @ copies)
-        first = probit(predictors, treated, shares, self.start)
+        if self.start is None:
+            first = probit(predictors, treated, shares, np.zeros(predictors.shape[1]))
+        else:
+            first = limiting_probit(predictors, treated, shares, self.start)
         regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
         target = {"ate": np.ones_like(treated), "att": treated, "atu": ~treated}[settings.estimand]
         ols, bvn, rho0, rho_gain = _regressions(
@@ -106,8 +111,9 @@ class Problem:
         # A fixed window may leave P* out. Its bias is then taken at its nearest end.
         nearest = special.ndtri(np.append(p_star, np.clip(p_star, *ends.T)))
         at_p_star, *in_windows = bias(nearest, rho0, rho_gain, settings.estimand)
-        biases, ipw = bias(first.index, rho0, rho_gain, settings.estimand), weighting.effect(*TRIM)
-        values = [ols, bvn, ipw, ipw - shares @ biases]
+        finite, ipw = np.isfinite(first.index), weighting.effect(*TRIM)
+        biases = bias(np.where(finite, first.index, 0), rho0, rho_gain, settings.estimand)
+        values = [ols, bvn, ipw, ipw - np.average(biases, weights=shares * finite)]
         for window, correction in zip(ends, in_windows, strict=True):
             effect = weighting.effect(*window)
             values += [effect, effect - correction]

@@ -20,13 +20,7 @@ from mrlate.minimum_biased._probit import SeparationError
 
 @dataclass(frozen=True)
 class MinimumBiasedFit:
-    """What one fit yields.
-
-    Attributes
-    ----------
-    excluded : bool
-        Whether the probit has a term that the outcome's equation lacks.
-    """
+    """What one fit yields."""
 
     settings: Settings
     effects: Estimate
@@ -36,7 +30,6 @@ class MinimumBiasedFit:
     propensity: Floats
     treated: Mask
     weights: Floats | None
-    excluded: bool
     n_params: int
     notes: tuple[str, ...]
 
@@ -73,7 +66,9 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Minimu
     coefficients = predictors.to_columns @ steps.probit.coefficients
     notes = [*design.notes, *predictors.notes, *_about(settings, steps)]
     return MinimumBiasedFit(
-        settings=settings,
+        settings=settings
+        if predictors.names != regressors.names
+        else replace(settings, excluded=False),
         effects=joint[:count],
         diagnostics=joint[count:],
         windows=steps.windows,
@@ -81,7 +76,6 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Minimu
         propensity=special.ndtr(steps.probit.index),
         treated=problem.treated,
         weights=weights,
-        excluded=len(predictors.names) > len(regressors.names),
         n_params=len(regressors.names) + 1,
         notes=(*notes, *inference.notes(joint[:count])),
     )
@@ -93,7 +87,7 @@ def _separated(name: str, predictors: Basis, direction: Floats) -> InputError:
     return InputError(
         f"The probit has no maximum, because of separation: {listing(culprits, 5)} predicts "
         f"{name!r} perfectly in some rows. Leave out those rows or that term, or merge its rare "
-        "categories."
+        "categories. A wild outlier can have the same effect."
     )
 
 

@@ -12,6 +12,7 @@ from mrlate.design._evaluate import caller_scope
 from mrlate.design._formula import parse_formula
 from mrlate.design._frame import Frame
 from mrlate.design._source import Source
+from mrlate.design._syntax import Code
 from mrlate.inference._inference import Inference
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._estimator import Settings
@@ -100,7 +101,17 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
         model = cls._from_source(source)
-        model._settings = settings
+        inside, outside = (
+            {
+                name
+                for term in part
+                for f in term
+                for name in Code(f).variables
+                if name in source.frame
+            }
+            for part in (parsed.controls, excluded)
+        )
+        model._settings = replace(settings, excluded=bool(outside - inside))
         return model
 
     def _fit(self, design: Design, inference: Inference) -> MinimumBiasedResults:

@@ -33,10 +33,10 @@ def mills(index: Floats) -> Floats:
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
-def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats | None = None) -> Probit:
+def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Probit:
     """Maximise the likelihood. The columns have about unit variance, and the shares sum to one."""
     signs = np.where(treated, 1.0, -1.0)
-    coefficients = np.zeros(columns.shape[1]) if start is None else start
+    coefficients = start
     index = signs * (columns @ coefficients)
     value = shares @ special.log_ndtr(index)
     # A draw can lose a rare category altogether, which leaves directions with no information.
@@ -63,6 +63,21 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats | None 
         f"The probit did not converge in {MAX_ITERATIONS} iterations. Some terms may predict the "
         "treatment almost perfectly: use fewer or coarser ones, and look for outliers."
     )
+
+
+def limiting_probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Probit:
+    """The probit or, under separation, its limit: an infinite index where the fit is perfect."""
+    try:
+        return probit(columns, treated, shares, start)
+    except SeparationError as error:
+        change = np.abs(columns @ error.direction)
+    rest = change < 1e-4 * change.max()
+    if treated[rest].all() or not treated[rest].any():
+        raise EstimationError("The treatment is predicted perfectly.")
+    inner = limiting_probit(columns[rest], treated[rest], shares[rest], start)
+    index, residual = np.where(treated, np.inf, -np.inf), np.zeros(len(rest))
+    index[rest], residual[rest] = inner.index, inner.residual
+    return Probit(inner.coefficients, index, residual)
 
 
 def _gram(columns: Floats, weights: Floats) -> Floats:

@@ -169,7 +169,7 @@ class MinimumBiasedResults(Results):
             "A window changes the population: MB is the effect for rows with a propensity in it. "
             "MB is less biased than IPW, not unbiased; -BC subtracts the bias that BVN implies."
         ]
-        if not self._fit.excluded:
+        if not self._fit.settings.excluded:
             remarks.append(
                 "The probit has no excluded variable, so BVN, the selection terms and every -BC "
                 "estimate rest on normality alone, as does an estimated P*."

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrlate._errors import listing
+from mrlate._errors import counted
 from mrlate._typing import Floats
+from mrlate.design._columns import Groups
 from mrlate.design._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import WEAK_F, f_statistic
+from mrlate.inference._linear import weakness
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._gmm import GMM
@@ -18,6 +19,7 @@ from mrlate.misclassified._iv import IV
 from mrlate.misclassified._moments import Moments
 from mrlate.misclassified._selection import SelectionTest
 
+FEW_ROWS = 30
 MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
 
 
@@ -84,6 +86,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
             settings.identify,
             settings.rates,
             orthogonal=not paper,
+            floor=0.0 if paper else float(np.mean(iv.shares**2)),  # What one row would add.
             nobs=design.nobs,
             reps=settings.reps,
             seed=settings.seed,
@@ -91,7 +94,9 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         )
     estimates, first_stage = gmm.estimate(inference), linear[1 + count :]
     notes = [*design.notes, *iv.notes, *_about_estimates(settings, gmm.values, cells)]
-    notes += _about_the_design(iv, f_statistic(first_stage))
+    notes += _about_the_data(iv, levels, settings) + _about_the_instrument(
+        iv, first_stage, inference
+    )
     return MisclassifiedFit(
         settings=settings,
         gmm=estimates,
@@ -125,13 +130,27 @@ def _about_estimates(settings: Settings, values: Floats, cells: Cells) -> list[s
     return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
 
 
-def _about_the_design(iv: IV, f_stat: float) -> list[str]:
+def _about_the_instrument(iv: IV, first_stage: Estimate, inference: Inference) -> list[str]:
+    classical = iv.linear(inference.classical)[1 + len(iv.instruments) :]
+    if not (reason := weakness([first_stage], [classical])):
+        return []
+    return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
+
+
+def _about_the_data(iv: IV, levels: Groups, settings: Settings) -> list[str]:
     notes, design = [], iv.design
-    if f_stat < WEAK_F:
+    fewest = (levels.sums(iv.shares) ** 2 / levels.sums(iv.shares**2)).min()
+    if fewest < FEW_ROWS:
         notes.append(
-            f"The instrument {listing(iv.instruments, 3)} is weak: the first-stage F is "
-            f"{f_stat:.1f}, below {WEAK_F:g}. Every interval here, the robust one too, needs a "
-            "strong instrument."
+            f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
+            "bounds use the most extreme value, so they may be much too narrow, and the test of "
+            "the rates may reject too often. Merge rare values with their neighbours."
+        )
+    largest = (iv.shares * iv.y**2).max()
+    if settings.identify == "moments" and largest > max(0.2, 40 / design.nobs):
+        notes.append(
+            f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
+            "moments. Check it, or use identify='bounds'."
         )
     fitted = iv.projection.rank + sum(effect.width for effect in design.effects)
     if fitted > MANY_CONTROLS * design.nobs:

@@ -27,6 +27,8 @@ from mrlate.inference._inference import Inference
 from mrlate.misclassified._cells import Cells
 from mrlate.misclassified._iv import IV, Moment
 
+NEGLIGIBLE = 1e-24  # A variance that is only rounding error, as y is standardised.
+
 
 class Conditions(NamedTuple):
     """Moment conditions at several points: each array is indexed by point, then by condition.
@@ -96,8 +98,11 @@ class Moments:
             self._fill(found, start + 2 * levels + 2 * cell, cell, alpha0, alpha1)
         return found
 
-    def t_ratios(self, conditions: Conditions) -> Floats:
-        """NaN for a condition that is zero in every row, as when no one is treated at z = 0."""
+    def t_ratios(self, conditions: Conditions, floors: Floats | float = 0.0) -> Floats:
+        """Each mean over its standard error, with a variance of at least its floor.
+
+        NaN for a condition that is zero in every row, as when no one is treated at z = 0.
+        """
         (fixed, hinge, weight), size = conditions, self.n_fixed
         flat, own = fixed.reshape(-1, size), np.abs(np.diag(self.cov))
 
@@ -108,9 +113,9 @@ class Moments:
         across = np.einsum("pjf,pjf->pj", fixed, self.cov[:, :size].take(hinge, axis=0))
         variances = np.einsum("pjf,pjf->pj", fixed, times(flat, self.cov[:, :size]))
         variances += weight * (2 * across + weight * own[hinge])
-        noise = 1e-12 * (times(flat**2, own) + weight**2 * own[hinge]) + 1e-200
+        noise = 1e-12 * (times(flat**2, own) + weight**2 * own[hinge]) + NEGLIGIBLE
         vanishes = (variances < noise) & (means**2 < noise)
-        return np.where(vanishes, np.nan, means / np.sqrt(np.maximum(variances, noise)))
+        return np.where(vanishes, np.nan, means / np.sqrt(np.maximum(variances, noise + floors)))
 
     def covariances(self, conditions: Conditions) -> Floats:
         """For each point, the covariance of its conditions' means."""
@@ -168,7 +173,7 @@ def _feature_moments(
     if iv.design.effects:
         matrix = dummies(iv.design.effects)
         gram = matrix.T @ (matrix * shares[:, None])
-        gram += sparse.diags_array(1e-10 * gram.diagonal() + 1e-20 / nobs)
+        gram += sparse.dia_array((1e-10 * gram.diagonal() + 1e-20 / nobs, 0), gram.shape)
         across = (matrix.T @ members).toarray() - np.outer(shares @ matrix, members.sum(axis=0))
         scores.append(matrix * (shares * iv.error)[:, None])
         loadings.append(-splu(gram.tocsc(), "MMD_AT_PLUS_A", 0).solve(across) @ slopes)

@@ -8,7 +8,7 @@ import numpy as np
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.inference._estimate import critical_value
 from mrlate.misclassified import _equalities
-from mrlate.misclassified._moments import Conditions, Moments
+from mrlate.misclassified._moments import NEGLIGIBLE, Conditions, Moments
 
 _BLOCK = 2**17  # The most numbers that one step holds for a block of points.
 
@@ -23,6 +23,9 @@ class SelectionTest:
         As the model's; or ``"first_stage"``, for the inequalities of Theorem 2.1 alone.
     orthogonal : bool
         Whether the second equality is made orthogonal to the first.
+    floor : float
+        The least variance of an inequality. One that turns on a rare kind of row has almost none
+        in a sample that lacks such rows, and would be rejected at the true rates.
     df : float
         If finite, the simulated normals become t variables, as with few clusters.
     """
@@ -31,6 +34,7 @@ class SelectionTest:
     identify: str
     rates: str
     orthogonal: bool
+    floor: float
     nobs: int
     reps: int
     seed: int
@@ -47,12 +51,12 @@ class SelectionTest:
 
     def t_ratios(self, points: Floats) -> Floats:
         """Each condition's mean over its standard error."""
-        return self.moments.t_ratios(self.conditions(points))
+        return self.moments.t_ratios(self.conditions(points), self._floors)
 
     def first_stage_statistics(self, points: Floats) -> Floats:
         """The part of the statistic that comes from the inequalities of Theorem 2.1."""
         alone = self.moments.conditions(points, np.empty((len(points), 0, 5)), False)
-        return np.square(np.fmin(self.moments.t_ratios(alone), 0)).sum(axis=1)
+        return np.square(np.fmin(self.moments.t_ratios(alone, self.floor), 0)).sum(axis=1)
 
     def limits(self, size: float, counts: Integers | None = None) -> tuple[float, Floats]:
         """Statistics at which the test plainly accepts, and above which it plainly rejects.
@@ -72,7 +76,7 @@ class SelectionTest:
         Given a ``size``, a point's simulation stops once its p-value is clearly on one side.
         """
         conditions = self.conditions(points)
-        ratios = self.moments.t_ratios(conditions)
+        ratios = self.moments.t_ratios(conditions, self._floors)
         stats, roots = self._sum_of_squares(ratios), self._roots(conditions, ratios)
         caps = self._caps[: roots.shape[1], None].astype(np.float32)
         counts, pvalues = np.zeros((2, len(points)))
@@ -98,14 +102,20 @@ class SelectionTest:
         if self.orthogonal and equalities.shape[1] == 2:
             first, second = equalities[:, 0], equalities[:, 1]
             along = first @ self.moments.cov[:5, :5]
-            variance = np.maximum((along * first).sum(axis=1), 1e-300)
-            second -= ((along * second).sum(axis=1) / variance)[:, None] * first
+            slope = (along * second).sum(axis=1) / ((along * first).sum(axis=1) + NEGLIGIBLE)
+            # An outlier makes the two all but collinear, and then the whole projection would
+            # leave nothing but the error of the delta method.
+            second -= 0.99 * slope[:, None] * first
         return self.moments.conditions(points, equalities, self.identify != "first_stage")
 
     @cached_property
     def _caps(self) -> Floats:
         """Equation 34 counts an inequality only below zero, and an equality everywhere."""
         return np.where(self.conditions(np.zeros((1, 2))).fixed[0, :, :5].any(axis=1), np.inf, 0)
+
+    @property
+    def _floors(self) -> Floats:
+        return np.where(self._caps > 0, 0, self.floor)
 
     @cached_property
     def _normals(self) -> Floats:
@@ -128,7 +138,7 @@ class SelectionTest:
         present = (selected & ~np.isnan(ratios))[chosen]
         cov = self.moments.covariances(Conditions(*(part[chosen] for part in conditions)))
         variances = np.einsum("pii->pi", cov)
-        scale = (present & (variances > 0)) / np.sqrt(np.maximum(variances, 1e-300))
+        scale = (present & (variances > NEGLIGIBLE)) / np.sqrt(np.maximum(variances, NEGLIGIBLE))
         correlations = cov * scale[:, :, None] * scale[:, None]
         ridge = 1e-7 * np.eye(width)
         try:

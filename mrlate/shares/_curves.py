@@ -39,12 +39,20 @@ class Point:
 
 @dataclass(frozen=True)
 class Curves:
-    """The data: budget shares, log expenditure, covariates, and weights that sum to one."""
+    """The data: budget shares, log expenditure, covariates, and weights that sum to one.
+
+    Attributes
+    ----------
+    ridge : float
+        Added to the residuals' variances. A tiny one gives a perfect fit a logarithm; a large one
+        weights the equations alike, which is safer far from the minimum.
+    """
 
     budget: Floats
     log_expenditure: Floats
     columns: Floats
     weights: Floats
+    ridge: float = 1e-14
 
     def at(self, coefficients: Floats) -> Point:
         """Evaluate the curves."""
@@ -54,7 +62,7 @@ class Curves:
         levels = functions[:, members - 1 : -1] + beta * logs
         residuals = self.budget - shares * levels
         covariance = residuals.T @ (residuals * self.weights[:, None])
-        covariance += 1e-14 * np.eye(members)  # So that a perfect fit has a logarithm.
+        covariance += self.ridge * np.eye(members)
         objective = np.linalg.slogdet(covariance)[1] / 2
         return Point(coefficients, shares, beta, logs, levels, residuals, covariance, objective)
 
@@ -74,21 +82,21 @@ class Curves:
             starts.append(np.vstack([shares[:-1] * np.eye(1, width), deltas, beta]))
         return starts
 
-    def minimise(self, start: Floats) -> Point:
+    def minimise(self, start: Floats, tolerance: float = _TOLERANCE) -> Point:
         """Newton's method, damped towards Gauss-Newton wherever it fails to descend."""
         point, damping = self.at(start), 0.0
         for _ in range(MAX_ITERATIONS):
             scores, information, curvature = self._derivatives(point)
             gradient = ((scores * self.weights[:, None]).T @ self.columns).ravel()
-            hessian, ridge = self._summed(information - curvature), None
+            hessian, metric = self._summed(information - curvature), None
             while True:
-                if damping and ridge is None:
-                    ridge = self._summed(information)
-                    ridge += 1e-9 * np.trace(ridge) / len(ridge) * np.eye(len(ridge))
-                step = _solve(hessian if ridge is None else hessian + damping * ridge, gradient)
+                if damping and metric is None:
+                    metric = self._summed(information)
+                    metric += 1e-9 * np.trace(metric) / len(metric) * np.eye(len(metric))
+                step = _solve(hessian if metric is None else hessian + damping * metric, gradient)
                 if step is not None:
                     trial = self.at(point.coefficients + step.reshape(start.shape))
-                    if step @ gradient < _TOLERANCE + 1e-30 / np.diag(point.covariance).min():
+                    if step @ gradient < tolerance + 1e-28 / np.diag(point.covariance).min():
                         return trial
                     if trial.objective <= point.objective + 1e-13:
                         break

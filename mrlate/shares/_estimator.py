@@ -14,7 +14,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
 from mrlate.shares._curves import Curves, Point
-from mrlate.shares._flatness import Slopes
+from mrlate.shares._flatness import flatness_notes, linear_slopes
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class SharesFit:
     kept: Mask
     shares: Floats
     weights: Floats | None
-    slopes: Slopes
+    slopes: Estimate
     inference: Inference
     notes: tuple[str, ...]
 
@@ -44,11 +44,11 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     basis, budget = Basis(design.controls, design.weights), design.outcome.values
     members, width = budget.shape[1], len(basis.names)
     _checks.require_rows(design.nobs, 2 * width + members)
-    notes = [*design.notes, *basis.notes, *_checked_budget(design, basis)]
+    logs = np.log(design.extras["expenditure"])
+    _require_slopes(design, basis, logs)
+    notes = [*design.notes, *basis.notes, *_checked_budget(design, basis, logs)]
     weights = np.ones(design.nobs) if design.weights is None else design.weights
     weights = weights / weights.sum()
-    logs = np.log(design.extras["expenditure"])
-    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
     # Work in units that are the same for fractions and percentages, and for any currency.
     scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
     curves = Curves(budget / scale, logs - centre, basis.values, weights)
@@ -57,12 +57,12 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     units = np.kron(units, basis.to_columns)
     inference = inference.tuned(lambda: curves.log_expenditure * budget.sum(axis=1))
     rule = replace(inference, options=Options("robust")) if inference.kind == "none" else inference
-    slopes = Slopes.of(curves, basis, rule, scale)
+    slopes = linear_slopes(budget, logs, basis.projection, rule)
     try:
         best = _best(curves)
         influence, bread = curves.influence(best)
     except EstimationError as error:
-        advice = slopes.notes() or ["Use fewer covariates, and look for outliers."]
+        advice = flatness_notes(slopes) or ["Use fewer covariates, and look for outliers."]
         raise EstimationError(f"{error} {advice[0]}") from None
     values = units @ best.coefficients.ravel()
     if inference.kind == "none":
@@ -74,7 +74,11 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
         coefficients = inference.from_covariance(values, covariance, 2 * width)
     else:
         coefficients = inference.from_influence(values, influence @ units.T, 2 * width)
-    notes += slopes.notes() + outside_notes(best.shares, "fitted") + inference.notes(coefficients)
+    notes += (
+        flatness_notes(slopes)
+        + outside_notes(best.shares, "fitted")
+        + inference.notes(coefficients)
+    )
     return SharesFit(
         coefficients=coefficients,
         terms=basis.names,
@@ -103,26 +107,40 @@ def outside_notes(shares: Floats, what: str) -> list[str]:
 
 
 def _best(curves: Curves) -> Point:
-    """The better of the minima that the starting values lead to."""
-    found, failures = [], []
+    """Least squares from each start, then iterated SUR from the better minimum."""
+    found, failures, plain = [], [], replace(curves, ridge=1.0)
     for start in curves.starts():
         try:
-            found.append(curves.minimise(start))
+            found.append(plain.minimise(start, tolerance=1e-14))
         except EstimationError as error:
             failures.append(error)
     if not found:
         raise failures[0]
-    return min(found, key=lambda point: point.objective)
+    return curves.minimise(min(found, key=lambda point: point.objective).coefficients)
 
 
-def _checked_budget(design: Design, basis: Basis) -> list[str]:
+def _require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
+    """Refuse expenditure that does not vary apart from the covariates."""
+    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
+    projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
+    net = projection.residuals(products)
+    _checks.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
+    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))[0]
+    if not kept.all():
+        raise InputError(
+            f"Expenditure does not vary enough within {basis.names[kept.argmin()]!r} to give its "
+            "Engel curves a slope. Leave that term out, or merge its rare categories."
+        )
+
+
+def _checked_budget(design: Design, basis: Basis, logs: Floats) -> list[str]:
     """Refuse budget shares whose covariance is singular, and query odd ones."""
     outcome, weights = design.outcome, design.weights
-    net = basis.projection.residuals(outcome.values)
-    for name, before, after in zip(outcome.names, outcome.values.T, net.T, strict=True):
+    net = basis.projection.residuals(logs, outcome.values)
+    for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
         _checks.refuse_spanned(basis.projection, before, after, "budget share", name)
-    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0]
-    if not kept.all():
+    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0][1:]
+    if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
         raise InputError(
             f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "
             "as when they sum to one. Each must be one member's own good, as a share of the "

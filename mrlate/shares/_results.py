@@ -12,7 +12,6 @@ from mrlate.design._design import Design, Sample
 from mrlate.design._evaluate import caller_scope
 from mrlate.design._frame import Frame
 from mrlate.design._projection import mean
-from mrlate.inference._estimate import tail_probability
 from mrlate.inference._findings import HypothesisTest
 from mrlate.inference._inference import Inference
 from mrlate.report._formats import Table
@@ -87,25 +86,16 @@ class ResourceSharesResults(Results):
         Returns
         -------
         HypothesisTest
-            The Wald test that β is zero for all households, with the mean slopes in ``table``.
+            The Wald test that the slopes sum to zero, with each of them in ``table``.
         """
-        slopes = self._fit.slopes
-        stat, rank = slopes.total.wald()
-        if rank < len(self._fit.terms):  # Too few clusters or draws: test the mean slope alone.
-            stat, rank = slopes.total[0].wald()
-        return HypothesisTest(
-            "Test for flat Engel curves",
-            "the members' budget shares, summed, do not change with expenditure",
-            stat,
-            float(tail_probability(stat, rank, slopes.total.df)),
-            rank,
-            tidy(slopes.members, [*self._members, "sum"]),
-        )
+        table = tidy(self._fit.slopes, [*self._members, "sum"])
+        null = "the members' budget shares, summed, do not change with expenditure"
+        stat, pval = table[["tstat", "pvalue"]].iloc[-1]
+        return HypothesisTest("Test for flat Engel curves", null, stat**2, pval, 1, table)
 
     def _facts(self) -> list[tuple[str, str]]:
         test = self.flatness_test()
-        result = f"Wald {decimals(test.stat)}, df {test.df}, p-value {probability(test.pval)}"
-        return [("Flat curves", result)]
+        return [("Flat curves", f"F {decimals(test.stat)}, p-value {probability(test.pval)}")]
 
     def _tables(self) -> list[Table]:
         terms, rows = self._fit.terms, []

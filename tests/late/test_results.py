@@ -132,3 +132,9 @@ def test_the_main_job():
     output = subprocess.run(run, capture_output=True, text=True, check=True).stdout
     for expected in ("hidden at random", "8.405", "IV, complete cases", "Compliers, treated"):
         assert expected in " ".join(output.split())
+
+
+def test_a_robust_f_that_rests_on_one_row_does_not_hide_a_weak_instrument(survey):
+    survey["arm"] = survey["k"].mask(survey.index == 0, 9)
+    with pytest.warns(MRLATEWarning, match="may be weak"):
+        assert fit("y ~ [d ~ C(arm)]", survey).first_stage["f_stat"].min() > 10

@@ -27,7 +27,7 @@ def test_the_nsw_numbers():
     assert fit(NSW, data, interact=True).params["BVN"] == pytest.approx(45_630, abs=0.5)
     window = fit(NSW, data, window=(0.42788035, 0.64788035))
     assert window.params["MB"] == pytest.approx(3148.022, abs=5e-4)
-    assert window.windows[["treated", "untreated"]].sum(axis=None) == 143
+    assert window.windows[["treated", "untreated"]].to_numpy().sum() == 143
 
 
 def test_every_estimate_is_that_of_a_plain_loop():

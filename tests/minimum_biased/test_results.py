@@ -132,3 +132,15 @@ def test_the_plots_show_the_results():
     assert_allclose(ends, results.windows[["lower", "upper"]])
     shown = results.plot().lines[1].get_ydata()
     assert_allclose(shown, results.params[["MB(0.05)", "MB(0.1)", "MB(0.25)", "IPW"]])
+
+
+def test_a_rare_category_costs_no_draws():
+    pair = DATA.index.isin(DATA.groupby("t").head(1).index)
+    options = {"cov_type": "bootstrap", "reps": 60, "seed": 1}
+    rare = fit("y ~ x + pair + [t ~ z]", DATA.assign(pair=pair), **options).draws
+    plain = fit(FORMULA, DATA, **options).draws
+    assert_allclose(rare[["OLS", "BVN", "IPW"]], plain[["OLS", "BVN", "IPW"]], atol=0.1)
+
+
+def test_a_function_of_a_control_is_not_an_excluded_variable():
+    assert "normality alone" in " ".join(str(fit("y ~ x + z + [t ~ I(x**2)]", DATA)).split())

@@ -61,6 +61,10 @@ def one_sided_take_up(seed):
     return fit("y ~ [t ~ z]", _sample(seed, take_up=(0, 0.7)), identify="bounds"), 1.0
 
 
+def small(seed):
+    return fit("y ~ [t ~ z]", _sample(seed, 200)), 1.0
+
+
 def large(seed):
     """The region is smaller than the grid's step, and the rates lie between its points."""
     data = misclassified_treatment(100_000, effect=3, alpha0=0.1025, alpha1=0.1501, seed=seed)

@@ -143,3 +143,33 @@ def test_rows_without_a_report_are_counted():
 def test_what_cannot_be_done_is_explained(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outlier_is_named_and_is_not_evidence_against_the_model(seed):
+    data = misclassified_treatment(effect=2, seed=seed)
+    data.loc[0, "y"] += 999
+    results = quiet(fit, FORMULA, data)
+    assert any("One row holds" in note for note in results.warnings)
+    assert results.conf_int().loc["t", "lower"] < 2 < results.conf_int().loc["t", "upper"]
+
+
+@pytest.mark.parametrize("identify", ["moments", "exogenous", "bounds"])
+@pytest.mark.parametrize("outcome", ["y", "I(2 * t + cluster)"])
+def test_perfect_compliance_and_a_perfect_fit(identify, outcome):
+    design = {"alpha0": 0, "alpha1": 0, "take_up": (0, 1), "correlation": 0, "clusters": 50}
+    data = misclassified_treatment(500, effect=2, seed=0, **design)
+    results = quiet(fit, f"{outcome} ~ cluster + [t ~ z]", data, identify=identify)
+    assert results.test_rates().pval > 0.05
+    assert "empty" not in str(results)
+
+
+def test_a_cell_with_almost_no_rows_does_not_reject_the_truth():
+    design = {"effect": 2, "alpha0": 0.005, "take_up": (0, 0.6)}
+    fits = (quiet(fit, FORMULA, misclassified_treatment(400, seed=s, **design)) for s in range(30))
+    assert sum(results.test_rates(0.005, 0.1).pval < 0.05 for results in fits) <= 4
+
+
+def test_a_rare_value_of_the_instrument_warns():
+    with pytest.warns(MRLATEWarning, match="only 1 effective row"):
+        fit("y ~ [t ~ C(z)]", DATA.assign(z=DATA["z"].mask(DATA.index == 0, 2)), identify="bounds")

@@ -82,7 +82,7 @@ def misclassified_tables(reps=500):
 
 def misclassified_coverage(reps=400):
     rows = []
-    for design in designs.CASES:
+    for design in [*designs.CASES, designs.small, designs.large]:
 
         def experiment(seed, design=design):
             results, truth = design(seed)

@@ -159,3 +159,24 @@ def test_the_bootstrap_carries_the_first_step_into_the_second():
         return bands(first, health, [0.1], cov_type="none").params
 
     assert quiet(mrlate.bootstrap, effect, spending, reps=5, seed=1).std_errors.iloc[0] > 0.003
+
+
+def test_a_rare_category_does_not_hide_flat_curves():
+    flat = DATA.assign(w_women=2 + NOISE / 4, w_men=2 + NOISE[::-1] / 4, rare=DATA.index < 3)
+    try:
+        message = " ".join(quiet(fit, "w_women + w_men ~ rare", flat).warnings)
+    except EstimationError as error:
+        message = str(error)
+    assert "nearly flat" in message
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-4])
+@pytest.mark.parametrize("slope", [0, 0.5])
+def test_data_with_little_or_no_noise(noise, slope):
+    share, logs = 0.3 + slope * DATA["age"], np.log(DATA["total"])
+    women = share * (7 + slope * DATA["age"] - 0.7 * (np.log(share) + logs)) + noise * NOISE
+    men = (1 - share) * (8 - 0.7 * (np.log(1 - share) + logs)) + noise * NOISE[::-1]
+    results = fit(
+        f"w_women + w_men ~ {'age' if slope else 1}", DATA.assign(w_women=women, w_men=men)
+    )
+    assert_allclose(results.predict()["w_women"], share, atol=1e-9 + noise)
