@@ -66,7 +66,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         Examples
         --------
         >>> from mrlate.simulate import misclassified_treatment
-        >>> data = misclassified_treatment(5000, effect=2, alpha0=0.1, alpha1=0.1, seed=1)
+        >>> data = misclassified_treatment(50_000, effect=2, alpha0=0.1, alpha1=0.1, seed=1)
         >>> results = MisclassifiedIV.from_formula("y ~ [t ~ z]", data).fit()
         >>> results.params.round(1).to_dict()
         {'t': 2.0, 'alpha0': 0.1, 'alpha1': 0.1}

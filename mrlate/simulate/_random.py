@@ -26,7 +26,7 @@ class Draws:
         common = self.random.standard_normal(self.units)[self.cluster]
         return np.sqrt(shared) * common + np.sqrt(1 - shared) * own
 
-    def correlated(self, correlations: list[list[float]]) -> Floats:
+    def correlated(self, correlations: Floats | list[list[float]]) -> Floats:
         """Standard normals with the given correlations, one row for each variable."""
         roots, vectors = np.linalg.eigh(correlations)
         root = (vectors * np.sqrt(np.where(roots > 1e-12, roots, 0))) @ vectors.T

@@ -34,7 +34,7 @@ def selected_treatment(
         formula to fit, in ``attrs["formula"]``, is right in 1 and 4; it omits the second-order
         terms from the outcome's equation in 2 and 5, and from the probit too in 3.
     rho0 : float, default 0
-        The correlation of u with ε₀; for uniform errors, that of the underlying normals.
+        The correlation of u with ε₀.
     rho_gain : float, optional
         How much higher its correlation with ε₁ is, which has one of 0.5 with ε₀. By default
         ε₁ = ε₀, so that the effect is 1 for everyone.
@@ -49,7 +49,9 @@ def selected_treatment(
     require_number("design", require_count("design", design), 1, 5)
     rho1 = require_number("rho0", rho0, -1, 1) + (rho_gain or 0)
     between = 1.0 if rho_gain is None else 0.5
-    correlations = [[1, rho0, rho1], [rho0, 1, between], [rho1, between, 1]]
+    correlations = np.array([[1, rho0, rho1], [rho0, 1, between], [rho1, between, 1]])
+    if design > 3:  # The correlations of normals whose ranks have the wanted ones.
+        correlations = 2 * np.sin(np.pi / 6 * correlations)
     if np.linalg.eigvalsh(correlations)[0] < -1e-12:
         raise InputError(f"No errors have rho0={rho0} and rho_gain={rho_gain}. Lower one of them.")
     draws = Draws(n, seed)

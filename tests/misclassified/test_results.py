@@ -155,11 +155,11 @@ def test_an_outlier_is_named_and_is_not_evidence_against_the_model(seed):
 
 
 @pytest.mark.parametrize("identify", ["moments", "exogenous", "bounds"])
-@pytest.mark.parametrize("outcome", ["y", "I(2 * t + cluster)"])
+@pytest.mark.parametrize("outcome", ["y", "I(2 * t + x)"])
 def test_perfect_compliance_and_a_perfect_fit(identify, outcome):
-    design = {"alpha0": 0, "alpha1": 0, "take_up": (0, 1), "correlation": 0, "clusters": 50}
-    data = misclassified_treatment(500, effect=2, seed=0, **design)
-    results = quiet(fit, f"{outcome} ~ cluster + [t ~ z]", data, identify=identify)
+    design = {"alpha0": 0, "alpha1": 0, "take_up": (0, 1), "correlation": 0}
+    data = misclassified_treatment(500, effect=2, seed=0, **design).assign(x=np.arange(500) % 7)
+    results = quiet(fit, f"{outcome} ~ x + [t ~ z]", data, identify=identify)
     assert results.test_rates().pval > 0.05
     assert "empty" not in str(results)
 

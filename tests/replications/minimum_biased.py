@@ -15,7 +15,7 @@ SHOWN = ["0.5", "0/0", "0.3/0.5"]
 GRID = 0.005  # The paper's radii come from a grid of 0.01, which adds this on average.
 
 
-def _column(table, column, reps):
+def _column(table, column, reps, first_seed):
     rho0, rho_gain = (*map(float, column.split("/")), None)[:2]
     true_p_star = least_biased(rho0, rho_gain or 0, "ate")
 
@@ -30,9 +30,11 @@ def _column(table, column, reps):
         except MRLATEError:
             return {}
         radii = {f"radius({theta:g})": r + GRID for theta, r in results.windows["radius"].items()}
-        return {**found, **(results.params - 1), **results.selection, **radii}
+        # Where θ cannot be reached, the paper's means fit a radius of 1, and so IPW.
+        biases = results.params.fillna(results.params["IPW"]) - 1
+        return {**found, **biases, **results.selection, **pd.Series(radii).fillna(1)}
 
-    return repeat(experiment, reps)
+    return repeat(experiment, reps, first_seed)
 
 
 def minimum_biased_tables(reps=500):
@@ -40,16 +42,14 @@ def minimum_biased_tables(reps=500):
     paper, digest, apart = pd.read_csv(path, index_col=[0, 1]), [], []
     for table, theirs in paper.groupby(level="table"):
         theirs, cells = theirs.droplevel("table"), {}
-        for column in theirs:
-            draws = _column(table, column, reps)
+        for number, column in enumerate(theirs):
+            draws = _column(table, column, reps, number * reps)
             for row, value in theirs[column].dropna().items():
                 error = draws[row].std() * np.sqrt(1 / draws[row].count() + 1 / 500)
-                rounding = 0.0025 if row == "true p_star" else 0.0005
+                rounding = 0.0025 if row.endswith("p_star") else 0.0005
                 cells[row, column] = text = beside(draws[row].mean(), value, error, 3, rounding)
                 if text.startswith("**"):
-                    exists = percent(draws[row].notna())
                     apart.append({"Table": table, "Row": row, "Column": column, "Cell": text})
-                    apart[-1]["Exists (%)"] = exists
         for row in theirs.index:
             own = [text for (name, _), text in cells.items() if name == row]
             agree = f"{sum(not text.startswith('**') for text in own)} of {len(own)}"
