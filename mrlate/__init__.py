@@ -5,10 +5,10 @@ The public interface is what this module, `mrlate.simulate` and `mrlate.datasets
 """
 
 from mrlate import datasets, simulate
+from mrlate._bootstrap import BootstrapResults, bootstrap
 from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError, MRLATEWarning
+from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.design._treatment import agreement, recode, threshold
-from mrlate.inference._findings import Bounds, ConfidenceSet, HypothesisTest
-from mrlate.inference._pipeline import BootstrapResults, bootstrap
 from mrlate.late._bands import BandSensitivity, band_sensitivity
 from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE

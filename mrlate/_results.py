@@ -1,17 +1,18 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, dataclass, replace
+from dataclasses import FrozenInstanceError, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, require_choice, warn
-from mrlate.design._design import Design, Sample
+from mrlate._findings import HypothesisTest
+from mrlate._model_info import ModelInfo
+from mrlate.design._design import Sample
 from mrlate.design._formulaic import linear_constraints
 from mrlate.inference._estimate import Estimate, tail_probability
-from mrlate.inference._findings import HypothesisTest
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.report import _layout
@@ -23,41 +24,6 @@ if TYPE_CHECKING:
 # The layout of pickled results. Raise it whenever a stored attribute or class changes, and
 # convert the older layouts in `Results.__setstate__`.
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class ModelInfo:
-    """What results remember of their model.
-
-    Attributes
-    ----------
-    formula : str
-        The formula.
-    endog_names : str
-        The outcome, as statsmodels calls it.
-    """
-
-    formula: str
-    endog_names: str
-    _names: tuple[Any, ...]
-    _effects: tuple[tuple[str, int], ...] = ()
-    _weighted: bool = False
-
-    @classmethod
-    def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
-        effects = tuple((effect.groups.name, effect.groups.count) for effect in design.effects)
-        outcome, weighted = " + ".join(design.outcome.names), design.weights is not None
-        return cls(design.formula, outcome, tuple(names), effects, weighted)
-
-    @property
-    def exog_names(self) -> list[Any]:
-        """The names of ``params``."""
-        return list(self._names)
-
-    def _facts(self) -> list[_layout.Fact]:
-        effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._effects)
-        facts = {"Formula": self.formula, "Absorbed": effects, "Weights": "yes" * self._weighted}
-        return [(label, text) for label, text in facts.items() if text]
 
 
 def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
@@ -347,7 +313,7 @@ class Results:
         """``tidy()`` for a paper's table, with flat names and the p-values that stars may use."""
         return self.tidy(level).set_axis([_layout.label(name) for name in self._names])
 
-    def _effects(self) -> list[str]:
+    def _plotted(self) -> list[str]:
         """The parameters that a coefficient plot shows by default."""
         return [_layout.label(name) for name in self._names]
 

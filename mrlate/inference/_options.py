@@ -119,7 +119,7 @@ def read_n_jobs(n_jobs: Any) -> int | None:
     return None if n_jobs is None else int(n_jobs)
 
 
-def read_level(either: Any, level: Any, alpha: Any) -> float:
+def read_level(either: Any, level: Any = None, alpha: Any = None) -> float:
     """A confidence level, from linearmodels' ``level`` or statsmodels' ``alpha``."""
     given = [value for value in (either, level, alpha) if value is not None]
     if len(given) > 1:

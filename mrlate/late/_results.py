@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag, require_number
-from mrlate._results import ModelInfo, Results, tidy
+from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate._model_info import ModelInfo
+from mrlate._results import Results, tidy
 from mrlate.design._design import Design
 from mrlate.inference._estimate import tail_probability
-from mrlate.inference._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
@@ -163,7 +164,7 @@ class MRLATEResults(Results):
             Unbounded when a first stage is not significant. With several instruments it is empty
             when they disagree about the compliers' mean outcomes.
         """
-        level = read_level(level, None, None)
+        level = read_level(level)
         conservative = require_flag("conservative", conservative)
         return ConfidenceSet(self._anderson_rubin().invert(level, conservative), level)
 
@@ -190,7 +191,7 @@ class MRLATEResults(Results):
             With ``lower``, ``upper``, ``confidence_set`` and ``assumptions``.
         """
         self._require_plain("bounds()")
-        level, bins = read_level(level, None, None), require_count("bins", bins)
+        level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
         joint = _bounds.coefficients(self._design, self._inference, bins)
         confidence = None

@@ -15,8 +15,8 @@ from mrlate.design._source import Source
 from mrlate.design._syntax import Code
 from mrlate.inference._inference import Inference
 from mrlate.minimum_biased._bias import TRIM
-from mrlate.minimum_biased._estimator import Settings
 from mrlate.minimum_biased._results import MinimumBiasedResults
+from mrlate.minimum_biased._steps import Settings
 
 _THETA = (0.25, 0.10, 0.05)
 

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mrlate._errors import require_choice, require_flag
-from mrlate._results import ModelInfo, Results, tidy
+from mrlate._model_info import ModelInfo
+from mrlate._results import Results, tidy
 from mrlate.design._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
-from mrlate.minimum_biased import _fit, _pictures
+from mrlate.minimum_biased import _estimator, _plots
 from mrlate.minimum_biased._bias import TRIM
-from mrlate.minimum_biased._estimator import DIAGNOSTICS, Settings
+from mrlate.minimum_biased._steps import DIAGNOSTICS, Settings
 from mrlate.minimum_biased._weighting import within
 from mrlate.report import _layout
 from mrlate.report._formats import Table
@@ -30,13 +31,13 @@ class MinimumBiasedResults(Results):
     """
 
     _title = "Minimum-biased estimator"
-    _fit: _fit.MinimumBiasedFit
+    _fit: _estimator.MinimumBiasedFit
 
     @classmethod
     def _of(
         cls, design: Design, inference: Inference, settings: Settings
     ) -> "MinimumBiasedResults":
-        fit = _fit.estimate(design, inference, settings)
+        fit = _estimator.estimate(design, inference, settings)
         return cls(
             model=ModelInfo._of(design, settings.names),
             estimate=fit.effects,
@@ -98,9 +99,7 @@ class MinimumBiasedResults(Results):
             corrects IPW by the mean bias of only the rows that it describes.
         """
         estimate = self._fit.diagnostics
-        table = tidy(
-            estimate, DIAGNOSTICS, estimate.default_interval(read_level(level, None, None))
-        )
+        table = tidy(estimate, DIAGNOSTICS, estimate.default_interval(read_level(level)))
         return table.drop(columns=["tstat", "pvalue"])
 
     def plot(
@@ -126,12 +125,10 @@ class MinimumBiasedResults(Results):
         kind = require_choice("kind", kind, ("theta", "bias", "propensity"))
         if kind == "theta":
             corrected = require_flag("corrected", corrected)
-            return _pictures.estimates(
-                ax, self._fit, self.tidy(), self._model.endog_names, corrected
-            )
+            return _plots.estimates(ax, self._fit, self.tidy(), self._model.endog_names, corrected)
         if kind == "bias":
-            return _pictures.bias_curve(ax, self._fit, self._model.endog_names)
-        return _pictures.propensities(ax, self._fit)
+            return _plots.bias_curve(ax, self._fit, self._model.endog_names)
+        return _plots.propensities(ax, self._fit)
 
     def _facts(self) -> list[_layout.Fact]:
         fit, settings = self._fit, self._fit.settings

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number
-from mrlate._results import ModelInfo, Results, tidy
+from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate._model_info import ModelInfo
+from mrlate._results import Results, tidy
 from mrlate._typing import Floats
 from mrlate.design._design import Design
-from mrlate.inference._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
-from mrlate.misclassified import _estimator, _region
+from mrlate.misclassified import _estimator, _plots
 from mrlate.misclassified._grid import Grid, obeys
+from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
 from mrlate.report import _layout
 from mrlate.report._formats import Table
@@ -122,7 +124,7 @@ class MisclassifiedIVResults(Results):
         Bounds
             On the effect, with those on both rates in ``table``.
         """
-        level = read_level(level, None, None)
+        level = read_level(level)
         nondifferential = require_flag("nondifferential", nondifferential)
         table, confidence = self._bounds(nondifferential), None
         if self._fit.test is not None:
@@ -164,7 +166,7 @@ class MisclassifiedIVResults(Results):
             float(test.pvalues(points)[0]),
         )
 
-    def rate_region(self, level: float = 0.95) -> _region.RateRegion:
+    def rate_region(self, level: float = 0.95) -> RateRegion:
         """The joint confidence region for the two rates.
 
         Parameters
@@ -176,8 +178,8 @@ class MisclassifiedIVResults(Results):
         -------
         RateRegion
         """
-        size = 1 - read_level(level, None, None)
-        return _region.RateRegion(Grid(self._test(), size, self._fit.settings.grid_step))
+        size = 1 - read_level(level)
+        return RateRegion(Grid(self._test(), size, self._fit.settings.grid_step))
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the identified sets, the confidence region and the estimate of the two rates.
@@ -193,7 +195,7 @@ class MisclassifiedIVResults(Results):
         -------
         matplotlib Axes
         """
-        return _region.plot(ax, self.rate_region(level), self._fit.cells, self.params.iloc[1:])
+        return _plots.rates(ax, self.rate_region(level), self._fit.cells, self.params.iloc[1:])
 
     def _test(self) -> SelectionTest:
         self._require_errors("The test of the rates")
@@ -232,8 +234,8 @@ class MisclassifiedIVResults(Results):
         # GMM's p-values fail where the effect is small. IV's tests for no effect, and is valid.
         return super()._reported(level).assign(pvalue=[self.iv["pvalue"], np.nan, np.nan])
 
-    def _effects(self) -> list[str]:
-        return super()._effects()[:1]
+    def _plotted(self) -> list[str]:
+        return super()._plotted()[:1]
 
     def _tables(self) -> list[Table]:
         bounds = [

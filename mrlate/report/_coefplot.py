@@ -42,7 +42,7 @@ def coefplot(
     -------
     matplotlib Axes
     """
-    level, names = read_level(level, None, None), dict(labels or {})
+    level, names = read_level(level), dict(labels or {})
     models = read_all(results, level)
     tables = chosen_rows(models, _default_rows(models) if keep is None else keep, labels)
     rows = next(iter(tables.values())).index

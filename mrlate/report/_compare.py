@@ -69,7 +69,7 @@ def compare(
     """
     precision = require_choice("precision", precision, _PRECISION)
     stars, digits = require_flag("stars", stars), require_count("digits", digits, 0)
-    level, names = read_level(level, None, None), dict(labels or {})
+    level, names = read_level(level), dict(labels or {})
     models = read_all(results, level)
     tables = chosen_rows(models, keep, labels)
     body: list[Row] = []

@@ -90,11 +90,11 @@ def _read(name: str, results: Any, level: float) -> Fitted:
     facts = {"Observations": f"{int(results.nobs):,}"}
     if source == "mrlate":
         facts |= results._comparison_facts()
-        facts["Fixed effects"] = ", ".join(name for name, _ in results.model._effects)
+        facts["Fixed effects"] = ", ".join(name for name, _ in results.model._absorbed)
         facts["Standard errors"] = results.cov_type
         facts["Clusters"] = results._inference.cluster_names
         return Fitted(
-            results.model.endog_names, results._reported(level), results._effects(), facts
+            results.model.endog_names, results._reported(level), results._plotted(), facts
         )
     if source == "statsmodels":
         outcome, errors, effects = results.model.endog_names, results.bse, []

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import warn
-from mrlate._results import ModelInfo, Results, tidy
+from mrlate._findings import HypothesisTest
+from mrlate._model_info import ModelInfo
+from mrlate._results import Results, tidy
 from mrlate.design._coding import Coding
 from mrlate.design._design import Design, Sample
 from mrlate.design._evaluate import caller_scope
 from mrlate.design._frame import Frame
 from mrlate.design._projection import mean
-from mrlate.inference._findings import HypothesisTest
 from mrlate.inference._inference import Inference
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability

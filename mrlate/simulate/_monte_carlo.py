@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrlate._bootstrap import as_series
 from mrlate._errors import InputError, MRLATEError, listing, quietly, require_count
 from mrlate.inference._options import read_level, read_n_jobs, read_seed
 from mrlate.inference._parallel import generator, in_batches
-from mrlate.inference._pipeline import as_series
 from mrlate.report._peers import confidence_intervals
 
 
@@ -67,7 +67,7 @@ def monte_carlo(
     if not (callable(design) and named and all(map(callable, named.values()))):
         raise InputError("The design and each estimator must be functions.")
     reps, seed = require_count("reps", reps, 2), read_seed(seed)
-    experiment = _Experiment(design, named, read_level(level, None, None), seed)
+    experiment = _Experiment(design, named, read_level(level), seed)
     batches = in_batches(
         experiment, reps, 10, n_jobs=read_n_jobs(n_jobs), progress=progress, label="Monte Carlo"
     )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from mrlate.minimum_biased._bias import TRIM, bias
-from mrlate.minimum_biased._fit import MinimumBiasedFit
+from mrlate.minimum_biased._estimator import MinimumBiasedFit
 from mrlate.report import _plots
 
 if TYPE_CHECKING:

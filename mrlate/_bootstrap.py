@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, counted, listing, quietly
-from mrlate._results import ModelInfo, Results
+from mrlate._model_info import ModelInfo
+from mrlate._results import Results
 from mrlate._typing import Floats, Integers
 from mrlate.design._columns import Groups
 from mrlate.design._design import Sample

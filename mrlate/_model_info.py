@@ -1,0 +1,43 @@
+"""What results remember of their model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mrlate.design._design import Design
+from mrlate.report import _layout
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """A model's description, under statsmodels' names.
+
+    Attributes
+    ----------
+    formula : str
+        The formula.
+    endog_names : str
+        The outcome.
+    """
+
+    formula: str
+    endog_names: str
+    _names: tuple[Any, ...]
+    _absorbed: tuple[tuple[str, int], ...] = ()
+    _weighted: bool = False
+
+    @classmethod
+    def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
+        effects = tuple((effect.groups.name, effect.groups.count) for effect in design.effects)
+        outcome, weighted = " + ".join(design.outcome.names), design.weights is not None
+        return cls(design.formula, outcome, tuple(names), effects, weighted)
+
+    @property
+    def exog_names(self) -> list[Any]:
+        """The names of ``params``."""
+        return list(self._names)
+
+    def _facts(self) -> list[_layout.Fact]:
+        effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._absorbed)
+        facts = {"Formula": self.formula, "Absorbed": effects, "Weights": "yes" * self._weighted}
+        return [(label, text) for label, text in facts.items() if text]

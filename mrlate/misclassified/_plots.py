@@ -1,0 +1,46 @@
+"""The plot of MisclassifiedIV."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate.misclassified._cells import Cells
+from mrlate.misclassified._region import RateRegion
+from mrlate.report import _plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def rates(ax: "Axes | None", region: RateRegion, cells: Cells, estimate: pd.Series) -> "Axes":
+    """Draw both identified sets, the region and the estimate in the (α₀, α₁) plane."""
+    ax = _plots.axes(
+        ax,
+        xlabel="α₀: share of the untreated reported as treated",
+        ylabel="α₁: share of the treated reported as untreated",
+        title="Misclassification rates",
+        height=5,
+    )
+    label = f"{100 * region.level:g}% confidence region" + (" (empty)" * region.is_empty)
+    half, rows = region.step / 2, region.points.groupby("alpha0")["alpha1"]
+    # One bar for each unbroken run of accepted points, since the region may have holes.
+    runs = region.points.groupby((~(rows.diff() < 1.5 * region.step)).cumsum())
+    low, high = runs.min(), runs.max()
+    style: dict[str, Any] = {"color": _plots.LIGHT, "edgecolor": _plots.LIGHT, "linewidth": 0.4}
+    ax.bar(low.alpha0, high.alpha1 - low.alpha1 + 2 * half, 2 * half, low.alpha1 - half, **style)
+    ax.fill([], [], label=label, **style)
+    angles = np.linspace(0, 1, 801)
+    for nondifferential, line, label in (
+        (False, "--", "Identified set from the first stage alone"),
+        (True, "-", "Identified set with non-differential error"),
+    ):
+        edge = cells.frontier(angles, nondifferential) * np.array([1 - angles, angles])
+        ax.plot(
+            *np.pad(edge, [(0, 0), (1, 1)]), line, color=_plots.DARK, linewidth=1.2, label=label
+        )
+    if estimate.notna().all():
+        ax.plot(*estimate, "o", color=_plots.DARK, markerfacecolor="white", label="GMM estimate")
+    ax.use_sticky_edges = False
+    _plots.legend(ax)
+    return ax
