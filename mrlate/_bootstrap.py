@@ -52,7 +52,7 @@ def bootstrap(
         errors or returns NaN is counted as degenerate; any other error stops the run.
     data : frame, or list of frames
         Several frames, such as two surveys, are resampled independently. Each draw of a pandas
-        frame has a fresh index.
+        frame has a fresh index, so weights and all else must come from the frame's own columns.
     reps : int, default 999
         The number of draws.
     clusters : str, Series or array, optional
@@ -96,6 +96,8 @@ def bootstrap(
     pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)
     estimate = rules[0].from_draws(values.to_numpy(), pipeline)
     notes = list(dict.fromkeys(note for rule in rules for note in rule.notes(estimate)))
+    if not estimate.std_errors.any():
+        notes.append("The statistic is the same in every draw. Does it use the frame it is given?")
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     return BootstrapResults(
         model=ModelInfo("", name, tuple(values.index)),

@@ -26,6 +26,7 @@ from mrlate.design._types import (
     factorize,
     is_numeric,
     read_answers,
+    refuse_lookalikes,
     refuse_numbers_in_text,
     sorted_labels,
 )
@@ -154,6 +155,7 @@ def _levels(name: str, variable: Variable, rows: Mask) -> list[Any] | None:
             )
         refuse_numbers_in_text(column, name)
     present = factorize(column)[1]
+    refuse_lookalikes(present, name)
     if declared is not None and declared.levels is not None:
         with explained(f"Cannot read the levels of {name!r}"):
             order = list(dict.fromkeys(declared.levels))

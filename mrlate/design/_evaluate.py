@@ -17,9 +17,16 @@ from mrlate._typing import Mask
 from mrlate.design import _formulaic
 from mrlate.design._formulaic import Factor, explained
 from mrlate.design._frame import Frame, split_columns
-from mrlate.design._syntax import Code
+from mrlate.design._syntax import FILLS, SHIFTS, TESTS, Code
 from mrlate.design._treatment import agreement, recode, threshold
-from mrlate.design._types import factorize, is_numeric, refuse_numbers_in_text, widen
+from mrlate.design._types import (
+    exact_labels,
+    factorize,
+    is_numeric,
+    is_single_precision,
+    refuse_numbers_in_text,
+    widen,
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,8 @@ class Variable:
         The arguments of ``C()``, if the factor is one.
     learned : dict
         The state of each transform that learns from the data, such as a spline's knots.
+    filled : int
+        How many missing inputs a function of the caller's gave a value.
     """
 
     values: Any
@@ -54,6 +63,7 @@ class Variable:
     undefined: Mask | None = None
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)
+    filled: int = 0
 
 
 _BUILT_IN: Mapping[str, Any] = ChainMap(
@@ -113,13 +123,14 @@ class _Evaluation:
         names = {name: self._variable(name) for name in self.code.variables}
         names |= {f"{name}()": self._function(name) for name in self.code.functions}
         names |= {"<number>": _number, "<truth>": _truth, "<compared>": self._compared}
-        filled = self.code.filled(self.scope)
-        for name in self.columns.keys() - filled - self.code.shifted():
+        names["<function>"] = self._on_sample
+        entrusted = self.code.entrusted(self.scope) & self.columns.keys()
+        for name in self.columns.keys() - entrusted - self.code.passed_to(TESTS | FILLS | SHIFTS):
             self.missing |= self.columns[name].isna().to_numpy()
         inputs_missing = self.missing.copy()
         try:
             with explained(f"Cannot evaluate the term {self.text!r}"), np.errstate(all="ignore"):
-                result = eval(self.code.compiled(filled), names)
+                result = eval(self.code.compiled(), names)
                 category = result if isinstance(result, Category) else None
                 values = self._on_rows(category.values if category else result)
         except FormulaError:
@@ -129,11 +140,14 @@ class _Evaluation:
         missing = self.missing | values.isna().to_numpy().reshape(len(values), -1).any(axis=1)
         undefined = None if self.code.shifts else missing & ~inputs_missing
         coding = category and Category(None, category.contrasts, category.levels)
-        return Variable(values, missing, undefined, coding, self.learned)
+        filled = sum(int((self.columns[name].isna() & ~missing).sum()) for name in entrusted)
+        return Variable(values, missing, undefined, coding, self.learned, filled)
 
     def _variable(self, name: str) -> Any:
         if name in self.frame or _is_column(self.scope.get(name), self.frame):
             self.columns[name] = evaluate(Factor(name), self.frame, self.scope).values.rename(name)
+            if self.text.startswith("C(") and name in self.frame:
+                self.columns[name] = exact_labels(self.frame.column(name), self.columns[name])
             return self.columns[name].copy()  # The caller's own function may write to it.
         for names in (self.scope, _BUILT_IN):
             if name in names:
@@ -149,6 +163,9 @@ class _Evaluation:
             function = _BUILT_IN.get(name)
         if not callable(function):
             raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.")
+        return function
+
+    def _on_sample(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if function is threshold or _formulaic.is_stateful(function):
             return partial(self._learn, function)
         return function
@@ -184,7 +201,7 @@ class _Evaluation:
                     f"{listing(text, 5)}. Convert the column with pd.to_numeric, or use recode()."
                 )
             return column.astype(float)
-        return column
+        return column.astype(np.float32) if is_single_precision(column.to_numpy()) else column
 
     def _on_rows(self, result: Any) -> Any:
         """A result as a widened Series, or as a frame if it has several columns."""

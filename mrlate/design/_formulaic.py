@@ -79,6 +79,7 @@ def marks(text: str) -> list[Mark]:
 
 def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
     """Expand one part of a formula into its terms, as written; and say if it has an intercept."""
+    _refuse_idle_powers(text)
     with explained(f"Cannot read {text.strip()!r} in the formula"):
         parsed: Any = _PARSER.get_terms(text)
         expanded = [term.factors for term in parsed.root]
@@ -96,6 +97,18 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
             pairs = zip(factors, kinds, strict=True)
             terms.append(tuple(Factor(factor.expr, kind == "python") for factor, kind in pairs))
     return tuple(terms), intercept
+
+
+def _refuse_idle_powers(text: str) -> None:
+    """Refuse ``age^2``, which the term algebra reads as ``age`` crossed with itself: ``age``."""
+    symbols = {mark.offset: mark.symbol for mark in marks(text)} if {*"^*"} & {*text} else {}
+    for offset, symbol in symbols.items():
+        is_power = symbol == "^" or symbol + symbols.get(offset + 1, "") == "**"
+        if is_power and symbols.get(len(text[:offset].rstrip()) - 1) != ")":
+            raise FormulaError(
+                f"In {text.strip()!r}, a power of one term is just that term. For its square, "
+                "write I(x**2)."
+            )
 
 
 def without_backticks(code: str) -> tuple[str, dict[str, str]]:

@@ -107,7 +107,10 @@ def split_columns(values: Any, what: str) -> list[pd.Series]:
 
 def _to_pandas(series: nw.Series) -> pd.Series:
     name = series.name or None
-    if series.dtype in (nw.Categorical, nw.Enum):
+    if isinstance(series.dtype, nw.Enum):
+        ordered = pd.CategoricalDtype(list(series.dtype.categories), ordered=True)
+        return pd.Series(series.to_list(), name=name, dtype=ordered)
+    if series.dtype == nw.Categorical:
         return pd.Series(series.to_list(), name=name, dtype="category")
     if series.dtype.is_integer() and series.null_count():
         return pd.Series(series.to_list(), name=name, dtype="Int64")  # Floats would merge long ids.

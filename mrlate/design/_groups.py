@@ -8,7 +8,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._typing import Integers
 from mrlate.design._frame import Frame, split_columns
-from mrlate.design._types import factorize, sorted_labels
+from mrlate.design._types import factorize, refuse_lookalikes, sorted_labels
 
 
 def group_codes(column: pd.Series) -> Integers:
@@ -19,6 +19,12 @@ def group_codes(column: pd.Series) -> Integers:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
         return pd.factorize(column.to_numpy(), sort=True)[0]
     codes, labels = factorize(column)
+    refuse_lookalikes(labels, column.name)
+    if "." in labels:
+        raise InputError(
+            f"{column.name!r} holds '.', which would be a group of its own. If it means missing, "
+            "read the file with na_values='.'."
+        )
     rank = {label: position for position, label in enumerate(sorted_labels(labels))}
     return np.array([*(rank[label] for label in labels), -1])[codes]
 
@@ -28,6 +34,8 @@ def read_clusters(clusters: Any, frame: Frame) -> list[tuple[str, Integers]]:
     if clusters is None:
         return []
     if isinstance(clusters, str):
+        if clusters not in frame and "+" in clusters:
+            raise InputError(f"For several sets of clusters, list them: {clusters.split('+')}.")
         ways = [clusters]
     elif isinstance(clusters, list | tuple) and _lists_ways(clusters, frame):
         ways = list(clusters)

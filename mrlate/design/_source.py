@@ -198,6 +198,11 @@ class _Builder:
         def read(factor: Factor) -> Floats:
             variable = self.variables[factor]
             column = _one_column(factor, variable)
+            if variable.filled:
+                self.notes.append(
+                    f"{factor.text!r} gives a treatment to {counted(variable.filled, 'row')} whose "
+                    "input is missing. If they should be unknown, return NaN for them."
+                )
             column = column.mask(variable.missing) if factor.is_code else column
             convert = as_numbers if self.source.treatment == "score" else as_binary
             return require_finite(convert(column[rows], factor.text), factor.text)

@@ -1,16 +1,16 @@
 """Read a factor's code: the names that it uses, and the missing values that it handles itself."""
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mrlate._errors import FormulaError
 from mrlate.design._formulaic import Factor, explained, without_backticks
 
-_FILLS = {
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
-    *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"),
-}
-_SHIFTS = {"lag", "shift"}
+TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}
+SHIFTS = {"lag", "shift"}
+_COMPARISONS = {"eq", "ne", "gt", "ge", "lt", "le", "between", "isin"}
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
 
 
@@ -26,7 +26,7 @@ class Code:
         self.functions = {_callee(n) for n in _calls(self.tree) if isinstance(n.func, ast.Name)}
         self.functions -= local
         self.variables = [name for name in _variables(self.tree) if name not in local]
-        self.shifts = any(_callee(call) in _SHIFTS for call in _calls(self.tree))
+        self.shifts = any(_callee(call) in SHIFTS for call in _calls(self.tree))
 
     @property
     def core(self) -> ast.AST:
@@ -41,38 +41,38 @@ class Code:
         wanted = ast.dump(other.core)
         return any(ast.dump(node) == wanted for node in ast.walk(self.tree))
 
-    def filled(self, scope: Mapping[str, Any]) -> set[str]:
-        """The variables that pass through ``fillna``, ``isna`` or the like."""
-        names: set[str] = set()
-        for call in _calls(self.tree):
-            read = set(_variables(call))
-            body = getattr(scope.get(_callee(call)), "__code__", None)
-            if _callee(call) in _FILLS:
-                names |= read
-            elif body is not None and len(read) == 1 and _FILLS.intersection(body.co_names):
-                # Of the caller's own function we can tell only if it has a single input.
-                names |= set() if _is_ours(scope[_callee(call)]) else read
-        return names
-
-    def shifted(self) -> set[str]:
-        """The variables that are read from other rows."""
-        calls = (call for call in _calls(self.tree) if _callee(call) in _SHIFTS)
+    def passed_to(self, functions: set[str]) -> set[str]:
+        """The variables that any of the given functions or methods reads."""
+        calls = (call for call in _calls(self.tree) if _callee(call) in functions)
         return {name for call in calls for name in _variables(call)}
 
-    def compiled(self, filled: set[str]) -> Any:
+    def entrusted(self, scope: Mapping[str, Any]) -> set[str]:
+        """The variables whose missing values a function of the caller's seems to handle.
+
+        We can tell only if it has a single input, and then only by the names in its code.
+        """
+        names: set[str] = set()
+        for call in _calls(self.tree):
+            read, function = set(_variables(call)), scope.get(_callee(call))
+            used = getattr(getattr(function, "__code__", None), "co_names", ())
+            if len(read) == 1 and (TESTS | FILLS).intersection(used) and not _is_ours(function):
+                names |= read
+        return names
+
+    def compiled(self) -> Any:
         """The code with its operands guarded, and with each function ``f`` renamed ``f()``."""
-        guarded = _Guard(self.functions, filled).visit(_parse(self.factor))
+        guarded = _Guard(self.functions, self.passed_to(TESTS)).visit(_parse(self.factor))
         return compile(ast.fix_missing_locations(ast.Expression(guarded)), "<formula>", "eval")
 
 
-def _is_ours(function: Callable[..., Any]) -> bool:
+def _is_ours(function: Any) -> bool:
     return function.__module__.split(".")[0] in ("mrlate", "formulaic")
 
 
 def _parse(factor: Factor) -> ast.expr:
     if not factor.is_code:
         return ast.Name(factor.text, ast.Load())
-    with explained(f"Cannot read the term {factor.text!r}"):
+    with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
         code, aliases = without_backticks(factor.text)
         return _Unquote(aliases).visit(ast.parse(code, mode="eval").body)
 
@@ -106,22 +106,31 @@ class _Unquote(ast.NodeTransformer):
 
 
 class _Guard(ast.NodeTransformer):
-    """Route operands through the evaluator's ``<number>``, ``<truth>`` and ``<compared>``."""
+    """Route operands through the evaluator's guards, whose names are in angle brackets."""
 
-    def __init__(self, functions: set[str], filled: set[str]) -> None:
-        self.functions, self.filled = functions, filled
+    def __init__(self, functions: set[str], tested: set[str]) -> None:
+        self.functions, self.tested = functions, tested
 
     @staticmethod
     def _through(guard: str, *arguments: ast.expr) -> ast.expr:
         return ast.Call(ast.Name(guard, ast.Load()), list(arguments), [])
 
+    def _compared(self, operand: ast.expr, with_number: bool = False) -> ast.expr:
+        watch = ast.Constant(not self.tested.intersection(_variables(operand)))
+        return self._through("<compared>", operand, watch, ast.Constant(with_number))
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.func, ast.Name) and node.func.id in self.functions:
             node.func = ast.Name(f"{node.func.id}()", ast.Load())
+        elif isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
+            node.func.value = self._compared(node.func.value)
+        node.func = self._through("<function>", node.func)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise FormulaError(f"In {ast.unparse(node)!r}, write ** for a power: ^ means xor.")
         self.generic_visit(node)
         guard = "<truth>" if isinstance(node.op, _LOGICAL) else "<number>"
         node.left, node.right = self._through(guard, node.left), self._through(guard, node.right)
@@ -135,15 +144,11 @@ class _Guard(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         operands = [node.left, *node.comparators]
-        watched = [not self.filled.intersection(_variables(operand)) for operand in operands]
         with_number = any(
             isinstance(operand, ast.Constant) and isinstance(operand.value, int | float)
             for operand in operands
         )
         node.left, *node.comparators = (
-            self._through(
-                "<compared>", self.visit(operand), ast.Constant(watch), ast.Constant(with_number)
-            )
-            for operand, watch in zip(operands, watched, strict=True)
+            self._compared(self.visit(operand), with_number) for operand in operands
         )
         return node

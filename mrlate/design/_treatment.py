@@ -8,7 +8,14 @@ import pandas as pd
 from mrlate._errors import InputError, listing, require_number, warn
 from mrlate._typing import Floats, Mask
 from mrlate.design._frame import Frame, split_columns
-from mrlate.design._types import as_binary, as_numbers, factorize, sorted_labels, widen
+from mrlate.design._types import (
+    as_binary,
+    as_numbers,
+    factorize,
+    is_single_precision,
+    sorted_labels,
+    widen,
+)
 
 
 def agreement(*reports: Any) -> pd.Series:
@@ -82,6 +89,7 @@ def threshold(
         raise InputError("threshold() takes a cutoff and a band, or else both lower= and upper=.")
     lower = require_number("lower", lower, -np.inf, np.inf)
     upper = require_number("upper", upper, lower, np.inf)
+    lower, upper = _in_precision_of(values, lower, upper)
     return _treatment(values >= upper, values < lower, column)
 
 
@@ -130,7 +138,7 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
 
 def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]:
     """The ends of the band ``[lower, upper)`` that holds ``band / 2`` of the scores each side."""
-    cutoff = require_number("cutoff", cutoff, -np.inf, np.inf)
+    (cutoff,) = _in_precision_of(scores, require_number("cutoff", cutoff, -np.inf, np.inf))
     band = require_number("band (a fraction: 0.1 for 10%)", band, 0, 1)
     above, below = np.sort(scores[scores >= cutoff]), np.sort(scores[scores < cutoff])[::-1]
     each_side = int(band / 2 * (len(above) + len(below)) + 0.5 + 1e-9)
@@ -143,7 +151,19 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
             "Narrow the band, or check that the cutoff is in the score's units."
         )
     inside = below[below > below[each_side]]
+    held = len(inside), int((above < above[each_side]).sum())
+    if min(held) < each_side // 2:
+        warn(
+            f"Tied scores stay together, so the band of {band:g} holds only {held[0]:,} rows below "
+            f"the cutoff and {held[1]:,} above it, not {each_side:,} on each side. Widen it, or "
+            "set its ends with threshold(score, lower=, upper=)."
+        )
     return float(inside[-1]) if len(inside) else cutoff, float(above[each_side])
+
+
+def _in_precision_of(scores: Floats, *limits: float) -> list[float]:
+    """Round limits as the scores were rounded, so that a score at a limit stays there."""
+    return np.array(limits, np.float32 if is_single_precision(scores) else float).tolist()
 
 
 def _series(values: Any, what: str) -> pd.Series:

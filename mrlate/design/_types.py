@@ -59,6 +59,33 @@ def is_numeric(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fb"
 
 
+def is_single_precision(values: np.ndarray) -> bool:
+    """Whether fractions were stored as float32, whose 0.7 is below 0.7 once it is widened."""
+    if values.dtype != np.float64:
+        return False
+    with np.errstate(over="ignore"):
+        exact = np.array_equal(values.astype(np.float32), values, equal_nan=True)
+    return exact and not np.array_equal(np.rint(values), values, equal_nan=True)
+
+
+def exact_labels(stored: pd.Series, widened: pd.Series) -> pd.Series:
+    """A column for ``C()``: as a category, if it holds identifiers that floats would merge."""
+    too_long = stored.dtype.kind in "iu" and widened.abs().max() > 2**53
+    return stored.astype("category") if too_long else widened
+
+
+def refuse_lookalikes(labels: list[Any], name: Any) -> None:
+    """Refuse labels such as 7, "7" and "7 ", which would split one group into several."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        first = seen.setdefault(str(plain(label)).strip(), label)
+        if first is not label:
+            raise InputError(
+                f"{name!r} holds both {first!r} and {label!r}, which would be different groups. "
+                "Make them one, as with .astype(str).str.strip()."
+            )
+
+
 def read_answers(column: pd.Series) -> Floats | None:
     """Read yes/no or true/false, in any case and spacing; None if there is any other label."""
     codes, labels = factorize(column)

@@ -132,7 +132,7 @@ def read_level(either: Any, level: Any = None, alpha: Any = None) -> float:
 
 def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:
     for name in given.keys() - KINDS[kind]:
-        known = {option: None for options in KINDS.values() for option in options}
+        known = {option: None for options in [["cov_type"], *KINDS.values()] for option in options}
         if name not in known:
             raise InputError(f"fit() has no option {name!r}. {suggestion(name, known)}")
         users = [other for other in kinds if name in KINDS[other]]

@@ -54,7 +54,7 @@ def band_sensitivity(
     cutoff : float
         The best guess of the score at which treatment begins.
     bands : list of float, default (0, 0.01, 0.05, 0.10)
-        The shares of the scored rows to leave unknown, as in `threshold`; 0 is plain IV.
+        The shares of the scored rows to leave unknown, as in `threshold`.
     weights, interact, drop_singletons
         As in `MRLATE.from_formula`. The bands count rows, not weights.
     cov_type, clusters, **options
@@ -168,7 +168,8 @@ class BandSensitivity:
             ("Covariance", "; ".join(rules)),
         ]
         remark = (
-            "Scores between From and To are unknown. A band of 0% is plain IV. The first stages "
+            "Scores between From and To are unknown. So are rows without a score; if there are "
+            "none, a band of 0% is plain IV. The first stages "
             f"are the coefficients on {first.first_stage.index[0][1]}. The errors take the score "
             "as given; mrlate.bootstrap can add its uncertainty."
         )
@@ -203,6 +204,9 @@ class BandSensitivity:
         if len(percents) < 9:
             ax.set_xticks(percents, [f"{percent:g}" for percent in np.round(percents, 6)])
         return ax
+
+    def _labelled(self) -> dict[str, MRLATEResults]:
+        return {f"Band {_percent(band)}": fit for band, fit in self._fits.items()}
 
     def _notes(self) -> list[str]:
         """Each warning once, with the bands that it concerns unless it concerns all."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mrlate.inference._options import read_level
 from mrlate.report import _plots
-from mrlate.report._peers import Fitted, chosen_rows, read_all
+from mrlate.report._peers import Fitted, chosen_rows, read_all, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,9 +42,9 @@ def coefplot(
     -------
     matplotlib Axes
     """
-    level, names = read_level(level), dict(labels or {})
+    level, names = read_level(level), read_labels(labels)
     models = read_all(results, level)
-    tables = chosen_rows(models, _default_rows(models) if keep is None else keep, labels)
+    tables = chosen_rows(models, _default_rows(models) if keep is None else keep, names)
     rows = next(iter(tables.values())).index
     outcomes = dict.fromkeys(names.get(model.outcome, model.outcome) for model in models.values())
     subject = f"Effect of {rows[0]}" if len(rows) == 1 else "Estimate"

@@ -12,7 +12,7 @@ from mrlate._errors import require_choice, require_count, require_flag
 from mrlate.inference._options import read_level
 from mrlate.report._formats import Row, Table, csv_rows, latex
 from mrlate.report._numbers import decimals, rounded
-from mrlate.report._peers import chosen_rows, read_all
+from mrlate.report._peers import chosen_rows, read_all, read_labels
 
 _STARS = (0.1, 0.05, 0.01)
 _PRECISION = {
@@ -69,9 +69,9 @@ def compare(
     """
     precision = require_choice("precision", precision, _PRECISION)
     stars, digits = require_flag("stars", stars), require_count("digits", digits, 0)
-    level, names = read_level(level), dict(labels or {})
+    level, names = read_level(level), read_labels(labels)
     models = read_all(results, level)
-    tables = chosen_rows(models, keep, labels)
+    tables = chosen_rows(models, keep, names)
     body: list[Row] = []
     for name in next(iter(tables.values())).index:
         cells = [_cells(table.loc[name], precision, stars, digits) for table in tables.values()]

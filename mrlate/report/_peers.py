@@ -1,6 +1,6 @@
 """Read results that may be ours, linearmodels' or statsmodels'."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, ValuesView
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,22 +50,28 @@ def confidence_intervals(results: Any, level: float) -> Floats:
 
 def read_all(results: Any, level: float) -> dict[str, Fitted]:
     """Read a list or dict of results, or one by itself, under the names of their columns."""
-    results = getattr(results, "results", results) if library(results) == "mrlate" else results
+    results = results._labelled() if hasattr(results, "_labelled") else results
     if not isinstance(results, Mapping):
-        listed = results if isinstance(results, list | tuple) else [results]
+        listed = results if isinstance(results, list | tuple | ValuesView) else [results]
         results = {f"({number})": each for number, each in enumerate(listed, start=1)}
     if not results:
         raise InputError("There are no results to show. Pass a list or a dict of them.")
     return {str(name): _read(str(name), each, level) for name, each in results.items()}
 
 
+def read_labels(labels: Any) -> dict[str, str]:
+    """The argument ``labels``."""
+    if labels is not None and not isinstance(labels, Mapping):
+        raise InputError(f"labels= maps names to new ones, as in {{'d': 'Insured'}}: {labels!r}.")
+    return dict(labels or {})
+
+
 def chosen_rows(
-    models: Mapping[str, Fitted], keep: Any, labels: Mapping[str, str] | None
+    models: Mapping[str, Fitted], keep: Any, labels: Mapping[str, str]
 ) -> dict[str, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
-    labels = dict(labels or {})
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
-    wanted = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    wanted = known if keep is None else list(keep) if _is_several(keep) else [keep]
     for name in wanted or [None]:
         if name not in known:
             raise InputError(f"No model has a parameter {name!r}. {suggestion(name, known)}")
@@ -80,12 +86,16 @@ def chosen_rows(
     return tables
 
 
+def _is_several(names: Any) -> bool:
+    return isinstance(names, Iterable) and not isinstance(names, str)
+
+
 def _read(name: str, results: Any, level: float) -> Fitted:
     source = library(results)
     if not (source and hasattr(results, "conf_int") and np.ndim(results.params) == 1):
         raise InputError(
             f"Model {name} is a {type(results).__name__}, not the results of one equation from "
-            "mrlate, linearmodels or statsmodels. Call fit() on a model first."
+            "mrlate, linearmodels or statsmodels. If it is one of their models, call fit() first."
         )
     facts = {"Observations": f"{int(results.nobs):,}"}
     if source == "mrlate":

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrlate._errors import MRLATEError
+from mrlate._errors import InputError, MRLATEError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +29,8 @@ def axes(ax: "Axes | None", *, xlabel: str, ylabel: str, title: str, height: flo
                 'pip install matplotlib, or pip install ".[plot]" in a clone of mrlate.'
             ) from error
         ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise InputError(f"ax= takes matplotlib axes, not a {type(ax).__name__}.")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.set_title(literal(title), loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)

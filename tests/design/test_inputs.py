@@ -8,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+import mrlate  # noqa: F401 (a formula names it)
 from mrlate import MRLATE, InputError, MRLATEWarning
 from tests.helpers import assert_same, fit
 
@@ -29,16 +30,22 @@ def is_treated(column):
         "I(t.isin([1]))",
         "I(t.gt(0).astype(int))",
         "is_treated(t)",
+        "I(t.fillna(half) > 0)",
+        "I(half.combine_first(t).gt(0))",
+        "I(t.shift(0).isin([1]))",
+        "I(survey.t.eq(1))",
+        "I(single >= 0.7)",
         "I(label == 'in')",
     ],
 )
 def test_a_term_is_missing_where_its_column_is(survey, term):
     survey["label"] = survey["t"].map({1: "in", 0: "out"})
+    survey["half"], survey["single"] = survey["t"].iloc[::2], (0.7 * survey["t"]).astype("float32")
     results = MRLATE.from_formula(f"y ~ x1 + age + [{term} ~ z]", survey).fit()
     assert_same(results, fit(FORMULA, survey))
 
 
-@pytest.mark.parametrize("term", ["I(t.fillna(0))", "I(t.notna() & (t.fillna(0) > 0))"])
+@pytest.mark.parametrize("term", ["I(t.fillna(0))", "I(t.notna() & (t > 0))"])
 def test_a_term_may_handle_missing_values_itself(survey, term):
     assert_same(fit(f"y ~ [{term} ~ z]", survey), fit("y ~ [t_a ~ z]", survey))
 
@@ -74,6 +81,8 @@ def test_transforms_learn_on_the_rows_in_use(survey):
     survey.loc[survey["age"] > 55, "y"] = np.nan
     formula = "y ~ bs(age, df=5) + [threshold(z2 + d, 1, band=0.2) ~ z]"
     assert_same(fit(formula, survey), fit(formula, survey.dropna(subset="y")))
+    qualified = MRLATE.from_formula(formula.replace("thre", "mrlate.thre"), survey)
+    assert_same(qualified.fit(), fit(formula, survey))
 
 
 def test_a_term_that_is_undefined_warns(survey):
@@ -155,6 +164,12 @@ def test_a_stata_file(survey, tmp_path):
         (lambda d: d, "y ~ y + [t ~ z]", "outcome 'y' is also used"),
         (lambda d: d.assign(id=d.index), "y ~ C(id) + [t ~ z]", r"Absorb it instead: '\| id'"),
         (lambda d: d.assign(age=pd.Timestamp("2020")), FORMULA, "dates"),
+        (lambda d: d, "y ~ age + age^2 + [t ~ z]", r"write I\(x\*\*2\)"),
+        (lambda d: d, "y ~ np.log(age)**2 + [t ~ z]", r"write I\(x\*\*2\)"),
+        (lambda d: d, "y ~ I(age^2) + [t ~ z]", "for a power"),
+        (lambda d: d.assign(k=[7, "7 ", 8] * 400), "y ~ C(k) + [t ~ z]", "both 7 and '7 '"),
+        (lambda d: d.assign(k=[7, "7", 8] * 400), f"{FORMULA} | k", "both 7 and '7'"),
+        (lambda d: d.assign(k=["7", ".", "8"] * 400), f"{FORMULA} | k", "na_values"),
         (lambda d: d.head(0), FORMULA, "no rows"),
         (lambda d: d.head(3), FORMULA, "3 rows"),
         (lambda d: pd.concat([d, d["age"]], axis=1), FORMULA, "several columns named 'age'"),
@@ -200,6 +215,8 @@ def test_weights_that_cannot_be_used_are_refused(survey):
         ("C(region, Treatment('c'))", "C(k)"),
         ("C(k, Sum)", "C(k)"),
         ("region", "C(k)"),
+        ("C(long_id)", "C(k)"),
+        ("(x1 + x2)**2", "x1 * x2"),
         ("unused_levels", "C(k)"),
         ("0 + C(k)", "C(k)"),
         ("I((k == 1) | (k == 2))", "middle"),
@@ -210,6 +227,7 @@ def test_terms(survey, controls, plain):
     survey["my x"] = survey["a [b] ~ c | d"] = survey["x1"]
     survey["region"] = survey["k"].map(dict(enumerate("abcd")))
     survey["unused_levels"] = pd.Categorical(survey["region"], list("zabcdy"))
+    survey["long_id"] = survey["k"] + 10**17
     survey["middle"] = survey["k"].between(1, 2)
     assert_same(*(fit(f"y ~ {c} | t ~ z", survey, debiased=True) for c in (controls, plain)))
 
@@ -248,3 +266,19 @@ def test_the_callers_frame_is_not_changed(survey):
     before = survey.copy(deep=True)
     MRLATE.from_formula("y ~ vandal(x1) + [t ~ z] | g", survey, weights="w").fit(clusters="h")
     pd.testing.assert_frame_equal(survey, before)
+
+
+def test_a_function_that_fills_in_a_treatment_warns(survey):
+    def enrolled(column):
+        assert column.notna().any()
+        return column > 0
+
+    with pytest.warns(MRLATEWarning, match=f"gives a treatment to {survey['t'].isna().sum()} rows"):
+        MRLATE.from_formula("y ~ [enrolled(t) ~ z]", survey).fit()
+
+
+def test_a_polars_enum_keeps_its_order(survey):
+    levels = ["none", "some", "high", "all"]
+    school = pl.Series("school", np.array(levels)[survey["k"]], pl.Enum(levels))
+    results = fit("y ~ I(school >= 'high') + [t ~ z]", pl.from_pandas(survey).with_columns(school))
+    assert_same(results, fit("y ~ I(k >= 2) + [t ~ z]", survey))

@@ -157,3 +157,8 @@ def test_several_frames_are_resampled_independently(survey):
 def test_a_statistic_must_return_numbers(statistic):
     with pytest.raises(InputError):
         mrlate.bootstrap(statistic, pd.DataFrame({"y": [1.0, 2.0]}), reps=3)
+
+
+def test_a_statistic_that_ignores_its_frame_warns(survey):
+    with pytest.warns(MRLATEWarning, match="same in every draw"):
+        mrlate.bootstrap(lambda rows: survey["y"].mean(), survey, reps=5)

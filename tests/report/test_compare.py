@@ -61,7 +61,7 @@ def test_one_label_puts_two_spellings_in_one_row(survey):
 
 def test_bands_are_columns(survey):
     bands = band_sensitivity("y ~ [I(d + x2 / 3) ~ z]", survey, cutoff=0.5, bands=[0, 0.1])
-    assert compare(bands).as_frame().shape[1] == 2
+    assert compare(bands).as_frame().columns.tolist() == ["Band 0%", "Band 10%"]
 
 
 def test_names_stay_text(models):
@@ -74,7 +74,7 @@ def test_names_stay_text(models):
 def test_mistakes_are_explained(survey, models):
     for results, options, message in [
         ([], {}, "no results"),
-        ([MRLATE.from_formula("y ~ [t ~ z]", survey)], {}, "Call fit"),
+        ([MRLATE.from_formula("y ~ [t ~ z]", survey)], {}, "call fit"),
         (models, {"keep": "x11"}, "Did you mean 'x1'"),
         (models, {"labels": {"x1": "t"}}, "several parameters labelled 't'"),
     ]:
