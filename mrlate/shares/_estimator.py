@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrlate._errors import EstimationError, InputError, counted, listing
+from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.design import _checks
 from mrlate.design._basis import Basis
 from mrlate.design._design import Design
-from mrlate.design._projection import SPANNED, cross_product, independent_columns, lengths
+from mrlate.design._projection import cross_product
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
 from mrlate.shares._curves import Curves, Point
 from mrlate.shares._flatness import flatness_notes, linear_slopes
+from mrlate.shares._plausibility import budget_notes, outside_notes, require_slopes
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     members, width = budget.shape[1], len(basis.names)
     _checks.require_rows(design.nobs, 2 * width + members)
     logs = np.log(design.extras["expenditure"])
-    _require_slopes(design, basis, logs)
-    notes = [*design.notes, *basis.notes, *_checked_budget(design, basis, logs)]
+    require_slopes(design, basis, logs)
+    notes = [*design.notes, *basis.notes, *budget_notes(design, basis, logs)]
     weights = np.ones(design.nobs) if design.weights is None else design.weights
     weights = weights / weights.sum()
     # Work in units that are the same for fractions and percentages, and for any currency.
@@ -91,21 +92,6 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     )
 
 
-def outside(shares: Floats) -> Mask:
-    """Which rows have a share that is not strictly between 0 and 1."""
-    return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
-
-
-def outside_notes(shares: Floats, what: str) -> list[str]:
-    """Count the rows whose shares are not shares."""
-    if not (count := int(outside(shares).sum())):
-        return []
-    return [
-        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
-        "(0, 1), where the model has no meaning. They are left as they are."
-    ]
-
-
 def _best(curves: Curves) -> Point:
     """Least squares from each start, then iterated SUR from the better minimum."""
     found, failures, plain = [], [], replace(curves, ridge=1.0)
@@ -117,49 +103,6 @@ def _best(curves: Curves) -> Point:
     if not found:
         raise failures[0]
     return curves.minimise(min(found, key=lambda point: point.objective).coefficients)
-
-
-def _require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
-    """Refuse expenditure that does not vary apart from the covariates."""
-    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
-    projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
-    net = projection.residuals(products)
-    _checks.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
-    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))[0]
-    if not kept.all():
-        raise InputError(
-            f"Expenditure does not vary enough within {basis.names[kept.argmin()]!r} to give its "
-            "Engel curves a slope. Leave that term out, or merge its rare categories."
-        )
-
-
-def _checked_budget(design: Design, basis: Basis, logs: Floats) -> list[str]:
-    """Refuse budget shares whose covariance is singular, and query odd ones."""
-    outcome, weights = design.outcome, design.weights
-    net = basis.projection.residuals(logs, outcome.values)
-    for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
-        _checks.refuse_spanned(basis.projection, before, after, "budget share", name)
-    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0][1:]
-    if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
-        raise InputError(
-            f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "
-            "as when they sum to one. Each must be one member's own good, as a share of the "
-            "household's total expenditure."
-        )
-    means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
-    notes, zeros = [], (outcome.values == 0).mean(axis=0)
-    if means.sum() > 100:
-        notes.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
-    elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
-        notes.append("Some budget shares look like fractions and some like percentages. Use one.")
-    if zeros.max() > 0.5:
-        counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
-        notes.append(
-            f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how often "
-            "households buy, and a purchase raises measured expenditure, so the resource shares "
-            "may not mean what the model says."
-        )
-    return notes
 
 
 @dataclass(frozen=True)

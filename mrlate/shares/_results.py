@@ -19,6 +19,7 @@ from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability
 from mrlate.shares import _estimator
 from mrlate.shares._curves import all_shares
+from mrlate.shares._plausibility import outside, outside_notes
 
 
 class ResourceSharesResults(Results):
@@ -75,7 +76,7 @@ class ResourceSharesResults(Results):
                 table[:, 0] + columns.select(self._fit.kept).values @ table[:, 1:].T
             )
             sample = Sample(frame.index, complete)
-            for note in _estimator.outside_notes(shares, "predicted"):
+            for note in outside_notes(shares, "predicted"):
                 warn(note)
         return pd.DataFrame(sample.spread(shares), sample.index.copy(), list(self._members))
 
@@ -115,7 +116,7 @@ class ResourceSharesResults(Results):
             cells = (
                 decimals(float(cell), 3) for cell in (centre, spread, share.min(), share.max())
             )
-            spreads.append([name, *cells, f"{_estimator.outside(share[:, None]).sum():,}"])
+            spreads.append([name, *cells, f"{outside(share[:, None]).sum():,}"])
         return [
             Table(["", *self._names.unique("function")], [rows]),
             Table(

@@ -1,0 +1,66 @@
+"""What expenditure, budget shares and resource shares must look like."""
+
+from mrlate._errors import InputError, counted, listing
+from mrlate._typing import Floats, Mask
+from mrlate.design import _checks
+from mrlate.design._basis import Basis
+from mrlate.design._design import Design
+from mrlate.design._projection import SPANNED, independent_columns, lengths
+
+
+def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
+    """Refuse expenditure that does not vary apart from the covariates."""
+    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
+    projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
+    net = projection.residuals(products)
+    _checks.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
+    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))[0]
+    if not kept.all():
+        raise InputError(
+            f"Expenditure does not vary enough within {basis.names[kept.argmin()]!r} to give its "
+            "Engel curves a slope. Leave that term out, or merge its rare categories."
+        )
+
+
+def budget_notes(design: Design, basis: Basis, logs: Floats) -> list[str]:
+    """Refuse budget shares whose covariance is singular, and query odd ones."""
+    outcome, weights = design.outcome, design.weights
+    net = basis.projection.residuals(logs, outcome.values)
+    for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
+        _checks.refuse_spanned(basis.projection, before, after, "budget share", name)
+    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0][1:]
+    if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
+        raise InputError(
+            f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "
+            "as when they sum to one. Each must be one member's own good, as a share of the "
+            "household's total expenditure."
+        )
+    means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
+    notes, zeros = [], (outcome.values == 0).mean(axis=0)
+    if means.sum() > 100:
+        notes.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
+    elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
+        notes.append("Some budget shares look like fractions and some like percentages. Use one.")
+    if zeros.max() > 0.5:
+        counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
+        notes.append(
+            f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how often "
+            "households buy, and a purchase raises measured expenditure, so the resource shares "
+            "may not mean what the model says."
+        )
+    return notes
+
+
+def outside(shares: Floats) -> Mask:
+    """Which rows have a share that is not strictly between 0 and 1."""
+    return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
+
+
+def outside_notes(shares: Floats, what: str) -> list[str]:
+    """Count the rows whose shares are not shares."""
+    if not (count := int(outside(shares).sum())):
+        return []
+    return [
+        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
+        "(0, 1), where the model has no meaning. They are left as they are."
+    ]
