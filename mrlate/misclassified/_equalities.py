@@ -33,6 +33,21 @@ def third_moments(iv: IV, origin: float = 0.0) -> list[Moment]:
     ]
 
 
+def without_first_stage(iv: IV, moments: list[Moment]) -> list[Moment]:
+    """The five higher moments, with the errors that they have when multiplied by π or π².
+
+    The rates' coefficients θ₁²π and θ₁³π then become powers of the reduced form alone. At the true
+    rates that changes nothing. At distant ones it keeps the error in the first stage π from
+    inflating the variance, which would leave the test with little power.
+    """
+    first_stage = iv.moment(iv.t, None, np.zeros_like(iv.t))
+    relative = first_stage.influence / first_stage.value
+    return [
+        Moment(moment.value, moment.influence + power * moment.value * relative)
+        for moment, power in zip(moments, (1, 1, 2, 2, 2), strict=True)
+    ]
+
+
 def exogenous_moments(iv: IV) -> list[Moment]:
     """With v = error·T − (sum − 1)·θ₁T + product·θ₁: the parts of E[v·z], then those of E[v]."""
     t, theta, moments = iv.t, iv.theta.value, []

@@ -81,6 +81,8 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         if paper and settings.identify == "moments":
             moments = _equalities.second_moments(iv, iv.origin)
             moments += _equalities.third_moments(iv, iv.origin)
+        elif settings.identify == "moments":
+            moments = _equalities.without_first_stage(iv, moments)
         test = SelectionTest(
             Moments.of(iv, codes, cells, moments, inference),
             settings.identify,

@@ -173,3 +173,12 @@ def test_a_cell_with_almost_no_rows_does_not_reject_the_truth():
 def test_a_rare_value_of_the_instrument_warns():
     with pytest.warns(MRLATEWarning, match="only 1 effective row"):
         fit("y ~ [t ~ C(z)]", DATA.assign(z=DATA["z"].mask(DATA.index == 0, 2)), identify="bounds")
+
+
+def test_the_default_statistic_is_sharper_where_the_effect_and_the_rates_are_large():
+    def width(seed, statistic):
+        data = misclassified_treatment(effect=3, alpha0=0.3, alpha1=0.3, seed=seed)
+        return quiet(fit, FORMULA, data, statistic=statistic).conf_int().diff(axis=1).iloc[0, 1]
+
+    ratios = [width(seed, "invariant") / width(seed, "paper") for seed in range(7)]
+    assert np.nanmedian(ratios) < 0.85

@@ -27,9 +27,9 @@ COLUMNS = {
 
 
 def _interval(results, method, truth):
-    """Whether it covers, which one that does not exist fails to do, and its width."""
+    """Whether it covers, and its width. As in the paper, one that does not exist has none."""
     lower, upper = results.conf_int(method=method).loc["t"]
-    return lower <= truth <= upper, upper - lower
+    return lower <= truth <= upper, np.nan_to_num(upper - lower)
 
 
 def _against(draws, paper, table):
