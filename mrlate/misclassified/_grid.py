@@ -5,7 +5,7 @@ import numpy as np
 from mrlate._typing import Floats, Integers
 from mrlate.misclassified._selection import SelectionTest
 
-_BATCH = 128
+_BATCH = 256
 
 
 class Grid:

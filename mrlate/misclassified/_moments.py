@@ -88,7 +88,9 @@ class Moments:
         """The given equalities; then Theorem 2.1's inequalities; then perhaps Theorem 2.2's."""
         (alpha0, alpha1), levels, start = points.T, len(self.reported), equalities.shape[1]
         shape = len(points), start + (6 if nondifferential else 2) * levels
-        found = Conditions(np.zeros((*shape, self.n_fixed)), np.zeros(shape, int), np.zeros(shape))
+        # Each array is filled one condition at a time, so the points run fastest in memory.
+        fixed = np.zeros((shape[1], self.n_fixed, shape[0])).transpose(2, 0, 1)
+        found = Conditions(fixed, np.zeros(shape, int, order="F"), np.zeros(shape, order="F"))
         found.fixed[:, :start, :5] = equalities
         for level in range(levels):
             row, no, yes = start + 2 * level, 5 + 4 * level, 7 + 4 * level
@@ -103,17 +105,14 @@ class Moments:
 
         NaN for a condition that is zero in every row, as when no one is treated at z = 0.
         """
-        (fixed, hinge, weight), size = conditions, self.n_fixed
-        flat, own = fixed.reshape(-1, size), np.abs(np.diag(self.cov))
-
-        def times(coefficients: Floats, features: Floats) -> Floats:
-            return (coefficients @ features[:size]).reshape(*weight.shape, *features.shape[1:])
-
-        means = times(flat, self.means) + weight * self.means[hinge]
-        across = np.einsum("pjf,pjf->pj", fixed, self.cov[:, :size].take(hinge, axis=0))
-        variances = np.einsum("pjf,pjf->pj", fixed, times(flat, self.cov[:, :size]))
+        fixed, hinge, weight = np.moveaxis(conditions.fixed, 0, -1), *(a.T for a in conditions[1:])
+        size, own = self.n_fixed, np.abs(np.diag(self.cov))
+        means = self.means[:size] @ fixed + weight * self.means[hinge]
+        across = np.einsum("jfp,fjp->jp", fixed, self.cov[:size].take(hinge, axis=1))
+        variances = np.einsum("jfp,jfp->jp", fixed, self.cov[:size, :size] @ fixed)
         variances += weight * (2 * across + weight * own[hinge])
-        noise = 1e-12 * (times(flat**2, own) + weight**2 * own[hinge]) + NEGLIGIBLE
+        noise = 1e-12 * (own[:size] @ fixed**2 + weight**2 * own[hinge]) + NEGLIGIBLE
+        means, variances, noise = means.T, variances.T, noise.T
         vanishes = (variances < noise) & (means**2 < noise)
         return np.where(vanishes, np.nan, means / np.sqrt(np.maximum(variances, noise + floors)))
 

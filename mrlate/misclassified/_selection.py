@@ -10,7 +10,7 @@ from mrlate.inference._estimate import critical_value
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._moments import NEGLIGIBLE, Conditions, Moments
 
-_BLOCK = 2**17  # The most numbers that one step holds for a block of points.
+_BLOCK = 2**18  # The most numbers that one step holds for a block of points.
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,14 @@ class SelectionTest:
         """Statistics at which the test plainly accepts, and above which it plainly rejects.
 
         The simulated statistic is at least one condition's term. It is at most a sum of χ²(1)
-        variables, whose tail is heaviest when they are all the same; half of the size is a margin
-        for simulation error.
+        variables, whose tail is heaviest when they are all the same. Only two equalities alone
+        can come near that, so they get half of the size as a margin for simulation error.
         """
         first = np.minimum(self._normals[0], self._caps[0])
         accept = float(np.quantile(first**2, 1 - size, method="lower")) * (1 - 1e-4)
-        one = critical_value(1 - min(size, 0.2) / 2, 1, self.df)
-        return accept, np.asarray(one * (len(self._caps) if counts is None else counts))
+        one, safe = (critical_value(1 - min(size, 0.2) / k, 1, self.df) for k in (1, 2))
+        terms = len(self._caps) if counts is None else counts
+        return accept, np.maximum(one * terms, safe * np.minimum(terms, 2))
 
     def pvalues(self, points: Floats, size: float | None = None) -> Floats:
         """The share of simulated statistics that reach each point's own.
@@ -77,18 +78,19 @@ class SelectionTest:
         """
         conditions = self.conditions(points)
         ratios = self.moments.t_ratios(conditions, self._floors)
-        stats, roots = self._sum_of_squares(ratios), self._roots(conditions, ratios)
+        stats = np.minimum(self._sum_of_squares(ratios), 1e30).astype(np.float32)[:, None]
+        roots = self._roots(conditions, ratios)
         caps = self._caps[: roots.shape[1], None].astype(np.float32)
         counts, pvalues = np.zeros((2, len(points)))
         running, start = np.arange(len(points)), 0
-        for stop in sorted({min(self.reps, stage) for stage in (400, 1200, 2800, self.reps)}):
+        for stop in sorted({min(self.reps, stage) for stage in (256, 640, 1400, 2800, self.reps)}):
             normals = self._normals[: len(caps), start:stop]
             ceiling = np.broadcast_to(caps, normals.shape).copy()
             for block in np.array_split(running, 1 + len(running) * normals.size // _BLOCK):
                 terms = roots[block] @ normals
                 np.minimum(terms, ceiling, out=terms)
                 simulated = np.einsum("pjr,pjr->pr", terms, terms)
-                counts[block] += (simulated >= stats[block, None]).sum(axis=1)
+                counts[block] += (simulated >= stats[block]).sum(axis=1, dtype=np.int32)
             pvalues[running], start = counts[running] / stop, stop
             if size is not None:
                 # Compare square roots, on which a count's standard deviation is one half.
