@@ -19,6 +19,7 @@ nav:
   - performance.md
   - api.md
   - contributing.md
+extra_css: [style.css]
 validation:
   anchors: warn
 markdown_extensions:
