@@ -27,6 +27,7 @@ def _main() -> None:
     )
     print(textwrap.fill(introduction, 80), results.summary(), sep="\n\n", end="\n\n")
     print(pd.concat([benchmark, results.alternatives()]).round(3).to_string())
+    print("\nOther hidden rows give other numbers; the first notebook averages over 200 seeds.")
 
 
 if __name__ == "__main__":

@@ -270,7 +270,9 @@ class MisclassifiedIVResults(Results):
             "alpha0 is the share of the untreated who are reported as treated, and alpha1 the "
             "reverse. IV overstates the effect, but its p-value is a valid test of no effect."
         ]
-        if self._fit.test is not None:
+        if _EMPTY in self._notes:
+            remarks.append("Report the bounds and bounds().confidence_set, which assume less.")
+        elif self._fit.test is not None:
             remarks.append("Report the robust interval: it holds however small the effect is.")
             if self._fit.settings.identify != "bounds":
                 remarks[-1] += (
