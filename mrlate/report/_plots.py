@@ -11,7 +11,6 @@ if TYPE_CHECKING:
 
 DARK, MEDIUM, LIGHT = "#14304f", "#7b93ad", "#d5dde6"
 MARKERS = "os^Dv<>P"
-LINES = ("-", "--", "-.", ":")
 
 
 class MissingExtraError(MRLATEError, ImportError):
