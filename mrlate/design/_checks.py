@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from mrlate._errors import FormulaError, InputError, counted, listing
+from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._typing import Floats, Mask
 from mrlate.design._columns import Columns
 from mrlate.design._formula import Formula, term_name
@@ -122,6 +122,17 @@ def refuse_spanned(
     if projection.spans(before[:, None], after[:, None])[0]:
         require_variation(before, role, name)
         raise _spanned(projection, role, name)
+
+
+def require_first_stage(
+    estimates: Floats, instruments: Collection[str], treatment: str, where: str = ""
+) -> None:
+    """Refuse a first stage that is exactly zero, which leaves NaN among the estimates."""
+    if np.isnan(estimates).any():
+        raise EstimationError(
+            f"The instruments ({', '.join(instruments)}) do not move the treatment {treatment!r} "
+            f"at all{where}: a first stage is exactly zero, so the effect is not identified."
+        )
 
 
 def usable_instruments(

@@ -76,6 +76,12 @@ class Design:
         """The number of rows in use."""
         return len(self.outcome.values)
 
+    @property
+    def shares(self) -> Floats:
+        """The weights, or equal ones if there are none, summing to one."""
+        weights = np.ones(self.nobs) if self.weights is None else self.weights
+        return weights / weights.sum()
+
     @cached_property
     def absorbed_parameters(self) -> int:
         """What the intercept and the effects add to K in a small-sample correction."""

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from mrlate._errors import EstimationError, InputError
+from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
 from mrlate.design import _checks
 from mrlate.design._design import Design
@@ -96,13 +96,8 @@ class Workspace:
 
     def require_identified(self, values: Floats) -> None:
         """Refuse a first stage that is exactly zero."""
-        if np.isnan(values).any():
-            raise EstimationError(
-                f"The instruments ({', '.join(self.instruments)}) do not move the treatment "
-                f"{self.design.treatment.names[0]!r} at all"
-                + (" for some values of the terms in interact=" if self.design.modifiers else "")
-                + ": a first stage is exactly zero, so the effect is not identified."
-            )
+        where = " for some values of the terms in interact=" if self.design.modifiers else ""
+        _checks.require_first_stage(values, self.instruments, self.design.treatment.names[0], where)
 
 
 def products(design: Design, outcomes: Floats) -> list[Floats]:

@@ -52,12 +52,19 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Minimu
         treatment == 1,
         regressors.values,
         predictors.values,
-        np.ones(design.nobs) if weights is None else weights,
+        design.shares,
     )
     try:
         steps = problem.solve(np.ones(design.nobs, dtype=int))
     except SeparationError as error:
         raise _separated(name, predictors, error.direction) from None
+    if np.isnan(steps.values[settings.names.index("IPW")]):
+        raise EstimationError(
+            "The treated and the untreated do not overlap: one group has no propensity in "
+            f"{list(TRIM)}. Restrict the sample to rows that could be in either."
+        )
+    if predictors.names == regressors.names:  # Any excluded terms were collinear.
+        settings = replace(settings, excluded=False)
     joint, count = Estimate(steps.values), len(settings.names)
     if inference.resamples:
         joint = inference.from_refits(
@@ -66,9 +73,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Minimu
     coefficients = predictors.to_columns @ steps.probit.coefficients
     notes = [*design.notes, *predictors.notes, *_about(settings, steps)]
     return MinimumBiasedFit(
-        settings=settings
-        if predictors.names != regressors.names
-        else replace(settings, excluded=False),
+        settings=settings,
         effects=joint[:count],
         diagnostics=joint[count:],
         windows=steps.windows,
@@ -100,12 +105,7 @@ def _about(settings: Settings, steps: Steps) -> list[str]:
             "propensity takes only a few values. So neither do the corrections, nor an estimated "
             "P*. Add a continuous control or an excluded variable, or set p_star= or window=."
         )
-    limits = f"[{TRIM[0]}, {TRIM[1]}]"
-    if np.isnan(ipw):
-        raise EstimationError(
-            f"The treated and the untreated do not overlap: one group has no propensity in "
-            f"{limits}. Restrict the sample to rows that could be in either."
-        )
+    limits = list(TRIM)
     if abs(corrected - own) > 0.2 * max(abs(ipw - corrected), abs(ipw - own)):
         notes.append(
             "IPW-BC subtracts the mean bias over all rows, as published, but IPW describes only "

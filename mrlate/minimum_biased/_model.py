@@ -10,6 +10,7 @@ from mrlate.design import _checks
 from mrlate.design._design import Design
 from mrlate.design._evaluate import caller_scope
 from mrlate.design._formula import parse_formula
+from mrlate.design._formulaic import Term
 from mrlate.design._frame import Frame
 from mrlate.design._source import Source
 from mrlate.design._syntax import Code
@@ -101,21 +102,17 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
         model = cls._from_source(source)
-        inside, outside = (
-            {
-                name
-                for term in part
-                for f in term
-                for name in Code(f).variables
-                if name in source.frame
-            }
-            for part in (parsed.controls, excluded)
-        )
-        model._settings = replace(settings, excluded=bool(outside - inside))
+        outside = _columns(excluded, source.frame) - _columns(parsed.controls, source.frame)
+        model._settings = replace(settings, excluded=bool(outside))
         return model
 
     def _fit(self, design: Design, inference: Inference) -> MinimumBiasedResults:
         return MinimumBiasedResults._of(design, inference, self._settings)
+
+
+def _columns(terms: tuple[Term, ...], frame: Frame) -> set[str]:
+    """The columns of the data that some terms read."""
+    return {name for term in terms for f in term for name in Code(f).variables if name in frame}
 
 
 def _read_theta(theta: Any) -> tuple[float, ...]:

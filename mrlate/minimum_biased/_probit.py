@@ -7,6 +7,7 @@ from scipy import special
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Mask
+from mrlate.design._projection import cross_product
 
 MAX_ITERATIONS = 100
 
@@ -40,12 +41,12 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Pro
     index = signs * (columns @ coefficients)
     value = shares @ special.log_ndtr(index)
     # A draw can lose a rare category altogether, which leaves directions with no information.
-    roots, vectors = np.linalg.eigh(_gram(columns, shares))
+    roots, vectors = np.linalg.eigh(cross_product(columns, shares))
     absent = vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
     for _ in range(MAX_ITERATIONS):
         ratio = mills(index)
         gradient = (shares * signs * ratio) @ columns
-        information = _gram(columns, shares * np.maximum(ratio * (ratio + index), 0))
+        information = cross_product(columns, shares * np.maximum(ratio * (ratio + index), 0))
         step = np.linalg.solve(information + absent + 1e-15 * np.eye(len(absent)), gradient)
         change = signs * (columns @ step)
         if np.abs(change).max() < 1e-5:  # The error after this step is of the order of its square.
@@ -78,8 +79,3 @@ def limiting_probit(columns: Floats, treated: Mask, shares: Floats, start: Float
     index, residual = np.where(treated, np.inf, -np.inf), np.zeros(len(rest))
     index[rest], residual[rest] = inner.index, inner.residual
     return Probit(inner.coefficients, index, residual)
-
-
-def _gram(columns: Floats, weights: Floats) -> Floats:
-    scaled = columns * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled

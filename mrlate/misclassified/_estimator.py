@@ -1,6 +1,6 @@
 """Fit the model: IV, the GMM estimates, the cells and the test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,14 +59,19 @@ class MisclassifiedFit:
     n_params: int
     notes: tuple[str, ...]
 
-    def robust_intervals(self, level: float, identify: str | None = None) -> Floats:
+    def robust_intervals(self, level: float) -> Floats:
         """Intervals for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁."""
         if self.test is None:
             return np.full((3, 2), np.nan)
-        test = replace(self.test, identify=identify) if identify else self.test
-        grid = Grid(test, (1 - level) / 2, self.settings.grid_step)
-        effect = bonferroni(grid, self.theta.default_interval((1 + level) / 2)[0])
+        effect, grid = self.effect_interval(level, self.test)
         return np.array([effect, grid.extent((1, 0)), grid.extent((0, 1))])
+
+    def effect_interval(
+        self, level: float, test: SelectionTest
+    ) -> tuple[tuple[float, float], Grid]:
+        """The robust interval for β under a test of the rates, and the grid that it came from."""
+        grid = Grid(test, (1 - level) / 2, self.settings.grid_step)
+        return bonferroni(grid, self.theta.default_interval((1 + level) / 2)[0]), grid
 
 
 def estimate(design: Design, inference: Inference, settings: Settings) -> MisclassifiedFit:

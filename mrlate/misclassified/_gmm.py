@@ -32,6 +32,7 @@ class GMM:
             self.moments = _equalities.exogenous_moments(iv)
         self._inputs = [iv.theta, *second, *self.moments]
         self._point = np.array([moment.value for moment in self._inputs])
+        self._binary = is_binary(iv.design)
         self.values = self._solve(self._point)
 
     def estimate(self, inference: Inference) -> Estimate:
@@ -52,7 +53,7 @@ class GMM:
             theta = point[0] * self.iv.scale
             values = _equalities.solve(self.identify, self.rates, theta, point[1:3], point[3:])
         values[~np.isfinite(values)] = np.nan
-        if is_binary(self.iv.design):
+        if self._binary:
             values[3:] = np.nan
         return values
 

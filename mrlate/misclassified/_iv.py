@@ -5,7 +5,6 @@ from itertools import compress
 
 import numpy as np
 
-from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.design import _checks
 from mrlate.design._design import Design
@@ -62,13 +61,8 @@ class IV:
         equations = [Equation(0, [1], z), Equation(0, z, z), Equation(1, z, z)]
         self._system = LinearSystem(net.copy(order="F"), equations, projection)
         theta, first_stage = self._system.values[0], self._system.values[-len(z) :]
-        if np.isnan(theta):
-            raise EstimationError(
-                f"The instruments ({', '.join(self.instruments)}) do not move the treatment "
-                f"{design.treatment.names[0]!r} at all, so the effect is not identified."
-            )
-        self.shares = np.ones(design.nobs) if weights is None else weights.copy()
-        self.shares /= self.shares.sum()
+        _checks.require_first_stage(theta, self.instruments, design.treatment.names[0])
+        self.shares = design.shares
         centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
         adjusted = theta * centred_t + error if self.n_params > 2 else net[:, 0]
         self.scale = float(np.sqrt(self.shares @ adjusted**2))

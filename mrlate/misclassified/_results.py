@@ -1,5 +1,6 @@
 """The results of MisclassifiedIV."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -128,8 +129,8 @@ class MisclassifiedIVResults(Results):
         nondifferential = require_flag("nondifferential", nondifferential)
         table, confidence = self._bounds(nondifferential), None
         if self._fit.test is not None:
-            scheme = "bounds" if nondifferential else "first_stage"
-            confidence = ConfidenceSet._between(self._fit.robust_intervals(level, scheme)[0], level)
+            test = replace(self._fit.test, identify="bounds" if nondifferential else "first_stage")
+            confidence = ConfidenceSet._between(self._fit.effect_interval(level, test)[0], level)
         assumptions = [
             "The effect is the same for everyone, and the instrument is valid.",
             "The rates do not vary with the instrument or the controls, and sum to less than 1.",

@@ -48,8 +48,7 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     logs = np.log(design.extras["expenditure"])
     require_slopes(design, basis, logs)
     notes = [*design.notes, *basis.notes, *budget_notes(design, basis, logs)]
-    weights = np.ones(design.nobs) if design.weights is None else design.weights
-    weights = weights / weights.sum()
+    weights = design.shares
     # Work in units that are the same for fractions and percentages, and for any currency.
     scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
     curves = Curves(budget / scale, logs - centre, basis.values, weights)
