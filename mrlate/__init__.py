@@ -4,11 +4,11 @@ The public interface is what this module, `mrlate.simulate` and `mrlate.datasets
 ``__all__``. Every other module is internal.
 """
 
-from mrlate import datasets, simulate
-from mrlate._bootstrap import BootstrapResults, bootstrap
+from mrlate import _format_1, datasets, simulate
 from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError, MRLATEWarning
-from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
-from mrlate.design._treatment import agreement, recode, threshold
+from mrlate.base._bootstrap import BootstrapResults, bootstrap
+from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.late._bands import BandSensitivity, band_sensitivity
 from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE
@@ -22,6 +22,8 @@ from mrlate.report._coefplot import coefplot
 from mrlate.report._compare import Comparison, compare
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
+
+_format_1.serve()
 
 __version__ = "0.1.0"
 

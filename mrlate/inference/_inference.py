@@ -8,14 +8,14 @@ from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
-from mrlate.design._checks import require_rows
-from mrlate.design._columns import Groups
-from mrlate.design._design import Design
+from mrlate.data._design import Design
+from mrlate.data._rank import require_rows
 from mrlate.inference import _sandwich
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._parallel import in_batches
 from mrlate.inference._resampling import Plan, Refit, Replicator
+from mrlate.linear._groups import Groups
 
 FEW_CLUSTERS = 30
 

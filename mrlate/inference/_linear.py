@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.design._projection import Projection, cross_product, lengths, row_blocks
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._products import VANISHED, Products, resampled_products
+from mrlate.linear._projection import Projection, cross_product, lengths, row_blocks
 
 WEAK_F = 10.0
 

@@ -13,11 +13,11 @@ from scipy.linalg.lapack import dpstrf
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
-from mrlate.design._absorb import Absorber
-from mrlate.design._columns import side_by_side, take_rows
-from mrlate.design._effects import DENSE_LIMIT, dummies
-from mrlate.design._projection import Projection, cross_product, row_blocks
 from mrlate.inference._resampling import Plan
+from mrlate.linear._absorb import Absorber
+from mrlate.linear._effects import DENSE_LIMIT, dummies
+from mrlate.linear._matrices import side_by_side, take_rows
+from mrlate.linear._projection import Projection, cross_product, row_blocks
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
 VANISHED = 1e-11  # A squared length, out of 1 in the full sample, at which a column is gone.

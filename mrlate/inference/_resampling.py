@@ -8,8 +8,8 @@ import numpy as np
 
 from mrlate._errors import MRLATEError
 from mrlate._typing import Floats, Integers
-from mrlate.design._columns import Groups
 from mrlate.inference._parallel import generator
+from mrlate.linear._groups import Groups
 
 
 @dataclass(frozen=True)

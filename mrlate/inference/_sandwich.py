@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import matmul_toeplitz
 
 from mrlate._typing import Floats
-from mrlate.design._columns import Groups
+from mrlate.linear._groups import Groups
 
 # For each kernel, Newey and West's (1994) order, constant, and exponent of the pilot lag.
 KERNELS = {

@@ -4,7 +4,7 @@ import numpy as np
 
 from mrlate._errors import MRLATEError, warn
 from mrlate._typing import Mask
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import Equation

@@ -12,7 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._inference import Inference
 from mrlate.late._equations import Workspace, products

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate.design._columns import Columns
-from mrlate.design._design import Design
+from mrlate.data._columns import Columns
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.late import _interacted

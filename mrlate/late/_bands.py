@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, quietly, require_number, warn
-from mrlate.design import _checks
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._formula import parse_formula, parse_modifiers
-from mrlate.design._frame import Frame
-from mrlate.design._source import Source
-from mrlate.design._treatment import band_ends, threshold
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.data._treatment import band_ends, threshold
+from mrlate.formula import _rules
+from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
 from mrlate.late._results import MRLATEResults
@@ -66,8 +66,8 @@ def band_sensitivity(
     BandSensitivity
     """
     parsed = parse_formula(formula)
-    _checks.require_shape(parsed, "band_sensitivity", "y ~ x + [score ~ z]")
-    _checks.require_instruments(parsed, "band_sensitivity")
+    _rules.require_shape(parsed, "band_sensitivity", "y ~ x + [score ~ z]")
+    _rules.require_instruments(parsed, "band_sensitivity")
     if interact is not None:
         parsed = replace(parsed, modifiers=parse_modifiers(interact))
     listed = list(bands) if isinstance(bands, Iterable) else [bands]

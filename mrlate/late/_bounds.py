@@ -8,7 +8,7 @@ import numpy as np
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.late._equations import Workspace, indicators, products

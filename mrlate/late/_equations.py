@@ -7,12 +7,12 @@ import numpy as np
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._projection import Projection, mean
+from mrlate.data import _rank
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import Equation, LinearSystem
+from mrlate.linear._projection import Projection, mean
 
 SIDES = ("treated", "untreated")
 DIFFERENCE = np.array([[1.0, -1.0]])
@@ -45,7 +45,7 @@ class Workspace:
         """Partial the controls, and any modifiers, out of all columns in one pass."""
         controls = design.controls.joined(design.modifiers) if design.modifiers else design.controls
         projection = Projection(controls.values, design.weights, design.effects)
-        _checks.require_rows(design.nobs, projection.rank + design.absorbed_parameters + 1)
+        _rank.require_rows(design.nobs, projection.rank + design.absorbed_parameters + 1)
         states, given = indicators(design), len(design.instruments)
         net = projection.residuals(*states, design.instruments.values, *extra)
         names = design.treatment.names
@@ -56,14 +56,14 @@ class Workspace:
                     f"The treatment {name!r} has no variation: no row in use is known to be "
                     f"{SIDES[side]}. MR-LATE needs some of each; check the column's coding."
                 )
-            _checks.refuse_spanned(projection, state.astype(float), net[:, side], "treatment", name)
-        usable, notes = _checks.usable_instruments(
+            _rank.refuse_spanned(projection, state.astype(float), net[:, side], "treatment", name)
+        usable, notes = _rank.usable_instruments(
             projection, design.instruments, net[:, 2 : 2 + given]
         )
         if not usable.all():
             net = np.asfortranarray(np.delete(net, 2 + np.flatnonzero(~usable), axis=1))
         kept = projection.kept[: len(design.controls)]
-        notes = _checks.collinearity_notes("controls", design.controls, kept) + notes
+        notes = _rank.collinearity_notes("controls", design.controls, kept) + notes
         return cls(
             design, projection, net, tuple(compress(design.instruments.names, usable)), notes
         )
@@ -97,7 +97,7 @@ class Workspace:
     def require_identified(self, values: Floats) -> None:
         """Refuse a first stage that is exactly zero."""
         where = " for some values of the terms in interact=" if self.design.modifiers else ""
-        _checks.require_first_stage(values, self.instruments, self.design.treatment.names[0], where)
+        _rank.require_first_stage(values, self.instruments, self.design.treatment.names[0], where)
 
 
 def products(design: Design, outcomes: Floats) -> list[Floats]:

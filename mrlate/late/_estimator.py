@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._projection import cross_product, mean
+from mrlate.data import _rank
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F, f_statistic, weakness
 from mrlate.late import _interacted
 from mrlate.late._equations import DIFFERENCE, Workspace, products
+from mrlate.linear._projection import cross_product, mean
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class LateFit:
 def estimate(design: Design, inference: Inference) -> LateFit:
     """Fit MR-LATE."""
     outcome = design.outcome.values
-    _checks.require_variation(outcome[:, 0], "outcome", design.outcome.names[0])
+    _rank.require_variation(outcome[:, 0], "outcome", design.outcome.names[0])
     space = Workspace.of(design, *([] if design.modifiers else products(design, outcome)))
     notes = [*design.notes, *space.notes, *_same_sign(space)]
     n_instruments, width = len(space.instruments), 1 + len(design.modifiers)

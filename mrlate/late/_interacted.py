@@ -10,9 +10,13 @@ import numpy as np
 
 from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.design._columns import side_by_side
-from mrlate.design._design import Design
-from mrlate.design._projection import (
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.inference._linear import Equation, LinearSystem, solve
+from mrlate.late._equations import Workspace, indicators, products
+from mrlate.linear._matrices import side_by_side
+from mrlate.linear._projection import (
     ROUNDING,
     SPANNED,
     Projection,
@@ -22,10 +26,6 @@ from mrlate.design._projection import (
     mean,
     weighted,
 )
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
-from mrlate.inference._linear import Equation, LinearSystem, solve
-from mrlate.late._equations import Workspace, indicators, products
 
 
 class System:

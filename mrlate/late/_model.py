@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from mrlate._model import Model
-from mrlate.design import _checks
-from mrlate.design._arrays import from_arrays
-from mrlate.design._design import Design
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._formula import Formula, parse_formula, parse_modifiers
-from mrlate.design._frame import Frame
-from mrlate.design._source import Source
+from mrlate.base._model import Model
+from mrlate.data._arrays import from_arrays
+from mrlate.data._design import Design
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
 from mrlate.late._results import MRLATEResults
 
@@ -100,6 +100,6 @@ class MRLATE(Model[MRLATEResults]):
 
 def checked(formula: Formula) -> Formula:
     """Require the parts that MR-LATE needs."""
-    _checks.require_shape(formula, "MRLATE", "y ~ x + [d ~ z]", treatments=(1, 2))
-    _checks.require_instruments(formula, "MRLATE")
+    _rules.require_shape(formula, "MRLATE", "y ~ x + [d ~ z]", treatments=(1, 2))
+    _rules.require_instruments(formula, "MRLATE")
     return formula

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag, require_number
-from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
-from mrlate._model_info import ModelInfo
-from mrlate._results import Results, tidy
-from mrlate.design._design import Design
+from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._results import Results, tidy
+from mrlate.data._design import Design
 from mrlate.inference._estimate import tail_probability
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic

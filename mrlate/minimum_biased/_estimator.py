@@ -7,12 +7,12 @@ from scipy import special
 
 from mrlate._errors import EstimationError, InputError, listing
 from mrlate._typing import Floats, Mask
-from mrlate.design import _checks
-from mrlate.design._basis import Basis
-from mrlate.design._design import Design
-from mrlate.design._projection import mean
+from mrlate.data import _rank
+from mrlate.data._basis import Basis
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
+from mrlate.linear._projection import mean
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._probit import SeparationError
 from mrlate.minimum_biased._steps import Problem, Settings, Steps
@@ -38,14 +38,14 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Minimu
     """Fit MinimumBiased."""
     outcome, treatment = design.outcome.values[:, 0], design.treatment.values[:, 0]
     name, weights = design.treatment.names[0], design.weights
-    _checks.require_variation(outcome, "outcome", design.outcome.names[0])
-    _checks.require_variation(treatment, "treatment", name)
+    _rank.require_variation(outcome, "outcome", design.outcome.names[0])
+    _rank.require_variation(treatment, "treatment", name)
     regressors = predictors = Basis(design.controls, weights)
     if design.instruments:
         predictors = Basis(design.controls.joined(design.instruments), weights)
-    _checks.require_rows(design.nobs, len(predictors.names) + 3)
+    _rank.require_rows(design.nobs, len(predictors.names) + 3)
     net = regressors.projection.residuals(treatment)[:, 0]
-    _checks.refuse_spanned(regressors.projection, treatment, net, "treatment", name)
+    _rank.refuse_spanned(regressors.projection, treatment, net, "treatment", name)
     problem = Problem(
         settings,
         outcome - mean(outcome, weights),

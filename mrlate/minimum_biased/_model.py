@@ -5,15 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number
-from mrlate._model import Model
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._formula import parse_formula
-from mrlate.design._formulaic import Term
-from mrlate.design._frame import Frame
-from mrlate.design._source import Source
-from mrlate.design._syntax import Code
+from mrlate.base._model import Model
+from mrlate.data._design import Design
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._formulaic import Term
+from mrlate.formula._grammar import parse_formula
+from mrlate.formula._syntax import Code
 from mrlate.inference._inference import Inference
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._results import MinimumBiasedResults
@@ -97,8 +97,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             window=None if window is None else _read_window(window),
         )
         parsed = parse_formula(formula)
-        _checks.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
-        _checks.refuse_effects(parsed, "a probit")
+        _rules.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
+        _rules.refuse_effects(parsed, "a probit")
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
         model = cls._from_source(source)

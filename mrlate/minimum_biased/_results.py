@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mrlate._errors import require_choice, require_flag
-from mrlate._model_info import ModelInfo
-from mrlate._results import Results, tidy
-from mrlate.design._design import Design
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._results import Results, tidy
+from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.minimum_biased import _estimator, _plots

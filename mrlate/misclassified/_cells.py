@@ -8,7 +8,8 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.design._columns import Columns, Groups
+from mrlate.data._columns import Columns
+from mrlate.linear._groups import Groups
 
 MAX_LEVELS = 20
 

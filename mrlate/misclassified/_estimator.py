@@ -6,11 +6,11 @@ import numpy as np
 
 from mrlate._errors import counted
 from mrlate._typing import Floats
-from mrlate.design._columns import Groups
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import weakness
+from mrlate.linear._groups import Groups
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._gmm import GMM

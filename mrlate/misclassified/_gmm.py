@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from mrlate._typing import Floats, Integers
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.misclassified import _equalities

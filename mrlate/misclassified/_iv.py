@@ -6,12 +6,12 @@ from itertools import compress
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._projection import Projection, mean
+from mrlate.data import _rank
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import Equation, LinearSystem
+from mrlate.linear._projection import Projection, mean
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,15 @@ class IV:
     def __init__(self, design: Design) -> None:
         self.design, weights = design, design.weights
         outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
-        _checks.require_variation(outcome, "outcome", design.outcome.names[0])
+        _rank.require_variation(outcome, "outcome", design.outcome.names[0])
         self.projection = projection = Projection(design.controls.values, weights, design.effects)
         self.n_params = projection.rank + design.absorbed_parameters + 1
-        _checks.require_rows(design.nobs, self.n_params)
+        _rank.require_rows(design.nobs, self.n_params)
         net = projection.residuals(outcome, self.t, design.instruments.values)
-        _checks.refuse_spanned(projection, outcome, net[:, 0], "outcome", design.outcome.names[0])
-        _checks.refuse_spanned(
-            projection, self.t, net[:, 1], "treatment", design.treatment.names[0]
-        )
-        usable, notes = _checks.usable_instruments(projection, design.instruments, net[:, 2:])
-        self.notes = _checks.collinearity_notes("controls", design.controls, projection.kept)
+        _rank.refuse_spanned(projection, outcome, net[:, 0], "outcome", design.outcome.names[0])
+        _rank.refuse_spanned(projection, self.t, net[:, 1], "treatment", design.treatment.names[0])
+        usable, notes = _rank.usable_instruments(projection, design.instruments, net[:, 2:])
+        self.notes = _rank.collinearity_notes("controls", design.controls, projection.kept)
         self.notes += notes
         self.instruments = tuple(compress(design.instruments.names, usable))
         net = net[:, np.append([True, True], usable)]
@@ -61,7 +59,7 @@ class IV:
         equations = [Equation(0, [1], z), Equation(0, z, z), Equation(1, z, z)]
         self._system = LinearSystem(net.copy(order="F"), equations, projection)
         theta, first_stage = self._system.values[0], self._system.values[-len(z) :]
-        _checks.require_first_stage(theta, self.instruments, design.treatment.names[0])
+        _rank.require_first_stage(theta, self.instruments, design.treatment.names[0])
         self.shares = design.shares
         centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
         adjusted = theta * centred_t + error if self.n_params > 2 else net[:, 0]

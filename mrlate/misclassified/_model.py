@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import InputError, require_choice, require_count, require_number
-from mrlate._model import Model
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._formula import parse_formula
-from mrlate.design._frame import Frame
-from mrlate.design._source import Source
+from mrlate.base._model import Model
+from mrlate.data import _rank
+from mrlate.data._design import Design
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._grammar import parse_formula
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_seed
 from mrlate.misclassified._estimator import Settings
@@ -75,14 +76,14 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             require_choice("identify", identify, SCHEMES), require_choice("rates", rates, RATES)
         )
         parsed = parse_formula(formula)
-        _checks.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
-        _checks.require_instruments(parsed, "MisclassifiedIV")
+        _rules.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
+        _rules.require_instruments(parsed, "MisclassifiedIV")
         source = Source(
             parsed, Frame(data), caller_scope(), weights, drop_singletons=drop_singletons
         )
         model = cls._from_source(source)
         outcome = model._design.outcome
-        _checks.require_variation(outcome.values[:, 0], "outcome", outcome.names[0])
+        _rank.require_variation(outcome.values[:, 0], "outcome", outcome.names[0])
         if identify == "moments" and is_binary(model._design):
             raise InputError(
                 f"The outcome {outcome.names[0]!r} is binary, so its mean fixes its higher "

@@ -21,9 +21,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mrlate._typing import Floats, Integers
-from mrlate.design._columns import side_by_side
-from mrlate.design._effects import dummies
 from mrlate.inference._inference import Inference
+from mrlate.linear._effects import dummies
+from mrlate.linear._matrices import side_by_side
 from mrlate.misclassified._cells import Cells
 from mrlate.misclassified._iv import IV, Moment
 

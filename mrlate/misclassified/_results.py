@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number
-from mrlate._findings import Bounds, ConfidenceSet, HypothesisTest
-from mrlate._model_info import ModelInfo
-from mrlate._results import Results, tidy
 from mrlate._typing import Floats
-from mrlate.design._design import Design
+from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._results import Results, tidy
+from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import counted
-from mrlate.design._design import Sample
+from mrlate.data._design import Sample
 from mrlate.report._formats import Row, Table
 from mrlate.report._numbers import decimals, number, probability
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.design import _checks
-from mrlate.design._basis import Basis
-from mrlate.design._design import Design
-from mrlate.design._projection import cross_product
+from mrlate.data import _rank
+from mrlate.data._basis import Basis
+from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
+from mrlate.linear._projection import cross_product
 from mrlate.shares._curves import Curves, Point
 from mrlate.shares._flatness import flatness_notes, linear_slopes
 from mrlate.shares._plausibility import budget_notes, outside_notes, require_slopes
@@ -44,7 +44,7 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     """Fit ResourceShares."""
     basis, budget = Basis(design.controls, design.weights), design.outcome.values
     members, width = budget.shape[1], len(basis.names)
-    _checks.require_rows(design.nobs, 2 * width + members)
+    _rank.require_rows(design.nobs, 2 * width + members)
     logs = np.log(design.extras["expenditure"])
     require_slopes(design, basis, logs)
     notes = [*design.notes, *basis.notes, *budget_notes(design, basis, logs)]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.design._projection import Projection
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F, Equation, LinearSystem, f_statistic
+from mrlate.linear._projection import Projection
 
 
 def linear_slopes(

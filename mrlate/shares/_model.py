@@ -3,13 +3,13 @@
 from typing import Any
 
 from mrlate._errors import FormulaError, InputError, counted
-from mrlate._model import Model
-from mrlate.design import _checks
-from mrlate.design._design import Design
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._formula import parse_formula
-from mrlate.design._frame import Frame
-from mrlate.design._source import Source
+from mrlate.base._model import Model
+from mrlate.data._design import Design
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._grammar import parse_formula
 from mrlate.inference._inference import Inference
 from mrlate.shares._results import ResourceSharesResults
 
@@ -59,7 +59,7 @@ class ResourceShares(Model[ResourceSharesResults]):
                 "ResourceShares takes two or more budget shares and no treatment, as in "
                 f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
             )
-        _checks.refuse_effects(parsed, "nonlinear Engel curves")
+        _rules.refuse_effects(parsed, "nonlinear Engel curves")
         extras = {"expenditure": expenditure}
         model = cls._from_source(
             Source(parsed, Frame(data), caller_scope(), weights, extras, predicts=True)

@@ -2,18 +2,18 @@
 
 from mrlate._errors import InputError, counted, listing
 from mrlate._typing import Floats, Mask
-from mrlate.design import _checks
-from mrlate.design._basis import Basis
-from mrlate.design._design import Design
-from mrlate.design._projection import SPANNED, independent_columns, lengths
+from mrlate.data import _rank
+from mrlate.data._basis import Basis
+from mrlate.data._design import Design
+from mrlate.linear._projection import SPANNED, independent_columns, lengths
 
 
 def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
     """Refuse expenditure that does not vary apart from the covariates."""
-    _checks.require_variation(design.extras["expenditure"], "argument", "expenditure")
+    _rank.require_variation(design.extras["expenditure"], "argument", "expenditure")
     projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
     net = projection.residuals(products)
-    _checks.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
+    _rank.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
     kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))[0]
     if not kept.all():
         raise InputError(
@@ -27,7 +27,7 @@ def budget_notes(design: Design, basis: Basis, logs: Floats) -> list[str]:
     outcome, weights = design.outcome, design.weights
     net = basis.projection.residuals(logs, outcome.values)
     for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
-        _checks.refuse_spanned(basis.projection, before, after, "budget share", name)
+        _rank.refuse_spanned(basis.projection, before, after, "budget share", name)
     kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0][1:]
     if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
         raise InputError(

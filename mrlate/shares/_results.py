@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import warn
-from mrlate._findings import HypothesisTest
-from mrlate._model_info import ModelInfo
-from mrlate._results import Results, tidy
-from mrlate.design._coding import Coding
-from mrlate.design._design import Design, Sample
-from mrlate.design._evaluate import caller_scope
-from mrlate.design._frame import Frame
-from mrlate.design._projection import mean
+from mrlate.base._findings import HypothesisTest
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._results import Results, tidy
+from mrlate.data._coding import Coding
+from mrlate.data._design import Design, Sample
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame
 from mrlate.inference._inference import Inference
+from mrlate.linear._projection import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability
 from mrlate.shares import _estimator

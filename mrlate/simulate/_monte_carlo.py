@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._bootstrap import as_series
 from mrlate._errors import InputError, MRLATEError, listing, quietly, require_count
+from mrlate.base._bootstrap import as_series
 from mrlate.inference._options import read_level, read_n_jobs, read_seed
 from mrlate.inference._parallel import generator, in_batches
 from mrlate.report._peers import confidence_intervals

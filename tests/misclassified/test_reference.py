@@ -14,7 +14,7 @@ from tests.helpers import quiet
 from tests.misclassified import designs
 from tests.misclassified.designs import fit
 
-SAMPLE = pd.read_csv(Path(__file__).parents[1] / "data" / "misclassified_sample.csv")
+SAMPLE = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "misclassified_sample.csv")
 FORMULA = "y ~ [t ~ z]"
 
 

@@ -26,7 +26,7 @@ TABLE_2 = {  # The mean and standard deviation of 200 replications.
 
 def bias_tables():
     """Ours and the paper's, each indexed by panel and p1b, with a column for each p0a."""
-    path = Path(__file__).parents[1] / "data" / "calvi_lewbel_tommasi.csv"
+    path = Path(__file__).parents[1] / "fixtures" / "calvi_lewbel_tommasi.csv"
     paper = pd.read_csv(path, index_col=["table", "right", "p1b"])
     bias = pd.concat(asymptotic_bias(p1a=p, p0b=p, p0a=RATES, p1b=RATES) for p in (0.9, 0.8, 0.7))
     bias = bias.reset_index().pivot(index=["p1a", "p1b"], columns="p0a")

@@ -38,7 +38,7 @@ def _column(table, column, reps, first_seed):
 
 
 def minimum_biased_tables(reps=500):
-    path = Path(__file__).parents[1] / "data" / "millimet_tchernis.csv"
+    path = Path(__file__).parents[1] / "fixtures" / "millimet_tchernis.csv"
     paper, digest, apart = pd.read_csv(path, index_col=[0, 1]), [], []
     for table, theirs in paper.groupby(level="table"):
         theirs, cells = theirs.droplevel("table"), {}

@@ -44,7 +44,7 @@ def _against(draws, paper, table):
 
 
 def misclassified_tables(reps=1000):
-    path = Path(__file__).parents[1] / "data" / "ditraglia_garcia_jimeno.csv"
+    path = Path(__file__).parents[1] / "fixtures" / "ditraglia_garcia_jimeno.csv"
     paper, tables, default = pd.read_csv(path, index_col=[0, 1, 2]), [], []
     for number, (alpha0, alpha1, effect) in enumerate(CELLS):
 

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import MRLATEError, _results, simulate
+from mrlate import MRLATEError, simulate
+from mrlate.base import _results
 from tests.examples import one_of_each
 
-FIXTURES = sorted((Path(__file__).parent / "data").glob("results_format_*.pickle.gz"))
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("results_format_*.pickle.gz"))
 NEW_SURVEY = simulate.linked_surveys(1, 5, seed=0)[1].assign(
     age=[0.2, 0.25, 0.3, 0.35, 0.4], religion=["Hindu", "other"] * 2 + ["Hindu"]
 )

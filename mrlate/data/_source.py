@@ -9,18 +9,21 @@ import numpy as np
 
 from mrlate._errors import InputError, counted, listing, require_flag
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.design import _checks
-from mrlate.design._coding import Coding, numbers_of, require_finite
-from mrlate.design._columns import Columns, Groups, side_by_side
-from mrlate.design._design import Design, Sample
-from mrlate.design._effects import Effect, singletons
-from mrlate.design._evaluate import Variable, evaluate
-from mrlate.design._formula import Formula, term_name
-from mrlate.design._formulaic import Factor, Term
-from mrlate.design._frame import Frame
-from mrlate.design._groups import group_codes, read_clusters
-from mrlate.design._syntax import Code
-from mrlate.design._types import as_binary, as_numbers
+from mrlate.data import _rank
+from mrlate.data._coding import Coding, numbers_of, require_finite
+from mrlate.data._columns import Columns
+from mrlate.data._design import Design, Sample
+from mrlate.data._evaluate import Variable, evaluate
+from mrlate.data._frame import Frame
+from mrlate.data._groups import group_codes, read_clusters
+from mrlate.data._types import as_binary, as_numbers
+from mrlate.formula import _rules
+from mrlate.formula._formulaic import Factor, Term
+from mrlate.formula._grammar import Formula, term_name
+from mrlate.formula._syntax import Code
+from mrlate.linear._effects import Effect, singletons
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Source:
 
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
-        _checks.refuse_reuse(self.formula)
+        _rules.refuse_reuse(self.formula)
         codes = [Code(factor) for _, factor in self.formula.factors()]
         names = {name for code in codes for name in code.variables if name not in self.frame}
         names = names.union(*(code.functions for code in codes))
@@ -97,7 +100,7 @@ class _Builder:
         controls = coding.columns(self.variables, rows)
         if not formula.intercept:
             optional = source.add_intercept or bool(formula.effects)
-            controls = _checks.without_constant(controls, optional)
+            controls = _rank.without_constant(controls, optional)
         extras = {role: require_finite(values[rows], role) for role, values in self.extras.items()}
         return Design(
             formula=formula.text,

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from mrlate._typing import Floats, Mask
-from mrlate.design._absorb import Absorber
-from mrlate.design._columns import side_by_side
-from mrlate.design._effects import Effect
+from mrlate.linear._absorb import Absorber
+from mrlate.linear._effects import Effect
+from mrlate.linear._matrices import side_by_side
 
 # Each limit is the share of a column's length that remains, so none depends on units.
 ROUNDING = 1e-13  # After centring: less than this, and the column is a constant.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mrlate._errors import FormulaError
-from mrlate.design._formulaic import Factor, explained, without_backticks
+from mrlate.formula._formulaic import Factor, explained, without_backticks
 
 TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}

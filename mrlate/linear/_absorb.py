@@ -7,7 +7,7 @@ import within
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
-from mrlate.design._effects import Effect
+from mrlate.linear._effects import Effect
 
 TOLERANCE = 1e-12
 MAX_ITERATIONS = 10_000

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Integers
-from mrlate.design._frame import Frame, split_columns
-from mrlate.design._types import factorize, refuse_lookalikes, sorted_labels
+from mrlate.data._frame import Frame, split_columns
+from mrlate.data._types import factorize, refuse_lookalikes, sorted_labels
 
 
 def group_codes(column: pd.Series) -> Integers:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mrlate.design._design import Design
+from mrlate.data._design import Design
 from mrlate.report import _layout
 
 

@@ -1,4 +1,4 @@
-"""Refuse formulas and columns from which no effect can be learned, naming the culprit."""
+"""Refuse columns from which no effect can be learned, naming the culprit."""
 
 from collections.abc import Collection
 from itertools import compress
@@ -7,72 +7,14 @@ import numpy as np
 
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._typing import Floats, Mask
-from mrlate.design._columns import Columns
-from mrlate.design._formula import Formula, term_name
-from mrlate.design._projection import (
+from mrlate.data._columns import Columns
+from mrlate.linear._projection import (
     SPANNED,
     Projection,
     cross_product,
     independent_columns,
     lengths,
 )
-from mrlate.design._syntax import Code
-
-
-def require_shape(
-    formula: Formula, model: str, example: str, treatments: Collection[int] = (1,)
-) -> None:
-    """Require one outcome, and a treatment with one of the given numbers of terms."""
-    if len(formula.outcome) != 1:
-        raise FormulaError(
-            f"{model} takes one outcome, and {formula.text!r} has {len(formula.outcome)}. "
-            "For arithmetic on columns, use I(), as in I(a + b)."
-        )
-    if len(formula.treatment) not in treatments:
-        found = listing(map(term_name, formula.treatment)) or "none"
-        raise FormulaError(
-            f"{model} takes a treatment of {' or '.join(map(str, treatments))} column(s), as in "
-            f"{example!r}; {formula.text!r} has {found}."
-        )
-
-
-def require_instruments(formula: Formula, model: str) -> None:
-    """Require at least one instrument."""
-    if not formula.instruments:
-        raise FormulaError(
-            f"{model} needs an instrument after the treatment's '~'. "
-            "If there is none, see MinimumBiased."
-        )
-
-
-def refuse_effects(formula: Formula, reason: str) -> None:
-    """Refuse absorbed effects, for a model that is not linear."""
-    if formula.effects:
-        dummies = (":".join(f"C({f.text})" for f in effect.factors) for effect in formula.effects)
-        raise FormulaError(
-            f"Fixed effects cannot be absorbed in {reason}. If they have few levels, add them to "
-            f"the other terms: {' + '.join(dummies)}."
-        )
-
-
-def refuse_reuse(formula: Formula) -> None:
-    """Refuse the treatment, or the outcome, in another role. What it is built from may recur."""
-    codes = [(role, Code(factor)) for role, factor in formula.factors()]
-    treatments = [Code(term[0]) for term in formula.treatment if len(term) == 1]
-    for role, code in codes:
-        if role in ("outcome", "treatment"):
-            continue
-        for treatment in treatments:
-            if code.contains(treatment) and not code.shifts:
-                raise FormulaError(
-                    f"The treatment {treatment.factor.text!r} appears in the {role} "
-                    f"{code.factor.text!r}, which must be exogenous. Remove it there; for an "
-                    "effect that varies with covariates, use interact=."
-                )
-        if (code.factor,) in formula.outcome:
-            raise FormulaError(
-                f"The outcome {code.factor.text!r} is also used as {role}. Remove it there."
-            )
 
 
 def without_constant(controls: Columns, optional: bool) -> Columns:

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
-from mrlate._results import Results
-from mrlate.design._design import Design
-from mrlate.design._source import Source
+from mrlate.base._results import Results
+from mrlate.data._design import Design
+from mrlate.data._source import Source
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import KINDS, read_options
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing, require_number, warn
 from mrlate._typing import Floats, Mask
-from mrlate.design._frame import Frame, split_columns
-from mrlate.design._types import (
+from mrlate.data._frame import Frame, split_columns
+from mrlate.data._types import (
     as_binary,
     as_numbers,
     factorize,

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, counted, listing, quietly
-from mrlate._model_info import ModelInfo
-from mrlate._results import Results
 from mrlate._typing import Floats, Integers
-from mrlate.design._columns import Groups
-from mrlate.design._design import Sample
-from mrlate.design._frame import Frame
-from mrlate.design._groups import read_clusters
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._results import Results
+from mrlate.data._design import Sample
+from mrlate.data._frame import Frame
+from mrlate.data._groups import read_clusters
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
 from mrlate.inference._parallel import generator
 from mrlate.inference._resampling import Plan
+from mrlate.linear._groups import Groups
 
 
 class BootstrapResults(Results):

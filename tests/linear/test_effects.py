@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrlate import MRLATE, EstimationError, MRLATEWarning
-from mrlate.design import _absorb
+from mrlate.linear import _absorb
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
 

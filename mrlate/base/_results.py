@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, require_choice, warn
-from mrlate._findings import HypothesisTest
-from mrlate._model_info import ModelInfo
-from mrlate.design._design import Sample
-from mrlate.design._formulaic import linear_constraints
+from mrlate.base._findings import HypothesisTest
+from mrlate.base._model_info import ModelInfo
+from mrlate.data._design import Sample
+from mrlate.formula._formulaic import linear_constraints
 from mrlate.inference._estimate import Estimate, tail_probability
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level

@@ -14,12 +14,9 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, listing, suggestion
 from mrlate._typing import Mask
-from mrlate.design import _formulaic
-from mrlate.design._formulaic import Factor, explained
-from mrlate.design._frame import Frame, split_columns
-from mrlate.design._syntax import FILLS, SHIFTS, TESTS, Code
-from mrlate.design._treatment import agreement, recode, threshold
-from mrlate.design._types import (
+from mrlate.data._frame import Frame, split_columns
+from mrlate.data._treatment import agreement, recode, threshold
+from mrlate.data._types import (
     exact_labels,
     factorize,
     is_numeric,
@@ -27,6 +24,9 @@ from mrlate.design._types import (
     refuse_numbers_in_text,
     widen,
 )
+from mrlate.formula import _formulaic
+from mrlate.formula._formulaic import Factor, explained
+from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code
 
 
 @dataclass(frozen=True)

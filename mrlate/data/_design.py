@@ -8,9 +8,10 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
-from mrlate.design._coding import Coding
-from mrlate.design._columns import Columns, Groups
-from mrlate.design._effects import Effect, absorbed_parameters, singletons
+from mrlate.data._coding import Coding
+from mrlate.data._columns import Columns
+from mrlate.linear._effects import Effect, absorbed_parameters, singletons
+from mrlate.linear._groups import Groups
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mrlate._errors import FormulaError
-from mrlate.design._formulaic import Factor, Term, marks, parse_terms
+from mrlate.formula._formulaic import Factor, Term, marks, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
 _BLOCK = Factor("__treatment_block__")

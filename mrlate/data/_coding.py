@@ -14,14 +14,10 @@ import pandas as pd
 
 from mrlate._errors import InputError, counted, listing, plain
 from mrlate._typing import Floats, Mask
-from mrlate.design import _formulaic
-from mrlate.design._columns import Columns
-from mrlate.design._evaluate import Variable, evaluate
-from mrlate.design._formula import term_name
-from mrlate.design._formulaic import Factor, Term, explained
-from mrlate.design._frame import Frame
-from mrlate.design._syntax import Code
-from mrlate.design._types import (
+from mrlate.data._columns import Columns
+from mrlate.data._evaluate import Variable, evaluate
+from mrlate.data._frame import Frame
+from mrlate.data._types import (
     as_numbers,
     factorize,
     is_numeric,
@@ -30,6 +26,10 @@ from mrlate.design._types import (
     refuse_numbers_in_text,
     sorted_labels,
 )
+from mrlate.formula import _formulaic
+from mrlate.formula._formulaic import Factor, Term, explained
+from mrlate.formula._grammar import term_name
+from mrlate.formula._syntax import Code
 
 MAX_COLUMNS = 1000
 

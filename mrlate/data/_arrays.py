@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from mrlate._errors import InputError
-from mrlate.design._formula import Formula
-from mrlate.design._formulaic import Factor, Term
-from mrlate.design._frame import Frame, split_columns
+from mrlate.data._frame import Frame, split_columns
+from mrlate.formula._formulaic import Factor, Term
+from mrlate.formula._grammar import Formula
 
 
 def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tuple[Formula, Frame]:

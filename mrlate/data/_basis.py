@@ -3,9 +3,9 @@
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.design._checks import collinearity_notes
-from mrlate.design._columns import Columns
-from mrlate.design._projection import Projection, lengths, mean
+from mrlate.data._columns import Columns
+from mrlate.data._rank import collinearity_notes
+from mrlate.linear._projection import Projection, lengths, mean
 
 
 class Basis:

@@ -9,7 +9,8 @@ from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.design._columns import Groups, side_by_side, take_rows
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side, take_rows
 
 # Up to this many dummies, their cross-product is small enough to be factorised as it is.
 DENSE_LIMIT = 1500

@@ -1,0 +1,1 @@
+"""Internal: what all models and results share, and the stored format."""

@@ -1,1 +1,0 @@
-"""Internal: from a formula and a frame to checked arrays on one set of rows."""

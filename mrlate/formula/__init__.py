@@ -1,0 +1,1 @@
+"""Internal: a formula's text, cut into roles and terms. It sees no data."""

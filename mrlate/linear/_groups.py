@@ -1,0 +1,47 @@
+"""Partitions of the rows, and sums by group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.linear._matrices import side_by_side
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of the rows, numbered from 0 to ``count - 1`` with no number unused."""
+
+    name: str
+    codes: Integers
+    count: int
+
+    @classmethod
+    def from_codes(cls, name: str, codes: Integers) -> "Groups":
+        """Close the gaps between non-negative codes, keeping their order."""
+        if len(codes) and codes.max() > 4 * len(codes):
+            codes = pd.factorize(codes, sort=True)[0]
+        used = np.bincount(codes) > 0
+        return cls(name, codes if used.all() else (np.cumsum(used) - 1)[codes], int(used.sum()))
+
+    def take(self, rows: Mask) -> "Groups":
+        """The same partition on fewer rows."""
+        return Groups.from_codes(self.name, self.codes[rows])
+
+    def crossed(self, other: "Groups") -> "Groups":
+        """The partition into rows that share a group in both."""
+        codes = self.codes.astype(np.int64) * other.count + other.codes
+        return Groups.from_codes(f"{self.name}:{other.name}", codes)
+
+    def is_nested_in(self, other: "Groups") -> bool:
+        """Whether each of these groups lies within one of the other's."""
+        parent = np.empty(self.count, dtype=other.codes.dtype)
+        parent[self.codes] = other.codes
+        return bool((parent[self.codes] == other.codes).all())
+
+    def sums(self, values: Floats) -> Floats:
+        """Each group's total of a vector, or of every column of a matrix."""
+        if values.ndim == 1:
+            return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
+        return side_by_side([self.sums(column) for column in values.T], self.count)
