@@ -45,6 +45,7 @@ class Model(ABC, Generic[R]):
         reps: int | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
+        checks: bool = True,
         **options: Any,
     ) -> R:
         """Estimate the model. An option that the chosen ``cov_type`` cannot use is an error.
@@ -67,6 +68,9 @@ class Model(ABC, Generic[R]):
             The bootstrap's seed. By default one is chosen; either way it is in the results.
         n_jobs : int, optional
             The number of joblib workers for the draws; -1 for all. It changes no result.
+        checks : bool, default True
+            False skips the model's checks and their warnings, which saves time in a loop. It
+            changes no estimate, and the input is checked all the same.
         **options
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth`` (automatic
             by default) for ``"kernel"``; ``progress`` (True or False) for draws, which by
@@ -78,7 +82,7 @@ class Model(ABC, Generic[R]):
             Of the class that belongs to the model.
         """
         given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
-        return self._fit(*self._prepare(cov_type, clusters, given))
+        return self._fit(*self._prepare(cov_type, clusters, {**given, "checks": checks}))
 
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]

@@ -43,6 +43,8 @@ class Design:
 
     Attributes
     ----------
+    outcome : Columns
+        NaN only where a missing outcome was kept. The treatment is then unknown too.
     controls : Columns
         Without the intercept, which every model has.
     treatment : Columns
@@ -55,6 +57,8 @@ class Design:
         How the controls were coded, for models that predict on new data.
     notes : tuple of str
         What the user must be warned of.
+    unknown_dropped : int
+        How many of the rows that were dropped for a missing outcome have no treatment either.
     """
 
     formula: str
@@ -71,6 +75,7 @@ class Design:
     coding: Coding | None = None
     drop_singletons: bool = True
     notes: tuple[str, ...] = ()
+    unknown_dropped: int = 0
 
     @property
     def nobs(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mrlate._errors import InputError, counted, listing, require_flag
+from mrlate._errors import InputError, counted, listing, require_choice, require_flag
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.data import _rank
 from mrlate.data._coding import Coding, numbers_of, require_finite
@@ -43,6 +43,8 @@ class Source:
         Whether a formula without an intercept gets one, in place of an error.
     predicts : bool
         Whether the design keeps the coding of its controls.
+    missing_outcome : str
+        ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
     """
 
     formula: Formula
@@ -54,9 +56,11 @@ class Source:
     drop_singletons: bool = True
     add_intercept: bool = False
     predicts: bool = False
+    missing_outcome: str = "drop"
 
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
+        require_choice("missing_outcome", self.missing_outcome, ("drop", "keep"))
         _rules.refuse_reuse(self.formula)
         codes = [Code(factor) for _, factor in self.formula.factors()]
         names = {name for code in codes for name in code.variables if name not in self.frame}
@@ -90,7 +94,7 @@ class _Builder:
     def design(self, ways: list[tuple[str, Integers]]) -> Design:
         source, formula = self.source, self.formula
         sample = self._sample(ways)
-        rows = sample.used
+        rows, unknown_dropped = sample.used, self._unknown_dropped()
         if sample.dropped:
             learners = [factor for factor, variable in self.variables.items() if variable.learned]
             self.variables |= {factor: self._evaluate(factor, rows) for factor in learners}
@@ -102,12 +106,15 @@ class _Builder:
             optional = source.add_intercept or bool(formula.effects)
             controls = _rank.without_constant(controls, optional)
         extras = {role: require_finite(values[rows], role) for role, values in self.extras.items()}
+        outcome, treatment = self._outcome(rows), self._treatment(rows)
+        if source.missing_outcome == "keep":
+            treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
         return Design(
             formula=formula.text,
             sample=sample,
-            outcome=self._outcome(rows),
+            outcome=outcome,
             controls=controls,
-            treatment=self._treatment(rows),
+            treatment=treatment,
             instruments=self._coded(formula.instruments, rows),
             modifiers=self._coded(formula.modifiers, rows),
             effects=self._effects(rows),
@@ -116,7 +123,23 @@ class _Builder:
             coding=coding if source.predicts else None,
             drop_singletons=source.drop_singletons,
             notes=tuple(self.notes),
+            unknown_dropped=unknown_dropped,
         )
+
+    def _unknown_dropped(self) -> int:
+        """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
+        outcomes = (self.variables[f].missing for term in self.formula.outcome for f in term)
+        rows = reduce(np.logical_or, outcomes)
+        if self.source.missing_outcome == "keep" or not rows.any():
+            return 0
+        marks = [self.variables[f] for term in self.formula.treatment for f in term]
+        unknown = np.ones(int(rows.sum()), dtype=bool)
+        for mark in marks:
+            unmarked = len(marks) == 2 and np.equal(mark.values[rows], 0).to_numpy().ravel()
+                len(marks) == 2 and mark.values.ndim == 1 and mark.values[rows].isin([0]).to_numpy()
+            )
+            unknown &= mark.missing[rows] | unmarked
+        return int(unknown.sum())
 
     def _evaluate(self, factor: Factor, rows: Mask | None = None) -> Variable:
         return evaluate(factor, self.frame, self.source.scope, rows)
@@ -145,15 +168,12 @@ class _Builder:
             reason = f"missing {role}: {factor.text}"
             if role == "effect":
                 sample = sample.without(self.levels[factor] < 0, reason)
+            elif role == "outcome" and self.source.missing_outcome == "keep":
+                self._note_undefined(factor, sample.used, "Their treatment counts as unknown.")
             elif role != "treatment" or self.source.treatment == "complete":
-                variable = self.variables[factor]
-                lost = 0 if variable.undefined is None else (variable.undefined & sample.used).sum()
-                if lost and role != "treatment":
-                    self.notes.append(
-                        f"{factor.text!r} is undefined in {counted(lost, 'row')} whose inputs "
-                        "are present, as the log of a negative number would be. They were dropped."
-                    )
-                sample = sample.without(variable.missing, reason)
+                if role != "treatment":
+                    self._note_undefined(factor, sample.used, "They were dropped.")
+                sample = sample.without(self.variables[factor].missing, reason)
         for role, values in self.extras.items():
             sample = sample.without(np.isnan(values), f"missing {role}")
         if "weight" in self.extras:
@@ -169,6 +189,14 @@ class _Builder:
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items())
             raise InputError(f"No rows are left to fit the model on. Dropped: {reasons}.")
         return sample
+
+    def _note_undefined(self, factor: Factor, rows: Mask, consequence: str) -> None:
+        undefined = self.variables[factor].undefined
+        if lost := 0 if undefined is None else int((undefined & rows).sum()):
+            self.notes.append(
+                f"{factor.text!r} is undefined in {counted(lost, 'row')} whose inputs are "
+                f"present, as the log of a negative number would be. {consequence}"
+            )
 
     def _groups(self, factors: tuple[Factor, ...], rows: Mask) -> Groups:
         parts = [Groups.from_codes(factor.text, self.levels[factor][rows]) for factor in factors]
@@ -190,8 +218,13 @@ class _Builder:
 
     def _outcome(self, rows: Mask) -> Columns:
         def read(factor: Factor) -> Floats:
-            _one_column(factor, self.variables[factor])
-            return numbers_of(factor, self.variables[factor], rows)
+            variable = self.variables[factor]
+            _one_column(factor, variable)
+            if not (missing := variable.missing[rows]).any():
+                return numbers_of(factor, variable, rows)
+            values = np.full(len(missing), np.nan)
+            values[~missing] = numbers_of(factor, variable, rows & ~variable.missing)
+            return values
 
         terms = self.formula.outcome
         columns = {term_name(term): reduce(np.multiply, map(read, term)) for term in terms}

@@ -4,6 +4,7 @@ import numbers
 import secrets
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,10 @@ _KERNEL_ALIASES = {
 
 @dataclass(frozen=True)
 class Options:
-    """How standard errors are to be computed. ``debiased=None`` leaves it to the design."""
+    """How standard errors are to be computed. ``debiased=None`` leaves it to the design.
+
+    ``checks`` says whether the fit runs the model's checks, and gives their warnings.
+    """
 
     kind: str
     debiased: bool | None = None
@@ -56,6 +60,7 @@ class Options:
     n_jobs: int | None = None
     progress: bool | None = None
     can_jackknife: bool = True
+    checks: bool = True
 
 
 def read_options(
@@ -69,6 +74,7 @@ def read_options(
 ) -> Options:
     """Check the options of one fit. In ``given``, None means that an option was left out."""
     given = {name: value for name, value in given.items() if value is not None}
+    checks = require_flag("checks", given.pop("checks", True))
     if cov_type is None:
         cov_type = "clustered" if "clusters" in given and default == "robust" else default
     spelling = str(cov_type).lower()
@@ -102,6 +108,7 @@ def read_options(
         n_jobs=read_n_jobs(given.get("n_jobs")),
         progress=require_flag("progress", given["progress"]) if "progress" in given else None,
         can_jackknife="jackknife" in kinds,
+        checks=checks,
     )
 
 
@@ -132,7 +139,7 @@ def read_level(either: Any, level: Any = None, alpha: Any = None) -> float:
 
 def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:
     for name in given.keys() - KINDS[kind]:
-        known = {option: None for options in [["cov_type"], *KINDS.values()] for option in options}
+        known = dict.fromkeys(chain(["cov_type", "checks"], *KINDS.values()))
         if name not in known:
             raise InputError(f"fit() has no option {name!r}. {suggestion(name, known)}")
         users = [other for other in kinds if name in KINDS[other]]

@@ -101,6 +101,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         reps: int | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
+        checks: bool = True,
         statistic: str = "invariant",
         grid_step: float = 0.005,
         **options: Any,
@@ -109,7 +110,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
 
         Parameters
         ----------
-        cov_type, clusters, debiased, n_jobs, **options
+        cov_type, clusters, debiased, n_jobs, checks, **options
             As in `MRLATE.fit`. The test of the rates always allows for heteroskedasticity, and
             for the clusters or kernel if there are any.
         reps : int, optional
@@ -131,7 +132,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             "statistic": require_choice("statistic", statistic, ("invariant", "paper")),
             "grid_step": require_number("grid_step", grid_step, 0.001, 0.1),
         }
-        given = {"debiased": debiased, "n_jobs": n_jobs, **options}
+        given = {"debiased": debiased, "n_jobs": n_jobs, "checks": checks, **options}
         if cov_type is not None and str(cov_type).lower() in ("bootstrap", "none"):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:
