@@ -134,10 +134,8 @@ class _Builder:
             return 0
         marks = [self.variables[f] for term in self.formula.treatment for f in term]
         unknown = np.ones(int(rows.sum()), dtype=bool)
-        for mark in marks:
-            unmarked = len(marks) == 2 and np.equal(mark.values[rows], 0).to_numpy().ravel()
-                len(marks) == 2 and mark.values.ndim == 1 and mark.values[rows].isin([0]).to_numpy()
-            )
+        for mark in (mark for mark in marks if mark.values.ndim == 1):
+            unmarked = mark.values[rows].isin([0] if len(marks) == 2 else []).to_numpy()
             unknown &= mark.missing[rows] | unmarked
         return int(unknown.sum())
 
