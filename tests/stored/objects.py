@@ -1,0 +1,186 @@
+"""Everything public that can be pickled, on samples small enough to keep in a fixture."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+import mrlate
+from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, ResourceShares, simulate
+from tests.conftest import make_survey
+from tests.minimum_biased.designs import overlapping
+
+ROWS = 120
+CUTOFF = 0.3  # A variable of the caller's, which formulas name.
+DRAWS = {"cov_type": "bootstrap", "reps": 12, "seed": 1}
+COVARIANCES = {
+    "robust": {},
+    "debiased": {"debiased": True},
+    "unadjusted": {"cov_type": "unadjusted"},
+    "clustered": {"clusters": "g"},
+    "two-way": {"clusters": ["g", "k"]},
+    "kernel": {"cov_type": "kernel"},
+    "parzen": {"cov_type": "kernel", "kernel": "parzen", "bandwidth": 3},
+    "jackknife": {"cov_type": "jackknife"},
+    "cluster jackknife": {"cov_type": "jackknife", "clusters": "g"},
+    "bootstrap": DRAWS,
+    "cluster bootstrap": {**DRAWS, "clusters": "g"},
+    "none": {"cov_type": "none"},
+}
+
+
+def _small(data):
+    """Few rows and few digits, with clusters, weights and a category."""
+    row = np.arange(len(data))
+    region = np.array(["north", "south", "east"])[row % 7 % 3]
+    return data.round(2).assign(g=row % 12, k=row // 24, w=1 + row % 5 / 4, region=region)
+
+
+def _fits(kind, model, covariances, **options):
+    return {f"{kind}, {name}": model.fit(**COVARIANCES[name], **options) for name in covariances}
+
+
+def _late():
+    data = _small(make_survey(ROWS, seed=3))
+    data.loc[[3, 50], "x1"] = np.nan
+    data["report"] = data["t"].map({1: "yes", 0: "no"}).fillna("refused")
+    data["score"] = (data["t"].fillna(0.5) + data["x2"] / 5).round(2)
+    plain = "y ~ x1 + [t ~ z]"
+    model = MRLATE.from_formula(plain, data)
+    found = {"late model": model, **_fits("late", model, COVARIANCES)}
+    for name, (formula, arguments) in {
+        "no controls": ("y ~ [t ~ z]", {}),
+        "weights": (plain, {"weights": "w"}),
+        "two marks": ("y ~ x1 + [t_a + t_b ~ z]", {}),
+        "instruments": ("y ~ x1 + [t ~ z + z2]", {}),
+        "one effect": ("y ~ x1 | g | t ~ z", {}),
+        "slopes": ("y ~ x1 + [t ~ z] | g + k[x2]", {"weights": "w", "drop_singletons": False}),
+        "crossed effects": ("y ~ x1 + [t ~ z] | k^region", {}),
+        "interact": (plain, {"interact": "x2"}),
+        "categories": ("y ~ C(k) + region + center(age) + [t ~ z]", {}),
+        "recode": ("y ~ x1 + [recode(report, treated='yes', untreated='no') ~ z]", {}),
+        "threshold": ("y ~ x1 + [threshold(score, CUTOFF, 0.1) ~ z]", {}),
+    }.items():
+        model = MRLATE.from_formula(formula, data, **arguments)
+        found |= {f"late model, {name}": model, f"late, {name}": model.fit(clusters="g")}
+    found["late, np.log"] = MRLATE.from_formula("y ~ np.log(age) + [t ~ z]", data).fit()
+    model = MRLATE(data["y"], data[["x1", "x2"]], data["t"], data["z"], weights=data["w"])
+    found |= {"late model, arrays": model, "late, arrays": model.fit()}
+    days = pd.date_range("2020-01-01", periods=ROWS, name="day")
+    for name, frame in {
+        "text index": data.set_axis([f"id{row}" for row in range(ROWS)]),
+        "shuffled index": data.set_axis(np.arange(ROWS) * 7 % ROWS),
+        "dates": data.set_axis(days),
+        "zoned dates": data.set_axis(days.tz_localize("Europe/Rome")),
+        "periods": data.set_axis(days.to_period("D")),
+        "MultiIndex": data.assign(day=days).set_index(["region", "day"]),
+        "polars": pl.DataFrame(
+            {name: data[name].to_numpy() for name in ("y", "x1", "t", "z", "g")}
+        ),
+    }.items():
+        model = MRLATE.from_formula(plain, frame)
+        found |= {f"late model, {name}": model, f"late, {name}": model.fit()}
+    scored = "y ~ x1 + [score ~ z]"
+    found["bands"] = mrlate.band_sensitivity(scored, data, cutoff=0.5, bands=(0, 0.2))
+    found["bands, bootstrap"] = mrlate.band_sensitivity(
+        scored, data, cutoff=0.5, bands=0.1, **DRAWS
+    )
+    found["bootstrap"] = mrlate.bootstrap(lambda rows: rows["y"].mean(), data, reps=12, seed=1)
+    found["bootstrap, clusters"] = mrlate.bootstrap(
+        lambda rows: rows[["y", "x2"]].mean(), data, reps=12, seed=1, clusters="g"
+    )
+    return found
+
+
+def _misclassified():
+    # The test's covariance is large. It compresses well if the outcome has few values.
+    data = _small(simulate.misclassified_treatment(2 * ROWS, effect=3, seed=1))
+    data = data.assign(y=(data["y"] / 2).round().clip(-1, 1), odd=data["k"] % 2)
+    quick, plain = {"grid_step": 0.05, "reps": 200}, "y ~ [t ~ z]"
+    model = MisclassifiedIV.from_formula(plain, data)
+    found = {
+        "misclassified model": model,
+        **_fits("misclassified", model, ["robust", "cluster jackknife"], **quick),
+        **_fits("misclassified", model, ["bootstrap", "none"], grid_step=0.05),
+        "misclassified, paper": model.fit(statistic="paper", seed=2, **quick),
+    }
+    for name, (formula, arguments) in {
+        "exogenous": (plain, {"identify": "exogenous"}),
+        "bounds": (plain, {"identify": "bounds"}),
+        "no false positives": (plain, {"rates": "no_false_positives"}),
+        "no false negatives": (plain, {"rates": "no_false_negatives"}),
+        "equal": (plain, {"rates": "equal"}),
+        "weights and effects": ("y ~ [t ~ z] | odd", {"weights": 1 + data["odd"]}),
+    }.items():
+        model = MisclassifiedIV.from_formula(formula, data, **arguments)
+        found[f"misclassified, {name}"] = model.fit(**quick)
+    return found
+
+
+def _minimum_biased():
+    data, plain = _small(overlapping(1, ROWS)), "y ~ x + [t ~ z]"
+    model = MinimumBiased.from_formula(plain, data)
+    found = {
+        "minimum-biased model": model,
+        **_fits("minimum-biased", model, ["bootstrap", "cluster bootstrap", "none"]),
+    }
+    for name, (formula, arguments) in {
+        "att": (plain, {"estimand": "att", "theta": 0.3}),
+        "atu": (plain, {"estimand": "atu", "weights": "w"}),
+        "interact": (plain, {"interact": True}),
+        "no gains": ("y ~ x + [t ~ 1]", {"selection_on_gains": False}),
+        "p_star": (plain, {"p_star": 0.4}),
+        "window": (plain, {"window": (0.3, 0.7)}),
+    }.items():
+        model = MinimumBiased.from_formula(formula, data, **arguments)
+        found[f"minimum-biased, {name}"] = model.fit(**DRAWS)
+    return found
+
+
+def _shares():
+    spending = simulate.linked_surveys(ROWS, 1, seed=1)[0]
+    data = _small(spending).assign(**spending[["w_women", "w_men", "age"]].round(4))
+    data["home"] = np.where(data["rural"], "village", "town")
+    model = ResourceShares.from_formula("w_women + w_men ~ age", data, expenditure="total")
+    covariances = ["robust", "unadjusted", "two-way", "kernel", "cluster jackknife", "bootstrap"]
+    found = {"shares model": model, **_fits("shares", model, [*covariances, "none"])}
+    for name, terms in {
+        "categories": "C(religion, Sum) + home",
+        "spline": "bs(age, df=3)",
+        "stateful": "center(age) + poly(age, 1):rural",
+        "np.log": "np.log(age)",
+        "constant": "I(age > CUTOFF)",
+        "threshold": "threshold(age, CUTOFF, 0)",
+        "recode": "recode(home, treated='village', untreated='town')",
+    }.items():
+        formula = f"w_women + w_men ~ {terms}"
+        model = ResourceShares.from_formula(formula, data, expenditure="total", weights="w")
+        found[f"shares, {name}"] = model.fit()
+    return found
+
+
+def _findings(found):
+    late, misclassified = found["late, robust"], found["misclassified, robust"]
+    summary = late.summary
+    summary.add_extra_txt(["A note of the caller's."])
+    errors = ["MRLATEError", "InputError", "FormulaError", "EstimationError", "MRLATEWarning"]
+    return {
+        "comparison": mrlate.compare({"A": late, "B": found["late, interact"]}, stars=True),
+        "summary": summary,
+        "test": late.wald_test(),
+        "test with a table": late.balance_test(),
+        "confidence set": late.anderson_rubin_set(),
+        "bounds": late.bounds(),
+        "bounds with a table": misclassified.bounds(),
+        "rate region": misclassified.rate_region(),
+        "model's description": found["late, slopes"].model,
+        **{name: getattr(mrlate, name)("The message.") for name in errors},
+    }
+
+
+@cache
+def everything():
+    """Each object under its name."""
+    found = _late() | _misclassified() | _minimum_biased() | _shares()
+    return found | _findings(found)

@@ -1,0 +1,54 @@
+"""Whatever an earlier release pickled opens whole, and its methods give what they gave."""
+
+import io
+import lzma
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.stored.readings import reading
+
+FIXTURES = {
+    path.name.split(".")[0]: pickle.loads(lzma.decompress(path.read_bytes()))
+    for path in sorted((Path(__file__).parents[1] / "fixtures").glob("*.pickle.xz"))
+}
+CASES = [(fixture, name) for fixture in FIXTURES for name in FIXTURES[fixture]["objects"]]
+
+pytestmark = pytest.mark.filterwarnings("ignore::mrlate.MRLATEWarning")
+
+
+class _Anything:
+    def __new__(cls, *arguments):
+        return super().__new__(cls)
+
+    def __setstate__(self, state):
+        pass
+
+
+class _WithoutOurClasses(pickle.Unpickler):
+    def find_class(self, module, name):
+        return _Anything if module.startswith("mrlate") else super().find_class(module, name)
+
+
+def opened(fixture, name):
+    """A stored object. Format 1 holds objects of pandas', which another pandas may refuse."""
+    stored = FIXTURES[fixture]["objects"][name][0]
+    if fixture.startswith("format_1") and FIXTURES[fixture]["pandas"] != pd.__version__:
+        try:
+            _WithoutOurClasses(io.BytesIO(stored)).load()
+        except Exception as error:
+            pytest.skip(f"Another library cannot open its own part: {error}")
+    return pickle.loads(stored)
+
+
+@pytest.mark.parametrize(("fixture", "name"), CASES)
+def test_methods_give_what_they_gave(fixture, name):
+    stored = opened(fixture, name)
+    for probe, (labels, numbers) in FIXTURES[fixture]["objects"][name][1].items():
+        now = reading(stored, probe)
+        assert now[0] == labels, probe
+        assert_allclose(now[1], numbers, rtol=1e-7, atol=1e-10, err_msg=probe)
+    assert repr(stored)
