@@ -16,6 +16,7 @@ from mrlate._errors import InputError, counted, listing, plain
 from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
 from mrlate.data._evaluate import Variable, evaluate
+from mrlate.data._formulaic import C, expand
 from mrlate.data._frame import Frame
 from mrlate.data._types import (
     as_numbers,
@@ -26,7 +27,6 @@ from mrlate.data._types import (
     refuse_numbers_in_text,
     sorted_labels,
 )
-from mrlate.formula import _formulaic
 from mrlate.formula._formulaic import Factor, Term, explained
 from mrlate.formula._grammar import term_name
 from mrlate.formula._syntax import Code
@@ -73,12 +73,7 @@ class Coding:
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
         """The terms' columns on the given rows, without an intercept."""
         values = {f.text: self._values(f, variables[f], rows) for f in self.learned}
-        names, nobs = [term_name(term) for term in self.terms], int(rows.sum())
-        if all(isinstance(values.get(name), np.ndarray) for name in names):
-            return Columns.stack({name: values[name] for name in names}, nobs)
-        with explained(f"Cannot code the terms {' + '.join(names)!r}"):
-            matrix, labels, owners = _formulaic.expand(self.terms, values, nobs, self.intercept)
-        return Columns(matrix, tuple(labels), tuple(names[owner] for owner in owners))
+        return expand(self.terms, values, int(np.count_nonzero(rows)), self.intercept)
 
     def apply(self, frame: Frame, scope: Mapping[str, Any]) -> tuple[Columns, Mask]:
         """Code new data as the sample was coded; also say which rows were complete."""
@@ -94,7 +89,7 @@ class Coding:
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
         if factor not in self.levels:
             return numbers_of(factor, variable, rows)
-        codes, labels = factorize(variable.values[rows])
+        codes, labels = factorize(on_rows(variable.values, rows))
         position = {level: number for number, level in enumerate(self.levels[factor])}
         if unseen := [label for label in labels if label not in position]:
             raise InputError(
@@ -104,7 +99,7 @@ class Coding:
         codes = np.array([position[label] for label in labels], dtype=int)[codes]
         categories = pd.Index(self.levels[factor], dtype=object, tupleize_cols=False)
         contrasts = variable.category.contrasts if variable.category else None
-        return _formulaic.category(pd.Categorical.from_codes(codes, categories), contrasts)
+        return C(pd.Series(pd.Categorical.from_codes(codes, categories)), contrasts)
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules are stored by name. What cannot be stored, such as a lambda, is looked up
@@ -119,9 +114,16 @@ class Coding:
         vars(self).update(state)
 
 
+def on_rows(values: Any, rows: Mask) -> Any:
+    """The values on the given rows, without a copy if those are all."""
+    return values if rows.all() else values[rows]
+
+
 def numbers_of(factor: Factor, variable: Variable, rows: Mask) -> Any:
     """A numeric factor on the given rows: an array, or a frame if it has several columns."""
-    values = variable.values if rows.all() else variable.values[rows]
+    if variable.extent:
+        return on_rows(variable.values.values, rows)
+    values = on_rows(variable.values, rows)
     if values.ndim == 2:
         require_finite(values.to_numpy(), factor.text)
         return values.reset_index(drop=True)
@@ -143,9 +145,9 @@ def require_finite(values: Floats, name: str) -> Floats:
 def _levels(name: str, variable: Variable, rows: Mask) -> list[Any] | None:
     """A factor's levels among the rows in use, or None if it is a number."""
     column, declared = variable.values, variable.category
-    if column.ndim == 2 or (declared is None and is_numeric(column)):
+    if variable.extent or column.ndim == 2 or (declared is None and is_numeric(column)):
         return None
-    column = column[rows]
+    column = on_rows(column, rows)
     if declared is None:
         if read_answers(column) is not None:
             return None

@@ -9,15 +9,16 @@ from mrlate._errors import InputError
 from mrlate._typing import Integers
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._types import factorize, refuse_lookalikes, sorted_labels
+from mrlate.linear._groups import Groups
 
 
 def group_codes(column: pd.Series) -> Integers:
-    """Number the groups in the order of their labels, with -1 for a missing one.
+    """Number the groups in the order of their labels, with gaps, and -1 for a missing one.
 
     The labels are read as stored, because long identifiers do not survive conversion to floats.
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        return pd.factorize(column.to_numpy(), sort=True)[0]
+        return _number_codes(column.to_numpy())
     codes, labels = factorize(column)
     refuse_lookalikes(labels, column.name)
     if "." in labels:
@@ -27,6 +28,22 @@ def group_codes(column: pd.Series) -> Integers:
         )
     rank = {label: position for position, label in enumerate(sorted_labels(labels))}
     return np.array([*(rank[label] for label in labels), -1])[codes]
+
+
+def _number_codes(values: np.ndarray) -> Integers:
+    """Whole numbers in a small range are their own codes, which needs no hashing or sorting."""
+    low, high = values.min().item(), values.max().item()
+    if high - low <= 4 * len(values) and abs(low) < 2**62:
+        codes = np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
+        if values.dtype.kind != "f" or np.array_equal(np.trunc(values), values):
+            return codes
+    return pd.factorize(values, sort=True)[0]
+
+
+def has_singletons(groups: Groups) -> bool:
+    """Whether any row is alone in its group. Where groups are large, the first rows show it."""
+    heads = groups.codes[: 24 * groups.count], groups.codes
+    return all(np.bincount(codes, minlength=groups.count).min() < 2 for codes in heads)
 
 
 def read_clusters(clusters: Any, frame: Frame) -> list[tuple[str, Integers]]:

@@ -14,7 +14,7 @@ from mrlate.data._types import (
     factorize,
     is_single_precision,
     sorted_labels,
-    widen,
+    tidy,
 )
 
 
@@ -43,7 +43,7 @@ def agreement(*reports: Any) -> pd.Series:
     total = np.zeros(len(frame))
     for number, report in enumerate(reports, start=1):
         column = frame.aligned(report, f"Report {number}")
-        total += as_binary(column, str(column.name or f"report_{number}"))
+        total += as_binary(tidy(column), str(column.name or f"report_{number}"))
     return _treatment(total == len(reports), total == 0, first)
 
 
@@ -114,7 +114,7 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
     [1.0, 0.0, nan]
     """
     column = _series(values, "values")
-    codes, labels = factorize(widen(column))
+    codes, labels = factorize(column)
     keys = [_key(label) for label in labels]
     holds = f"{column.name or 'the column'!r}, which holds {listing(sorted_labels(labels))}"
     groups = []
@@ -170,7 +170,7 @@ def _series(values: Any, what: str) -> pd.Series:
     columns = split_columns(values, what)
     if len(columns) != 1:
         raise InputError(f"The {what} must be one column, not {len(columns)}.")
-    return columns[0]
+    return tidy(columns[0])
 
 
 def _key(label: Any) -> Any:

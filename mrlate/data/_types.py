@@ -1,5 +1,6 @@
-"""Column types: widen numbers, read yes and no, and refuse what is ambiguous."""
+"""Column types: tidy numbers and text, read yes and no, and refuse what is ambiguous."""
 
+import math
 import re
 from typing import Any
 
@@ -10,31 +11,48 @@ from pandas.api import types
 from mrlate._errors import InputError, listing, plain
 from mrlate._typing import Floats
 
+_CACHED_ROWS = 2**16  # Few enough that a second pass finds them in the processor's cache.
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€)]?")
 
 
-def widen(column: pd.Series) -> pd.Series:
-    """Make every kind of number float64, with NaN for missing, and blank text missing.
-
-    Integers become floats too, since powers overflow any integer type. A plain bool stays.
-    """
+def tidy(column: pd.Series) -> pd.Series:
+    """Make fractions float64 with NaN for missing, and blank text missing. Integers stay exact."""
     dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype in (np.float64, np.bool_):
-        return column
-    if types.is_complex_dtype(dtype):
+    if dtype.kind == "c":
         raise InputError(f"{column.name!r} holds complex numbers. Take their real part.")
-    if dtype.kind in "mM":
+    if dtype.kind in "iumM" or dtype in (np.float64, np.bool_):
         return column
-    if not isinstance(dtype, pd.CategoricalDtype):
-        if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
-            return _with_values(column, column.to_numpy(dtype=float, na_value=np.nan))
-        column = column.astype(object)
+    if dtype.kind in "fb":
+        return _with_values(column, _floats(column))
     codes, labels = factorize(column)
-    if column.dtype == object and all(_is_number(label) for label in labels):
-        return _with_values(column, _decode(codes, [float(label) for label in labels]))
-    return column.where(codes >= 0)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.where(codes >= 0)
+    if not all(_is_number(label) for label in labels):
+        return _with_values(column, _decode(codes, labels, object))
+    if all(float(label).is_integer() for label in labels) and not _are_floats(labels):
+        return _with_values(column, _decode(codes, [int(label) for label in labels], object))
+    return _with_values(column, _decode(codes, labels))
+
+
+def plain_extent(values: Any) -> tuple[float, float] | None:
+    """The least and greatest of floats that are all finite and need no tidying; else None."""
+    if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+        return None
+    low, high = math.inf, -math.inf
+    for start in range(0, len(values), _CACHED_ROWS):
+        block = values[start : start + _CACHED_ROWS]
+        # A NaN wins, since it comes first.
+        low, high = min(np.minimum.reduce(block), low), max(np.maximum.reduce(block), high)
+        if not (math.isfinite(low) and math.isfinite(high)):
+            return None
+    return low, high
+
+
+def widen(column: pd.Series) -> pd.Series:
+    """A tidy column with integers as float64 too, since powers overflow any integer type."""
+    return _with_values(column, _floats(column)) if is_whole(column) else column
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -54,9 +72,21 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, labels
 
 
+def is_whole(column: pd.Series) -> bool:
+    """Whether a tidy column holds integers, of any width."""
+    kind = column.dtype.kind
+    return kind in "iu" or (column.dtype == object and types.infer_dtype(column) == "integer")
+
+
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a widened column holds numbers."""
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fb"
+    """Whether a tidy column holds numbers."""
+    return column.dtype.kind in "fb" or is_whole(column)
+
+
+def is_indicator(values: Floats) -> bool:
+    """Whether every value is 1, 0 or missing."""
+    others = (values != 0) & (values != 1)
+    return not others.any() or bool((np.isnan(values) == others).all())
 
 
 def is_single_precision(values: np.ndarray) -> bool:
@@ -66,12 +96,6 @@ def is_single_precision(values: np.ndarray) -> bool:
     with np.errstate(over="ignore"):
         exact = np.array_equal(values.astype(np.float32), values, equal_nan=True)
     return exact and not np.array_equal(np.rint(values), values, equal_nan=True)
-
-
-def exact_labels(stored: pd.Series, widened: pd.Series) -> pd.Series:
-    """A column for ``C()``: as a category, if it holds identifiers that floats would merge."""
-    too_long = stored.dtype.kind in "iu" and widened.abs().max() > 2**53
-    return stored.astype("category") if too_long else widened
 
 
 def refuse_lookalikes(labels: list[Any], name: Any) -> None:
@@ -94,10 +118,9 @@ def read_answers(column: pd.Series) -> Floats | None:
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
-    """A column that must be numeric, as float64."""
-    column = widen(column)
+    """A tidy column that must be numeric, as float64."""
     if is_numeric(column):
-        return column.to_numpy(dtype=float)
+        return _floats(column)
     codes, labels = factorize(column)
     if all(_is_number(label) for label in labels):
         return _decode(codes, labels)
@@ -112,11 +135,9 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
 
 
 def as_binary(column: pd.Series, name: str) -> Floats:
-    """A treatment or a report of one, as 1, 0 and NaN. Other codes are never guessed."""
-    column = widen(column)
+    """A tidy treatment or a report of one, as 1, 0 and NaN. Other codes are never guessed."""
     if is_numeric(column):
-        values = column.to_numpy(dtype=float)
-        if ((values == 0) | (values == 1) | np.isnan(values)).all():
+        if is_indicator(values := _floats(column)):
             return values
     elif (answers := read_answers(column)) is not None:
         return answers
@@ -134,7 +155,7 @@ def as_binary(column: pd.Series, name: str) -> Floats:
 
 def refuse_numbers_in_text(column: pd.Series, name: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become thousands of dummies."""
-    if column.dtype != object:
+    if column.dtype != object or is_whole(column):
         return
     codes, labels = factorize(column)
     texts = pd.Series([str(label).strip() for label in labels], dtype=object)
@@ -162,9 +183,19 @@ def _is_number(label: Any) -> bool:
     return not isinstance(label, str) and types.infer_dtype([label]) in _NUMBER_KINDS
 
 
-def _decode(codes: np.ndarray, values: list[Any]) -> Floats:
-    return np.array([*values, np.nan], dtype=float)[codes]
+def _are_floats(labels: list[Any]) -> bool:
+    return all(isinstance(label, float | bool | np.bool_) for label in labels)
 
 
-def _with_values(column: pd.Series, values: Floats) -> pd.Series:
-    return pd.Series(values, index=column.index, name=column.name, copy=False)
+def _floats(column: pd.Series) -> Floats:
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.values, dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _decode(codes: np.ndarray, values: list[Any], dtype: type = float) -> np.ndarray:
+    return np.fromiter([*values, np.nan], dtype)[codes]
+
+
+def _with_values(column: pd.Series, values: np.ndarray) -> pd.Series:
+    return pd.Series(values, column.index, values.dtype, column.name, copy=False)

@@ -1,27 +1,22 @@
-"""Everything that touches formulaic: its tokenizer, term algebra, transforms and contrasts."""
+"""Read text with formulaic's tokenizer and term algebra."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import keyword
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from formulaic import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term as FormulaicTerm
-from formulaic.transforms import TRANSFORMS, C
-from formulaic.utils.cast import as_columns
-from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.constraints import LinearConstraints
 
 from mrlate._errors import FormulaError, MRLATEError
 from mrlate._typing import Floats
 
-BUILT_IN: Mapping[str, Any] = TRANSFORMS
-
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
+_ALIAS = re.compile(r"_quoted_([0-9a-f]*)_")
 
 
 class Factor(NamedTuple):
@@ -51,18 +46,33 @@ def explained(context: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error).strip().split("\n")[0] or type(error).__name__
-        raise FormulaError(f"{context}: {cause}") from error
+        raise FormulaError(f"{context}: {unaliased(cause, '`')}") from error
+
+
+def aliased(text: str) -> str:
+    """Spell each name in backticks as an identifier, so that it cannot be taken for syntax."""
+
+    def alias(match: re.Match[str]) -> str:
+        name = match[1]
+        if name is None or (name.isidentifier() and not keyword.iskeyword(name)):
+            return f" {name} " if name else match[0]
+        return f" _quoted_{name.encode().hex()}_ "
+
+    return _QUOTED.sub(alias, text)
+
+
+def unaliased(text: str, quote: str = "") -> str:
+    """Put the names back."""
+    return _ALIAS.sub(lambda match: quote + bytes.fromhex(match[1]).decode() + quote, text)
 
 
 def marks(text: str) -> list[Mark]:
     """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
     with explained(f"Cannot read the formula {text!r}"):
-        tokens = list(tokenize(text))
+        tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
     found: list[Mark] = []
     opened: list[str] = []
     for token in tokens:
-        if token.kind not in (token.Kind.OPERATOR, token.Kind.CONTEXT):
-            continue
         start = token.source_start or 0
         # The tokenizer joins neighbouring operators, as in `~ -1`, into one token.
         for offset in range(start, (token.source_end or start) + 1):
@@ -81,22 +91,19 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
     """Expand one part of a formula into its terms, as written; and say if it has an intercept."""
     _refuse_idle_powers(text)
     with explained(f"Cannot read {text.strip()!r} in the formula"):
-        parsed: Any = _PARSER.get_terms(text)
-        expanded = [term.factors for term in parsed.root]
-    terms, intercept = [], False
-    for factors in expanded:
-        kinds = [factor.eval_method.value for factor in factors]
-        if [factor.expr for factor in factors] == ["1"] and kinds == ["literal"]:
-            intercept = True
-        elif "literal" in kinds:
-            raise FormulaError(
-                f"{text.strip()!r} uses a number or a string as a term. "
-                "Put arithmetic inside I(), as in I(2 * x), and odd names inside backticks."
-            )
-        else:
-            pairs = zip(factors, kinds, strict=True)
-            terms.append(tuple(Factor(factor.expr, kind == "python") for factor, kind in pairs))
-    return tuple(terms), intercept
+        parsed: Any = _PARSER.get_terms(aliased(text))
+        expanded = [term.factors for term in parsed.root if term != "1"]
+    if any(factor.eval_method.value == "literal" for term in expanded for factor in term):
+        raise FormulaError(
+            f"{text.strip()!r} uses a number or a string as a term. "
+            "Put arithmetic inside I(), as in I(2 * x), and odd names inside backticks."
+        )
+    return tuple(tuple(map(_factor, term)) for term in expanded), len(expanded) < len(parsed.root)
+
+
+def _factor(parsed: Any) -> Factor:
+    is_code = parsed.eval_method.value == "python"
+    return Factor(unaliased(parsed.expr, "`" if is_code else ""), is_code)
 
 
 def _refuse_idle_powers(text: str) -> None:
@@ -111,53 +118,8 @@ def _refuse_idle_powers(text: str) -> None:
             )
 
 
-def without_backticks(code: str) -> tuple[str, dict[str, str]]:
-    """Make code valid Python; also return the name that each stand-in identifier replaces."""
-    aliases: dict[str, str] = {}
-    return sanitize_variable_names(code, {}, aliases, template="_quoted_{}"), aliases
-
-
-def is_stateful(function: Callable[..., Any]) -> bool:
-    """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
-    return bool(getattr(function, "__is_stateful_transform__", False))
-
-
-def unwrap(value: Any) -> Any:
-    """A transform's result as a plain column, or as a frame if it has several."""
-    if hasattr(value, "__formulaic_metadata__"):
-        value = as_columns(value).__wrapped__
-    return pd.DataFrame(value) if isinstance(value, dict) else value
-
-
-def category(values: pd.Categorical, contrasts: Any) -> Any:
-    """Mark values as a category to be coded with the given contrasts."""
-    return C(pd.Series(values), contrasts)
-
-
-def expand(
-    terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool
-) -> tuple[Floats, list[str], list[int]]:
-    """Code the terms with full rank: the columns, their names and each one's term.
-
-    The factors come evaluated and complete. The intercept shapes the coding but is not returned.
-    """
-    formula = [FormulaicTerm([FormulaicFactor("1", eval_method="literal")])] if intercept else []
-    for term in terms:
-        formula.append(FormulaicTerm(FormulaicFactor(f.text, eval_method="lookup") for f in term))
-    matrix = SimpleFormula(formula, _ordering="none").get_model_matrix(
-        pd.DataFrame(index=pd.RangeIndex(nobs)), context=values, output="numpy", na_action="ignore"
-    )
-    structure = (matrix.model_spec.structure or [])[intercept:]
-    names = [name for entry in structure for name in entry.columns]
-    owners = [position for position, entry in enumerate(structure) for _ in entry.columns]
-    return np.asfortranarray(np.asarray(matrix)[:, int(intercept) :], dtype=float), names, owners
-
-
 def linear_constraints(text: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Read restrictions such as ``"d = 1"`` as a matrix and its right-hand side."""
     with explained(f"Cannot read {text!r} as restrictions on {', '.join(names)}"):
-        constraints = LinearConstraints.from_spec(text, variable_names=list(names))
-    return (
-        np.asarray(constraints.constraint_matrix, dtype=float),
-        np.asarray(constraints.constraint_values, dtype=float),
-    )
+        read = LinearConstraints.from_spec(text, variable_names=list(names))
+    return np.asarray(read.constraint_matrix, float), np.asarray(read.constraint_values, float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,7 +10,6 @@ from mrlate._errors import FormulaError
 from mrlate.formula._formulaic import Factor, Term, marks, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
-_BLOCK = Factor("__treatment_block__")
 
 
 class EffectTerm(NamedTuple):
@@ -55,6 +55,11 @@ def parse_formula(text: Any) -> Formula:
     """Read a formula. Whether it has the parts that a model needs is for that model to say."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPES}")
+    return _parse(text)
+
+
+@lru_cache  # A loop or a bootstrap reads one formula many times.
+def _parse(text: str) -> Formula:
     first, *rest = _split(text, "|")
     sides = _split(first, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
@@ -73,7 +78,7 @@ def parse_formula(text: Any) -> Formula:
     return Formula(
         text=" ".join(text.split()),
         outcome=parse_terms(sides[0])[0],
-        controls=controls,
+        controls=_by_degree(controls),
         treatment=treatment,
         instruments=instruments,
         effects=_effects(rest[0]) if rest else (),
@@ -105,24 +110,18 @@ def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
     """Take ``[d ~ z]`` out of the right-hand side."""
     brackets = [mark.offset for mark in marks(text) if mark.depth == 0 and mark.symbol in "[]"]
     if not brackets:
-        terms, intercept = parse_terms(text)
-        return _by_degree(terms), intercept, None
+        return *parse_terms(text), None
     start, stop, *others = brackets
-    misplaced = FormulaError(
-        f"In {text.strip()!r}, one block [treatment ~ instruments] must be added with '+'. "
-        "For an effect that varies with covariates, use interact=."
-    )
-    if others:
-        raise misplaced
     # With a name in its place, formulaic's own algebra tells whether the block is a plain term.
-    try:
-        terms, intercept = parse_terms(f"{text[:start]} {_BLOCK.text} {text[stop + 1 :]}")
-    except FormulaError as error:
-        message = str(error).replace(f" {_BLOCK.text} ", text[start : stop + 1])
-        raise FormulaError(message.replace(_BLOCK.text, text[start : stop + 1])) from error
-    if [term for term in terms if _BLOCK in term] != [(_BLOCK,)]:
-        raise misplaced
-    return _by_degree(tuple(t for t in terms if t != (_BLOCK,))), intercept, text[start + 1 : stop]
+    block = Factor(text[start : stop + 1].replace("`", ""))
+    rest = "1" if others else f"{text[:start]}`{block.text}`{text[stop + 1 :]}"
+    terms, intercept = parse_terms(rest)
+    if [term for term in terms if block in term] != [(block,)]:
+        raise FormulaError(
+            f"In {text.strip()!r}, one block [treatment ~ instruments] must be added with '+'. "
+            "For an effect that varies with covariates, use interact=."
+        )
+    return tuple(term for term in terms if block not in term), intercept, text[start + 1 : stop]
 
 
 def _treatment_and_instruments(block: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:

@@ -1,6 +1,7 @@
 """Refuse a formula that lacks a part which the model needs, or has one that it cannot use."""
 
 from collections.abc import Collection
+from functools import lru_cache
 
 from mrlate._errors import FormulaError, listing
 from mrlate.formula._grammar import Formula, term_name
@@ -43,6 +44,7 @@ def refuse_effects(formula: Formula, reason: str) -> None:
         )
 
 
+@lru_cache
 def refuse_reuse(formula: Formula) -> None:
     """Refuse the treatment, or the outcome, in another role. What it is built from may recur."""
     codes = [(role, Code(factor)) for role, factor in formula.factors()]

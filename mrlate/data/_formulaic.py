@@ -1,0 +1,49 @@
+"""Code terms with formulaic: its transforms, its contrasts and its rules for full rank."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser import types
+from formulaic.transforms import TRANSFORMS as TRANSFORMS
+from formulaic.transforms import C as C
+from formulaic.utils.cast import as_columns
+
+from mrlate.data._columns import Columns
+from mrlate.formula._formulaic import Term, explained
+from mrlate.formula._grammar import term_name
+
+# Spelt so that formulaic cannot confuse it with a column named 1.
+_INTERCEPT = types.Term([types.Factor("(1)", eval_method="literal")])
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def unwrap(value: Any) -> Any:
+    """A transform's result as a plain column, or as a frame if it has several."""
+    if hasattr(value, "__formulaic_metadata__"):
+        value = as_columns(value).__wrapped__
+    return pd.DataFrame(value) if isinstance(value, dict) else value
+
+
+def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool) -> Columns:
+    """Code terms whose factors are evaluated and complete. The intercept is not returned."""
+    names = [term_name(term) for term in terms]
+    if all(len(term) == 1 and isinstance(values[term[0].text], np.ndarray) for term in terms):
+        return Columns.stack({name: values[name] for name in names}, nobs)
+    formula = [types.Term(types.Factor(f.text, eval_method="lookup") for f in t) for t in terms]
+    with explained(f"Cannot code the terms {' + '.join(names)!r}"):
+        matrix = SimpleFormula(
+            [_INTERCEPT] * intercept + formula, _ordering="none"
+        ).get_model_matrix(
+            pd.DataFrame(index=range(nobs)), context=values, output="numpy", na_action="ignore"
+        )
+    parts = zip(names, (matrix.model_spec.structure or [])[intercept:], strict=True)
+    owners = [(column, name) for name, part in parts for column in part.columns]
+    coded = np.asfortranarray(np.asarray(matrix)[:, int(intercept) :], dtype=float)
+    return Columns(coded, tuple(column for column, _ in owners), tuple(name for _, name in owners))
