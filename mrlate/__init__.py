@@ -6,6 +6,8 @@ The public interface is what this module, `mrlate.simulate` and `mrlate.datasets
 
 from mrlate import _format_1, datasets, simulate
 from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError, MRLATEWarning
+from mrlate._stored import _format
+from mrlate._stored._format import _restore as _restore
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.data._treatment import agreement, recode, threshold
@@ -23,6 +25,7 @@ from mrlate.report._compare import Comparison, compare
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
 
+_format.store_errors()
 _format_1.serve()
 
 __version__ = "0.1.0"

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mrlate._stored._format import Stored
 from mrlate.report._numbers import interval_text, number, probability
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest:
+class HypothesisTest(Stored):
     """The outcome of a test.
 
     Attributes
@@ -53,7 +54,7 @@ class HypothesisTest:
 
 
 @dataclass(frozen=True, repr=False)
-class ConfidenceSet:
+class ConfidenceSet(Stored):
     """A set of values that may be empty, unbounded or in pieces. It supports ``in``.
 
     Attributes
@@ -104,7 +105,7 @@ class ConfidenceSet:
 
 
 @dataclass(frozen=True, repr=False)
-class Bounds:
+class Bounds(Stored):
     """An estimated identified set. It supports ``in``, and unpacks as ``lower, upper``.
 
     Attributes

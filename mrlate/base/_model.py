@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
+from mrlate._stored._format import Stored
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
@@ -14,7 +15,7 @@ R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
 
 
-class Model(ABC, Generic[R]):
+class Model(Stored, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
     _cov_types: ClassVar[Collection[str]] = tuple(KINDS)

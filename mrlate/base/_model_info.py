@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mrlate._stored._format import Stored
 from mrlate.data._design import Design
 from mrlate.report import _layout
 
 
 @dataclass(frozen=True)
-class ModelInfo:
+class ModelInfo(Stored):
     """A model's description, under statsmodels' names.
 
     Attributes

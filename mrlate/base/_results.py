@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, require_choice, warn
+from mrlate._errors import InputError, require_choice, warn
+from mrlate._stored._format import Stored
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.data._design import Sample
@@ -21,10 +22,6 @@ from mrlate.report._formats import Table
 if TYPE_CHECKING:
     from mrlate.report._summary import Summary
 
-# The layout of pickled results. Raise it whenever a stored attribute or class changes, and
-# convert the older layouts in `Results.__setstate__`.
-FORMAT_VERSION = 1
-
 
 def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     """Estimates with their errors, tests and intervals (by default at 95%), one row each."""
@@ -34,7 +31,7 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
 
 
-class Results:
+class Results(Stored):
     """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
 
     _title: ClassVar[str]
@@ -70,16 +67,8 @@ class Results:
     def __delattr__(self, name: str) -> None:
         raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not deleted.")
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "fields": vars(self)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > FORMAT_VERSION:
-            raise MRLATEError(
-                f"These results were stored in format {state['format_version']}, and this version "
-                f"of mrlate reads up to {FORMAT_VERSION}. Upgrade mrlate."
-            )
-        vars(self).update(state["fields"])
+        vars(self).update(state.get("fields", state))  # Format 1 kept them under that key.
 
     def __repr__(self) -> str:
         return self.summary.as_text()

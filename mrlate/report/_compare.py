@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import require_choice, require_count, require_flag
+from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report._formats import Row, Table, csv_rows, latex
 from mrlate.report._numbers import decimals, rounded
@@ -94,7 +95,7 @@ def compare(
     return Comparison(Table(["", *models], sections, align="c"), tables, note)
 
 
-class Comparison:
+class Comparison(Stored):
     """The table that `compare` returns. It prints as text, and as HTML in a notebook."""
 
     def __init__(self, table: Table, numbers: dict[str, pd.DataFrame], note: str) -> None:

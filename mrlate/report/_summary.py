@@ -3,15 +3,17 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 
+from mrlate._stored._format import Stored
 from mrlate.report._formats import Table, csv_rows, latex
 
 WIDTH = 80
 
 
-class Summary(StatsmodelsSummary):
+class Summary(Stored, StatsmodelsSummary):
     """A title, facts about the fit, tables, warnings and remarks. Calling it returns itself."""
 
     def __init__(
@@ -27,6 +29,12 @@ class Summary(StatsmodelsSummary):
         self._notes = [*(f"Warning: {warning}" for warning in warnings), *remarks]
         self._parts = [Table((), [facts], align="l"), *tables]
         self.tables = [table.simple() for table in self._parts]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "tables"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = {"tables": [table.simple() for table in state["_parts"]], **state}
 
     def __call__(self) -> "Summary":
         """The summary itself, so that ``summary`` and ``summary()`` both work."""

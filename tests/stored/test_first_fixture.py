@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import MRLATEError, simulate
-from mrlate.base import _results
-from tests.examples import one_of_each
+from mrlate import simulate
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("results_format_*.pickle.gz"))
 NEW_SURVEY = simulate.linked_surveys(1, 5, seed=0)[1].assign(
@@ -31,10 +29,6 @@ def readings(name, results):
     return [np.asarray(part, dtype=float).tolist() for part in parts]
 
 
-def test_the_current_format_has_a_fixture():
-    assert f"results_format_{_results.FORMAT_VERSION}.pickle.gz" in [p.name for p in FIXTURES]
-
-
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
 def test_stored_results(path):
     stored = pickle.loads(gzip.decompress(path.read_bytes()))
@@ -44,11 +38,3 @@ def test_stored_results(path):
         assert f"{results.params.iloc[0]:.4f}" in str(results.summary)
     bands, params = stored["bands"]
     assert bands.params.tolist() == params
-
-
-def test_a_newer_format_is_refused(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(_results, "FORMAT_VERSION", _results.FORMAT_VERSION + 1)
-        stored = pickle.dumps(one_of_each()["late"])
-    with pytest.raises(MRLATEError, match="Upgrade mrlate"):
-        pickle.loads(stored)

@@ -1,0 +1,1 @@
+"""The stored format: how everything public is pickled, as plain data."""

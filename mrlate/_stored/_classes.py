@@ -1,0 +1,83 @@
+"""The classes that may be stored: each one's name in a pickle, and where it lives today.
+
+A name on the left is never changed or given to another class. The right side follows the code.
+"""
+
+from functools import reduce
+from importlib import import_module
+from typing import Any
+
+HOMES = {
+    "BandSensitivity": "late._bands:BandSensitivity",
+    "BootstrapResults": "base._bootstrap:BootstrapResults",
+    "Bounds": "base._findings:Bounds",
+    "Cell": "misclassified._cells:Cell",
+    "Cells": "misclassified._cells:Cells",
+    "Coding": "data._coding:Coding",
+    "Columns": "data._columns:Columns",
+    "Comparison": "report._compare:Comparison",
+    "ConfidenceSet": "base._findings:ConfidenceSet",
+    "Design": "data._design:Design",
+    "Effect": "linear._effects:Effect",
+    "EffectTerm": "formula._grammar:EffectTerm",
+    "Estimate": "inference._estimate:Estimate",
+    "EstimationError": "_errors:EstimationError",
+    "Factor": "formula._formulaic:Factor",
+    "Formula": "formula._grammar:Formula",
+    "FormulaError": "_errors:FormulaError",
+    "Frame": "data._frame:Frame",
+    "Grid": "misclassified._grid:Grid",
+    "Groups": "linear._groups:Groups",
+    "HypothesisTest": "base._findings:HypothesisTest",
+    "Inference": "inference._inference:Inference",
+    "InputError": "_errors:InputError",
+    "LateFit": "late._estimator:LateFit",
+    "MinimumBiased": "minimum_biased._model:MinimumBiased",
+    "MinimumBiasedFit": "minimum_biased._estimator:MinimumBiasedFit",
+    "MinimumBiasedResults": "minimum_biased._results:MinimumBiasedResults",
+    "MinimumBiasedSettings": "minimum_biased._steps:Settings",
+    "MisclassifiedFit": "misclassified._estimator:MisclassifiedFit",
+    "MisclassifiedIV": "misclassified._model:MisclassifiedIV",
+    "MisclassifiedIVResults": "misclassified._results:MisclassifiedIVResults",
+    "MisclassifiedSettings": "misclassified._estimator:Settings",
+    "MissingExtraError": "report._plots:MissingExtraError",
+    "ModelInfo": "base._model_info:ModelInfo",
+    "Moments": "misclassified._moments:Moments",
+    "MRLATE": "late._model:MRLATE",
+    "MRLATEError": "_errors:MRLATEError",
+    "MRLATEResults": "late._results:MRLATEResults",
+    "MRLATEWarning": "_errors:MRLATEWarning",
+    "Options": "inference._options:Options",
+    "RateRegion": "misclassified._region:RateRegion",
+    "ResourceShares": "shares._model:ResourceShares",
+    "ResourceSharesResults": "shares._results:ResourceSharesResults",
+    "Sample": "data._design:Sample",
+    "SelectionTest": "misclassified._selection:SelectionTest",
+    "SeparationError": "minimum_biased._probit:SeparationError",
+    "SharesFit": "shares._estimator:SharesFit",
+    "Source": "data._source:Source",
+    "Summary": "report._summary:Summary",
+    "Table": "report._formats:Table",
+}
+_NAMES = {f"mrlate.{home}": name for name, home in HOMES.items()}
+
+
+def name_of(cls: type) -> str | None:
+    """A class's name in a pickle; None if it has none."""
+    return _NAMES.get(f"{cls.__module__}:{cls.__qualname__}")
+
+
+def named(name: str) -> Any:
+    """The class that a pickle names."""
+    return imported(f"mrlate.{HOMES[name]}")
+
+
+def imported(path: str) -> Any:
+    """The module ``"package.module"``, or its member ``"package.module:name"``."""
+    module, _, member = path.partition(":")
+    return reduce(getattr, member.split(".") if member else [], import_module(module))
+
+
+def is_ours(value: Any) -> bool:
+    """Whether a class or function is defined in this package."""
+    return str(getattr(value, "__module__", "")).partition(".")[0] == "mrlate"

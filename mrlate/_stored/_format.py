@@ -1,0 +1,125 @@
+"""Format 2: a pickle that holds built-in types, and calls to the one name ``mrlate._restore``.
+
+Any other value is stored as ``_restore(2, kind, *parts)``, whose parts are stored in the same way.
+"""
+
+import copy
+import copyreg
+import pickle
+import sys
+from collections.abc import Callable
+from typing import Any, SupportsIndex
+from weakref import WeakValueDictionary
+
+from mrlate._errors import MRLATEError, MRLATEWarning
+from mrlate._stored import _foreign, _values
+from mrlate._stored._absent import Absent
+from mrlate._stored._classes import HOMES, imported, is_ours, name_of, named
+from mrlate._stored._state import from_state, state_of, too_new, with_attributes
+
+FORMAT_VERSION = 2
+
+_ATOMS = {type(None), bool, int, float, complex, str, bytes, range}
+
+
+class Stored:
+    """A public class, which is pickled in format 2 with all that it holds.
+
+    By themselves the internal classes are pickled as usual, which is faster for workers.
+    """
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return _call(self)
+
+    def __copy__(self) -> Any:
+        return with_attributes(type(self), vars(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        # A formula may name a module, which cannot be copied.
+        memo.update({id(module): module for module in list(sys.modules.values())})
+        return with_attributes(type(self), copy.deepcopy(vars(self), memo))
+
+
+def store_errors(root: Any = None) -> None:
+    """Pickle our errors and warnings in format 2 as well. They are defined before `Stored` is."""
+    for cls in [MRLATEError, MRLATEWarning] if root is None else root.__subclasses__():
+        if name_of(cls):
+            copyreg.pickle(cls, _call)
+        store_errors(cls)
+
+
+def _restore(version: int, kind: str, *parts: Any) -> Any:
+    """Build one value from its parts. Every pickle names this function, as ``mrlate._restore``."""
+    if version > FORMAT_VERSION or kind not in _BUILDERS:
+        raise too_new(f"format {version}" if version > FORMAT_VERSION else repr(kind))
+    return _BUILDERS[kind](*parts)
+
+
+_restore.__module__ = "mrlate"
+
+
+def _call(value: Any) -> tuple[Any, ...]:
+    return _restore, (FORMAT_VERSION, *map(_plain, _take_apart(value)))
+
+
+def _plain(value: Any) -> Any:
+    """Built-in types as they are, and a `_Call` for anything else."""
+    cls = type(value)
+    if cls in _ATOMS:
+        return value
+    if cls in (list, tuple, set, frozenset):
+        return cls(map(_plain, value))
+    if cls is dict:
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    return _CALLS.setdefault(id(value), _Call(value))
+
+
+class _Call:
+    """Stands for a value while it is being pickled."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _call(self.value)
+
+
+# One for each value, for as long as a pickler holds it. So the rows that several fits share are
+# stored once, even if each fit is an item of the caller's list.
+_CALLS: WeakValueDictionary[int, _Call] = WeakValueDictionary()
+
+
+def _take_apart(value: Any) -> _values.Parts:
+    cls = type(value)
+    if cls is Absent:
+        return "absent", value.reason
+    if name := name_of(cls):
+        if isinstance(value, BaseException):
+            return "error", name, value.args, vars(value)
+        return "object", name, state_of(value)
+    if is_ours(cls):
+        raise pickle.PicklingError(f"{cls.__qualname__} is not listed in mrlate._stored._classes.")
+    if isinstance(value, Stored):  # A subclass of the caller's.
+        return "subclass", f"{cls.__module__}:{cls.__qualname__}", state_of(value)
+    return _values.take_apart(value) or _foreign.take_apart(value)
+
+
+def _class(name: str) -> Any:
+    if name not in HOMES:
+        raise too_new(name)
+    return named(name)
+
+
+def _error(name: str, arguments: tuple[Any, ...], held: dict[str, Any]) -> BaseException:
+    error = with_attributes(_class(name), held)
+    error.args = arguments
+    return error
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "object": lambda name, state: from_state(_class(name), state),
+    "subclass": lambda path, state: from_state(imported(path), state),
+    "error": _error,
+    **_values.BUILDERS,
+    **_foreign.BUILDERS,
+}
