@@ -33,6 +33,12 @@ class Frame:
             )
         self.data, self.index, self.names = frame, pd.RangeIndex(len(frame)), frame.columns
 
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self.data, pd.DataFrame):
+            return vars(self)
+        columns = {name: self.column(name) for name in self.names}
+        return {**vars(self), "data": pd.DataFrame(columns, self.index, copy=False)}
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -43,7 +49,7 @@ class Frame:
         """A column, or a level of the index, as it is stored."""
         if name not in self:
             raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
-        if not self._labelled:
+        if not isinstance(self.data, pd.DataFrame):
             return _to_pandas(self.data[name])
         if name not in self.data.columns:
             return pd.Series(self.index.get_level_values(name), index=self.index, name=name)

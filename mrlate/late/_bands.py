@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, quietly, require_number, warn
+from mrlate._stored._format import Stored
 from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
@@ -90,7 +91,7 @@ def band_sensitivity(
     return sensitivity
 
 
-class BandSensitivity:
+class BandSensitivity(Stored):
     """The results of `band_sensitivity`."""
 
     def __init__(

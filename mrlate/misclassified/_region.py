@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrlate._stored._format import Stored
 from mrlate.misclassified._grid import Grid, obeys
 from mrlate.report._numbers import interval_text
 
 
-class RateRegion:
+class RateRegion(Stored):
     """The rates that `MisclassifiedIVResults.test_rates` does not reject.
 
     ``(alpha0, alpha1) in region`` runs that test, so the pair need not be on the grid.
