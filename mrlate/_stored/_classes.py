@@ -16,6 +16,7 @@ HOMES = {
     "Coding": "data._coding:Coding",
     "Columns": "data._columns:Columns",
     "Comparison": "report._compare:Comparison",
+    "Condensed": "base._condensed:Condensed",
     "ConfidenceSet": "base._findings:ConfidenceSet",
     "Design": "data._design:Design",
     "Effect": "linear._effects:Effect",

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,20 @@ from mrlate._errors import InputError, require_choice, warn
 from mrlate._stored._format import Stored
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
 from mrlate.inference._estimate import Estimate, tail_probability
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.report import _layout
+from mrlate.report._description import Description, describe
 from mrlate.report._formats import Table
 
 if TYPE_CHECKING:
     from mrlate.report._summary import Summary
+
+R = TypeVar("R", bound="Results")
 
 
 def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
@@ -36,6 +40,8 @@ class Results(Stored):
 
     _title: ClassVar[str]
     _level_names: ClassVar[list[str] | None] = None
+    # The arrays, by attribute name at any depth, that `remove_data` keeps as they hold no rows.
+    _row_free: ClassVar[tuple[str, ...]] = ()
 
     _model: ModelInfo
     _estimate: Estimate
@@ -43,6 +49,7 @@ class Results(Stored):
     _sample: Sample
     _n_params: int
     _notes: tuple[str, ...]
+    _answers: dict[tuple[Any, ...], Any] | None = None  # What is `remembered`, once the rows go.
 
     def __init__(
         self,
@@ -166,8 +173,7 @@ class Results(Stored):
         """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
         from mrlate.report._summary import Summary
 
-        facts = [*self._common_facts(), *self._facts(), ("Covariance", self._inference.describe())]
-        return Summary(self._title, facts, self._tables(), self._notes, self._remarks())
+        return Summary(*self._summary_parts())
 
     def conf_int(
         self,
@@ -263,6 +269,19 @@ class Results(Stored):
         null = "the linear restrictions hold" if formula is None else str(formula)
         return HypothesisTest("Wald test", null, stat, pval, rank)
 
+    def remove_data(self: R) -> R:
+        """A copy that holds no rows of the data, to store or to share. These results keep theirs.
+
+        It prints the same summary, and works in `compare` and `coefplot`. The estimates, their
+        tests and their intervals remain. A member that needs rows raises `InputError`.
+
+        Returns
+        -------
+        Results
+            Of the same class.
+        """
+        return without_rows(self)
+
     @property
     def _names(self) -> pd.Index:
         if self._level_names:
@@ -285,6 +304,22 @@ class Results(Stored):
             raise InputError(
                 f"{what} needs standard errors. Fit with another cov_type than 'none'."
             )
+
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        facts = [*self._common_facts(), *self._facts(), ("Covariance", self._inference.describe())]
+        return self._title, facts, self._tables(), self._notes, self._remarks()
+
+    @remembered
+    def _foot(self) -> dict[str, str]:
+        """The rows at the foot of a table from `compare`."""
+        return {
+            "Observations": f"{self.nobs:,}",
+            **self._comparison_facts(),
+            "Fixed effects": ", ".join(name for name, _ in self._model._absorbed),
+            "Standard errors": self.cov_type,
+            "Clusters": self._inference.cluster_names,
+        }
 
     def _common_facts(self) -> list[_layout.Fact]:
         counts = [("Observations", f"{self.nobs:,}"), _layout.dropped_fact(self._sample)]
@@ -314,3 +349,9 @@ class Results(Stored):
         if self.cov_type != "bootstrap":
             return []
         return ["Intervals are bootstrap percentiles; p-values use the bootstrap standard error."]
+
+
+@describe.register
+def _describe(results: Results, level: float) -> Description:
+    outcome = results.model.endog_names
+    return Description(outcome, results._reported(level), results._plotted(), results._foot())

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mrlate.inference._options import read_level
 from mrlate.report import _plots
-from mrlate.report._peers import Fitted, chosen_rows, read_all, read_labels
+from mrlate.report._description import Description
+from mrlate.report._peers import chosen_rows, read_all, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +69,7 @@ def coefplot(
     return ax
 
 
-def _default_rows(models: Mapping[str, Fitted]) -> list[str]:
+def _default_rows(models: Mapping[str, Description]) -> list[str]:
     effects = list(dict.fromkeys(name for model in models.values() for name in model.effects))
     for model in models.values():
         if not model.table.index.isin(effects).any():

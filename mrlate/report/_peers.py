@@ -1,7 +1,6 @@
 """Read results that may be ours, linearmodels' or statsmodels'."""
 
 from collections.abc import Iterable, Mapping, ValuesView
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,30 +8,11 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing, suggestion
 from mrlate._typing import Floats
+from mrlate.report._description import Description, describe, fits_in
 from mrlate.report._numbers import decimals
 
 _LIBRARIES = ("mrlate", "linearmodels", "statsmodels")
 _KINDS = {"nonrobust": "unadjusted", "cluster": "clustered"}
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """One model, as a table or a plot needs it.
-
-    Attributes
-    ----------
-    table : DataFrame
-        In the layout of ``tidy()``.
-    effects : list of str
-        The rows that are treatment effects, if that is known.
-    facts : dict
-        The rows at the foot of a table.
-    """
-
-    outcome: str
-    table: pd.DataFrame
-    effects: list[str]
-    facts: dict[str, str]
 
 
 def library(results: Any) -> str:
@@ -48,9 +28,9 @@ def confidence_intervals(results: Any, level: float) -> Floats:
     return np.asarray(results.conf_int(level=level), dtype=float)
 
 
-def read_all(results: Any, level: float) -> dict[str, Fitted]:
+def read_all(results: Any, level: float) -> dict[str, Description]:
     """Read a list or dict of results, or one by itself, under the names of their columns."""
-    results = results._labelled() if hasattr(results, "_labelled") else results
+    results = fits_in(results)
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, list | tuple | ValuesView) else [results]
         results = {f"({number})": each for number, each in enumerate(listed, start=1)}
@@ -67,7 +47,7 @@ def read_labels(labels: Any) -> dict[str, str]:
 
 
 def chosen_rows(
-    models: Mapping[str, Fitted], keep: Any, labels: Mapping[str, str]
+    models: Mapping[str, Description], keep: Any, labels: Mapping[str, str]
 ) -> dict[str, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
@@ -90,22 +70,17 @@ def _is_several(names: Any) -> bool:
     return isinstance(names, Iterable) and not isinstance(names, str)
 
 
-def _read(name: str, results: Any, level: float) -> Fitted:
+def _read(name: str, results: Any, level: float) -> Description:
+    if description := describe(results, level):
+        return description
     source = library(results)
-    if not (source and hasattr(results, "conf_int") and np.ndim(results.params) == 1):
+    is_peer = source in ("linearmodels", "statsmodels") and hasattr(results, "conf_int")
+    if not (is_peer and np.ndim(results.params) == 1):
         raise InputError(
             f"Model {name} is a {type(results).__name__}, not the results of one equation from "
             "mrlate, linearmodels or statsmodels. If it is one of their models, call fit() first."
         )
     facts = {"Observations": f"{int(results.nobs):,}"}
-    if source == "mrlate":
-        facts |= results._comparison_facts()
-        facts["Fixed effects"] = ", ".join(name for name, _ in results.model._absorbed)
-        facts["Standard errors"] = results.cov_type
-        facts["Clusters"] = results._inference.cluster_names
-        return Fitted(
-            results.model.endog_names, results._reported(level), results._plotted(), facts
-        )
     if source == "statsmodels":
         outcome, errors, effects = results.model.endog_names, results.bse, []
         names = getattr(results.params, "index", None)
@@ -129,7 +104,7 @@ def _read(name: str, results: Any, level: float) -> Fitted:
         list(map(str, names)),
         ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"],
     )
-    return Fitted(str(outcome), table, effects, facts)
+    return Description(str(outcome), table, effects, facts)
 
 
 def _first(owner: Any, *names: str) -> Any:

@@ -1,0 +1,66 @@
+"""What is left of an estimate whose draws are not kept."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mrlate._errors import InputError
+from mrlate._stored._absent import Absent
+from mrlate._stored._state import attributes
+from mrlate._typing import Floats
+from mrlate.inference._estimate import Estimate
+
+# The confidence levels that are worked out beforehand, where others would need what is removed.
+LEVELS = (0.8, 0.9, 0.95, 0.99)
+
+_NO_DRAWS = (
+    "This needs the draws, which remove_data() left out: a jackknife's describe single rows or "
+    "clusters, and a bootstrap's may be too many. Intervals remain at the levels 0.8, 0.9, 0.95 "
+    "and 0.99. For the rest, use the results from before remove_data()."
+)
+
+
+@dataclass(frozen=True)
+class Condensed(Estimate):
+    """An estimate with the covariance that its draws gave, and their intervals at `LEVELS`.
+
+    Attributes
+    ----------
+    ends : dict
+        The intervals, by level and method.
+    ragged : bool
+        Whether some estimates failed in draws where others did not. The covariance of their
+        combinations then does not follow from theirs.
+    """
+
+    ends: dict[tuple[float, str], Floats] = field(default_factory=dict)
+    ragged: bool = False
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Condensed":
+        """Take from the draws what can be kept."""
+        assert estimate.draws is not None
+        methods = () if estimate.jackknife else ("percentile", "bc")
+        ends = {(level, way): estimate.interval(level, way) for level in LEVELS for way in methods}
+        failed = np.isnan(estimate.draws[:, ~np.isnan(estimate.values)])
+        held = attributes(estimate)
+        held.update(sandwich=estimate.cov, draws=Absent(_NO_DRAWS))
+        return cls(**held, ends=ends, ragged=bool((failed != failed[:, :1]).any()))
+
+    def combined(self, matrix: Floats) -> Estimate:
+        """Linear combinations. Only one that picks out estimates keeps their intervals."""
+        alone = np.count_nonzero(matrix, axis=1) == 1
+        if self.ragged and not alone.all():
+            raise InputError(_NO_DRAWS)
+        picks = alone.all() and (matrix.sum(axis=1) == 1).all()
+        ends = {key: ends[matrix.argmax(axis=1)] for key, ends in self.ends.items() if picks}
+        combined = Estimate.combined(replace(self, draws=None, ends=ends), matrix)
+        return replace(combined, draws=self.draws)
+
+    def interval(self, level: float, method: str = "normal") -> Floats:
+        """Confidence intervals, if they were kept or need no draws."""
+        if method == "normal":
+            return super().interval(level, method)
+        if (key := (round(level, 12), method)) not in self.ends:
+            raise InputError(_NO_DRAWS)
+        return self.ends[key]

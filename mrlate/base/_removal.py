@@ -1,0 +1,121 @@
+"""Take the rows out of results.
+
+First every `remembered` method is called, and its answer is kept. Then whatever could hold a value
+of a row is replaced by a stand-in that raises an error when it is used. That is everything but
+scalars, text, estimates, and what the results' class declares to be free of rows. So an array that
+is added to a fit is removed without being mentioned here.
+"""
+
+import copy
+import inspect
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import wraps
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, quietly
+from mrlate._stored._absent import Absent
+from mrlate._stored._classes import is_ours
+from mrlate._stored._state import attributes, with_attributes
+from mrlate.base._condensed import LEVELS, Condensed
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+ROOM_FOR_DRAWS = 64_000  # In bytes. It leaves a third of 100 KB for everything else.
+_LONGEST_SETTING = 20  # A longer list of the caller's is taken for data.
+_NO_ROWS = Absent(
+    "This needs the rows of the data, which remove_data() took out. "
+    "Use the results from before remove_data()."
+)
+
+
+def remembered(method: F) -> F:
+    """Mark a method of results whose answer outlives the rows. It goes below any ``@property``.
+
+    The method takes no argument, or a confidence level, and is then remembered at `LEVELS`.
+    """
+
+    @wraps(method)
+    def recall(results: Any, *level: float) -> Any:
+        answers, key = results._answers or {}, (method.__name__, *(round(x, 12) for x in level))
+        return copy.deepcopy(answers[key]) if key in answers else method(results, *level)
+
+    vars(recall)["remembered"] = True
+    return cast(F, recall)
+
+
+def without_rows(results: Any, room: int = ROOM_FOR_DRAWS) -> Any:
+    """A copy of results that holds no rows, and at most ``room`` bytes of bootstrap draws."""
+    if results._answers is not None:
+        return results
+    answers = _answers(results)
+    stripped = _Stripper(results._row_free, room).strip(results)
+    vars(stripped)["_answers"] = answers
+    return stripped
+
+
+def _answers(results: Any) -> dict[tuple[Any, ...], Any]:
+    members = (member for cls in type(results).__mro__[::-1] for member in vars(cls).values())
+    functions = (member.fget if isinstance(member, property) else member for member in members)
+    marked: dict[str, Any] = {f.__name__: f for f in functions if f and hasattr(f, "remembered")}
+    answers = {}
+    for name, method in marked.items():
+        takes_level = len(inspect.signature(method).parameters) > 1
+        for level in [(level,) for level in LEVELS] if takes_level else [()]:
+            with quietly(), suppress(InputError):  # What is refused now is refused later too.
+                answers[(name, *level)] = method(results, *level)
+    return answers
+
+
+class _Stripper:
+    """One walk through all that results hold. The main estimate's draws get room first."""
+
+    def __init__(self, row_free: Collection[str], room: int) -> None:
+        self.row_free, self.room = row_free, room
+        self.estimates: dict[int, Estimate] = {}
+
+    def strip(self, value: Any) -> Any:
+        if pd.api.types.is_scalar(value):
+            return value
+        if isinstance(value, Estimate):
+            if id(value) not in self.estimates:
+                self.estimates[id(value)] = self._estimate(value)
+            return self.estimates[id(value)]
+        if type(value) in (tuple, list):
+            return type(value)(map(self.strip, value))
+        if type(value) is dict:
+            return {key: self.strip(item) for key, item in value.items()}
+        if is_ours(type(value)) and not isinstance(value, Design):
+            held = {name: self._attribute(name, item) for name, item in attributes(value).items()}
+            return with_attributes(type(value), held)
+        return _NO_ROWS
+
+    def _attribute(self, name: str, value: Any) -> Any:
+        if name == "scope":  # The caller's variables that a formula names, for coding new data.
+            return {key: item if _is_setting(item) else _NO_ROWS for key, item in value.items()}
+        return value if name in self.row_free else self.strip(value)
+
+    def _estimate(self, estimate: Estimate) -> Estimate:
+        if estimate.draws is None:
+            return estimate
+        if estimate.jackknife or estimate.draws.nbytes > self.room:
+            return Condensed.of(estimate)
+        self.room -= estimate.draws.nbytes
+        return estimate
+
+
+def _is_setting(value: Any) -> bool:
+    """Whether a caller's variable is a module, a function, a scalar or a few scalars."""
+    if isinstance(value, dict):
+        return _is_setting(list(value.values()))
+    if isinstance(value, list | tuple | set | range | np.ndarray):
+        items = np.ravel(value) if isinstance(value, np.ndarray) else value
+        return len(items) <= _LONGEST_SETTING and all(map(pd.api.types.is_scalar, items))
+    is_code = isinstance(value, ModuleType | np.ufunc | type) or inspect.isroutine(value)
+    return pd.api.types.is_scalar(value) or (is_code and not inspect.ismethod(value))

@@ -1,0 +1,39 @@
+"""All that a table or a plot knows about a fit."""
+
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Description:
+    """One fit, from whichever library.
+
+    Attributes
+    ----------
+    table : DataFrame
+        In the layout of ``tidy()``, with flat names and the p-values that stars may use.
+    effects : list of str
+        The rows that are treatment effects, if that is known.
+    facts : dict
+        The rows at the foot of a table.
+    """
+
+    outcome: str
+    table: pd.DataFrame
+    effects: list[str]
+    facts: dict[str, str]
+
+
+@singledispatch
+def describe(results: Any, level: float) -> Description | None:
+    """The description that results give of themselves, if their class has registered one."""
+    return None
+
+
+@singledispatch
+def fits_in(results: Any) -> Any:
+    """The fits under their headings, if a class that holds several has registered them."""
+    return results
