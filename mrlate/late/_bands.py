@@ -9,6 +9,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, quietly, require_number, warn
 from mrlate._stored._format import Stored
+from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
@@ -19,6 +20,7 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
 from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
+from mrlate.report._description import fits_in
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number
 
@@ -206,8 +208,16 @@ class BandSensitivity(Stored):
             ax.set_xticks(percents, [f"{percent:g}" for percent in np.round(percents, 6)])
         return ax
 
-    def _labelled(self) -> dict[str, MRLATEResults]:
-        return {f"Band {_percent(band)}": fit for band, fit in self._fits.items()}
+    def remove_data(self) -> "BandSensitivity":
+        """A copy that holds no rows of the data, as each band's ``remove_data()`` gives.
+
+        Returns
+        -------
+        BandSensitivity
+        """
+        room = ROOM_FOR_DRAWS // len(self._fits)
+        fits = {band: without_rows(fit, room) for band, fit in self._fits.items()}
+        return BandSensitivity(fits, self._ends, self._cutoff)
 
     def _notes(self) -> list[str]:
         """Each warning once, with the bands that it concerns unless it concerns all."""
@@ -219,6 +229,11 @@ class BandSensitivity(Stored):
             note if len(some) == len(self._fits) else f"Band {', '.join(some)}: {note}"
             for note, some in bands.items()
         ]
+
+
+@fits_in.register
+def _labelled(bands: BandSensitivity) -> dict[str, MRLATEResults]:
+    return {f"Band {_percent(band)}": fit for band, fit in bands.results.items()}
 
 
 def _percent(band: float) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from mrlate._errors import InputError, require_count, require_flag, require_number
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import tail_probability
@@ -51,6 +52,7 @@ class MRLATEResults(Results):
         )
 
     @property
+    @remembered
     def counts(self) -> pd.Series:
         """How many rows are ``treated``, ``untreated``, ``unknown``, and marked as ``both``."""
         a, b = indicators(self._design)

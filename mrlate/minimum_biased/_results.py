@@ -6,6 +6,7 @@ import pandas as pd
 
 from mrlate._errors import require_choice, require_flag
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
@@ -59,6 +60,7 @@ class MinimumBiasedResults(Results):
         return self.diagnostics()["estimate"].iloc[:2].rename("selection")
 
     @property
+    @remembered
     def windows(self) -> pd.DataFrame:
         """Each window's ``radius``, ``lower`` and ``upper``, and its ``treated`` and ``untreated``.
 

@@ -10,6 +10,7 @@ from mrlate._errors import InputError, require_choice, require_flag, require_num
 from mrlate._typing import Floats
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
@@ -216,9 +217,13 @@ class MisclassifiedIVResults(Results):
         gmm = self._estimate.default_interval(level)
         if method == "gmm":
             return gmm
-        robust = self._robust if np.isclose(level, 0.95) else self._fit.robust_intervals(level)
+        robust = self._robust_intervals(level)
         inside = (robust[:, 0] <= gmm[:, 0]) & (gmm[:, 1] <= robust[:, 1])
         return np.where(inside[:, None] & (method == "hybrid"), gmm, robust)
+
+    @remembered
+    def _robust_intervals(self, level: float) -> Floats:
+        return self._robust if np.isclose(level, 0.95) else self._fit.robust_intervals(level)
 
     def _facts(self) -> list[_layout.Fact]:
         settings = self._fit.settings

@@ -31,6 +31,7 @@ class ResourceSharesResults(Results):
 
     _title = "Resource shares from Engel curves"
     _level_names: ClassVar[list[str] | None] = ["function", "term"]
+    _row_free = ("kept", "learned")
     _fit: _estimator.SharesFit
     _members: tuple[str, ...]
     _coding: Coding
