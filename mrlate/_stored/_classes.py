@@ -50,6 +50,7 @@ HOMES = {
     "MRLATEWarning": "_errors:MRLATEWarning",
     "Options": "inference._options:Options",
     "RateRegion": "misclassified._region:RateRegion",
+    "Recorded": "base._recorded:Recorded",
     "ResourceShares": "shares._model:ResourceShares",
     "ResourceSharesResults": "shares._results:ResourceSharesResults",
     "Sample": "data._design:Sample",

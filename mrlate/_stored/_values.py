@@ -85,13 +85,14 @@ def _label_parts(value: Any) -> Parts | None:
         return "date", value.toordinal()
     if type(value) is datetime.timedelta:
         return "duration", value.days, value.seconds, value.microseconds
+    if type(value) is datetime.timezone:
+        return "time zone", value.utcoffset(None)
     return None
 
 
 def _zone(zone: datetime.tzinfo) -> Any:
     """A time zone's name, which serves both pytz and zoneinfo; else the zone itself."""
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return name or ("UTC" if zone is datetime.timezone.utc else zone)
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
 def _array(data: bytes, dtype: str, shape: tuple[int, ...], order: Any) -> np.ndarray:
@@ -129,7 +130,8 @@ def _nullable(items: list[Any], dtype: str) -> Any:
     try:
         return pd.array(items, dtype)
     except (ImportError, NameError, NotImplementedError, TypeError):  # As without pyarrow.
-        return _values(pd.Series(_objects(items, (len(items),))).convert_dtypes())
+        nearest = "UInt64" if dtype.startswith("uint") else None
+        return _values(_series(pd.array(_objects(items, (len(items),)), nearest)))
 
 
 def _item(values: Any) -> Any:
@@ -160,4 +162,5 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "offset": lambda name, count, options: getattr(pd.offsets, name)(count, **options),
     "date": datetime.date.fromordinal,
     "duration": datetime.timedelta,
+    "time zone": datetime.timezone,
 }

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
 from mrlate._stored._format import Stored
+from mrlate._stored._state import attributes
+from mrlate.base._recorded import with_recorded_functions
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
@@ -33,6 +35,9 @@ class Model(Stored, ABC, Generic[R]):
 
     def _read(self, source: Source) -> None:
         self._source, self._design = source, source.build()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**attributes(self), "_source": with_recorded_functions(self._source)}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._design.formula!r}, {self._design.nobs:,} rows>"

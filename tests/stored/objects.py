@@ -10,6 +10,7 @@ import mrlate
 from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, ResourceShares, simulate
 from tests.conftest import make_survey
 from tests.minimum_biased.designs import overlapping
+from tests.stored.values import COLUMNS
 
 ROWS = 120
 CUTOFF = 0.3  # A variable of the caller's, which formulas name.
@@ -64,7 +65,10 @@ def _late():
     }.items():
         model = MRLATE.from_formula(formula, data, **arguments)
         found |= {f"late model, {name}": model, f"late, {name}": model.fit(clusters="g")}
-    found["late, np.log"] = MRLATE.from_formula("y ~ np.log(age) + [t ~ z]", data).fit()
+    cubed = lambda x: x**3  # noqa: E731, F841
+    gaps = data.assign(g=data["g"].mask(data["g"] == 0))  # The formula is then evaluated again.
+    model = MRLATE.from_formula("y ~ np.log(age) + cubed(x2) + [t ~ z]", gaps)
+    found |= {"late model, functions": model, "late, functions": model.fit()}
     model = MRLATE(data["y"], data[["x1", "x2"]], data["t"], data["z"], weights=data["w"])
     found |= {"late model, arrays": model, "late, arrays": model.fit()}
     days = pd.date_range("2020-01-01", periods=ROWS, name="day")
@@ -81,6 +85,8 @@ def _late():
     }.items():
         model = MRLATE.from_formula(plain, frame)
         found |= {f"late model, {name}": model, f"late, {name}": model.fit()}
+    types = pd.DataFrame(COLUMNS).take(np.arange(ROWS) % 3).set_axis(data.index)
+    found["late model, every type of column"] = MRLATE.from_formula(plain, data.join(types))
     scored = "y ~ x1 + [score ~ z]"
     found["bands"] = mrlate.band_sensitivity(scored, data, cutoff=0.5, bands=(0, 0.2))
     found["bands, bootstrap"] = mrlate.band_sensitivity(
@@ -183,4 +189,7 @@ def _findings(found):
 def everything():
     """Each object under its name."""
     found = _late() | _misclassified() | _minimum_biased() | _shares()
-    return found | _findings(found)
+    kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
+    kinds += ["shares, stateful", "bands, bootstrap", "bootstrap"]
+    removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
+    return found | removed | _findings(found)

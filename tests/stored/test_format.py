@@ -102,6 +102,15 @@ def test_arrays_keep_their_layout_and_can_be_written_to():
         assert opened.flags.f_contiguous == array.flags.f_contiguous
 
 
+@pytest.mark.parametrize(
+    ("dtype", "items"),
+    [("int64", [2**60 + 1, None]), ("uint64", [2**63 + 1, None]), ("string", ["a", None])],
+)
+def test_a_type_that_is_not_installed_gives_way_to_the_nearest(dtype, items):
+    opened = mrlate._restore(2, "nullable", items, f"{dtype}[absent]")
+    assert opened.to_numpy(dtype=object, na_value=None).tolist() == items
+
+
 def test_other_values():
     noon = datetime.datetime(2020, 1, 1, 12)
     values = [decimal.Decimal("0.1"), noon, np.float32(1), {(1, 2): {3}}, np.log, np, mrlate.recode]
