@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from mrlate._stored._format import FORMAT_VERSION
 from tests.stored.readings import reading
 
 FIXTURES = {
@@ -42,6 +43,10 @@ def opened(fixture, name):
         except Exception as error:
             pytest.skip(f"Another library cannot open its own part: {error}")
     return pickle.loads(stored)
+
+
+def test_the_current_format_has_a_fixture():
+    assert f"format_{FORMAT_VERSION}" in FIXTURES
 
 
 @pytest.mark.parametrize(("fixture", "name"), CASES)

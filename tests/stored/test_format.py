@@ -53,7 +53,10 @@ def test_everything_public_is_plain_data():
     for name, each in everything().items():
         opened = reopened(each)
         assert type(opened) is type(each), name
-        assert repr(opened) == repr(each), name
+        if hasattr(each, "cov"):  # Their summaries are slow, and the fixtures print them.
+            assert opened.cov.equals(each.cov), name
+        else:
+            assert repr(opened) == repr(each), name
 
 
 def test_every_public_class_is_among_the_examples():
