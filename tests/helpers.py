@@ -10,8 +10,10 @@ from scipy.linalg import block_diag
 from mrlate import MRLATE, MRLATEWarning
 
 
-def fit(formula, data, *, weights=None, interact=None, **options):
-    return MRLATE.from_formula(formula, data, weights=weights, interact=interact).fit(**options)
+def fit(formula, data, **options):
+    names = options.keys() & {"weights", "interact", "adjust", "missing_outcome", "drop_singletons"}
+    model = {name: options.pop(name) for name in names}
+    return MRLATE.from_formula(formula, data, **model).fit(**options)
 
 
 def quiet(function, *args, **kwargs):

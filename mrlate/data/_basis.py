@@ -5,7 +5,8 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.data._columns import Columns
 from mrlate.data._rank import collinearity_notes
-from mrlate.linear._projection import Projection, lengths, mean
+from mrlate.linear._matrices import lengths, mean
+from mrlate.linear._projection import Projection
 
 
 class Basis:

@@ -2,19 +2,17 @@
 
 from collections.abc import Collection
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
-from mrlate.linear._projection import (
-    SPANNED,
-    Projection,
-    cross_product,
-    independent_columns,
-    lengths,
-)
+from mrlate.linear._matrices import cross_product, lengths
+from mrlate.linear._net import Net, Netting
+from mrlate.linear._projection import Projection
+from mrlate.linear._rank import SPANNED
 
 
 def without_constant(controls: Columns, optional: bool) -> Columns:
@@ -62,8 +60,7 @@ def refuse_spanned(
 ) -> None:
     """Refuse a vector of which the controls and effects leave nothing."""
     if projection.spans(before[:, None], after[:, None])[0]:
-        require_variation(before, role, name)
-        raise _spanned(projection, role, name)
+        raise spanned(projection, before, role, name)
 
 
 def require_first_stage(
@@ -77,19 +74,18 @@ def require_first_stage(
         )
 
 
-def usable_instruments(
-    projection: Projection, instruments: Columns, net: Floats
-) -> tuple[Mask, list[str]]:
-    """Which instruments add something, and a note on the rest. A useless term is refused."""
-    usable = ~projection.spans(instruments.values, net)
+def usable_instruments(net: Net, instruments: Columns) -> tuple[Mask, list[str]]:
+    """Which of the net columns ``z`` add something, and a note on the rest.
+
+    A useless term is refused.
+    """
+    usable = ~net.spanned[net.at["z"]]
     for term in dict.fromkeys(instruments.terms):
         own = np.array([owner == term for owner in instruments.terms])
         if not usable[own].any():
-            require_variation(instruments.values[:, own.argmax()], "instrument", term)
-            raise _spanned(projection, "instrument", term)
+            raise spanned(net.netting, instruments.values[:, own.argmax()], "instrument", term)
     if len(instruments) > 1:
-        floors = np.where(usable, 100 * SPANNED * lengths(net, projection.weights), np.inf)
-        usable = independent_columns(net, projection.weights, floors)[0]
+        usable = net.independent("z", 100 * SPANNED)
     return usable, collinearity_notes("instruments", instruments, usable)
 
 
@@ -101,8 +97,10 @@ def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
     return [f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."]
 
 
-def _spanned(projection: Projection, role: str, name: str) -> InputError:
-    others = "controls and fixed effects" if projection.effects else "controls"
+def spanned(netting: Netting[Any], values: Floats, role: str, name: str) -> InputError:
+    """The error for a column of which nothing is left. One that never varied is refused here."""
+    require_variation(values, role, name)
+    others = "controls and fixed effects" if netting.rows.whole.effects else "controls"
     return InputError(
         f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
         "they are removed. Leave out the term that determines it."

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -50,6 +50,11 @@ class Estimate:
             fallback=None if self.fallback is None else times(times(self.fallback).T),
             draws=None if self.draws is None else times(self.draws),
         )
+
+    def shifted(self, constants: Floats) -> "Estimate":
+        """The estimates plus known numbers."""
+        draws = None if self.draws is None else self.draws + constants
+        return replace(self, values=self.values + constants, draws=draws)
 
     @property
     def degenerate(self) -> int:
@@ -131,6 +136,31 @@ class Estimate:
         kept = roots > 1e-11
         scores = vectors[:, kept].T @ (self.values / scale)
         return float(np.sum(scores**2 / roots[kept])), int(kept.sum())
+
+
+class Reference(NamedTuple):
+    """The distribution of a Wald statistic: once it is scaled, χ², or F if ``df`` is finite."""
+
+    restrictions: int
+    df: float
+    scale: float = 1.0
+
+    @classmethod
+    def hotelling(cls, restrictions: int, clusters: int, debiased: bool = False) -> "Reference":
+        """For K restrictions and G clusters, W·(G − K)/(K·G) is F(K, G − K); NaN unless K < G.
+
+        That W has no factor G/(G − 1) in its covariance, so a ``debiased`` one is taken out.
+        """
+        df = clusters - restrictions if clusters > restrictions else np.nan
+        return cls(restrictions, df, df / (clusters - debiased))
+
+    def pvalue(self, stat: float) -> float:
+        """The chance of a larger statistic."""
+        return float(tail_probability(self.scale * stat, self.restrictions, self.df))
+
+    def critical(self, level: float) -> float:
+        """The statistic whose p-value is ``1 - level``."""
+        return critical_value(level, self.restrictions, self.df) / self.scale
 
 
 def tail_probability(stat: Any, restrictions: int, df: float) -> Any:

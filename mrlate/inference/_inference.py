@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,11 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.data._rank import require_rows
 from mrlate.inference import _sandwich
-from mrlate.inference._estimate import Estimate
+from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
 from mrlate.inference._parallel import in_batches
 from mrlate.inference._resampling import Plan, Refit, Replicator
+from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 
 FEW_CLUSTERS = 30
@@ -76,6 +78,30 @@ class Inference:
         return Inference(Options("unadjusted"), self.nobs)
 
     @property
+    def analytic(self) -> "Inference":
+        """The nearest rule that needs no draws and allows for heteroskedasticity."""
+        if self.kind in ("robust", "clustered", "kernel"):
+            return self
+        return replace(self, options=Options("clustered" if self.clusters else "robust"))
+
+    @property
+    def for_checks(self) -> "Inference":
+        """`analytic`, and debiased so that few clusters raise no false alarm."""
+        return replace(self, options=replace(self.analytic.options, debiased=True))
+
+    @property
+    def fewest_clusters(self) -> int:
+        """The number of clusters in the smallest set; 0 if there are none."""
+        return min((groups.count for groups in self.clusters), default=0)
+
+    def reference(self, restrictions: int, df: float) -> Reference:
+        """What to compare a Wald statistic with, given the ``df`` of a single t statistic."""
+        if restrictions == 1 or not self.clusters:
+            return Reference(restrictions, df)
+        debiased = self.debiased or self.kind == "jackknife"
+        return Reference.hotelling(restrictions, self.fewest_clusters, debiased)
+
+    @property
     def cluster_names(self) -> str:
         """Each set of clusters, with their number."""
         return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.clusters)
@@ -105,6 +131,25 @@ class Inference:
             covariance = _sandwich.autocorrelated(influence, options.kernel, options.bandwidth or 0)
             return self.from_covariance(values, covariance, n_params)
         return self.from_covariance(values, influence.T @ influence, n_params)
+
+    def from_pass(
+        self,
+        values: Floats,
+        rows: Rows[Any],
+        influence: Callable[[Any], Floats],
+        n_params: int | Integers,
+    ) -> Estimate:
+        """The same, for influence values that come block by block."""
+        if self.kind == "kernel" or len(self.clusters) > 1:
+            return self.from_influence(values, rows.stacked(influence), n_params)
+        if not self.clusters:
+            covariance = rows.total(lambda block: (own := influence(block)).T @ own)
+            return self.from_covariance(values, covariance, n_params)
+        (groups,) = self.clusters
+        sums = rows.total(lambda block: groups.cut(block.rows).sums(influence(block)))
+        return self.from_covariance(
+            values, _sandwich.one_way(sums, groups.count, self.debiased), n_params
+        )
 
     def from_covariance(
         self,

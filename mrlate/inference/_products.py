@@ -4,23 +4,22 @@ A draw only changes the weights, so each class here is exact. They differ in wha
 Working on the full sample's residuals changes no draw, and keeps the sums well scaled.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpstrf
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.inference._resampling import Plan
-from mrlate.linear._absorb import Absorber
-from mrlate.linear._effects import DENSE_LIMIT, dummies
-from mrlate.linear._matrices import side_by_side, take_rows
-from mrlate.linear._projection import Projection, cross_product, row_blocks
+from mrlate.linear._effects import DENSE_LIMIT, Effect, dummies
+from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
+from mrlate.linear._net import Netting
+from mrlate.linear._projection import Projection
+from mrlate.linear._rank import net_of_leading
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
-VANISHED = 1e-11  # A squared length, out of 1 in the full sample, at which a column is gone.
 
 
 class Products(Protocol):
@@ -34,11 +33,11 @@ class Products(Protocol):
         """An array of shape (draws, columns, columns)."""
 
 
-def resampled_products(net: Floats, projection: Projection, plan: Plan) -> Products:
+def resampled_products(net: Floats, netting: Netting[Any], plan: Plan) -> Products:
     """Choose the way to compute the draws. The columns of ``net`` have unit length."""
-    weights, effects = projection.weights, projection.effects
+    weights, effects = netting.rows.whole.weights, netting.rows.whole.effects
     level = np.full(plan.nobs, (plan.nobs if weights is None else weights.sum()) ** -0.5)
-    columns = side_by_side([level, projection.basis(), net], plan.nobs)
+    columns = side_by_side([level, netting.rows.stacked(netting.basis_of), net], plan.nobs)
     if weights is not None:
         columns *= np.sqrt(weights)[:, None]
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
@@ -46,18 +45,8 @@ def resampled_products(net: Floats, projection: Projection, plan: Plan) -> Produ
     if all(clusters is not None and effect.groups.is_nested_in(clusters) for effect in effects):
         return _WithoutEffects(columns, net.shape[1], plan)
     if sum(effect.width for effect in effects) <= DENSE_LIMIT:
-        return _FewEffects(columns[:, 1:], net.shape[1], plan, projection)
-    return _ManyEffects(columns[:, 1:], net.shape[1], plan, projection)
-
-
-def net_of_leading(gram: Floats, width: int) -> Floats:
-    """Partial all but the last ``width`` columns out of a cross-product, whatever their rank."""
-    lead = len(gram) - width
-    if not lead:
-        return gram
-    factor, order, rank, _ = dpstrf(gram[:lead, :lead], tol=VANISHED)
-    explained = dtrsm(1.0, factor[:rank, :rank], gram[order[:rank] - 1, lead:], trans_a=1)
-    return gram[lead:, lead:] - explained.T @ explained
+        return _FewEffects(columns[:, 1:], net.shape[1], plan, weights, effects)
+    return _ManyEffects(columns[:, 1:], net.shape[1], plan, weights, effects)
 
 
 class _WithoutEffects:
@@ -117,11 +106,18 @@ class _FewEffects:
 
     batch_size = 25
 
-    def __init__(self, columns: Floats, width: int, plan: Plan, projection: Projection) -> None:
+    def __init__(
+        self,
+        columns: Floats,
+        width: int,
+        plan: Plan,
+        weights: Floats | None,
+        effects: Sequence[Effect],
+    ) -> None:
         self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
-        matrix = dummies(projection.effects)
-        if projection.weights is not None:
-            matrix = matrix * np.sqrt(projection.weights)[:, None]
+        matrix = dummies(effects)
+        if weights is not None:
+            matrix = matrix * np.sqrt(weights)[:, None]
             norms = np.sqrt((matrix * matrix).sum(axis=0))
             matrix = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
         self.dummies = matrix
@@ -144,9 +140,16 @@ class _ManyEffects:
 
     batch_size = 2
 
-    def __init__(self, columns: Floats, width: int, plan: Plan, projection: Projection) -> None:
+    def __init__(
+        self,
+        columns: Floats,
+        width: int,
+        plan: Plan,
+        weights: Floats | None,
+        effects: Sequence[Effect],
+    ) -> None:
         self.width, self.plan = width, plan
-        self.effects, self.weights = projection.effects, projection.weights
+        self.effects, self.weights = effects, weights
         self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
 
     def __call__(self, draws: range) -> Floats:
@@ -157,7 +160,7 @@ class _ManyEffects:
         weights = (copies * (1.0 if self.weights is None else self.weights))[rows]
         columns = take_rows(self.columns, rows)
         try:
-            Absorber([effect.take(rows) for effect in self.effects], weights).absorb(columns)
+            projection = Projection(columns[:, :0], weights, [e.take(rows) for e in self.effects])
+            return net_of_leading(projection.of(columns=columns).gram, self.width)
         except EstimationError:
             return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.
-        return net_of_leading(cross_product(columns, weights), self.width)

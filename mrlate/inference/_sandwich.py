@@ -19,6 +19,11 @@ KERNELS = {
 }
 
 
+def one_way(sums: Floats, count: int, debiased: bool) -> Floats:
+    """The covariance from each cluster's sum of influence values."""
+    return sums.T @ sums * count / (count - debiased)
+
+
 def clustered(
     influence: Floats, clusters: Sequence[Groups], debiased: bool, smallest_count: bool
 ) -> tuple[Floats, Floats]:
@@ -31,9 +36,8 @@ def clustered(
     for order in range(len(clusters)):
         for ways in combinations(clusters, order + 1):
             groups = reduce(Groups.crossed, ways)
-            sums = groups.sums(influence)
             count = fewest if smallest_count else groups.count
-            by_order[order] += (-1) ** order * sums.T @ sums * count / (count - debiased)
+            by_order[order] += (-1) ** order * one_way(groups.sums(influence), count, debiased)
     return by_order.sum(axis=0), by_order[0]
 
 

@@ -1,4 +1,4 @@
-"""What a researcher would have run without MR-LATE."""
+"""What a researcher would have run without MR-LATE, and the MR-LATE that was not chosen."""
 
 import numpy as np
 
@@ -7,16 +7,19 @@ from mrlate._typing import Mask
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import Equation
+from mrlate.inference._linear import with_errors
 from mrlate.inference._options import Options
-from mrlate.late._equations import Workspace, indicators
+from mrlate.late._estimator import estimate, solve
+from mrlate.late._stage import Sample, Stage, indicators
+from mrlate.linear._iv import Equation, LinearSystem
 
 
-def alternatives(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
+def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
     """Each naive estimate, with its number of rows, under the fit's own covariance rule."""
-    treated, untreated = indicators(design)
-    complete, both = _naive(design, options, treated != untreated, "on the complete cases")
-    everyone, nobs = _naive(design, options, None, "with unknown as untreated")
+    treated, untreated = indicators(design.treatment.values)
+    complete, both = _ols_and_iv(design, options, treated != untreated, "on the complete cases")
+    has_outcome = ~np.isnan(design.outcome.values[:, 0])
+    everyone, nobs = _ols_and_iv(design, options, has_outcome, "with unknown as untreated")
     return {
         "OLS, complete cases": (complete[0], both),
         "IV, complete cases": (complete[1], both),
@@ -24,15 +27,23 @@ def alternatives(design: Design, options: Options) -> dict[str, tuple[Estimate, 
     }
 
 
-def _naive(design: Design, options: Options, rows: Mask | None, name: str) -> tuple[Estimate, int]:
-    """OLS and IV of Y on Ta."""
+def rival(stage: Stage, inference: Inference, adjust: bool) -> dict[str, Estimate]:
+    """The adjusted effect if the fit is the paper's, and the reverse, where the two can differ."""
+    design = stage.design
+    if not (stage.sample.unknown and (stage.netting.rank or design.effects)):
+        return {}
+    effect = estimate(solve(stage, not adjust), inference, not adjust).effect[0]
+    return {"MR-LATE, not adjusted" if adjust else "MR-LATE, adjusted": effect}
+
+
+def _ols_and_iv(design: Design, options: Options, rows: Mask, name: str) -> tuple[Estimate, int]:
+    """The regressions of Y on Ta."""
     try:
-        design = design if rows is None else design.resampled(rows)
-        space = Workspace.of(design, design.outcome.values)
-        equations = [Equation(space.extra[0], [0], instruments) for instruments in ([0], space.z)]
-        inference = Inference.on(design, options)
-        estimate = space.estimate(equations, inference)
+        design = design if rows.all() else design.resampled(rows)
+        equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
+        system = LinearSystem(Stage(Sample(design)).outcome, equations)
+        found = with_errors(system, Inference.on(design, options), design.absorbed_parameters)
     except MRLATEError as error:
         warn(f"The alternatives {name} cannot be estimated. {error}")
         return Estimate(np.full(2, np.nan)), 0
-    return estimate, design.nobs
+    return found, design.nobs

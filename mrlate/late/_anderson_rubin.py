@@ -1,31 +1,49 @@
 """A test of the effect, and its inversion, that do not rely on a strong instrument.
 
-Under ρ = ρ₀ there is a λ at which Z has no coefficient in either Y·Ta − (λ + ρ₀)·Ta or
-Y·Tb − λ·Tb. The statistic is the smallest Wald statistic for that, over all λ: the continuously
-updated GMM objective, with λ concentrated out.
+Each instrument moves its own compliers, whose untreated mean is λ. Under ρ = ρ₀, that instrument
+has no coefficient in either Y·Ta − (λ + ρ₀)·Ta or Y·Tb − λ·Tb. The statistic is the smallest Wald
+statistic for that over all λ, one for each instrument: the continuously updated GMM objective.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq, minimize, minimize_scalar
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
-from mrlate.data._design import Design
-from mrlate.inference._estimate import Estimate, critical_value
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.late._equations import Workspace, products
+from mrlate.inference._linear import with_errors
+from mrlate.late._adjust import adjusted_products
+from mrlate.late._equations import products
+from mrlate.late._estimator import refitted
+from mrlate.late._stage import Stage
+from mrlate.linear._iv import Equation, LinearSystem
 
 # A grid for the whole real line, dense near zero, in units of a standard error.
 _FAR = 10.0 ** np.arange(2, 9)
 _LINE = np.sort(np.concatenate([-_FAR, np.tan(np.linspace(-1.55, 1.55, 41)), _FAR]))
 
 
-def reduced_forms(design: Design, inference: Inference) -> Estimate:
+def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
     """The instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb, with their joint covariance."""
-    space = Workspace.of(design, *products(design, design.outcome.values))
-    return space.estimate(space.on_instruments([*space.extra, 0, 1]), inference)
+    system = _system(stage, adjust)
+    if adjust and inference.resamples:
+        return refitted(system.values, partial(_again, stage.instruments), stage.design, inference)
+    return with_errors(system, inference, stage.design.absorbed_parameters)
+
+
+def _system(stage: Stage, adjust: bool) -> LinearSystem:
+    net = stage.net.joined(adjusted_products(stage) if adjust else products())
+    return LinearSystem(net, [Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")])
+
+
+def _again(instruments: tuple[str, ...], stage: Stage) -> Floats:
+    if stage.instruments != instruments:
+        raise EstimationError("The draw lacks an instrument.")
+    return _system(stage, adjust=True).values
 
 
 class AndersonRubin:
@@ -40,7 +58,7 @@ class AndersonRubin:
         # Where each equation's own statistic is small, and over what range: these place the grids.
         strength = (stages**2).sum(axis=1)
         self.centres = (products * stages).sum(axis=1) / strength
-        variances = np.einsum("jmjm->jm", self._covariance(self.centres))
+        variances = np.einsum("jmjm->jm", self._covariance(self._loadings(self.centres[:, None])))
         self.spreads = np.sqrt((variances * stages**2).sum(axis=1)) / strength
         if np.isnan(self.spreads).any() or reduced.wald()[1] < 2 * count:
             raise EstimationError(
@@ -48,32 +66,29 @@ class AndersonRubin:
                 "moments as instruments. There are too few clusters or draws, or a perfect fit."
             )
         self.spreads = np.maximum(self.spreads, 1e-6 * self.spreads.max())
+        own = np.arange(4 * count).reshape(4, count).T
+        self._singles = [AndersonRubin(reduced[each]) for each in own] if count > 1 else []
 
     def restrictions(self, conservative: bool) -> int:
-        """The degrees of freedom: the moments, less one for λ unless it is projected out."""
-        return 2 * self.count - (not conservative)
+        """The degrees of freedom: the moments, less one for each λ unless it is projected out."""
+        return self.count * (1 + conservative)
 
     def statistic(self, effect: float) -> float:
-        """The objective's global minimum over λ."""
-        around = self.centres - [effect, 0]
-        grid = np.unique(around[:, None] + self.spreads[:, None] * _LINE)
-        values = self._objective(effect, grid)
-        padded = np.concatenate([[np.inf], values, [np.inf]])
-        dips = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
-        dips = dips[np.argsort(values[dips])[:3]]
-        low, high = grid[np.maximum(dips - 1, 0)], grid[np.minimum(dips + 1, len(grid) - 1)]
-        best = values.min()
-        for _ in range(6):  # Zoom in on the deepest dips, eight times closer in each round.
-            points = np.linspace(low, high, 17)
-            values = self._objective(effect, points)
-            best, step = min(best, values.min()), (high - low) / 16
-            centre = np.take_along_axis(points, values.argmin(axis=0)[None], axis=0)[0]
-            low, high = centre - step, centre + step
-        return float(best)
+        """The objective's global minimum over the λs."""
+        if self.count == 1:
+            return self._search(effect)[0]
+        # Each instrument's own best λ is close to the joint one, unless they are much correlated.
+        own = np.array([single._search(effect)[1] for single in self._singles])
+        widths = np.array([single.spreads.min() for single in self._singles])
+        starts = (
+            own,
+            np.full(self.count, self.centres[1]),
+            np.full(self.count, self.centres[0] - effect),
+        )
+        return min(self._descend(effect, own, widths, start) for start in starts)
 
-    def invert(self, level: float, conservative: bool) -> tuple[tuple[float, float], ...]:
-        """The effects that the test does not reject, as intervals."""
-        critical = critical_value(level, self.restrictions(conservative), self.df)
+    def invert(self, critical: float) -> tuple[tuple[float, float], ...]:
+        """The effects whose statistic is at most the critical value, as intervals."""
         centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
 
         def excess(distance: float) -> float:
@@ -96,25 +111,72 @@ class AndersonRubin:
         ends += [np.inf] * (len(ends) % 2)
         return tuple(zip(ends[::2], ends[1::2], strict=True))
 
+    def _search(self, effect: float) -> tuple[float, float]:
+        """The least value for one instrument, and the λ at which it is taken."""
+
+        def objective(means: Floats) -> Floats:
+            return self._objective(
+                self._loadings(np.stack([means + effect, means], -1)[..., None])
+            )[0]
+
+        around = self.centres - [effect, 0]
+        points = np.unique(around[:, None] + self.spreads[:, None] * _LINE)
+        values = objective(points)
+        padded = np.concatenate([[np.inf], values, [np.inf]])
+        dips = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
+        dips = dips[np.argsort(values[dips])[:3]]
+        low, high = points[np.maximum(dips - 1, 0)], points[np.minimum(dips + 1, len(points) - 1)]
+        best = float(values.min()), float(points[values.argmin()])
+        for _ in range(6):  # Zoom in on the deepest dips, eight times closer in each round.
+            points = np.linspace(low, high, 17)
+            values = objective(points)
+            best = min(best, (float(values.min()), float(points.flat[values.argmin()])))
+            centre = np.take_along_axis(points, values.argmin(axis=0)[None], axis=0)[0]
+            low, high = centre - (high - low) / 16, centre + (high - low) / 16
+        return best
+
+    def _descend(self, effect: float, centres: Floats, widths: Floats, start: Floats) -> float:
+        """A local minimum. Each λ is centre + width·tan(angle), so that it can pass infinity."""
+        means = np.stack([centres + effect, centres])
+
+        def loadings(cos: Floats, sin: Floats) -> Floats:
+            return np.stack([np.broadcast_to(cos, means.shape), -means * cos - widths * sin])
+
+        def objective(angles: Floats) -> tuple[float, Floats]:
+            cos, sin = np.cos(angles), np.sin(angles)
+            at = loadings(cos, sin)
+            value, pulls = self._objective(at)
+            restricted = self.coefficients - np.einsum("ajmbkn,bkn->ajm", self.cov, at * pulls)
+            return float(value), 2 * (loadings(-sin, cos) * pulls * restricted).sum(axis=(0, 1))
+
+        angles = np.arctan((start - centres) / widths)
+        return float(minimize(objective, angles, jac=True, method="L-BFGS-B", tol=1e-10).fun)
+
     def _effect_spread(self) -> float:
         stages = self.coefficients[1]
         gradient = stages / (stages**2).sum(axis=1, keepdims=True) * [[1], [-1]]
-        variance = np.einsum("jm,jmkn,kn", gradient, self._covariance(self.centres), gradient)
+        covariance = self._covariance(self._loadings(self.centres[:, None]))
+        variance = np.einsum("jm,jmkn,kn", gradient, covariance, gradient)
         return float(max(np.sqrt(max(variance, 0)), 1e-6 * self.spreads.max()))
 
-    def _covariance(self, means: Floats) -> Floats:
-        """The covariance of the moments at (λa, λb), or at each pair in an array of them."""
-        loadings = np.stack([np.ones_like(means), -means], axis=-2)
-        return np.einsum("...aj,ajmbkn,...bk->...jmkn", loadings, self.cov, loadings)
+    def _loadings(self, means: Floats) -> Floats:
+        """What multiplies the coefficients in the moments, at means by side and instrument."""
+        means = np.broadcast_to(means, (*means.shape[:-1], self.count))
+        return np.stack([np.ones_like(means), -means], axis=-3)
 
-    def _objective(self, effect: float, untreated_means: Floats) -> Floats:
-        means = np.stack([untreated_means + effect, untreated_means], axis=-1)
-        shape = (*untreated_means.shape, 2 * self.count)
-        moments = (self.coefficients[0] - means[..., None] * self.coefficients[1]).reshape(shape)
-        covariance = self._covariance(means).reshape(*shape, shape[-1])
+    def _covariance(self, loadings: Floats) -> Floats:
+        return np.einsum("...ajm,ajmbkn,...bkn->...jmkn", loadings, self.cov, loadings)
+
+    def _objective(self, loadings: Floats) -> tuple[Floats, Floats]:
+        """The Wald statistic, and the moments times their inverse covariance."""
+        shape = (*loadings.shape[:-3], 2 * self.count)
+        moments = (loadings * self.coefficients).sum(axis=-3).reshape(shape)
+        covariance = self._covariance(loadings).reshape(*shape, shape[-1])
         # The clip guards the directions in which the moments have no variance: with nothing
         # missing and λ far out, the two equations cancel.
         scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 1e-300))
         roots, vectors = np.linalg.eigh(covariance / (scale[..., None] * scale[..., None, :]))
         scores = np.einsum("...i,...ij->...j", moments / scale, vectors)
-        return (scores**2 / np.maximum(roots, 1e-13)).sum(axis=-1)
+        scaled = scores / np.maximum(roots, 1e-13)
+        pulls = np.einsum("...ij,...j->...i", vectors, scaled) / scale
+        return (scores * scaled).sum(axis=-1), pulls.reshape(*shape[:-1], 2, self.count)

@@ -1,50 +1,89 @@
 """The balance test: MR-LATE with each covariate as the outcome should find no effect."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mrlate._errors import InputError
+from mrlate._typing import Floats, Mask
+from mrlate.base._findings import HypothesisTest
+from mrlate.base._results import tidy
 from mrlate.data._columns import Columns
-from mrlate.data._design import Design
-from mrlate.inference._estimate import Estimate
+from mrlate.inference._estimate import Estimate, tail_probability
 from mrlate.inference._inference import Inference
-from mrlate.late import _interacted
-from mrlate.late._equations import DIFFERENCE, Workspace, indicators, products
+from mrlate.late._equations import Equations, products
+from mrlate.late._estimator import errors_of, refitted
+from mrlate.late._interacted import equations
+from mrlate.late._stage import Stage
+from mrlate.linear._net import Netting
 
 
-def covariate_effects(design: Design, inference: Inference) -> tuple[Estimate, Columns]:
-    """The "effect" on each control that could show one, and those controls.
-
-    With no unknown row there are none, and none for a control that ``interact=`` covers: their
-    effects are zero by construction.
-    """
+def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
+    """The joint test of all controls that could show an effect."""
+    design = stage.design
     if not design.controls and not design.modifiers:
         raise InputError(
             "balance_test() compares the controls between the two groups of compliers, and this "
-            "model has none. Add the covariates to the formula; an absorbed effect can be "
-            "tested if it is written as C(name)."
+            "model has none. Add the covariates to the formula. For absorbed effects, compare the "
+            "two estimates in the summary."
         )
-    treated, untreated = indicators(design)
-    space = Workspace.of(design)
-    tested = space.projection.kept[: len(design.controls)] & bool((treated == untreated).any())
-    if design.modifiers:
-        tested &= _interacted.beyond_modifiers(design)
-    covariates = design.controls.select(tested)
-    if not covariates:
-        return Estimate(np.empty(0)), covariates
-    if design.modifiers:
-        joint = _interacted.System(space, covariates.values).estimate(inference)
-        joint = joint[:: 1 + len(design.modifiers)]
-    else:
-        extra = space.projection.residuals(*products(design, covariates.values))
-        space = replace(space, net=np.asfortranarray(np.hstack([space.net, extra])))
-        joint = space.estimate(space.pairs(), inference)
-    return joint.combined(np.kron(np.eye(len(covariates)), DIFFERENCE)), covariates
+    tested = testable(stage)
+    covariates, effects = (
+        design.controls.select(tested),
+        covariate_effects(stage, tested, inference),
+    )
+    stat, rank = effects.wald() if covariates else (0.0, 0)
+    pval = float(tail_probability(stat, rank, effects.df)) if rank else 1.0
+    units = min([groups.count for groups in inference.clusters] or [design.nobs])
+    if rank < len(covariates) and rank >= min(units, inference.options.reps or units) - 1:
+        stat = pval = np.nan
+    return HypothesisTest(
+        "Balance test",
+        "compliers known to be treated and known to be untreated have the same mean covariates",
+        stat,
+        pval,
+        rank,
+        tidy(effects, list(covariates.names)),
+        _advice(effects, covariates, pval),
+    )
 
 
-def advice(effects: Estimate, covariates: Columns, pval: float) -> str:
-    """What to do about the test's outcome."""
+def testable(stage: Stage) -> Mask:
+    """The controls whose effect is not zero by construction.
+
+    It is zero with no unknown row, and for a control that ``interact=`` covers.
+    """
+    count = len(stage.design.controls)
+    tested = stage.netting.kept[:count] & bool(stage.sample.unknown)
+    if stage.interacted and tested.any():
+        netting = Netting(stage.rows, stage.modifiers, effects=[])
+        tested &= ~netting.net(lambda block: {"x": block.controls[:, :count]}).spanned
+    return tested
+
+
+def covariate_effects(stage: Stage, chosen: Mask, inference: Inference) -> Estimate:
+    """The "effect" on each chosen control."""
+    if not chosen.any():
+        return Estimate(np.empty(0))
+    system = _system(chosen, stage)
+    averages = system.effects[:: system.width]
+    if inference.resamples and stage.interacted:
+        return refitted(averages @ system.values, partial(_again, chosen), stage.design, inference)
+    return errors_of(system, inference).combined(averages)
+
+
+def _system(chosen: Mask, stage: Stage) -> Equations:
+    columns = np.flatnonzero(chosen)
+    means = stage.netting.means[columns]
+    return equations(stage, products(lambda block: block.controls[:, columns] - means))
+
+
+def _again(chosen: Mask, stage: Stage) -> Floats:
+    system = _system(chosen, stage)
+    return system.effects[:: system.width] @ system.values
+
+
+def _advice(effects: Estimate, covariates: Columns, pval: float) -> str:
     if not covariates:
         return (
             "There is nothing to test: no treatment is unknown, or interact= already covers "
@@ -58,6 +97,7 @@ def advice(effects: Estimate, covariates: Columns, pval: float) -> str:
     worst = [i for i in order if effects.pvalues[i] < 0.05] or order[:1]
     terms = " + ".join(dict.fromkeys(covariates.terms[i] for i in worst))
     return (
-        "The compliers known to be treated differ from those known to be untreated, so MR-LATE is "
-        f"biased if these covariates also shift the outcome. Refit with {terms!r} in interact=."
+        "The compliers known to be treated differ from those known to be untreated, so the paper's "
+        f"estimator is biased if these covariates also shift the outcome. Refit with {terms!r} in "
+        "interact= and with adjust=True, and enter each that is continuous as bs(x, df=5)."
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, quietly, require_number, warn
+from mrlate._errors import InputError, quietly, require_flag, require_number, warn
 from mrlate._stored._format import Stored
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.data._evaluate import caller_scope
@@ -39,6 +39,8 @@ def band_sensitivity(
     weights: Any = None,
     interact: str | list[str] | None = None,
     drop_singletons: bool = True,
+    adjust: bool = False,
+    missing_outcome: str = "drop",
     cov_type: str | None = None,
     clusters: Any = None,
     **options: Any,
@@ -58,7 +60,7 @@ def band_sensitivity(
         The best guess of the score at which treatment begins.
     bands : list of float, default (0, 0.01, 0.05, 0.10)
         The shares of the scored rows to leave unknown, as in `threshold`.
-    weights, interact, drop_singletons
+    weights, interact, drop_singletons, adjust, missing_outcome
         As in `MRLATE.from_formula`. The bands count rows, not weights.
     cov_type, clusters, **options
         As in `MRLATE.fit`. A bootstrap uses the same draws for every band, and holds the score
@@ -79,14 +81,16 @@ def band_sensitivity(
         raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
     rule = read_options(cov_type, {"clusters": clusters, **options}, model="band_sensitivity")
     source = Source(parsed, Frame(data), caller_scope(), weights, {}, "score", drop_singletons)
-    design = source.build(clusters)
+    design = replace(source, missing_outcome=missing_outcome).build(clusters)
     scores, fits, ends = design.treatment.values[:, 0], {}, {}
     for band in dict.fromkeys(widths):
         ends[band] = lower, upper = band_ends(scores, cutoff, band)
         marks = threshold(scores, lower=lower, upper=upper).to_numpy()[:, None]
         banded = replace(design, treatment=replace(design.treatment, values=marks))
         with quietly():
-            fits[band] = MRLATEResults._of(banded, Inference.on(banded, rule))
+            fits[band] = MRLATEResults._of(
+                banded, Inference.on(banded, rule), require_flag("adjust", adjust)
+            )
     sensitivity = BandSensitivity(fits, ends, float(cutoff))
     for note in sensitivity._notes():
         warn(note)

@@ -11,27 +11,56 @@ from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.late._equations import Workspace, indicators, products
+from mrlate.inference._linear import with_errors
+from mrlate.late._equations import products
+from mrlate.late._stage import Column, Part, Stage
+from mrlate.linear._iv import Equation, LinearSystem
 
+BINS = 3
 _SIMULATIONS = 20_000
 
 
-def coefficients(design: Design, inference: Inference, bins: int) -> Estimate:
+def applies(stage: Stage) -> bool:
+    """Whether there is one instrument with two values, and an outcome in every row."""
+    return len(stage.design.instruments) == 1 and stage.sample.complete and stage.span[2][0]
+
+
+def coefficients(stage: Stage, inference: Inference, bins: int) -> Estimate:
     """The effect of switching Z on Ta, Tb, Y·Ta, Y·Tb, Y and each cell's indicator."""
-    values = np.unique(design.instruments.values)
-    if len(design.instruments) != 1 or len(values) != 2:
+    design = stage.design
+    if not stage.sample.complete:
+        raise InputError(
+            'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
+        )
+    if not applies(stage):
         raise InputError(
             "bounds() needs one instrument with two values, since it rests on the share of "
             f"compliers; this model has {', '.join(design.instruments.names)}. Refit with one "
             "binary instrument, such as I(z > 0)."
         )
-    outcome = design.outcome.values
-    treated, untreated = indicators(design)
-    cells = 3 * _bin(outcome[:, 0], bins) + (treated.astype(int) - untreated + 1)
-    dummies = (cells == cell for cell in np.unique(cells))
-    space = Workspace.of(design, *products(design, outcome), outcome, *dummies)
-    joint = space.estimate(space.on_instruments([0, 1, *space.extra]), inference)
-    return joint.combined(np.eye(len(joint.values)) * (values[1] - values[0]))
+    cell, size = _cells(stage, bins)
+    present = np.flatnonzero(stage.rows.total(lambda b: np.bincount(cell(b), minlength=size)))
+    net = stage.net.joined(
+        lambda b: {**products()(b), "y": b.y, "cells": cell(b)[:, None] == present}
+    )
+    system = LinearSystem(net, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")])
+    joint = with_errors(system, inference, design.absorbed_parameters)
+    return joint.combined(np.eye(len(joint.values)) * (stage.span[1] - stage.span[0]))
+
+
+def quick_set(stage: Stage) -> tuple[float, float]:
+    """The estimated ends of Ura's set, from one table of sums and without errors."""
+    cell, size = _cells(stage, BINS)
+
+    def sums(block: Part) -> tuple[Floats, Floats]:
+        lever = block.w * stage.net_z(block)[:, 0]
+        return np.bincount(cell(block), lever, size), lever @ block.y
+
+    cells, outcome = stage.rows.total(sums)
+    scale = (stage.span[1] - stage.span[0])[0] / stage.net.gram[2, 2]
+    values = np.array([[*stage.coefficients[0], 0, 0, scale * outcome]])
+    lower, upper = _ura(values, scale * np.abs(cells).sum(keepdims=True) / 2)
+    return lower[0], upper[0]
 
 
 def identified_set(joint: Estimate, nondifferential: bool) -> tuple[float, float]:
@@ -94,11 +123,18 @@ def assumptions(design: Design, nondifferential: bool) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _bin(outcome: Floats, bins: int) -> np.ndarray:
-    """Quantile bins that keep ties together; each value by itself if there are few."""
-    distinct = np.unique(outcome)
-    edges = distinct if len(distinct) <= bins else np.quantile(outcome, np.arange(1, bins) / bins)
-    return np.searchsorted(np.minimum(edges, distinct[-2]), outcome)
+def _cells(stage: Stage, bins: int) -> tuple[Column, int]:
+    """Number each row's cell of bin and state. Ties stay together; few values have a bin each."""
+    edges = stage.sample.few_values(lambda block: block.y, bins)
+    if edges is None:
+        edges = stage.rows.quantiles(lambda block: block.y, np.arange(1, bins + 1) / bins)
+    edges = np.minimum(edges[:-1], np.nextafter(edges[-1], -np.inf))
+
+    def cell(block: Part) -> Floats:
+        above = sum((block.y > edge for edge in edges), np.zeros(len(block), np.intp))
+        return 3 * above + (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
+
+    return cell, 3 * len(edges) + 3
 
 
 def _ura(values: Floats, distance: Floats) -> tuple[Floats, Floats]:

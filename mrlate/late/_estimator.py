@@ -1,18 +1,24 @@
-"""Estimate the effect, the compliers' mean outcomes and both first stages."""
+"""From a design to the effect, the compliers' mean outcomes and both first stages, with errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mrlate._typing import Floats
+from mrlate._errors import InputError
+from mrlate._typing import Floats, Integers
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import WEAK_F, f_statistic, weakness
-from mrlate.late import _interacted
-from mrlate.late._equations import DIFFERENCE, Workspace, products
-from mrlate.linear._projection import cross_product, mean
+from mrlate.inference._linear import with_errors
+from mrlate.late._adjust import adjusted_products
+from mrlate.late._equations import FIRST_STAGES, Equations, products
+from mrlate.late._interacted import equations
+from mrlate.late._stage import Part, Sample, Stage
+from mrlate.linear._iv import LinearSystem
+from mrlate.linear._matrices import side_by_side
 
 
 @dataclass(frozen=True)
@@ -36,82 +42,92 @@ class LateFit:
     inference: Inference
     n_params: int
     notes: tuple[str, ...]
+    adjust: bool = False
 
 
-def estimate(design: Design, inference: Inference) -> LateFit:
-    """Fit MR-LATE."""
-    outcome = design.outcome.values
-    _rank.require_variation(outcome[:, 0], "outcome", design.outcome.names[0])
-    space = Workspace.of(design, *([] if design.modifiers else products(design, outcome)))
-    notes = [*design.notes, *space.notes, *_same_sign(space)]
-    n_instruments, width = len(space.instruments), 1 + len(design.modifiers)
-    if design.modifiers:
-        interacted = _interacted.System(space, outcome)
-        inference = inference.tuned(interacted.effect_influence)
-        structural = interacted.estimate(inference)
-        notes += _weak_interactions(interacted.conditional_first_stages(inference))
-        system = space.system(space.on_instruments([0, 1]))
-        first = system.estimate(inference, design.absorbed_parameters)
+def solve(stage: Stage, adjust: bool) -> Equations:
+    """The equations. Adjusted ones are followed by the paper's, which set the means' level."""
+    if not adjust:
+        return equations(stage, products())
+    adjusted, papers = adjusted_products(stage), products()
+
+    def both(block: Part) -> dict[str, Floats]:
+        first, second = adjusted(block), papers(block)
+        return {name: side_by_side([first[name], second[name]], len(block)) for name in first}
+
+    return equations(stage, both)
+
+
+def prepare(design: Design, adjust: bool) -> Equations:
+    """Check a design, and solve its equations."""
+    sample, outcome = Sample(design), design.outcome.values[:, 0]
+    present = outcome if sample.complete else outcome[~np.isnan(outcome)]
+    _rank.require_variation(present, "outcome", design.outcome.names[0])
+    return solve(Stage(sample), adjust)
+
+
+def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
+    """Give the equations their errors."""
+    stage, width = system.stage, system.width
+    design = stage.design
+    inference = inference.tuned(
+        lambda: stage.rows.stacked(system.influence(system.effects[:1]))[:, 0]
+    )
+    if inference.resamples and (adjust or stage.interacted):
+        reported = refitted(_reported(system), partial(_again, adjust), design, inference)
+        first = LinearSystem(stage.net, FIRST_STAGES)
+        joint = with_errors(first, inference, design.absorbed_parameters)
     else:
-        system = space.system(space.pairs() + space.on_instruments([0, 1]))
-        space.require_identified(system.values)
-        inference = inference.tuned(lambda: system.influence()[:, :2] @ DIFFERENCE[0])
-        joint = system.estimate(inference, design.absorbed_parameters)
-        structural, first = joint[:2], joint[2:]
-    first_stages = first[:n_instruments], first[n_instruments:]
-    classical = system.estimate(inference.classical, 1)[-2 * n_instruments :]
-    reason = weakness(first_stages, [classical[:n_instruments], classical[n_instruments:]])
-    effect = structural.combined(np.kron(DIFFERENCE, np.eye(width)))
-    notes += _weak(first_stages, reason, bool(design.modifiers)) + inference.notes(effect)
+        first, joint = system, errors_of(system, inference)
+        reported = joint.combined(_combinations(system)).shifted(_shift(system))
+    treated, untreated = (joint.combined(first[equation]) for equation in FIRST_STAGES)
     return LateFit(
-        effect=effect,
-        means=_shifted(structural[[0, width]], mean(outcome, design.weights)),
-        first_stages=first_stages,
-        instruments=space.instruments,
+        effect=reported[:width],
+        means=reported[width:],
+        first_stages=(treated, untreated),
+        instruments=stage.instruments,
         inference=inference,
-        n_params=space.projection.rank + design.absorbed_parameters + width,
-        notes=tuple(notes),
+        n_params=stage.n_params + width - 1,
+        notes=(*design.notes, *stage.notes),
+        adjust=adjust,
     )
 
 
-def _shifted(means: Estimate, centre: Floats) -> Estimate:
-    draws = None if means.draws is None else means.draws + centre
-    return replace(means, values=means.values + centre, draws=draws)
+def errors_of(system: Equations, inference: Inference) -> Estimate:
+    """All coefficients, with errors that need no refitting."""
+    if system.stage.interacted and inference.kind == "unadjusted":
+        raise InputError(
+            "interact= cannot use cov_type='unadjusted': its errors are heteroskedastic by "
+            "construction. Use 'robust'."
+        )
+    return with_errors(system, inference, system.stage.design.absorbed_parameters)
 
 
-def _same_sign(space: Workspace) -> list[str]:
-    """Warn if the instruments move Ta and Tb together: the fitted values correlate positively."""
-    gram = cross_product(space.net[:, : space.z.stop], space.design.weights)
-    scale = np.sqrt(np.diag(gram))
-    gram /= np.outer(scale, scale)
-    if gram[0, 2:] @ np.linalg.solve(gram[2:, 2:], gram[2:, 1]) <= 0:
-        return []
-    names = space.design.treatment.names
-    cause = (
-        f"{names[1]!r} does not mark the surely untreated. If it is a second report of being "
-        f"treated, write agreement({names[0]}, {names[1]})."
-        if len(names) == 2
-        else "the instrument changes whose treatment is known, or is too weak to use."
-    )
-    return [f"Both first stages have the same sign, so the estimate is not the effect: {cause}"]
+def refitted(
+    values: Floats, again: Callable[[Stage], Floats], design: Design, inference: Inference
+) -> Estimate:
+    """Draws of estimates that are not linear in the rows' sums, each from a whole fit."""
+    return inference.from_refits(values, partial(_draw, again, replace(design, clusters=())))
 
 
-def _weak(first_stages: tuple[Estimate, Estimate], reason: str, interacted: bool) -> list[str]:
-    stats = [f_statistic(stage) for stage in first_stages]
-    if not reason and np.isnan(stats).any() and np.isfinite(first_stages[0].cov).all():
-        return ["The first-stage F cannot be computed: there are too few clusters or draws."]
-    if not reason:
-        return []
-    remedy = "Without interact=, anderson_rubin_set()" if interacted else "anderson_rubin_set()"
-    return [
-        f"{reason} The estimate may be biased and its interval too narrow. {remedy} stays valid."
-    ]
+def _draw(again: Callable[[Stage], Floats], design: Design, copies: Integers) -> Floats:
+    return again(Stage(Sample(design.resampled(copies))))
 
 
-def _weak_interactions(conditional: float) -> list[str]:
-    if not conditional < WEAK_F:
-        return []
-    return [
-        f"The instrument is weak for some values of the terms in interact=: the conditional F is "
-        f"{conditional:.1f}, below {WEAK_F:g}. Use fewer or coarser terms."
-    ]
+def _again(adjust: bool, stage: Stage) -> Floats:
+    return _reported(solve(stage, adjust))
+
+
+def _reported(system: Equations) -> Floats:
+    return _combinations(system) @ system.values + _shift(system)
+
+
+def _combinations(system: Equations) -> Floats:
+    """The effect and its slopes; then λa and λb, which lie around the paper's average of them."""
+    effects = system.effects[: system.width]
+    middle = (system.treated + system.untreated)[-system.width] / 2
+    return np.vstack([effects, middle + effects[0] / 2, middle - effects[0] / 2])
+
+
+def _shift(system: Equations) -> Floats:
+    return np.append(np.zeros(system.width), [system.stage.sample.centre] * 2)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from mrlate._errors import require_flag
 from mrlate.base._model import Model
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
@@ -33,14 +34,27 @@ class MRLATE(Model[MRLATEResults]):
         One or more instruments.
     weights : Series or array, optional
         Sampling weights.
+    adjust, missing_outcome
+        As in `from_formula`.
     """
 
+    _adjust = False
+
     def __init__(
-        self, dependent: Any, exog: Any, endog: Any, instruments: Any, *, weights: Any = None
+        self,
+        dependent: Any,
+        exog: Any,
+        endog: Any,
+        instruments: Any,
+        *,
+        weights: Any = None,
+        adjust: bool = False,
+        missing_outcome: str = "drop",
     ) -> None:
+        self._adjust = require_flag("adjust", adjust)
         formula, frame = from_arrays(dependent, exog, endog, instruments)
         source = Source(checked(formula), frame, {}, weights, treatment="partial")
-        self._read(replace(source, add_intercept=True))
+        self._read(replace(source, add_intercept=True, missing_outcome=missing_outcome))
 
     @classmethod
     def from_formula(
@@ -51,6 +65,8 @@ class MRLATE(Model[MRLATEResults]):
         weights: Any = None,
         interact: str | list[str] | None = None,
         drop_singletons: bool = True,
+        adjust: bool = False,
+        missing_outcome: str = "drop",
     ) -> "MRLATE":
         """Build the model from a formula.
 
@@ -69,6 +85,11 @@ class MRLATE(Model[MRLATEResults]):
             observed may vary with. They join the controls.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
+        adjust : bool, default False
+            Whether to take the controls and effects out of the outcome first. It is recommended
+            if there are any: the paper's estimator is biased when they also predict being known.
+        missing_outcome : {"drop", "keep"}, default "drop"
+            ``"keep"`` counts a row with no outcome as one whose treatment is unknown.
 
         Returns
         -------
@@ -91,11 +112,14 @@ class MRLATE(Model[MRLATEResults]):
             weights,
             treatment="partial",
             drop_singletons=drop_singletons,
+            missing_outcome=missing_outcome,
         )
-        return cls._from_source(source)
+        model = cls._from_source(source)
+        model._adjust = require_flag("adjust", adjust)
+        return model
 
     def _fit(self, design: Design, inference: Inference) -> MRLATEResults:
-        return MRLATEResults._of(design, inference)
+        return MRLATEResults._of(design, inference, self._adjust)
 
 
 def checked(formula: Formula) -> Formula:

@@ -1,25 +1,36 @@
 """The results of MR-LATE, and the ways to probe them."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_count, require_flag, require_number
+from mrlate._errors import InputError, require_count, require_flag, require_number, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
-from mrlate.inference._estimate import tail_probability
+from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
-from mrlate.late import _alternatives, _anderson_rubin, _balance, _bias, _bounds, _estimator
-from mrlate.late._equations import SIDES, indicators
+from mrlate.late import (
+    _alternatives,
+    _anderson_rubin,
+    _balance,
+    _bias,
+    _bounds,
+    _checks,
+    _estimator,
+    _response,
+)
+from mrlate.late._specification import Specification
+from mrlate.late._stage import SIDES, Sample, Stage, indicators
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, share
+from mrlate.report._numbers import decimals, number, probability, share
 
 _SHOWN_INSTRUMENTS = 4
 
@@ -36,8 +47,10 @@ class MRLATEResults(Results):
     _fit: _estimator.LateFit
 
     @classmethod
-    def _of(cls, design: Design, inference: Inference) -> "MRLATEResults":
-        fit = _estimator.estimate(design, inference)
+    def _of(cls, design: Design, inference: Inference, adjust: bool) -> "MRLATEResults":
+        system = _estimator.prepare(design, adjust)
+        fit = _estimator.estimate(system, inference, adjust)
+        checks = _checks.notes(system, fit) if inference.options.checks else []
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
         return cls(
@@ -46,7 +59,7 @@ class MRLATEResults(Results):
             inference=fit.inference,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=fit.notes,
+            notes=[*checks, *fit.notes, *fit.inference.notes(fit.effect)],
             design=design,
             fit=fit,
         )
@@ -55,7 +68,7 @@ class MRLATEResults(Results):
     @remembered
     def counts(self) -> pd.Series:
         """How many rows are ``treated``, ``untreated``, ``unknown``, and marked as ``both``."""
-        a, b = indicators(self._design)
+        a, b = indicators(self._design.treatment.values)
         states = {"treated": a & ~b, "untreated": b & ~a, "unknown": ~a & ~b, "both": a & b}
         return pd.Series({name: int(rows.sum()) for name, rows in states.items()}, name="rows")
 
@@ -91,9 +104,13 @@ class MRLATEResults(Results):
         DataFrame
             One row each for MR-LATE, OLS and IV on the rows whose treatment is known, and IV with
             unknown taken as untreated: ``estimate``, ``std_error``, ``lower``, ``upper``, ``nobs``.
+            With unknown rows and controls or effects, a last row has ``MR-LATE, adjusted`` or, if
+            the fit is adjusted, ``MR-LATE, not adjusted``.
         """
         fits = {"MR-LATE": (self._estimate[0], self.nobs)}
-        fits |= _alternatives.alternatives(self._design, self._inference.options)
+        fits |= _alternatives.naive(self._design, self._inference.options)
+        rival = _alternatives.rival(self._stage(), self._inference, self._fit.adjust)
+        fits |= {name: (effect, self.nobs) for name, effect in rival.items()}
         rows = [tidy(fit, [name]).assign(nobs=nobs) for name, (fit, nobs) in fits.items()]
         return pd.concat(rows).drop(columns=["tstat", "pvalue"])
 
@@ -101,7 +118,7 @@ class MRLATEResults(Results):
         """Test whether the two equations average over the same kind of compliers.
 
         MR-LATE is run with each control as the outcome, where the true effect is zero. It fails
-        when the chance of being observed varies with a covariate, which ``interact=`` repairs.
+        when the chance of being observed varies with a covariate. It cannot see absorbed effects.
 
         Returns
         -------
@@ -110,21 +127,22 @@ class MRLATEResults(Results):
             ``advice``. After ``interact=`` it tests the controls that were not interacted.
         """
         self._require_errors("The balance test")
-        effects, covariates = _balance.covariate_effects(self._design, self._inference)
-        stat, rank = effects.wald() if covariates else (0.0, 0)
-        pval = float(tail_probability(stat, rank, effects.df)) if rank else 1.0
-        units = min([groups.count for groups in self._inference.clusters] or [self.nobs])
-        if rank < len(covariates) and rank >= min(units, self._inference.options.reps or units) - 1:
-            stat = pval = np.nan
-        return HypothesisTest(
-            "Balance test",
-            "compliers known to be treated and known to be untreated have the same mean covariates",
-            stat,
-            pval,
-            rank,
-            tidy(effects, list(covariates.names)),
-            _balance.advice(effects, covariates, pval),
-        )
+        return _balance.balance_test(self._stage(), self._inference)
+
+    @remembered
+    def specification_test(self) -> HypothesisTest:
+        """Test whether being known depends on the outcome's own error, which no covariate reveals.
+
+        The instrument's effect on the outcome's distribution can be measured on all rows, and on
+        the known ones. Under the model the two are proportional. Wrong marks can fail it too.
+
+        Returns
+        -------
+        HypothesisTest
+            A χ² test, robust or clustered as the fit is. Where it does not apply, ``pval`` is NaN
+            and ``advice`` says why.
+        """
+        return self._second_opinions[1]
 
     def anderson_rubin_test(
         self, effect: float = 0.0, *, conservative: bool = False
@@ -136,16 +154,16 @@ class MRLATEResults(Results):
         effect : float, default 0
             The hypothesised effect.
         conservative : bool, default False
-            Use one more degree of freedom, which is valid without further conditions.
+            Use twice the degrees of freedom, which is valid without further conditions.
 
         Returns
         -------
         HypothesisTest
         """
-        test = self._anderson_rubin()
+        test = self._robust_test()
         stat = test.statistic(require_number("effect", effect, -1e300, 1e300))
-        count = test.restrictions(require_flag("conservative", conservative))
-        pval = float(tail_probability(stat, count, test.df))
+        reference = self._reference(test, conservative)
+        pval, count = reference.pvalue(stat), reference.restrictions
         return HypothesisTest("Anderson-Rubin test", f"the effect is {effect:g}", stat, pval, count)
 
     def anderson_rubin_set(
@@ -158,20 +176,22 @@ class MRLATEResults(Results):
         level : float, default 0.95
             The confidence level.
         conservative : bool, default False
-            Use one more degree of freedom, which is valid without further conditions.
+            Use twice the degrees of freedom, which is valid without further conditions.
 
         Returns
         -------
         ConfidenceSet
             Unbounded when a first stage is not significant. With several instruments it is empty
-            when they disagree about the compliers' mean outcomes.
+            when they disagree about the effect.
         """
         level = read_level(level)
-        conservative = require_flag("conservative", conservative)
-        return ConfidenceSet(self._anderson_rubin().invert(level, conservative), level)
+        test = self._robust_test()
+        return ConfidenceSet(
+            test.invert(self._reference(test, conservative).critical(level)), level
+        )
 
     def bounds(
-        self, level: float = 0.95, *, bins: int = 3, nondifferential: bool = False
+        self, level: float = 0.95, *, bins: int = _bounds.BINS, nondifferential: bool = False
     ) -> Bounds:
         """Bounds on the LATE that hold even if rows are marked wrongly.
 
@@ -195,7 +215,14 @@ class MRLATEResults(Results):
         self._require_plain("bounds()")
         level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
-        joint = _bounds.coefficients(self._design, self._inference, bins)
+        stage = self._stage()
+        joint = _bounds.coefficients(stage, self._inference, bins)
+        if _response.is_difference_in_differences(stage):
+            warn(
+                "The instrument is a difference in differences, so the bounds may exclude the "
+                "effect: they need parallel trends in every cell of the outcome and the marks. "
+                "Report the instrument's effect on the outcome, which needs them in its mean alone."
+            )
         confidence = None
         if np.isfinite(joint.cov).all():
             ends = _bounds.confidence_interval(joint, self.nobs, level, nondifferential)
@@ -237,11 +264,27 @@ class MRLATEResults(Results):
         effect = self.tidy(level).iloc[0].drop(["tstat", "pvalue"])
         return pd.DataFrame({"factor": factor, **{k: v / factor for k, v in effect.items()}})
 
-    def _anderson_rubin(self) -> _anderson_rubin.AndersonRubin:
+    def _robust_test(self) -> _anderson_rubin.AndersonRubin:
         self._require_errors("The Anderson-Rubin test")
         self._require_plain("The Anderson-Rubin test")
-        reduced = _anderson_rubin.reduced_forms(self._design, self._inference)
+        reduced = _anderson_rubin.reduced_forms(self._stage(), self._inference, self._fit.adjust)
         return _anderson_rubin.AndersonRubin(reduced)
+
+    def _reference(self, test: _anderson_rubin.AndersonRubin, conservative: bool) -> Reference:
+        count = test.restrictions(require_flag("conservative", conservative))
+        return self._inference.reference(count, test.df)
+
+    def _stage(self) -> Stage:
+        return Stage(Sample(self._design))
+
+    @cached_property
+    def _second_opinions(self) -> tuple[dict[str, Estimate], HypothesisTest]:
+        """The other MR-LATE, with errors that need no draws, and the specification test."""
+        stage, inference = self._stage(), self._inference
+        rule = inference.analytic if inference.resamples else inference
+        return _alternatives.rival(stage, rule, self._fit.adjust), Specification(
+            stage, inference
+        ).test()
 
     def _require_plain(self, what: str) -> None:
         if self._design.modifiers:
@@ -255,18 +298,28 @@ class MRLATEResults(Results):
         shown = counts if counts["both"] else counts.drop("both")
         labels = {"both": "Marked as both"}
         facts = [(labels.get(k, k.capitalize()), share(v, self.nobs)) for k, v in shown.items()]
+        if self._fit.adjust:
+            facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
         if self._design.modifiers:
             facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
+        if counts["unknown"] + counts["both"]:
+            test = self._second_opinions[1]
+            outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {probability(test.pval)}"
+            facts.append(("Specification", test.advice if np.isnan(test.pval) else outcome))
         return facts
 
     def _comparison_facts(self) -> dict[str, str]:
         weaker = np.min([f_statistic(stage) for stage in self._fit.first_stages])
         unknown = f"{self.counts['unknown']:,}"
-        return {"Unknown treatment": unknown, "First-stage F": decimals(weaker, 1)}
+        adjusted = {"Adjusted": "yes"} if self._fit.adjust else {}
+        return {"Unknown treatment": unknown, "First-stage F": decimals(weaker, 1), **adjusted}
 
     def _tables(self) -> list[Table]:
         means = self.equations.rename(index=lambda side: f"Compliers, {side}")
-        stages = []
+        effects, stages = self.tidy(), []
+        if self.counts[["unknown", "both"]].any():
+            rivals = (tidy(effect, [name]) for name, effect in self._second_opinions[0].items())
+            effects = pd.concat([effects, *rivals])
         for side in SIDES:
             shown = self.first_stage.loc[side].head(_SHOWN_INSTRUMENTS)
             for position, (name, row) in enumerate(shown.iterrows()):
@@ -274,7 +327,7 @@ class MRLATEResults(Results):
                 f_stat = "" if position else decimals(row.f_stat)
                 stages.append([f"{side.capitalize()} on {name}", *cells, f_stat])
         return [
-            _layout.estimates_table("", self._estimate.df, self.tidy(), means),
+            _layout.estimates_table("", self._estimate.df, effects, means),
             Table(["First stage", "Coefficient", "Std. err.", "F"], [stages]),
         ]
 
@@ -285,8 +338,20 @@ class MRLATEResults(Results):
         ]
         if self._design.modifiers:
             remarks.append("All three are averages over the sample's interacted terms.")
-        elif self._design.controls and self.counts["unknown"]:
-            remarks.append("balance_test() checks that both means describe the same compliers.")
+        if self.counts[["unknown", "both"]].any() and self._second_opinions[0]:
+            if not self._fit.adjust:
+                remarks.append(
+                    "The adjusted row is what adjust=True gives: prefer it if they differ."
+                )
+            if self._inference.resamples:
+                remarks.append(
+                    "The other MR-LATE's errors are analytic; alternatives() draws them."
+                )
+        if both := self._design.unknown_dropped:
+            remarks.append(
+                f"{both:,} of the rows without an outcome lack the treatment too; "
+                'missing_outcome="keep" would count such rows as unknown.'
+            )
         if len(self._fit.instruments) > _SHOWN_INSTRUMENTS:
             remarks.append(f"first_stage lists all {len(self._fit.instruments)} instruments.")
         return [" ".join(remarks), *super()._remarks()]

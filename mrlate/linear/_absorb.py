@@ -1,51 +1,183 @@
-"""Remove fixed effects from columns. This is the only module that touches ``within``."""
+"""Least squares on fixed effects, from sums by group. No column is demeaned row by row.
 
-from collections.abc import Sequence
+The effects' cross-product is a table of weights, which one pass yields. The largest effect is
+eliminated exactly, and one factorisation of the rest then serves every column.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
-import within
+from scipy import sparse
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
+from mrlate.linear import _schur
+from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._effects import Effect
 
-TOLERANCE = 1e-12
-MAX_ITERATIONS = 10_000
+Cells = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
 
 
 class Absorber:
-    """Weighted least squares on a set of effects, prepared once for any number of columns."""
+    """The normal equations of some effects or, if there are none, of the intercept.
 
-    def __init__(self, effects: Sequence[Effect], weights: Floats | None) -> None:
-        self._names = " + ".join(effect.groups.name for effect in effects)
-        terms = [
-            within.Effect(
-                effect.groups.codes.astype(np.uint32),
-                True,
-                list(effect.basis().T[1:]) if effect.slopes.size else None,
-            )
-            for effect in effects
-        ]
-        self._solver = within.Solver(terms, None if weights is None else weights / weights.mean())
+    Sums and coefficients have a row for each dummy: the largest effect's levels, then its slopes,
+    and so on for the other effects.
 
-    def absorb(self, columns: Floats) -> None:
-        """Replace each column of a column-major matrix by its residual."""
-        options = within.LsmrOptions(tol=TOLERANCE, maxiter=MAX_ITERATIONS)
-        for start in range(0, columns.shape[1], 4):  # A few at a time, to bound the memory.
-            batch = columns[:, start : start + 4]
-            scale = np.array([np.linalg.norm(column) or 1.0 for column in batch.T])
-            batch /= scale
-            try:
-                result = self._solver.solve_batch(batch, options)
-            except RuntimeError as error:
-                raise self._failure(f"failed ({error})") from error
-            if not all(result.converged):
-                raise self._failure(f"did not converge in {MAX_ITERATIONS:,} iterations")
-            np.multiply(result.demeaned, scale, out=batch)
+    Attributes
+    ----------
+    weight : float
+        The total weight.
+    """
 
-    def _failure(self, what: str) -> EstimationError:
-        return EstimationError(
-            f"Absorbing the effects {self._names!r} {what}. They may be too thinly linked, or "
-            "the weights too uneven. Move the effect with the fewest levels to the controls, "
-            "as C(name)."
-        )
+    def __init__(
+        self,
+        rows: Rows[Any],
+        weights: Callable[[Any], Floats | None],
+        chosen: Sequence[int] | None = None,
+    ) -> None:
+        effects = rows.whole.effects
+        chosen = range(len(effects)) if chosen is None else chosen
+        self._order = sorted(chosen, key=lambda number: -effects[number].width)
+        self._names = " + ".join(effects[number].groups.name for number in chosen)
+        self._starts = np.cumsum([0, *(effects[number].width for number in self._order)])
+        self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block)))
+        self._roots = [_inverse_root(products) for products in own]
+        if self._order:
+            self._whiten = _block_diagonal(self._roots[0])
+        if len(self._order) > 1:
+            self._eliminate(own, cells)
+
+    def sums(self, block: Block, weighted: Floats) -> Floats:
+        """Each dummy's product with each of a block's columns, which carry the weights."""
+        if not self._order:
+            return weighted.sum(axis=0)[None]
+        sums = np.empty((self._starts[-1], weighted.shape[1]), order="F")
+        starts, ones = np.arange(len(block) + 1), np.ones(len(block))
+        for dummies, codes, slope in self._dummies(block):
+            entries = ones if slope is None else slope, codes, starts
+            members = sparse.csc_array(entries, shape=(dummies.stop - dummies.start, len(block)))
+            for total, column in zip(sums.T, weighted.T, strict=True):
+                total[dummies] = members @ column
+        return sums
+
+    def solve(self, sums: Floats, lengths: Floats) -> Floats:
+        """The dummies' coefficients for columns with the given sums and lengths."""
+        if not self._order:
+            return sums / self.weight
+        largest = self._starts[1]
+        coefficients, first = np.empty_like(sums, order="F"), self._whiten.T @ sums[:largest]
+        if len(self._order) > 1 and sums.size:
+            rest = self._schur.solve(self._scale * sums[largest:] - self._across.T @ first, lengths)
+            if rest is None:
+                raise EstimationError(
+                    f"Absorbing the effects {self._names!r} did not converge in "
+                    f"{_schur.MAX_ITERATIONS:,} iterations. They may be too thinly linked, or the "
+                    "weights too uneven. Move the effect with the fewest levels to the controls, "
+                    "as C(name)."
+                )
+            first -= self._across @ rest
+            coefficients[largest:] = self._scale * rest
+        coefficients[:largest] = self._whiten @ first
+        return coefficients
+
+    def subtract(self, block: Block, coefficients: Floats, columns: Floats) -> Floats:
+        """Take the dummies' fit out of a block's columns, in place."""
+        if not self._order:
+            columns -= coefficients
+        for dummies, codes, slope in self._dummies(block):
+            for own, column in zip(coefficients[dummies].T, columns.T, strict=True):
+                fit = own.take(codes, mode="wrap")  # No code wraps; this only skips a check.
+                column -= fit if slope is None else fit * slope
+        return columns
+
+    def leverages(self, block: Block, weights: Floats) -> list[Floats]:
+        """Each row's leverage under each effect by itself."""
+        found = []
+        for effect, root in zip(self._effects(block), self._roots, strict=True):
+            own = root[effect.groups.codes]
+            own = own[:, 0] + np.einsum("ns,nsk->nk", effect.slopes, own[:, 1:])
+            found.append(weights * np.einsum("nk,nk->n", own, own))
+        return found
+
+    def _effects(self, block: Block) -> list[Effect]:
+        return [block.effects[number] for number in self._order]
+
+    def _dummies(self, block: Block) -> Iterator[tuple[slice, np.ndarray, Floats | None]]:
+        """Each effect's levels and each of its slopes: their positions, codes and values."""
+        for start, effect in zip(self._starts, self._effects(block), strict=False):
+            count = effect.groups.count
+            for number, slope in enumerate([None, *effect.slopes.T]):
+                first = start + number * count
+                yield slice(first, first + count), effect.groups.codes, slope
+
+    def _table(
+        self, block: Block, weights: Floats | None
+    ) -> tuple[float, tuple[Floats, ...], list[Cells]]:
+        """The total weight; each effect's own products, group by group; and those across them."""
+        if not self._order:
+            return len(block) if weights is None else weights.sum(), (), []
+        weights = np.ones(len(block)) if weights is None else weights
+        own = tuple(effect.products(weights) for effect in self._effects(block))
+        owners = [n for n, e in enumerate(self._effects(block)) for _ in range(e.size)]
+        cells = []
+        for (i, first), (j, second) in combinations(
+            zip(owners, self._dummies(block), strict=True), 2
+        ):
+            if i != j:
+                cells.append(_crossed(first, second, weights))
+        return weights.sum(), own, cells
+
+    def _eliminate(self, own: Sequence[Floats], cells: list[Cells]) -> None:
+        largest, size = self._starts[1], self._starts[-1] - self._starts[1]
+        rows, columns, weights = (np.concatenate(part) for part in zip(*cells, strict=True))
+        table = sparse.csr_array((weights, (rows, columns - largest)), (self._starts[-1], size))
+        rest, across = table[largest:], sparse.csr_array(self._whiten.T @ table[:largest])
+        rest = sparse.csr_array(rest + rest.T + sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        diagonal = rest.diagonal()
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        across.data *= scale[across.indices]
+        rest.data *= scale[rest.indices] * np.repeat(scale, np.diff(rest.indptr))
+        self._scale, self._across, self._schur = scale[:, None], across, _schur.Schur(rest, across)
+
+
+def _crossed(first: Any, second: Any, weights: Floats) -> Cells:
+    """The weight that two sets of dummies share, by cell where cells are few, or else by row."""
+    (rows, row_codes, row_slope), (columns, column_codes, column_slope) = first, second
+    for slope in (row_slope, column_slope):
+        weights = weights if slope is None else weights * slope
+    width = columns.stop - columns.start
+    if (rows.stop - rows.start) * width <= len(weights):
+        weights = np.bincount(row_codes * width + column_codes, weights)
+        (cells,) = weights.nonzero()
+        (row_codes, column_codes), weights = np.divmod(cells, width), weights[cells]
+    return (
+        (rows.start + row_codes).astype(np.int32),
+        (columns.start + column_codes).astype(np.int32),
+        weights,
+    )
+
+
+def _inverse_root(products: Floats) -> Floats:
+    """For each group's cross-product A, an R with RR′ = A⁻¹, less the directions that it lacks."""
+    if products.shape[1] == 1:
+        return 1 / np.sqrt(np.where(products > 0, products, np.inf))
+    scale = np.sqrt(np.einsum("gii->gi", products))
+    scale[scale == 0] = np.inf
+    roots, vectors = np.linalg.eigh(products / scale[:, :, None] / scale[:, None])
+    return vectors / scale[:, :, None] / np.sqrt(np.where(roots > 1e-13, roots, np.inf))[:, None]
+
+
+def _block_diagonal(blocks: Floats) -> sparse.csr_array:
+    """One small matrix for each group, as a sparse matrix in the order of the dummies."""
+    count, size, _ = blocks.shape
+    columns = np.tile(np.arange(count)[:, None] + count * np.arange(size), (size, 1))
+    starts = size * np.arange(count * size + 1)
+    entries = (
+        blocks.swapaxes(0, 1).ravel(),
+        columns.ravel().astype(np.int32),
+        starts.astype(np.int32),
+    )
+    return sparse.csr_array(entries, shape=(count * size,) * 2)

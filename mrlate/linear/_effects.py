@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -25,9 +26,30 @@ class Effect:
     slopes: Floats
 
     @property
+    def size(self) -> int:
+        """How many coefficients each group has."""
+        return 1 + self.slopes.shape[1]
+
+    @property
     def width(self) -> int:
         """How many dummies it would take."""
-        return self.groups.count * (1 + self.slopes.shape[1])
+        return self.groups.count * self.size
+
+    def cut(self, rows: slice) -> "Effect":
+        """A block of the rows, with the groups numbered as they are here."""
+        return Effect(self.groups.cut(rows), self.slopes[rows])
+
+    def standardised(self) -> "Effect":
+        """The same effect, with slopes that are orthonormal within each group."""
+        return Effect(self.groups, self.basis()[:, 1:]) if self.size > 1 else self
+
+    def products(self, weights: Floats) -> Floats:
+        """Each group's weighted cross-product of its level and slopes."""
+        products, columns = np.empty((self.groups.count, self.size, self.size)), [1, *self.slopes.T]
+        for i, j in combinations_with_replacement(range(self.size), 2):
+            terms = weights * columns[i] * columns[j] if j else weights
+            products[:, i, j] = products[:, j, i] = self.groups.sums(terms)
+        return products
 
     def take(self, rows: Mask) -> "Effect":
         """The same effect on fewer rows."""
@@ -112,7 +134,9 @@ def absorbed_parameters(effects: Sequence[Effect], clusters: Sequence[Groups]) -
     # three sets, or among slopes, goes uncounted, which errs towards larger standard errors.
     total = 0
     for position, effect in enumerate(counted):
-        total += int(np.count_nonzero(effect.groups.sums(effect.basis() ** 2)))
+        total += effect.groups.count
+        if effect.size > 1:
+            total += int(np.count_nonzero(effect.groups.sums(effect.basis()[:, 1:] ** 2)))
         total -= max((_connected(effect.groups, e.groups) for e in counted[:position]), default=0)
     return total
 

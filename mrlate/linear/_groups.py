@@ -29,6 +29,10 @@ class Groups:
         """The same partition on fewer rows."""
         return Groups.from_codes(self.name, self.codes[rows])
 
+    def cut(self, rows: slice) -> "Groups":
+        """A block of the rows, with the groups numbered as they are here."""
+        return Groups(self.name, self.codes[rows], self.count)
+
     def crossed(self, other: "Groups") -> "Groups":
         """The partition into rows that share a group in both."""
         codes = self.codes.astype(np.int64) * other.count + other.codes

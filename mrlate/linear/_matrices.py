@@ -1,6 +1,6 @@
 """Column-major matrices in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,3 +19,44 @@ def side_by_side(blocks: Sequence[np.ndarray], nobs: int) -> Floats:
 def take_rows(matrix: Floats, rows: Mask) -> Floats:
     """Some rows of a column-major matrix, still column-major."""
     return np.compress(rows, matrix.T, axis=1).T
+
+
+def times(columns: Floats, matrix: Floats) -> Floats:
+    """A product that is column-major."""
+    return (matrix.T @ columns.T).T
+
+
+def weighted(columns: Floats, weights: Floats | None) -> Floats:
+    """Each row times its weight."""
+    return columns if weights is None else columns * weights[:, None]
+
+
+def mean(values: Floats, weights: Floats | None) -> Floats:
+    """The weighted mean of a vector, or of each column of a matrix."""
+    return values.mean(axis=0) if weights is None else weights @ values / weights.sum()
+
+
+def lengths(columns: Floats, weights: Floats | None) -> Floats:
+    """The root of each column's weighted sum of squares."""
+    return np.sqrt([(c if weights is None else c * weights) @ c for c in columns.T])
+
+
+def row_blocks(nobs: int, width: int) -> Iterator[slice]:
+    """Cut the rows into blocks that stay in the processor's cache."""
+    size = max(2**17 // max(width, 1), 2 * width, 256)
+    return (slice(start, start + size) for start in range(0, nobs, size))
+
+
+def cross_product(columns: Floats, weights: Floats | None) -> Floats:
+    """The weighted cross-product of some columns."""
+    total = np.zeros((columns.shape[1],) * 2)
+    for rows in row_blocks(*columns.shape):
+        total += columns[rows].T @ weighted(
+            columns[rows], None if weights is None else weights[rows]
+        )
+    return total
+
+
+def pairwise_products(first: Floats, second: Floats) -> Floats:
+    """Each column of the first times each column of the second."""
+    return (first.T[:, None] * second.T).reshape(-1, len(first)).T

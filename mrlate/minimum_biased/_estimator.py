@@ -12,7 +12,7 @@ from mrlate.data._basis import Basis
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.linear._projection import mean
+from mrlate.linear._matrices import mean
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._probit import SeparationError
 from mrlate.minimum_biased._steps import Problem, Settings, Steps

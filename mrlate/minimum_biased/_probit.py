@@ -7,7 +7,7 @@ from scipy import special
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Mask
-from mrlate.linear._projection import cross_product
+from mrlate.linear._matrices import cross_product
 
 MAX_ITERATIONS = 100
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.inference._products import VANISHED, net_of_leading
+from mrlate.linear._rank import VANISHED, net_of_leading
 from mrlate.minimum_biased._bias import TRIM, bias, least_biased
 from mrlate.minimum_biased._probit import Probit, limiting_probit, probit
 from mrlate.minimum_biased._weighting import Weighting

@@ -10,8 +10,10 @@ from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import Equation, LinearSystem
-from mrlate.linear._projection import Projection, mean
+from mrlate.inference._linear import with_errors
+from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._matrices import mean
+from mrlate.linear._projection import Projection
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,24 @@ class IV:
         self.projection = projection = Projection(design.controls.values, weights, design.effects)
         self.n_params = projection.rank + design.absorbed_parameters + 1
         _rank.require_rows(design.nobs, self.n_params)
-        net = projection.residuals(outcome, self.t, design.instruments.values)
-        _rank.refuse_spanned(projection, outcome, net[:, 0], "outcome", design.outcome.names[0])
-        _rank.refuse_spanned(projection, self.t, net[:, 1], "treatment", design.treatment.names[0])
-        usable, notes = _rank.usable_instruments(projection, design.instruments, net[:, 2:])
+        given = design.instruments.values
+        columns = projection.of(y=outcome, t=self.t, z=given)
+        if columns.spanned[0]:
+            raise _rank.spanned(projection, outcome, "outcome", design.outcome.names[0])
+        if columns.spanned[1]:
+            raise _rank.spanned(projection, self.t, "treatment", design.treatment.names[0])
+        usable, notes = _rank.usable_instruments(columns, design.instruments)
         self.notes = _rank.collinearity_notes("controls", design.controls, projection.kept)
         self.notes += notes
         self.instruments = tuple(compress(design.instruments.names, usable))
-        net = net[:, np.append([True, True], usable)]
-        z = range(2, net.shape[1])
-        equations = [Equation(0, [1], z), Equation(0, z, z), Equation(1, z, z)]
-        self._system = LinearSystem(net.copy(order="F"), equations, projection)
-        theta, first_stage = self._system.values[0], self._system.values[-len(z) :]
+        if not usable.all():
+            columns = projection.of(y=outcome, t=self.t, z=given[:, usable])
+        equations = [Equation("y", "t", "z"), Equation(("y", "t"), "z", "z")]
+        self._system, net = (
+            LinearSystem(columns, equations),
+            projection.rows.stacked(columns.values),
+        )
+        theta, first_stage = self._system.values[0], self._system.values[-usable.sum() :]
         _rank.require_first_stage(theta, self.instruments, design.treatment.names[0])
         self.shares = design.shares
         centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
@@ -74,7 +82,7 @@ class IV:
 
     def linear(self, inference: Inference) -> Estimate:
         """θ₁, then the instruments' coefficients in the reduced form and in the first stage."""
-        return self._system.estimate(inference, self.design.absorbed_parameters)
+        return with_errors(self._system, inference, self.design.absorbed_parameters)
 
     def moment(
         self, values: Floats, in_y: Floats | None, in_theta: Floats, instrumented: bool = True

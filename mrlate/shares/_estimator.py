@@ -12,7 +12,7 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
-from mrlate.linear._projection import cross_product
+from mrlate.linear._matrices import cross_product
 from mrlate.shares._curves import Curves, Point
 from mrlate.shares._flatness import flatness_notes, linear_slopes
 from mrlate.shares._plausibility import budget_notes, outside_notes, require_slopes

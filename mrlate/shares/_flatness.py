@@ -5,7 +5,8 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import WEAK_F, Equation, LinearSystem, f_statistic
+from mrlate.inference._linear import WEAK_F, f_statistic, with_errors
+from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._projection import Projection
 
 
@@ -18,9 +19,12 @@ def linear_slopes(
     flat curves whenever a category is rare or the clusters are few.
     """
     members = budget.shape[1]
-    equations = [Equation(1 + member, [0], [0]) for member in range(members)]
-    system = LinearSystem(projection.residuals(logs, budget), equations, projection)
-    return system.estimate(inference, 1).combined(np.vstack([np.eye(members), np.ones(members)]))
+    system = LinearSystem(
+        projection.of(log=logs, budget=budget), [Equation("budget", "log", "log")]
+    )
+    return with_errors(system, inference, 1).combined(
+        np.vstack([np.eye(members), np.ones(members)])
+    )
 
 
 def flatness_notes(slopes: Estimate) -> list[str]:

@@ -5,7 +5,9 @@ from mrlate._typing import Floats, Mask
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
-from mrlate.linear._projection import SPANNED, independent_columns, lengths
+from mrlate.linear._matrices import lengths
+from mrlate.linear._projection import independent_columns
+from mrlate.linear._rank import SPANNED
 
 
 def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
@@ -14,7 +16,7 @@ def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
     projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
     net = projection.residuals(products)
     _rank.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
-    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))[0]
+    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))
     if not kept.all():
         raise InputError(
             f"Expenditure does not vary enough within {basis.names[kept.argmin()]!r} to give its "
@@ -28,7 +30,7 @@ def budget_notes(design: Design, basis: Basis, logs: Floats) -> list[str]:
     net = basis.projection.residuals(logs, outcome.values)
     for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
         _rank.refuse_spanned(basis.projection, before, after, "budget share", name)
-    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[0][1:]
+    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[1:]
     if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
         raise InputError(
             f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "

@@ -14,7 +14,7 @@ from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
 from mrlate.inference._inference import Inference
-from mrlate.linear._projection import mean
+from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability
 from mrlate.shares import _estimator

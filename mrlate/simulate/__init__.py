@@ -4,6 +4,7 @@ from mrlate.simulate._misclassified import misclassified_treatment
 from mrlate.simulate._missing import missing_treatment
 from mrlate.simulate._monte_carlo import monte_carlo
 from mrlate.simulate._selected import selected_treatment
+from mrlate.simulate._sites import sites
 from mrlate.simulate._surveys import linked_surveys
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "missing_treatment",
     "monte_carlo",
     "selected_treatment",
+    "sites",
 ]

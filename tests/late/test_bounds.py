@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import InputError, asymptotic_bias
+from mrlate import InputError, MRLATEWarning, asymptotic_bias
 from mrlate.datasets import load_401k
 from mrlate.simulate import missing_treatment
 from tests.helpers import fit, quiet
@@ -53,9 +53,13 @@ def test_tables_1_a6_and_a7():
 def test_the_bias_formula_and_sensitivity_agree_with_a_simulation():
     rates = {"p1a": 0.6, "p0a": 0.1, "p1b": 0.05, "p0b": 0.9}
     data = missing_treatment(400_000, first_stage=-3, seed=1, **rates)
-    results, bias = fit("y ~ [t_a + t_b ~ z]", data), asymptotic_bias(**rates, r=1).iloc[0]
+    with pytest.warns(MRLATEWarning, match="some marks are wrong"):
+        results = fit("y ~ [t_a + t_b ~ z]", data)
+    bias = asymptotic_bias(**rates, r=1).iloc[0]
     assert results.params["t_a"] - 1 == pytest.approx(bias["mrlate"], abs=0.03)
-    assert fit("y ~ [t_a ~ z]", data).params["t_a"] - 1 == pytest.approx(bias["iv"], abs=0.05)
+    assert quiet(fit, "y ~ [t_a ~ z]", data).params["t_a"] - 1 == pytest.approx(
+        bias["iv"], abs=0.05
+    )
     corrected = results.sensitivity(**rates).iloc[0]
     assert corrected["lower"] < 1 < corrected["upper"] < results.conf_int().iloc[0, 0]
 

@@ -49,7 +49,10 @@ def test_absorbed_equals_dummies(survey):
 def test_it_removes_the_bias_and_covers(assignment):
     table = monte_carlo(
         partial(covariate, n=4000, assignment=assignment, slope=0.5),
-        {"plain": partial(fit, FORMULA), "interact": partial(fit, FORMULA, interact="x")},
+        {
+            name: partial(fit, FORMULA, interact=terms, checks=False)
+            for name, terms in {"plain": None, "interact": "x"}.items()
+        },
         {"t": 1.0, "t:x": 0.5},
         reps=300,
         seed=1,
@@ -70,11 +73,13 @@ def test_the_balance_test_is_mrlate_on_each_control(survey):
 def test_the_balance_test_has_size_and_power():
     def rejections(selection, reps):
         samples = (covariate(seed, 4000, selection) for seed in range(reps))
-        return np.mean([fit(FORMULA, data).balance_test().pval < 0.05 for data in samples])
+        return np.mean(
+            [fit(FORMULA, data, checks=False).balance_test().pval < 0.05 for data in samples]
+        )
 
     assert 0.02 < rejections(0, 300) < 0.08
     assert rejections(0.8, 20) == 1
-    assert "Refit with 'x' in interact=" in str(fit(FORMULA, covariate(0)).balance_test())
+    assert "Refit with 'x' in interact=" in str(quiet(fit, FORMULA, covariate(0)).balance_test())
 
 
 def test_nothing_is_tested_where_balance_holds_by_construction(survey):

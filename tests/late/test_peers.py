@@ -59,7 +59,7 @@ def test_with_missing_treatment_it_is_the_stacked_system(survey, weights, cluste
     ],
 )
 def test_reference_numbers(formula, clusters, expected):
-    results = fit(f"nettfa ~ {formula}", load_401k(), clusters=clusters)
+    results = quiet(fit, f"nettfa ~ {formula}", load_401k(), clusters=clusters)
     assert_allclose(numbers(results), expected, atol=5e-7, rtol=0)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrlate import MRLATE, EstimationError, MRLATEWarning
-from mrlate.linear import _absorb
+from mrlate.linear import _schur
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
 
@@ -22,7 +22,7 @@ from tests.helpers import assert_same, fit, quiet
         ("age + k[year, I(year**2), I(year**3), I(year**4)]", "C(age) + C(k) + C(k):poly(age, 4)"),
     ],
 )
-def test_absorbed_equals_dummies(survey, weights, effects, dummies):
+def test_schured_equals_dummies(survey, weights, effects, dummies):
     data = survey.assign(nested=survey["g"] // 5, half=survey["x2"] > 0, year=survey["age"] + 1950)
     absorbed = fit(f"y ~ x1 + [t ~ z] | {effects}", data, weights=weights)
     explicit = quiet(fit, f"y ~ x1 + {dummies} + [t ~ z]", data, weights=weights, debiased=True)
@@ -68,6 +68,6 @@ def test_a_control_that_the_effects_span_is_named(survey):
 
 
 def test_non_convergence_is_an_error(survey, monkeypatch):
-    monkeypatch.setattr(_absorb, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(_schur, "MAX_ITERATIONS", 1)
     with pytest.raises(EstimationError, match="did not converge"):
         fit("y ~ x1 + [t ~ z] | g + h + age", survey)

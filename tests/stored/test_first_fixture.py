@@ -15,7 +15,12 @@ NEW_SURVEY = simulate.linked_surveys(1, 5, seed=0)[1].assign(
     age=[0.2, 0.25, 0.3, 0.35, 0.4], religion=["Hindu", "other"] * 2 + ["Hindu"]
 )
 PROBES = {
-    "late": lambda r: [r.alternatives(), r.balance_test().pval, list(r.bounds()), r.first_stage],
+    "late": lambda r: [
+        r.alternatives().head(4),
+        r.balance_test().pval,
+        list(r.bounds()),
+        r.first_stage,
+    ],
     "misclassified": lambda r: [r.bounds().table, r.test_rates(0.1, 0.1).stat, r.second_moments],
     "minimum_biased": lambda r: [r.windows, r.diagnostics(), r.propensity, r.draws],
     "shares": lambda r: [r.predict(NEW_SURVEY), r.flatness_test().stat],

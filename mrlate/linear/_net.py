@@ -1,0 +1,263 @@
+"""Columns net of the intercept, the controls and the effects, in passes over blocks of rows.
+
+One pass yields the sums from which net cross-products follow by subtraction. Where that would
+lose digits, because nearly all of a column is explained, the pass is repeated on its residual.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from mrlate._typing import Floats, Mask
+from mrlate.linear._absorb import Absorber
+from mrlate.linear._blocks import B, Rows
+from mrlate.linear._matrices import side_by_side, times, weighted
+from mrlate.linear._rank import (
+    ACCURATE,
+    COLLINEAR,
+    ROUNDING,
+    SPANNED,
+    independent,
+    inverse_of_triangle,
+    pseudo_inverse,
+    safe_cholesky,
+)
+
+Values = Callable[[Any], Floats]  # A block's rows of one or several columns.
+Names = str | tuple[str, ...]
+Named = Callable[[Any], Mapping[str, np.ndarray]]  # The same, for several of those by name.
+
+
+class _Absorbed(NamedTuple):
+    """Columns' regression on the effects alone, with their lengths before it."""
+
+    gram: Floats
+    sums: Floats
+    coefficients: Floats
+    lengths: Floats
+
+
+class Netting(Generic[B]):
+    """Weighted least squares on the intercept, the controls and the effects.
+
+    Parameters
+    ----------
+    controls, weights : callable
+        Each gives a block's values.
+    effects : list of int, optional
+        Which of the blocks' effects to absorb; by default, all.
+
+    Attributes
+    ----------
+    kept : array of bool
+        Which controls are in use. The others are collinear with earlier ones or the effects.
+    means : array
+        The mean of each control.
+    """
+
+    def __init__(
+        self,
+        rows: Rows[B],
+        controls: Callable[[B], Floats],
+        weights: Callable[[B], Floats | None] = attrgetter("weights"),
+        effects: Sequence[int] | None = None,
+    ) -> None:
+        self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, effects)
+        self._controls = controls
+        self._fit, (totals,) = self._absorb(controls, lambda _, wx: (wx.sum(axis=0),))
+        self.means = totals / self.absorber.weight
+        floors = self._floors(
+            self._fit.lengths, totals, SPANNED if rows.whole.effects else COLLINEAR
+        )
+        self.kept, self._to_basis = np.ones(len(floors), dtype=bool), np.eye(len(floors))
+        factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
+        if factor is None:
+            self._use(self._net_controls())
+            factor = safe_cholesky(self._fit.gram, floors + ACCURATE * self._fit.lengths)
+        if factor is None:
+            # Work with an orthonormal copy of the independent controls, which is safe.
+            net = self._net_controls()
+            self.kept, factor = independent(rows, net, weights, floors)
+            self._to_basis = inverse_of_triangle(factor)
+            to_basis = np.eye(len(floors))[:, self.kept] @ self._to_basis
+            self._use(rows.kept(lambda block: times(net(block), to_basis)))
+            factor = np.linalg.cholesky(self._fit.gram).T
+        self._whiten = inverse_of_triangle(factor)
+
+    @property
+    def rank(self) -> int:
+        """The number of controls in use, without the intercept or the effects."""
+        return len(self._whiten)
+
+    def basis_of(self, block: B) -> Floats:
+        """Columns, orthonormal under the weights, that span the controls net of the effects."""
+        return times(self._net_controls()(block), self._whiten)
+
+    def leverage(self, block: B) -> Floats:
+        """What the controls add to each row's leverage."""
+        basis = self.basis_of(block)
+        return np.einsum("nk,nk->n", basis, weighted(basis, self.weigh(block)))
+
+    def from_basis(self) -> Floats:
+        """The matrix that turns coefficients on that basis into those on the kept controls."""
+        return self._to_basis @ self._whiten
+
+    def net(self, columns: Named, beside: "Net | None" = None, keep: bool = False) -> "Net":
+        """Partial everything out of some columns, and place them after any that are net already.
+
+        ``keep`` says that several passes will need their rows.
+        """
+        beside = beside or Net(self, {}, np.empty((0, 0)), np.empty(0), np.empty(0), _no_columns)
+        widths: dict[str, int] = {}
+
+        def values(block: B) -> Floats:
+            named = columns(block)
+            widths.update({name: part[0].size for name, part in named.items()})
+            return side_by_side(list(named.values()), len(block))
+
+        gram, across, lengths, totals, residuals = self._regress(values, beside.values)
+        if (np.diag(gram) < (ACCURATE * lengths) ** 2).any():
+            gram, across, _, _, residuals = self._regress(residuals, beside.values)
+        residuals = self.rows.kept(residuals) if keep else residuals
+        ends = pairwise(np.cumsum([len(beside.gram), *widths.values()]).tolist())
+        return Net(
+            self,
+            beside.at | {name: range(*end) for name, end in zip(widths, ends, strict=True)},
+            np.block([[beside.gram, across], [across.T, gram]]),
+            np.append(beside.floors, self._floors(lengths, totals, SPANNED)),
+            np.append(beside.means, totals / self.absorber.weight),
+            residuals if not beside.at else _joined(beside.values, residuals),
+        )
+
+    def _regress(
+        self, columns: Values, beside: Values
+    ) -> tuple[Floats, Floats, Floats, Floats, Values]:
+        """Net cross-products, own and with ``beside``; lengths and totals before; residuals."""
+
+        def products(block: B, weighted: Floats) -> tuple[Floats, ...]:
+            return (
+                self._controls(block).T @ weighted,
+                beside(block).T @ weighted,
+                weighted.sum(axis=0),
+            )
+
+        fit, (moments, across, totals) = self._absorb(columns, products)
+        explained = self._whiten.T @ (moments - self._fit.coefficients.T @ fit.sums)
+        slopes = self._whiten @ explained
+        levels = np.asfortranarray(fit.coefficients - times(self._fit.coefficients, slopes))
+
+        def residuals(block: B) -> Floats:
+            values = self.absorber.subtract(block, levels, columns(block))
+            if self.rank:
+                values -= times(self._controls(block), slopes)
+            return values
+
+        return fit.gram - explained.T @ explained, across, fit.lengths, totals, residuals
+
+    def _absorb(
+        self, columns: Values, more: Callable[[B, Floats], tuple[Floats, ...]] = lambda *_: ()
+    ) -> tuple[_Absorbed, tuple[Floats, ...]]:
+        """One pass, which also adds up ``more``, a function of a block's weighted columns."""
+
+        def sums(block: B) -> tuple[Floats, Floats, tuple[Floats, ...]]:
+            values = columns(block)
+            heavy = weighted(values, self.weigh(block))
+            return values.T @ heavy, self.absorber.sums(block, heavy), more(block, heavy)
+
+        gram, by_group, rest = self.rows.total(sums)
+        lengths = np.sqrt(np.diag(gram))
+        coefficients = self.absorber.solve(by_group, lengths)
+        gram = gram - coefficients.T @ by_group
+        return _Absorbed((gram + gram.T) / 2, by_group, coefficients, lengths), rest
+
+    def _floors(self, lengths: Floats, totals: Floats, share: float) -> Floats:
+        """The lengths below which nothing is left of columns."""
+        centred = np.sqrt(np.maximum(lengths**2 - totals**2 / self.absorber.weight, 0))
+        return share * centred + ROUNDING * lengths
+
+    def _net_controls(self) -> Values:
+        controls, levels = self._controls, self._fit.coefficients
+        return lambda block: self.absorber.subtract(
+            block, levels, np.array(controls(block), order="F")
+        )
+
+    def _use(self, controls: Values) -> None:
+        self._controls, self._fit = controls, self._absorb(controls)[0]
+
+
+@dataclass(frozen=True)
+class Net:
+    """Named columns, net of the controls and effects.
+
+    Attributes
+    ----------
+    at : dict
+        The positions of each name's columns.
+    gram : array
+        The weighted cross-product.
+    floors, means : array
+        The length below which nothing is left of each column, and its mean before it was netted.
+    values : callable
+        Gives a block's rows.
+    """
+
+    netting: Netting[Any]
+    at: dict[str, range]
+    gram: Floats
+    floors: Floats
+    means: Floats
+    values: Values
+
+    @property
+    def lengths(self) -> Floats:
+        """The root of each column's weighted sum of squares."""
+        return np.sqrt(np.maximum(np.diag(self.gram), 0))
+
+    @property
+    def spanned(self) -> Mask:
+        """Which columns the controls and effects leave nothing of."""
+        return self.lengths <= self.floors
+
+    def joined(self, columns: Named, keep: bool = False) -> "Net":
+        """These columns, and some more."""
+        return self.netting.net(columns, self, keep)
+
+    def combination(self, weights: Floats) -> Values:
+        """A linear combination of the columns."""
+        return lambda block: self.values(block) @ weights
+
+    def positions(self, names: Names) -> list[int]:
+        """Where the named columns are."""
+        names = (names,) if isinstance(names, str) else names
+        return [position for name in names for position in self.at[name]]
+
+    def independent(self, name: str, share: float) -> Mask:
+        """Which of a name's columns keep more than a share of their length from earlier ones."""
+        own = self.positions(name)
+        floors = np.where(self.spanned[own], np.inf, share * self.lengths[own])
+        if (
+            safe_cholesky(self.gram[np.ix_(own, own)], floors + ACCURATE * self.lengths[own])
+            is not None
+        ):
+            return np.ones(len(own), dtype=bool)
+        netting = self.netting
+        return independent(netting.rows, lambda b: self.values(b)[:, own], netting.weigh, floors)[0]
+
+    def ols(self, outcome: str, *regressors: str) -> Floats:
+        """Coefficients, one column for each of the outcome's, and zero for a spanned regressor."""
+        own = self.positions(regressors)
+        scale = np.where(self.spanned, np.inf, self.lengths)[own, None]
+        inverse = pseudo_inverse(self.gram[np.ix_(own, own)] / scale / scale.T)
+        return inverse @ (self.gram[np.ix_(own, self.at[outcome])] / scale) / scale
+
+
+def _no_columns(block: Any) -> Floats:
+    return np.empty((len(block), 0))
+
+
+def _joined(first: Values, second: Values) -> Values:
+    return lambda block: side_by_side([first(block), second(block)], len(block))

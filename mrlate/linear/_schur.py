@@ -1,0 +1,145 @@
+"""Solve the effects' normal equations, once the largest effect has been eliminated.
+
+What is left is its Schur complement S = A − B′B, scaled so that A has a unit diagonal. S is
+singular, since effects overlap, and any solution will do.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from mrlate._typing import Floats
+
+TOLERANCE = 1e-11  # The error that may be left in a column's fit, as a share of its length.
+MAX_ITERATIONS = 20_000
+DENSE_LEVELS = 400  # Up to here, a dense factorisation costs next to nothing.
+LU_WORK = 4e9  # The most multiplications that a factorisation may take.
+_RIDGE = 1e-11  # Makes S definite for its factorisation. Iterating takes it out again.
+
+Operator = Callable[[Floats], Floats]
+
+
+class Schur:
+    """S, with the cheapest way to solve it: a factorisation, or conjugate gradients.
+
+    Well-mixed effects fill a factorisation in, but need few iterations. Thinly linked ones need
+    thousands, but factorise sparsely.
+    """
+
+    def __init__(self, own: sparse.csr_array, across: sparse.csr_array) -> None:
+        self._own, self._across = own, across
+        self._matrix: Floats | sparse.csr_array | None = None
+        self._inverse: Operator | None = None
+        size = own.shape[0]
+        diagonal = own.diagonal() - np.bincount(across.indices, across.data**2, size)
+        # The largest effect may span a level, as when one effect is nested in the other.
+        self._jacobi = 1 / np.where(diagonal > 1e-13, diagonal, np.inf)[:, None]
+        self._work = np.square(np.diff(across.indptr), dtype=float).sum()
+        if size <= DENSE_LEVELS and across.shape[0] * size <= 4 * across.nnz + 10**5:
+            dense = across.toarray()
+            self._factorise(own.toarray() - dense.T @ dense)
+        elif self._work <= 4 * across.nnz + 10**6:
+            self._form()
+
+    def solve(self, sums: Floats, lengths: Floats) -> Floats | None:
+        """The coefficients for each column of sums, or None if they were not reached."""
+        limits = (TOLERANCE * lengths) ** 2
+        if self._matrix is None:
+            found = self._iterate(sums, limits, patient=False)
+            if found is not None:
+                return found
+            if self._work <= LU_WORK / 10:
+                self._form()
+        if self._inverse is not None and (found := self._refine(sums, limits)) is not None:
+            return found
+        return self._iterate(sums, limits, patient=True)
+
+    def _times(self, values: Floats) -> Floats:
+        if self._matrix is not None:
+            return self._matrix @ values
+        return self._own @ values - self._across.T @ (self._across @ values)
+
+    def _form(self) -> None:
+        matrix = sparse.csr_array(self._own - self._across.T.tocsr() @ self._across)
+        size = matrix.shape[0]
+        if size <= DENSE_LEVELS:
+            return self._factorise(matrix.toarray())
+        self._matrix = matrix
+        order, widths = _banded_order(matrix)
+        if np.square(widths, dtype=float).sum() <= min(LU_WORK, size**3 / 30):
+            definite = matrix[order][:, order] + _RIDGE * sparse.identity(size, format="csr")
+            factor, back = splu(definite.tocsc(), "NATURAL", 0), np.argsort(order)
+            self._inverse = lambda values: factor.solve(values[order])[back]
+        elif size**3 / 6 <= LU_WORK:
+            self._factorise(matrix.toarray())
+        return None
+
+    def _factorise(self, matrix: Floats) -> None:
+        self._matrix = matrix
+        try:
+            factor = cho_factor(matrix + _RIDGE * np.eye(len(matrix)), check_finite=False)
+        except np.linalg.LinAlgError:  # Rounding error exceeded the ridge. Iterating still works.
+            return
+        self._inverse = lambda values: cho_solve(factor, values, check_finite=False)
+
+    def _refine(self, sums: Floats, limits: Floats) -> Floats | None:
+        """Solve with the factorisation, and again for what that leaves, until nothing changes."""
+        assert self._inverse is not None
+        solution, left = np.zeros_like(sums), sums.copy()
+        for _ in range(min(MAX_ITERATIONS, 50)):
+            step = self._inverse(left)
+            change = self._times(step)
+            solution += step
+            left -= change
+            # The second term is the rounding error of the first, for a step that S ignores.
+            if (_dots(step, change) <= limits + 1e-14 * _dots(step, step)).all():
+                return solution
+        return None
+
+    def _iterate(self, sums: Floats, limits: Floats, patient: bool) -> Floats | None:
+        """Conjugate gradients on all columns at once. Unless patient, give up if they are slow."""
+        solution, left = np.zeros_like(sums), sums.copy()
+        direction = self._jacobi * left
+        first = error = _dots(left, direction)
+        for iteration in range(MAX_ITERATIONS):
+            running = error > limits
+            if not running.any():
+                return solution
+            if not patient and iteration > 5 and (error > first * 0.4**iteration)[running].any():
+                return None
+            change = self._times(direction)
+            curvature = _dots(direction, change)
+            length = error / np.where(running & (curvature > 0), curvature, np.inf)
+            solution += length * direction
+            left -= length * change
+            scaled, earlier = self._jacobi * left, error
+            error = _dots(left, scaled)
+            direction *= error / np.where(running, earlier, np.inf)
+            direction += scaled
+        return None
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    return np.einsum("ij,ij->j", first, second)
+
+
+def _banded_order(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """An order that keeps entries near the diagonal, and each row's reach, which bounds the fill.
+
+    Levels that are linked to most others, such as years, go last.
+    """
+    size = matrix.shape[0]
+    crowded = np.diff(matrix.indptr) > max(10 * np.sqrt(size), 100)
+    rest, last = np.flatnonzero(~crowded), np.flatnonzero(crowded)
+    widths = np.zeros(len(rest), dtype=int)
+    if len(rest):
+        inner = matrix[rest][:, rest] if len(last) else matrix
+        order = reverse_cuthill_mckee(sparse.csr_matrix(inner), symmetric_mode=True)
+        position, links = np.argsort(order), inner.tocoo()
+        np.maximum.at(widths, links.row, position[links.row] - position[links.col])
+        rest = rest[order]
+    return np.append(rest, last), np.append(widths + len(last), np.arange(len(last)))
