@@ -8,7 +8,9 @@ from importlib import import_module
 from typing import Any
 
 HOMES = {
+    "Balance": "minimum_biased._balance:Balance",
     "BandSensitivity": "late._bands:BandSensitivity",
+    "BiasCurve": "minimum_biased._bias:BiasCurve",
     "BootstrapResults": "base._bootstrap:BootstrapResults",
     "Bounds": "base._findings:Bounds",
     "Cell": "misclassified._cells:Cell",
@@ -54,6 +56,7 @@ HOMES = {
     "ResourceShares": "shares._model:ResourceShares",
     "ResourceSharesResults": "shares._results:ResourceSharesResults",
     "Sample": "data._design:Sample",
+    "SelectionSensitivity": "minimum_biased._sensitivity:Sensitivity",
     "SelectionTest": "misclassified._selection:SelectionTest",
     "SeparationError": "minimum_biased._probit:SeparationError",
     "SharesFit": "shares._estimator:SharesFit",

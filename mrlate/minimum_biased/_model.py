@@ -12,12 +12,12 @@ from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Term
-from mrlate.formula._grammar import parse_formula
+from mrlate.formula._grammar import parse_formula, term_name
 from mrlate.formula._syntax import Code
 from mrlate.inference._inference import Inference
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._results import MinimumBiasedResults
-from mrlate.minimum_biased._steps import Settings
+from mrlate.minimum_biased._steps import EXTRAS, Settings
 
 _THETA = (0.25, 0.10, 0.05)
 
@@ -34,6 +34,7 @@ class MinimumBiased(Model[MinimumBiasedResults]):
     _default_cov_type = "bootstrap"
     _default_reps = 500
     _settings: Settings
+    _foreign_terms: tuple[str, ...] | None = None
 
     @classmethod
     def from_formula(
@@ -47,6 +48,9 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         selection_on_gains: bool = True,
         p_star: float | None = None,
         window: tuple[float, float] | None = None,
+        correction: str = "paper",
+        extra: str | Iterable[str] = (),
+        trim: float = TRIM,
         weights: Any = None,
     ) -> "MinimumBiased":
         """Build the model from a formula.
@@ -63,13 +67,21 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         theta : float or list of float, default (0.25, 0.10, 0.05)
             For each window, the share of the treated and of the untreated that it must hold.
         interact : bool, default False
-            Whether the selection model lets the controls' coefficients differ by treatment.
+            Whether each regression but OLS lets the controls' coefficients differ by treatment.
         selection_on_gains : bool, default True
             Whether it allows selection on the unobserved gain (equation 17), or not (equation 20).
         p_star : float, optional
             The windows' centre. By default it is estimated.
         window : pair of float, optional
             One fixed window of propensities, such as ``(0.33, 0.67)``, in place of ``theta``.
+        correction : {"paper", "window"}, default "paper"
+            What the ``-BC`` estimates subtract: as published, the bias at P* for MB and the mean
+            bias of all rows for IPW; or the mean bias of each estimate's own rows, which is exact.
+        extra : str or list of str, default ()
+            More estimators: ``"KV"``, Klein and Vella's; ``"CF"``, a control function that is cubic
+            in the propensity; and ``"EE"``, the Edgeworth versions of BVN, MB and the corrections.
+        trim : float, default 0.02
+            IPW and MB use only propensities from ``trim`` to ``1 - trim``; 0 trims nothing.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
 
@@ -88,13 +100,17 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         """
         if window is not None and (p_star is not None or theta is not _THETA):
             raise InputError("A fixed window= replaces theta= and p_star=. Leave them out.")
+        trim = require_number("trim", trim, 0, 0.49)
         settings = Settings(
             estimand=require_choice("estimand", str(estimand).lower(), ("ate", "att", "atu")),
             theta=_read_theta(theta) if window is None else (),
             interact=require_flag("interact", interact),
             selection_on_gains=require_flag("selection_on_gains", selection_on_gains),
-            p_star=None if p_star is None else require_number("p_star", p_star, *TRIM),
+            p_star=None if p_star is None else _read_p_star(p_star, trim),
             window=None if window is None else _read_window(window),
+            correction=require_choice("correction", correction, ("paper", "window")),
+            extra=_read_extra(extra),
+            trim=trim,
         )
         parsed = parse_formula(formula)
         _rules.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
@@ -102,12 +118,16 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
         model = cls._from_source(source)
-        outside = _columns(excluded, source.frame) - _columns(parsed.controls, source.frame)
-        model._settings = replace(settings, excluded=bool(outside))
+        shared = _columns(parsed.controls, source.frame)
+        foreign = (term for term in excluded if _columns((term,), source.frame) - shared)
+        model._settings, model._foreign_terms = settings, tuple(map(term_name, foreign))
         return model
 
     def _fit(self, design: Design, inference: Inference) -> MinimumBiasedResults:
-        return MinimumBiasedResults._of(design, inference, self._settings)
+        foreign = self._foreign_terms
+        if foreign is None:  # A stored model may say only whether there are any.
+            foreign = design.instruments.terms * self._settings.excluded
+        return MinimumBiasedResults._of(design, inference, self._settings, foreign)
 
 
 def _columns(terms: tuple[Term, ...], frame: Frame) -> set[str]:
@@ -121,6 +141,17 @@ def _read_theta(theta: Any) -> tuple[float, ...]:
     if not shares:
         raise InputError("theta= is empty. List at least one share, such as theta=0.25.")
     return tuple(dict.fromkeys(round(share, 12) for share in shares))
+
+
+def _read_p_star(p_star: Any, trim: float) -> float:
+    margin = max(trim, 1e-6)  # The bias is infinite at 0 and 1.
+    return require_number("p_star", p_star, margin, 1 - margin)
+
+
+def _read_extra(extra: Any) -> tuple[str, ...]:
+    listed = extra if isinstance(extra, Iterable) and not isinstance(extra, str) else [extra]
+    chosen = {require_choice("extra", str(name).upper(), EXTRAS) for name in listed}
+    return tuple(name for name in EXTRAS if name in chosen)
 
 
 def _read_window(window: Any) -> tuple[float, float]:

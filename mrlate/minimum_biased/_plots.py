@@ -1,4 +1,4 @@
-"""The three plots of MinimumBiased."""
+"""The plots of MinimumBiased."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrlate.minimum_biased._bias import TRIM, bias
+from mrlate.minimum_biased._bias import TRIM, BiasCurve
 from mrlate.minimum_biased._estimator import MinimumBiasedFit
 from mrlate.report import _plots
 
@@ -38,22 +38,55 @@ def estimates(
     return ax
 
 
-def bias_curve(ax: "Axes | None", fit: MinimumBiasedFit, outcome: str) -> "Axes":
-    """The estimated bias against the propensity."""
-    estimand = fit.settings.estimand
-    rho0, rho_gain, p_star, smallest = fit.diagnostics.values[:4]
+def bias_curves(ax: "Axes | None", fit: MinimumBiasedFit, outcome: str) -> "Axes":
+    """The estimated bias against the propensity, under normality and perhaps without it."""
+    estimand, values = fit.settings.estimand, fit.diagnostics.values
     ax = _plots.axes(
         ax,
         xlabel="Propensity score",
         ylabel=f"Bias of the {estimand.upper()} on {outcome}",
-        title="Bias from selection on unobservables, under normality",
+        title="Bias from selection on unobservables" + ", under normality" * (not fit.edgeworth),
     )
-    propensity = np.linspace(*TRIM, 241)
-    curve = bias(special.ndtri(propensity), rho0, rho_gain, estimand)
+    label = "Under normality" if fit.edgeworth else "Estimated bias"
+    curves = [(label, "-o", BiasCurve(values[:1], values[1:2], estimand), values[2:4])]
+    if fit.edgeworth:
+        curves.append(("Edgeworth expansion", "--s", fit.edgeworth, values[-2:]))
+    edge = fit.settings.trim or TRIM
+    propensity = np.linspace(edge, 1 - edge, 241)
     _plots.zero_line(ax)
-    ax.plot(propensity, curve, color=_plots.DARK, label="Estimated bias")
-    ax.plot(p_star, smallest, "o", color=_plots.DARK, mfc="white", label=f"P* = {p_star:.3f}")
+    for label, style, curve, (p_star, least) in curves:
+        ax.plot(
+            propensity, curve(special.ndtri(propensity)), style[:-1], color=_plots.DARK, label=label
+        )
+        ax.plot(
+            p_star, least, style[-1], color=_plots.DARK, mfc="white", label=f"P* = {p_star:.3f}"
+        )
     ax.set_xlim(0, 1)
+    _plots.legend(ax)
+    return ax
+
+
+def sensitivity(
+    ax: "Axes | None", fit: MinimumBiasedFit, table: pd.DataFrame, zero: float, outcome: str
+) -> "Axes":
+    """IPW-BC with its interval, BVN and the first MB-BC, against the assumed correlation."""
+    ax = _plots.axes(
+        ax,
+        xlabel="Assumed correlation between the errors of treatment and outcome",
+        ylabel=f"{fit.settings.estimand.upper()} on {outcome}",
+        title="Estimates under assumed selection",
+    )
+    _plots.zero_line(ax)
+    for name, line in {"IPW-BC": "-", "BVN": "--", fit.settings.by_window("MB-BC")[0]: ":"}.items():
+        ax.plot(table["estimate"][name], line, color=_plots.DARK, linewidth=1.2, label=name)
+    if fit.effects.draws is not None:
+        rho, ends = (
+            table["lower"]["IPW-BC"].index,
+            (table[end]["IPW-BC"] for end in ("lower", "upper")),
+        )
+        ax.fill_between(rho, *ends, color=_plots.LIGHT, zorder=-1, label="95% interval of IPW-BC")
+    if not np.isnan(zero):
+        ax.plot(zero, 0, "o", color=_plots.DARK, mfc="white", label=f"IPW-BC is zero at {zero:.2f}")
     _plots.legend(ax)
     return ax
 
@@ -74,6 +107,7 @@ def propensities(ax: "Axes | None", fit: MinimumBiasedFit) -> "Axes":
         ax.stairs(counts / counts.sum(), edges, label=label, **style)
         top = max(top, counts.max() / counts.sum())
     labels = [f"θ = {theta:g}" for theta in fit.settings.theta] or ["Window"]
+    labels += [f"{label}, EE" for label in labels] * ("EE" in fit.settings.extra)
     for number, (label, (_, lower, upper)) in enumerate(zip(labels, fit.windows, strict=True)):
         if not np.isnan(lower):
             height, leftward = top * (1.08 + 0.08 * number), upper > 0.85 and lower > 0.15

@@ -28,6 +28,11 @@ class Probit:
     index: Floats
     residual: Floats
 
+    @property
+    def finite_index(self) -> Floats:
+        """The index, with 0 for any rows that a draw predicts perfectly. They carry no weight."""
+        return np.where(np.isfinite(self.index), self.index, 0)
+
 
 def mills(index: Floats) -> Floats:
     """φ(h)/Φ(h), accurate however far out h is."""
@@ -40,13 +45,14 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Pro
     coefficients = start
     index = signs * (columns @ coefficients)
     value = shares @ special.log_ndtr(index)
-    # A draw can lose a rare category altogether, which leaves directions with no information.
-    roots, vectors = np.linalg.eigh(cross_product(columns, shares))
-    absent = vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
+    absent = None
     for _ in range(MAX_ITERATIONS):
         ratio = mills(index)
         gradient = (shares * signs * ratio) @ columns
-        information = cross_product(columns, shares * np.maximum(ratio * (ratio + index), 0))
+        scaled = columns * np.sqrt(shares * np.maximum(ratio * (ratio + index), 0))[:, None]
+        information = scaled.T @ scaled
+        if absent is None:
+            absent = _absent(columns, shares, information)
         step = np.linalg.solve(information + absent + 1e-15 * np.eye(len(absent)), gradient)
         change = signs * (columns @ step)
         if np.abs(change).max() < 1e-5:  # The error after this step is of the order of its square.
@@ -64,6 +70,14 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Pro
         f"The probit did not converge in {MAX_ITERATIONS} iterations. Some terms may predict the "
         "treatment almost perfectly: use fewer or coarser ones, and look for outliers."
     )
+
+
+def _absent(columns: Floats, shares: Floats, information: Floats) -> Floats:
+    """The projection on the directions with no rows, as when a draw loses a rare category."""
+    if np.linalg.eigvalsh(information)[0] > 1e-10:
+        return np.zeros_like(information)
+    roots, vectors = np.linalg.eigh(cross_product(columns, shares))
+    return vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
 
 
 def limiting_probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Probit:

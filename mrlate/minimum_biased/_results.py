@@ -1,10 +1,12 @@
 """The results of MinimumBiased."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from mrlate._errors import require_choice, require_flag
+from mrlate._errors import InputError, require_choice, require_flag, require_number
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
@@ -12,8 +14,7 @@ from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.minimum_biased import _estimator, _plots
-from mrlate.minimum_biased._bias import TRIM
-from mrlate.minimum_biased._steps import DIAGNOSTICS, Settings
+from mrlate.minimum_biased._steps import Settings
 from mrlate.minimum_biased._weighting import within
 from mrlate.report import _layout
 from mrlate.report._formats import Table
@@ -22,23 +23,37 @@ from mrlate.report._numbers import decimals, number, share
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+T = TypeVar("T")
+
+_EXTRA_REMARKS = {
+    "KV": "KV assumes no selection on gains, and an outcome that is linear in the controls.",
+    "CF": "CF takes each group's selection to be a cubic in the propensity.",
+    "EE": "-EE lets the outcome's errors be cubic in the probit's, which is still normal.",
+}
+
 
 class MinimumBiasedResults(Results):
     """The results of `MinimumBiased`.
 
     ``params`` holds rival estimates of one effect: ``OLS``; ``BVN``, the bivariate-normal selection
     model; ``IPW``; and the minimum-biased ``MB(0.25)`` and so on, or ``MB`` for a fixed window.
-    Those with ``-BC`` subtract the bias that BVN implies.
+    Those with ``-BC`` subtract the bias that BVN implies. ``extra=`` adds ``KV``; ``CF``; and
+    ``BVN-EE``, ``IPW-BC-EE``, ``MB-EE(0.25)``, ``MB-BC-EE(0.25)`` and so on.
     """
 
     _title = "Minimum-biased estimator"
+    _row_free = ("balance", "edgeworth")
     _fit: _estimator.MinimumBiasedFit
 
     @classmethod
     def _of(
-        cls, design: Design, inference: Inference, settings: Settings
+        cls,
+        design: Design,
+        inference: Inference,
+        settings: Settings,
+        foreign_terms: Collection[str],
     ) -> "MinimumBiasedResults":
-        fit = _estimator.estimate(design, inference, settings)
+        fit = _estimator.estimate(design, inference, settings, foreign_terms)
         return cls(
             model=ModelInfo._of(design, settings.names),
             estimate=fit.effects,
@@ -64,10 +79,11 @@ class MinimumBiasedResults(Results):
     def windows(self) -> pd.DataFrame:
         """Each window's ``radius``, ``lower`` and ``upper``, and its ``treated`` and ``untreated``.
 
-        The index is θ, or ``"fixed"``.
+        The index is θ, or ``"fixed"``. The windows of MB-EE follow, under its names.
         """
         fit = self._fit
-        index = pd.Index(fit.settings.theta or ["fixed"], name="theta")
+        labels = [*(fit.settings.theta or ["fixed"])]
+        index = pd.Index(labels + fit.settings.windowed[len(labels) :], name="theta")
         table = pd.DataFrame(fit.windows, index, ["radius", "lower", "upper"], copy=True)
         inside = [within(fit.propensity, lower, upper) for _, lower, upper in fit.windows]
         return table.assign(
@@ -98,22 +114,107 @@ class MinimumBiasedResults(Results):
         -------
         DataFrame
             ``rho0``, ``rho_gain``, ``p_star``, ``bias_at_p_star``, and ``IPW-BC, own rows``, which
-            corrects IPW by the mean bias of only the rows that it describes.
+            corrects IPW by the mean bias of only the rows that it describes. With ``"EE"``,
+            also ``p_star-EE`` and ``bias_at_p_star-EE``.
         """
-        estimate = self._fit.diagnostics
-        table = tidy(estimate, DIAGNOSTICS, estimate.default_interval(read_level(level)))
+        estimate, names = self._fit.diagnostics, self._fit.settings.diagnostics
+        table = tidy(estimate, names, estimate.default_interval(read_level(level)))
         return table.drop(columns=["tstat", "pvalue"])
+
+    def sensitivity(
+        self, rho: float | Iterable[float] = (-0.5, -0.25, 0, 0.25, 0.5), level: float = 0.95
+    ) -> pd.DataFrame:
+        """The corrected estimates when the selection correlation is assumed, not estimated.
+
+        They need no excluded variable. Each subtracts the mean bias of its own rows, so at
+        ``rho=0`` they are IPW, MB, and BVN without its selection terms.
+
+        Parameters
+        ----------
+        rho : float or list of float, default (-0.5, -0.25, 0, 0.25, 0.5)
+            The correlation of the probit's error with that of each potential outcome. It is
+            positive if those who would do better anyway are more often treated.
+        level : float, default 0.95
+            The level of the percentile intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, by estimator and ``rho``.
+
+        Examples
+        --------
+        >>> from mrlate import MinimumBiased
+        >>> from mrlate.datasets import load_nsw
+        >>> model = MinimumBiased.from_formula("re78 ~ age + educ + [treat ~ 1]", load_nsw())
+        >>> table = model.fit(cov_type="none").sensitivity([0, 0.1])
+        >>> table.loc["IPW-BC", "estimate"].round(-2).to_dict()
+        {0.0: 1600.0, 0.1: 500.0}
+        """
+        listed = rho if isinstance(rho, Iterable) and not isinstance(rho, str) else [rho]
+        correlations = np.array([require_number("Each rho", each, -1, 1) for each in listed])
+        if not len(correlations):
+            raise InputError("rho= is empty. List at least one correlation, such as rho=0.25.")
+        analysis, level, tables = _stored(self._fit.sensitivity), read_level(level), {}
+        for position, name in enumerate(self._corrected):
+            estimate = analysis.at(correlations, position)
+            tables[name] = tidy(estimate, correlations, estimate.default_interval(level))
+        return pd.concat(tables, names=["estimator", "rho"]).drop(columns=["tstat", "pvalue"])
+
+    def breakdown(self, level: float = 0.95) -> pd.DataFrame:
+        """The selection correlation at which each estimate of `sensitivity` would be zero.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the estimates' intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``rho`` is that correlation, or NaN if none would do. From ``lower`` to ``upper``,
+            the estimate's interval holds zero.
+        """
+        analysis, level = _stored(self._fit.sensitivity), read_level(level)
+        rows = [
+            [analysis.breakdown(position), *analysis.compatible_with_zero(position, level)]
+            for position in range(len(self._corrected))
+        ]
+        return pd.DataFrame(rows, self._corrected, ["rho", "lower", "upper"])
+
+    def balance(self, statistic: str = "difference") -> pd.DataFrame:
+        """The balance of the probit's columns between the treated and the untreated.
+
+        Parameters
+        ----------
+        statistic : {"difference", "treated", "untreated"}, default "difference"
+            The difference in means over the root of the two groups' average variance before
+            weighting, of which more than 0.1 is often taken as imbalance; or one group's means.
+
+        Returns
+        -------
+        DataFrame
+            One row for each covariate. The column ``Before`` has all rows, with any sampling
+            weights alone; the others have the rows and weights of IPW and of each window.
+        """
+        statistic = require_choice("statistic", statistic, ("difference", "treated", "untreated"))
+        balance, columns = (
+            _stored(self._fit.balance),
+            ["Before", "IPW", *self._fit.settings.windowed],
+        )
+        return pd.DataFrame(getattr(balance, statistic).T, list(balance.names), columns, copy=True)
 
     def plot(
         self, kind: str = "theta", *, ax: "Axes | None" = None, corrected: bool = False
     ) -> "Axes":
-        """Draw one of three plots.
+        """Draw one of four plots.
 
         Parameters
         ----------
-        kind : {"theta", "bias", "propensity"}, default "theta"
-            The estimate against θ; the bias against the propensity, with P* marked; or the two
-            groups' propensities, with the windows.
+        kind : {"theta", "bias", "propensity", "sensitivity"}, default "theta"
+            The estimate against θ; the bias against the propensity, with P* marked; the two
+            groups' propensities, with the windows; or the estimates of `sensitivity` against the
+            assumed correlation.
         ax : matplotlib Axes, optional
             Where to draw; by default, a new figure.
         corrected : bool, default False
@@ -124,53 +225,95 @@ class MinimumBiasedResults(Results):
         -------
         matplotlib Axes
         """
-        kind = require_choice("kind", kind, ("theta", "bias", "propensity"))
+        kind = require_choice("kind", kind, ("theta", "bias", "propensity", "sensitivity"))
+        fit, outcome = self._fit, self._model.endog_names
         if kind == "theta":
             corrected = require_flag("corrected", corrected)
-            return _plots.estimates(ax, self._fit, self.tidy(), self._model.endog_names, corrected)
+            return _plots.estimates(ax, fit, self.tidy(), outcome, corrected)
         if kind == "bias":
-            return _plots.bias_curve(ax, self._fit, self._model.endog_names)
-        return _plots.propensities(ax, self._fit)
+            return _plots.bias_curves(ax, fit, outcome)
+        if kind == "propensity":
+            return _plots.propensities(ax, fit)
+        zero = _stored(fit.sensitivity).breakdown(self._corrected.index("IPW-BC"))
+        reach = min(1, np.fmax(0.5, 1.2 * abs(zero)))
+        table = self.sensitivity(np.linspace(-reach, reach, 81))
+        return _plots.sensitivity(ax, fit, table, zero, outcome)
+
+    @property
+    def _corrected(self) -> list[str]:
+        """The estimates in the sensitivity analysis."""
+        return ["BVN", "IPW-BC", *self._fit.settings.by_window("MB-BC")]
 
     def _facts(self) -> list[_layout.Fact]:
         fit, settings = self._fit, self._fit.settings
-        trimmed = int((~within(fit.propensity, *TRIM)).sum())
+        trimmed = share(int((~within(fit.propensity, *settings.limits)).sum()), self.nobs)
         model = ["selection on gains" if settings.selection_on_gains else "no selection on gains"]
         model.append("interactions" if settings.interact else "no interactions")
-        return [
+        facts = [
             ("Treated", share(int(fit.treated.sum()), self.nobs)),
-            ("Trimmed", f"{share(trimmed, self.nobs)} with a propensity outside {list(TRIM)}"),
+            ("Trimmed", f"{trimmed} with a propensity outside {settings.limits_text}"),
             ("BVN model", ", ".join(model)),
         ]
+        if settings.correction == "window":
+            facts.append(("Correction", "the mean bias of each estimate's own rows"))
+        return facts
 
     def _comparison_facts(self) -> dict[str, str]:
         return {"Estimand": self._fit.settings.estimand.upper(), "P*": decimals(self.p_star, 3)}
 
     def _tables(self) -> list[Table]:
-        effects, heading = self.tidy(), self._fit.settings.estimand.upper()
-        labels = {"p_star": "P*", "bias_at_p_star": "Bias at P*"}
+        effects, settings = self.tidy(), self._fit.settings
         diagnostics = [
-            [labels.get(name, name), *map(number, row)]
-            for name, row in self.diagnostics().iloc[:4].iterrows()
+            [name.replace("bias_at_", "Bias at ").replace("p_star", "P*"), *map(number, row)]
+            for name, row in self.diagnostics().drop("IPW-BC, own rows").iterrows()
         ]
         windows = [
             [name, *(decimals(end, 4) for end in row[:3]), *(f"{count:,}" for count in row[3:])]
-            for name, row in zip(self._names[4::2], self.windows.itertuples(False), strict=True)
+            for name, row in zip(settings.windowed, self.windows.itertuples(False), strict=True)
         ]
+        extra = 4 + 2 * len(settings.by_window("MB"))
+        sections = effects[:4], effects[4:extra], effects[extra:]
         return [
-            _layout.estimates_table(heading, self._estimate.df, effects[:4], effects[4:]),
+            _layout.estimates_table(settings.estimand.upper(), self._estimate.df, *sections),
             Table(["Selection", "Estimate", "Std. err.", "Lower 95%", "Upper 95%"], [diagnostics]),
             Table(["Window", "Radius", "From", "To", "Treated", "Untreated"], [windows]),
         ]
 
     def _remarks(self) -> list[str]:
+        settings, analysis = self._fit.settings, self._fit.sensitivity
         remarks = [
             "A window changes the population: MB is the effect for rows with a propensity in it. "
             "MB is less biased than IPW, not unbiased; -BC subtracts the bias that BVN implies."
         ]
-        if not self._fit.settings.excluded:
+        if settings.extra:
+            remarks.append(" ".join(_EXTRA_REMARKS[name] for name in settings.extra))
+        if settings.excluded:
+            remarks.append(
+                "The excluded variable helps BVN and the corrections. Under selection it adds to "
+                "the bias of IPW and MB, whose propensity it enters too."
+            )
+        else:
             remarks.append(
                 "The probit has no excluded variable, so BVN, the selection terms and every -BC "
                 "estimate rest on normality alone, as does an estimated P*."
             )
+            if "CF" in settings.extra or "EE" in settings.extra:
+                remarks[-1] += " CF and -EE rest on functional form alone."
+        if analysis is not None:
+            zero = analysis.breakdown(self._corrected.index("IPW-BC"))
+            amount = (
+                "No selection correlation"
+                if np.isnan(zero)
+                else f"A selection correlation of {zero:.2f}"
+            )
+            remarks.append(f"{amount} would explain all of IPW: see sensitivity().")
         return remarks + super()._remarks()
+
+
+def _stored(part: T | None) -> T:
+    if part is None:
+        raise InputError(
+            "These results were stored by a version of mrlate that did not compute this. "
+            "Fit the model again."
+        )
+    return part

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mrlate._errors import EstimationError
-from mrlate._typing import Floats, Integers, Mask
-from mrlate.linear._rank import VANISHED, net_of_leading
-from mrlate.minimum_biased._bias import TRIM, bias, least_biased
+from mrlate._typing import Floats, Integers
+from mrlate.minimum_biased import _sensitivity
+from mrlate.minimum_biased._bias import TRIM, BiasCurve, least_biased
+from mrlate.minimum_biased._klein_vella import Instrument, heteroskedastic_probit, two_stage
 from mrlate.minimum_biased._probit import Probit, limiting_probit, probit
-from mrlate.minimum_biased._weighting import Weighting
+from mrlate.minimum_biased._regressions import Regressions, selection_terms
+from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._weighting import Weighting, Windows
 
-DIAGNOSTICS = ("rho0", "rho_gain", "p_star", "bias_at_p_star", "IPW-BC, own rows")
+EXTRAS = ("KV", "CF", "EE")
 
 
 @dataclass(frozen=True)
@@ -26,135 +28,147 @@ class Settings:
     p_star: float | None
     window: tuple[float, float] | None
     excluded: bool = False
+    correction: str = "paper"
+    extra: tuple[str, ...] = ()
+    trim: float = TRIM
 
     @property
-    def suffixes(self) -> list[str]:
-        """What tells the windows' estimates apart."""
-        return [""] if self.window else [f"({theta:.12g})" for theta in self.theta]
+    def limits(self) -> tuple[float, float]:
+        """The propensities between which rows are weighted."""
+        return self.trim, 1 - self.trim
+
+    @property
+    def limits_text(self) -> str:
+        """The limits, for a message."""
+        return "[{:g}, {:g}]".format(*self.limits)
+
+    @property
+    def windowed(self) -> list[str]:
+        """The names of the uncorrected estimates that have a window."""
+        return self.by_window("MB") + self.by_window("MB-EE") * ("EE" in self.extra)
 
     @property
     def names(self) -> list[str]:
         """The names of the estimates."""
-        windows = [name + suffix for suffix in self.suffixes for name in ("MB", "MB-BC")]
-        return ["OLS", "BVN", "IPW", "IPW-BC", *windows]
+        names = ["OLS", "BVN", "IPW", "IPW-BC", *self._pairs("")]
+        names += [name for name in ("KV", "CF") if name in self.extra]
+        return names + ["BVN-EE", "IPW-BC-EE", *self._pairs("-EE")] * ("EE" in self.extra)
 
+    @property
+    def diagnostics(self) -> list[str]:
+        """The names of the other quantities that are reported with errors."""
+        names = ["rho0", "rho_gain", "p_star", "bias_at_p_star", "IPW-BC, own rows"]
+        return names + ["p_star-EE", "bias_at_p_star-EE"] * ("EE" in self.extra)
 
-@dataclass(frozen=True)
-class Steps:
-    """One pass through the method.
+    def by_window(self, name: str) -> list[str]:
+        """An estimator's name in each window."""
+        return [name] if self.window else [f"{name}({theta:.12g})" for theta in self.theta]
 
-    Attributes
-    ----------
-    values : array
-        The estimates in ``Settings.names``, then those in ``DIAGNOSTICS``.
-    windows : array
-        Each window's radius, lower end and upper end.
-    """
-
-    values: Floats
-    probit: Probit
-    windows: Floats
-    largest_theta: float
+    def _pairs(self, tag: str) -> list[str]:
+        pairs = zip(self.by_window(f"MB{tag}"), self.by_window(f"MB-BC{tag}"), strict=True)
+        return [name for pair in pairs for name in pair]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A sample, ready to be estimated under any weights.
+    """A sample, ready to be estimated in any draw.
 
     Attributes
     ----------
-    regressors, predictors : array
-        Orthonormal columns, the first constant, for the outcome's equation and for the probit.
-    start : array or None
+    start : array
         The full sample's probit, from which a draw's begins. A rare category is often all treated
         or all untreated in a draw; its rows then get a propensity of 1 or 0, and are trimmed.
     """
 
     settings: Settings
-    outcome: Floats
-    treated: Mask
-    regressors: Floats
-    predictors: Floats
-    weights: Floats
-    start: Floats | None = None
+    rows: Rows
+    start: Floats
 
     def __call__(self, copies: Integers) -> Floats:
         """The estimates in a draw that holds row i ``copies[i]`` times."""
-        return self.solve(copies).values
+        rows = self.rows.drawn(copies)
+        first = limiting_probit(rows.predictors, rows.treated, rows.shares, self.start)
+        return Steps(self.settings, rows, first).values
 
-    def solve(self, copies: Integers) -> Steps:
-        """Run the probit, the two regressions and the weighting estimators."""
-        rows, settings = np.flatnonzero(copies), self.settings
-        outcome, treated, predictors = self.outcome[rows], self.treated[rows], self.predictors[rows]
-        if treated.all() or not treated.any():
-            raise EstimationError("The draw lacks treated or untreated rows.")
-        shares = self.weights[rows] * copies[rows] / (self.weights @ copies)
-        if self.start is None:
-            first = probit(predictors, treated, shares, np.zeros(predictors.shape[1]))
-        else:
-            first = limiting_probit(predictors, treated, shares, self.start)
-        regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
-        target = {"ate": np.ones_like(treated), "att": treated, "atu": ~treated}[settings.estimand]
-        ols, bvn, rho0, rho_gain = _regressions(
-            settings, outcome, treated, regressors, first.residual, shares, shares * target
-        )
-        p_star = settings.p_star or least_biased(rho0, rho_gain, settings.estimand)
-        weighting = Weighting(
-            outcome, treated, special.ndtr(first.index), shares, settings.estimand
-        )
+
+def first_step(rows: Rows) -> Probit:
+    """The sample's probit."""
+    return probit(rows.predictors, rows.treated, rows.shares, np.zeros(rows.predictors.shape[1]))
+
+
+class Steps:
+    """One pass through the method, after the probit.
+
+    Attributes
+    ----------
+    found : dict
+        The estimates and the diagnostics, by name.
+    curves : dict
+        The bias under normality and, with the tag ``"-EE"``, under the Edgeworth expansion.
+    windows : dict
+        Under the same tags, each window's radius, lower end and upper end.
+    """
+
+    def __init__(self, settings: Settings, rows: Rows, first: Probit) -> None:
+        self.settings, self.rows, self.probit = settings, rows, first
+        self.weighting = Weighting(rows, first.index, settings.limits)
+        self.found: dict[str, float] = {}
+        self.curves: dict[str, BiasCurve] = {}
+        self.windows: dict[str, Floats] = {}
+        self.instrument: Instrument | None = None
+        self.sensitivity = self._under_normality()
+        if "KV" in settings.extra:
+            self.instrument = heteroskedastic_probit(rows, first.coefficients)
+            self.found["KV"] = two_stage(rows, self.instrument.propensity, settings.interact)
+        if "CF" in settings.extra:
+            self.found["CF"] = self._regressions("CF").selection(settings.selection_on_gains).effect
+        if "EE" in settings.extra:
+            self._under_edgeworth()
+
+    @property
+    def values(self) -> Floats:
+        """The estimates, the diagnostics and the ingredients of the sensitivity analysis."""
+        names = self.settings.names + self.settings.diagnostics
+        return np.append([self.found[name] for name in names], self.sensitivity)
+
+    def _under_normality(self) -> Floats:
+        settings, regressions = self.settings, self._regressions("BVN")
+        bvn = regressions.selection(settings.selection_on_gains)
+        rho0, rho_gain = bvn.untreated[0], bvn.gain[0]
+        self.found.update(OLS=regressions.ols(), BVN=bvn.effect, rho0=rho0, rho_gain=rho_gain)
+        p_star = least_biased(rho0, rho_gain, settings.estimand, settings.limits)
+        windows = self._weigh("", bvn.bias_curve(settings.estimand), p_star)
+        return _sensitivity.ingredients(self.rows, self.probit, regressions, windows)
+
+    def _under_edgeworth(self) -> None:
+        expansion = self._regressions("EE").selection(self.settings.selection_on_gains)
+        self.found["BVN-EE"], curve = expansion.effect, expansion.bias_curve(self.settings.estimand)
+        p_star = self.weighting.best_supported(curve.smallest(self.settings.limits))
+        self._weigh("-EE", curve, p_star)
+
+    def _regressions(self, model: str) -> Regressions:
+        terms = selection_terms(model, self.probit, self.rows)
+        return Regressions(self.rows, terms, self.settings.interact)
+
+    def _weigh(self, tag: str, curve: BiasCurve, p_star: float) -> Windows:
+        """IPW, and MB in the windows around P*, each with and without its correction."""
+        settings, p_star = self.settings, self.settings.p_star or p_star
         if settings.window is None:
-            radii = weighting.radii(p_star, settings.theta)
-            ends = np.clip(p_star + np.outer(radii, [-1, 1]), *TRIM)
+            radii = self.weighting.radii(p_star, settings.theta)
+            ends = np.clip(p_star + np.outer(radii, [-1, 1]), *settings.limits)
         else:
-            ends = np.clip([settings.window], *TRIM)
+            ends = np.clip([settings.window], *settings.limits)
             radii = np.diff(ends)[0] / 2
+        self.curves[tag], self.windows[tag] = curve, np.column_stack([radii, ends])
+        windows, biases = Windows(self.weighting, ends), curve(self.probit.finite_index)
         # A fixed window may leave P* out. Its bias is then taken at its nearest end.
-        nearest = special.ndtri(np.append(p_star, np.clip(p_star, *ends.T)))
-        at_p_star, *in_windows = bias(nearest, rho0, rho_gain, settings.estimand)
-        finite, ipw = np.isfinite(first.index), weighting.effect(*TRIM)
-        biases = bias(np.where(finite, first.index, 0), rho0, rho_gain, settings.estimand)
-        values = [ols, bvn, ipw, ipw - np.average(biases, weights=shares * finite)]
-        for window, correction in zip(ends, in_windows, strict=True):
-            effect = weighting.effect(*window)
-            values += [effect, effect - correction]
-        own = shares * target * weighting.rows
-        values += [rho0, rho_gain, p_star, at_p_star]
-        values.append(ipw - own @ biases / own.sum() if own.any() else np.nan)
-        windows = np.column_stack([radii, ends])
-        return Steps(np.array(values), first, windows, weighting.largest_theta())
-
-
-def _regressions(
-    settings: Settings,
-    outcome: Floats,
-    treated: Mask,
-    regressors: Floats,
-    residual: Floats,
-    shares: Floats,
-    target: Floats,
-) -> tuple[float, float, float, float]:
-    """OLS; then the bivariate-normal effect, ρ₀σ₀ and ρδσδ from equation 17 or 20."""
-    target, width = target / target.sum(), regressors.shape[1]
-    # With X centred on the target population, T's coefficient is that population's effect.
-    interactions = []
-    if settings.interact:
-        interactions = [(regressors - target @ regressors)[:, 1:] * treated[:, None]]
-    selection = [residual, residual * treated] if settings.selection_on_gains else [residual]
-    blocks = [regressors, *interactions, treated, *selection, outcome]
-    columns = np.column_stack(blocks) * np.sqrt(shares)[:, None]
-    gram, last = columns.T @ columns, 2 + len(selection)
-    plain = [*range(width), -last, -1]
-    (ols,) = _coefficients(gram[np.ix_(plain, plain)], 2)
-    effect, rho0, *gain = _coefficients(gram, last)
-    rho_gain = gain[0] if gain else 0.0
-    if settings.estimand != "ate":  # The chosen group's unobserved gains.
-        effect += rho_gain * (target @ residual)
-    return ols, effect, rho0, rho_gain
-
-
-def _coefficients(gram: Floats, last: int) -> Floats:
-    """Regress the last column on all others: the coefficients of the ``last - 1`` before it."""
-    net = net_of_leading(gram, last)
-    if np.linalg.eigvalsh(net[:-1, :-1])[0] < VANISHED:
-        return np.full(last - 1, np.nan)
-    return np.linalg.solve(net[:-1, :-1], net[:-1, -1])
+        at_p_star, *nearest = curve(special.ndtri(np.append(p_star, np.clip(p_star, *ends.T))))
+        overall = np.average(biases, weights=self.rows.shares * np.isfinite(self.probit.index))
+        effects, own = windows.effects, windows.target_means(biases)
+        corrected = effects - (own if settings.correction == "window" else [overall, *nearest])
+        self.found.update(zip(["IPW", *settings.by_window(f"MB{tag}")], effects, strict=True))
+        names = [f"IPW-BC{tag}", *settings.by_window(f"MB-BC{tag}")]
+        self.found.update(zip(names, corrected, strict=True))
+        self.found[f"p_star{tag}"], self.found[f"bias_at_p_star{tag}"] = p_star, at_p_star
+        self.found[f"IPW-BC{tag}, own rows"] = effects[0] - own[0]
+        return windows

@@ -1,54 +1,83 @@
-"""Normalised inverse probability weighting within a window of propensities (equations 15, 16)."""
+"""Normalised inverse probability weighting within windows of propensities (equations 15, 16)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mrlate._typing import Floats, Mask
-from mrlate.minimum_biased._bias import TRIM
+from mrlate.minimum_biased._rows import Rows
 
 _TIE = 1e-12  # Propensities this close are equal but for rounding.
 
 
 class Weighting:
-    """The rows whose propensity is within the trimming limits, with their weights."""
+    """Each row's inverse probability weight, which is zero outside the trimming limits."""
 
-    def __init__(
-        self, outcome: Floats, treated: Mask, propensity: Floats, shares: Floats, estimand: str
-    ) -> None:
-        self.totals = shares @ treated, shares @ ~treated
-        self.rows = rows = within(propensity, *TRIM)
-        self.outcome, self.treated = outcome[rows], treated[rows]
-        self.propensity, self.shares = propensity[rows], shares[rows]
-        target = {"ate": 1.0, "att": self.propensity, "atu": 1 - self.propensity}[estimand]
-        own = np.where(self.treated, self.propensity, 1 - self.propensity)
-        self.weights = self.shares * target / own
-
-    def effect(self, lower: float, upper: float) -> float:
-        """The difference in weighted mean outcomes; NaN if the window lacks either group."""
-        inside, means = within(self.propensity, lower, upper), []
-        for group in (inside & self.treated, inside & ~self.treated):
-            weights = self.weights * group
-            means.append(weights @ self.outcome / weights.sum() if group.any() else np.nan)
-        return means[0] - means[1]
+    def __init__(self, rows: Rows, index: Floats, limits: tuple[float, float]) -> None:
+        self.rows, self.limits, self.propensity = rows, limits, special.ndtr(index)
+        self.kept = kept = within(self.propensity, *limits) & np.isfinite(index)
+        chances = self.propensity, special.ndtr(-index)
+        target = {"ate": 1.0, "att": chances[0], "atu": chances[1]}[rows.estimand]
+        own = np.maximum(np.where(rows.treated, *chances), 1e-200)
+        self.weights = kept * rows.shares * target / own
 
     def radii(self, centre: float, thetas: Sequence[float]) -> Floats:
         """The smallest radii that hold each share θ of both groups; NaN where none does."""
-        radii = np.zeros(len(thetas))
-        for group, total in zip((self.treated, ~self.treated), self.totals, strict=True):
-            distances = np.abs(self.propensity[group] - centre)
+        radii, shares = np.zeros(len(thetas)), self.rows.shares
+        for group in (self.rows.treated, ~self.rows.treated):
+            members = np.flatnonzero(group & self.kept)
+            distances = np.abs(self.propensity[members] - centre)
             order = np.argsort(distances)
-            held = np.cumsum(self.shares[group][order]) / total
+            held = np.cumsum(shares[members[order]]) / (shares @ group)
             needed = np.searchsorted(held, np.asarray(thetas) * (1 - 1e-10))
             radii = np.maximum(radii, np.append(distances[order], np.nan)[needed])
         return radii
 
     def largest_theta(self) -> float:
         """The largest share of both groups that a window can hold."""
-        kept = self.shares @ self.treated, self.shares @ ~self.treated
-        return float(np.min(np.divide(kept, self.totals)))
+        shares, groups = self.rows.shares, (self.rows.treated, ~self.rows.treated)
+        return float(min(shares @ (group & self.kept) / (shares @ group) for group in groups))
+
+    def best_supported(self, centres: Floats) -> float:
+        """The centre that needs the narrowest window to hold a tenth of both groups."""
+        if len(centres) == 1:
+            return float(centres[0])
+        theta = [min(0.1, self.largest_theta())]
+        return float(min(centres, key=lambda centre: self.radii(centre, theta)[0]))
 
 
-def within(propensity: Floats, lower: float, upper: float) -> Mask:
+class Windows:
+    """Means within the trimming limits, which are IPW's window, and then within each of ``ends``.
+
+    A mean is NaN where the window holds none of its rows.
+    """
+
+    def __init__(self, weighting: Weighting, ends: Floats) -> None:
+        self._weighting, self._rows = weighting, weighting.rows
+        lower, upper = np.vstack([weighting.limits, ends]).T[:, :, None]
+        self._inside = (within(weighting.propensity, lower, upper) & weighting.kept).astype(float)
+
+    def group_means(self, values: Floats) -> tuple[Floats, Floats]:
+        """The weighted means among the treated, and among the untreated."""
+        weights, treated = self._weighting.weights, self._rows.treated
+        return self._means(values, weights * treated), self._means(values, weights * ~treated)
+
+    @cached_property
+    def effects(self) -> Floats:
+        """The differences in weighted mean outcomes."""
+        return np.subtract(*self.group_means(self._rows.outcome))
+
+    def target_means(self, values: Floats) -> Floats:
+        """The means among the rows whose effect is wanted."""
+        return self._means(values, self._rows.target)
+
+    def _means(self, values: Floats, weights: Floats) -> Floats:
+        totals = self._inside @ weights
+        return (values.T * weights @ self._inside.T / np.where(totals > 0, totals, np.nan)).T
+
+
+def within(propensity: Floats, lower: Floats | float, upper: Floats | float) -> Mask:
     """Which propensities lie in a window, ends included."""
     return (propensity >= lower - _TIE) & (propensity <= upper + _TIE)

@@ -25,7 +25,7 @@ SHARED = "params std_errors pvalues cov nobs df_resid dropped warnings conf_int 
 STILL_WORKS = {
     "MRLATEResults": "counts equations complier_means first_stage sensitivity",
     "MisclassifiedIVResults": "iv reduced_form first_stage second_moments",
-    "MinimumBiasedResults": "p_star selection windows probit diagnostics draws",
+    "MinimumBiasedResults": "p_star selection windows probit diagnostics draws balance",
     "ResourceSharesResults": "flatness_test",
     "BootstrapResults": "draws",
 }

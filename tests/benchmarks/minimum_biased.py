@@ -20,7 +20,9 @@ def minimum_biased():
     data = pd.DataFrame(x).add_prefix("x").assign(y=y, t=t)
     formula = f"y ~ {' + '.join(data.columns[:30])} + [t ~ 1]"
     samples = [Plan(ROWS, None, TIMED, seed=1).picks(draw) for draw in range(TIMED)]
-    mine = measure(lambda: MinimumBiased.from_formula(formula, data, theta=THETAS).fit(seed=1), 2)
+    mine = measure(
+        lambda: MinimumBiased.from_formula(formula, data, theta=THETAS).fit(seed=1, checks=False), 2
+    )
     theirs = measure(
         lambda: [by_statsmodels(y[rows], t[rows], x[rows], THETAS) for rows in samples],
         2,

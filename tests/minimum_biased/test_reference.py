@@ -24,7 +24,7 @@ def test_the_nsw_numbers():
     assert results.p_star == pytest.approx(0.537880, abs=5e-7)
     # R stops its probit at a tolerance of 1e-8 in the deviance, which BVN magnifies.
     assert_allclose(results.params[["BVN", "IPW-BC"]], [2524.64, 2537.60], rtol=1e-5)
-    assert fit(NSW, data, interact=True).params["BVN"] == pytest.approx(45_630, abs=0.5)
+    assert quiet(fit, NSW, data, interact=True).params["BVN"] == pytest.approx(45_630, abs=0.5)
     window = fit(NSW, data, window=(0.42788035, 0.64788035))
     assert window.params["MB"] == pytest.approx(3148.022, abs=5e-4)
     assert window.windows[["treated", "untreated"]].to_numpy().sum() == 143
@@ -62,7 +62,8 @@ def test_the_bias_formulas(estimand):
 @pytest.mark.parametrize("interact", [False, True])
 def test_the_corrections_recover_the_truth(estimand, interact):
     data = overlapping(2, 300_000, rho0=0.4, rho_gain=0.5, slope=1.0 * interact)
-    results = fit("y ~ x + [t ~ z]", data, estimand=estimand, interact=interact, theta=0.05)
+    model = {"estimand": estimand, "interact": interact, "theta": 0.05}
+    results = fit("y ~ x + [t ~ z]", data, checks=False, **model)
     target = data["t"].isin({"ate": [0, 1], "att": [1], "atu": [0]}[estimand])
     truth = data.loc[target, "effect"].mean()
     assert_allclose(results.selection, [0.4, 0.5], atol=0.04)

@@ -9,7 +9,7 @@ from mrlate import EstimationError, InputError, MinimumBiased, MRLATEWarning
 from mrlate.minimum_biased import _probit
 from mrlate.simulate import selected_treatment
 from tests.helpers import quiet
-from tests.minimum_biased.designs import fit, overlapping
+from tests.minimum_biased.designs import fit, overlapping, selected
 
 FORMULA = "y ~ x + [t ~ z]"
 DATA = overlapping(0, 600, rho0=0.3, rho_gain=0.3, clusters=40)
@@ -37,16 +37,24 @@ def test_the_defaults():
 @pytest.mark.parametrize("clusters", [None, "cluster"])
 def test_a_draw_repeats_every_step(clusters):
     data = DATA.assign(w=1 + DATA.index % 3)
-    model, draws = {"weights": "w", "interact": True}, {"clusters": clusters, "reps": 8, "seed": 1}
+    model, draws = (
+        {"weights": "w", "interact": True, "extra": ("KV", "CF", "EE")},
+        {"clusters": clusters, "reps": 8, "seed": 1},
+    )
     ours = quiet(fit, FORMULA, data, cov_type="bootstrap", **model, **draws)
-    refits = mrlate.bootstrap(lambda rows: fit(FORMULA, rows, **model), data, **draws)
-    assert_allclose(ours.draws, refits.draws, rtol=1e-6)
+    refits = mrlate.bootstrap(lambda rows: fit(FORMULA, rows, checks=False, **model), data, **draws)
+    assert_allclose(ours.draws.drop(columns="KV"), refits.draws.drop(columns="KV"), rtol=1e-6)
+    assert_allclose(ours.draws["KV"], refits.draws["KV"], rtol=1e-4)  # Its search stops sooner.
 
 
 def test_weights_are_copies():
     copies = 1 + DATA.index % 3
-    repeated = fit(FORMULA, DATA.loc[DATA.index.repeat(copies)])
-    assert_allclose(fit(FORMULA, DATA, weights=copies).params, repeated.params, rtol=1e-7)
+    model = {"extra": ("KV", "CF", "EE"), "correction": "window", "checks": False}
+    repeated = fit(FORMULA, DATA.loc[DATA.index.repeat(copies)], **model)
+    weighted = fit(FORMULA, DATA, weights=copies, **model)
+    assert_allclose(weighted.params, repeated.params, rtol=1e-7)
+    assert_allclose(weighted.sensitivity(), repeated.sensitivity(), rtol=1e-7)
+    assert_allclose(weighted.balance(), repeated.balance(), atol=1e-7)
 
 
 @given(st.integers(-9, 9), st.floats(-1e4, 1e4), st.integers(0, 100))
@@ -88,8 +96,8 @@ def test_what_does_not_exist_is_named_and_the_rest_is_kept():
 
 def test_a_correction_that_is_not_ipws_own_warns():
     data = selected_treatment(20_000, rho0=0.5, seed=1)
-    with pytest.warns(MRLATEWarning, match="IPW-BC subtracts the mean bias over all rows"):
-        results = fit(data.attrs["formula"], data, selection_on_gains=False, theta=0.1)
+    results = quiet(fit, data.attrs["formula"], data, selection_on_gains=False, theta=0.1)
+    assert "IPW-BC subtracts the mean bias over all rows" in results.warnings[-1]
     assert results.params["IPW-BC"] < 0
     assert results.diagnostics()["estimate"].iloc[-1] == pytest.approx(1, abs=0.12)
 
@@ -118,6 +126,11 @@ def test_non_convergence_is_an_error(monkeypatch):
         (FORMULA, {"window": (0.3, 0.7), "theta": 0.1}, "replaces"),
         (FORMULA, {"estimand": "late"}, "not one of"),
         (FORMULA, {"interact": "x"}, "True or False"),
+        (FORMULA, {"extra": ["KV", "BVN"]}, "not one of 'KV'"),
+        (FORMULA, {"extra": True}, "not one of 'KV'"),
+        (FORMULA, {"correction": "own"}, "not one of"),
+        (FORMULA, {"trim": 2}, "from 0 to 0.49"),
+        (FORMULA, {"trim": 0.1, "p_star": 0.05}, "from 0.1 to 0.9"),
     ],
 )
 def test_bad_arguments(formula, options, message):
@@ -142,5 +155,40 @@ def test_a_rare_category_costs_no_draws():
     assert_allclose(rare[["OLS", "BVN", "IPW"]], plain[["OLS", "BVN", "IPW"]], atol=0.1)
 
 
-def test_a_function_of_a_control_is_not_an_excluded_variable():
-    assert "normality alone" in " ".join(str(fit("y ~ x + z + [t ~ I(x**2)]", DATA)).split())
+def test_the_extras_follow_the_usual_rows_and_change_none():
+    usual = fit(FORMULA, DATA, theta=0.25)
+    results = fit(FORMULA, DATA, theta=0.25, extra=["ee", "CF", "KV"], checks=False)
+    assert_allclose(results.params[:6], usual.params)
+    added = ["KV", "CF", "BVN-EE", "IPW-BC-EE", "MB-EE(0.25)", "MB-BC-EE(0.25)"]
+    assert results.params.index[6:].tolist() == added
+    assert results.windows.index.tolist() == [0.25, "MB-EE(0.25)"]
+    assert "P*-EE" in str(results)
+    assert results.plot("bias").lines[-1].get_xdata() == results.diagnostics()["estimate"].iloc[-2]
+    fixed = fit(FORMULA, DATA, window=(0.3, 0.7), extra="EE").params
+    assert fixed["MB-EE"] == fixed["MB"]
+
+
+@pytest.mark.parametrize("trim", [0, 0.1])
+def test_trim(trim):
+    data = selected(1, push=0.5)
+    results = fit(data.attrs["formula"], data, trim=trim, theta=0.25, checks=False)
+    rows = data.assign(p=results.propensity).query(f"{trim} <= p <= {1 - trim}")
+    weights = 1 / np.where(rows["t"], rows["p"], 1 - rows["p"])
+    means = [np.average(rows["y"], weights=weights * (rows["t"] == t)) for t in (0, 1)]
+    assert results.params["IPW"] == pytest.approx(means[1] - means[0])
+    assert trim <= results.p_star <= 1 - trim
+    assert f"{len(data) - len(rows):,} (" in dict(results._facts())["Trimmed"]
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_balance(estimand):
+    results = fit(FORMULA, DATA, estimand=estimand, theta=0.25)
+    p, covariates, treated = results.propensity, DATA[["x", "z"]], DATA["t"] == 1
+    weights = (p if estimand == "att" else 1) / p.where(treated, 1 - p)
+    lower, upper = results.windows.iloc[0][["lower", "upper"]]
+    inside = p.between(lower - 1e-12, upper + 1e-12)
+    spread = np.sqrt(covariates.groupby(treated).var(ddof=0).mean())
+    for name, each in {"Before": 1, "IPW": weights, "MB(0.25)": weights * inside}.items():
+        first, second = (np.average(covariates, 0, each * group) for group in (treated, ~treated))
+        assert_allclose(results.balance("treated")[name], first)
+        assert_allclose(results.balance()[name], (first - second) / spread)

@@ -8,6 +8,7 @@ import pandas as pd
 from mrlate import MRLATEError
 from mrlate.minimum_biased._bias import least_biased
 from mrlate.simulate import selected_treatment
+from tests.minimum_biased import designs
 from tests.minimum_biased.designs import fit, overlapping
 from tests.replications._tools import beside, percent, repeat, show
 
@@ -77,4 +78,96 @@ def minimum_biased_coverage(reps=400):
     show(f"Bootstrap intervals under unconfoundedness, {reps:,} replications", rows)
 
 
-CASES = [minimum_biased_tables, minimum_biased_coverage]
+def _covers(table, truth=1):
+    return (table["lower"] <= truth) & (table["upper"] >= truth)
+
+
+def minimum_biased_default_draws(reps=250):
+    def experiment(seed):
+        data = designs.selected(seed, 600, push=0.8)
+        model = {"correction": "window", "theta": 0.25, "checks": False}
+        results = fit(data.attrs["formula"], data, cov_type="bootstrap", seed=seed, **model)
+        estimated = _covers(results.conf_int().loc[["BVN", "IPW-BC", "MB-BC(0.25)"]])
+        assumed = _covers(results.sensitivity(0.5).droplevel("rho"))
+        return dict(pd.concat({"Estimated": estimated, "Assumed": assumed}))
+
+    covered = repeat(experiment, reps)
+    rows = [
+        {"Selection": kind, **{name: percent(covered[k, name]) for k, name in covered if k == kind}}
+        for kind in ("Estimated", "Assumed")
+    ]
+    show(f"Coverage (%) with 500 draws, under selection, {reps:,} replications", rows)
+
+
+def minimum_biased_extras(reps=200, bootstrapped=100):
+    rows = []
+    for design, extra, names in [
+        (designs.for_kv, "KV", ["BVN", "KV"]),
+        (designs.for_cf, "CF", ["BVN", "CF"]),
+        (designs.for_ee, "EE", ["BVN", "BVN-EE", "MB(0.1)", "MB-EE(0.1)"]),
+    ]:
+        model = {"extra": extra, "theta": 0.1, "checks": False}
+
+        def errors(seed, design=design, model=model):
+            data = design(seed)
+            return {
+                (estimand, name): value - designs.truth(data, estimand)
+                for estimand in ("ate", "att", "atu")
+                for name, value in fit(
+                    data.attrs["formula"], data, estimand=estimand, **model
+                ).params.items()
+            }
+
+        def coverage(seed, design=design, model=model):
+            data, draws = design(seed, 1500), {"cov_type": "bootstrap", "reps": 149, "seed": seed}
+            return dict(_covers(fit(data.attrs["formula"], data, **draws, **model).conf_int()))
+
+        found, covered = repeat(errors, reps), repeat(coverage, bootstrapped)
+        for name in names:
+            # A window's ATT and ATU are those of its own rows.
+            shown = ["ate"] if "MB" in name else ["ate", "att", "atu"]
+            biases = {f"{e.upper()} bias": "" for e in ("ate", "att", "atu")}
+            biases |= {f"{e.upper()} bias": f"{found[e, name].mean():.3f}" for e in shown}
+            spread = {"ATE's spread": f"{found['ate', name].std():.2f}"}
+            cell = {"Design": f"`{design.__name__}`", "Estimator": name}
+            rows.append(cell | biases | spread | {"ATE covers (%)": percent(covered[name])})
+    show(f"The extra estimators, {reps:,} and {bootstrapped:,} replications", rows)
+
+
+def minimum_biased_windows(reps=400):
+    rows = []
+    for correction in ("paper", "window"):
+
+        def experiment(seed, correction=correction):
+            data = designs.for_windows(seed)
+            results = fit(data.attrs["formula"], data, correction=correction, checks=False)
+            return dict(results.params.filter(like="-BC") - 1)
+
+        biases = repeat(experiment, reps).mean().map("{:.3f}".format)
+        rows.append({"Bias": f'`correction="{correction}"`', **biases})
+    show(f"The two corrections, {reps:,} replications", rows)
+
+
+def minimum_biased_warnings(reps=200):
+    def given(design, model):
+        def experiment(seed):
+            data = design(seed)
+            notes = " ".join(fit(data.attrs["formula"], data, **model).warnings)
+            return {name: text in notes for name, text in designs.WARNINGS.items()}
+
+        return repeat(experiment, reps)
+
+    clean = [given(*case) for case in designs.CLEAN.values()]
+    rows = [
+        {
+            "Warning": name,
+            "In its design (%)": percent(given(*case)[name]),
+            "In the worst clean design (%)": percent(max(each[name].mean() for each in clean)),
+        }
+        for name, case in designs.FAULTY.items()
+    ]
+    show(f"How often each warning is given, {reps:,} replications", rows)
+
+
+CASES = [minimum_biased_tables, minimum_biased_coverage, minimum_biased_default_draws]
+CASES += [minimum_biased_extras, minimum_biased_windows, minimum_biased_warnings]
