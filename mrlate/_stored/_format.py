@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 from mrlate._errors import MRLATEError, MRLATEWarning
 from mrlate._stored import _foreign, _values
 from mrlate._stored._absent import Absent
-from mrlate._stored._classes import HOMES, imported, is_ours, name_of, named
+from mrlate._stored._classes import HOMES, is_ours, name_of, named
 from mrlate._stored._state import from_state, state_of, too_new, with_attributes
 
 FORMAT_VERSION = 2
@@ -67,6 +67,8 @@ def _plain(value: Any) -> Any:
     cls = type(value)
     if cls in _ATOMS:
         return value
+    if isinstance(value, type) and issubclass(value, Stored) and not is_ours(value):
+        return value  # Left to the pickler, since joblib's can send a class from a notebook.
     if cls in (list, tuple, set, frozenset):
         return cls(map(_plain, value))
     if cls is dict:
@@ -100,7 +102,7 @@ def _take_apart(value: Any) -> _values.Parts:
     if is_ours(cls):
         raise pickle.PicklingError(f"{cls.__qualname__} is not listed in mrlate._stored._classes.")
     if isinstance(value, Stored):  # A subclass of the caller's.
-        return "subclass", f"{cls.__module__}:{cls.__qualname__}", state_of(value)
+        return "subclass", cls, state_of(value)
     return _values.take_apart(value) or _foreign.take_apart(value)
 
 
@@ -118,7 +120,7 @@ def _error(name: str, arguments: tuple[Any, ...], held: dict[str, Any]) -> BaseE
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "object": lambda name, state: from_state(_class(name), state),
-    "subclass": lambda path, state: from_state(imported(path), state),
+    "subclass": from_state,
     "error": _error,
     **_values.BUILDERS,
     **_foreign.BUILDERS,
