@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing, plain
+from mrlate._stored._absent import Absent
 from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
 from mrlate.data._evaluate import Variable, evaluate
@@ -43,6 +44,7 @@ class Coding:
     levels: dict[Factor, list[Any]]
     learned: dict[Factor, dict[int, dict[str, Any]]]
     scope: dict[str, Any] = field(default_factory=dict)
+    lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
 
     @classmethod
     def learn(
@@ -79,7 +81,7 @@ class Coding:
         """Code new data as the sample was coded; also say which rows were complete."""
         if not len(frame):
             raise InputError("The data have no rows.")
-        known = ChainMap(self.scope, dict(scope))
+        known = ChainMap(self.scope, dict(scope), self._stand_ins())
         variables = {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
         rows = np.ones(len(frame), dtype=bool)
         for variable in variables.values():
@@ -101,12 +103,18 @@ class Coding:
         contrasts = variable.category.contrasts if variable.category else None
         return C(pd.Series(pd.Categorical.from_codes(codes, categories)), contrasts)
 
+    def _stand_ins(self) -> dict[str, Any]:
+        """These keep a built-in transform from taking the place of a lost one of the same name."""
+        reason = "{!r} could not be stored with the results. Define it again as it was."
+        return {name: Absent(reason.format(name)) for name in self.lost}
+
     def __getstate__(self) -> dict[str, Any]:
         # Modules are stored by name. What cannot be stored, such as a lambda, is looked up
         # again in the scope that is given to `apply`.
         modules = {n: v.__name__ for n, v in self.scope.items() if isinstance(v, ModuleType)}
         scope = {name: value for name, value in self.scope.items() if _is_storable(value)}
-        return {**vars(self), "scope": scope, "modules": modules}
+        lost = (*self.lost, *(name for name in self.scope if name not in scope | modules))
+        return {**vars(self), "scope": scope, "modules": modules, "lost": lost}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, module in state.pop("modules").items():
