@@ -18,6 +18,7 @@ from mrlate.inference._parallel import in_batches
 from mrlate.inference._resampling import Plan, Refit, Replicator
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import cross
 
 FEW_CLUSTERS = 30
 
@@ -143,7 +144,7 @@ class Inference:
         if self.kind == "kernel" or len(self.clusters) > 1:
             return self.from_influence(values, rows.stacked(influence), n_params)
         if not self.clusters:
-            covariance = rows.total(lambda block: (own := influence(block)).T @ own)
+            covariance = rows.total(lambda block: cross(own := influence(block), own))
             return self.from_covariance(values, covariance, n_params)
         (groups,) = self.clusters
         sums = rows.total(lambda block: groups.cut(block.rows).sums(influence(block)))

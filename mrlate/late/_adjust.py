@@ -14,9 +14,8 @@ from functools import reduce
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.late._equations import Products
 from mrlate.late._stage import Column, Part, Stage
-from mrlate.linear._matrices import weighted
+from mrlate.linear._matrices import times, weighted
 from mrlate.linear._net import Net, Netting
 
 # Unknown rows mix the treated and the untreated, and at full weight would leak the effect into
@@ -25,49 +24,59 @@ UNKNOWN_WEIGHT = 1e-3
 _ROWS_PER_CONTROL = 20_000  # With more than this, the controls' leverage is nothing.
 
 
-def adjusted_products(stage: Stage) -> Products:
-    """Pa and Pb."""
-    weights = stage.rows.kept(_step_weights)
-    netting = Netting(stage.rows, stage.controls, weights)
-    regression = OutcomeRegression(stage, netting)
-    free = _one_less_leverage(stage, netting)
-    squares = stage.rows.total(
-        lambda b: np.einsum("nj,nj->j", weighted(stage.fitted(b) ** 2, b.weights), b.marks)
-    )
-    centres = squares / np.diag(stage.fitted_products)
+class Adjustment:
+    """The regression that adjusts the outcome, and the `products` that follow from it."""
 
-    def of(block: Part) -> dict[str, Floats]:
-        error, rest = regression.error(block), free(block)
-        remainder = error + regression.explained(block)
-        own = error * (1 / np.where(rest > 1e-9, rest, 1) - 1)  # Nothing for a row with h = 1.
-        both = remainder + own
+    def __init__(self, stage: Stage) -> None:
+        netting = Netting(stage.rows, stage.controls, stage.rows.kept(_step_weights))
+        self._regression = OutcomeRegression(stage, netting.net(stage.columns))
+        self._free = _one_less_leverage(stage, netting)
+        self._parts = stage.rows.kept(self._outcome_and_own_part)
+
+        def squares(block: Part) -> Floats:
+            terms = weighted(np.square(stage.fitted(block)), block.weights)
+            return np.array([terms[:, 0] @ block.ta, terms[:, 1] @ block.tb])
+
+        self._ca, self._cb = stage.rows.total(squares) / np.diag(stage.fitted_products)
+
+    def products(self, block: Part) -> dict[str, Floats]:
+        """Pa and Pb."""
+        outcome, own = self._parts(block)
         return {
-            "y_ta": both * block.ta - centres[0] * own,
-            "y_tb": both * block.tb - centres[1] * own,
+            "y_ta": outcome * block.ta - self._ca * own,
+            "y_tb": outcome * block.tb - self._cb * own,
         }
 
-    return stage.rows.kept(of)
+    def removed(self, block: Part) -> Floats:
+        """What is taken out of Y."""
+        return block.y - self._parts(block)[0]
+
+    def _outcome_and_own_part(self, block: Part) -> tuple[Floats, Floats]:
+        """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
+        error, free = self._regression.error(block), self._free(block)
+        own = error * (1 / np.where(free > 1e-9, free, 1) - 1)
+        return error + self._regression.explained(block) + own, own
 
 
 class OutcomeRegression:
-    """Y on the controls, the effects, Ta, Tb and the instruments. R is its two parts' sum."""
+    """Y on the controls, the effects, Ta, Tb and the instruments. R is its two parts' sum.
 
-    def __init__(self, stage: Stage, netting: Netting[Part]) -> None:
-        self._stage = stage
-        self._net: Net = stage.outcome
-        if netting is not stage.netting:
-            self._net = netting.net(lambda b: {**self._regressors(b), "y": b.y})
-        self._slopes = self._net.ols("y", "ta", "tb", "z")[:, 0]
-        self.error = self._net.combination(np.append(-self._slopes, 1))
+    Parameters
+    ----------
+    net : Net
+        The stage's columns, under the weights of this regression.
+    """
+
+    def __init__(self, stage: Stage, net: Net) -> None:
+        slopes = np.insert(net.ols("y", "ta", "tb", "z"), net.at["y"].start, 0)
+        self._stage, self._slopes, self._level = stage, slopes, slopes @ net.means
+        self.error = net.combination(np.eye(len(slopes))[net.at["y"].start] - slopes)
 
     def explained(self, block: Part) -> Floats:
         """What Ta, Tb and the instruments explain, less its mean."""
-        (treated, untreated), slopes = self._slopes[:2], self._slopes[2:]
-        level = self._slopes @ self._net.means[:-1]
-        return self._stage.z(block) @ slopes + (treated * block.ta + untreated * block.tb - level)
-
-    def _regressors(self, block: Part) -> dict[str, Floats]:
-        return {"ta": block.ta, "tb": block.tb, "z": self._stage.z(block)}
+        treated, untreated, _, *slopes = self._slopes
+        marks = treated * block.ta + untreated * block.tb - self._level
+        return marks + times(self._stage.z(block), np.array(slopes)[:, None])[:, 0]
 
 
 def _step_weights(block: Part) -> Floats:

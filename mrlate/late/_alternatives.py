@@ -41,7 +41,7 @@ def _ols_and_iv(design: Design, options: Options, rows: Mask, name: str) -> tupl
     try:
         design = design if rows.all() else design.resampled(rows)
         equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
-        system = LinearSystem(Stage(Sample(design)).outcome, equations)
+        system = LinearSystem(Stage(Sample(design)).net, equations)
         found = with_errors(system, Inference.on(design, options), design.absorbed_parameters)
     except MRLATEError as error:
         warn(f"The alternatives {name} cannot be estimated. {error}")

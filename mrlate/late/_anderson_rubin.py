@@ -16,7 +16,7 @@ from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
-from mrlate.late._adjust import adjusted_products
+from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import products
 from mrlate.late._estimator import refitted
 from mrlate.late._stage import Stage
@@ -36,7 +36,7 @@ def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
 
 
 def _system(stage: Stage, adjust: bool) -> LinearSystem:
-    net = stage.net.joined(adjusted_products(stage) if adjust else products())
+    net = stage.net.joined(Adjustment(stage).products if adjust else products())
     return LinearSystem(net, [Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")])
 
 

@@ -40,9 +40,7 @@ def coefficients(stage: Stage, inference: Inference, bins: int) -> Estimate:
         )
     cell, size = _cells(stage, bins)
     present = np.flatnonzero(stage.rows.total(lambda b: np.bincount(cell(b), minlength=size)))
-    net = stage.net.joined(
-        lambda b: {**products()(b), "y": b.y, "cells": cell(b)[:, None] == present}
-    )
+    net = stage.net.joined(lambda b: {**products()(b), "cells": cell(b)[:, None] == present})
     system = LinearSystem(net, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")])
     joint = with_errors(system, inference, design.absorbed_parameters)
     return joint.combined(np.eye(len(joint.values)) * (stage.span[1] - stage.span[0]))
@@ -52,13 +50,9 @@ def quick_set(stage: Stage) -> tuple[float, float]:
     """The estimated ends of Ura's set, from one table of sums and without errors."""
     cell, size = _cells(stage, BINS)
 
-    def sums(block: Part) -> tuple[Floats, Floats]:
-        lever = block.w * stage.net_z(block)[:, 0]
-        return np.bincount(cell(block), lever, size), lever @ block.y
-
-    cells, outcome = stage.rows.total(sums)
-    scale = (stage.span[1] - stage.span[0])[0] / stage.net.gram[2, 2]
-    values = np.array([[*stage.coefficients[0], 0, 0, scale * outcome]])
+    cells = stage.rows.total(lambda b: np.bincount(cell(b), b.w * stage.net_z(b)[:, 0], size))
+    scale = (stage.span[1] - stage.span[0])[0] / stage.net.gram[3, 3]
+    values = np.array([[*stage.coefficients[0], 0, 0, scale * stage.net.gram[2, 3]]])
     lower, upper = _ura(values, scale * np.abs(cells).sum(keepdims=True) / 2)
     return lower[0], upper[0]
 

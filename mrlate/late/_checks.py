@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mrlate._errors import counted
+from mrlate._errors import EstimationError, counted
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
@@ -28,7 +28,10 @@ def notes(system: Equations, fit: LateFit) -> list[str]:
     """The warnings, gravest first. A fault that would trip the later checks ends them."""
     stage = system.stage
     fault = _mistaken_marks(stage) or _coded_arm(stage)
-    found = [fault] if fault else _about_the_model(system, fit)
+    try:
+        found = [fault] if fault else _about_the_model(system, fit)
+    except EstimationError as error:
+        found = [f"The model's checks could not be run, so the estimate may be biased. {error}"]
     return [note for note in (*found, _dropped_outcomes(stage), *_weak(system, fit)) if note]
 
 
@@ -105,7 +108,7 @@ def _coded_arm(stage: Stage) -> str:
 
 
 def _about_the_arm(stage: Stage, side: int, size: int, unknown: int) -> str:
-    ends = LinearSystem(stage.outcome, [Equation("y", mark, "z") for mark in ("ta", "tb")]).values
+    ends = LinearSystem(stage.net, [Equation("y", mark, "z") for mark in ("ta", "tb")]).values
     lower, upper = sorted(ends * [1, -1])
     between = f", from {lower:.4g} to {upper:.4g}," if stage.sample.complete else ""
     return (

@@ -13,7 +13,7 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
-from mrlate.late._adjust import adjusted_products
+from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import FIRST_STAGES, Equations, products
 from mrlate.late._interacted import equations
 from mrlate.late._stage import Part, Sample, Stage
@@ -49,7 +49,7 @@ def solve(stage: Stage, adjust: bool) -> Equations:
     """The equations. Adjusted ones are followed by the paper's, which set the means' level."""
     if not adjust:
         return equations(stage, products())
-    adjusted, papers = adjusted_products(stage), products()
+    adjusted, papers = Adjustment(stage).products, products()
 
     def both(block: Part) -> dict[str, Floats]:
         first, second = adjusted(block), papers(block)

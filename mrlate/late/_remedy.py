@@ -8,16 +8,16 @@ from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate.inference._inference import Inference
 from mrlate.late import _balance, _response
-from mrlate.late._adjust import adjusted_products
+from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations
 from mrlate.late._interacted import equations
 from mrlate.late._response import LEVEL
 from mrlate.late._stage import Column, Part, Stage
-from mrlate.linear._matrices import side_by_side
+from mrlate.linear._matrices import side_by_side, weighted
 
 _TRIED = 3  # The most controls whose remedies are fitted.
 _WIDEST = 25  # The most columns of one term that can be interacted.
-_SCREEN = 2.2  # A rough t statistic below which a control cannot fail the balance test.
+_SCREEN = 2.1  # A rough t statistic below which the exact one, at 1%, is not worth computing.
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,18 @@ def advice(system: Equations, inference: Inference, adjust: bool) -> tuple[str, 
     stage = system.stage
     if not (stage.netting.rank or stage.design.effects):
         return "", False
-    adjusted = system if adjust else equations(stage, adjusted_products(stage))
+    scores = _response.mark_scores(stage)
+    suspects = _suspects(
+        stage, inference, lever := stage.rows.kept(lambda b: b.w * scores(b)[:, 1])
+    )
+    adjusted = system
+    if not adjust:
+        adjustment = Adjustment(stage)
+        if not (suspects or stage.interacted or _may_differ(system, adjustment, lever)):
+            return "", False
+        adjusted = equations(stage, adjustment.products)
     needed = {}
-    for remedy in _suspects(stage, inference):
+    for remedy in suspects:
         try:
             mended = _mended(stage, remedy)
         except MRLATEError:  # It is collinear with terms that are there, or has no first stage.
@@ -71,7 +80,21 @@ def _differ(first: Equations, second: Equations, inference: Inference) -> bool:
     return bool(both.pvalues[1] < LEVEL and abs(values[1]) > both.std_errors[0] / 2)
 
 
-def _suspects(stage: Stage, inference: Inference) -> list[_Remedy]:
+def _may_differ(system: Equations, adjustment: Adjustment, lever: Column) -> bool:
+    """A quick look at the paper's and the adjusted estimate, with a variance that is not net."""
+    stage = system.stage
+
+    def sums(block: Part) -> tuple[Floats, float]:
+        fitted, products = weighted(stage.fitted(block), block.weights), adjustment.products(block)
+        moments = [fitted[:, 0] @ products["y_ta"], fitted[:, 1] @ products["y_tb"]]
+        return np.array(moments), float(np.square(lever(block) * adjustment.removed(block)).sum())
+
+    moments, variance = stage.rows.total(sums)
+    treated, untreated = moments / np.diag(stage.fitted_products)
+    return abs(treated - untreated - _effect(system)) > _SCREEN * np.sqrt(variance)
+
+
+def _suspects(stage: Stage, inference: Inference, lever: Column) -> list[_Remedy]:
     """Remedies for the controls that fail the balance test worst, and for interacted ones.
 
     The test cannot see those, and interacting a control in the wrong form can do harm.
@@ -79,7 +102,7 @@ def _suspects(stage: Stage, inference: Inference) -> list[_Remedy]:
     design, terms = stage.design, np.array(stage.sample.controls.terms)
     rough = np.zeros(len(design.controls))
     if (testable := _balance.testable(stage)).any():
-        rough = np.abs(_rough_balance(stage))[: len(rough)] * testable
+        rough = np.abs(_rough_balance(stage, lever))[: len(rough)] * testable
     worst: dict[str, int] = {}
     for column in np.argsort(-rough)[: np.count_nonzero(rough > _SCREEN)]:
         if len(worst) < _TRIED and np.count_nonzero(terms == terms[column]) <= _WIDEST:
@@ -94,13 +117,12 @@ def _suspects(stage: Stage, inference: Inference) -> list[_Remedy]:
     return [_remedy(stage, term) for term in failed] + [each for each in interacted if each.form]
 
 
-def _rough_balance(stage: Stage) -> Floats:
+def _rough_balance(stage: Stage, lever: Column) -> Floats:
     """Each control's t statistic in the balance test, with a variance that needs no netting."""
-    scores, means = _response.mark_scores(stage), stage.netting.means
 
     def sums(block: Part) -> tuple[Floats, Floats]:
-        lever, centred = block.w * scores(block)[:, 1], block.controls - means
-        return lever @ centred, lever**2 @ np.square(centred, out=centred)
+        centred = block.controls - stage.netting.means
+        return lever(block) @ centred, lever(block) ** 2 @ np.square(centred, out=centred)
 
     effects, variances = stage.rows.total(sums)
     return effects / np.sqrt(np.where(variances > 0, variances, np.inf))
@@ -138,7 +160,7 @@ def _mended(stage: Stage, remedy: _Remedy) -> Equations:
         return side_by_side([block.modifiers, remedy.columns(block)][: 1 + new], len(block))
 
     flexible = Stage(stage.sample, controls, modifiers)
-    return equations(flexible, adjusted_products(flexible))
+    return equations(flexible, Adjustment(flexible).products)
 
 
 def _spelt_out(stage: Stage, needed: dict[_Remedy, float], adjusted: float) -> str:

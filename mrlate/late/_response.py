@@ -52,7 +52,7 @@ def strata(stage: Stage) -> list[Callable[[Part], Mask]]:
     large = [n for n, small in enumerate(_are_small(stage)) if not small]
     grids = [
         np.unique(rows.quantiles(partial(_control, stage, n), _PERCENTILES))
-        for n in np.flatnonzero(stage.netting.kept)
+        for n in np.flatnonzero(stage.netting.kept).tolist()
     ]
     if not (grids or large):
         return []
@@ -104,7 +104,7 @@ def is_difference_in_differences(stage: Stage) -> bool:
         distance = np.abs(stage.z(block) - stage.net_z(block) - (low + high) / 2) - (high - low) / 2
         return np.maximum(distance, 0).T @ np.broadcast_to(block.w, len(block))
 
-    ratio = stage.rows.total(outside) * (high - low) / stage.net.gram.diagonal()[2:]
+    ratio = stage.rows.total(outside) * (high - low) / stage.net.gram.diagonal()[3:]
     return bool((ratio[binary] > 0.25).any())
 
 

@@ -14,7 +14,7 @@ from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._matrices import mean, side_by_side, times
-from mrlate.linear._net import Net, Netting
+from mrlate.linear._net import Netting
 
 SIDES = ("treated", "untreated")
 
@@ -155,7 +155,7 @@ class Stage:
     Attributes
     ----------
     net : Net
-        ``ta``, ``tb`` and the usable instruments ``z``.
+        Of the `columns`.
     coefficients : array
         The instruments' coefficients, in one column for Ta and one for Tb.
     """
@@ -187,21 +187,20 @@ class Stage:
     @cached_property
     def fitted_products(self) -> Floats:
         """The cross-product of z̃a and z̃b. Its diagonal is Sa and Sb, which are Σ w z̃j Tj."""
-        return self.coefficients.T @ self.net.gram[2:, 2:] @ self.coefficients
+        return self.coefficients.T @ self.net.gram[3:, 3:] @ self.coefficients
 
     @cached_property
     def span(self) -> tuple[Floats, Floats, Mask]:
         """Each instrument's least and greatest value, and whether it takes no other."""
         return self.sample.span(self.z)
 
-    @cached_property
-    def outcome(self) -> Net:
-        """``net``, with the outcome as ``y``."""
-        return self.net.joined(lambda block: {"y": block.y}, keep=True)
+    def columns(self, block: Part) -> dict[str, Floats]:
+        """Ta, Tb, the outcome and the usable instruments, in that order."""
+        return {"ta": block.ta, "tb": block.tb, "y": block.y, "z": self.z(block)}
 
     def net_z(self, block: Part) -> Floats:
         """The instruments, net."""
-        return self.net.values(block)[:, 2:]
+        return self.net.values(block)[:, 3:]
 
     def fitted(self, block: Part) -> Floats:
         """z̃a and z̃b: what the net instruments explain of Ta and of Tb."""
@@ -209,7 +208,7 @@ class Stage:
 
     def _use(self, instruments: Column) -> None:
         self.z = instruments
-        self.net = self.netting.net(lambda b: {"ta": b.ta, "tb": b.tb, "z": self.z(b)}, keep=True)
+        self.net = self.netting.net(self.columns, keep=True)
 
     def _require_marks(self) -> None:
         names = self.design.treatment.names

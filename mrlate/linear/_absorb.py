@@ -54,21 +54,24 @@ class Absorber:
         """Each dummy's product with each of a block's columns, which carry the weights."""
         if not self._order:
             return weighted.sum(axis=0)[None]
-        sums = np.empty((self._starts[-1], weighted.shape[1]), order="F")
+        by_row, sums = np.ascontiguousarray(weighted), []
         starts, ones = np.arange(len(block) + 1), np.ones(len(block))
         for dummies, codes, slope in self._dummies(block):
             entries = ones if slope is None else slope, codes, starts
             members = sparse.csc_array(entries, shape=(dummies.stop - dummies.start, len(block)))
-            for total, column in zip(sums.T, weighted.T, strict=True):
-                total[dummies] = members @ column
-        return sums
+            sums.append(members @ by_row)
+        return sums[0] if len(sums) == 1 else np.vstack(sums)
+
+    def totals(self, sums: Floats) -> Floats:
+        """The columns' weighted totals, which are those over any one effect's levels."""
+        return sums[: len(self._roots[0]) if self._order else 1].sum(axis=0)
 
     def solve(self, sums: Floats, lengths: Floats) -> Floats:
         """The dummies' coefficients for columns with the given sums and lengths."""
         if not self._order:
             return sums / self.weight
         largest = self._starts[1]
-        coefficients, first = np.empty_like(sums, order="F"), self._whiten.T @ sums[:largest]
+        coefficients, first = np.empty_like(sums), self._whiten.T @ sums[:largest]
         if len(self._order) > 1 and sums.size:
             rest = self._schur.solve(self._scale * sums[largest:] - self._across.T @ first, lengths)
             if rest is None:
@@ -97,6 +100,9 @@ class Absorber:
         """Each row's leverage under each effect by itself."""
         found = []
         for effect, root in zip(self._effects(block), self._roots, strict=True):
+            if effect.size == 1:
+                found.append(weights * np.square(root.ravel()).take(effect.groups.codes))
+                continue
             own = root[effect.groups.codes]
             own = own[:, 0] + np.einsum("ns,nsk->nk", effect.slopes, own[:, 1:])
             found.append(weights * np.einsum("nk,nk->n", own, own))
@@ -115,27 +121,35 @@ class Absorber:
 
     def _table(
         self, block: Block, weights: Floats | None
-    ) -> tuple[float, tuple[Floats, ...], list[Cells]]:
-        """The total weight; each effect's own products, group by group; and those across them."""
+    ) -> tuple[float, tuple[Floats, ...], tuple[list[Cells], list[Cells]]]:
+        """The total weight; each effect's own products, group by group; and those across them.
+
+        The last come in two lists: with the largest effect, and among the others.
+        """
         if not self._order:
-            return len(block) if weights is None else weights.sum(), (), []
+            return len(block) if weights is None else weights.sum(), (), ([], [])
         weights = np.ones(len(block)) if weights is None else weights
         own = tuple(effect.products(weights) for effect in self._effects(block))
         owners = [n for n, e in enumerate(self._effects(block)) for _ in range(e.size)]
-        cells = []
+        cells: tuple[list[Cells], list[Cells]] = [], []
         for (i, first), (j, second) in combinations(
             zip(owners, self._dummies(block), strict=True), 2
         ):
             if i != j:
-                cells.append(_crossed(first, second, weights))
+                cells[i > 0].append(_crossed(first, second, weights))
         return weights.sum(), own, cells
 
-    def _eliminate(self, own: Sequence[Floats], cells: list[Cells]) -> None:
+    def _eliminate(self, own: Sequence[Floats], cells: tuple[list[Cells], list[Cells]]) -> None:
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
-        rows, columns, weights = (np.concatenate(part) for part in zip(*cells, strict=True))
-        table = sparse.csr_array((weights, (rows, columns - largest)), (self._starts[-1], size))
-        rest, across = table[largest:], sparse.csr_array(self._whiten.T @ table[:largest])
-        rest = sparse.csr_array(rest + rest.T + sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        across = _sparse(cells[0], (0, largest), (largest, size))
+        if self._roots[0].shape[1] == 1:
+            across.data *= np.repeat(self._roots[0].ravel(), np.diff(across.indptr))
+        else:
+            across = self._whiten.T.tocsr() @ across
+        rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        if cells[1]:
+            among = _sparse(cells[1], (largest, largest), (size, size))
+            rest = sparse.csr_array(rest + among + among.T)
         diagonal = rest.diagonal()
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         across.data *= scale[across.indices]
@@ -158,6 +172,16 @@ def _crossed(first: Any, second: Any, weights: Floats) -> Cells:
         (columns.start + column_codes).astype(np.int32),
         weights,
     )
+
+
+def _sparse(
+    cells: list[Cells], corner: tuple[int, int], shape: tuple[int, int]
+) -> sparse.csr_array:
+    """The part of the table that begins at a corner. The weights in one cell are added."""
+    rows, columns, weights = (np.concatenate(part) for part in zip(*cells, strict=True))
+    rows -= corner[0]
+    columns -= corner[1]
+    return sparse.csr_array((weights, (rows, columns)), shape)
 
 
 def _inverse_root(products: Floats) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.linear._effects import Effect
 
-BLOCK_ROWS = 2**15  # Few enough that a block's columns stay in the processor's cache.
+BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Rows(Generic[B]):
         self.whole = Block(slice(0, nobs), weights, tuple(e.standardised() for e in effects))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
         groups = max([groups, *(effect.groups.count for effect in effects)])
-        size = max(BLOCK_ROWS // min(1 + width // 24, 16), 2 * groups, 1)
+        size = max(BLOCK_ROWS // min(1 + width // 48, 8), 2 * groups, 1)
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
 

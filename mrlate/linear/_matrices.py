@@ -6,10 +6,13 @@ import numpy as np
 
 from mrlate._typing import Floats, Mask
 
+# BLAS multiplies a tall matrix by a few columns faster one by one, and then wakes no threads.
+_TALL, _FEW_COLUMNS = 2000, 4
+
 
 def side_by_side(blocks: Sequence[np.ndarray], nobs: int) -> Floats:
     """Copy vectors and matrices into one new column-major matrix."""
-    columns = [column for block in blocks for column in np.atleast_2d(block.T)]
+    columns = [each for block in blocks for each in (block.T if block.ndim == 2 else [block])]
     matrix = np.empty((nobs, len(columns)), order="F")
     for position, column in enumerate(columns):
         matrix[:, position] = column
@@ -23,7 +26,25 @@ def take_rows(matrix: Floats, rows: Mask) -> Floats:
 
 def times(columns: Floats, matrix: Floats) -> Floats:
     """A product that is column-major."""
-    return (matrix.T @ columns.T).T
+    if matrix.shape[1] > _FEW_COLUMNS or len(columns) < _TALL:
+        return (matrix.T @ columns.T).T
+    product = np.empty((len(columns), matrix.shape[1]), order="F")
+    for weights, column in zip(np.ascontiguousarray(matrix.T), product.T, strict=True):
+        used = weights.nonzero()[0]
+        if 0 < len(used) <= 2:  # As in a residual, or an instrument's fit.
+            np.multiply(columns[:, used[0]], weights[used[0]], out=column)
+            for other in used[1:]:
+                column += columns[:, other] * weights[other]
+        else:
+            np.matmul(columns, weights, out=column)
+    return product
+
+
+def cross(first: Floats, second: Floats) -> Floats:
+    """The product first′·second of two tall matrices."""
+    if 0 < second.shape[1] <= _FEW_COLUMNS and len(second) >= _TALL:
+        return np.array([column @ first for column in second.T]).T
+    return first.T @ second
 
 
 def weighted(columns: Floats, weights: Floats | None) -> Floats:

@@ -5,7 +5,7 @@ lose digits, because nearly all of a column is explained, the pass is repeated o
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from mrlate._typing import Floats, Mask
 from mrlate.linear._absorb import Absorber
 from mrlate.linear._blocks import B, Rows
-from mrlate.linear._matrices import side_by_side, times, weighted
+from mrlate.linear._matrices import cross, side_by_side, times, weighted
 from mrlate.linear._rank import (
     ACCURATE,
     COLLINEAR,
@@ -39,6 +39,30 @@ class _Absorbed(NamedTuple):
     sums: Floats
     coefficients: Floats
     lengths: Floats
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """Gives a block's rows of some columns, less their fitted controls and effects."""
+
+    columns: Values
+    controls: Values
+    slopes: Floats
+    absorber: Absorber
+    levels: Floats
+
+    def __call__(self, block: Any) -> Floats:
+        values = self.absorber.subtract(block, self.levels, self.columns(block))
+        if len(self.slopes):
+            values -= times(self.controls(block), self.slopes)
+        return values
+
+    def times(self, matrix: Floats) -> "_Residuals":
+        """The same for combinations of the columns, which is less work if they are few."""
+        slopes, levels = self.slopes @ matrix, times(self.levels, matrix)
+        return replace(
+            self, columns=lambda b: times(self.columns(b), matrix), slopes=slopes, levels=levels
+        )
 
 
 class Netting(Generic[B]):
@@ -68,7 +92,8 @@ class Netting(Generic[B]):
     ) -> None:
         self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, effects)
         self._controls = controls
-        self._fit, (totals,) = self._absorb(controls, lambda _, wx: (wx.sum(axis=0),))
+        self._fit = self._absorb(controls)[0]
+        totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.absorber.weight
         floors = self._floors(
             self._fit.lengths, totals, SPANNED if rows.whole.effects else COLLINEAR
@@ -122,7 +147,7 @@ class Netting(Generic[B]):
         gram, across, lengths, totals, residuals = self._regress(values, beside.values)
         if (np.diag(gram) < (ACCURATE * lengths) ** 2).any():
             gram, across, _, _, residuals = self._regress(residuals, beside.values)
-        residuals = self.rows.kept(residuals) if keep else residuals
+        rows = self.rows.kept(residuals) if keep else residuals
         ends = pairwise(np.cumsum([len(beside.gram), *widths.values()]).tolist())
         return Net(
             self,
@@ -130,32 +155,23 @@ class Netting(Generic[B]):
             np.block([[beside.gram, across], [across.T, gram]]),
             np.append(beside.floors, self._floors(lengths, totals, SPANNED)),
             np.append(beside.means, totals / self.absorber.weight),
-            residuals if not beside.at else _joined(beside.values, residuals),
+            _joined(beside.values, rows) if beside.at else rows,
         )
 
     def _regress(
         self, columns: Values, beside: Values
-    ) -> tuple[Floats, Floats, Floats, Floats, Values]:
+    ) -> tuple[Floats, Floats, Floats, Floats, _Residuals]:
         """Net cross-products, own and with ``beside``; lengths and totals before; residuals."""
 
         def products(block: B, weighted: Floats) -> tuple[Floats, ...]:
-            return (
-                self._controls(block).T @ weighted,
-                beside(block).T @ weighted,
-                weighted.sum(axis=0),
-            )
+            return cross(self._controls(block), weighted), cross(beside(block), weighted)
 
-        fit, (moments, across, totals) = self._absorb(columns, products)
+        fit, (moments, across) = self._absorb(columns, products)
+        totals = self.absorber.totals(fit.sums)
         explained = self._whiten.T @ (moments - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
-        levels = np.asfortranarray(fit.coefficients - times(self._fit.coefficients, slopes))
-
-        def residuals(block: B) -> Floats:
-            values = self.absorber.subtract(block, levels, columns(block))
-            if self.rank:
-                values -= times(self._controls(block), slopes)
-            return values
-
+        levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
+        residuals = _Residuals(columns, self._controls, slopes, self.absorber, levels)
         return fit.gram - explained.T @ explained, across, fit.lengths, totals, residuals
 
     def _absorb(
@@ -166,7 +182,7 @@ class Netting(Generic[B]):
         def sums(block: B) -> tuple[Floats, Floats, tuple[Floats, ...]]:
             values = columns(block)
             heavy = weighted(values, self.weigh(block))
-            return values.T @ heavy, self.absorber.sums(block, heavy), more(block, heavy)
+            return cross(values, heavy), self.absorber.sums(block, heavy), more(block, heavy)
 
         gram, by_group, rest = self.rows.total(sums)
         lengths = np.sqrt(np.diag(gram))
@@ -180,7 +196,7 @@ class Netting(Generic[B]):
         return share * centred + ROUNDING * lengths
 
     def _net_controls(self) -> Values:
-        controls, levels = self._controls, self._fit.coefficients
+        controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
         return lambda block: self.absorber.subtract(
             block, levels, np.array(controls(block), order="F")
         )
@@ -228,6 +244,9 @@ class Net:
 
     def combination(self, weights: Floats) -> Values:
         """A linear combination of the columns."""
+        if isinstance(self.values, _Residuals):
+            combined = self.values.times(weights[:, None])
+            return lambda block: combined(block)[:, 0]
         return lambda block: self.values(block) @ weights
 
     def positions(self, names: Names) -> list[int]:

@@ -95,8 +95,8 @@ class Schur:
             change = self._times(step)
             solution += step
             left -= change
-            # The second term is the rounding error of the first, for a step that S ignores.
-            if (_dots(step, change) <= limits + 1e-14 * _dots(step, step)).all():
+            # The second term passes a step that is only rounding error, which S all but ignores.
+            if (_dots(step, change) <= limits + _RIDGE / 10 * _dots(step, step)).all():
                 return solution
         return None
 

@@ -1,9 +1,11 @@
 """Run the benchmarks, or those that are named: python -m tests.benchmarks [case ...]."""
 
-from tests.benchmarks import late, minimum_biased, misclassified, shares
+from tests.benchmarks import absorbing, late, minimum_biased, misclassified, shares
 from tests.helpers import chosen_cases
 
-cases = chosen_cases(__doc__, late.CASES, misclassified.CASES, minimum_biased.CASES, shares.CASES)
+cases = chosen_cases(
+    __doc__, absorbing.CASES, late.CASES, misclassified.CASES, minimum_biased.CASES, shares.CASES
+)
 print("| Work | Peer | mrlate | Peer's cost | Ratio | Target |\n|---|---|---|---|---|---|")
 missed = [case.__name__ for case in cases if not all([*case()])]
 print(f"\nThe answers agree. Targets missed: {', '.join(missed) or 'none'}.")

@@ -43,9 +43,10 @@ def report(work, peer, ours, theirs, target, cost=False):
     """Print one row, and say if the target is met: a speed-up, or else a limit on the cost."""
     ratio = ours.seconds / theirs.seconds if cost else theirs.seconds / ours.seconds
     verdict = f"{ratio:.1f}x the time | at most" if cost else f"{ratio:.1f}x faster |"
+    goal = "" if target is None else f"{target:g}x"
     print(
         f"| {work} | {peer} | {ours.seconds:.3g} s, {ours.megabytes:,.0f} MB "
-        f"| {theirs.seconds:.3g} s, {theirs.megabytes:,.0f} MB | {verdict} {target:g}x |",
+        f"| {theirs.seconds:.3g} s, {theirs.megabytes:,.0f} MB | {verdict} {goal} |",
         flush=True,
     )
-    return ratio <= target if cost else ratio >= target
+    return target is None or (ratio <= target if cost else ratio >= target)

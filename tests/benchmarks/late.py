@@ -24,8 +24,9 @@ def sample(n, **levels):
     return data
 
 
-def ours(data, effects="", **options):
-    return MRLATE.from_formula(f"y ~ {CONTROLS} {effects} | t_a + t_b ~ z", data).fit(**options)
+def ours(data, effects="", adjust=False, checks=False, **options):
+    formula = f"y ~ {CONTROLS} {effects} | t_a + t_b ~ z"
+    return MRLATE.from_formula(formula, data, adjust=adjust).fit(checks=checks, **options)
 
 
 def equations(data, **options):
