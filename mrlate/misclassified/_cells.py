@@ -1,5 +1,6 @@
 """The outcome's distribution in each (T, z) cell, and the identified set that it implies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -10,6 +11,7 @@ from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.data._columns import Columns
 from mrlate.linear._groups import Groups
+from mrlate.misclassified._rates import Rates, least, unknown
 
 MAX_LEVELS = 20
 
@@ -88,24 +90,29 @@ class Cells:
                 allowed &= cell.can_hold(share * mass, share * total)
         return allowed
 
-    def frontier(self, angles: Floats, nondifferential: bool) -> Floats:
-        """The largest α₀ + α₁ in the set when α₁ is each given share of it.
+    def frontier(
+        self, angles: Floats, nondifferential: bool, start: Sequence[float] = (0, 0)
+    ) -> Floats:
+        """How far α₀ + α₁ can rise from ``start`` within the set, with each share going to α₁.
 
         Bisection finds it, since a set that holds some rates holds all smaller ones.
         """
         low, high = np.zeros_like(angles), np.ones_like(angles)
         for _ in range(42):
             middle = (low + high) / 2
-            inside = self.allow(middle * (1 - angles), middle * angles, nondifferential)
+            rates = start[0] + middle * (1 - angles), start[1] + middle * angles
+            inside = self.allow(*rates, nondifferential)
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
         return low
 
-    def largest_rates(self, rates: str, nondifferential: bool) -> tuple[float, float, float]:
+    def largest_rates(self, rates: Rates, nondifferential: bool) -> tuple[float, float, float]:
         """The largest α₀, α₁ and α₀ + α₁ in the identified set, under a restriction."""
+        if rates == "equal":
+            total = float(self.frontier(np.array([0.5]), nondifferential)[0])
+            return total / 2, total / 2, total
         if rates != "free":
-            angle = {"no_false_positives": 1.0, "no_false_negatives": 0.0, "equal": 0.5}[rates]
-            total = float(self.frontier(np.array([angle]), nondifferential)[0])
-            return total * (1 - angle), total * angle, total
+            alpha0, alpha1 = least(rates) + unknown(rates) * self._room(rates, nondifferential)
+            return alpha0, alpha1, alpha0 + alpha1
         alpha0, alpha1 = float(self.reported.min()), float(1 - self.reported.max())
         if not nondifferential:
             return alpha0, alpha1, alpha0 + alpha1
@@ -117,3 +124,16 @@ class Cells:
             angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, 400)], 401)
             totals = self.frontier(angles, True)
         return alpha0, alpha1, float(totals.max())
+
+    def _room(self, rates: Rates, nondifferential: bool) -> float:
+        """The largest value of one rate when the other is known.
+
+        Sampling error can put the known rate just outside what a level of the instrument allows.
+        That level then limits the other rate only through its share reported as treated.
+        """
+        start, angle = least(rates), unknown(rates)[1:]
+        room = 1 - self.reported.max() if angle[0] else self.reported.min()
+        for pair in zip(self.cells[::2], self.cells[1::2], strict=True):
+            if (level := Cells(pair)).allow(start[:1], start[1:], nondifferential).all():
+                room = min(room, level.frontier(angle, nondifferential, list(start))[0])
+        return float(room)

@@ -10,8 +10,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.misclassified._iv import IV, Moment
-
-ONE_SIDED = ("no_false_positives", "no_false_negatives")
+from mrlate.misclassified._rates import Rates, known
 
 
 def second_moments(iv: IV, origin: float = 0.0) -> list[Moment]:
@@ -59,7 +58,7 @@ def exogenous_moments(iv: IV) -> list[Moment]:
     return [*moments, iv.theta]
 
 
-def loadings(identify: str, rates: str, alpha0: Floats, alpha1: Floats) -> Floats:
+def loadings(identify: str, rates: Rates, alpha0: Floats, alpha1: Floats) -> Floats:
     """Each equality's coefficients on the five moments: (points, equalities, 5)."""
     total, product = alpha0 + 1 - alpha1, alpha0 * (1 - alpha1)
     rows: list[list[Any]] = []
@@ -67,15 +66,15 @@ def loadings(identify: str, rates: str, alpha0: Floats, alpha1: Floats) -> Float
         rows = [[1, 1 - total, 0, 0, 0], [0, 0, 1, 1 - total, product]]
     elif identify == "moments":
         rows = [[1, total, 0, 0, 0], [0, 0, 1, total, -(total**2) - 2 * product]]
-        rows = rows[:1] if rates in ONE_SIDED else rows
+        rows = rows[:1] if known(rates).count(None) == 1 else rows
     table = np.empty((len(alpha0), len(rows), 5))
     for position, row in enumerate(rows):
         table[:, position] = np.column_stack(np.broadcast_arrays(*row))
     return table
 
 
-def solve(identify: str, rates: str, theta: Any, second: Any, moments: Any) -> Any:
-    """β, α₀ and α₁; then α₁ − α₀ from second moments, and β if α₀ = 0 and if α₁ = 0.
+def solve(identify: str, rates: Rates, theta: Any, second: Any, moments: Any) -> Any:
+    """β, α₀ and α₁; α₁ − α₀ from second moments, and β if α₀ = 0 and if α₁ = 0; then θ₂ and θ₃.
 
     It uses arithmetic alone, so that a complex step gives its derivatives.
     """
@@ -90,11 +89,22 @@ def solve(identify: str, rates: str, theta: Any, second: Any, moments: Any) -> A
         product = ((moments[2] + total * moments[3]) / moments[4] - total**2) / 2
     square = total**2 - 4 * product
     signal = np.sqrt(np.where(np.real(square) > 0, square, np.nan))  # s = 1 − α₀ − α₁
-    alpha0, alpha1 = {
-        "free": ((total - signal) / 2, 1 - (total + signal) / 2),
-        "equal": ((1 - signal) / 2,) * 2,
-        "no_false_positives": (0 * total, 1 - total),
-        "no_false_negatives": (total - 1, 0 * total),
-    }[rates]
+    alpha0, alpha1 = (total - signal) / 2, 1 - (total + signal) / 2
+    if rates != "free":
+        alpha0, alpha1 = _restricted(rates, total, signal)
+        total, product = alpha0 + 1 - alpha1, alpha0 * (1 - alpha1)
     one_sided = theta * (1 - difference), theta * (1 + difference)
-    return np.array([theta * (1 - alpha0 - alpha1), alpha0, alpha1, difference, *one_sided])
+    higher = theta**2 * total, theta**3 * (total**2 + 2 * product)
+    return np.array(
+        [theta * (1 - alpha0 - alpha1), alpha0, alpha1, difference, *one_sided, *higher]
+    )
+
+
+def _restricted(rates: Rates, total: Any, signal: Any) -> tuple[Any, Any]:
+    """The rates, given the restriction and the unrestricted α₀ + 1 − α₁ and s."""
+    alpha0, alpha1 = known(rates)
+    if rates == "equal":
+        return (1 - signal) / 2, (1 - signal) / 2
+    if alpha0 is None:
+        return alpha1 + total - 1, alpha1 + 0 * total
+    return (alpha0 + 0 * total, alpha0 + 1 - total) if alpha1 is None else (alpha0, alpha1)

@@ -1,17 +1,14 @@
 """Fit the model: IV, the GMM estimates, the cells and the test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrlate._errors import counted
 from mrlate._typing import Floats
 from mrlate.data._design import Design
-from mrlate.inference._estimate import Estimate
+from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import weakness
-from mrlate.linear._groups import Groups
-from mrlate.misclassified import _equalities
+from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._gmm import GMM
 from mrlate.misclassified._grid import Grid, bonferroni
@@ -19,20 +16,27 @@ from mrlate.misclassified._iv import IV
 from mrlate.misclassified._moments import Moments
 from mrlate.misclassified._selection import SelectionTest
 
-FEW_ROWS = 30
-MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
-
 
 @dataclass(frozen=True)
 class Settings:
     """The model's assumptions, and how its test is run."""
 
     identify: str
-    rates: str
+    rates: _rates.Rates
     statistic: str = "invariant"
     grid_step: float = 0.005
     reps: int = 5000
     seed: int = 0
+
+    @property
+    def all_known(self) -> bool:
+        """Whether both rates are known, so that the effect is a known multiple of IV."""
+        return not _rates.unknown(self.rates).any()
+
+    @property
+    def identified(self) -> bool:
+        """Whether there is a point estimate."""
+        return self.identify != "bounds" or self.all_known
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,13 @@ class MisclassifiedFit:
     Attributes
     ----------
     gmm : Estimate
-        β, α₀ and α₁; then α₁ − α₀ from second moments, and β if α₀ = 0 and if α₁ = 0.
+        What `_equalities.solve` lists. Results that were stored may lack θ₂ and θ₃.
     test : SelectionTest or None
         None if no errors were asked for.
+    doubted : bool
+        Whether a check found that the higher moments cannot be expected to hold.
+    hybrid_df : float
+        The degrees of freedom for GMM's interval within the hybrid one.
     """
 
     settings: Settings
@@ -58,20 +66,52 @@ class MisclassifiedFit:
     inference: Inference
     n_params: int
     notes: tuple[str, ...]
+    doubted: bool = False
+    hybrid_df: float = np.inf
 
-    def robust_intervals(self, level: float) -> Floats:
-        """Intervals for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁."""
+    def robust_intervals(self, level: float, identify: str | None = None) -> Floats:
+        """Intervals for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁.
+
+        With ``identify``, they rest on that in place of the model's assumptions.
+        """
         if self.test is None:
             return np.full((3, 2), np.nan)
-        effect, grid = self.effect_interval(level, self.test)
+        if self.settings.all_known:
+            rates = _rates.least(self.settings.rates)
+            effect = self.theta.default_interval(level) * (1 - rates.sum())
+            return np.vstack([effect, np.column_stack([rates, rates])])
+        test = self.test if identify is None else replace(self.test, identify=identify)
+        grid = Grid(test, (1 - level) / 2, self.settings.grid_step)
+        effect = bonferroni(grid, self.theta.default_interval((1 + level) / 2)[0])
         return np.array([effect, grid.extent((1, 0)), grid.extent((0, 1))])
 
-    def effect_interval(
-        self, level: float, test: SelectionTest
-    ) -> tuple[tuple[float, float], Grid]:
-        """The robust interval for β under a test of the rates, and the grid that it came from."""
-        grid = Grid(test, (1 - level) / 2, self.settings.grid_step)
-        return bonferroni(grid, self.theta.default_interval((1 + level) / 2)[0]), grid
+    def hybrid_intervals(self, level: float, robust: Floats) -> Floats:
+        """GMM's intervals, widened for unequal clusters, where they lie inside the robust ones."""
+        gmm, values = self.gmm[:3].default_interval(level), self.gmm.values[:3, None]
+        if np.isfinite(self.hybrid_df):
+            ratio = critical_value(level, 1, self.hybrid_df) / critical_value(level, 1, np.inf)
+            gmm = values + (gmm - values) * np.sqrt(ratio)
+        inside = (robust[:, 0] <= gmm[:, 0]) & (gmm[:, 1] <= robust[:, 1])
+        return np.where(inside[:, None], gmm, robust)
+
+    def bounds(self, nondifferential: bool) -> Floats:
+        """The ends of the identified set for β, α₀ and α₁; NaN if it is empty."""
+        if self.contradicted(nondifferential):
+            return np.full((3, 2), np.nan)
+        least = _rates.least(self.settings.rates)
+        *largest, total = self.cells.largest_rates(self.settings.rates, nondifferential)
+        effect = np.sort(self.theta.values * [1 - total, 1 - least.sum()])
+        return np.vstack([effect, np.column_stack([least, largest])])
+
+    def contradicted(self, nondifferential: bool) -> bool:
+        """Whether a known rate is outside the identified set, by more than sampling error."""
+        least = _rates.least(self.settings.rates)
+        if not least.any() or self.cells.allow(least[:1], least[1:], nondifferential).all():
+            return False
+        if self.test is None:
+            return True
+        test = replace(self.test, identify="bounds" if nondifferential else "first_stage")
+        return bool(test.pvalues(least[None])[0] < _checks.SIZE)
 
 
 def estimate(design: Design, inference: Inference, settings: Settings) -> MisclassifiedFit:
@@ -89,22 +129,18 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         elif settings.identify == "moments":
             moments = _equalities.without_first_stage(iv, moments)
         test = SelectionTest(
-            Moments.of(iv, codes, cells, moments, inference),
+            Moments.of(iv, codes, cells, moments, inference, pooled=not paper),
             settings.identify,
             settings.rates,
             orthogonal=not paper,
-            floor=0.0 if paper else float(np.mean(iv.shares**2)),  # What one row would add.
+            floor=0.0 if paper else _one_row(iv.shares),
             nobs=design.nobs,
             reps=settings.reps,
             seed=settings.seed,
             df=linear.df if design.clusters else np.inf,
         )
     estimates, first_stage = gmm.estimate(inference), linear[1 + count :]
-    notes = [*design.notes, *iv.notes, *_about_estimates(settings, gmm.values, cells)]
-    notes += _about_the_data(iv, levels, settings) + _about_the_instrument(
-        iv, first_stage, inference
-    )
-    return MisclassifiedFit(
+    fit = MisclassifiedFit(
         settings=settings,
         gmm=estimates,
         theta=linear[0],
@@ -115,55 +151,47 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         test=test,
         inference=inference,
         n_params=iv.n_params,
-        notes=tuple(dict.fromkeys(notes + inference.notes(linear[0], estimates[:3]))),
+        notes=(),
+        hybrid_df=_hybrid_df(iv),
     )
+    checks = []
+    if inference.options.checks:
+        higher_moments = settings.identify == "moments" and not settings.all_known
+        checks = _checks.about_higher_moments(iv, inference) if higher_moments else []
+        fit = replace(fit, doubted=bool(checks))
+        checks += _about_the_rates(fit)
+        checks += _checks.about_the_data(iv, levels, higher_moments)
+        checks += _checks.about_the_instrument(iv, first_stage, inference)
+    notes = [*design.notes, *iv.notes, *checks, *inference.notes(linear[0], estimates[:3])]
+    return replace(fit, notes=tuple(dict.fromkeys(notes)))
 
 
-def _about_estimates(settings: Settings, values: Floats, cells: Cells) -> list[str]:
-    advice = "Report the bounds and the robust interval, which do not rest on it."
-    if settings.identify == "bounds":
+def _about_the_rates(fit: MisclassifiedFit) -> list[str]:
+    settings = fit.settings
+    if fit.contradicted(nondifferential=True):
+        return [_checks.CONTRADICTED]
+    if settings.all_known:
+        pvalue = fit.test.pvalues(_rates.least(settings.rates)[None])[0] if fit.test else 1
+        return [_checks.REJECTED] if pvalue < _checks.SIZE else []
+    if not settings.identified:
         return []
-    if np.isnan(values[0]):
-        return [
-            "The GMM estimate does not exist: no rates solve the moment conditions, as is common "
-            f"when the effect is small beside the noise. {advice}"
-        ]
-    limits = cells.reported.min(), 1 - cells.reported.max()
-    outside = [
-        f"{name} is {rate:.3f}, outside [0, {limit:.3f}]"
-        for name, rate, limit in zip(("alpha0", "alpha1"), values[1:3], limits, strict=True)
-        if not -1e-9 <= rate <= limit + 1e-9
-    ]
-    return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
+    return _checks.about_estimates(fit.gmm.values, fit.cells, settings.rates, fit.doubted)
 
 
-def _about_the_instrument(iv: IV, first_stage: Estimate, inference: Inference) -> list[str]:
-    classical = iv.linear(inference.classical)[1 + len(iv.instruments) :]
-    if not (reason := weakness([first_stage], [classical])):
-        return []
-    return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
+def _one_row(shares: Floats) -> float:
+    """The variance that one row adds: a row picked by its part in the variance of a mean."""
+    squares = shares**2
+    return float(squares @ squares / squares.sum())
 
 
-def _about_the_data(iv: IV, levels: Groups, settings: Settings) -> list[str]:
-    notes, design = [], iv.design
-    fewest = (levels.sums(iv.shares) ** 2 / levels.sums(iv.shares**2)).min()
-    if fewest < FEW_ROWS:
-        notes.append(
-            f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
-            "bounds use the most extreme value, so they may be much too narrow, and the test of "
-            "the rates may reject too often. Merge rare values with their neighbours."
-        )
-    largest = (iv.shares * iv.y**2).max()
-    if settings.identify == "moments" and largest > max(0.2, 40 / design.nobs):
-        notes.append(
-            f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
-            "moments. Check it, or use identify='bounds'."
-        )
-    fitted = iv.projection.rank + sum(effect.width for effect in design.effects)
-    if fitted > MANY_CONTROLS * design.nobs:
-        notes.append(
-            f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. Their "
-            "error distorts the outcome's distribution, from which the rates are learned, so only "
-            "IV and bounds(nondifferential=False) can be trusted. Use fewer or coarser ones."
-        )
-    return notes
+def _hybrid_df(iv: IV) -> float:
+    """The degrees of freedom that unequal clusters leave to GMM's variance; infinite if many.
+
+    With γ the square of a cluster's leverage, there are G* = (Σγ)²/Σγ² effective clusters (Carter,
+    Schnepel and Steigerwald 2017). Only what they fall short of the actual G counts here.
+    """
+    shortfall = 0.0
+    for groups in iv.design.clusters:
+        gamma = groups.sums(iv.shares * np.abs(iv.z)) ** 2
+        shortfall = max(shortfall, gamma @ gamma / gamma.sum() ** 2 - 1 / groups.count)
+    return 1 / shortfall if shortfall > 0.01 else np.inf

@@ -10,6 +10,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._iv import IV
+from mrlate.misclassified._rates import Rates
 
 _STEP = 1e-30
 
@@ -23,7 +24,7 @@ class GMM:
         Those that the model's equalities combine: none for bounds.
     """
 
-    def __init__(self, iv: IV, identify: str, rates: str) -> None:
+    def __init__(self, iv: IV, identify: str, rates: Rates) -> None:
         self.iv, self.identify, self.rates = iv, identify, rates
         second, self.moments = _equalities.second_moments(iv), []
         if identify == "moments":
@@ -54,7 +55,7 @@ class GMM:
             values = _equalities.solve(self.identify, self.rates, theta, point[1:3], point[3:])
         values[~np.isfinite(values)] = np.nan
         if self._binary:
-            values[3:] = np.nan
+            values[3:6] = np.nan
         return values
 
 
@@ -64,5 +65,5 @@ def is_binary(design: Design) -> bool:
     return bool(((outcome == outcome.min()) | (outcome == outcome.max())).all())
 
 
-def _refit(design: Design, identify: str, rates: str, copies: Integers) -> Floats:
+def _refit(design: Design, identify: str, rates: Rates, copies: Integers) -> Floats:
     return GMM(IV(design.resampled(copies)), identify, rates).values

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mrlate._typing import Floats, Integers
+from mrlate.misclassified._rates import known, least, obeys, unknown
 from mrlate.misclassified._selection import SelectionTest
 
 _BATCH = 256
@@ -51,10 +52,10 @@ class Grid:
 
     def extent(self, weights: tuple[int, int]) -> tuple[float, float]:
         """The range of a weighted sum of the rates over the region; NaN if that is empty."""
-        values = self.points @ weights
-        margin = self.margin * sum(weights) * bool(values.any())
+        values, rates = self.points @ weights, self.test.rates
+        margin = self.margin * sum(weights) * bool(values.any() and unknown(rates) @ weights)
         lowest, highest = self._smallest(values) - margin, margin - self._smallest(-values)
-        return float(np.clip(lowest, 0, 1)), float(np.clip(highest, 0, 1))
+        return float(np.clip(lowest, least(rates) @ weights, 1)), float(np.clip(highest, 0, 1))
 
     def _smallest(self, values: Floats) -> float:
         """Search from the outside in."""
@@ -75,16 +76,12 @@ class Grid:
         for rate, (low, high) in enumerate(box.T):
             axis = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
             alone = np.outer(axis, np.arange(2) == rate)
-            axes.append(axis[self.test.first_stage_statistics(alone) <= limit])
-        alpha0, alpha1 = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
-        points = np.column_stack([alpha0, alpha1])
-        return points[(alpha0 + alpha1 < 1 - 1e-9) & obeys(self.test.rates, alpha0, alpha1)]
-
-
-def obeys(rates: str, alpha0: Floats | float, alpha1: Floats | float) -> np.ndarray:
-    """Whether rates meet the restriction in ``rates=``."""
-    broken = {"no_false_positives": alpha0, "no_false_negatives": alpha1, "equal": alpha0 - alpha1}
-    return np.abs(broken.get(rates, 0 * alpha0)) < 1e-12
+            # The first point stays in any case, so that even an empty region has a grid.
+            within = (self.test.first_stage_statistics(alone) <= limit) | (axis == axis[0])
+            value = known(self.test.rates)[rate]
+            axes.append(axis[within] if value is None else np.array([value]))
+        points = np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
+        return points[(points.sum(axis=1) < 1 - 1e-9) & obeys(self.test.rates, points)]
 
 
 def bonferroni(grid: Grid, theta: Floats) -> tuple[float, float]:

@@ -76,9 +76,16 @@ class IV:
         self.y, self.error = adjusted / self.scale, error / self.scale
         self.fitted_t = centred_t - net[:, 1]
         fitted = net[:, 2:] @ first_stage
-        self.z = fitted / np.sqrt(self.shares @ fitted**2)
+        spread = np.sqrt(self.shares @ fitted**2)
+        self.z, self._to_z = fitted / spread, np.zeros(len(usable))
+        self._to_z[usable] = first_stage / spread
         lever = self.shares * self.z
         self.theta = Moment(theta / self.scale, lever * self.error / (lever @ self.t))
+
+    def fitted_z(self) -> Floats:
+        """What the controls explain of the first stage's fit, less its mean, in the units of z."""
+        fitted = self.design.instruments.values @ self._to_z - self.z
+        return fitted - self.shares @ fitted
 
     def linear(self, inference: Inference) -> Estimate:
         """θ₁, then the instruments' coefficients in the reduced form and in the first stage."""

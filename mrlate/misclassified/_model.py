@@ -16,7 +16,8 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_seed
 from mrlate.misclassified._estimator import Settings
 from mrlate.misclassified._gmm import is_binary
-from mrlate.misclassified._results import RATES, SCHEMES, MisclassifiedIVResults
+from mrlate.misclassified._rates import read_rates
+from mrlate.misclassified._results import SCHEMES, MisclassifiedIVResults
 
 
 class MisclassifiedIV(Model[MisclassifiedIVResults]):
@@ -36,7 +37,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         data: Any,
         *,
         identify: str = "moments",
-        rates: str = "free",
+        rates: str | tuple[float | None, float | None] = "free",
         weights: Any = None,
         drop_singletons: bool = True,
     ) -> "MisclassifiedIV":
@@ -52,9 +53,11 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         identify : {"moments", "exogenous", "bounds"}, default "moments"
             What identifies the rates: that the instrument leaves the error's second and third
             moments unchanged; that the true treatment is exogenous; or nothing.
-        rates : {"free", "no_false_positives", "no_false_negatives", "equal"}, default "free"
-            What is known about them: nothing; ``alpha0 = 0``; ``alpha1 = 0``; or that they are
-            equal. With a rate of zero, ``"moments"`` needs second moments alone.
+        rates : {"free", "no_false_positives", "no_false_negatives", "equal"} or pair, optional
+            What is known: nothing (the default); ``alpha0 = 0``; ``alpha1 = 0``; or that they are
+            equal. A pair such as ``(0.05, None)`` gives either rate or both, as from a
+            validation study, and is taken as exact. With a known rate, ``"moments"`` needs
+            second moments alone.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
         drop_singletons : bool, default True
@@ -72,9 +75,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         >>> results.params.round(1).to_dict()
         {'t': 2.0, 'alpha0': 0.1, 'alpha1': 0.1}
         """
-        settings = Settings(
-            require_choice("identify", identify, SCHEMES), require_choice("rates", rates, RATES)
-        )
+        settings = Settings(require_choice("identify", identify, SCHEMES), read_rates(rates))
         parsed = parse_formula(formula)
         _rules.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
         _rules.require_instruments(parsed, "MisclassifiedIV")
@@ -85,10 +86,12 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         outcome = model._design.outcome
         _rank.require_variation(outcome.values[:, 0], "outcome", outcome.names[0])
         if identify == "moments" and is_binary(model._design):
-            raise InputError(
-                f"The outcome {outcome.names[0]!r} is binary, so its mean fixes its higher "
-                "moments and identify='moments' cannot hold. Use identify='bounds'."
-            )
+            if not settings.all_known:
+                raise InputError(
+                    f"The outcome {outcome.names[0]!r} is binary, so its mean fixes its higher "
+                    "moments and identify='moments' cannot hold. Use identify='bounds'."
+                )
+            settings = replace(settings, identify="bounds")  # The rates alone give the effect.
         model._settings = settings
         return model
 

@@ -54,6 +54,10 @@ class Moments:
     ----------
     knots : array
         Each cell's outcomes at the quantiles ``sin(angles)²``, which crowd towards the tails.
+    pooled : array or None
+        With unequal weights, the covariance that their inequality would add if they were unrelated
+        to the rows. It is a floor for the inequalities' variances. Those turn on rare rows, and a
+        sample with no heavy row among them would miss most of the variance; all rows inform this.
     """
 
     means: Floats
@@ -61,10 +65,17 @@ class Moments:
     knots: Floats
     angles: Floats
     reported: Floats
+    pooled: Floats | None = None
 
     @classmethod
     def of(
-        cls, iv: IV, codes: Integers, cells: Cells, equalities: list[Moment], inference: Inference
+        cls,
+        iv: IV,
+        codes: Integers,
+        cells: Cells,
+        equalities: list[Moment],
+        inference: Inference,
+        pooled: bool,
     ) -> "Moments":
         """Pass over the rows once. ``codes`` numbers each row's cell."""
         nobs = len(codes)
@@ -76,8 +87,11 @@ class Moments:
         for cell, edges in enumerate(knots):
             rows = codes == cell
             bins[rows] += np.searchsorted(edges, iv.y[rows])
-        means, cov = _feature_moments(iv, bins, _features(knots), equalities, inference)
-        return cls(means, cov, knots, angles, cells.reported)
+        features = _features(knots)
+        means, cov = _feature_moments(iv, bins, features, equalities, inference)
+        excess = iv.shares @ iv.shares - 1 / nobs if pooled and iv.design.weights is not None else 0
+        floor = excess * _unweighted_covariance(iv.y, bins, features) if excess > 0 else None
+        return cls(means, cov, knots, angles, cells.reported, floor)
 
     @property
     def n_fixed(self) -> int:
@@ -108,9 +122,15 @@ class Moments:
         fixed, hinge, weight = np.moveaxis(conditions.fixed, 0, -1), *(a.T for a in conditions[1:])
         size, own = self.n_fixed, np.abs(np.diag(self.cov))
         means = self.means[:size] @ fixed + weight * self.means[hinge]
-        across = np.einsum("jfp,fjp->jp", fixed, self.cov[:size].take(hinge, axis=1))
-        variances = np.einsum("jfp,jfp->jp", fixed, self.cov[:size, :size] @ fixed)
-        variances += weight * (2 * across + weight * own[hinge])
+
+        def variances_under(cov: Floats) -> Floats:
+            across = np.einsum("jfp,fjp->jp", fixed, cov[:size].take(hinge, axis=1))
+            within = np.einsum("jfp,jfp->jp", fixed, cov[:size, :size] @ fixed)
+            return within + weight * (2 * across + weight * np.abs(np.diag(cov))[hinge])
+
+        variances = variances_under(self.cov)
+        if self.pooled is not None:
+            floors = np.maximum(floors, variances_under(self.pooled).T)
         noise = 1e-12 * (own[:size] @ fixed**2 + weight**2 * own[hinge]) + NEGLIGIBLE
         means, variances, noise = means.T, variances.T, noise.T
         vanishes = (variances < noise) & (means**2 < noise)
@@ -155,6 +175,15 @@ def _features(knots: Floats) -> tuple[Floats, Floats]:
     below = np.kron(np.eye(cells), np.triu(np.ones((count + 1, count))))
     intercepts = np.hstack([np.kron(members, [1, 0]), -knots.ravel() * below])
     return intercepts, np.hstack([np.kron(members, [0, 1]), below])
+
+
+def _unweighted_covariance(y: Floats, bins: Integers, features: tuple[Floats, Floats]) -> Floats:
+    """The covariance of one row's features, after zeros for the equalities' moments."""
+    intercepts, slopes = features
+    mass, first, second = (np.bincount(bins, y**k, len(slopes))[:, None] / len(y) for k in range(3))
+    totals, times_y = mass * intercepts + first * slopes, first * intercepts + second * slopes
+    means = totals.sum(axis=0)
+    return np.pad(intercepts.T @ totals + slopes.T @ times_y - np.outer(means, means), (5, 0))
 
 
 def _feature_moments(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate.misclassified._cells import Cells
+from mrlate.misclassified._rates import Known
 from mrlate.misclassified._region import RateRegion
 from mrlate.report import _plots
 
@@ -13,7 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def rates(ax: "Axes | None", region: RateRegion, cells: Cells, estimate: pd.Series) -> "Axes":
+def rates(
+    ax: "Axes | None", region: RateRegion, cells: Cells, estimate: pd.Series, known: Known
+) -> "Axes":
     """Draw both identified sets, the region and the estimate in the (α₀, α₁) plane."""
     ax = _plots.axes(
         ax,
@@ -39,8 +42,14 @@ def rates(ax: "Axes | None", region: RateRegion, cells: Cells, estimate: pd.Seri
         ax.plot(
             *np.pad(edge, [(0, 0), (1, 1)]), line, color=_plots.DARK, linewidth=1.2, label=label
         )
-    if estimate.notna().all():
-        ax.plot(*estimate, "o", color=_plots.DARK, markerfacecolor="white", label="GMM estimate")
+    for name, rate, draw in zip(("α₀", "α₁"), known, (ax.axvline, ax.axhline), strict=True):
+        if rate:
+            draw(rate, color=_plots.MEDIUM, linestyle=":", label=f"Known {name} = {rate:g}")
+    style = {"color": _plots.DARK, "markerfacecolor": "white"}
+    if estimate.between(-0.5, 1).all():
+        ax.plot(*estimate, "o", label="GMM estimate", **style)
+    elif estimate.notna().all():  # It would squeeze the rest into a corner.
+        ax.plot([], [], "o", label="GMM estimate: far out of range", **style)
     ax.use_sticky_edges = False
     _plots.legend(ax)
     return ax

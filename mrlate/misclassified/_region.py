@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mrlate._stored._format import Stored
-from mrlate.misclassified._grid import Grid, obeys
+from mrlate.misclassified._grid import Grid
+from mrlate.misclassified._rates import obeys
 from mrlate.report._numbers import interval_text
 
 
@@ -44,7 +45,7 @@ class RateRegion(Stored):
 
     def __contains__(self, rates: Any) -> bool:
         point, test = np.array(rates, dtype=float).reshape(1, 2), self._grid.test
-        possible = point.min() >= 0 and point.sum() < 1 and obeys(test.rates, *point[0])
+        possible = point.min() >= 0 and point.sum() < 1 and obeys(test.rates, point[0])
         return bool(possible and test.pvalues(point)[0] >= self._grid.size - 1e-12)
 
     def __repr__(self) -> str:

@@ -1,6 +1,5 @@
 """The results of MisclassifiedIV."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,13 +15,13 @@ from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
-from mrlate.misclassified import _estimator, _plots
-from mrlate.misclassified._grid import Grid, obeys
+from mrlate.misclassified import _checks, _estimator, _plots, _rates
+from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, interval_text, number, probability
+from mrlate.report._numbers import decimals, interval_text, number, probability, significance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,17 +31,6 @@ SCHEMES = {
     "exogenous": "the true treatment is exogenous",
     "bounds": "nothing; the effect is bounded",
 }
-RATES = {
-    "free": "unrestricted",
-    "no_false_positives": "no false positives (alpha0 = 0)",
-    "no_false_negatives": "no false negatives (alpha1 = 0)",
-    "equal": "equal (alpha0 = alpha1)",
-}
-_EMPTY = (
-    "The confidence region for the rates is empty, and so is the robust interval. That is evidence "
-    "against the model: its restriction on the rates, or what identifies them. "
-    "identify='bounds' with rates='free' assumes least."
-)
 
 
 class MisclassifiedIVResults(Results):
@@ -63,14 +51,17 @@ class MisclassifiedIVResults(Results):
     ) -> "MisclassifiedIVResults":
         fit = _estimator.estimate(design, inference, settings)
         robust = fit.robust_intervals(0.95)
-        empty = fit.test is not None and np.isnan(robust).any()
+        empty = inference.options.checks and fit.test is not None and np.isnan(robust).any()
         return cls(
             model=ModelInfo._of(design, [design.treatment.names[0], "alpha0", "alpha1"]),
             estimate=fit.gmm[:3],
             inference=fit.inference,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=[*fit.notes, *([_EMPTY] if empty else [])],
+            notes=[
+                *fit.notes,
+                *[_checks.EMPTY] * bool(empty and _checks.CONTRADICTED not in fit.notes),
+            ],
             fit=fit,
             robust=robust,
         )
@@ -103,12 +94,52 @@ class MisclassifiedIVResults(Results):
     def second_moments(self) -> pd.DataFrame:
         """`rate_difference`, and the effect that it gives if either rate is zero, with errors."""
         names = ["alpha1 - alpha0", "effect if alpha0 = 0", "effect if alpha1 = 0"]
-        return tidy(self._fit.gmm[3:], names)
+        return tidy(self._fit.gmm[3:6], names)
+
+    @property
+    def theta(self) -> pd.DataFrame:
+        """The paper's θ₁, θ₂ and θ₃, in the layout of ``tidy()``.
+
+        θ₁ is IV, θ₂ = θ₁²(1 + α₀ − α₁) and θ₃ = θ₁³((1 − α₀ − α₁)² + 6α₀(1 − α₁)). With free rates
+        they exist even where no rates solve them.
+        """
+        if len(self._fit.gmm.values) < 8:
+            raise InputError(
+                "These results were stored by a version of mrlate that did not compute θ₂ and θ₃. "
+                "Fit the model again."
+            )
+        higher = tidy(self._fit.gmm[6:], ["theta2", "theta3"])
+        return pd.concat([tidy(self._fit.theta, ["theta1"]), higher])
 
     @property
     def seed(self) -> int | None:
         """The seed of the test's simulations, and of the bootstrap if there was one."""
         return None if self._fit.test is None else self._fit.settings.seed
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates as a table, with the robust intervals.
+
+        GMM's error, statistic and p-value are NaN where they would contradict the interval: if the
+        effect lies outside it, or if the two disagree on whether there is an effect. They stay in
+        ``std_errors``, ``tstats`` and ``pvalues``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower``, ``upper``.
+        """
+        table = super().tidy(level)
+        clashes, effect = self._outside(table), table.iloc[0]
+        holds_zero = effect["lower"] <= 0 <= effect["upper"]
+        clashes[0] |= (effect["pvalue"] < 1 - read_level(level)) == holds_zero
+        table.loc[clashes, ["std_error", "tstat", "pvalue"]] = np.nan
+        table.loc[table["std_error"] == 0, ["tstat", "pvalue"]] = np.nan  # A known rate.
+        return table
 
     def bounds(self, level: float = 0.95, *, nondifferential: bool = True) -> Bounds:
         """The identified set without any higher-moment or exogeneity assumption.
@@ -130,42 +161,77 @@ class MisclassifiedIVResults(Results):
         nondifferential = require_flag("nondifferential", nondifferential)
         table, confidence = self._bounds(nondifferential), None
         if self._fit.test is not None:
-            test = replace(self._fit.test, identify="bounds" if nondifferential else "first_stage")
-            confidence = ConfidenceSet._between(self._fit.effect_interval(level, test)[0], level)
+            ends = self._fit.robust_intervals(level, "bounds" if nondifferential else "first_stage")
+            confidence = ConfidenceSet._between(ends[0], level)
         assumptions = [
             "The effect is the same for everyone, and the instrument is valid.",
             "The rates do not vary with the instrument or the controls, and sum to less than 1.",
-            f"The rates are {RATES[self._fit.settings.rates]}.",
+            f"The rates are {_rates.describe(self._fit.settings.rates)}.",
         ]
         if nondifferential:
             assumptions.append("Given the true treatment, the report says nothing of the outcome.")
         name, (lower, upper) = f"the effect of {self._names[0]}", table.iloc[0]
         return Bounds(name, lower, upper, tuple(assumptions), confidence, table)
 
-    def test_rates(self, alpha0: float = 0.0, alpha1: float = 0.0) -> HypothesisTest:
+    def test_rates(
+        self, alpha0: float | None = None, alpha1: float | None = None
+    ) -> HypothesisTest:
         """Test a pair of rates, by generalised moment selection (Algorithm 3.1).
 
         Parameters
         ----------
-        alpha0, alpha1 : float, default 0
-            The rates. The defaults test that there is no misclassification.
+        alpha0, alpha1 : float, optional
+            The rates. By default each is its known value, or else 0: no misclassification.
 
         Returns
         -------
         HypothesisTest
         """
         test = self._test()
-        point = require_number("alpha0", alpha0, 0, 1), require_number("alpha1", alpha1, 0, 1)
-        if sum(point) >= 1:
+        given = zip(_rates.NAMES, (alpha0, alpha1), _rates.least(test.rates), strict=True)
+        points = np.array(
+            [
+                [
+                    own if rate is None else require_number(name, rate, 0, 1)
+                    for name, rate, own in given
+                ]
+            ]
+        )
+        if points.sum() >= 1:
             raise InputError("The rates must sum to less than 1.")
-        if not obeys(test.rates, *point):
+        if not _rates.obeys(test.rates, points).all():
             raise InputError(f"The model has rates={test.rates!r}, which these rates do not meet.")
-        points = np.array([point])
         return HypothesisTest(
             "Moment selection test",
-            f"alpha0 = {alpha0:g} and alpha1 = {alpha1:g}",
+            "alpha0 = {:g} and alpha1 = {:g}".format(*points[0]),
             float(test.statistics(points)[0][0]),
             float(test.pvalues(points)[0]),
+        )
+
+    def signal(self, level: float = 0.95) -> pd.Series:
+        """1 − α₀ − α₁, the share of IV's estimate that is the effect.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the interval, which is the range over `rate_region` at that level.
+
+        Returns
+        -------
+        Series
+            GMM's ``estimate``, and the interval's ``lower`` and ``upper``, which hold however
+            small the effect is.
+        """
+        level, fit = read_level(level), self._fit
+        estimate, ends = 1 - fit.gmm.values[1:3].sum(), np.full(2, np.nan)
+        if fit.settings.all_known:
+            ends[:] = estimate
+        elif fit.test is not None:
+            ends[::-1] = 1 - np.array(
+                Grid(fit.test, 1 - level, fit.settings.grid_step).extent((1, 1))
+            )
+        return pd.Series(
+            [estimate, *ends], ["estimate", "lower", "upper"], name="1 - alpha0 - alpha1"
         )
 
     def rate_region(self, level: float = 0.95) -> RateRegion:
@@ -197,7 +263,8 @@ class MisclassifiedIVResults(Results):
         -------
         matplotlib Axes
         """
-        return _plots.rates(ax, self.rate_region(level), self._fit.cells, self.params.iloc[1:])
+        region, known = self.rate_region(level), _rates.known(self._fit.settings.rates)
+        return _plots.rates(ax, region, self._fit.cells, self.params.iloc[1:], known)
 
     def _test(self) -> SelectionTest:
         self._require_errors("The test of the rates")
@@ -205,21 +272,16 @@ class MisclassifiedIVResults(Results):
         return self._fit.test
 
     def _bounds(self, nondifferential: bool) -> pd.DataFrame:
-        fit = self._fit
-        alpha0, alpha1, total = fit.cells.largest_rates(fit.settings.rates, nondifferential)
-        effect = np.sort(fit.theta.values * [1 - total, 1])
-        return pd.DataFrame([effect, [0, alpha0], [0, alpha1]], self._names, ["lower", "upper"])
+        return pd.DataFrame(self._fit.bounds(nondifferential), self._names, ["lower", "upper"])
 
     def _intervals(self, level: float, method: str | None) -> Any:
         if method in ("percentile", "normal", "bc"):
             return super()._intervals(level, method)
         method = require_choice("method", method or "robust", ("robust", "gmm", "hybrid"))
-        gmm = self._estimate.default_interval(level)
         if method == "gmm":
-            return gmm
+            return self._estimate.default_interval(level)
         robust = self._robust_intervals(level)
-        inside = (robust[:, 0] <= gmm[:, 0]) & (gmm[:, 1] <= robust[:, 1])
-        return np.where(inside[:, None] & (method == "hybrid"), gmm, robust)
+        return robust if method == "robust" else self._fit.hybrid_intervals(level, robust)
 
     @remembered
     def _robust_intervals(self, level: float) -> Floats:
@@ -228,17 +290,36 @@ class MisclassifiedIVResults(Results):
     def _facts(self) -> list[_layout.Fact]:
         settings = self._fit.settings
         return [
-            ("Identified by", SCHEMES[settings.identify]),
-            ("Rates", RATES[settings.rates]),
+            (
+                "Identified by",
+                "the known rates" if settings.all_known else SCHEMES[settings.identify],
+            ),
+            ("Rates", _rates.describe(settings.rates)),
             ("First-stage F", decimals(f_statistic(self._fit.first_stage))),
         ]
 
     def _comparison_facts(self) -> dict[str, str]:
-        return {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}
+        facts = {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}
+        if self._outside(self.tidy())[0]:
+            facts["GMM estimate"] = "outside its interval"
+        return facts
+
+    def _outside(self, table: pd.DataFrame) -> np.ndarray:
+        """Which estimates lie outside their robust intervals, if the effect's does."""
+        estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
+        inside = (lower - 1e-9 * abs(lower) <= estimate) & (estimate <= upper + 1e-9 * abs(upper))
+        outside = ~(inside | np.isnan(estimate) | (self.cov_type == "none"))
+        return outside & outside[0]
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         # GMM's p-values fail where the effect is small. IV's tests for no effect, and is valid.
-        return super()._reported(level).assign(pvalue=[self.iv["pvalue"], np.nan, np.nan])
+        table, pvalue = super()._reported(level), self.iv["pvalue"]
+        if pvalue < 1 - level and table["lower"].iloc[0] <= 0 <= table["upper"].iloc[0]:
+            pvalue = min(2 * pvalue, 1)  # The interval's own: it gives IV only half of the risk.
+        if significance(pvalue) != significance(self.pvalues.iloc[0]):
+            table.loc[table.index[0], ["std_error", "tstat"]] = np.nan
+        table.loc[self._outside(table), "estimate"] = np.nan
+        return table.assign(pvalue=[pvalue, np.nan, np.nan])
 
     def _plotted(self) -> list[str]:
         return super()._plotted()[:1]
@@ -249,7 +330,7 @@ class MisclassifiedIVResults(Results):
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
         ]
         sections, methods = [bounds], ["Robust"]
-        if self._fit.settings.identify != "bounds":
+        if self._fit.settings.identified:
             methods += ["GMM", "Hybrid"]
             estimates = {"GMM estimate": self.params, "Std. err.": self.std_errors}
             sections.append([[name, *map(number, values)] for name, values in estimates.items()])
@@ -276,17 +357,32 @@ class MisclassifiedIVResults(Results):
             "alpha0 is the share of the untreated who are reported as treated, and alpha1 the "
             "reverse. IV overstates the effect, but its p-value is a valid test of no effect."
         ]
-        if _EMPTY in self._notes:
-            remarks.append("Report the bounds and bounds().confidence_set, which assume less.")
-        elif self._fit.test is not None:
-            remarks.append("Report the robust interval: it holds however small the effect is.")
-            if self._fit.settings.identify != "bounds":
-                remarks[-1] += (
-                    " GMM's holds only for a large effect. The hybrid takes GMM's where it lies "
-                    "inside the robust one; it did well in simulations, but has no proof."
+        fit = self._fit
+        if fit.test is not None:
+            remarks.append(self._advice())
+            if fit.settings.identify != "bounds" and not np.isnan(self._robust).any():
+                test = self.test_rates()
+                null = (
+                    test.null if _rates.least(fit.settings.rates).any() else "no misclassification"
                 )
-                pval = probability(self.test_rates().pval)
-                remarks.append(f"Test of no misclassification: p-value {pval}.")
+                remarks.append(f"Test of {null}: p-value {probability(test.pval)}.")
         if any(reason.startswith("missing treatment") for reason in self._sample.dropped):
             remarks.append("Dropping rows without a report assumes that it is missing at random.")
         return remarks
+
+    def _advice(self) -> str:
+        """Which interval to report."""
+        fit = self._fit
+        if fit.contradicted(nondifferential=True):
+            return "The data contradict what is known of the rates. Refit with rates='free'."
+        if fit.settings.all_known:
+            return "With both rates known, the effect is IV times 1 - alpha0 - alpha1."
+        if fit.doubted or np.isnan(self._robust).any():
+            return "Report the bounds and bounds().confidence_set, which assume less."
+        advice = "Report the robust interval: it holds however small the effect is."
+        if fit.settings.identified:
+            advice += (
+                " GMM's holds only for a large effect. The hybrid takes GMM's where it lies "
+                "inside the robust one; it did well in simulations, but has no proof."
+            )
+        return advice

@@ -9,6 +9,7 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate.inference._estimate import critical_value
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._moments import NEGLIGIBLE, Conditions, Moments
+from mrlate.misclassified._rates import Rates
 
 _BLOCK = 2**18  # The most numbers that one step holds for a block of points.
 
@@ -32,7 +33,7 @@ class SelectionTest:
 
     moments: Moments
     identify: str
-    rates: str
+    rates: Rates
     orthogonal: bool
     floor: float
     nobs: int

@@ -12,10 +12,9 @@ from mrlate._errors import require_choice, require_count, require_flag
 from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report._formats import Row, Table, csv_rows, latex
-from mrlate.report._numbers import decimals, rounded
+from mrlate.report._numbers import decimals, rounded, significance
 from mrlate.report._peers import chosen_rows, read_all, read_labels
 
-_STARS = (0.1, 0.05, 0.01)
 _PRECISION = {
     "std_errors": "Standard errors in parentheses.",
     "intervals": "{level:g}% confidence intervals in brackets.",
@@ -45,7 +44,7 @@ def compare(
         What goes below each estimate. The intervals are each model's default ones.
     stars : bool, default False
         Whether to mark p-values below 0.1, 0.05 and 0.01. For `MisclassifiedIV` they are those
-        of IV, which are valid however small the effect.
+        of IV, and the robust interval is shown in place of an error that would contradict them.
     keep : str or list of str, optional
         The parameters to show, in order. By default, all.
     labels : dict, optional
@@ -90,6 +89,8 @@ def compare(
         [row for row in foot if any(row[1:])],
     ]
     note = _PRECISION[precision].format(level=100 * level)
+    if precision != "intervals" and any(c.startswith("[") for row in body for c in row[1:]):
+        note += f" Where they would mislead, {100 * level:g}% confidence intervals in brackets."
     if stars:
         note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
     return Comparison(Table(["", *models], sections, align="c"), tables, note)
@@ -140,9 +141,9 @@ def _cells(row: pd.Series, precision: str, stars: bool, digits: int) -> tuple[st
     """An estimate, and what goes below it."""
     if pd.isna(row["present"]):
         return "", ""
-    marks = "*" * sum(row["pvalue"] < limit for limit in _STARS) * stars
+    marks = significance(row["pvalue"]) if stars and not np.isnan(row["estimate"]) else ""
     estimate = rounded(row["estimate"], digits) + marks
-    if precision == "intervals":
+    if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
         lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
         return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
     value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]

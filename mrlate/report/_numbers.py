@@ -31,6 +31,11 @@ def probability(value: float) -> str:
     return decimals(value, 4)
 
 
+def significance(pvalue: float) -> str:
+    """The stars for a p-value."""
+    return "*" * sum(pvalue < limit for limit in (0.1, 0.05, 0.01))
+
+
 def share(count: int, total: int) -> str:
     """A count with its percentage."""
     return f"{count:,} ({count / total:.1%})"

@@ -11,7 +11,8 @@ def _cost(n, effect, rate, repeats, most):
     data = misclassified_treatment(n, effect=effect, alpha0=rate, alpha1=rate, seed=1)
 
     def ours():
-        results = MisclassifiedIV.from_formula("y ~ [t ~ z]", data).fit(reps=5000, grid_step=0.005)
+        model = MisclassifiedIV.from_formula("y ~ [t ~ z]", data)
+        results = model.fit(reps=5000, grid_step=0.005, checks=False)
         results.conf_int()
         return results.iv[:2]
 

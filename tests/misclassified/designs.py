@@ -1,6 +1,8 @@
 """Variations on the paper's design, for the tests and the replications. The rates are 0.1, 0.15."""
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr
 
 from mrlate import MisclassifiedIV
 from mrlate.simulate import misclassified_treatment
@@ -73,3 +75,89 @@ def large(seed):
 
 CASES = [controls, effects_and_weights, clusters, negative, exogenous, binary_outcome]
 CASES += [one_sided_take_up]
+
+
+def heavy_rows(seed, effect=2, rates=(0.05, 0.05), take_up=(0.15, 0.85)):
+    """Fifteen rows in a hundred weigh twelve times the rest."""
+    data = misclassified_treatment(
+        effect=effect, alpha0=rates[0], alpha1=rates[1], take_up=take_up, seed=seed
+    )
+    return data.assign(w=np.where(_other_stream(seed).random(len(data)) < 0.15, 12.0, 1.0))
+
+
+def grouped(seed, first, second=None, z=None):
+    """The paper's design with β = 2, in which each of one or two sets of clusters shares a fifth
+    of the errors' variance. By default z is assigned to the first."""
+    random, n = np.random.default_rng(seed), len(first)
+    ways = [first] if second is None else [first, second]
+    shared = sum(random.standard_normal((2, way.max() + 1))[:, way] for way in ways)
+    u, noise = np.sqrt(0.2) * shared + np.sqrt(1 - 0.2 * len(ways)) * random.standard_normal((2, n))
+    z = first % 2 if z is None else z
+    d = ndtr(u) > np.where(z, 0.15, 0.85)
+    t = random.random(n) < np.where(d, 0.85, 0.1)
+    y = 2 * d + 0.5 * u + np.sqrt(0.75) * noise
+    return pd.DataFrame({"y": y, "t": t, "z": z, "g": first, "h": ways[-1]})
+
+
+def unequal_clusters(seed, count=50, spread=1.5, n=4000):
+    """Clusters whose log sizes have the given spread."""
+    sizes = np.exp(spread * _other_stream(seed).standard_normal(count))
+    return grouped(seed, np.repeat(np.arange(count), np.ceil(n * sizes / sizes.sum()).astype(int)))
+
+
+def two_way(seed, n=2000):
+    """Two crossed sets of 50 clusters, both of which move the instrument."""
+    first, second, coin = _other_stream(seed).integers(50, size=(3, n))
+    return grouped(seed, first, second, np.where(coin % 2, first, second) % 2)
+
+
+def _with_control(seed, chance, n=2000, spread=0.0, slope=0.0):
+    random = np.random.default_rng(seed)
+    x, u, noise = random.standard_normal((3, n))
+    z = (random.random(n) < chance(x)).astype(int)
+    d = ndtr(u) > np.where(z, 0.15, 0.85)
+    t = random.random(n) < np.where(d, 0.85, 0.1)
+    error = (0.5 * u + np.sqrt(0.75) * noise) * (1 + spread * np.abs(x))
+    columns = {"y": x + (2 + slope * x) * d + error, "t": t, "z": z, "x": x}
+    return pd.DataFrame(columns).assign(
+        g=random.integers(30, size=n), h=random.integers(20, size=n)
+    )
+
+
+def _outcome(seed, make):
+    data = _sample(seed, 2000, effect=0)
+    return data.assign(y=make(data["d"], data["y"], _other_stream(seed)))
+
+
+PLAIN, CONTROLLED = "y ~ [t ~ z]", "y ~ x + [t ~ z]"
+# The formula, the data and the effect on compliers, where the higher moments fail and where not.
+DOUBTFUL = {
+    "Count": (PLAIN, lambda s: _outcome(s, lambda d, e, r: r.poisson(1 + 2 * d)), 2),
+    "Censored": (PLAIN, lambda s: _outcome(s, lambda d, e, r: np.maximum(2 * d + e, 1)), None),
+    "Five values": (
+        PLAIN,
+        lambda s: _outcome(s, lambda d, e, r: (d + e).round().clip(-2, 2)),
+        None,
+    ),
+    "Nonlinear instrument": (
+        CONTROLLED,
+        lambda s: _with_control(s, lambda x: ndtr(x**2 - 0.8), spread=1),
+        2,
+    ),
+    "Effect varies with x": (CONTROLLED, lambda s: _with_control(s, lambda x: 0.5, slope=1), 2),
+}
+SOUND = {
+    "Skewed errors": (PLAIN, lambda s: _outcome(s, lambda d, e, r: 2 * d + np.exp(e / 2)), 2),
+    "Whole-number scores": (
+        PLAIN,
+        lambda s: _outcome(s, lambda d, e, r: (50 + 20 * d + 10 * e).round()),
+        20,
+    ),
+    "Spread varies with x": (CONTROLLED, lambda s: _with_control(s, lambda x: 0.5, spread=1), 2),
+    "Linear instrument": (
+        "y ~ x + ndtr(x) + [t ~ z]",
+        lambda s: _with_control(s, lambda x: 0.2 + 0.6 * ndtr(x)),
+        2,
+    ),
+    "Two sets of effects": (f"{CONTROLLED} | g + h", lambda s: _with_control(s, lambda x: 0.3), 2),
+}

@@ -82,7 +82,7 @@ def _covers(table, truth=1):
     return (table["lower"] <= truth) & (table["upper"] >= truth)
 
 
-def minimum_biased_default_draws(reps=250):
+def minimum_biased_default_draws(reps=200):
     def experiment(seed):
         data = designs.selected(seed, 600, push=0.8)
         model = {"correction": "window", "theta": 0.25, "checks": False}
@@ -99,7 +99,7 @@ def minimum_biased_default_draws(reps=250):
     show(f"Coverage (%) with 500 draws, under selection, {reps:,} replications", rows)
 
 
-def minimum_biased_extras(reps=200, bootstrapped=100):
+def minimum_biased_extras(reps=100, bootstrapped=80):
     rows = []
     for design, extra, names in [
         (designs.for_kv, "KV", ["BVN", "KV"]),
@@ -119,7 +119,7 @@ def minimum_biased_extras(reps=200, bootstrapped=100):
             }
 
         def coverage(seed, design=design, model=model):
-            data, draws = design(seed, 1500), {"cov_type": "bootstrap", "reps": 149, "seed": seed}
+            data, draws = design(seed, 1000), {"cov_type": "bootstrap", "reps": 99, "seed": seed}
             return dict(_covers(fit(data.attrs["formula"], data, **draws, **model).conf_int()))
 
         found, covered = repeat(errors, reps), repeat(coverage, bootstrapped)

@@ -1,5 +1,6 @@
 """DiTraglia and García-Jimeno (2017), and coverage beyond their design."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ CELLS = [
     *[(0.1, 0.1, 0), (0.1, 0.1, 1), (0.1, 0.2, 3), (0.2, 0.1, 0.75), (0.2, 0.2, 1.5)],
     *[(0.3, 0.1, 2), (0.3, 0.3, 3)],
 ]
+METHODS = {"Robust": "robust", "GMM": "gmm", "Hybrid": "hybrid"}
 COLUMNS = {
     1: "1. No GMM interval (%)",
     2: "2. GMM covers (%)",
@@ -97,4 +99,85 @@ def misclassified_coverage(reps=400):
     show(f"Coverage beyond the paper's design, {reps:,} replications", rows)
 
 
-CASES = [misclassified_tables, misclassified_coverage]
+def _coverage(results, rates=(0.1, 0.15)):
+    found = {name: _interval(results, method, 2)[0] for name, method in METHODS.items()}
+    _, lower, upper = results.signal()
+    return found | {
+        "Region": results.test_rates(*rates).pval >= 0.05,
+        "1 − α₀ − α₁": lower <= 1 - sum(rates) + 1e-9 and 1 - sum(rates) - 1e-9 <= upper,
+    }
+
+
+def misclassified_errors(reps=200):
+    def independent(seed):
+        return designs.grouped(seed, np.arange(1000))
+
+    equal = partial(designs.unequal_clusters, spread=0, n=2000)
+    by_g, draws = {"clusters": "g"}, {"cov_type": "bootstrap", "reps": 149}
+    rows = []
+    for name, design, options, share in [
+        ("α₀ known", independent, {"rates": (0.1, None)}, 1),
+        ("α₁ known", independent, {"rates": (None, 0.15)}, 1),
+        ("30 clusters, spread 1", partial(designs.unequal_clusters, count=30, spread=1), by_g, 1),
+        ("50 clusters, spread 1.5", designs.unequal_clusters, by_g, 1),
+        ("Two-way, 50 by 50", designs.two_way, {"clusters": ["g", "h"]}, 1),
+        ("Jackknife, 50 clusters", equal, {"cov_type": "jackknife", **by_g}, 2),
+        ("Bootstrap", independent, draws, 2),
+        ("Bootstrap, 50 clusters", equal, draws | by_g, 2),
+    ]:
+
+        def experiment(seed, design=design, options=options):
+            data = design(seed)
+            return _coverage(designs.fit(designs.PLAIN, data, seed=seed, checks=False, **options))
+
+        covered = repeat(experiment, reps // share).apply(percent)
+        rows.append({"Covers (%)": name, "Replications": reps // share, **covered})
+    show("Known rates, and other kinds of errors", rows)
+
+
+def misclassified_weights(reps=250):
+    rows = []
+    for effect, rates, take_up in [
+        (1, (0.1, 0.1), (0.15, 0.85)),
+        (2, (0.05, 0.05), (0.15, 0.85)),
+        (3, (0.1, 0.2), (0.15, 0.85)),
+        (2, (0.02, 0.1), (0, 0.7)),
+    ]:
+
+        def experiment(seed, design=(effect, rates, take_up), rates=rates):
+            data = designs.heavy_rows(seed, *design)
+            quick = {"reps": 1000, "grid_step": 0.1, "checks": False}
+            results = designs.fit(designs.PLAIN, data, weights="w", **quick)
+            points = {
+                "True rates": rates,
+                "Both 0.1 too high": np.add(rates, 0.1),
+                "Both 0": (0, 0),
+            }
+            return {name: results.test_rates(*point).pval < 0.05 for name, point in points.items()}
+
+        cell = {"α₀, α₁, β": f"{rates[0]}, {rates[1]}, {effect}", "Take-up": take_up}
+        rows.append(cell | dict(repeat(experiment, reps).apply(percent)))
+    show(f"Rejections (%) at 5% under unequal weights, {reps:,} replications", rows)
+
+
+def misclassified_warnings(reps=100):
+    rows = []
+    for name, (formula, design, truth) in (designs.DOUBTFUL | designs.SOUND).items():
+
+        def experiment(seed, formula=formula, design=design, truth=truth or np.nan):
+            results = designs.fit(formula, design(seed), reps=1000)
+            return {
+                "Warned (%)": "cannot be expected" in " ".join(results.warnings),
+                "Robust covers (%)": _interval(results, "robust", truth)[0],
+                "Bounds' interval covers (%)": truth in results.bounds().confidence_set,
+            }
+
+        found = repeat(experiment, reps).apply(percent)
+        rows.append(
+            {"Design": name, **found, **dict.fromkeys([] if truth else found.index[1:], "")}
+        )
+    show(f"The warning about higher moments, {reps:,} replications", rows)
+
+
+CASES = [misclassified_tables, misclassified_coverage, misclassified_errors]
+CASES += [misclassified_weights, misclassified_warnings]

@@ -1,0 +1,155 @@
+"""When the estimates of MisclassifiedIV should not be believed, and what remains valid."""
+
+import numpy as np
+
+from mrlate._errors import counted
+from mrlate._typing import Floats
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.inference._linear import weakness
+from mrlate.inference._score import score_pvalue
+from mrlate.linear._groups import Groups
+from mrlate.misclassified import _rates
+from mrlate.misclassified._cells import Cells
+from mrlate.misclassified._iv import IV
+
+SIZE = 0.005  # Of the tests behind the warnings.
+FEW_ROWS = 30
+FEW_VALUES = 10
+HEAPED = 0.1  # The share of the rows at one end of the outcome's range.
+MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
+
+EMPTY = (
+    "The confidence region for the rates is empty, and so is the robust interval. That is evidence "
+    "against the model: its restriction on the rates, or what identifies them. "
+    "identify='bounds' with rates='free' assumes least."
+)
+CONTRADICTED = (
+    "The data contradict the known rates, so nothing that rests on them can be trusted. Check "
+    "that they apply to this sample. identify='bounds' with rates='free' assumes least."
+)
+REJECTED = (
+    "The test rejects the known rates. Either they do not apply to this sample, or what identify= "
+    "assumes is false. Refit with identify='bounds' to test them without that assumption."
+)
+
+
+def about_higher_moments(iv: IV, inference: Inference) -> list[str]:
+    """Why the instrument cannot be expected to leave the error's higher moments unchanged."""
+    reasons = [
+        _bounded_outcome(iv),
+        _nonlinear_instrument(iv, inference),
+        _varying_effect(iv, inference),
+    ]
+    if not any(reasons):
+        return []
+    return [
+        f"identify='moments' cannot be expected to hold. {' '.join(filter(None, reasons))} The "
+        "GMM estimates and the robust interval may then be far off. IV's test of no effect and "
+        "bounds() remain valid: refit with identify='bounds'."
+    ]
+
+
+def _bounded_outcome(iv: IV) -> str:
+    """The spread of a count, or of an outcome near a limit, moves with its mean."""
+    y, shares = iv.design.outcome.values[:, 0], iv.shares
+    centre, lowest = shares @ y, y.min()
+    spread, noise = np.sqrt(shares @ (y - centre) ** 2), shares @ (iv.error * iv.scale) ** 2
+    consequence = "so a treatment that moves its mean moves its spread too."
+    near_zero, like_poisson = centre < min(3 * spread, 100), 2 / 3 < noise / (centre or 1) < 3 / 2
+    if lowest >= 0 and (near_zero or like_poisson) and (y == np.rint(y)).all():
+        return f"The outcome looks like a count, {consequence}"
+    for name, end in {"lowest": lowest, "highest": y.max()}.items():
+        if (heaped := shares @ (y == end)) > HEAPED and np.count_nonzero(y == end) > 5:
+            return f"The outcome is at its {name} value in {heaped:.0%} of the rows, {consequence}"
+    if len(np.unique(y[:1000])) <= FEW_VALUES and (count := len(np.unique(y))) <= FEW_VALUES:
+        return f"The outcome takes only {count} values, {consequence}"
+    return ""
+
+
+def _nonlinear_instrument(iv: IV, inference: Inference) -> str:
+    """The equalities need z's residual to be unrelated to every function of the controls."""
+    if iv.n_params == 2:
+        return ""
+    controls = iv.design.controls.values[:, iv.projection.kept]
+    controls, fitted = controls - iv.shares @ controls, iv.fitted_z()
+    pairs = np.triu_indices(width) if (width := controls.shape[1]) <= 4 else np.diag_indices(width)
+    for added in (fitted[:, None] ** [2, 3], controls[:, pairs[0]] * controls[:, pairs[1]]):
+        scores = _net(iv, added) * (iv.shares * iv.z)[:, None]
+        if (pvalue := score_pvalue(scores, inference)) < SIZE:
+            return (
+                f"The instrument's probability is not linear in the controls (p-value "
+                f"{pvalue:.2g}), which matters if the errors' spread varies with them; adding "
+                "their squares and products, or dummies for their cells, would mend that."
+            )
+    return ""
+
+
+def _varying_effect(iv: IV, inference: Inference) -> str:
+    """With one effect for everyone, z times each control is as valid an instrument as z."""
+    if not iv.projection.rank:
+        return ""
+    added = _net(iv, iv.projection.basis() * iv.z[:, None])
+    added -= np.outer(iv.z, (iv.shares * iv.t) @ added / (iv.shares @ (iv.z * iv.t)))
+    if (pvalue := score_pvalue(added * (iv.shares * iv.error)[:, None], inference)) >= SIZE:
+        return ""
+    return f"The effect, or the rates, vary with the controls (p-value {pvalue:.2g})."
+
+
+def _net(iv: IV, columns: Floats) -> Floats:
+    """The columns net of the controls and effects, less any of which nothing is left."""
+    net = iv.projection.residuals(columns)
+    return net[:, ~iv.projection.spans(columns, net)]
+
+
+def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: bool) -> list[str]:
+    """Say if GMM's estimates do not exist or are impossible."""
+    advice = "Report the bounds and the robust interval, which do not rest on it."
+    advice = "Report the bounds." if doubted else advice
+    if np.isnan(values[0]):
+        return [
+            "The GMM estimate does not exist: no rates solve the moment conditions, as is common "
+            f"when the effect is small beside the noise. {advice}"
+        ]
+    limits = cells.reported.min(), 1 - cells.reported.max()
+    rows = zip(_rates.NAMES, values[1:3], limits, _rates.unknown(rates), strict=True)
+    outside = [
+        f"{name} is {rate:.3f}, outside [0, {limit:.3f}]"
+        for name, rate, limit, estimated in rows
+        if estimated and not -1e-9 <= rate <= limit + 1e-9
+    ]
+    return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
+
+
+def about_the_instrument(iv: IV, first_stage: Estimate, inference: Inference) -> list[str]:
+    """Say if it is weak."""
+    classical = iv.linear(inference.classical)[1 + len(iv.instruments) :]
+    if not (reason := weakness([first_stage], [classical])):
+        return []
+    return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
+
+
+def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[str]:
+    """Say if a few rows, or the controls' error, decide the rates."""
+    notes, design = [], iv.design
+    fewest = (levels.sums(iv.shares) ** 2 / levels.sums(iv.shares**2)).min()
+    if fewest < FEW_ROWS:
+        notes.append(
+            f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
+            "bounds use the most extreme value, so they may be much too narrow, and the test of "
+            "the rates may reject too often. Merge rare values with their neighbours."
+        )
+    largest = (iv.shares * iv.y**2).max()
+    if higher_moments and largest > max(0.2, 40 / design.nobs):
+        notes.append(
+            f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
+            "moments. Check it, or use identify='bounds'."
+        )
+    fitted = iv.projection.rank + sum(effect.width for effect in design.effects)
+    if fitted > MANY_CONTROLS * design.nobs:
+        notes.append(
+            f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. Their "
+            "error distorts the outcome's distribution, from which the rates are learned, so only "
+            "IV and bounds(nondifferential=False) can be trusted. Use fewer or coarser ones."
+        )
+    return notes
