@@ -40,7 +40,7 @@ class Table:
         """The rows of all sections."""
         return [row for section in self.sections for row in section]
 
-    def simple(self, width: int = 0) -> Any:
+    def simple(self, width: int = 0, subclass: type | None = None) -> Any:
         """The table as statsmodels' ``SimpleTable``, whose text is at least ``width`` wide."""
         from statsmodels.iolib.table import SimpleTable
 
@@ -54,7 +54,7 @@ class Table:
             widths = [widths[0] + rest, *(size + each for size in widths[1:])]
         layout = {"colsep": "  ", "colwidths": widths, "stubs_align": "l"}
         layout |= {"data_aligns": self.align, "header_align": self.align}
-        return SimpleTable(
+        return (subclass or SimpleTable)(
             [list(row) for row in self.rows],
             headers=list(self.header),
             datatypes=["stub", *[0] * (len(widths) - 1)],

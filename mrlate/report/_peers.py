@@ -75,18 +75,23 @@ def _read(name: str, results: Any, level: float) -> Description:
         return description
     source = library(results)
     is_peer = source in ("linearmodels", "statsmodels") and hasattr(results, "conf_int")
-    if not (is_peer and np.ndim(results.params) == 1):
+    margins = results if is_peer and hasattr(results, "margeff") else None
+    estimates: Any = getattr(results, "params", None) if margins is None else margins.margeff
+    if not (is_peer and np.ndim(estimates) == 1):
         raise InputError(
             f"Model {name} is a {type(results).__name__}, not the results of one equation from "
             "mrlate, linearmodels or statsmodels. If it is one of their models, call fit() first."
         )
-    facts = {"Observations": f"{int(results.nobs):,}"}
+    fit = results if margins is None else margins.results
+    facts = {"Observations": f"{int(fit.nobs):,}"}
     if source == "statsmodels":
-        outcome, errors, effects = results.model.endog_names, results.bse, []
-        names = getattr(results.params, "index", None)
-        names = results.model.exog_names if names is None else names
-        kind = getattr(results, "cov_type", "")
-        groups = getattr(results, "cov_kwds", {}).get("groups")
+        outcome, errors, effects = fit.model.endog_names, fit.bse, []
+        names = getattr(estimates, "index", fit.model.exog_names)
+        if margins is not None:
+            errors, names = margins.margeff_se, margins.summary_frame().index
+            facts["Marginal effects"] = "{method}, at {at}".format(**margins.margeff_options)
+        kind = getattr(fit, "cov_type", "")
+        groups = getattr(fit, "cov_kwds", {}).get("groups")
     else:
         outcome, errors = _first(results.model.dependent, "cols", "vars")[0], results.std_errors
         names, kind = results.params.index, _first(results, "cov_type", "_cov_type")
@@ -98,7 +103,7 @@ def _read(name: str, results: Any, level: float) -> Description:
     if groups is not None:
         counts = pd.DataFrame(np.asarray(groups)).nunique()
         facts["Clusters"] = " and ".join(f"{count:,}" for count in counts)
-    values = [results.params, errors, np.divide(results.params, errors), results.pvalues]
+    values = [estimates, errors, np.divide(estimates, errors), results.pvalues]
     table = pd.DataFrame(
         np.column_stack([*values, confidence_intervals(results, level)]),
         list(map(str, names)),

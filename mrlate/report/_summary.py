@@ -6,11 +6,34 @@ from collections.abc import Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
+from statsmodels.iolib.table import SimpleTable
 
 from mrlate._stored._format import Stored
 from mrlate.report._formats import Table, csv_rows, latex
 
 WIDTH = 80
+
+
+class _Part(SimpleTable):
+    """One of a summary's ``tables``, which exports alone as it does within the whole."""
+
+    _table: Table
+
+    @classmethod
+    def of(cls, table: Table) -> "_Part":
+        part = table.simple(subclass=cls)
+        part._table = table
+        return part
+
+    def as_html(self, **formats: Any) -> str:
+        return self._table.as_html()
+
+    def as_csv(self, **formats: Any) -> str:
+        return self._table.as_csv()
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        tabular = self._table.as_latex()
+        return f"\\begin{{center}}\n{tabular}\n\\end{{center}}" if center else tabular
 
 
 class Summary(Stored, StatsmodelsSummary):
@@ -28,13 +51,13 @@ class Summary(Stored, StatsmodelsSummary):
         self._title, self._facts, self._tables = title, facts, tables
         self._notes = [*(f"Warning: {warning}" for warning in warnings), *remarks]
         self._parts = [Table((), [facts], align="l"), *tables]
-        self.tables = [table.simple() for table in self._parts]
+        self.tables = [_Part.of(table) for table in self._parts]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "tables"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = {"tables": [table.simple() for table in state["_parts"]], **state}
+        self.__dict__ = {**state, "tables": [_Part.of(table) for table in state["_parts"]]}
 
     def __call__(self) -> "Summary":
         """The summary itself, so that ``summary`` and ``summary()`` both work."""

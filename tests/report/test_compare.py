@@ -115,3 +115,24 @@ def test_importing_mrlate_loads_no_heavy_library():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "mrlate" in run.stdout.split()
     assert not {"matplotlib", "statsmodels"} & set(run.stdout.split())
+
+
+def test_marginal_effects_are_shown(survey):
+    probit = smf.probit("z ~ x1 + x2", survey).fit(disp=0)
+    margins = probit.get_margeff()
+    text = str(compare({"Probit": margins}, digits=5))
+    for shown in f"{margins.margeff[1]:.5f}", f"({margins.margeff_se[1]:.5f})", "dydx, at overall":
+        assert shown in text
+    for other in probit.get_margeff(at="all"), probit.t_test("x1 = 0"), probit.get_prediction():
+        with pytest.raises(InputError, match="Model Probit is a"):
+            compare({"Probit": other})
+
+
+def test_each_summary_table_exports_as_the_whole_does(survey):
+    summary = fit("y ~ x1 + [`=<b>t_%` ~ z]", survey.rename(columns={"t": "=<b>t_%"})).summary
+    for table in summary.tables:
+        assert table.as_html() in summary.as_html()
+        assert table.as_csv() in summary.as_csv()
+        assert table.as_latex_tabular(center=False) in summary.as_latex()
+        assert "<b>" not in table._repr_html_()
+        assert len({len(row) for row in csv.reader(io.StringIO(table.as_csv()))}) == 1

@@ -69,7 +69,7 @@ PROBES = {
     "MinimumBiased": [*_MODELS, "x.fit(clusters='g', reps=12, seed=1).std_errors"],
     "ResourceShares": [*_ANALYTIC, "x.fit().predict(NEW_SURVEY)"],
     "Comparison": ["x.as_text()", "x.as_latex()", "x.tidy()"],
-    "Summary": ["x.as_text()", "x.as_html()", "[table.as_csv() for table in x.tables]"],
+    "Summary": ["x.as_text()", "x.as_html()", "[table.as_text() for table in x.tables]"],
     "HypothesisTest": ["[x.stat, x.pval]", "x.table", "[x.name, x.null, x.advice]"],
     "ConfidenceSet": ["x.intervals", "x.level"],
     "Bounds": ["list(x)", "x.table", "x.confidence_set.intervals", "x.assumptions"],
