@@ -1,7 +1,8 @@
 """Resample a user's whole pipeline, from the raw frames to the final numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -51,8 +52,10 @@ def bootstrap(
         a dict, a Series, or results with ``params``. A draw in which it raises one of mrlate's
         errors or returns NaN is counted as degenerate; any other error stops the run.
     data : frame, or list of frames
-        Several frames, such as two surveys, are resampled independently. Each draw of a pandas
-        frame has a fresh index, so weights and all else must come from the frame's own columns.
+        Several frames, such as two surveys, are resampled independently. Weights and all else
+        must come from the frame itself. A draw of a pandas frame keeps an index of dates or with
+        names or levels, and adds a last level that numbers the rows if that does not change the
+        statistic. Any other index is replaced by a fresh one.
     reps : int, default 999
         The number of draws.
     clusters : str, Series or array, optional
@@ -93,9 +96,11 @@ def bootstrap(
         raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
     rules = [Inference(options, len(survey.index), survey.clusters) for survey in surveys]
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
+    surveys = _with_unique_labels(surveys, statistic, values)
     pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)
     estimate = rules[0].from_draws(values.to_numpy(), pipeline)
-    notes = list(dict.fromkeys(note for rule in rules for note in rule.notes(estimate)))
+    notes = [note for survey in surveys for note in survey.notes]
+    notes += dict.fromkeys(note for rule in rules for note in rule.notes(estimate))
     if not estimate.std_errors.any():
         notes.append("The statistic is the same in every draw. Does it use the frame it is given?")
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
@@ -117,6 +122,8 @@ class _Survey:
     index: pd.Index
     clusters: tuple[Groups, ...]
     copy_id: str | None
+    notes: tuple[str, ...]
+    numbers_rows: bool = False
 
     @classmethod
     def read(cls, data: Any, clusters: Any, copy_id: str | None) -> "_Survey":
@@ -124,16 +131,17 @@ class _Survey:
         if not len(frame):
             raise InputError("The data have no rows.")
         ways = read_clusters(clusters, frame)
-        for name, codes in ways:
+        for name, codes, _ in ways:
             if missing := int((codes < 0).sum()):
                 raise InputError(
                     f"The cluster {name!r} is missing in {counted(missing, 'row')}. "
                     "Drop those rows, or give them a cluster."
                 )
-        groups = tuple(Groups.from_codes(name, codes) for name, codes in ways)
+        groups = tuple(Groups.from_codes(name, codes) for name, codes, _ in ways)
         if groups and copy_id is not None and (copy_id in frame or not isinstance(copy_id, str)):
             raise InputError(f"copy_id={copy_id!r} must be a name that the data do not have.")
-        return cls(frame.data, frame.index, groups, copy_id)
+        notes = tuple(note for way in ways for note in way.notes)
+        return cls(frame.data, frame.index, groups, copy_id, notes)
 
     def take(self, picks: Integers | None) -> Any:
         """A new frame of the picked units; of all rows, as they are, for None."""
@@ -149,13 +157,34 @@ class _Survey:
         labels = {self.copy_id: copy} if self.clusters and self.copy_id else {}
         if isinstance(self.data, pd.DataFrame):
             drawn = self.data.take(rows).assign(**labels)
-            named = [name for name in drawn.index.names if name and name not in drawn.columns]
-            if picks is None:
-                return drawn
-            return (drawn.reset_index(named) if named else drawn).reset_index(drop=True)
+            if picks is not None and not _has_levels(drawn.index):
+                return drawn.reset_index(drop=True)
+            if self.numbers_rows:
+                return drawn.set_index(pd.RangeIndex(len(drawn)), append=True)
+            return drawn
         backend = self.data.implementation
         series = [nw.new_series(name, copy, backend=backend) for name, copy in labels.items()]
         return self.data[rows].with_columns(*series).to_native()
+
+
+def _has_levels(index: pd.Index) -> bool:
+    return index.nlevels > 1 or index.name is not None or isinstance(index, pd.DatetimeIndex)
+
+
+def _with_unique_labels(
+    surveys: list[_Survey], statistic: Callable[..., Any], values: pd.Series
+) -> list[_Survey]:
+    """Add a last level that numbers the rows of a draw, unless the statistic would notice.
+
+    A draw repeats its labels, and a join on repeated labels would multiply rows unannounced.
+    """
+    numbered = [replace(each, numbers_rows=_has_levels(each.index)) for each in surveys]
+    if any(each.numbers_rows for each in numbered):
+        with quietly(), suppress(Exception):  # It is the caller's code, and may raise anything.
+            again = as_series(statistic(*(each.take(None) for each in numbered)))
+            if again.index.equals(values.index) and np.allclose(again, values, 1e-9, 0):
+                return numbered
+    return surveys
 
 
 @dataclass(frozen=True)

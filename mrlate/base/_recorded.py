@@ -9,6 +9,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import wraps
 from types import FunctionType
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from mrlate._errors import InputError, MRLATEError, quietly
 from mrlate._stored._foreign import path_of
+from mrlate.data._scope import wording_of
 from mrlate.data._source import Source
 
 
@@ -25,6 +27,7 @@ class Recorded:
 
     name: str
     answers: dict[str, Any] = field(default_factory=dict)
+    wording: str = ""  # The names and constants in its code, which say how it must be called.
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """The function's answer, if it was ever given these arguments."""
@@ -43,12 +46,14 @@ class Recorded:
             self.answers[key] = function(*arguments, **options)
             return copy.copy(self.answers[key])
 
-        return call
+        return wraps(function, updated=())(call)
 
 
 def with_recorded_functions(source: Source) -> Source:
     """The source, with a recording of each function that another session could not import."""
-    recordings = {name: Recorded(name) for name, value in source.scope.items() if _is_local(value)}
+    recordings = {
+        n: Recorded(n, {}, wording_of(f)) for n, f in source.scope.items() if _is_local(f)
+    }
     if not recordings:
         return source
     listeners = {name: each.listening_to(source.scope[name]) for name, each in recordings.items()}

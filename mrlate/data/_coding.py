@@ -12,22 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, plain
+from mrlate._errors import InputError, listing, plain, warn
 from mrlate._stored._absent import Absent
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Mask
+from mrlate.data import _types
 from mrlate.data._columns import Columns
-from mrlate.data._evaluate import Variable, evaluate
+from mrlate.data._evaluate import Variable, evaluate, on_rows
 from mrlate.data._formulaic import C, expand
 from mrlate.data._frame import Frame
-from mrlate.data._types import (
-    as_numbers,
-    factorize,
-    is_numeric,
-    read_answers,
-    refuse_lookalikes,
-    refuse_numbers_in_text,
-    sorted_labels,
-)
+from mrlate.data._scope import about_scope, named_in
 from mrlate.formula._formulaic import Factor, Term, explained
 from mrlate.formula._grammar import term_name
 from mrlate.formula._syntax import Code
@@ -54,10 +47,17 @@ class Coding:
         rows: Mask,
         scope: Mapping[str, Any],
         intercept: bool = True,
+        beside: tuple[Term, ...] = (),
     ) -> "Coding":
-        """Settle which factors are categories, and their levels, on the rows in use."""
+        """Settle which factors are categories, and their levels, on the rows in use.
+
+        A yes/no is the number 1/0 where that spans the same columns as a category would: where
+        each of its terms is also there without it, among these terms or those ``beside`` them.
+        """
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        found = {factor: _levels(factor.text, variables[factor], rows) for factor in factors}
+        there = {frozenset(term) for term in (*terms, *beside, *[()] * intercept)}
+        nesting = {f for term in terms for f in term if frozenset(term) - {f} not in there}
+        found = {f: _levels(f.text, variables[f], rows, f in nesting) for f in factors}
         levels = {factor: labels for factor, labels in found.items() if labels is not None}
         sizes = {term: math.prod(len(levels.get(f, [0])) for f in term) for term in terms}
         if sum(size for size in sizes.values() if size > 1) > MAX_COLUMNS:
@@ -67,9 +67,7 @@ class Coding:
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
                 f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
             )
-        codes = [Code(factor) for factor in factors if factor.is_code]
-        names = {name for code in codes for name in (*code.variables, *code.functions)}
-        constants = {n: scope[n] for n in names if n in scope and _is_constant(scope[n], rows)}
+        constants = {name: value for name, value in scope.items() if _is_constant(value, rows)}
         return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, constants)
 
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
@@ -81,25 +79,31 @@ class Coding:
         """Code new data as the sample was coded; also say which rows were complete."""
         if not len(frame):
             raise InputError("The data have no rows.")
-        known = ChainMap(self.scope, dict(scope), self._stand_ins())
+        known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
         variables = {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
         rows = np.ones(len(frame), dtype=bool)
         for variable in variables.values():
             rows &= ~variable.missing
+        doubts = (note for f, each in variables.items() for note in each.doubts(f.text, rows))
+        for note in dict.fromkeys([*about_scope(known, frame), *doubts]):
+            warn(note)
         return self.columns(variables, rows), rows
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
         if factor not in self.levels:
-            return numbers_of(factor, variable, rows)
-        codes, labels = factorize(on_rows(variable.values, rows))
-        position = {level: number for number, level in enumerate(self.levels[factor])}
-        if unseen := [label for label in labels if label not in position]:
+            return variable.numbers(factor.text, rows)
+        levels = self.levels[factor]
+        are_answers = not variable.category and None not in map(_types.answer, levels)
+        key = _types.answer if are_answers else _types.readable
+        position = {key(level): number for number, level in enumerate(levels)}
+        codes, labels = _types.factorize(on_rows(variable.values, rows))
+        if unseen := [label for label in labels if key(label) not in position]:
             raise InputError(
                 f"{factor.text!r} holds {listing(unseen)}, which is not among its levels "
-                f"({listing(position)}). Recode those rows, or leave them out."
+                f"({listing(levels)}). Recode those rows, or leave them out."
             )
-        codes = np.array([position[label] for label in labels], dtype=int)[codes]
-        categories = pd.Index(self.levels[factor], dtype=object, tupleize_cols=False)
+        codes = np.array([position[key(label)] for label in labels], dtype=int)[codes]
+        categories = pd.Index(levels, dtype=object, tupleize_cols=False)
         contrasts = variable.category.contrasts if variable.category else None
         return C(pd.Series(pd.Categorical.from_codes(codes, categories)), contrasts)
 
@@ -122,57 +126,29 @@ class Coding:
         vars(self).update(state)
 
 
-def on_rows(values: Any, rows: Mask) -> Any:
-    """The values on the given rows, without a copy if those are all."""
-    return values if rows.all() else values[rows]
-
-
-def numbers_of(factor: Factor, variable: Variable, rows: Mask) -> Any:
-    """A numeric factor on the given rows: an array, or a frame if it has several columns."""
-    if variable.extent:
-        return on_rows(variable.values.values, rows)
-    values = on_rows(variable.values, rows)
-    if values.ndim == 2:
-        require_finite(values.to_numpy(), factor.text)
-        return values.reset_index(drop=True)
-    return require_finite(as_numbers(values, factor.text), factor.text)
-
-
-def require_finite(values: Floats, name: str) -> Floats:
-    """Refuse infinite values, which are not missing and cannot be used."""
-    infinite = np.isinf(values)
-    if infinite.any():
-        count = int(infinite.reshape(len(values), -1).any(axis=1).sum())
-        raise InputError(
-            f"{name!r} is infinite in {counted(count, 'row')}, as a log of zero or a division by "
-            "zero would be. Change the term, or set those rows to missing to drop them."
-        )
-    return values
-
-
-def _levels(name: str, variable: Variable, rows: Mask) -> list[Any] | None:
+def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | None:
     """A factor's levels among the rows in use, or None if it is a number."""
     column, declared = variable.values, variable.category
-    if variable.extent or column.ndim == 2 or (declared is None and is_numeric(column)):
+    if variable.extent or column.ndim == 2 or (declared is None and _types.is_numeric(column)):
         return None
     column = on_rows(column, rows)
+    present = _types.factorize(column)[1]
     if declared is None:
-        if read_answers(column) is not None:
-            return None
+        if None not in (answers := dict(zip(map(_types.answer, present), present, strict=True))):
+            return [answers[n] for n in (0.0, 1.0) if n in answers] if nests else None
         if column.dtype.kind in "mM":
             raise InputError(
                 f"{name!r} holds dates or durations. Convert it to a number, or write C({name})."
             )
-        refuse_numbers_in_text(column, name)
-    present = factorize(column)[1]
-    refuse_lookalikes(present, name)
+        _types.refuse_numbers_in_text(column, name)
+    _types.refuse_lookalikes(present, name)
     if declared is not None and declared.levels is not None:
         with explained(f"Cannot read the levels of {name!r}"):
             order = list(dict.fromkeys(declared.levels))
     elif isinstance(column.dtype, pd.CategoricalDtype):
         order = column.cat.categories.tolist()
     else:
-        order = sorted_labels(present)
+        order = _types.sorted_labels(present)
     used = set(present)
     # A value that `levels=` leaves out is refused when the column is coded.
     return [plain(level) for level in order if level in used]

@@ -1,35 +1,36 @@
 """Evaluate a factor on every row of the data, keeping track of where it is missing."""
 
-import builtins
-import sys
-from collections import ChainMap
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import FormulaError, InputError, listing, suggestion
+from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Mask
-from mrlate.data import _types
-from mrlate.data._formulaic import TRANSFORMS, is_stateful, unwrap
+from mrlate.data import _doubts, _types
+from mrlate.data._formulaic import is_category, is_stateful, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
-from mrlate.data._treatment import agreement, recode, threshold
+from mrlate.data._scope import BUILT_IN, Category, wording_of
+from mrlate.data._scope import caller_scope as caller_scope
+from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
 
-
-class Category(NamedTuple):
-    """What ``C()`` returns in a formula: values that are to be coded, and how."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
+_NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
+# What a term's text, or a function that it calls, may show about it.
+_SPELLS_NUMBERS = re.compile(r"\b(str|string|format|hashed)\b|\bf['\"]|'U\d*'")
+_EXPECTS_BYTES = re.compile(r"\bdecode\b|(?<![\w'\"])b['\"]")
+_CLEANS = re.compile(
+    r"\b(recode|map|replace|clip|lower|upper|casefold|title|capitalize|normalize|[lr]?strip|zfill"
+    r"|to_numeric|to_datetime)['(]|astype\((int|float)"
+)
 
 
 @dataclass(frozen=True)
@@ -38,22 +39,54 @@ class Variable:
 
     values: Any  # Not to be trusted where missing: a comparison there yields False.
     missing: Mask  # Where the value, or anything that it was computed from, is missing.
-    undefined: Mask | None = None  # Where its inputs are not, as for the log of a negative number.
+    inputs: dict[str, pd.Series]  # The columns whose values it takes as they come.
+    extent: tuple[float, float] | None = None  # Known only for plain, finite floats.
+    undefined: Mask = field(default_factory=_NOWHERE.copy)  # Missing though its inputs are not.
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)  # Such as a spline's knots.
     filled: int = 0  # How many missing inputs a function of the caller's gave a value.
-    extent: tuple[float, float] | None = None  # Known only for plain, finite floats.
+    rounded: tuple[str, ...] = ()  # The long integers that it could use only as floats.
+
+    def column(self, name: str) -> pd.Series:
+        """Its only column, with NaN wherever it is missing."""
+        if self.values.ndim != 1:
+            raise InputError(f"{name!r} yields several columns where one is needed.")
+        if self.extent or not (self.missing & self.values.notna().to_numpy()).any():
+            return self.values
+        holds_nan = self.values.astype("Int64") if self.values.dtype.kind in "bi" else self.values
+        return holds_nan.mask(self.missing)
+
+    def numbers(self, name: str, rows: Mask) -> Any:
+        """Its numbers on the given rows: an array, or a frame if it has several columns."""
+        if self.extent:
+            return on_rows(self.values.values, rows)
+        if self.values.ndim == 1:
+            values = _types.as_numbers(on_rows(self.column(name), rows), name)
+            return _types.require_finite(values, name)
+        _types.require_finite(self.values.to_numpy()[rows], name)
+        return self.values[rows].reset_index(drop=True)
+
+    def doubts(self, name: str, rows: Mask, terms: str = "") -> Iterator[str]:
+        """What the user must be told of its inputs on the given rows."""
+        if self.extent:
+            yield from _doubts.about_numbers(self.numbers(name, rows), name, terms, self.extent)
+        for source, column in self.inputs.items():
+            used = on_rows(column, rows & ~self.missing)
+            if not self.category:
+                raw = source != name and "agreement(" not in name
+                yield from _doubts.about_column(used, source, terms, raw)
+            elif not _types.is_numeric(used):
+                yield from _doubts.about_labels(_types.factorize(used)[1], source)
+        if self.rounded:
+            yield (
+                f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to 15 "
+                "digits in it. If the last digits matter, compute the term as a column first."
+            )
 
 
-_NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
-_OURS = {"C": Category, "agreement": agreement, "threshold": threshold, "recode": recode, "pd": pd}
-_BUILT_IN: Mapping[str, Any] = {**TRANSFORMS, **_OURS}
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The variables that the caller of the calling function can see."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+def on_rows(values: Any, rows: Mask) -> Any:
+    """The values on the given rows, without a copy if those are all."""
+    return values if rows.all() else values[rows]
 
 
 def evaluate(
@@ -67,14 +100,14 @@ def evaluate(
     if factor.is_code:
         return _Evaluation(Code(factor), frame, scope, learn_from, learned or {}).run()
     column = _column(factor.text, frame, scope)
-    if (extent := _types.plain_extent(column.values)) is not None:
-        return Variable(column, _NOWHERE, extent=extent)
+    if extent := _types.plain_extent(column):
+        return Variable(column, _NOWHERE, {}, extent, _NOWHERE)
     column = _types.tidy(column)
-    return Variable(column, column.isna().to_numpy())
+    return Variable(column, column.isna().to_numpy(), {factor.text: column})
 
 
 def _column(name: str, frame: Frame, scope: Mapping[str, Any]) -> pd.Series:
-    outside = name not in frame and _is_column(scope.get(name), frame)
+    outside = _is_column(scope.get(name), frame) and name not in frame
     return frame.aligned(scope[name], name).rename(name) if outside else frame.column(name)
 
 
@@ -92,33 +125,41 @@ class _Evaluation:
     learn_from: Mask | None
     known: Mapping[int, dict[str, Any]]
     exact: bool = False
-    largest: float = 0.0
+    largest: float = -1  # Of the numbers met so far, once there has been an integer among them.
 
     def run(self) -> Variable:
-        self.text = self.code.factor.text
+        code, self.text = self.code, self.code.factor.text
+        used = (self.scope.get(name) for name in (*code.variables, *code.functions))
+        self.wording = " ".join([self.text, *map(wording_of, used)])
+        self.tidy = partial(_types.tidy, decode=not _EXPECTS_BYTES.search(self.wording))
         self.columns = {
-            name: _types.tidy(_column(name, self.frame, self.scope))
-            for name in self.code.variables
+            name: self.tidy(_column(name, self.frame, self.scope))
+            for name in code.variables
             if name in self.frame or _is_column(self.scope.get(name), self.frame)
         }
         try:
-            variable = self._attempt()
+            variable = self._attempt(exact=False)
         except FormulaError:
+            with suppress(FormulaError):
+                return self._attempt(exact=True)
             for name, column in self.columns.items():
                 _types.refuse_numbers_in_text(column, name)
             raise
-        if 2**53 <= self.largest < 1e40:
-            self.exact = True
-            with suppress(FormulaError):
-                return self._attempt()
-        return variable
+        is_text = variable.values.ndim == 1 and not _types.is_numeric(variable.values)
+        spells = self.largest >= 0 and (is_text or _SPELLS_NUMBERS.search(self.wording))
+        if not (spells or 2**53 <= self.largest < 1e40):
+            return variable
+        with suppress(FormulaError):
+            return self._attempt(exact=True)
+        long = (n for n, c in self.columns.items() if _types.is_whole(c) and c.max() > 2**53)
+        return replace(variable, rounded=tuple(long))
 
-    def _attempt(self) -> Variable:
-        code = self.code
+    def _attempt(self, exact: bool) -> Variable:
+        code, self.exact = self.code, exact
         names = {f"[{name}]": self._variable(name) for name in code.variables}
         names |= {f"{name}()": self._function(name) for name in code.functions}
         names |= {"<number>": self._number, "<truth>": _truth, "<compared>": self._compared}
-        names["<function>"] = self._on_sample
+        names["<function>"] = lambda function: partial(self._call, function)
         self.learned, self.calls = dict(self.known), count()
         self.missing = np.zeros(len(self.frame), dtype=bool)
         entrusted = self._entrusted()
@@ -127,12 +168,17 @@ class _Evaluation:
         inputs_missing = self.missing.copy()
         with explained(f"Cannot evaluate the term {self.text!r}"), np.errstate(all="ignore"):
             result = eval(guarded(code), names)
+            result = Category(result) if is_category(result) else result
             category = result._replace(values=None) if isinstance(result, Category) else None
             values = self._on_rows(result.values if category else result)
+        self._measure(values)
         missing = self.missing | values.isna().to_numpy().reshape(len(values), -1).any(axis=1)
-        undefined = None if code.shifts else missing & ~inputs_missing
+        inputs = self.columns
+        if _CLEANS.search(self.wording):
+            inputs = {self.text: values} if values.ndim == 1 else {}
+        undefined = _NOWHERE if code.shifts else missing & ~inputs_missing
         filled = sum(int((self.columns[name].isna() & ~missing).sum()) for name in entrusted)
-        return Variable(values, missing, undefined, category, self.learned, filled)
+        return Variable(values, missing, inputs, None, undefined, category, self.learned, filled)
 
     def _entrusted(self) -> set[str]:
         """The columns whose missing values a function of the caller's seems to handle.
@@ -141,10 +187,8 @@ class _Evaluation:
         """
         names: set[str] = set()
         for call in self.code.calls:
-            read, function = variables_in(call), self.scope.get(callee(call))
-            used = getattr(getattr(function, "__code__", None), "co_names", ())
-            theirs = _package(function) not in ("mrlate", "formulaic")
-            if len(read) == 1 and theirs and (TESTS | FILLS).intersection(used):
+            read, wording = variables_in(call), wording_of(self.scope.get(callee(call)))
+            if len(read) == 1 and any(repr(name) in wording for name in TESTS | FILLS):
                 names.update(read)
         return names & self.columns.keys()
 
@@ -152,27 +196,26 @@ class _Evaluation:
         if name in self.columns:
             column = self.columns[name].copy()  # The caller's own function may write to it.
             return self._number(column) if _types.is_whole(column) else column
-        for names in (self.scope, _BUILT_IN, vars(builtins)):
-            if name in names:
-                return names[name]
-        raise FormulaError(
-            f"The term {self.text!r} uses {name!r}, which is not a column of the data. "
-            f"{suggestion(name, self.frame.names)}"
-        )
+        if name not in self.scope and name not in BUILT_IN:
+            raise FormulaError(
+                f"The term {self.text!r} uses {name!r}, which is not a column of the data. "
+                f"{self.frame.why_absent(name)}"
+            )
+        return self.scope.get(name, BUILT_IN.get(name))
 
     def _function(self, name: str) -> Callable[..., Any]:
-        function = self.scope.get(name)
-        # A formula library's own C or bs, imported by the caller, yields to ours.
-        imported = name in TRANSFORMS and _package(function) in ("patsy", "formulaic")
-        if imported or not callable(function):
-            function = _BUILT_IN.get(name, vars(builtins).get(name))
-        if not callable(function):
-            raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.")
-        return function
+        for function in filter(callable, (self.scope.get(name), BUILT_IN.get(name))):
+            return function
+        raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.")
 
-    def _on_sample(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        learns = function is threshold or is_stateful(function)
-        return partial(self._learn, function) if learns else function
+    def _call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+        if function is threshold or is_stateful(function):
+            return self._learn(function, *args, **options)
+        if self.exact and isinstance(function, np.ufunc):
+            with suppress(TypeError):  # np.mod takes Python's integers, and np.log does not.
+                return function(*args, **options)
+            args = tuple(arg.astype(float) if hasattr(arg, "astype") else arg for arg in args)
+        return function(*args, **options)
 
     def _learn(self, function: Callable[..., Any], data: Any, *args: Any, **options: Any) -> Any:
         """Call a transform on the usable rows alone, so that dropped rows cannot shape it."""
@@ -193,18 +236,25 @@ class _Evaluation:
 
     def _number(self, operand: Any) -> Any:
         """Integers that cannot overflow, and bools as 1 and 0: to numpy, True + True is True."""
-        if not isinstance(operand, pd.Series | np.ndarray) or operand.ndim != 1:
+        if not isinstance(operand, pd.Series | np.ndarray):
             return operand
-        column = pd.Series(operand, copy=False)
-        column = column.astype(int) if column.dtype == np.bool_ else column
-        if not _types.is_whole(column):
-            return operand
-        if self.exact:
-            column = column.astype(object).where(column.notna(), np.nan)
-        else:
-            column = _types.widen(column)
-            self.largest = max(self.largest, column.abs().max())
-        return column if isinstance(operand, pd.Series) else column.to_numpy()
+        kind = operand.dtype.kind
+        if kind == "b" and isinstance(operand.dtype, np.dtype):
+            return operand.astype(int).astype(object if self.exact else float)
+        if kind in "iu" or (isinstance(operand, pd.Series) and _types.is_whole(operand)):
+            self.largest = max(self.largest, 0)
+            if isinstance(operand, np.ndarray):
+                operand = operand.astype(object if self.exact else float)
+            elif self.exact:
+                operand = operand.astype(object).where(operand.notna(), np.nan)
+            else:
+                operand = _types.widen(operand)
+        self._measure(operand)
+        return operand
+
+    def _measure(self, values: Any) -> None:
+        if self.largest >= 0 and getattr(values, "dtype", None) == np.float64:
+            self.largest = np.fmax.reduce(np.abs(np.asarray(values)), None, initial=self.largest)
 
     def _compared(self, operand: Any, watch: bool, with_number: bool) -> Any:
         """Note what a comparison would hide: NaN, and text that can never equal a number."""
@@ -230,15 +280,11 @@ class _Evaluation:
         columns = split_columns(result, what)
         if not isinstance(result, pd.Series | pd.DataFrame):
             columns = [column.array for column in columns]
-        aligned = [_types.tidy(self.frame.aligned(column, what)) for column in columns]
+        aligned = [self.tidy(self.frame.aligned(column, what)) for column in columns]
         if len(aligned) == 1:
             return aligned[0]
         values = np.column_stack([_types.widen(column).to_numpy(float) for column in aligned])
         return pd.DataFrame(values, self.frame.index, getattr(result, "columns", None))
-
-
-def _package(function: Any) -> str:
-    return str(getattr(function, "__module__", "")).split(".")[0]
 
 
 def _truth(operand: Any) -> Any:

@@ -24,6 +24,12 @@ def is_stateful(function: Any) -> bool:
     return bool(getattr(function, "__is_stateful_transform__", False))
 
 
+def is_category(value: Any) -> bool:
+    """Whether a transform marked its result as a category, as ``hashed`` does."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return kind is types.Factor.Kind.CATEGORICAL
+
+
 def unwrap(value: Any) -> Any:
     """A transform's result as a plain column, or as a frame if it has several."""
     if hasattr(value, "__formulaic_metadata__"):

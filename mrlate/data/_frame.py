@@ -7,7 +7,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, suggestion
+from mrlate._errors import InputError, counted, listing
+from mrlate.data._misread import why_absent
+
+# Before pandas 3, a view shows later edits. Frames of up to so many cells are copied instead.
+_COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
 
 
 class Frame:
@@ -21,7 +25,7 @@ class Frame:
                 raise InputError(f"Cannot make a frame of the data: {error}") from error
         self._labelled = isinstance(data, pd.DataFrame)
         if self._labelled:
-            self.data, self.index = data.copy(deep=False), data.index
+            self.data, self.index = data.copy(deep=data.size < _COPIED_CELLS), data.index
             self.names = [*data.columns, *(n for n in data.index.names if n is not None)]
             return
         frame = nw.from_native(data, pass_through=True)
@@ -31,7 +35,7 @@ class Frame:
             raise InputError(
                 f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}."
             )
-        self.data, self.index, self.names = frame, pd.RangeIndex(len(frame)), frame.columns
+        self.data, self.index, self.names = frame.clone(), pd.RangeIndex(len(frame)), frame.columns
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.data, pd.DataFrame):
@@ -42,21 +46,28 @@ class Frame:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.names
+    def __contains__(self, name: str) -> bool:
+        return name in self.names or name in map(str, self.names)  # A pivot names a column 1.
 
     def column(self, name: str) -> pd.Series:
         """A column, or a level of the index, as it is stored."""
         if name not in self:
-            raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+            raise InputError(f"The data have no column {name!r}. {self.why_absent(name)}")
         if not isinstance(self.data, pd.DataFrame):
             return _to_pandas(self.data[name])
-        if name not in self.data.columns:
-            return pd.Series(self.index.get_level_values(name), index=self.index, name=name)
-        column = self.data[name]
+        label = name if name in self.names else next(n for n in self.names if str(n) == name)
+        if label not in self.data.columns:
+            return pd.Series(self.index.get_level_values(label), index=self.index, name=name)
+        column = self.data[label]
         if column.ndim > 1:
             raise InputError(f"The data have several columns named {name!r}. Keep one of them.")
-        return column
+        return _without_dictionary(column)
+
+    def why_absent(self, name: str) -> str:
+        """A sentence on why the data may lack a column."""
+        head = self.data.head(30)
+        rows = head.itertuples(name=None) if isinstance(head, pd.DataFrame) else head.rows()
+        return why_absent(name, self.names, rows)
 
     def aligned(self, values: Any, what: str) -> pd.Series:
         """One value per row, in the frame's order: by name, by label or by position."""
@@ -76,9 +87,14 @@ class Frame:
         return column.set_axis(self.index)
 
     def _by_label(self, column: pd.Series, what: str) -> pd.Series:
+        remedy = "Make it a column of the data, or pass an array in the data's row order."
+        ours, theirs = list(self.index.names), list(column.index.names)
+        if any(n is not None and n in theirs and theirs.index(n) != ours.index(n) for n in ours):
+            if set(ours) != set(theirs) or not len(set(ours)) == len(ours) == len(theirs):
+                raise InputError(f"{what} has the index levels {theirs}, not {ours}. {remedy}")
+            column = column.reorder_levels([theirs.index(name) for name in ours])
         if column.index.equals(self.index):
             return column
-        remedy = "Make it a column of the data, or pass an array in the data's row order."
         if not (self._labelled and column.index.is_unique and self.index.is_unique):
             raise InputError(
                 f"{what} has another index than the data, whose labels are repeated or absent, "
@@ -94,12 +110,12 @@ class Frame:
 
 def split_columns(values: Any, what: str) -> list[pd.Series]:
     """The columns of a Series, frame, array or list from any library."""
-    if isinstance(values, pd.Series):
-        return [values]
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_frame(allow_duplicates=True)
     if isinstance(values, pd.DataFrame):
-        return [column for _, column in values.items()]
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return [pd.Series(values)]
+        return [_without_dictionary(column) for _, column in values.items()]
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return [_without_dictionary(pd.Series(values, dtype=values.dtype, copy=False))]
     native = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(native, nw.Series):
         return [_to_pandas(native)]
@@ -112,12 +128,23 @@ def split_columns(values: Any, what: str) -> list[pd.Series]:
 
 
 def _to_pandas(series: nw.Series) -> pd.Series:
-    name = series.name or None
-    if isinstance(series.dtype, nw.Enum):
-        ordered = pd.CategoricalDtype(list(series.dtype.categories), ordered=True)
-        return pd.Series(series.to_list(), name=name, dtype=ordered)
-    if series.dtype == nw.Categorical:
-        return pd.Series(series.to_list(), name=name, dtype="category")
-    if series.dtype.is_integer() and series.null_count():
-        return pd.Series(series.to_list(), name=name, dtype="Int64")  # Floats would merge long ids.
-    return pd.Series(series.to_numpy(), name=name, copy=False)
+    name, dtype = series.name or None, series.dtype
+    if dtype in (nw.Enum, nw.Categorical):
+        if series.implementation.is_pyarrow():
+            return series.to_native().to_pandas().rename(name)
+        ordered = nw.is_ordered_categorical(series)
+        order = series.cat.get_categories().to_list() if ordered else None
+        return pd.Series(series.to_list(), name=name, dtype=pd.CategoricalDtype(order, ordered))
+    if dtype == nw.Int128 or (dtype.is_integer() and series.null_count()):
+        exact = object if dtype in (nw.Int128, nw.UInt64) else "Int64"  # Floats would merge ids.
+        return pd.Series(series.to_list(), name=name, dtype=exact)
+    column = pd.Series(series.to_numpy(), name=name, copy=False)
+    zone = getattr(dtype, "time_zone", None)
+    return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
+
+
+def _without_dictionary(column: pd.Series) -> pd.Series:
+    """An Arrow dictionary as the category that it stands for."""
+    if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+        return column
+    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)

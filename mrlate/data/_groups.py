@@ -1,42 +1,57 @@
 """Read the columns that partition the rows: clusters and the levels of fixed effects."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Integers
+from mrlate.data import _doubts, _types
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._types import factorize, refuse_lookalikes, sorted_labels
 from mrlate.linear._groups import Groups
 
 
-def group_codes(column: pd.Series) -> Integers:
-    """Number the groups in the order of their labels, with gaps, and -1 for a missing one.
+class Labelling(NamedTuple):
+    """Each row's group, numbered in the order of the labels, with gaps, and -1 for missing."""
 
-    The labels are read as stored, because long identifiers do not survive conversion to floats.
-    """
+    name: str
+    codes: Integers
+    notes: list[str]
+
+
+def read_groups(column: pd.Series, name: str) -> Labelling:
+    """Read the labels as they are stored: long identifiers do not survive conversion to floats."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        return _number_codes(column.to_numpy())
-    codes, labels = factorize(column)
-    refuse_lookalikes(labels, column.name)
+        values = _types.tidy(column).to_numpy()
+        extent = np.fmin.reduce(values).item(), np.fmax.reduce(values).item()
+        notes = [*_doubts.about_numbers(values, name, extent=extent, ids=True)]
+        if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
+            notes.append(
+                f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
+                "groups may have been merged. Read it as text or as integers, with dtype=."
+            )
+        return Labelling(name, _number_codes(values, *extent), notes)
+    codes, stored = _types.factorize(column)
+    labels = [_types.readable(label) for label in stored]
+    _types.refuse_lookalikes(labels, name)
     if "." in labels:
         raise InputError(
-            f"{column.name!r} holds '.', which would be a group of its own. If it means missing, "
+            f"{name!r} holds '.', which would be a group of its own. If it means missing, "
             "read the file with na_values='.'."
         )
-    rank = {label: position for position, label in enumerate(sorted_labels(labels))}
-    return np.array([*(rank[label] for label in labels), -1])[codes]
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+    notes = [*_doubts.about_numbers(numbers[codes[codes >= 0]], name, ids=True)]
+    rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
+    codes = np.array([*(rank[label] for label in labels), -1])[codes]
+    return Labelling(name, codes, [*notes, *_doubts.about_labels(labels, name)])
 
 
-def _number_codes(values: np.ndarray) -> Integers:
+def _number_codes(values: np.ndarray, low: float, high: float) -> Integers:
     """Whole numbers in a small range are their own codes, which needs no hashing or sorting."""
-    low, high = values.min().item(), values.max().item()
-    if high - low <= 4 * len(values) and abs(low) < 2**62:
-        codes = np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
-        if values.dtype.kind != "f" or np.array_equal(np.trunc(values), values):
-            return codes
+    small = high - low <= 4 * len(values) and abs(low) < 2**62
+    if small and (values.dtype != float or np.array_equal(np.trunc(values), values)):
+        return np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
     return pd.factorize(values, sort=True)[0]
 
 
@@ -46,8 +61,8 @@ def has_singletons(groups: Groups) -> bool:
     return all(np.bincount(codes, minlength=groups.count).min() < 2 for codes in heads)
 
 
-def read_clusters(clusters: Any, frame: Frame) -> list[tuple[str, Integers]]:
-    """The name and the group codes of each way of clustering."""
+def read_clusters(clusters: Any, frame: Frame) -> list[Labelling]:
+    """Each way of clustering."""
     if clusters is None:
         return []
     if isinstance(clusters, str):
@@ -59,11 +74,13 @@ def read_clusters(clusters: Any, frame: Frame) -> list[tuple[str, Integers]]:
     else:
         columns = split_columns(clusters, "clusters")
         labelled = isinstance(clusters, pd.Series | pd.DataFrame)
-        ways = columns if labelled else [pd.Index(column) for column in columns]
+        ways = (
+            columns if labelled else [pd.Index(column, tupleize_cols=False) for column in columns]
+        )
     if not ways:
         raise InputError("clusters= is empty. Name a column, or leave the argument out.")
     columns = [frame.aligned(way, "clusters") for way in ways]
-    return [("cluster" if c.name is None else str(c.name), group_codes(c)) for c in columns]
+    return [read_groups(c, "cluster" if c.name is None else str(c.name)) for c in columns]
 
 
 def _lists_ways(clusters: list[Any] | tuple[Any, ...], frame: Frame) -> bool:

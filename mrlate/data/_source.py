@@ -1,23 +1,22 @@
 """Build a design from a formula and a frame, with one row mask for all of its parts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, require_choice, require_flag
-from mrlate._typing import Floats, Integers, Mask
-from mrlate.data import _rank
-from mrlate.data._coding import Coding, numbers_of, on_rows, require_finite
+from mrlate._errors import InputError, counted, listing, quietly, require_choice, require_flag
+from mrlate._typing import Floats, Mask
+from mrlate.data import _doubts, _rank, _types
+from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
-from mrlate.data._evaluate import Variable, evaluate
+from mrlate.data._evaluate import evaluate, on_rows
 from mrlate.data._frame import Frame
-from mrlate.data._groups import group_codes, has_singletons, read_clusters
-from mrlate.data._types import as_binary, as_numbers, tidy
+from mrlate.data._groups import Labelling, has_singletons, read_clusters, read_groups
+from mrlate.data._scope import about_scope, named_in
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor, Term
 from mrlate.formula._grammar import EffectTerm, Formula, term_name
@@ -63,11 +62,8 @@ class Source:
         require_flag("drop_singletons", self.drop_singletons)
         require_choice("missing_outcome", self.missing_outcome, ("drop", "keep"))
         _rules.refuse_reuse(self.formula)
-        factors = [f for _, f in self.formula.factors() if f.is_code or f.text not in self.frame]
-        codes = [Code(factor) for factor in factors]
-        names = {name for code in codes for name in code.variables if name not in self.frame}
-        names = names.union(*(code.functions for code in codes))
-        object.__setattr__(self, "scope", {n: self.scope[n] for n in names if n in self.scope})
+        factors = (factor for _, factor in self.formula.factors())
+        object.__setattr__(self, "scope", named_in(factors, self.frame, self.scope))
 
     def build(self, clusters: Any = None, built: Design | None = None) -> Design:
         """The design. One already ``built`` is reused unless the clusters cost it rows."""
@@ -76,11 +72,35 @@ class Source:
                 if term.factors == (Factor(clusters),) and clusters in self.frame:
                     return replace(built, clusters=(replace(effect.groups, name=clusters),))
         ways = read_clusters(clusters, self.frame)
-        if built is None or any(((codes < 0) & built.sample.used).any() for _, codes in ways):
-            built = _Builder(self).design(ways)
-        rows = built.sample.used
-        groups = tuple(Groups.from_codes(name, on_rows(codes, rows)) for name, codes in ways)
-        return replace(built, clusters=groups)
+        if built is not None and any(((way.codes < 0) & built.sample.used).any() for way in ways):
+            self._require_unchanged(built)
+            built = None
+        built = built or _Builder(self).design(ways)
+        groups = (
+            Groups.from_codes(way.name, on_rows(way.codes, built.sample.used)) for way in ways
+        )
+        notes = dict.fromkeys([*built.notes, *(note for way in ways for note in way.notes)])
+        return replace(built, clusters=tuple(groups), notes=tuple(notes))
+
+    def _require_unchanged(self, built: Design) -> None:
+        """A model holds a view of the caller's data, which may have been edited since."""
+        with quietly():
+            again = _Builder(self).design([])
+        for now, then in zip(_arrays(again), _arrays(built), strict=True):
+            if now.shape != then.shape or not np.allclose(now, then, 1e-10, 0, equal_nan=True):
+                raise InputError(
+                    "Rows without a cluster must be dropped, but the data, the weights or what "
+                    "the formula calls have changed since the model was built. Build it again."
+                )
+
+
+def _arrays(design: Design) -> Iterator[np.ndarray]:
+    parts = design.outcome, design.controls, design.treatment, design.instruments, design.modifiers
+    yield from (part.values for part in parts)
+    yield from (
+        array for effect in design.effects for array in (effect.groups.codes, effect.slopes)
+    )
+    yield from (design.sample.used, design.shares, *design.extras.values())
 
 
 class _Builder:
@@ -90,41 +110,54 @@ class _Builder:
         self.source, self.formula, self.frame = source, source.formula, source.frame
         if not len(self.frame):
             raise InputError("The data have no rows.")
-        factors = dict.fromkeys(f for role, f in self.formula.factors() if role != "effect")
-        self.variables = {factor: self._evaluate(factor) for factor in factors}
-        self.levels = {f: self._levels(f) for e in self.formula.effects for f in e.factors}
+        self.notes = list(about_scope(source.scope, self.frame))
+        self.roles = list(self.formula.factors())
+        self.terms = " ".join(factor.text for _, factor in self.roles if factor.is_code)
+        factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
+        self.variables = {f: evaluate(f, self.frame, source.scope) for f in factors}
+        self.levels = {f: self._levels(f) for role, f in self.roles if role == "effect"}
         given = {**source.extras, **({} if source.weights is None else {"weight": source.weights})}
         self.extras = {role: self._extra(role, values) for role, values in given.items()}
-        self.notes: list[str] = []
 
-    def design(self, ways: list[tuple[str, Integers]]) -> Design:
+    def design(self, ways: list[Labelling]) -> Design:
         source, formula = self.source, self.formula
-        sample, groups = self._without_singletons(self._sample(ways))
-        rows, unknown_dropped = sample.used, self._unknown_dropped()
-        if sample.dropped:
-            learners = [factor for factor, variable in self.variables.items() if variable.learned]
-            self.variables |= {factor: self._evaluate(factor, rows) for factor in learners}
-        coding = Coding.learn(
-            formula.controls, self.variables, rows, source.scope, formula.intercept
-        )
-        controls = coding.columns(self.variables, rows)
+        sample, partitions = self._without_singletons(self._sample(ways))
+        self.rows = rows = sample.used
+        unknown_dropped = self._unknown_dropped()
+        for factor, variable in self.variables.items():
+            if variable.learned and sample.dropped:
+                self.variables[factor] = evaluate(factor, self.frame, source.scope, rows)
+        coding, controls = self._coded(formula.controls, formula.intercept)
         if not formula.intercept:
             optional = source.add_intercept or bool(formula.effects)
             controls = _rank.without_constant(controls, optional)
-        extras = {role: require_finite(values[rows], role) for role, values in self.extras.items()}
-        outcome = self._products(formula.outcome, self._outcome, rows)
-        treatment = self._products(formula.treatment, self._treatment, rows)
+        outcome = self._products(formula.outcome, self._numbers)
+        treatment = self._products(formula.treatment, self._treatment)
         if source.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
+        instruments, modifiers = (
+            self._varying(formula.instruments),
+            self._varying(formula.modifiers),
+        )
+        effects = []
+        for term, groups in zip(formula.effects, partitions, strict=True):
+            slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
+            effects.append(Effect(groups, side_by_side(slopes, len(groups.codes))))
+        for factor, variable in self.variables.items():
+            self.notes += variable.doubts(factor.text, rows, self.terms)
+        extras = {}
+        for role, (name, values) in self.extras.items():
+            extras[role] = _types.require_finite(values[rows], role)
+            self.notes += _doubts.about_numbers(extras[role], name)
         return Design(
             formula=formula.text,
             sample=sample,
             outcome=outcome,
             controls=controls,
             treatment=treatment,
-            instruments=self._coded(formula.instruments, rows),
-            modifiers=self._coded(formula.modifiers, rows),
-            effects=self._effects(groups, rows),
+            instruments=instruments,
+            modifiers=modifiers,
+            effects=tuple(effects),
             weights=extras.pop("weight", None),
             extras=extras,
             coding=coding if source.predicts else None,
@@ -133,60 +166,56 @@ class _Builder:
             unknown_dropped=unknown_dropped,
         )
 
-    def _unknown_dropped(self) -> int:
-        """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
-        outcomes = (self.variables[f].missing for term in self.formula.outcome for f in term)
-        rows = reduce(np.logical_or, outcomes)
-        if self.source.missing_outcome == "keep" or not rows.any():
-            return 0
-        marks = [self.variables[f] for term in self.formula.treatment for f in term]
-        for mark in marks:
-            unmarked = (
-                len(marks) == 2 and mark.values.ndim == 1 and mark.values.isin([0]).to_numpy()
-            )
-            rows = rows & (mark.missing | unmarked)
-        return int(rows.sum())
-
-    def _evaluate(self, factor: Factor, rows: Mask | None = None) -> Variable:
-        return evaluate(factor, self.frame, self.source.scope, rows)
-
-    def _levels(self, factor: Factor) -> Integers:
-        name = getattr(Code(factor).core, "id", "")
+    def _levels(self, factor: Factor) -> Labelling:
+        name = getattr(Code(factor).core, "id", "") if factor.is_code else factor.text
         if name and name in self.frame:
-            return group_codes(self.frame.column(name))
-        return group_codes(_one_column(factor, self._evaluate(factor)))
+            levels = read_groups(self.frame.column(name), name)
+        else:
+            variable = evaluate(factor, self.frame, self.source.scope)
+            levels = read_groups(variable.column(factor.text), factor.text)
+            self.notes += variable.doubts(factor.text, levels.codes >= 0, self.terms)
+        self.notes += levels.notes
+        return levels
 
-    def _extra(self, role: str, values: Any) -> Floats:
-        column = self.frame.aligned(values, "weights" if role == "weight" else role)
+    def _extra(self, role: str, values: Any) -> tuple[str, Floats]:
+        column = _types.tidy(self.frame.aligned(values, "weights" if role == "weight" else role))
         name = role if column.name is None else str(column.name)
-        numbers = as_numbers(tidy(column), name)
+        numbers = _types.as_numbers(column, name)
         if role == "weight" and (negative := int((numbers < 0).sum())):
             raise InputError(
                 f"The weights {name!r} are negative in {counted(negative, 'row')}. "
                 "Correct them, or set them to zero to drop those rows."
             )
-        return numbers
+        if not _types.is_numeric(column):
+            self.notes += _doubts.about_column(column, name)
+        return name, numbers
 
-    def _sample(self, ways: list[tuple[str, Integers]]) -> Sample:
+    def _sample(self, ways: list[Labelling]) -> Sample:
         sample = Sample(self.frame.index, np.ones(len(self.frame), dtype=bool))
-        for role, factor in self.formula.factors():
+        for role, factor in self.roles:
             reason = f"missing {role}: {factor.text}"
             if role == "effect":
-                sample = sample.without(self.levels[factor] < 0, reason)
-            elif role == "outcome" and self.source.missing_outcome == "keep":
-                self._note_undefined(factor, sample.used, "Their treatment counts as unknown.")
-            elif self.variables[factor].extent:
+                sample = sample.without(self.levels[factor].codes < 0, reason)
+            elif (variable := self.variables[factor]).extent:
                 continue
-            elif role != "treatment" or self.source.treatment == "complete":
-                if role != "treatment":
-                    self._note_undefined(factor, sample.used, "They were dropped.")
-                sample = sample.without(self.variables[factor].missing, reason)
-        for role, values in self.extras.items():
+            elif role == "treatment":
+                drops = self.source.treatment == "complete"
+                sample = sample.without(variable.missing, reason) if drops else sample
+            else:
+                kept = role == "outcome" and self.source.missing_outcome == "keep"
+                if lost := int(np.count_nonzero(variable.undefined & sample.used)):
+                    self.notes.append(
+                        f"{factor.text!r} is undefined in {counted(lost, 'row')} whose inputs are "
+                        "present, as the log of a negative number would be. "
+                        + ("Their treatment counts as unknown." if kept else "They were dropped.")
+                    )
+                sample = sample if kept else sample.without(variable.missing, reason)
+        for role, (_, values) in self.extras.items():
             sample = sample.without(np.isnan(values), f"missing {role}")
         if "weight" in self.extras:
-            sample = sample.without(self.extras["weight"] == 0, "zero weight")
-        for name, codes in ways:
-            sample = sample.without(codes < 0, f"missing cluster: {name}")
+            sample = sample.without(self.extras["weight"][1] == 0, "zero weight")
+        for way in ways:
+            sample = sample.without(way.codes < 0, f"missing cluster: {way.name}")
         return sample
 
     def _without_singletons(self, sample: Sample) -> tuple[Sample, list[Groups]]:
@@ -203,42 +232,46 @@ class _Builder:
             raise InputError(f"No rows are left to fit the model on. Dropped: {reasons}.")
         return sample, groups
 
-    def _note_undefined(self, factor: Factor, rows: Mask, consequence: str) -> None:
-        undefined = self.variables[factor].undefined
-        if lost := 0 if undefined is None else int((undefined & rows).sum()):
-            self.notes.append(
-                f"{factor.text!r} is undefined in {counted(lost, 'row')} whose inputs are "
-                f"present, as the log of a negative number would be. {consequence}"
-            )
-
     def _groups(self, term: EffectTerm, rows: Mask) -> Groups:
-        parts = [Groups.from_codes(f.text, on_rows(self.levels[f], rows)) for f in term.factors]
-        return replace(reduce(Groups.crossed, parts), name=term.text)
+        codes = (on_rows(self.levels[factor].codes, rows) for factor in term.factors)
+        crossed = reduce(Groups.crossed, (Groups.from_codes("", each) for each in codes))
+        return replace(crossed, name=term.text)
 
-    def _effects(self, partitions: list[Groups], rows: Mask) -> tuple[Effect, ...]:
-        effects = []
-        for term, groups in zip(self.formula.effects, partitions, strict=True):
-            slopes = [np.asarray(numbers_of(f, self.variables[f], rows)) for f in term.slopes]
-            effects.append(Effect(groups, side_by_side(slopes, len(groups.codes))))
-        return tuple(effects)
+    def _unknown_dropped(self) -> int:
+        """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
+        outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
+        rows = reduce(np.logical_or, outcomes)
+        if self.source.missing_outcome == "keep" or not rows.any():
+            return 0
+        marks = [self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"]
+        for mark in marks:
+            rows = rows & (mark.isna() | mark.isin([0] if len(marks) == 2 else [])).to_numpy(bool)
+        return int(rows.sum())
 
-    def _coded(self, terms: tuple[Term, ...], rows: Mask) -> Columns:
-        columns = Coding.learn(terms, self.variables, rows, {}).columns(self.variables, rows)
+    def _coded(self, terms: tuple[Term, ...], intercept: bool = True) -> tuple[Coding, Columns]:
+        scope = named_in((f for term in terms for f in term), self.frame, self.source.scope)
+        beside = self.formula.controls
+        coding = Coding.learn(terms, self.variables, self.rows, scope, intercept, beside)
+        for factor, levels in coding.levels.items():
+            if not (variable := self.variables[factor]).category:
+                self.notes += _doubts.about_dummies(variable.values, levels, factor.text)
+        return coding, coding.columns(self.variables, self.rows)
+
+    def _varying(self, terms: tuple[Term, ...]) -> Columns:
+        columns = self._coded(terms)[1] if terms else self._products((), self._numbers)
         if empty := [term_name(term) for term in terms if term_name(term) not in columns.terms]:
             raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
         return columns
 
-    def _products(
-        self, terms: tuple[Term, ...], read: Callable[[Factor, Mask], Floats], rows: Mask
-    ) -> Columns:
-        products = {term_name(t): reduce(np.multiply, (read(f, rows) for f in t)) for t in terms}
-        return Columns.stack(products, int(np.count_nonzero(rows)))
+    def _products(self, terms: tuple[Term, ...], read: Callable[[Factor], Floats]) -> Columns:
+        products = {term_name(term): reduce(np.multiply, map(read, term)) for term in terms}
+        return Columns.stack(products, int(np.count_nonzero(self.rows)))
 
-    def _outcome(self, factor: Factor, rows: Mask) -> Floats:
-        variable = self.variables[factor]
-        return numbers_of(factor, replace(variable, values=_one_column(factor, variable)), rows)
+    def _numbers(self, factor: Factor) -> Floats:
+        self.variables[factor].column(factor.text)  # There must be one only.
+        return self.variables[factor].numbers(factor.text, self.rows)
 
-    def _treatment(self, factor: Factor, rows: Mask) -> Floats:
+    def _treatment(self, factor: Factor) -> Floats:
         variable = self.variables[factor]
         if variable.filled:
             self.notes.append(
@@ -246,16 +279,5 @@ class _Builder:
                 "input is missing. If they should be unknown, return NaN for them."
             )
         if self.source.treatment == "score":
-            return self._outcome(factor, rows)
-        return as_binary(on_rows(_one_column(factor, variable), rows), factor.text)
-
-
-def _one_column(factor: Factor, variable: Variable) -> pd.Series:
-    """A factor's only column, with NaN wherever it is missing."""
-    column = variable.values
-    if column.ndim != 1:
-        raise InputError(f"{factor.text!r} yields several columns where one is needed.")
-    if not factor.is_code or not variable.missing.any():
-        return column
-    exact = column.astype("Int64") if column.dtype.kind in "bi" else column
-    return exact.mask(variable.missing)
+            return self._numbers(factor)
+        return _types.as_binary(on_rows(variable.column(factor.text), self.rows), factor.text)

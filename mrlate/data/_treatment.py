@@ -7,15 +7,9 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing, require_number, warn
 from mrlate._typing import Floats, Mask
+from mrlate.data import _types
+from mrlate.data._doubts import about_column
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._types import (
-    as_binary,
-    as_numbers,
-    factorize,
-    is_single_precision,
-    sorted_labels,
-    tidy,
-)
 
 
 def agreement(*reports: Any) -> pd.Series:
@@ -42,8 +36,9 @@ def agreement(*reports: Any) -> pd.Series:
     frame = Frame(pd.DataFrame(index=first.index))
     total = np.zeros(len(frame))
     for number, report in enumerate(reports, start=1):
-        column = frame.aligned(report, f"Report {number}")
-        total += as_binary(tidy(column), str(column.name or f"report_{number}"))
+        column = _types.tidy(frame.aligned(report, f"Report {number}"))
+        total += _types.as_binary(column, str(column.name or f"report_{number}"))
+        _warn_of_doubts(column)
     return _treatment(total == len(reports), total == 0, first)
 
 
@@ -82,7 +77,8 @@ def threshold(
     [0.0, nan, nan, 1.0]
     """
     column = _series(score, "score")
-    values = as_numbers(column, str(column.name or "score"))
+    values = _types.as_numbers(column, str(column.name or "score"))
+    _warn_of_doubts(column)
     if cutoff is not None and lower is None and upper is None:
         lower, upper = band_ends(values, cutoff, 0.1 if band is None else band)
     elif cutoff is not None or band is not None or lower is None or upper is None:
@@ -114,9 +110,9 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
     [1.0, 0.0, nan]
     """
     column = _series(values, "values")
-    codes, labels = factorize(column)
+    codes, labels = _types.factorize(column)
     keys = [_key(label) for label in labels]
-    holds = f"{column.name or 'the column'!r}, which holds {listing(sorted_labels(labels))}"
+    holds = f"{column.name or 'the column'!r}, which holds {listing(_types.sorted_labels(labels))}"
     groups = []
     for argument, listed in (("treated", treated), ("untreated", untreated)):
         wanted = list(listed) if pd.api.types.is_list_like(listed) else [listed]
@@ -163,17 +159,23 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
 
 def _in_precision_of(scores: Floats, *limits: float) -> list[float]:
     """Round limits as the scores were rounded, so that a score at a limit stays there."""
-    return np.array(limits, np.float32 if is_single_precision(scores) else float).tolist()
+    return np.array(limits, np.float32 if _types.is_single_precision(scores) else float).tolist()
 
 
 def _series(values: Any, what: str) -> pd.Series:
     columns = split_columns(values, what)
     if len(columns) != 1:
         raise InputError(f"The {what} must be one column, not {len(columns)}.")
-    return tidy(columns[0])
+    return _types.tidy(columns[0])
+
+
+def _warn_of_doubts(column: pd.Series) -> None:
+    for note in () if column.name is None else about_column(column, str(column.name)):
+        warn(note)
 
 
 def _key(label: Any) -> Any:
+    label = _types.readable(label)
     return " ".join(label.split()).casefold() if isinstance(label, str) else label
 
 

@@ -1,4 +1,4 @@
-"""Column types: tidy numbers and text, read yes and no, and refuse what is ambiguous."""
+"""Column types: tidy numbers and text, read yes and no, and refuse what cannot be read."""
 
 import math
 import re
@@ -8,46 +8,59 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mrlate._errors import InputError, listing, plain
+from mrlate._errors import InputError, counted, listing, plain
 from mrlate._typing import Floats
 
+_XPORT_ZERO = 16.0**-65  # What pandas makes of a zero in a SAS transport file.
 _CACHED_ROWS = 2**16  # Few enough that a second pass finds them in the processor's cache.
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€)]?")
+NUMBER = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€)]?")
 
 
-def tidy(column: pd.Series) -> pd.Series:
-    """Make fractions float64 with NaN for missing, and blank text missing. Integers stay exact."""
+def tidy(column: pd.Series, decode: bool = True) -> pd.Series:
+    """Make fractions float64, bytes text, and NaN of what is missing. Integers stay exact."""
     dtype = column.dtype
     if dtype.kind == "c":
         raise InputError(f"{column.name!r} holds complex numbers. Take their real part.")
-    if dtype.kind in "iumM" or dtype in (np.float64, np.bool_):
+    if dtype.kind in "iumM" or dtype == np.bool_:
         return column
     if dtype.kind in "fb":
-        return _with_values(column, _floats(column))
-    codes, labels = factorize(column)
+        zero = (values := _floats(column)) == _XPORT_ZERO
+        return _with_values(column, np.where(zero, 0.0, values) if zero.any() else values)
+    codes, stored = factorize(column)
+    labels = [readable(label) for label in stored] if decode else stored
     if isinstance(dtype, pd.CategoricalDtype):
-        return column.where(codes >= 0)
-    if not all(_is_number(label) for label in labels):
-        return _with_values(column, _decode(codes, labels, object))
-    if all(float(label).is_integer() for label in labels) and not _are_floats(labels):
-        return _with_values(column, _decode(codes, [int(label) for label in labels], object))
-    return _with_values(column, _decode(codes, labels))
+        column = column.where(codes >= 0)
+        return column if labels == stored else column.map(readable, na_action="ignore")
+    if not all(map(is_number, labels)):
+        return _with_values(column, _spread(codes, labels, object))
+    if all(float(n).is_integer() for n in labels) and {*map(type, labels)} - {float, bool}:
+        return _with_values(column, _spread(codes, [int(label) for label in labels], object))
+    return _with_values(column, _spread(codes, labels))
 
 
-def plain_extent(values: Any) -> tuple[float, float] | None:
+def readable(label: Any) -> Any:
+    """One value, without the marks that a SAS file leaves on it."""
+    if not isinstance(label, bytes):
+        return 0.0 if isinstance(label, float) and label == _XPORT_ZERO else label
+    try:
+        return label.decode()
+    except UnicodeDecodeError:
+        return label.decode("latin-1")
+
+
+def plain_extent(column: pd.Series) -> tuple[float, float] | None:
     """The least and greatest of floats that are all finite and need no tidying; else None."""
-    if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+    if column.dtype != np.float64:
         return None
-    low, high = math.inf, -math.inf
+    values, low, high = column.values, math.inf, -math.inf
     for start in range(0, len(values), _CACHED_ROWS):
         block = values[start : start + _CACHED_ROWS]
-        # A NaN wins, since it comes first.
         low, high = min(np.minimum.reduce(block), low), max(np.maximum.reduce(block), high)
-        if not (math.isfinite(low) and math.isfinite(high)):
+        if not (math.isfinite(low) and math.isfinite(high)):  # A NaN came first, so it has won.
             return None
-    return low, high
+    return None if _XPORT_ZERO in (low, high) else (low, high)
 
 
 def widen(column: pd.Series) -> pd.Series:
@@ -62,20 +75,23 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     except TypeError as error:
         raise InputError(f"{column.name!r} must hold one number or label in each row.") from error
     labels = distinct.tolist()
-    # Arrow keeps NaN apart from null, and Stata writes a missing string as "".
-    absent = np.array(
-        [not label.strip() if isinstance(label, str) else label != label for label in labels], bool
-    )
+    # Arrow keeps NaN apart from null, and Stata and SAS write a missing string as blanks.
+    absent = np.array([_is_blank(label) or label != label for label in labels], bool)
     if absent.any():
         codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1)[codes]
         labels = [label for label, gone in zip(labels, absent, strict=True) if not gone]
     return codes, labels
 
 
+def is_number(label: Any) -> bool:
+    """Whether one value is a number, of any type."""
+    return not isinstance(label, str) and types.infer_dtype([label]) in _NUMBER_KINDS
+
+
 def is_whole(column: pd.Series) -> bool:
     """Whether a tidy column holds integers, of any width."""
-    kind = column.dtype.kind
-    return kind in "iu" or (column.dtype == object and types.infer_dtype(column) == "integer")
+    dtype = column.dtype
+    return dtype.kind in "iu" or (dtype == "object" and types.infer_dtype(column) == "integer")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -83,38 +99,16 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "fb" or is_whole(column)
 
 
-def is_indicator(values: Floats) -> bool:
-    """Whether every value is 1, 0 or missing."""
-    others = (values != 0) & (values != 1)
-    return not others.any() or bool((np.isnan(values) == others).all())
-
-
 def is_single_precision(values: np.ndarray) -> bool:
     """Whether fractions were stored as float32, whose 0.7 is below 0.7 once it is widened."""
-    if values.dtype != np.float64:
-        return False
     with np.errstate(over="ignore"):
-        exact = np.array_equal(values.astype(np.float32), values, equal_nan=True)
+        exact = values.dtype == float and np.array_equal(values.astype("f4"), values, True)
     return exact and not np.array_equal(np.rint(values), values, equal_nan=True)
 
 
-def refuse_lookalikes(labels: list[Any], name: Any) -> None:
-    """Refuse labels such as 7, "7" and "7 ", which would split one group into several."""
-    seen: dict[str, Any] = {}
-    for label in labels:
-        first = seen.setdefault(str(plain(label)).strip(), label)
-        if first is not label:
-            raise InputError(
-                f"{name!r} holds both {first!r} and {label!r}, which would be different groups. "
-                "Make them one, as with .astype(str).str.strip()."
-            )
-
-
-def read_answers(column: pd.Series) -> Floats | None:
-    """Read yes/no or true/false, in any case and spacing; None if there is any other label."""
-    codes, labels = factorize(column)
-    answers = [_ANSWERS.get(str(plain(label)).strip().lower()) for label in labels]
-    return None if None in answers else _decode(codes, answers)
+def answer(label: Any) -> float | None:
+    """Read yes/no, true/false or 1/0, in any case and spacing; None for any other label."""
+    return _ANSWERS.get(str(plain(label)).strip().lower())
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
@@ -122,11 +116,9 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
     if is_numeric(column):
         return _floats(column)
     codes, labels = factorize(column)
-    if all(_is_number(label) for label in labels):
-        return _decode(codes, labels)
-    answers = read_answers(column)
-    if answers is not None:
-        return answers
+    numbers = labels if all(map(is_number, labels)) else [answer(label) for label in labels]
+    if None not in numbers:
+        return _spread(codes, numbers)
     refuse_numbers_in_text(column, name)
     raise InputError(
         f"{name!r} must be numeric, but it holds {listing(labels, 5)}. Convert it to numbers; "
@@ -137,20 +129,42 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
 def as_binary(column: pd.Series, name: str) -> Floats:
     """A tidy treatment or a report of one, as 1, 0 and NaN. Other codes are never guessed."""
     if is_numeric(column):
-        if is_indicator(values := _floats(column)):
+        others = ((values := _floats(column)) != 0) & (values != 1)
+        if not others.any() or (others == np.isnan(values)).all():
             return values
-    elif (answers := read_answers(column)) is not None:
-        return answers
-    labels = sorted_labels(factorize(column)[1])
+    codes, labels = factorize(column)
+    if None not in (answers := [answer(label) for label in labels]):
+        return _spread(codes, answers)
     quoted = name if name.isidentifier() or name.endswith(")") else f"`{name}`"
-    message = (
-        f"The treatment {name!r} must be 1, 0 or missing, but it holds {listing(labels)}. Say "
-        f"which values mean what: recode({quoted}, treated=[...], untreated=[...]) makes every "
-        "other value unknown."
+    score = f" For a score, use threshold({quoted}, cutoff, band=0.1)."
+    raise InputError(
+        f"The treatment {name!r} must be 1, 0 or missing, but it holds "
+        f"{listing(sorted_labels(labels))}. Say which values mean what: recode({quoted}, "
+        "treated=[...], untreated=[...]) makes every other value unknown."
+        + (score if len(labels) > 8 and is_numeric(column) else "")
     )
-    if len(labels) > 8 and is_numeric(column):
-        message += f" For a score, use threshold({quoted}, cutoff, band=0.1)."
-    raise InputError(message)
+
+
+def require_finite(values: Floats, name: str) -> Floats:
+    """Refuse infinite values, which are not missing and cannot be used."""
+    if (infinite := np.isinf(values)).any():
+        count = int(infinite.reshape(len(values), -1).any(axis=1).sum())
+        raise InputError(
+            f"{name!r} is infinite in {counted(count, 'row')}, as a log of zero or a division by "
+            "zero would be. Change the term, or set those rows to missing to drop them."
+        )
+    return values
+
+
+def refuse_lookalikes(labels: list[Any], name: Any) -> None:
+    """Refuse labels such as 7, "7" and "7 ", which would split one group into several."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        if (first := seen.setdefault(str(plain(label)).strip(), label)) != label:
+            raise InputError(
+                f"{name!r} holds both {first!r} and {label!r}, which would be different groups. "
+                "Make them one, as with .astype(str).str.strip()."
+            )
 
 
 def refuse_numbers_in_text(column: pd.Series, name: str) -> None:
@@ -159,7 +173,7 @@ def refuse_numbers_in_text(column: pd.Series, name: str) -> None:
         return
     codes, labels = factorize(column)
     texts = pd.Series([str(label).strip() for label in labels], dtype=object)
-    numeric = np.array([bool(_LOOKS_LIKE_A_NUMBER.fullmatch(text)) for text in texts], dtype=bool)
+    numeric = np.array([bool(NUMBER.fullmatch(text)) for text in texts], dtype=bool)
     if not numeric.any() or max(numeric.mean(), numeric[codes[codes >= 0]].mean()) < 0.5:
         return
     unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
@@ -179,12 +193,8 @@ def sorted_labels(labels: list[Any]) -> list[Any]:
         return sorted(labels, key=str)
 
 
-def _is_number(label: Any) -> bool:
-    return not isinstance(label, str) and types.infer_dtype([label]) in _NUMBER_KINDS
-
-
-def _are_floats(labels: list[Any]) -> bool:
-    return all(isinstance(label, float | bool | np.bool_) for label in labels)
+def _is_blank(label: Any) -> bool:
+    return isinstance(label, str | bytes) and not readable(label).replace("\0", "").strip()
 
 
 def _floats(column: pd.Series) -> Floats:
@@ -193,7 +203,7 @@ def _floats(column: pd.Series) -> Floats:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _decode(codes: np.ndarray, values: list[Any], dtype: type = float) -> np.ndarray:
+def _spread(codes: np.ndarray, values: list[Any], dtype: type = float) -> np.ndarray:
     return np.fromiter([*values, np.nan], dtype)[codes]
 
 

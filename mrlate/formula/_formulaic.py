@@ -46,17 +46,16 @@ def explained(context: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error).strip().split("\n")[0] or type(error).__name__
-        raise FormulaError(f"{context}: {unaliased(cause, '`')}") from error
+        raise FormulaError(f"{context}: {unaliased(cause)}") from error
 
 
-def aliased(text: str) -> str:
-    """Spell each name in backticks as an identifier, so that it cannot be taken for syntax."""
+def aliased(text: str, every: bool = False) -> str:
+    """Spell the odd names in backticks, or all, as identifiers, so that none is read as syntax."""
 
     def alias(match: re.Match[str]) -> str:
         name = match[1]
-        if name is None or (name.isidentifier() and not keyword.iskeyword(name)):
-            return f" {name} " if name else match[0]
-        return f" _quoted_{name.encode().hex()}_ "
+        is_odd = name and (every or not name.isidentifier() or keyword.iskeyword(name))
+        return f" _quoted_{name.encode().hex()}_ " if is_odd else match[0]
 
     return _QUOTED.sub(alias, text)
 

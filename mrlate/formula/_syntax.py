@@ -18,7 +18,7 @@ class Code:
         self.tree: ast.expr = ast.Name(factor.text, ast.Load())
         if factor.is_code:
             with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
-                parsed = ast.parse(aliased(factor.text).strip(), mode="eval")
+                parsed = ast.parse(aliased(factor.text, every=True).strip(), mode="eval")
             self.tree = _Unquote().visit(parsed.body)
         self.nodes = nodes = list(ast.walk(self.tree))
         self.calls = [node for node in nodes if isinstance(node, ast.Call)]

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from mrlate import MRLATE, InputError
-from tests.helpers import assert_same
+from tests.helpers import assert_same, quiet
 
 
 def squared(x):
@@ -46,14 +46,14 @@ def test_terms_that_name_the_callers_variables(data, term):
     model = MRLATE.from_formula(f"y ~ {term} + [t ~ z]", data, weights=data["w"])
     opened = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))))
     for clusters in (None, "g", "gaps"):
-        assert_same(opened.fit(clusters=clusters), model.fit(clusters=clusters), 0)
+        assert_same(*(quiet(each.fit, clusters=clusters) for each in (opened, model)), 0)
 
 
 def test_a_recorded_function_refuses_other_values(data):
     scale = lambda x: x**3  # noqa: E731, F841  It has the name of a built-in transform.
     model = MRLATE.from_formula("y ~ scale(center(x1)) + [t ~ z]", data)
     opened = pickle.loads(pickle.dumps(model))
-    assert_same(opened.fit(clusters="g"), model.fit(clusters="g"), 0)
+    assert_same(quiet(opened.fit, clusters="g"), quiet(model.fit, clusters="g"), 0)
     with pytest.raises(InputError, match="'scale' was not stored"):
         opened.fit(clusters="gaps")
 

@@ -1,0 +1,81 @@
+"""The names in a formula that are not columns: the built-in terms, and the caller's variables."""
+
+import builtins
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrlate.data._formulaic import TRANSFORMS
+from mrlate.data._frame import Frame
+from mrlate.data._treatment import agreement, recode, threshold
+from mrlate.formula._formulaic import Factor
+from mrlate.formula._syntax import Code
+
+
+class Category(NamedTuple):
+    """What ``C()`` returns in a formula: values that are to be coded, and how."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+# formulaic's own exp10 raises its argument to the tenth power.
+_TERMS = {**TRANSFORMS, "C": Category, "exp10": partial(np.power, 10.0), "pd": pd}
+_TERMS |= {"agreement": agreement, "threshold": threshold, "recode": recode}
+BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS}
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The variables that the caller of the calling function can see."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's variables and functions that the factors use."""
+    codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
+    names = [name for code in codes for name in code.variables if name not in frame]
+    names += [name for code in codes for name in code.functions if callable(scope.get(name))]
+    return {n: scope[n] for n in names if n in scope and not _yields(n, scope[n])}
+
+
+def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[str]:
+    """Doubts about the caller's variables that a formula uses."""
+    for name, value in scope.items():
+        if callable(value) and value is not _TERMS.get(name, value):
+            yield (
+                f"{name} in the formula is your own function of that name, and not the built-in "
+                "term. Rename yours, whichever of the two you mean."
+            )
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
+        if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
+            yield (
+                f"{name!r} is not a column of the data, so your variable of that name was used, "
+                f"whose rows may be those of another frame. Add it: data.assign({name}=...)."
+            )
+
+
+def wording_of(value: Any) -> str:
+    """The names and constants in a function or a collection of the caller's."""
+    code = getattr(getattr(value, "__wrapped__", value), "__code__", None)
+    if code and not _is_from(value, "mrlate", "formulaic", "numpy", "pandas"):
+        return repr([n for n in code.co_names + code.co_consts if isinstance(n, str | bytes)])
+    is_literal = isinstance(value, bytes | list | tuple | set | dict)
+    return repr(value) if is_literal else str(getattr(value, "wording", ""))
+
+
+def _is_from(function: Any, *packages: str) -> bool:
+    return str(getattr(function, "__module__", "")).split(".")[0] in packages
+
+
+def _yields(name: str, value: Any) -> bool:
+    """A library's own ``C``, ``bs`` or ``exp10``, imported by the caller, yields to ours."""
+    same = isinstance(value, np.ufunc) and value.__name__ == name
+    return name in TRANSFORMS and (same or _is_from(value, "patsy", "formulaic"))
