@@ -11,7 +11,8 @@ from mrlate._stored._format import _restore as _restore
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.data._treatment import agreement, recode, threshold
-from mrlate.late._bands import BandSensitivity, band_sensitivity
+from mrlate.late._banded import band_sensitivity
+from mrlate.late._bands import BandSensitivity
 from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE
 from mrlate.late._results import MRLATEResults

@@ -1,23 +1,12 @@
-"""MR-LATE for an estimated treatment, over several bands (the paper's section 7.2)."""
+"""The results of MR-LATE over several bands."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, quietly, require_flag, require_number, warn
 from mrlate._stored._format import Stored
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
-from mrlate.data._evaluate import caller_scope
-from mrlate.data._frame import Frame
-from mrlate.data._source import Source
-from mrlate.data._treatment import band_ends, threshold
-from mrlate.formula import _rules
-from mrlate.formula._grammar import parse_formula, parse_modifiers
-from mrlate.inference._inference import Inference
-from mrlate.inference._options import read_options
 from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
 from mrlate.report._description import fits_in
@@ -30,80 +19,19 @@ if TYPE_CHECKING:
     from mrlate.report._summary import Summary
 
 
-def band_sensitivity(
-    formula: str,
-    data: Any,
-    *,
-    cutoff: float,
-    bands: Iterable[float] = (0, 0.01, 0.05, 0.10),
-    weights: Any = None,
-    interact: str | list[str] | None = None,
-    drop_singletons: bool = True,
-    adjust: bool = False,
-    missing_outcome: str = "drop",
-    cov_type: str | None = None,
-    clusters: Any = None,
-    **options: Any,
-) -> "BandSensitivity":
-    """Estimate the effect of a treatment defined by a score, for several bands of unknowns.
-
-    A wider band misclassifies fewer rows and uses fewer, so it trades bias for variance.
-
-    Parameters
-    ----------
-    formula : str
-        As for `MRLATE`, with the score in place of the treatment: ``"y ~ x + [score ~ z]"``.
-        Rows without a score are unknown in every band.
-    data : DataFrame
-        A pandas, polars or pyarrow frame.
-    cutoff : float
-        The best guess of the score at which treatment begins.
-    bands : list of float, default (0, 0.01, 0.05, 0.10)
-        The shares of the scored rows to leave unknown, as in `threshold`.
-    weights, interact, drop_singletons, adjust, missing_outcome
-        As in `MRLATE.from_formula`. The bands count rows, not weights.
-    cov_type, clusters, **options
-        As in `MRLATE.fit`. A bootstrap uses the same draws for every band, and holds the score
-        and the bands' ends fixed; `bootstrap` can vary those too.
-
-    Returns
-    -------
-    BandSensitivity
-    """
-    parsed = parse_formula(formula)
-    _rules.require_shape(parsed, "band_sensitivity", "y ~ x + [score ~ z]")
-    _rules.require_instruments(parsed, "band_sensitivity")
-    if interact is not None:
-        parsed = replace(parsed, modifiers=parse_modifiers(interact))
-    listed = list(bands) if isinstance(bands, Iterable) else [bands]
-    widths = [require_number("Each band (a fraction: 0.1 for 10%)", b, 0, 1) for b in listed]
-    if not widths:
-        raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
-    rule = read_options(cov_type, {"clusters": clusters, **options}, model="band_sensitivity")
-    source = Source(parsed, Frame(data), caller_scope(), weights, {}, "score", drop_singletons)
-    design = replace(source, missing_outcome=missing_outcome).build(clusters)
-    scores, fits, ends = design.treatment.values[:, 0], {}, {}
-    for band in dict.fromkeys(widths):
-        ends[band] = lower, upper = band_ends(scores, cutoff, band)
-        marks = threshold(scores, lower=lower, upper=upper).to_numpy()[:, None]
-        banded = replace(design, treatment=replace(design.treatment, values=marks))
-        with quietly():
-            fits[band] = MRLATEResults._of(
-                banded, Inference.on(banded, rule), require_flag("adjust", adjust)
-            )
-    sensitivity = BandSensitivity(fits, ends, float(cutoff))
-    for note in sensitivity._notes():
-        warn(note)
-    return sensitivity
+Key = Any  # A band or, with several outcomes, an outcome and a band.
 
 
 class BandSensitivity(Stored):
-    """The results of `band_sensitivity`."""
+    """The results of `band_sensitivity`.
+
+    With several outcomes, ``results``, ``params`` and ``tidy()`` are indexed by outcome and band.
+    """
 
     def __init__(
         self,
-        fits: dict[float, MRLATEResults],
-        ends: dict[float, tuple[float, float]],
+        fits: dict[Key, MRLATEResults],
+        ends: dict[Key, tuple[float, float]],
         cutoff: float,
     ) -> None:
         self._fits, self._ends, self._cutoff = fits, ends, cutoff
@@ -115,7 +43,7 @@ class BandSensitivity(Stored):
         return self.summary.as_html()
 
     @property
-    def results(self) -> dict[float, MRLATEResults]:
+    def results(self) -> dict[Key, MRLATEResults]:
         """The full results of each band."""
         return dict(self._fits)
 
@@ -150,37 +78,31 @@ class BandSensitivity(Stored):
                 row[f"first_stage_se_{side[0]}"] = stage["std_error"]
                 row[f"f_stat_{side[0]}"] = stage["f_stat"]
             rows[band] = row
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(
+            ["outcome", "band"] if self._several else "band"
+        )
 
     @property
     def summary(self) -> "Summary":
         """The effects, thresholds and first stages: print it, or call its ``as_latex()``."""
         from mrlate.report._summary import Summary
 
-        first, table = next(iter(self._fits.values())), self.tidy().rename(index=_percent)
-        effects = [
-            [band, f"{int(row.unknown):,}", *map(number, row.drop("unknown").iloc[:6])]
-            for band, row in table.iterrows()
-        ]
-        stages = [
-            [band, *(show(v) for show, v in zip(2 * [number, number, decimals], row, strict=True))]
-            for band, row in table.iloc[:, -6:].iterrows()
-        ]
-        header = ["Band", "Unknown", "From", "To", "Effect", "Std. err.", "Lower 95%", "Upper 95%"]
-        sides = ["First stage", "Treated", "Std. err.", "F", "Untreated", "Std. err.", "F"]
+        first = next(iter(self._fits.values()))
         rules = dict.fromkeys(fit._inference.describe() for fit in self._fits.values())
-        facts = [
-            *first._common_facts(),
-            ("Cutoff", f"{self._cutoff:g}"),
-            ("Covariance", "; ".join(rules)),
-        ]
+        facts = first.model._facts() if self._several else first._common_facts()
+        facts += [("Cutoff", f"{self._cutoff:g}"), ("Covariance", "; ".join(rules))]
+        facts += [("Adjusted", "for the controls and effects")] * first._fit.adjust
+        instrument = first.first_stage.index[0][1]
         remark = (
-            "Scores between From and To are unknown. So are rows without a score; if there are "
-            "none, a band of 0% is plain IV. The first stages "
-            f"are the coefficients on {first.first_stage.index[0][1]}. The errors take the score "
-            "as given; mrlate.bootstrap can add its uncertainty."
+            "Standard errors are in parentheses; tidy() has each band's ends."
+            if self._several
+            else "Scores between From and To are unknown. The first stages are the coefficients "
+            f"on {instrument}."
+        ) + (
+            " Rows without a score are unknown; if there are none, a band of 0% is plain IV. The "
+            "errors take the score as given; mrlate.bootstrap can add its uncertainty."
         )
-        tables = [Table(header, [effects]), Table(sides, [stages])]
+        tables = self._by_outcome() if self._several else self._by_band()
         return Summary("MR-LATE by band", facts, tables, self._notes(), [remark])
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
@@ -197,17 +119,25 @@ class BandSensitivity(Stored):
         -------
         matplotlib Axes
         """
-        table, first = self.tidy(level).sort_index(), next(iter(self._fits.values()))
+        table, first = self.tidy(level), next(iter(self._fits.values()))
+        series = {first.model.endog_names: table}
+        if self._several:
+            series = {outcome: table.loc[outcome] for outcome in table.index.unique("outcome")}
         ax = _plots.axes(
             ax,
             xlabel="Band: share of the scores left unknown (%)",
-            ylabel=f"Effect on {first.model.endog_names}",
+            ylabel="Effect" if self._several else f"Effect on {first.model.endog_names}",
             title=f"MR-LATE by band, with {100 * level:g}% intervals",
         )
-        percents = 100 * table.index.to_numpy()
+        percents = 100 * np.sort(table.index.unique("band"))
+        step = 0.4 * np.diff(percents).min(initial=10) / len(series)
         _plots.zero_line(ax)
-        ax.plot(percents, table["estimate"], color=_plots.MEDIUM, linestyle=":")
-        _plots.intervals(ax, percents, table)
+        for position, (outcome, own) in enumerate(series.items()):
+            own, at = own.sort_index(), percents + step * (position - (len(series) - 1) / 2)
+            ax.plot(at, own["estimate"], color=_plots.MEDIUM, linestyle=":")
+            _plots.intervals(ax, at, own, series=position, label=outcome)
+        if self._several:
+            _plots.legend(ax)
         if len(percents) < 9:
             ax.set_xticks(percents, [f"{percent:g}" for percent in np.round(percents, 6)])
         return ax
@@ -223,21 +153,58 @@ class BandSensitivity(Stored):
         fits = {band: without_rows(fit, room) for band, fit in self._fits.items()}
         return BandSensitivity(fits, self._ends, self._cutoff)
 
+    @property
+    def _several(self) -> bool:
+        return isinstance(next(iter(self._fits)), tuple)
+
+    def _by_band(self) -> list[Table]:
+        table = self.tidy().rename(index=_percent)
+        effects = [
+            [band, f"{int(row.unknown):,}", *map(number, row.drop("unknown").iloc[:6])]
+            for band, row in table.iterrows()
+        ]
+        stages = [
+            [band, *(show(v) for show, v in zip(2 * [number, number, decimals], row, strict=True))]
+            for band, row in table.iloc[:, -6:].iterrows()
+        ]
+        header = ["Band", "Unknown", "From", "To", "Effect", "Std. err.", "Lower 95%", "Upper 95%"]
+        sides = ["First stage", "Treated", "Std. err.", "F", "Untreated", "Std. err.", "F"]
+        return [Table(header, [effects]), Table(sides, [stages])]
+
+    def _by_outcome(self) -> list[Table]:
+        table, effects, stages = self.tidy(), [], []
+        bands = table.index.unique("band")
+        for outcome in table.index.unique("outcome"):
+            own, nobs = table.loc[outcome], self._fits[outcome, bands[0]].nobs
+            effects.append([outcome, *map(number, own["estimate"]), f"{nobs:,}"])
+            effects.append(["", *(f"({number(error)})" for error in own["std_error"]), ""])
+            stages.append([outcome, *map(decimals, own.filter(like="f_stat").min(axis=1))])
+        header = [f"Band {_percent(band)}" for band in bands]
+        return [
+            Table(["Effect on", *header, "Rows"], [effects]),
+            Table(["Weaker first-stage F", *header], [stages]),
+        ]
+
     def _notes(self) -> list[str]:
         """Each warning once, with the bands that it concerns unless it concerns all."""
         bands: dict[str, list[str]] = {}
         for band, fit in self._fits.items():
             for note in fit.warnings:
-                bands.setdefault(note, []).append(_percent(band))
+                bands.setdefault(note, []).append(_label(band))
+        lead = "" if self._several else "Band "
         return [
-            note if len(some) == len(self._fits) else f"Band {', '.join(some)}: {note}"
+            note if len(some) == len(self._fits) else f"{lead}{', '.join(some)}: {note}"
             for note, some in bands.items()
         ]
 
 
 @fits_in.register
 def _labelled(bands: BandSensitivity) -> dict[str, MRLATEResults]:
-    return {f"Band {_percent(band)}": fit for band, fit in bands.results.items()}
+    return {_label(key, "Band "): fit for key, fit in bands.results.items()}
+
+
+def _label(key: Key, lead: str = "") -> str:
+    return f"{key[0]} at {_percent(key[1])}" if isinstance(key, tuple) else lead + _percent(key)
 
 
 def _percent(band: float) -> str:

@@ -13,6 +13,7 @@ from mrlate.late import _bounds, _remedy, _response
 from mrlate.late._equations import FIRST_STAGES, Equations
 from mrlate.late._estimator import LateFit
 from mrlate.late._interacted import Interacted
+from mrlate.late._score import contains_instrument
 from mrlate.late._specification import CAUSES, Specification
 from mrlate.late._stage import SIDES, Part, Stage
 from mrlate.linear._iv import Equation, LinearSystem
@@ -37,12 +38,12 @@ def notes(system: Equations, fit: LateFit) -> list[str]:
 
 def _about_the_model(system: Equations, fit: LateFit) -> list[str]:
     stage, inference = system.stage, fit.inference.for_checks
+    score = contains_instrument(stage, inference, fit.adjust)
     if _response.is_difference_in_differences(stage):
-        return (
-            [_PARALLEL_TRENDS]
-            if stage.sample.unknown and _response.varies_with_design(stage)
-            else []
-        )
+        unsafe = stage.sample.unknown and _response.varies_with_design(stage)
+        return [score, _PARALLEL_TRENDS] if unsafe else [score]
+    if score:
+        return [score]
     advice, unsettled = "", False
     if stage.sample.unknown:
         advice, unsettled = _remedy.advice(system, inference, fit.adjust)

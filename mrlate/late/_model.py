@@ -14,6 +14,7 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
 from mrlate.late._results import MRLATEResults
+from mrlate.late._score import with_score
 
 
 class MRLATE(Model[MRLATEResults]):
@@ -119,6 +120,8 @@ class MRLATE(Model[MRLATEResults]):
         return model
 
     def _fit(self, design: Design, inference: Inference) -> MRLATEResults:
+        if inference.options.checks:
+            design = with_score(design, self._source)
         return MRLATEResults._of(design, inference, self._adjust)
 
 
