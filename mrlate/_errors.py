@@ -81,6 +81,14 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"The choices are {listing(names.values(), 12)}."
 
 
+def stored_without(what: str) -> InputError:
+    """The error for a member that results stored by an earlier release cannot give."""
+    return InputError(
+        f"These results were stored by a version of mrlate that did not compute {what}. "
+        "Fit the model again."
+    )
+
+
 def require_choice(argument: str, value: Any, choices: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``choices``."""
     choices = list(choices)

@@ -86,14 +86,14 @@ def _parse(text: str) -> Formula:
     )
 
 
-def parse_modifiers(interact: Any) -> tuple[Term, ...]:
-    """Read ``interact=``: the right-hand side of a formula, or a list of terms."""
+def parse_modifiers(interact: Any, argument: str = "interact") -> tuple[Term, ...]:
+    """Read an argument like ``interact=``: a right-hand side, or a list of terms."""
     parts = interact if isinstance(interact, list | tuple) else [interact]
     terms: tuple[Term, ...] = ()
     if all(isinstance(part, str) for part in parts):
         terms = parse_terms(" + ".join(parts))[0]
     if not terms:
-        raise FormulaError(f"interact= takes terms, such as 'x1 + C(x2)', not {interact!r}.")
+        raise FormulaError(f"{argument}= takes terms, such as 'x1 + C(x2)', not {interact!r}.")
     return _by_degree(terms)
 
 

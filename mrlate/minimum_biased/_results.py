@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice, require_flag, require_number
+from mrlate._errors import InputError, require_choice, require_flag, require_number, stored_without
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
@@ -312,8 +312,5 @@ class MinimumBiasedResults(Results):
 
 def _stored(part: T | None) -> T:
     if part is None:
-        raise InputError(
-            "These results were stored by a version of mrlate that did not compute this. "
-            "Fit the model again."
-        )
+        raise stored_without("the sensitivity analysis or the balance")
     return part

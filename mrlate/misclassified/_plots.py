@@ -50,6 +50,8 @@ def rates(
         ax.plot(*estimate, "o", label="GMM estimate", **style)
     elif estimate.notna().all():  # It would squeeze the rest into a corner.
         ax.plot([], [], "o", label="GMM estimate: far out of range", **style)
+    ax.update_datalim([(0.05, 0.05)])  # Where a rate can only be zero, its axis still has a scale.
+    ax.autoscale_view()
     ax.use_sticky_edges = False
     _plots.legend(ax)
     return ax

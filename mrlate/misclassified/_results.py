@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice, require_flag, require_number
+from mrlate._errors import InputError, require_choice, require_flag, require_number, stored_without
 from mrlate._typing import Floats
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
@@ -104,10 +104,7 @@ class MisclassifiedIVResults(Results):
         they exist even where no rates solve them.
         """
         if len(self._fit.gmm.values) < 8:
-            raise InputError(
-                "These results were stored by a version of mrlate that did not compute θ₂ and θ₃. "
-                "Fit the model again."
-            )
+            raise stored_without("theta2 and theta3")
         higher = tidy(self._fit.gmm[6:], ["theta2", "theta3"])
         return pd.concat([tidy(self._fit.theta, ["theta1"]), higher])
 

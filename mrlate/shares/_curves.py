@@ -2,16 +2,18 @@
 
 Member m's budget share is Rₘ·(δₘ + β·ln(Rₘ·M)). Each function is linear in the covariates, so the
 coefficients are a matrix with one row for each function: every R but the last, every δ, then β.
+Distribution factors are the last columns, and have coefficients in the R alone.
 Iterating SUR to convergence minimises the log determinant of the residuals' covariance.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from mrlate._errors import EstimationError
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Mask
 
 MAX_ITERATIONS = 300
 _TOLERANCE = 1e-20  # The squared length of the last step, in standard errors of a single row.
@@ -43,6 +45,8 @@ class Curves:
 
     Attributes
     ----------
+    factors : int
+        How many of the columns are distribution factors.
     ridge : float
         Added to the residuals' variances. A tiny one gives a perfect fit a logarithm; a large one
         weights the equations alike, which is safer far from the minimum.
@@ -52,7 +56,16 @@ class Curves:
     log_expenditure: Floats
     columns: Floats
     weights: Floats
+    factors: int = 0
     ridge: float = 1e-14
+
+    @cached_property
+    def free(self) -> Mask:
+        """Which coefficients are estimated. The others are zero."""
+        members, width = self.budget.shape[1], self.columns.shape[1]
+        free = np.ones((2 * members, width), dtype=bool)
+        free[members - 1 :, width - self.factors :] = False
+        return free
 
     def at(self, coefficients: Floats) -> Point:
         """Evaluate the curves."""
@@ -68,8 +81,9 @@ class Curves:
 
     def starts(self) -> list[Floats]:
         """Starting values from linear Engel curves, whose slopes are Rₘ·β."""
-        members, width = self.budget.shape[1], self.columns.shape[1]
-        regressors = np.hstack([self.columns, self.columns * self.log_expenditure[:, None]])
+        members, width = self.budget.shape[1], self.columns.shape[1] - self.factors
+        columns = self.columns[:, :width]
+        regressors = np.hstack([columns, columns * self.log_expenditure[:, None]])
         weighted = regressors.T * self.weights
         linear = np.linalg.lstsq(weighted @ regressors, weighted @ self.budget, rcond=1e-12)[0].T
         intercepts, slopes = linear[:, :width], linear[:, width:]
@@ -80,14 +94,14 @@ class Curves:
             beta = slopes.sum(axis=0)
             deltas = intercepts / shares - np.log(np.abs(shares)) * beta
             starts.append(np.vstack([shares[:-1] * np.eye(1, width), deltas, beta]))
-        return starts
+        return [np.pad(start, [(0, 0), (0, self.factors)]) for start in starts]
 
     def minimise(self, start: Floats, tolerance: float = _TOLERANCE) -> Point:
         """Newton's method, damped towards Gauss-Newton wherever it fails to descend."""
         point, damping = self.at(start), 0.0
         for _ in range(MAX_ITERATIONS):
             scores, information, curvature = self._derivatives(point)
-            gradient = ((scores * self.weights[:, None]).T @ self.columns).ravel()
+            gradient = ((scores * self.weights[:, None]).T @ self.columns)[self.free]
             hessian, metric = self._summed(information - curvature), None
             while True:
                 if damping and metric is None:
@@ -95,7 +109,9 @@ class Curves:
                     metric += 1e-9 * np.trace(metric) / len(metric) * np.eye(len(metric))
                 step = _solve(hessian if metric is None else hessian + damping * metric, gradient)
                 if step is not None:
-                    trial = self.at(point.coefficients + step.reshape(start.shape))
+                    coefficients = point.coefficients.copy()
+                    coefficients[self.free] += step
+                    trial = self.at(coefficients)
                     if step @ gradient < tolerance + 1e-28 / np.diag(point.covariance).min():
                         return trial
                     if trial.objective <= point.objective + 1e-13:
@@ -107,7 +123,7 @@ class Curves:
         raise self._failure()
 
     def influence(self, point: Point) -> tuple[Floats, Floats]:
-        """Each row's influence on the coefficients, and the inverse of the information."""
+        """Each row's influence on the free coefficients, and the inverse of the information."""
         scores, information, _ = self._derivatives(point)
         information = self._summed(information)
         scale = np.sqrt(np.diag(information))
@@ -115,7 +131,7 @@ class Curves:
             raise EstimationError("The resource shares are not identified at the best fit.")
         bread = np.linalg.inv(information)
         each = (scores * self.weights[:, None])[:, :, None] * self.columns[:, None]
-        return each.reshape(len(each), -1) @ bread, bread
+        return each.reshape(len(each), -1).compress(self.free.ravel(), axis=1) @ bread, bread
 
     def _derivatives(self, point: Point) -> tuple[Floats, Floats, Floats]:
         """Each row's score in the functions, and the two parts of its Hessian."""
@@ -137,13 +153,13 @@ class Curves:
         return np.einsum("nm,nmf->nf", pulls, jacobian), information, curvature
 
     def _summed(self, blocks: Floats) -> Floats:
-        """Σ weight · block ⊗ xx′, reading each symmetric block above its diagonal."""
+        """Σ weight · block ⊗ xx′ for the free coefficients, from the blocks' upper halves."""
         functions, width = blocks.shape[1], self.columns.shape[1]
         total = np.empty((functions, width, functions, width))
         for a, b in combinations_with_replacement(range(functions), 2):
             scaled = self.columns * (self.weights * blocks[:, a, b])[:, None]
             total[a, :, b] = total[b, :, a] = scaled.T @ self.columns
-        return total.reshape(functions * width, -1)
+        return total[self.free][:, self.free]
 
     def _failure(self) -> EstimationError:
         return EstimationError(f"The Engel curves did not converge in {MAX_ITERATIONS} iterations.")

@@ -1,6 +1,8 @@
 """From a design to the coefficients of the Engel curves, in the user's units."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -12,10 +14,16 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
+from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product
 from mrlate.shares._curves import Curves, Point
 from mrlate.shares._flatness import flatness_notes, linear_slopes
-from mrlate.shares._plausibility import budget_notes, outside_notes, require_slopes
+from mrlate.shares._plausibility import (
+    budget_notes,
+    outside_notes,
+    require_distinct_budgets,
+    require_slopes,
+)
 
 
 @dataclass(frozen=True)
@@ -25,9 +33,11 @@ class SharesFit:
     Attributes
     ----------
     coefficients : Estimate
-        For each function in turn, those of ``terms``.
+        For each function in turn, those of ``terms``. Only the shares have the last ``factors``.
     kept : array of bool
         Which of the formula's columns are among ``terms``.
+    binned : array or None
+        By bin of expenditure, the means of its log, of the budget shares and of their fits.
     """
 
     coefficients: Estimate
@@ -38,23 +48,30 @@ class SharesFit:
     slopes: Estimate
     inference: Inference
     notes: tuple[str, ...]
+    factors: int = 0
+    binned: Floats | None = None
 
 
-def estimate(design: Design, inference: Inference) -> SharesFit:
-    """Fit ResourceShares."""
+def estimate(design: Design, inference: Inference, factor_terms: Collection[str]) -> SharesFit:
+    """Fit ResourceShares. The distribution factors' terms are the last of the controls."""
     basis, budget = Basis(design.controls, design.weights), design.outcome.values
     members, width = budget.shape[1], len(basis.names)
-    _rank.require_rows(design.nobs, 2 * width + members)
+    factors = sum(
+        term in factor_terms for term in compress(design.controls.terms, basis.projection.kept)
+    )
+    n_params = parameters_per_equation(members, width, factors)
+    _rank.require_rows(design.nobs, n_params + members)
     logs = np.log(design.extras["expenditure"])
-    require_slopes(design, basis, logs)
-    notes = [*design.notes, *basis.notes, *budget_notes(design, basis, logs)]
+    require_slopes(design, basis, logs, width - factors)
+    require_distinct_budgets(design, basis, logs)
     weights = design.shares
     # Work in units that are the same for fractions and percentages, and for any currency.
     scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
-    curves = Curves(budget / scale, logs - centre, basis.values, weights)
+    curves = Curves(budget / scale, logs - centre, basis.values, weights, factors)
     units = np.diag([1.0] * (members - 1) + [scale] * (members + 1))
     units[members - 1 : -1, -1] = -scale * centre
-    units = np.kron(units, basis.to_columns)
+    # The basis is triangular, so a function without the factors has none in either units.
+    units = np.kron(units, basis.to_columns)[np.ix_(*[curves.free.ravel()] * 2)]
     inference = inference.tuned(lambda: curves.log_expenditure * budget.sum(axis=1))
     rule = replace(inference, options=Options("robust")) if inference.kind == "none" else inference
     slopes = linear_slopes(budget, logs, basis.projection, rule)
@@ -64,21 +81,21 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
     except EstimationError as error:
         advice = flatness_notes(slopes) or ["Use fewer covariates, and look for outliers."]
         raise EstimationError(f"{error} {advice[0]}") from None
-    values = units @ best.coefficients.ravel()
+    values = units @ best.coefficients[curves.free]
     if inference.kind == "none":
         coefficients = Estimate(values)
     elif inference.resamples:
         coefficients = inference.from_refits(values, _Refit(curves, best.coefficients, units))
     elif inference.kind == "unadjusted":
         covariance = units @ bread @ units.T / design.nobs
-        coefficients = inference.from_covariance(values, covariance, 2 * width)
+        coefficients = inference.from_covariance(values, covariance, n_params)
     else:
-        coefficients = inference.from_influence(values, influence @ units.T, 2 * width)
-    notes += (
-        flatness_notes(slopes)
-        + outside_notes(best.shares, "fitted")
-        + inference.notes(coefficients)
-    )
+        coefficients = inference.from_influence(values, influence @ units.T, n_params)
+    notes = [*design.notes, *basis.notes]
+    if inference.options.checks:
+        notes += (
+            budget_notes(design) + flatness_notes(slopes) + outside_notes(best.shares, "fitted")
+        )
     return SharesFit(
         coefficients=coefficients,
         terms=basis.names,
@@ -87,8 +104,25 @@ def estimate(design: Design, inference: Inference) -> SharesFit:
         weights=design.weights,
         slopes=slopes,
         inference=inference,
-        notes=tuple(notes),
+        notes=(*notes, *inference.notes(coefficients)),
+        factors=factors,
+        binned=_binned(logs, np.hstack([budget, budget - scale * best.residuals]), weights),
     )
+
+
+def parameters_per_equation(members: int, width: int, factors: int) -> int:
+    """K, for the small-sample correction: all parameters over the equations, rounded up."""
+    return 2 * width - factors * (members + 1) // members
+
+
+def _binned(logs: Floats, values: Floats, weights: Floats) -> Floats:
+    """The means of log expenditure and of the values, in up to 20 bins of equal size."""
+    edges = np.quantile(logs, np.linspace(0, 1, np.clip(len(logs) // 25, 2, 20) + 1)[1:-1])
+    bins = Groups.from_codes("bin", np.searchsorted(edges, logs, side="right"))
+    means = (
+        bins.sums(np.column_stack([logs, values]) * weights[:, None]) / bins.sums(weights)[:, None]
+    )
+    return means[np.argsort(means[:, 0])]
 
 
 def _best(curves: Curves) -> Point:
@@ -116,5 +150,7 @@ class _Refit:
         columns, weights = curves.columns[rows], weights / weights.sum()
         if np.linalg.eigvalsh(cross_product(columns, weights))[0] < 1e-10:
             raise EstimationError("The draw lacks a category.")
-        drawn = Curves(curves.budget[rows], curves.log_expenditure[rows], columns, weights)
-        return self.units @ drawn.minimise(self.start).coefficients.ravel()
+        drawn = Curves(
+            curves.budget[rows], curves.log_expenditure[rows], columns, weights, curves.factors
+        )
+        return self.units @ drawn.minimise(self.start).coefficients[curves.free]

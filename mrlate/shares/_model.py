@@ -1,5 +1,6 @@
 """The ResourceShares model."""
 
+from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import FormulaError, InputError, counted
@@ -9,7 +10,7 @@ from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.formula import _rules
-from mrlate.formula._grammar import parse_formula
+from mrlate.formula._grammar import parse_formula, parse_modifiers, term_name
 from mrlate.inference._inference import Inference
 from mrlate.shares._results import ResourceSharesResults
 
@@ -22,9 +23,17 @@ class ResourceShares(Model[ResourceSharesResults]):
     Tommasi (2022). Build the model with `from_formula`.
     """
 
+    _factor_terms: tuple[str, ...] = ()
+
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, expenditure: Any, weights: Any = None
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        expenditure: Any,
+        distribution_factors: str | list[str] | None = None,
+        weights: Any = None,
     ) -> "ResourceShares":
         """Build the model from a formula.
 
@@ -37,6 +46,9 @@ class ResourceShares(Model[ResourceSharesResults]):
             A pandas, polars or pyarrow frame. It is not changed.
         expenditure : str, Series or array
             The household's total expenditure, not its logarithm.
+        distribution_factors : str or list of str, optional
+            Terms, such as ``"reform + C(law)"``, that enter the resource shares but not the tastes
+            δ and β. One that the formula lists too is taken out of the tastes.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
 
@@ -60,6 +72,13 @@ class ResourceShares(Model[ResourceSharesResults]):
                 f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
             )
         _rules.refuse_effects(parsed, "nonlinear Engel curves")
+        factors = (
+            ()
+            if distribution_factors is None
+            else parse_modifiers(distribution_factors, "distribution_factors")
+        )
+        tastes = tuple(term for term in parsed.controls if set(term) not in map(set, factors))
+        parsed = replace(parsed, controls=tastes + factors)
         extras = {"expenditure": expenditure}
         model = cls._from_source(
             Source(parsed, Frame(data), caller_scope(), weights, extras, predicts=True)
@@ -70,7 +89,8 @@ class ResourceShares(Model[ResourceSharesResults]):
                 f"The expenditure{name} is zero or negative in {counted(count, 'row')}, and must "
                 "be positive, since its log is taken. Set those rows to missing to drop them."
             )
+        model._factor_terms = tuple(map(term_name, factors))
         return model
 
     def _fit(self, design: Design, inference: Inference) -> ResourceSharesResults:
-        return ResourceSharesResults._of(design, inference)
+        return ResourceSharesResults._of(design, inference, self._factor_terms)

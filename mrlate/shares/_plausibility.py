@@ -10,10 +10,10 @@ from mrlate.linear._projection import independent_columns
 from mrlate.linear._rank import SPANNED
 
 
-def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
-    """Refuse expenditure that does not vary apart from the covariates."""
+def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> None:
+    """Refuse expenditure that does not vary apart from the first ``width`` covariates."""
     _rank.require_variation(design.extras["expenditure"], "argument", "expenditure")
-    projection, products = basis.projection, basis.values * (logs - logs.mean())[:, None]
+    projection, products = basis.projection, basis.values[:, :width] * (logs - logs.mean())[:, None]
     net = projection.residuals(products)
     _rank.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
     kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))
@@ -24,8 +24,8 @@ def require_slopes(design: Design, basis: Basis, logs: Floats) -> None:
         )
 
 
-def budget_notes(design: Design, basis: Basis, logs: Floats) -> list[str]:
-    """Refuse budget shares whose covariance is singular, and query odd ones."""
+def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None:
+    """Refuse budget shares whose covariance is singular."""
     outcome, weights = design.outcome, design.weights
     net = basis.projection.residuals(logs, outcome.values)
     for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
@@ -37,6 +37,11 @@ def budget_notes(design: Design, basis: Basis, logs: Floats) -> list[str]:
             "as when they sum to one. Each must be one member's own good, as a share of the "
             "household's total expenditure."
         )
+
+
+def budget_notes(design: Design) -> list[str]:
+    """Query odd budget shares."""
+    outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
     notes, zeros = [], (outcome.values == 0).mean(axis=0)
     if means.sum() > 100:

@@ -1,11 +1,12 @@
 """The results of ResourceShares."""
 
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import warn
+from mrlate._errors import require_choice, stored_without, warn
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results, tidy
@@ -17,9 +18,12 @@ from mrlate.inference._inference import Inference
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability
-from mrlate.shares import _estimator
+from mrlate.shares import _estimator, _plots
 from mrlate.shares._curves import all_shares
 from mrlate.shares._plausibility import outside, outside_notes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ResourceSharesResults(Results):
@@ -27,6 +31,7 @@ class ResourceSharesResults(Results):
 
     ``params`` is indexed by function and term. The functions are ``share[name]`` for each member
     but the last, whose share is the rest; ``delta[name]`` for each member; and ``beta``.
+    Distribution factors are terms of the shares alone.
     """
 
     _title = "Resource shares from Engel curves"
@@ -37,16 +42,19 @@ class ResourceSharesResults(Results):
     _coding: Coding
 
     @classmethod
-    def _of(cls, design: Design, inference: Inference) -> "ResourceSharesResults":
-        fit, members = _estimator.estimate(design, inference), design.outcome.names
-        functions = [f"share[{name}]" for name in members[:-1]]
-        functions += [*(f"delta[{name}]" for name in members), "beta"]
+    def _of(
+        cls, design: Design, inference: Inference, factor_terms: Collection[str]
+    ) -> "ResourceSharesResults":
+        fit, members = _estimator.estimate(design, inference, factor_terms), design.outcome.names
+        tastes = fit.terms[: len(fit.terms) - fit.factors]
+        functions = {f"share[{name}]": fit.terms for name in members[:-1]}
+        functions |= dict.fromkeys([*(f"delta[{name}]" for name in members), "beta"], tastes)
         return cls(
-            model=ModelInfo._of(design, [(f, term) for f in functions for term in fit.terms]),
+            model=ModelInfo._of(design, [(f, term) for f in functions for term in functions[f]]),
             estimate=fit.coefficients,
             inference=fit.inference,
             sample=design.sample,
-            n_params=2 * len(fit.terms),
+            n_params=_estimator.parameters_per_equation(len(members), len(fit.terms), fit.factors),
             notes=fit.notes,
             fit=fit,
             members=members,
@@ -71,8 +79,8 @@ class ResourceSharesResults(Results):
         if data is not None:
             frame = Frame(data)
             columns, complete = self._coding.apply(frame, caller_scope())
-            table = self._estimate.values.reshape(-1, len(self._fit.terms))
-            table = table[: len(self._members) - 1]
+            shape = len(self._members) - 1, len(self._fit.terms)
+            table = self._estimate.values[: np.prod(shape)].reshape(shape)
             shares = all_shares(
                 table[:, 0] + columns.select(self._fit.kept).values @ table[:, 1:].T
             )
@@ -96,20 +104,44 @@ class ResourceSharesResults(Results):
         stat, pval = table[["tstat", "pvalue"]].iloc[-1]
         return HypothesisTest("Test for flat Engel curves", null, stat**2, pval, 1, table)
 
+    def plot(self, kind: str = "engel", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one of two plots.
+
+        Parameters
+        ----------
+        kind : {"engel", "shares"}, default "engel"
+            The mean budget shares in up to 20 bins of expenditure, under the means of the same
+            households' fitted curves; or the distribution of each member's resource share.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        fit = self._fit
+        if require_choice("kind", kind, ("engel", "shares")) == "shares":
+            return _plots.distribution(ax, fit.shares, fit.weights, self._members)
+        if fit.binned is None:
+            raise stored_without("the binned data")
+        return _plots.engel_curves(ax, fit.binned, self._members)
+
     def _facts(self) -> list[tuple[str, str]]:
-        test = self.flatness_test()
-        return [("Flat curves", f"F {decimals(test.stat)}, p-value {probability(test.pval)}")]
+        test, fit = self.flatness_test(), self._fit
+        facts = [("Shares only", ", ".join(fit.terms[-fit.factors :]))] if fit.factors else []
+        return [
+            *facts,
+            ("Flat curves", f"F {decimals(test.stat)}, p-value {probability(test.pval)}"),
+        ]
 
     def _tables(self) -> list[Table]:
-        terms, rows = self._fit.terms, []
-        values, errors = (
-            column.reshape(-1, len(terms)).T
-            for column in (self._estimate.values, self._estimate.std_errors)
-        )
-        for term, value, error in zip(terms, values, errors, strict=True):
-            rows.append([term, *map(number, value)])
+        functions, rows = self._names.unique("function"), []
+        values = self.params.map(number).to_dict()
+        errors = self.std_errors.map(lambda error: f"({number(error)})").to_dict()
+        for term in self._fit.terms:
+            rows.append([term, *(values.get((function, term), "") for function in functions)])
             if self.cov_type != "none":
-                rows.append(["", *(f"({number(each)})" for each in error)])
+                rows.append(["", *(errors.get((function, term), "") for function in functions)])
         shares, spreads = self._fit.shares, []
         for name, share in zip(self._members, shares.T, strict=True):
             centre = mean(share, self._fit.weights)
@@ -119,7 +151,7 @@ class ResourceSharesResults(Results):
             )
             spreads.append([name, *cells, f"{outside(share[:, None]).sum():,}"])
         return [
-            Table(["", *self._names.unique("function")], [rows]),
+            Table(["", *functions], [rows]),
             Table(
                 ["Resource share", "Mean", "Std. dev.", "Min", "Max", "Not in (0, 1)"], [spreads]
             ),

@@ -7,9 +7,9 @@ from mrlate import ResourceShares, band_sensitivity
 EFFECTS = "state:religion + cohort:religion + state[t, t2, t3, t4]"
 
 
-def fit(formula, data, *, weights=None, expenditure="total", **options):
-    model = ResourceShares.from_formula(formula, data, expenditure=expenditure, weights=weights)
-    return model.fit(**options)
+def fit(formula, data, *, weights=None, expenditure="total", factors=None, **options):
+    arguments = {"expenditure": expenditure, "distribution_factors": factors, "weights": weights}
+    return ResourceShares.from_formula(formula, data, **arguments).fit(**options)
 
 
 def true_params(spending):
