@@ -5,7 +5,7 @@ import math
 import pickle
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -45,9 +45,8 @@ class Coding:
         terms: tuple[Term, ...],
         variables: Mapping[Factor, Variable],
         rows: Mask,
-        scope: Mapping[str, Any],
-        intercept: bool = True,
-        beside: tuple[Term, ...] = (),
+        intercept: bool,
+        beside: tuple[Term, ...],
     ) -> "Coding":
         """Settle which factors are categories, and their levels, on the rows in use.
 
@@ -67,8 +66,13 @@ class Coding:
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
                 f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
             )
-        constants = {name: value for name, value in scope.items() if _is_constant(value, rows)}
-        return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, constants)
+        return cls(terms, intercept, levels, {f: variables[f].learned for f in factors})
+
+    def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
+        """Keep the caller's functions and settings that the terms use, and leave its data."""
+        used = named_in(self.learned, frame, scope).items()
+        kept = {n: v for n, v in used if not (isinstance(v, pd.DataFrame) or frame.takes(v))}
+        return replace(self, scope=kept)
 
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
         """The terms' columns on the given rows, without an intercept."""
@@ -129,7 +133,7 @@ class Coding:
 def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | None:
     """A factor's levels among the rows in use, or None if it is a number."""
     column, declared = variable.values, variable.category
-    if variable.extent or column.ndim == 2 or (declared is None and _types.is_numeric(column)):
+    if variable.plain or column.ndim == 2 or (declared is None and _types.is_numeric(column)):
         return None
     column = on_rows(column, rows)
     present = _types.factorize(column)[1]
@@ -152,12 +156,6 @@ def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any]
     used = set(present)
     # A value that `levels=` leaves out is refused when the column is coded.
     return [plain(level) for level in order if level in used]
-
-
-def _is_constant(value: Any, rows: Mask) -> bool:
-    """Whether a caller's variable is a function or a setting, and not data to be left behind."""
-    is_frame = isinstance(value, pd.Series | pd.DataFrame)
-    return not is_frame and getattr(value, "shape", None) != rows.shape
 
 
 def _is_storable(value: Any) -> bool:

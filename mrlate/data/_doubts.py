@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,26 @@ from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number,
 _STATA = "read_stata(..., convert_categoricals=False) keeps a Stata file's codes"
 _MISSING = re.compile(r"\.[a-zA-Z_]?|nan|NaN|NaT|<NA>|#?N/A|n/a|NULL|null|#[A-Z/0]+[!?]")
 _MISSING_AMONG_IDS = {"none", "missing", "unknown", "-", "--", "?", ".."}
+_TIMES = datetime.date | datetime.time | datetime.timedelta | pd.Period
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}|\d\d?-?[A-Za-z]{3}-?\d{4})([ T]\d.*)?")
 _PUNCTUATION = r""" \t.,;:!?&'"`´‘’“”()/\\_\u0300-\u036f\u00ad\u200b-\u200f\ufeff"""
 # What to replace, in turn, so that the spellings of one label agree. A+, A- and 1.10 stay apart.
-_SPELLINGS = [
-    (r"[ t]00:00:00(\.0+)?$", ""),
+_SPELLINGS: list[tuple[str, Any]] = [
+    (r"[ t]00:00:00(\.0+)?(z|\+00:00)?$", ""),
+    (r"^\d(\.\d+)?e\+\d\d$", lambda number: f"{float(number[0]):.0f}"),
     (r"[‐-―−]", "-"),
     (r"(?<=\d)[,' ](?=\d{3}\b)", ""),
-    (r"^ *\+?0*(\d+)([.,]0*)? *$", r"\1"),
+    (r"^\+?(-?)0*(\d+)([.,]0*)?$", r"\1\2"),
     (rf"(?<=\d)[-{_PUNCTUATION}]+(?=\d)|^\.(?=\d)", "·"),
     (rf"[{_PUNCTUATION}]", ""),
     (r"(?<=\w)-(?=[^\W\d]|\d{3})", ""),
+    (r"(?<=[a-z])0+(?=\d+$)", ""),
 ]
 
 
-def about_column(column: pd.Series, name: str, terms: str = "", raw: bool = False) -> Iterator[str]:
+def about_column(
+    column: pd.Series, name: str, terms: Sequence[str] = (), raw: bool = False
+) -> Iterator[str]:
     """Doubts about a tidy column. A code that the ``terms`` name is taken to be dealt with.
 
     Yes and no may be spelt in any way, unless a term uses the ``raw`` labels.
@@ -44,12 +49,9 @@ def about_column(column: pd.Series, name: str, terms: str = "", raw: bool = Fals
         yield from about_labels(labels, name)
     numbers = [n for n in labels if not isinstance(n, bool) and NUMBER.fullmatch(str(n))]
     words = [word for word in labels if isinstance(word, str) and not NUMBER.fullmatch(word)]
-    answers = all(answer(word) is not None for word in words)
-    if (
-        numbers
-        and words
-        and (answers or any(map(is_number, numbers)) or len(numbers) > 10 > len(words))
-    ):
+    are_few = len(words) < len(numbers) and (len(numbers) > 10 or not re.search(r"\d", str(words)))
+    is_mixed = are_few or None not in map(answer, words) or any(map(is_number, numbers))
+    if numbers and words and is_mixed:
         yield (
             f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), as "
             f"when only some values have a label, so it may be misread. {_STATA}. For a treatment, "
@@ -58,11 +60,12 @@ def about_column(column: pd.Series, name: str, terms: str = "", raw: bool = Fals
 
 
 def about_numbers(
-    values: Floats, name: str, terms: str = "", extent: Any = None, ids: bool = False
+    values: Floats, name: str, terms: Sequence[str] = (), extent: Any = None, ids: bool = False
 ) -> Iterator[str]:
     """Doubts about numbers, which may be identifiers."""
     codes = sentinels(values, extent, ids) if len(values) else []
-    if codes := [c for c in codes if not re.search(rf"(?<![\w.]){c:.10g}(?!\d)", terms)]:
+    named = " ".join(term for term in terms if name in term) if codes else ""
+    if codes := [c for c in codes if not re.search(rf"(?<![\w.])(?<!>= ){c:.10g}(?!\d)", named)]:
         rows = counted(int(np.isin(values, codes).sum()), "row")
         yield (
             f"{name!r} is {listing(codes)} in {rows}, apart from its other values. If that is a "
@@ -91,25 +94,22 @@ def about_labels(labels: list[Any], name: str) -> Iterator[str]:
     joined = unicodedata.normalize("NFKD", joined).casefold()
     for pattern, replacement in _SPELLINGS:
         joined = re.sub(pattern, replacement, joined, flags=re.MULTILINE)
-    seen: dict[str, Any] = {}
-    pairs = [
-        (seen.setdefault(key, n), n) for key, n in zip(joined.split("\n"), labels, strict=False)
-    ]
-    if twins := [pair for pair in pairs if pair[0] != pair[1]]:
+    last = dict(keyed := list(zip(joined.split("\n"), labels, strict=False)))
+    if twins := [(label, last[key]) for key, label in keyed if last[key] != label]:
+        look_alike = len({unicodedata.normalize("NFKC", str(twin)) for twin in twins[0]}) == 1
         yield (
-            f"{name!r} holds both {twins[0][0]!a} and {twins[0][1]!a}, which were kept apart "
-            f"({counted(len(twins), 'such pair')}). If they are one, spell them alike, as with "
-            ".str.casefold(), .str.normalize('NFKC'), pd.to_numeric or pd.to_datetime."
+            f"{name!r} holds both {' and '.join(map(ascii if look_alike else repr, twins[0]))}, "
+            f"which were kept apart ({counted(len(twins), 'such pair')}). If they are one, spell "
+            "them alike, as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or "
+            "pd.to_datetime."
         )
 
 
 def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[str]:
     """Doubts about a column that became dummies although ``C()`` did not ask for them."""
     became = f"so it became {len(levels):,} dummies. If they are meant, write C({name})"
-    times = datetime.date | datetime.time | datetime.timedelta | pd.Period | np.datetime64
-    if column.dtype == object and all(
-        isinstance(n, times) or _DATE.fullmatch(str(n)) for n in levels
-    ):
+    are_dates = all(isinstance(level, _TIMES) or _DATE.fullmatch(str(level)) for level in levels)
+    if are_dates and column.dtype == object:
         yield f"{name!r} holds dates or times, {became}; for a trend, convert it to a number."
     ordered = getattr(column.dtype, "ordered", False)
     if ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(level)) for level in levels):

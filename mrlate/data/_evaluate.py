@@ -1,7 +1,7 @@
 """Evaluate a factor on every row of the data, keeping track of where it is missing."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,6 +19,7 @@ from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
 from mrlate.data._scope import caller_scope as caller_scope
+from mrlate.data._sentinels import may_be_a_code
 from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
@@ -27,8 +28,9 @@ _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
 # What a term's text, or a function that it calls, may show about it.
 _SPELLS_NUMBERS = re.compile(r"\b(str|string|format|hashed)\b|\bf['\"]|'U\d*'")
 _EXPECTS_BYTES = re.compile(r"\bdecode\b|(?<![\w'\"])b['\"]")
-_CLEANS = re.compile(
-    r"\b(recode|map|replace|clip|lower|upper|casefold|title|capitalize|normalize|[lr]?strip|zfill"
+_RECODES = re.compile(r"\b(recode|map|clip)['(]")
+_CLEANS_TEXT = re.compile(
+    r"\b(recode|map|replace|lower|upper|casefold|title|capitalize|normalize|[lr]?strip|zfill"
     r"|to_numeric|to_datetime)['(]|astype\((int|float)"
 )
 
@@ -40,7 +42,7 @@ class Variable:
     values: Any  # Not to be trusted where missing: a comparison there yields False.
     missing: Mask  # Where the value, or anything that it was computed from, is missing.
     inputs: dict[str, pd.Series]  # The columns whose values it takes as they come.
-    extent: tuple[float, float] | None = None  # Known only for plain, finite floats.
+    plain: _types.Plain | None = None
     undefined: Mask = field(default_factory=_NOWHERE.copy)  # Missing though its inputs are not.
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)  # Such as a spline's knots.
@@ -51,25 +53,25 @@ class Variable:
         """Its only column, with NaN wherever it is missing."""
         if self.values.ndim != 1:
             raise InputError(f"{name!r} yields several columns where one is needed.")
-        if self.extent or not (self.missing & self.values.notna().to_numpy()).any():
+        if self.plain or not (self.missing & self.values.notna().to_numpy()).any():
             return self.values
         holds_nan = self.values.astype("Int64") if self.values.dtype.kind in "bi" else self.values
         return holds_nan.mask(self.missing)
 
     def numbers(self, name: str, rows: Mask) -> Any:
         """Its numbers on the given rows: an array, or a frame if it has several columns."""
-        if self.extent:
-            return on_rows(self.values.values, rows)
+        if self.plain:
+            return on_rows(self.plain.values, rows)
         if self.values.ndim == 1:
             values = _types.as_numbers(on_rows(self.column(name), rows), name)
             return _types.require_finite(values, name)
         _types.require_finite(self.values.to_numpy()[rows], name)
         return self.values[rows].reset_index(drop=True)
 
-    def doubts(self, name: str, rows: Mask, terms: str = "") -> Iterator[str]:
+    def doubts(self, name: str, rows: Mask, terms: Sequence[str] = ()) -> Iterator[str]:
         """What the user must be told of its inputs on the given rows."""
-        if self.extent:
-            yield from _doubts.about_numbers(self.numbers(name, rows), name, terms, self.extent)
+        if self.plain and any(map(may_be_a_code, self.plain.extent)):
+            yield from _doubts.about_numbers(self.numbers(name, rows), name, terms)
         for source, column in self.inputs.items():
             used = on_rows(column, rows & ~self.missing)
             if not self.category:
@@ -100,19 +102,15 @@ def evaluate(
     if factor.is_code:
         return _Evaluation(Code(factor), frame, scope, learn_from, learned or {}).run()
     column = _column(factor.text, frame, scope)
-    if extent := _types.plain_extent(column):
-        return Variable(column, _NOWHERE, {}, extent, _NOWHERE)
+    if plain := _types.as_plain(column):
+        return Variable(column, _NOWHERE, {}, plain, _NOWHERE)
     column = _types.tidy(column)
     return Variable(column, column.isna().to_numpy(), {factor.text: column})
 
 
 def _column(name: str, frame: Frame, scope: Mapping[str, Any]) -> pd.Series:
-    outside = _is_column(scope.get(name), frame) and name not in frame
+    outside = name in scope and name not in frame and frame.takes(scope[name])
     return frame.aligned(scope[name], name).rename(name) if outside else frame.column(name)
-
-
-def _is_column(value: Any, frame: Frame) -> bool:
-    return isinstance(value, pd.Series) or getattr(value, "shape", None) == (len(frame),)
 
 
 @dataclass
@@ -135,14 +133,14 @@ class _Evaluation:
         self.columns = {
             name: self.tidy(_column(name, self.frame, self.scope))
             for name in code.variables
-            if name in self.frame or _is_column(self.scope.get(name), self.frame)
+            if name in self.frame or self.frame.takes(self.scope.get(name))
         }
         try:
             variable = self._attempt(exact=False)
-        except FormulaError:
-            with suppress(FormulaError):
+        except InputError as error:
+            with suppress(InputError):
                 return self._attempt(exact=True)
-            for name, column in self.columns.items():
+            for name, column in self.columns.items() if isinstance(error, FormulaError) else ():
                 _types.refuse_numbers_in_text(column, name)
             raise
         is_text = variable.values.ndim == 1 and not _types.is_numeric(variable.values)
@@ -173,9 +171,13 @@ class _Evaluation:
             values = self._on_rows(result.values if category else result)
         self._measure(values)
         missing = self.missing | values.isna().to_numpy().reshape(len(values), -1).any(axis=1)
-        inputs = self.columns
-        if _CLEANS.search(self.wording):
-            inputs = {self.text: values} if values.ndim == 1 else {}
+        inputs = {
+            name: column
+            for name, column in self.columns.items()
+            if not (_RECODES if _types.is_numeric(column) else _CLEANS_TEXT).search(self.wording)
+        }
+        if len(inputs) < len(self.columns) and values.ndim == 1:  # It is judged by its result.
+            inputs[self.text] = values
         undefined = _NOWHERE if code.shifts else missing & ~inputs_missing
         filled = sum(int((self.columns[name].isna() & ~missing).sum()) for name in entrusted)
         return Variable(values, missing, inputs, None, undefined, category, self.learned, filled)
@@ -226,7 +228,7 @@ class _Evaluation:
         infinite = column.isin([np.inf, -np.inf]).to_numpy()
         rows = column.notna().to_numpy() & ~infinite
         rows &= True if self.learn_from is None else self.learn_from
-        args = tuple(arg[rows] if _is_column(arg, self.frame) else arg for arg in args)
+        args = tuple(arg[rows] if self.frame.takes(arg) else arg for arg in args)
         result = unwrap(function(column[rows], *args, **options))
         values = np.full((len(rows), *np.shape(result)[1:]), np.nan)
         values[rows], values[infinite] = result, np.inf

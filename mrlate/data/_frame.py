@@ -63,6 +63,10 @@ class Frame:
             raise InputError(f"The data have several columns named {name!r}. Keep one of them.")
         return _without_dictionary(column)
 
+    def takes(self, value: Any) -> bool:
+        """Whether a variable of the caller's can stand for a column."""
+        return isinstance(value, pd.Series) or getattr(value, "shape", None) == (len(self),)
+
     def why_absent(self, name: str) -> str:
         """A sentence on why the data may lack a column."""
         head = self.data.head(30)

@@ -76,9 +76,8 @@ class Source:
             self._require_unchanged(built)
             built = None
         built = built or _Builder(self).design(ways)
-        groups = (
-            Groups.from_codes(way.name, on_rows(way.codes, built.sample.used)) for way in ways
-        )
+        rows = built.sample.used
+        groups = (Groups.from_codes(way.name, on_rows(way.codes, rows)) for way in ways)
         notes = dict.fromkeys([*built.notes, *(note for way in ways for note in way.notes)])
         return replace(built, clusters=tuple(groups), notes=tuple(notes))
 
@@ -97,9 +96,8 @@ class Source:
 def _arrays(design: Design) -> Iterator[np.ndarray]:
     parts = design.outcome, design.controls, design.treatment, design.instruments, design.modifiers
     yield from (part.values for part in parts)
-    yield from (
-        array for effect in design.effects for array in (effect.groups.codes, effect.slopes)
-    )
+    for effect in design.effects:
+        yield from (effect.groups.codes, effect.slopes)
     yield from (design.sample.used, design.shares, *design.extras.values())
 
 
@@ -112,7 +110,7 @@ class _Builder:
             raise InputError("The data have no rows.")
         self.notes = list(about_scope(source.scope, self.frame))
         self.roles = list(self.formula.factors())
-        self.terms = " ".join(factor.text for _, factor in self.roles if factor.is_code)
+        self.terms = [factor.text for _, factor in self.roles if factor.is_code]
         factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
         self.variables = {f: evaluate(f, self.frame, source.scope) for f in factors}
         self.levels = {f: self._levels(f) for role, f in self.roles if role == "effect"}
@@ -135,10 +133,8 @@ class _Builder:
         treatment = self._products(formula.treatment, self._treatment)
         if source.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
-        instruments, modifiers = (
-            self._varying(formula.instruments),
-            self._varying(formula.modifiers),
-        )
+        instruments = self._varying(formula.instruments, beside=formula.controls)
+        modifiers = self._varying(formula.modifiers)
         effects = []
         for term, groups in zip(formula.effects, partitions, strict=True):
             slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
@@ -160,7 +156,7 @@ class _Builder:
             effects=tuple(effects),
             weights=extras.pop("weight", None),
             extras=extras,
-            coding=coding if source.predicts else None,
+            coding=coding.within(source.scope, self.frame) if source.predicts else None,
             drop_singletons=source.drop_singletons,
             notes=tuple(self.notes),
             unknown_dropped=unknown_dropped,
@@ -196,7 +192,7 @@ class _Builder:
             reason = f"missing {role}: {factor.text}"
             if role == "effect":
                 sample = sample.without(self.levels[factor].codes < 0, reason)
-            elif (variable := self.variables[factor]).extent:
+            elif (variable := self.variables[factor]).plain:
                 continue
             elif role == "treatment":
                 drops = self.source.treatment == "complete"
@@ -248,17 +244,17 @@ class _Builder:
             rows = rows & (mark.isna() | mark.isin([0] if len(marks) == 2 else [])).to_numpy(bool)
         return int(rows.sum())
 
-    def _coded(self, terms: tuple[Term, ...], intercept: bool = True) -> tuple[Coding, Columns]:
-        scope = named_in((f for term in terms for f in term), self.frame, self.source.scope)
-        beside = self.formula.controls
-        coding = Coding.learn(terms, self.variables, self.rows, scope, intercept, beside)
+    def _coded(
+        self, terms: tuple[Term, ...], intercept: bool, beside: tuple[Term, ...] = ()
+    ) -> tuple[Coding, Columns]:
+        coding = Coding.learn(terms, self.variables, self.rows, intercept, beside)
         for factor, levels in coding.levels.items():
             if not (variable := self.variables[factor]).category:
                 self.notes += _doubts.about_dummies(variable.values, levels, factor.text)
         return coding, coding.columns(self.variables, self.rows)
 
-    def _varying(self, terms: tuple[Term, ...]) -> Columns:
-        columns = self._coded(terms)[1] if terms else self._products((), self._numbers)
+    def _varying(self, terms: tuple[Term, ...], beside: tuple[Term, ...] = ()) -> Columns:
+        columns = self._coded(terms, True, beside)[1]
         if empty := [term_name(term) for term in terms if term_name(term) not in columns.terms]:
             raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
         return columns

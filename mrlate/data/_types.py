@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,15 @@ def readable(label: Any) -> Any:
         return label.decode("latin-1")
 
 
-def plain_extent(column: pd.Series) -> tuple[float, float] | None:
-    """The least and greatest of floats that are all finite and need no tidying; else None."""
+class Plain(NamedTuple):
+    """Floats that are all finite and need no tidying, with the least and the greatest."""
+
+    values: Floats
+    extent: tuple[float, float]
+
+
+def as_plain(column: pd.Series) -> Plain | None:
+    """The column, if it is plain, as most are. One scan tells, and spares it every other check."""
     if column.dtype != np.float64:
         return None
     values, low, high = column.values, math.inf, -math.inf
@@ -60,7 +67,7 @@ def plain_extent(column: pd.Series) -> tuple[float, float] | None:
         low, high = min(np.minimum.reduce(block), low), max(np.maximum.reduce(block), high)
         if not (math.isfinite(low) and math.isfinite(high)):  # A NaN came first, so it has won.
             return None
-    return None if _XPORT_ZERO in (low, high) else (low, high)
+    return None if _XPORT_ZERO in (low, high) else Plain(values, (float(low), float(high)))
 
 
 def widen(column: pd.Series) -> pd.Series:

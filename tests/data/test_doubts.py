@@ -44,6 +44,7 @@ def test_a_code_is_pointed_out_in_every_role(data, role):
     ("column", "codes"),
     [
         ("wage", [-99]),
+        ("wage", [-500]),
         ("x", [-9]),
         ("x", [-999, 999]),
         ("age", [-2147483648]),
@@ -104,6 +105,13 @@ def test_a_code_that_the_formula_deals_with_passes(data, controls):
     assert not fit(f"wage ~ {controls} + [insured ~ offer]", data).warnings
 
 
+@pytest.mark.parametrize("controls", ["v + I(age == 99)", "I(v >= 99)", "I(v.replace(1, 2)**2)"])
+def test_a_code_that_the_formula_does_not_deal_with(data, controls):
+    data["v"] = (data["age"] // 10).mask(every(25), 99)
+    with pytest.warns(MRLATEWarning, match="'v' is 99"):
+        fit(f"wage ~ {controls} + [insured ~ offer]", data)
+
+
 @pytest.mark.parametrize(
     "draw",
     [
@@ -145,6 +153,7 @@ def test_honest_ids_stay_quiet(data, ids):
         "{:05d}".format,
         "{:.1f}".format,
         "{:,d}".format,
+        "{:.3e}".format,
         lambda county: f"{county:05d}".encode(),
     ],
 )
@@ -162,7 +171,7 @@ def test_one_id_spelt_two_ways(data, role, other):
         ("New-York", "New  York"),
         ("S\u00e3o Tom\u00e9", "Sa\u0303o Tome\u0301"),
         ("d'Ivoire", "d’Ivoire"),
-        ("ID-001", "id001"),
+        ("ID-001", "id1"),
         (datetime.date(2020, 1, 1), pd.Timestamp("2020-01-01")),
     ],
 )

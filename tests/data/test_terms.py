@@ -78,6 +78,18 @@ def test_a_yes_no_is_one_column_where_that_is_enough(data):
     assert control_names("urban * x", data) == ("urban", "x", "urban:x")
 
 
+def test_a_yes_no_modifier_nests_a_slope_for_each_answer(data):
+    data["urban"] = np.where(data["county"] % 2, "yes", "no")
+    results = (quiet(fit, FORMULA, data, interact=terms) for terms in ("urban:x", "C(urban):x"))
+    assert_same(*results)
+
+
+def test_long_codes_of_a_treatment_stay_apart(data):
+    data["code"] = 10**18 + data["insured"].fillna(2).astype(int)
+    treatment = f"recode(code, treated={10**18 + 1}, untreated={10**18})"
+    assert_same(fit(FORMULA.replace("insured", treatment), data), fit(FORMULA, data))
+
+
 def household(pid):
     return pid // 10
 
