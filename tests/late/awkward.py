@@ -101,13 +101,24 @@ def outcome_driven(seed, n=12_000, strength=0.0, outcome="normal", size=120, til
     return data.assign(y=forms[outcome](data["y"]))
 
 
-def villages(seed, clusters=12, spread=0.0, n=3000):
-    """z is assigned by `village`, whose log sizes have the given spread. The model holds."""
+def villages(seed, clusters=12, spread=0.0, n=3000, assigned=None):
+    """z is assigned by `village`, whose log sizes have the given spread. The model holds.
+
+    By default half of them are assigned.
+    """
     random, (s, u, v, x), _ = _draws(seed, n)
     sizes = np.exp(spread * random.normal(size=clusters))
     village = random.choice(clusters, n, p=sizes / sizes.sum())
-    z, shock = village % 2, 0.3 * random.normal(size=clusters)[village]
+    z = village % 2 if assigned is None else 1 * (village < assigned)
+    shock = 0.3 * random.normal(size=clusters)[village]
     return _frame(random, s + v + x + shock, s + u >= 0.5 - 1.5 * z, 0.6, x=x, z=z, village=village)
+
+
+def with_noise(data, count, seed=0):
+    """The data with so many idle controls, and those terms after x."""
+    noise = np.random.default_rng([seed, 2]).normal(size=(count, len(data)))
+    columns = {f"x{number}": column for number, column in enumerate(noise)}
+    return data.assign(**columns), " + ".join(["x", *columns])
 
 
 def arms(seed, n=2000, count=3, step=1.0, tilt=0.0):

@@ -1,9 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.optimize import minimize_scalar
+import statsmodels.formula.api as smf
+from scipy import stats
+from scipy.optimize import minimize, minimize_scalar
 
 from mrlate import ConfidenceSet
 from tests.helpers import fit, quiet
+from tests.late.awkward import arms
 from tests.late.designs import weak
 
 
@@ -58,3 +62,55 @@ def test_a_set_prints_as_what_it_is():
     assert repr(pieces) == "95% confidence set: (-inf, 1.0000] ∪ [2.0000, inf), unbounded"
     assert 1.5 not in pieces
     assert str(ConfidenceSet((), 0.95)) == "empty"
+
+
+def test_each_instrument_has_its_own_untreated_mean():
+    data = arms(1)
+    z = pd.get_dummies(data["arm"]).to_numpy(float)[:, 1:]
+    z = z - z.mean(axis=0)
+    levers = z @ np.linalg.inv(z.T @ z)
+    y, marks = data["y"].to_numpy(), np.array([data["d"] == 1, data["d"] == 0], dtype=float)
+
+    def objective(means, effect):
+        moments, scores = [], []
+        for mark, shift in zip(marks, (effect, 0), strict=True):
+            for lever, mean in zip(levers.T, means, strict=True):
+                column = (y - mean - shift) * mark
+                moments.append(lever @ column)
+                scores.append(lever * (column - column.mean() - z @ (levers.T @ column)))
+        return moments @ np.linalg.solve(np.inner(scores, scores), moments)
+
+    results = fit("y ~ [d ~ C(arm)]", data)
+    for effect in (0.5, 1.0):
+        best = minimize(objective, [0, 0], (effect,), method="Nelder-Mead", tol=1e-9).fun
+        test = results.anderson_rubin_test(effect)
+        assert (test.stat, test.df) == (pytest.approx(best, rel=1e-6), 2)
+        assert test.pval == pytest.approx(stats.chi2(2).sf(best))
+    found = results.anderson_rubin_set()
+    for end in (found.lower, found.upper):
+        assert results.anderson_rubin_test(end).pval == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("count", "tilt"), [(3, 0), (4, 0), (3, 0.8)])
+def test_it_covers_with_several_arms(count, tilt):
+    formula = "y ~ x + [d ~ C(arm)]" + " | pair" * bool(tilt)
+    samples = (arms(seed, 2000, count, tilt=tilt) for seed in range(50))
+    fits = (fit(formula, data, adjust=bool(tilt), checks=False) for data in samples)
+    assert np.mean([results.anderson_rubin_test(1).pval >= 0.05 for results in fits]) >= 0.9
+
+
+@pytest.mark.parametrize("instruments", ["z", "z + z2"])
+def test_with_nothing_unknown_it_is_the_classical_test(survey, instruments):
+    model = smf.ols(f"I(y - 0.5 * d) ~ x1 + {instruments}", survey)
+    theirs = model.fit(cov_type="HC0").wald_test(instruments.replace(" +", ","), scalar=True)
+    ours = fit(f"y ~ x1 + [d ~ {instruments}]", survey).anderson_rubin_test(0.5)
+    assert [ours.stat, ours.pval] == pytest.approx([theirs.statistic, theirs.pvalue], rel=1e-5)
+
+
+@pytest.mark.parametrize(("conservative", "count"), [(False, 2), (True, 4)])
+def test_with_clusters_the_reference_is_hotellings(conservative, count):
+    data = arms(1).assign(g=lambda rows: rows.index % 12)
+    results = quiet(fit, "y ~ [d ~ C(arm)]", data, clusters="g")
+    test = results.anderson_rubin_test(0.7, conservative=conservative)
+    scaled = test.stat * (12 - count) / (count * 12)
+    assert (test.df, test.pval) == (count, pytest.approx(stats.f(count, 12 - count).sf(scaled)))

@@ -43,3 +43,14 @@ def test_the_summary_and_the_plot_show_the_table(scored):
 def test_bad_arguments(scored, options, message):
     with pytest.raises(InputError, match=message):
         band_sensitivity("y ~ [score ~ z]", scored, **{"bands": [0.1], **options})
+
+
+def test_several_outcomes_are_each_fitted_on_their_own_rows(scored):
+    scored["other"] = (scored["y"] > 0).astype(float).mask(scored.index < 50)
+    options = {"cutoff": 0.5, "bands": (0, 0.1), "clusters": "g", "adjust": True}
+    both = band_sensitivity("y + other ~ x1 + [score ~ z] | h", scored, **options)
+    for outcome in ("y", "other"):
+        alone = band_sensitivity(f"{outcome} ~ x1 + [score ~ z] | h", scored, **options)
+        assert both.tidy().loc[outcome].equals(alone.tidy())
+        assert f"{alone.params[0.1]:.4f}" in str(both)
+    assert [text.get_text() for text in both.plot().get_legend().texts] == ["y", "other"]

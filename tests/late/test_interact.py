@@ -79,7 +79,8 @@ def test_the_balance_test_has_size_and_power():
 
     assert 0.02 < rejections(0, 300) < 0.08
     assert rejections(0.8, 20) == 1
-    assert "Refit with 'x' in interact=" in str(quiet(fit, FORMULA, covariate(0)).balance_test())
+    advice = quiet(fit, FORMULA, covariate(0)).balance_test().advice
+    assert "Refit with 'x' in interact=" in advice
 
 
 def test_nothing_is_tested_where_balance_holds_by_construction(survey):

@@ -22,7 +22,7 @@ from tests.helpers import assert_same, fit, quiet
         ("age + k[year, I(year**2), I(year**3), I(year**4)]", "C(age) + C(k) + C(k):poly(age, 4)"),
     ],
 )
-def test_schured_equals_dummies(survey, weights, effects, dummies):
+def test_absorbed_equals_dummies(survey, weights, effects, dummies):
     data = survey.assign(nested=survey["g"] // 5, half=survey["x2"] > 0, year=survey["age"] + 1950)
     absorbed = fit(f"y ~ x1 + [t ~ z] | {effects}", data, weights=weights)
     explicit = quiet(fit, f"y ~ x1 + {dummies} + [t ~ z]", data, weights=weights, debiased=True)

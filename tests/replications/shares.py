@@ -5,9 +5,9 @@ import numpy as np
 from mrlate.simulate import linked_surveys
 from tests.replications._tools import percent, repeat, show
 from tests.shares import designs
-from tests.shares.pipeline import bands, fit, true_params
+from tests.shares.pipeline import bands, fit, scored, true_params, with_drawn_cutoffs
 
-WIDTHS = (0, 0.05, 0.1, 0.2, 0.3)
+WIDTHS = (0, 0.1, 0.3)
 
 
 def shares_coverage(reps=400):
@@ -61,15 +61,27 @@ def shares_errors(reps=300):
 
 def shares_bands(reps=100):
     def experiment(seed):
-        return dict(bands(*linked_surveys(seed=seed), WIDTHS, cov_type="none").params)
+        both = linked_surveys(seed=seed)
+        fits = {f"Band {band:.0%}": each for band, each in bands(*both, WIDTHS).results.items()}
+        health = scored(*both)
+        for spread in (0.02, 0.04, 0.06):
+            fits[f"Cutoffs drawn with spread {spread}"] = with_drawn_cutoffs(health, spread, seed)
+        known = health.assign(score=health["true_share"])
+        fits["… 0.04, and the true shares"] = with_drawn_cutoffs(known, 0.04, seed)
+        return {name: (each.params.iloc[0], each.bse.iloc[0]) for name, each in fits.items()}
 
-    draws = repeat(experiment, reps)
-    statistics = {"Mean": np.mean, "Standard deviation": np.std}
-    rows = [
-        {"Band": name, **{f"{band:.0%}": f"{statistic(draws[band]):.3f}" for band in WIDTHS}}
-        for name, statistic in statistics.items()
-    ]
-    show(f"The effect by band, where the truth is 1, {reps:,} replications", rows)
+    rows = []
+    for name, draws in repeat(experiment, reps).items():
+        effects, errors = np.transpose(draws.tolist())
+        rows.append(
+            {
+                "Treatment": name,
+                "Mean": f"{effects.mean():.2f}",
+                "Standard deviation": f"{effects.std():.2f}",
+                "Coverage (%)": percent(np.abs(effects - 1) < 1.959964 * errors),
+            }
+        )
+    show(f"The effect of a predicted share, where the truth is 1, {reps:,} replications", rows)
 
 
 CASES = [shares_coverage, shares_errors, shares_bands]

@@ -14,7 +14,7 @@ from mrlate.shares import _curves
 from mrlate.simulate import linked_surveys
 from tests.helpers import quiet
 from tests.shares.peer import by_scipy
-from tests.shares.pipeline import bands, fit, true_params
+from tests.shares.pipeline import bands, fit, true_params, with_drawn_cutoffs
 
 DATA, OTHER = linked_surveys(1500, 200, seed=0)
 FORMULA = "w_women + w_men ~ age + rural"
@@ -145,11 +145,16 @@ def test_the_summary():
         assert expected in str(results)
 
 
-def test_the_bias_falls_as_the_band_widens():
-    surveys = (linked_surveys(n_health=60_000, seed=seed) for seed in range(4))
-    fits = [bands(*both, (0, 0.1, 0.3), cov_type="none").params for both in surveys]
-    bias = np.abs(np.mean(fits, axis=0) - 1)
-    assert bias[0] > bias[1] > bias[2]
+def test_drawing_the_cutoffs_mends_what_a_band_does_not():
+    found = []
+    for seed in range(8):
+        health = linked_surveys(1, seed=seed)[1].rename(columns={"true_share": "score"})
+        found.append(
+            [with_drawn_cutoffs(health, spread, seed).params.item() for spread in (0, 0.04)]
+        )
+    sharp, drawn = np.mean(found, axis=0)
+    assert sharp < 0.85
+    assert drawn == pytest.approx(1, abs=0.1)
 
 
 def test_the_bootstrap_carries_the_first_step_into_the_second():

@@ -1,0 +1,117 @@
+"""Each warning about the model fires where it is due, is quiet elsewhere, and leads somewhere."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from linearmodels import IV2SLS
+
+from mrlate import InputError, MRLATEWarning
+from mrlate.datasets import load_401k
+from mrlate.simulate import missing_treatment
+from tests.helpers import assert_same, fit, quiet
+from tests.late import awkward
+from tests.late.advice import follow, kinds
+from tests.replications.adjusted import DESIGNS, PANEL, PLAIN, SILENT, SITES
+
+
+@pytest.mark.parametrize(
+    ("design", "formula", "due"),
+    [
+        (DESIGNS["Sites, `tilt=0`"][0], SITES, set()),
+        (DESIGNS["Sites, `tilt=0.3`"][0], SITES, {"adjust"}),
+        (DESIGNS["… in pairs, `size=2`"][0], SITES, {"adjust"}),
+        (awkward.linear_control, PLAIN, {"adjust"}),
+        (awkward.irrelevant_control, PLAIN, set()),
+        (awkward.complier_slope, PLAIN, {"remedy"}),
+        (awkward.income_in_levels, PLAIN, {"remedy"}),
+    ],
+)
+def test_one_piece_of_advice_leads_to_the_truth(design, formula, due):
+    fits = [follow(formula, design(seed)) for seed in range(6)]
+    assert sum(kinds(first.warnings) == due for first, _ in fits) >= 5
+    assert all(len(first.warnings) <= 1 for first, _ in fits)
+    assert not any(kinds(last.warnings) & {"adjust", "remedy"} for _, last in fits)
+    assert abs(sum((last.params["d"] - 1) / last.bse["d"] for _, last in fits)) < 3 * np.sqrt(6)
+
+
+@pytest.mark.parametrize("kind", SILENT)
+def test_a_warning_both_ways(kind):
+    due, clean, formula = SILENT[kind]
+    said = {
+        design: [kinds(quiet(fit, formula, design(seed)).warnings) for seed in range(6)]
+        for design in (due, clean)
+    }
+    assert sum(kind in each for each in said[due]) >= 5
+    assert not any(said[clean])
+
+
+def test_a_difference_in_differences_is_not_told_to_adjust():
+    results = quiet(fit, PANEL, awkward.difference_in_differences(1, 1000))
+    assert kinds(results.warnings) == {"trends"}
+    with pytest.warns(MRLATEWarning, match="bounds may exclude"):
+        results.bounds()
+
+
+def test_two_endogenous_regressors_in_the_401k_data():
+    data = load_401k()
+    for name, half in {"m": data["marr"], "w": 1 - data["marr"]}.items():
+        data[f"d{name}"], data[f"z{name}"] = data["p401k"] * half, data["e401k"] * half
+    with pytest.warns(MRLATEWarning, match="two endogenous regressors"):
+        fit("nettfa ~ marr + [dm + dw ~ zm + zw]", data)
+
+
+def test_the_range_given_for_a_coded_arm_holds_the_effect():
+    data = awkward.one_sided(1, 100_000)
+    (note,) = quiet(fit, PLAIN, data).warnings
+    ends = sorted(
+        IV2SLS.from_formula("y ~ 1 + x + [d ~ z]", data.fillna({"d": fill})).fit().params["d"]
+        for fill in (0, 1)
+    )
+    assert f"from {ends[0]:.4g} to {ends[1]:.4g}," in note
+
+
+def test_the_remedy_for_a_score_that_contains_the_instrument():
+    formula = "y ~ baseline + [threshold(score, 0, band=0.3) ~ z]"
+    fits = [quiet(fit, formula, awkward.scored(seed), adjust=True) for seed in range(8)]
+    assert not any("score" in kinds(results.warnings) for results in fits)
+    assert np.mean([results.params.item() for results in fits]) == pytest.approx(1, abs=0.12)
+
+
+def test_checks_can_be_skipped_and_change_no_number():
+    data = DESIGNS["Sites, `tilt=0.8`"][0](1)
+    checked, unchecked = quiet(fit, SITES, data), fit(SITES, data, checks=False)
+    assert checked.warnings
+    assert not unchecked.warnings
+    assert_same(checked, unchecked, 1e-14)
+
+
+class TestMissingOutcomes:
+    @pytest.fixture
+    def data(self):
+        data = missing_treatment(200_000, seed=1)
+        return data.assign(y=data["y"].mask(data["t"].isna()), whole=data["y"])
+
+    def test_keeping_them_gives_the_estimate_that_they_would_have(self, data):
+        kept = fit("y ~ [t ~ z]", data, missing_outcome="keep")
+        assert kept.nobs == len(data)
+        assert_same(kept, fit("whole ~ [t ~ z]", data))
+        assert abs(kept.params["t"] - 1) < 3 * kept.bse["t"]
+
+    def test_dropping_them_is_biased_and_says_so(self, data):
+        with pytest.warns(MRLATEWarning, match='missing_outcome="keep"'):
+            assert fit("y ~ [t ~ z]", data).params["t"] > 1.15
+
+    @pytest.mark.parametrize("adjust", [False, True])
+    def test_a_known_treatment_without_an_outcome_is_unknown(self, survey, adjust):
+        gone = survey.index % 7 == 0
+        keep = partial(fit, "y ~ x1 + [t ~ z] | g", missing_outcome="keep", adjust=adjust)
+        first = keep(survey.assign(y=survey["y"].mask(gone)), checks=False)
+        both = survey.assign(y=survey["y"].mask(gone), t=survey["t"].mask(gone))
+        assert_same(first, keep(both, checks=False))
+        assert first.counts["unknown"] == both["t"].isna().sum()
+        assert "needs every row's outcome" in str(first.summary())
+
+    def test_another_value_is_refused(self, survey):
+        with pytest.raises(InputError, match="'keep'"):
+            fit("y ~ [t ~ z]", survey, missing_outcome="fill")
