@@ -5,6 +5,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,9 @@ def test_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(code, names)
+        warns = re.search("# Warns: (.*)", code)  # Words that the warning must have.
+        with pytest.warns(mrlate.MRLATEWarning, match=warns[1]) if warns else nullcontext():
+            exec(code, names)
         assert capsys.readouterr().out.split() == shown.split()
 
 

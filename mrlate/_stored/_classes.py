@@ -19,6 +19,7 @@ HOMES = {
     "Columns": "data._columns:Columns",
     "Comparison": "report._compare:Comparison",
     "Condensed": "base._condensed:Condensed",
+    "CondensedWild": "base._condensed:CondensedWild",
     "ConfidenceSet": "base._findings:ConfidenceSet",
     "Design": "data._design:Design",
     "Effect": "linear._effects:Effect",
@@ -63,6 +64,7 @@ HOMES = {
     "Source": "data._source:Source",
     "Summary": "report._summary:Summary",
     "Table": "report._formats:Table",
+    "Wild": "inference._wild:Wild",
 }
 _NAMES = {f"mrlate.{home}": name for name, home in HOMES.items()}
 

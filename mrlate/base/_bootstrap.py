@@ -20,6 +20,7 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
 from mrlate.inference._parallel import generator
 from mrlate.inference._resampling import Plan
+from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 
 
@@ -94,7 +95,10 @@ def bootstrap(
     surveys = [_Survey.read(frame, way, copy_id) for frame, way in zip(frames, ways, strict=True)]
     if copy_id is not None and not any(survey.clusters for survey in surveys):
         raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
-    rules = [Inference(options, len(survey.index), survey.clusters) for survey in surveys]
+    rules = [
+        Inference(options, len(survey.index), survey.clusters).weighing(Rows(len(survey.index)))
+        for survey in surveys
+    ]
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
     pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)

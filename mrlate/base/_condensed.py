@@ -9,6 +9,8 @@ from mrlate._stored._absent import Absent
 from mrlate._stored._state import attributes
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._inversion import Pieces, placed
+from mrlate.inference._wild import Wild
 
 # The confidence levels that are worked out beforehand, where others would need what is removed.
 LEVELS = (0.8, 0.9, 0.95, 0.99)
@@ -64,3 +66,30 @@ class Condensed(Estimate):
         if (key := (round(level, 12), method)) not in self.ends:
             raise InputError(_NO_DRAWS)
         return self.ends[key]
+
+
+@dataclass(frozen=True)
+class CondensedWild(Wild):
+    """A wild test with its p-value against zero, and its sets at `LEVELS`, in units of spreads."""
+
+    zero: tuple[float, float] = (np.nan, np.nan)  # Its distance, and its p-value.
+    sets: dict[float, Pieces] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, wild: Wild) -> "CondensedWild":
+        """Take from the draws what can be kept."""
+        sets = {level: Wild(0, 1, wild.terms).confidence_set(level) for level in LEVELS}
+        zero = -wild.estimate / wild.spread, wild.pvalue(0)
+        return cls(wild.estimate, wild.spread, np.empty(0), zero, sets)
+
+    def pvalue(self, null: float) -> float:
+        """The p-value, if it was kept."""
+        if not np.isclose((null - self.estimate) / self.spread, self.zero[0], 1e-12, 0):
+            raise InputError(_NO_DRAWS)
+        return self.zero[1]
+
+    def confidence_set(self, level: float) -> Pieces:
+        """The set, if it was kept."""
+        if (pieces := self.sets.get(round(level, 12))) is None:
+            raise InputError(_NO_DRAWS)
+        return placed([end for piece in pieces for end in piece], self.estimate, self.spread)

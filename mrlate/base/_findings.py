@@ -2,12 +2,16 @@
 
 import textwrap
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from mrlate._errors import InputError
 from mrlate._stored._format import Stored
+from mrlate._typing import Floats
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
 from mrlate.report._numbers import interval_text, number, probability
 
 
@@ -51,6 +55,28 @@ class HypothesisTest(Stored):
         if self.table is not None and len(self.table):
             lines += ["", self.table.to_string(float_format=number)]
         return "\n".join(lines + (["", textwrap.fill(self.advice, 88)] if self.advice else []))
+
+
+def wald_test(
+    estimate: Estimate, target: Floats, inference: Inference, name: str, null: str
+) -> HypothesisTest:
+    """Test that estimates equal some values, against the distribution that suits their rule."""
+    count, clusters = len(target), inference.fewest_clusters
+    if inference.clusters and count >= clusters:
+        reason = f"{count} restrictions cannot be tested with {clusters} clusters. Test fewer."
+        return HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
+    stat, rank = replace(estimate, values=estimate.values - target).wald()
+    if rank < count:
+        raise InputError(
+            f"The {count} restrictions have a covariance of rank {rank}: some repeat others, or "
+            "there are too few clusters or draws. Test fewer."
+        )
+    if count == 1 and estimate.wild and estimate.wild[0]:
+        advice = "The p-value comes from the wild cluster bootstrap."
+        return HypothesisTest(name, null, stat, estimate.wild[0].pvalue(target[0]), 1, None, advice)
+    advice = "An estimate in the test has no standard error." * bool(np.isnan(stat))
+    pval = inference.reference(count, estimate.df).pvalue(stat)
+    return HypothesisTest(name, null, stat, pval, count, advice=advice)
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.inference._inference import Inference
-from mrlate.inference._options import KINDS, read_options
+from mrlate.inference._options import GENERAL_KINDS, read_options
 
 R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
@@ -20,7 +20,7 @@ M = TypeVar("M", bound="Model[Any]")
 class Model(Stored, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
-    _cov_types: ClassVar[Collection[str]] = tuple(KINDS)
+    _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = "robust"
     _default_reps: ClassVar[int] = 999
 
@@ -62,14 +62,17 @@ class Model(Stored, ABC, Generic[R]):
             ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
             ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, ``"HC1"`` and
             ``"cluster"`` also work. The default is ``"robust"``, or ``"clustered"`` if
-            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``.
+            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. `MRLATE` also has
+            ``"wild"``: clustered errors, with p-values and intervals from the wild cluster
+            bootstrap, for few or unequal clusters.
         clusters : str, Series, array, list of str or DataFrame, optional
             One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
         debiased : bool, optional
             Whether to apply the small-sample correction and use t distributions. By default,
             only if fixed effects are absorbed.
         reps : int, optional
-            The number of bootstrap draws: 999 by default, and 500 for `MinimumBiased`.
+            The number of bootstrap draws: 999 by default, 500 for `MinimumBiased`, and 9,999 for
+            the wild bootstrap.
         seed : int, optional
             The bootstrap's seed. By default one is chosen; either way it is in the results.
         n_jobs : int, optional

@@ -10,6 +10,7 @@ import copy
 import inspect
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 from functools import wraps
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -21,7 +22,7 @@ from mrlate._errors import InputError, quietly
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import is_ours
 from mrlate._stored._state import attributes, with_attributes
-from mrlate.base._condensed import LEVELS, Condensed
+from mrlate.base._condensed import LEVELS, Condensed, CondensedWild
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 
@@ -102,6 +103,8 @@ class _Stripper:
         return value if name in self.row_free else self.strip(value)
 
     def _estimate(self, estimate: Estimate) -> Estimate:
+        if estimate.wild:
+            return replace(estimate, wild=tuple(w and CondensedWild.of(w) for w in estimate.wild))
         if estimate.draws is None:
             return estimate
         if estimate.jackknife or estimate.draws.nbytes > self.room:

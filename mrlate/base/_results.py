@@ -1,7 +1,7 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, replace
+from dataclasses import FrozenInstanceError
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -9,17 +9,18 @@ import pandas as pd
 
 from mrlate._errors import InputError, require_choice, warn
 from mrlate._stored._format import Stored
-from mrlate.base._findings import HypothesisTest
+from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
-from mrlate.inference._estimate import Estimate, tail_probability
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.report import _layout
 from mrlate.report._description import Description, describe
 from mrlate.report._formats import Table
+from mrlate.report._numbers import decimals, interval_text
 
 if TYPE_CHECKING:
     from mrlate.report._summary import Summary
@@ -141,6 +142,14 @@ class Results(Stored):
         return self._inference.debiased
 
     @property
+    def effective_clusters(self) -> float | None:
+        """How many equal clusters the estimate in effect rests on; None without clusters.
+
+        With several sets of clusters, it is the least. Below 20, clustered errors are too small.
+        """
+        return (self._inference.effective or np.nan) if self._inference.clusters else None
+
+    @property
     def sample(self) -> pd.Series:
         """Whether each row of the data is in use, on the data's index."""
         return pd.Series(self._sample.used, self._sample.index.copy(), name="sample", copy=True)
@@ -197,7 +206,8 @@ class Results(Stored):
         method : str, optional
             After a bootstrap, ``"percentile"`` (the default), ``"normal"`` or ``"bc"``
             (bias-corrected). For `MisclassifiedIV`, ``"robust"`` (the default), ``"gmm"`` or
-            ``"hybrid"``.
+            ``"hybrid"``. After the wild bootstrap the default is the ends of its confidence set,
+            which may be infinite, and ``"normal"`` gives the clustered interval.
 
         Returns
         -------
@@ -240,6 +250,8 @@ class Results(Stored):
         -------
         HypothesisTest
             The statistic is χ²; where t statistics use a t distribution, its p-value is from F.
+            With K restrictions and G clusters, it is from F(K, G − K), and NaN unless K < G.
+            Unequal clusters count as `effective_clusters`.
         """
         self._require_errors("A Wald test")
         names = [_layout.label(name) for name in self._names]
@@ -259,15 +271,8 @@ class Results(Stored):
                 f"row for each value; it is {matrix.shape} with {len(target)} value(s)."
             )
         combined = self._estimate.combined(matrix.astype(float))
-        stat, rank = replace(combined, values=combined.values - target).wald()
-        if rank < len(matrix):
-            raise InputError(
-                f"The {len(matrix)} restrictions have a covariance of rank {rank}: some repeat "
-                "others, or there are too few clusters or draws. Test fewer."
-            )
-        pval = float(tail_probability(stat, rank, combined.df))
         null = "the linear restrictions hold" if formula is None else str(formula)
-        return HypothesisTest("Wald test", null, stat, pval, rank)
+        return wald_test(combined, target, self._inference, "Wald test", null)
 
     def remove_data(self: R) -> R:
         """A copy that holds no rows of the data, to store or to share. These results keep theirs.
@@ -308,6 +313,8 @@ class Results(Stored):
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
         facts = [*self._common_facts(), *self._facts(), ("Covariance", self._inference.describe())]
+        if self._inference.clusters and self._inference.effective:
+            facts.append(("Clusters", f"{self._inference.effective:,.1f} effective"))
         return self._title, facts, self._tables(), self._notes, self._remarks()
 
     @remembered
@@ -317,9 +324,20 @@ class Results(Stored):
             "Observations": f"{self.nobs:,}",
             **self._comparison_facts(),
             "Fixed effects": ", ".join(name for name, _ in self._model._absorbed),
-            "Standard errors": self.cov_type,
+            **self._wild_facts(),
+            "Standard errors": "clustered; wild tests"
+            if self.cov_type == "wild"
+            else self.cov_type,
             "Clusters": self._inference.cluster_names,
         }
+
+    def _wild_facts(self) -> dict[str, str]:
+        """A table's standard errors would not show what the wild bootstrap found."""
+        if self.cov_type != "wild":
+            return {}
+        lower, upper = self._estimate.default_interval(0.95)[0]
+        ends = interval_text(lower, upper, digits=3)
+        return {"Wild p-value": decimals(self._estimate.pvalues[0], 3), "Wild 95% interval": ends}
 
     def _common_facts(self) -> list[_layout.Fact]:
         counts = [("Observations", f"{self.nobs:,}"), _layout.dropped_fact(self._sample)]
@@ -346,6 +364,11 @@ class Results(Stored):
 
     def _remarks(self) -> list[str]:
         """What the summary says below its tables, after the warnings."""
+        if self.cov_type == "wild":
+            return [
+                "The p-values and intervals come from the wild cluster bootstrap with the null "
+                "imposed. The standard errors and first stages are clustered."
+            ]
         if self.cov_type != "bootstrap":
             return []
         return ["Intervals are bootstrap percentiles; p-values use the bootstrap standard error."]

@@ -120,5 +120,12 @@ def _refuse_idle_powers(text: str) -> None:
 def linear_constraints(text: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Read restrictions such as ``"d = 1"`` as a matrix and its right-hand side."""
     with explained(f"Cannot read {text!r} as restrictions on {', '.join(names)}"):
-        read = LinearConstraints.from_spec(text, variable_names=list(names))
+        signed = _signed(text) if isinstance(text, str) else text
+        signed = list(map(_signed, text)) if isinstance(text, list) else signed
+        read = LinearConstraints.from_spec(signed, variable_names=list(names))
     return np.asarray(read.constraint_matrix, float), np.asarray(read.constraint_values, float)
+
+
+def _signed(restriction: str) -> str:
+    """Formulaic reads "= -" as one operator, which it does not know."""
+    return re.sub(r"`[^`]*`|([=,])(?=\s*[-+])", lambda at: at[0] + " 0" * bool(at[1]), restriction)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import special
 
 from mrlate._typing import Floats
+from mrlate.inference._inversion import Pieces
+from mrlate.inference._wild import Wild
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Estimate:
         One row for each bootstrap or jackknife draw, with NaN where an estimate did not exist.
     df : float
         The degrees of freedom of the t distribution for tests; infinite for the normal.
+    wild : tuple
+        If not empty, each estimate's wild bootstrap test or None. Those tests then give the
+        p-values and intervals. A combination of several estimates has none.
     """
 
     values: Floats
@@ -32,6 +37,7 @@ class Estimate:
     draws: Floats | None = None
     jackknife: bool = False
     df: float = np.inf
+    wild: tuple[Wild | None, ...] = ()
 
     def __getitem__(self, positions: Any) -> "Estimate":
         return self.combined(np.atleast_2d(np.eye(len(self.values))[positions]))
@@ -49,12 +55,20 @@ class Estimate:
             sandwich=None if self.sandwich is None else times(times(self.sandwich).T),
             fallback=None if self.fallback is None else times(times(self.fallback).T),
             draws=None if self.draws is None else times(self.draws),
+            wild=tuple(map(self._wild_of, matrix)) if self.wild else (),
         )
 
     def shifted(self, constants: Floats) -> "Estimate":
         """The estimates plus known numbers."""
         draws = None if self.draws is None else self.draws + constants
-        return replace(self, values=self.values + constants, draws=draws)
+        wild = (w and w.transformed(1, c) for w, c in zip(self.wild, constants, strict=False))
+        return replace(self, values=self.values + constants, draws=draws, wild=tuple(wild))
+
+    def unmeasured(self, chosen: np.ndarray) -> "Estimate":
+        """The same estimates, with no analytic errors for the chosen ones."""
+        blank = np.where(chosen[:, None] | chosen, np.nan, 0)
+        sandwich, fallback = (m if m is None else m + blank for m in (self.sandwich, self.fallback))
+        return replace(self, sandwich=sandwich, fallback=fallback)
 
     @property
     def degenerate(self) -> int:
@@ -101,7 +115,10 @@ class Estimate:
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values against zero."""
-        return tail_probability(self.tstats**2, 1, self.df)
+        pvalues = tail_probability(self.tstats**2, 1, self.df)
+        for position, wild in enumerate(self.wild):
+            pvalues[position] = wild.pvalue(0) if wild else pvalues[position]
+        return pvalues
 
     def interval(self, level: float, method: str = "normal") -> Floats:
         """Confidence intervals, one row of (lower, upper) for each estimate."""
@@ -121,8 +138,20 @@ class Estimate:
         return ends
 
     def default_interval(self, level: float) -> Floats:
-        """Percentile intervals after a bootstrap, and Wald intervals otherwise."""
-        return self.interval(level, "normal" if self.jackknife else "percentile")
+        """Percentile intervals after a bootstrap, the ends of a wild set, or Wald intervals."""
+        ends = self.interval(level, "normal" if self.jackknife else "percentile")
+        for position, wild in enumerate(self.wild):
+            if wild:
+                pieces = wild.confidence_set(level)
+                ends[position] = pieces[0][0], pieces[-1][1]
+        return ends
+
+    def confidence_set(self, level: float) -> Pieces:
+        """The first estimate's default interval, with any gaps that a wild bootstrap leaves."""
+        if self.wild and self.wild[0]:
+            return self.wild[0].confidence_set(level)
+        lower, upper = self.default_interval(level)[0]
+        return () if np.isnan(lower) else ((float(lower), float(upper)),)
 
     def wald(self) -> tuple[float, int]:
         """The Wald statistic for all estimates being zero, and the rank of their covariance."""
@@ -137,6 +166,11 @@ class Estimate:
         scores = vectors[:, kept].T @ (self.values / scale)
         return float(np.sum(scores**2 / roots[kept])), int(kept.sum())
 
+    def _wild_of(self, combination: Floats) -> Wild | None:
+        (used,) = combination.nonzero()
+        wild = self.wild[used[0]] if len(used) == 1 else None
+        return wild and wild.transformed(float(combination[used[0]]), 0)
+
 
 class Reference(NamedTuple):
     """The distribution of a Wald statistic: once it is scaled, χ², or F if ``df`` is finite."""
@@ -144,15 +178,6 @@ class Reference(NamedTuple):
     restrictions: int
     df: float
     scale: float = 1.0
-
-    @classmethod
-    def hotelling(cls, restrictions: int, clusters: int, debiased: bool = False) -> "Reference":
-        """For K restrictions and G clusters, W·(G − K)/(K·G) is F(K, G − K); NaN unless K < G.
-
-        That W has no factor G/(G − 1) in its covariance, so a ``debiased`` one is taken out.
-        """
-        df = clusters - restrictions if clusters > restrictions else np.nan
-        return cls(restrictions, df, df / (clusters - debiased))
 
     def pvalue(self, stat: float) -> float:
         """The chance of a larger statistic."""

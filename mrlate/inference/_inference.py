@@ -12,6 +12,7 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.data._rank import require_rows
 from mrlate.inference import _sandwich
+from mrlate.inference._cautions import cautions
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
 from mrlate.inference._parallel import in_batches
@@ -20,7 +21,7 @@ from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross
 
-FEW_CLUSTERS = 30
+_SMALL_GROUPS = 8  # Rows on average, up to which splitting groups inflates errors by over 5%.
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,21 @@ class Inference:
     ----------
     absorbed : bool
         Whether the model absorbs effects, and so follows fixest's small-sample conventions.
+    effective : float or None
+        The effective number of clusters or, with weights and no clusters, of rows.
+    split_effect : str
+        An absorbed effect whose small groups the draws would split.
+    cautious : bool
+        Whether t statistics take their degrees of freedom from the effective clusters.
     """
 
     options: Options
     nobs: int
     clusters: tuple[Groups, ...] = ()
     absorbed: bool = False
+    effective: float | None = None
+    split_effect: str = ""
+    cautious: bool = False
 
     def __post_init__(self) -> None:
         for groups in self.clusters:
@@ -45,21 +55,52 @@ class Inference:
                     f"All rows in use are in one cluster of {groups.name!r}, which leaves no "
                     "variation to measure. Cluster at a finer level."
                 )
-        if self.resamples and len(self.clusters) > 1:
+        if (self.resamples or self.kind == "wild") and len(self.clusters) > 1:
             raise InputError(
-                f"The {self.kind} resamples one set of clusters, not {len(self.clusters)}. "
+                f"The {self.label} resamples one set of clusters, not {len(self.clusters)}. "
                 "Choose one, or use cov_type='clustered' for multi-way errors."
             )
 
     @classmethod
     def on(cls, design: Design, options: Options) -> "Inference":
         """Bind options to a design."""
-        return cls(options, design.nobs, design.clusters, bool(design.effects))
+        rule = cls(options, design.nobs, design.clusters, bool(design.effects))
+        split = [
+            groups.name
+            for groups in (effect.groups for effect in design.effects if rule.resamples)
+            if design.nobs <= _SMALL_GROUPS * groups.count
+            and not any(map(groups.is_nested_in, design.clusters))
+        ]
+        return replace(rule, split_effect=split[0] if split else "").weighing(
+            Rows(design.nobs, design.weights, groups=rule.most_clusters)
+        )
+
+    def weighing(
+        self, rows: Rows[Any], instrument: Callable[[Any], Floats | float] = lambda block: 1.0
+    ) -> "Inference":
+        """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)²."""
+        if not self.clusters and rows.whole.weights is None:
+            return self
+
+        def sums(block: Any) -> tuple[Floats, ...]:
+            squares = np.broadcast_to(np.square(block.w / scale * instrument(block)), len(block))
+            own = (groups.cut(block.rows).sums(squares) for groups in self.clusters)
+            return tuple(own) or (np.array([squares.sum(), squares @ squares]),)
+
+        scale = np.max(rows.whole.w)
+        found = rows.total(sums)
+        totals = [(each.sum(), each @ each) for each in found] if self.clusters else found
+        return replace(self, effective=min(float(first**2 / second) for first, second in totals))
 
     @property
     def kind(self) -> str:
         """The ``cov_type``, in its standard spelling."""
         return self.options.kind
+
+    @property
+    def label(self) -> str:
+        """The ``cov_type`` in a sentence."""
+        return "wild bootstrap" if self.kind == "wild" else self.kind
 
     @property
     def resamples(self) -> bool:
@@ -83,24 +124,47 @@ class Inference:
         """The nearest rule that needs no draws and allows for heteroskedasticity."""
         if self.kind in ("robust", "clustered", "kernel"):
             return self
-        return replace(self, options=Options("clustered" if self.clusters else "robust"))
+        kind, wild = "clustered" if self.clusters else "robust", self.kind == "wild"
+        return replace(self, options=Options(kind, self.options.debiased if wild else None))
 
     @property
     def for_checks(self) -> "Inference":
-        """`analytic`, and debiased so that few clusters raise no false alarm."""
-        return replace(self, options=replace(self.analytic.options, debiased=True))
+        """`analytic`, debiased and `cautious`, so that few clusters raise no false alarm."""
+        return replace(self, options=replace(self.analytic.options, debiased=True), cautious=True)
 
     @property
     def fewest_clusters(self) -> int:
         """The number of clusters in the smallest set; 0 if there are none."""
         return min((groups.count for groups in self.clusters), default=0)
 
+    @property
+    def most_clusters(self) -> int:
+        """The number of clusters in the largest set; 0 if there are none."""
+        return max((groups.count for groups in self.clusters), default=0)
+
     def reference(self, restrictions: int, df: float) -> Reference:
         """What to compare a Wald statistic with, given the ``df`` of a single t statistic."""
         if restrictions == 1 or not self.clusters:
             return Reference(restrictions, df)
-        debiased = self.debiased or self.kind == "jackknife"
-        return Reference.hotelling(restrictions, self.fewest_clusters, debiased)
+        plain = self.hotelling(restrictions)
+        if self.debiased or self.kind == "jackknife":  # Take their G/(G − 1) out again.
+            return plain._replace(scale=plain.scale / (1 - 1 / self.fewest_clusters))
+        return plain
+
+    def hotelling(self, restrictions: int) -> Reference:
+        """For K restrictions and G clusters, W·(G − K)/(K·G) is F(K, G − K); NaN unless K < G.
+
+        That W has no small-sample factor. Unequal clusters count as their effective number.
+        """
+        if restrictions >= self.fewest_clusters:
+            return Reference(restrictions, np.nan)
+        clusters = max(self._equal_clusters, restrictions + 1)
+        return Reference(restrictions, clusters - restrictions, 1 - restrictions / clusters)
+
+    @property
+    def _equal_clusters(self) -> float:
+        count = self.fewest_clusters
+        return self.effective if self.effective and self.effective < 0.9 * count else count
 
     @property
     def cluster_names(self) -> str:
@@ -124,7 +188,7 @@ class Inference:
         self, values: Floats, influence: Floats, n_params: int | Integers
     ) -> Estimate:
         """Robust, clustered or kernel errors. ``n_params`` is K, for all estimates or for each."""
-        if self.kind == "clustered":
+        if self.kind in ("clustered", "wild"):
             both = _sandwich.clustered(influence, self.clusters, self.debiased, self.absorbed)
             return self.from_covariance(values, both[0], n_params, both[1])
         if self.kind == "kernel":
@@ -147,10 +211,12 @@ class Inference:
             covariance = rows.total(lambda block: cross(own := influence(block), own))
             return self.from_covariance(values, covariance, n_params)
         (groups,) = self.clusters
-        sums = rows.total(lambda block: groups.cut(block.rows).sums(influence(block)))
-        return self.from_covariance(
-            values, _sandwich.one_way(sums, groups.count, self.debiased), n_params
-        )
+
+        def sums(block: Any) -> tuple[Floats, Floats]:
+            return _sandwich.cluster_sums(influence(block), groups.cut(block.rows))
+
+        covariance = _sandwich.one_way(*rows.total(sums), groups.count, self.debiased)
+        return self.from_covariance(values, covariance, n_params)
 
     def from_covariance(
         self,
@@ -167,7 +233,8 @@ class Inference:
         require_rows(self.nobs, int(counts.max()))
         root = np.sqrt((self.nobs - bool(self.clusters)) / (self.nobs - counts))
         scale = np.outer(root, root)
-        df = min((groups.count - 1 for groups in self.clusters), default=self.nobs - counts[0])
+        clusters = max(self._equal_clusters, 2) if self.cautious else self.fewest_clusters
+        df = clusters - 1 if self.clusters else self.nobs - counts[0]
         fallback = None if fallback is None else fallback * scale
         return Estimate(values, covariance * scale, fallback, df=float(df))
 
@@ -222,26 +289,11 @@ class Inference:
         rule = f"clustered by {clusters}" if clusters else self.kind
         if self.kind == "kernel":
             rule = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
-        return f"{rule}, {'debiased' if self.debiased else 'not debiased'}"
+        rule += ", debiased" if self.debiased else ", not debiased"
+        if self.kind == "wild":
+            rule += f"; tests by wild bootstrap, {options.reps:,} draws, seed {options.seed}"
+        return rule
 
     def notes(self, *estimates: Estimate) -> list[str]:
         """What the user must know about the errors of the reported estimates."""
-        notes = []
-        fewest = min(self.clusters, key=lambda groups: groups.count, default=None)
-        if fewest and fewest.count < FEW_CLUSTERS and self.kind != "jackknife":
-            advice = " cov_type='jackknife' is more reliable with few." * self.options.can_jackknife
-            notes.append(
-                f"There are only {fewest.count} clusters of {fewest.name!r}, so the standard "
-                f"errors may be much too small.{advice}"
-            )
-        if any(estimate.repaired for estimate in estimates):
-            notes.append(
-                "The multi-way covariance was not positive semi-definite. It was replaced by the "
-                "sum of the one-way covariances, which is conservative."
-            )
-        if failed := max(estimate[~np.isnan(estimate.values)].degenerate for estimate in estimates):
-            notes.append(
-                f"{failed:,} of {self.plan.size:,} {self.kind} draws were degenerate: an estimate "
-                "did not exist in them. They are left out, so the errors may be too small."
-            )
-        return notes
+        return cautions(self, estimates)

@@ -14,21 +14,37 @@ from mrlate.linear._iv import LinearSystem, Positions, solve
 WEAK_F = 10.0
 
 
-def with_errors(system: LinearSystem, inference: Inference, absorbed_parameters: int) -> Estimate:
-    """The coefficients with their joint covariance. Each equation has its own K."""
+def with_errors(
+    system: LinearSystem,
+    inference: Inference,
+    absorbed_parameters: int,
+    combinations: Floats | None = None,
+) -> Estimate:
+    """The coefficients with their joint covariance. Each equation has its own K.
+
+    ``combinations`` of them are formed row by row where that is possible, which keeps the digits
+    of a small difference between two noisy coefficients.
+    """
     net, values = system.net, system.values
+    n_params = system.sizes + net.netting.rank + absorbed_parameters
     if inference.kind == "none":
-        return Estimate(values)
-    if inference.resamples:
+        every = Estimate(values)
+    elif inference.resamples:
         columns = net.netting.rows.stacked(net.values) / system.scale
         products = resampled_products(columns, net.netting, inference.plan)
-        return inference.from_draws(values, _Draws(products, system.positions, system.units))
-    n_params = system.sizes + net.netting.rank + absorbed_parameters
-    if inference.kind == "unadjusted":
+        every = inference.from_draws(values, _Draws(products, system.positions, system.units))
+    elif inference.kind == "unadjusted":
         levers, errors = system.levers, system.errors
         moments = (levers.T @ net.gram @ levers) * (errors.T @ net.gram @ errors)
-        return inference.from_covariance(values, moments / inference.nobs, n_params)
-    return inference.from_pass(values, net.netting.rows, system.influence(), n_params)
+        every = inference.from_covariance(values, moments / inference.nobs, n_params)
+    else:
+        if combinations is not None:
+            values = Estimate(values).combined(combinations).values
+            n_params = (n_params * (combinations != 0)).max(axis=1)
+        return inference.from_pass(
+            values, net.netting.rows, system.influence(combinations), n_params
+        )
+    return every if combinations is None else every.combined(combinations)
 
 
 def f_statistic(first_stage: Estimate) -> float:

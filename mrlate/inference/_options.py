@@ -27,8 +27,11 @@ KINDS: Mapping[str, tuple[str, ...]] = {
     "kernel": ("debiased", "kernel", "bandwidth"),
     "jackknife": ("clusters", "n_jobs", "progress"),
     "bootstrap": ("clusters", "reps", "seed", "n_jobs", "progress"),
+    "wild": ("debiased", "clusters", "reps", "seed"),
     "none": (),
 }
+GENERAL_KINDS = tuple(kind for kind in KINDS if kind != "wild")  # It needs a linear estimator.
+WILD_REPS = 9999
 _ALIASES = {
     **dict.fromkeys(("heteroskedastic", "heteroskedasticcovariance", "hccm"), "robust"),
     **dict.fromkeys(("hc0", "hc1"), "robust"),
@@ -61,6 +64,7 @@ class Options:
     progress: bool | None = None
     can_jackknife: bool = True
     checks: bool = True
+    can_wild: bool = False
 
 
 def read_options(
@@ -68,7 +72,7 @@ def read_options(
     given: Mapping[str, Any],
     *,
     model: str,
-    kinds: Collection[str] = tuple(KINDS),
+    kinds: Collection[str] = GENERAL_KINDS,
     default: str = "robust",
     default_reps: int = 999,
 ) -> Options:
@@ -82,7 +86,10 @@ def read_options(
     if kind not in KINDS:
         raise InputError(f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, kinds)}")
     if kind not in kinds:
-        raise InputError(f"{model} cannot use cov_type={kind!r}. Choose from {listing(kinds)}.")
+        why = ", which is for linear IV estimators" * (kind == "wild")
+        raise InputError(
+            f"{model} cannot use cov_type={kind!r}{why}. Choose from {listing(kinds)}."
+        )
     debiased = given.get("debiased")
     if debiased is not None:
         debiased = require_flag("debiased", debiased)
@@ -91,24 +98,26 @@ def read_options(
             raise InputError(f"cov_type={cov_type!r} contradicts debiased={debiased}. Drop one.")
         debiased = spelling == "hc1"
     _refuse_unused(kind, given, kinds)
-    if kind == "clustered" and "clusters" not in given:
-        raise InputError("cov_type='clustered' needs clusters=, such as clusters='household'.")
+    if kind in ("clustered", "wild") and "clusters" not in given:
+        raise InputError(f"cov_type={kind!r} needs clusters=, such as clusters='household'.")
     kernel = str(given.get("kernel", "bartlett")).lower()
     kernel = _KERNEL_ALIASES.get(kernel, kernel)
     if kernel not in KERNELS:
         raise InputError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
-    bandwidth, resamples = given.get("bandwidth"), kind == "bootstrap"
+    bandwidth, draws = given.get("bandwidth"), "reps" in KINDS[kind]
+    default_reps, fewest_reps = (WILD_REPS, 19) if kind == "wild" else (default_reps, 2)
     return Options(
         kind=kind,
         debiased=debiased,
         kernel=kernel,
         bandwidth=None if bandwidth is None else require_number("bandwidth", bandwidth, 0, 1e12),
-        reps=require_count("reps", given.get("reps", default_reps), 2) if resamples else 0,
-        seed=read_seed(given.get("seed")) if resamples else None,
+        reps=require_count("reps", given.get("reps", default_reps), fewest_reps) if draws else 0,
+        seed=read_seed(given.get("seed")) if draws else None,
         n_jobs=read_n_jobs(given.get("n_jobs")),
         progress=require_flag("progress", given["progress"]) if "progress" in given else None,
         can_jackknife="jackknife" in kinds,
         checks=checks,
+        can_wild="wild" in kinds,
     )
 
 

@@ -19,8 +19,14 @@ KERNELS = {
 }
 
 
-def one_way(sums: Floats, count: int, debiased: bool) -> Floats:
-    """The covariance from each cluster's sum of influence values."""
+def cluster_sums(influence: Floats, groups: Groups) -> tuple[Floats, Floats]:
+    """Each cluster's sum of influence values, and the rows' sum of their squares."""
+    return groups.sums(influence), np.einsum("nk,nk->k", influence, influence)
+
+
+def one_way(sums: Floats, squares: Floats, count: int, debiased: bool) -> Floats:
+    """The covariance from `cluster_sums`; NaN for an estimate that cancels within every cluster."""
+    sums = np.where(np.einsum("gk,gk->k", sums, sums) < 1e-16 * squares, np.nan, sums)
     return sums.T @ sums * count / (count - debiased)
 
 
@@ -37,7 +43,8 @@ def clustered(
         for ways in combinations(clusters, order + 1):
             groups = reduce(Groups.crossed, ways)
             count = fewest if smallest_count else groups.count
-            by_order[order] += (-1) ** order * one_way(groups.sums(influence), count, debiased)
+            term = one_way(*cluster_sums(influence, groups), count, debiased)
+            by_order[order] += (-1) ** order * term
     return by_order.sum(axis=0), by_order[0]
 
 

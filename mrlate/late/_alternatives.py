@@ -9,6 +9,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.inference._options import Options
+from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.late._estimator import estimate, solve
 from mrlate.late._stage import Sample, Stage, indicators
 from mrlate.linear._iv import Equation, LinearSystem
@@ -42,7 +43,9 @@ def _ols_and_iv(design: Design, options: Options, rows: Mask, name: str) -> tupl
         design = design if rows.all() else design.resampled(rows)
         equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
         system = LinearSystem(Stage(Sample(design)).net, equations)
-        found = with_errors(system, Inference.on(design, options), design.absorbed_parameters)
+        inference = Inference.on(design, options)
+        found = with_errors(system, inference, design.absorbed_parameters)
+        found = with_wild_tests(found, system, np.eye(2), inference)
     except MRLATEError as error:
         warn(f"The alternatives {name} cannot be estimated. {error}")
         return Estimate(np.full(2, np.nan)), 0

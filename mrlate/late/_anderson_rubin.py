@@ -6,15 +6,16 @@ statistic for that over all λ, one for each instrument: the continuously update
 """
 
 from functools import partial
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize, minimize_scalar
+from scipy.optimize import minimize
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
+from mrlate.inference._inversion import LINE, Pieces, accepted
 from mrlate.inference._linear import with_errors
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import products
@@ -22,9 +23,7 @@ from mrlate.late._estimator import refitted
 from mrlate.late._stage import Stage
 from mrlate.linear._iv import Equation, LinearSystem
 
-# A grid for the whole real line, dense near zero, in units of a standard error.
-_FAR = 10.0 ** np.arange(2, 9)
-_LINE = np.sort(np.concatenate([-_FAR, np.tan(np.linspace(-1.55, 1.55, 41)), _FAR]))
+_ANGLES = np.arctan(LINE[np.abs(LINE) <= 100])
 
 
 def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
@@ -80,36 +79,14 @@ class AndersonRubin:
         # Each instrument's own best λ is close to the joint one, unless they are much correlated.
         own = np.array([single._search(effect)[1] for single in self._singles])
         widths = np.array([single.spreads.min() for single in self._singles])
-        starts = (
-            own,
-            np.full(self.count, self.centres[1]),
-            np.full(self.count, self.centres[0] - effect),
-        )
-        return min(self._descend(effect, own, widths, start) for start in starts)
+        starts = own, self.centres[1], self.centres[0] - effect
+        centres = np.array([single.centres[1] for single in self._singles])
+        return self._descend(effect, centres, widths, np.broadcast_arrays(*starts))
 
-    def invert(self, critical: float) -> tuple[tuple[float, float], ...]:
+    def invert(self, critical: float) -> Pieces:
         """The effects whose statistic is at most the critical value, as intervals."""
         centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
-
-        def excess(distance: float) -> float:
-            return self.statistic(centre + spread * distance) - critical
-
-        known = {float(distance): excess(distance) for distance in _LINE}
-        # A narrow piece, or a narrow gap, can hide between grid points around a turning point.
-        for left, middle, right in zip(_LINE, _LINE[1:], _LINE[2:], strict=False):
-            sign = np.sign(known[middle])
-            if sign * known[middle] < min(sign * known[left], sign * known[right]) - 1e-6:
-                turn = minimize_scalar(
-                    lambda at, sign=sign: sign * excess(at), bounds=(left, right), method="bounded"
-                )
-                known[float(turn.x)] = sign * turn.fun
-        points = sorted(known)
-        ends = [-np.inf] if known[points[0]] <= 0 else []
-        for left, right in pairwise(points):
-            if (known[left] <= 0) != (known[right] <= 0):
-                ends.append(float(centre + spread * brentq(excess, left, right, xtol=1e-10)))
-        ends += [np.inf] * (len(ends) % 2)
-        return tuple(zip(ends[::2], ends[1::2], strict=True))
+        return accepted(lambda at: self.statistic(centre + spread * at) - critical, centre, spread)
 
     def _search(self, effect: float) -> tuple[float, float]:
         """The least value for one instrument, and the λ at which it is taken."""
@@ -120,7 +97,7 @@ class AndersonRubin:
             )[0]
 
         around = self.centres - [effect, 0]
-        points = np.unique(around[:, None] + self.spreads[:, None] * _LINE)
+        points = np.unique(around[:, None] + self.spreads[:, None] * LINE)
         values = objective(points)
         padded = np.concatenate([[np.inf], values, [np.inf]])
         dips = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
@@ -135,12 +112,13 @@ class AndersonRubin:
             low, high = centre - (high - low) / 16, centre + (high - low) / 16
         return best
 
-    def _descend(self, effect: float, centres: Floats, widths: Floats, start: Floats) -> float:
-        """A local minimum. Each λ is centre + width·tan(angle), so that it can pass infinity."""
+    def _descend(self, effect: float, centres: Floats, widths: Floats, starts: Any) -> float:
+        """The least minimum found. Each λ is centre + width·tan(angle), and can pass infinity."""
         means = np.stack([centres + effect, centres])
 
         def loadings(cos: Floats, sin: Floats) -> Floats:
-            return np.stack([np.broadcast_to(cos, means.shape), -means * cos - widths * sin])
+            cos, sin = cos[..., None, :], sin[..., None, :]
+            return np.stack(np.broadcast_arrays(cos, -means * cos - widths * sin), axis=-3)
 
         def objective(angles: Floats) -> tuple[float, Floats]:
             cos, sin = np.cos(angles), np.sin(angles)
@@ -149,8 +127,18 @@ class AndersonRubin:
             restricted = self.coefficients - np.einsum("ajmbkn,bkn->ajm", self.cov, at * pulls)
             return float(value), 2 * (loadings(-sin, cos) * pulls * restricted).sum(axis=(0, 1))
 
-        angles = np.arctan((start - centres) / widths)
-        return float(minimize(objective, angles, jac=True, method="L-BFGS-B", tol=1e-10).fun)
+        def from_here(angles: Floats) -> Any:
+            return minimize(objective, angles, jac=True, method="L-BFGS-B", tol=1e-10)
+
+        found = (from_here(np.arctan((start - centres) / widths)) for start in starts)
+        best = min(found, key=lambda each: each.fun)
+        # An instrument with a weak first stage of its own may have its best λ far from any start.
+        for own in np.eye(self.count, dtype=bool):
+            tried = np.where(own, _ANGLES[:, None], best.x)
+            values = self._objective(loadings(np.cos(tried), np.sin(tried)))[0]
+            if values.min() < best.fun - 1e-6:
+                best = from_here(tried[values.argmin()])
+        return float(best.fun)
 
     def _effect_spread(self) -> float:
         stages = self.coefficients[1]

@@ -9,7 +9,7 @@ from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._results import tidy
 from mrlate.data._columns import Columns
-from mrlate.inference._estimate import Estimate, tail_probability
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.late._equations import Equations, products
 from mrlate.late._estimator import errors_of, refitted
@@ -33,9 +33,10 @@ def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
         covariate_effects(stage, tested, inference),
     )
     stat, rank = effects.wald() if covariates else (0.0, 0)
-    pval = float(tail_probability(stat, rank, effects.df)) if rank else 1.0
+    pval = inference.reference(rank, effects.df).pvalue(stat) if rank else 1.0
     units = min([groups.count for groups in inference.clusters] or [design.nobs])
-    if rank < len(covariates) and rank >= min(units, inference.options.reps or units) - 1:
+    draws = inference.plan.size if inference.resamples else units
+    if np.isnan(pval) or (rank < len(covariates) and rank >= min(units, draws) - 1):
         stat = pval = np.nan
     return HypothesisTest(
         "Balance test",
@@ -69,7 +70,7 @@ def covariate_effects(stage: Stage, chosen: Mask, inference: Inference) -> Estim
     averages = system.effects[:: system.width]
     if inference.resamples and stage.interacted:
         return refitted(averages @ system.values, partial(_again, chosen), stage.design, inference)
-    return errors_of(system, inference).combined(averages)
+    return errors_of(system, inference, averages)
 
 
 def _system(chosen: Mask, stage: Stage) -> Equations:
@@ -90,7 +91,10 @@ def _advice(effects: Estimate, covariates: Columns, pval: float) -> str:
             "every control."
         )
     if np.isnan(pval):
-        return "There are too few clusters or draws to test so many covariates jointly."
+        return (
+            f"There are too few clusters or draws to test {len(covariates)} covariates jointly. "
+            "Read the table row by row, or test a model with fewer."
+        )
     if pval >= 0.05:
         return "There is no evidence, at 5%, that the two groups of compliers differ."
     order = np.argsort(effects.pvalues)

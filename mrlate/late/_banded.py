@@ -12,7 +12,7 @@ from mrlate.data._treatment import band_ends, threshold
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
-from mrlate.inference._options import read_options
+from mrlate.inference._options import KINDS, read_options
 from mrlate.late._bands import BandSensitivity, Key
 from mrlate.late._results import MRLATEResults
 
@@ -70,7 +70,8 @@ def band_sensitivity(
     widths = [require_number("Each band (a fraction: 0.1 for 10%)", b, 0, 1) for b in listed]
     if not widths:
         raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
-    rule = read_options(cov_type, {"clusters": clusters, **options}, model="band_sensitivity")
+    given = {"clusters": clusters, **options}
+    rule = read_options(cov_type, given, model="band_sensitivity", kinds=KINDS)
     adjust, frame, scope = require_flag("adjust", adjust), Frame(data), caller_scope()
     fits: dict[Key, MRLATEResults] = {}
     ends: dict[Key, tuple[float, float]] = {}

@@ -13,7 +13,7 @@ from mrlate.late import _bounds, _remedy, _response
 from mrlate.late._equations import FIRST_STAGES, Equations
 from mrlate.late._estimator import LateFit
 from mrlate.late._interacted import Interacted
-from mrlate.late._score import contains_instrument
+from mrlate.late._score import IN_ONE_ARM, contains_instrument
 from mrlate.late._specification import CAUSES, Specification
 from mrlate.late._stage import SIDES, Part, Stage
 from mrlate.linear._iv import Equation, LinearSystem
@@ -104,6 +104,8 @@ def _coded_arm(stage: Stage) -> str:
         rest = everyone - arm
         expected = arm.sum() * rest[2] / max(rest.sum(), 1)
         if not arm[2] and expected >= 10 and arm.max() >= 0.95 * arm.sum():
+            if "score" in stage.design.extras:
+                return IN_ONE_ARM
             return _about_the_arm(stage, int(arm.argmax()), arm.sum(), rest[2])
     return ""
 

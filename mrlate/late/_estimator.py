@@ -13,12 +13,19 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
+from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import FIRST_STAGES, Equations, products
-from mrlate.late._interacted import equations
+from mrlate.late._interacted import Interacted, equations
 from mrlate.late._stage import Part, Sample, Stage
 from mrlate.linear._iv import LinearSystem
 from mrlate.linear._matrices import side_by_side
+
+_NOT_INTERACTED = {
+    "unadjusted": "its errors are heteroskedastic by construction. Use 'robust'.",
+    "wild": "its draws would hold the instruments' products with those terms fixed, though they "
+    "are estimated. Use 'jackknife', or fit each value of the covariate separately.",
+}
 
 
 @dataclass(frozen=True)
@@ -73,14 +80,23 @@ def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
     inference = inference.tuned(
         lambda: stage.rows.stacked(system.influence(system.effects[:1]))[:, 0]
     )
+    inference = weighing(inference, stage)
     if inference.resamples and (adjust or stage.interacted):
         reported = refitted(_reported(system), partial(_again, adjust), design, inference)
-        first = LinearSystem(stage.net, FIRST_STAGES)
-        joint = with_errors(first, inference, design.absorbed_parameters)
+        stages = with_errors(
+            LinearSystem(stage.net, FIRST_STAGES), inference, design.absorbed_parameters
+        )
     else:
-        first, joint = system, errors_of(system, inference)
-        reported = joint.combined(_combinations(system)).shifted(_shift(system))
-    treated, untreated = (joint.combined(first[equation]) for equation in FIRST_STAGES)
+        wanted = _combinations(system)
+        joint = errors_of(
+            system, inference, np.vstack([wanted, *(system[e] for e in FIRST_STAGES)])
+        )
+        reported, stages = joint[: len(wanted)], joint[len(wanted) :]
+        reported = with_wild_tests(reported, system, wanted, inference).shifted(_shift(system))
+        if isinstance(system, Interacted):
+            slopes = system.slopes_of_single_clusters(inference.clusters)
+            reported = reported.unmeasured(np.array([False, *slopes, False, False]))
+    treated, untreated = stages[: len(stage.instruments)], stages[len(stage.instruments) :]
     return LateFit(
         effect=reported[:width],
         means=reported[width:],
@@ -93,14 +109,22 @@ def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
     )
 
 
-def errors_of(system: Equations, inference: Inference) -> Estimate:
-    """All coefficients, with errors that need no refitting."""
-    if system.stage.interacted and inference.kind == "unadjusted":
+def weighing(inference: Inference, stage: Stage) -> Inference:
+    """The rule, with its effective number of clusters for z̃a − z̃b."""
+    contrast = stage.coefficients @ [1, -1] if len(stage.instruments) > 1 else np.ones(1)
+    contrast /= np.sqrt(
+        contrast @ stage.net.gram[3:, 3:] @ contrast / stage.netting.absorber.weight
+    )
+    return inference.weighing(stage.rows, lambda block: stage.net_z(block).dot(contrast))
+
+
+def errors_of(system: Equations, inference: Inference, combinations: Floats) -> Estimate:
+    """Combinations of the coefficients, with errors that need no refitting."""
+    if system.stage.interacted and inference.kind in _NOT_INTERACTED:
         raise InputError(
-            "interact= cannot use cov_type='unadjusted': its errors are heteroskedastic by "
-            "construction. Use 'robust'."
+            f"interact= cannot use cov_type={inference.kind!r}: {_NOT_INTERACTED[inference.kind]}"
         )
-    return with_errors(system, inference, system.stage.design.absorbed_parameters)
+    return with_errors(system, inference, system.stage.design.absorbed_parameters, combinations)
 
 
 def refitted(

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from mrlate._errors import InputError, listing
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Mask
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.late._equations import Equations, Products
 from mrlate.late._stage import Part, Stage
+from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import pairwise_products, side_by_side, times, weighted
 from mrlate.linear._net import Net, Netting, Values
@@ -70,6 +71,24 @@ class Interacted(Equations):
         joint = with_errors(system, inference, self.stage.design.absorbed_parameters)
         count = len(joint.values) // 2
         return min(joint[:count].wald()[0], joint[count:].wald()[0]) / (count - self.width + 1)
+
+    def slopes_of_single_clusters(self, clusters: tuple[Groups, ...]) -> Mask:
+        """The slopes that set one cluster apart, whose errors then cancel within it."""
+        alone = np.zeros(self.width - 1, dtype=bool)
+        for groups in clusters:
+
+            def sums(block: Part, groups: Groups = groups) -> tuple[Floats, Floats]:
+                w = side_by_side([np.ones(len(block)), self._centred(block)], len(block))
+                heavy = weighted(w, block.weights)
+                return w.T @ heavy, groups.cut(block.rows).sums(heavy)
+
+            gram, totals = self.stage.rows.total(sums)
+            scale = np.sqrt(gram.diagonal())
+            scaled = totals / scale / np.sqrt(totals[:, :1])
+            fits = np.linalg.solve(gram / np.outer(scale, scale), scaled.T).T  # Of its indicator.
+            spanned = (fits * scaled).sum(axis=1) > 1 - 1e-8
+            alone |= (np.abs(fits[spanned, 1:]) > 1e-6).any(axis=0)
+        return alone
 
     def _columns(self, products: Products) -> Net:
         stage = self.stage

@@ -13,6 +13,7 @@ from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
+from mrlate.inference._options import KINDS
 from mrlate.late._results import MRLATEResults
 from mrlate.late._score import with_score
 
@@ -39,6 +40,7 @@ class MRLATE(Model[MRLATEResults]):
         As in `from_formula`.
     """
 
+    _cov_types = tuple(KINDS)
     _adjust = False
 
     def __init__(

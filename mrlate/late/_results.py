@@ -94,6 +94,21 @@ class MRLATEResults(Results):
         }
         return pd.concat(stages, names=["equation", "instrument"])
 
+    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        self._require_errors("A confidence set")
+        return ConfidenceSet(self._estimate.confidence_set(level := read_level(level)), level)
+
     def alternatives(self) -> pd.DataFrame:
         """MR-LATE beside the estimates that ignore why treatment is missing.
 

@@ -18,11 +18,18 @@ from mrlate.formula._syntax import Code, callee
 from mrlate.inference._inference import Inference
 from mrlate.late._stage import Stage
 
+_REMEDY = (
+    "A wider band can then add bias. If the score decides treatment, use a band of 0; or add the "
+    "score at a fixed value of the instrument as a control, with adjust=True. If it only makes "
+    "treatment likelier, no band is safe: report the instrument's effect on the outcome."
+)
 _WARNING = (
-    "The score seems to contain the instrument, which shifts it even far from the cutoff. A wider "
-    "band can then add bias. If the score decides treatment, use a band of 0; or add the score at "
-    "a fixed value of the instrument as a control, with adjust=True. If it only makes treatment "
-    "likelier, no band is safe: report the instrument's effect on the outcome."
+    "The score seems to contain the instrument, which shifts it even far from the cutoff. "
+    + _REMEDY
+)
+IN_ONE_ARM = (
+    "The score seems to contain the instrument: the band holds no row of one of its arms. "
+    + _REMEDY
 )
 
 

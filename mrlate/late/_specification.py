@@ -16,7 +16,6 @@ from scipy import special
 
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.base._findings import HypothesisTest
-from mrlate.inference._estimate import Reference
 from mrlate.inference._inference import Inference
 from mrlate.late import _response
 from mrlate.late._adjust import OutcomeRegression
@@ -111,7 +110,7 @@ class Specification:
         stat = _least_wald(coefficients, covariance, _response.largest_first_stage(self.stage))
         df = max(len(coefficients) - 2, 1)
         if self.inference.clusters:  # Through F and back, so that strata can be added.
-            pval = Reference.hotelling(df, self.inference.fewest_clusters).pvalue(stat)
+            pval = self.inference.hotelling(df).pvalue(stat)
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 

@@ -16,6 +16,7 @@ from mrlate._typing import Floats
 from mrlate.linear import _schur
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._effects import Effect
+from mrlate.linear._groups import Groups
 
 Cells = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
 
@@ -50,6 +51,11 @@ class Absorber:
         if len(self._order) > 1:
             self._eliminate(own, cells)
 
+    @property
+    def width(self) -> int:
+        """The number of the effects' dummies."""
+        return int(self._starts[-1])
+
     def sums(self, block: Block, weighted: Floats) -> Floats:
         """Each dummy's product with each of a block's columns, which carry the weights."""
         if not self._order:
@@ -61,6 +67,29 @@ class Absorber:
             members = sparse.csc_array(entries, shape=(dummies.stop - dummies.start, len(block)))
             sums.append(members @ by_row)
         return sums[0] if len(sums) == 1 else np.vstack(sums)
+
+    def by_cluster(
+        self, block: Block, clusters: Groups
+    ) -> tuple[np.ndarray, Callable[[Floats], sparse.csr_array]]:
+        """The dummies of effects that cross the clusters, and what sums a column by both."""
+        crossing, tables = [np.empty(0, dtype=int)], []
+        for start, effect in zip(self._starts, self._effects(block), strict=False):
+            if not effect.groups.is_nested_in(clusters):
+                crossing.append(start + np.arange(effect.width))
+                cells = effect.groups.crossed(clusters)
+                places = np.empty((2, cells.count), dtype=np.int32)
+                places[:, cells.codes] = effect.groups.codes, clusters.codes
+                shape = effect.groups.count, clusters.count
+                tables += [(cells, places, shape, slope) for slope in [1.0, *effect.slopes.T]]
+
+        def tabulate(column: Floats) -> sparse.csr_array:
+            parts = [
+                sparse.csr_array((cells.sums(column * slope), tuple(places)), shape)
+                for cells, places, shape, slope in tables
+            ]
+            return sparse.csr_array(sparse.vstack(parts))
+
+        return np.concatenate(crossing), tabulate
 
     def totals(self, sums: Floats) -> Floats:
         """The columns' weighted totals, which are those over any one effect's levels."""

@@ -74,13 +74,18 @@ class Rows(Generic[B]):
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
 
+    @property
+    def first(self) -> B:
+        """The first block, which shows the shape of what a pass yields."""
+        return self._blocks[0]
+
     def total(self, sums: Callable[[B], T]) -> T:
         """Run a pass whose results add: arrays, lists, and tuples or dicts of those."""
         return reduce(_add, map(sums, self._blocks))
 
     def stacked(self, values: Callable[[B], Floats]) -> Floats:
         """Run a pass that yields a value, or a row of them, for each row of the sample."""
-        first = values(self._blocks[0])
+        first = values(self.first)
         stack = np.empty((self.nobs, *first.shape[1:]), first.dtype, order="F")
         for number, block in enumerate(self._blocks):
             stack[block.rows] = values(block) if number else first

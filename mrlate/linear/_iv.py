@@ -63,8 +63,8 @@ class LinearSystem:
         The coefficients of all equations, end to end.
     scale, units : array
         The columns' lengths, and what turns coefficients on unit-length columns into ``values``.
-    levers, errors : array
-        Each coefficient's fitted instrument and residual, as combinations of the columns.
+    levers, errors, regressors : array
+        Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
     """
 
     def __init__(self, net: Net, equations: Sequence[Equation]) -> None:
@@ -74,13 +74,14 @@ class LinearSystem:
         units = [np.outer(scale[y], 1 / scale[x]).ravel() for y, x, _ in self.positions]
         self.units, solutions = np.concatenate(units), [solve(gram, p) for p in self.positions]
         self.values = np.concatenate([s.coefficients for s in solutions]) * self.units
-        self.levers, self.errors = np.zeros((2, len(scale), len(self.values)))
+        self.levers, self.errors, self.regressors = np.zeros((3, len(scale), len(self.values)))
         self._own, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._own[equation] = slice(start, start + len(y) * len(x))
             for outcome in y:
                 own = slice(start, start := start + len(x))
                 self.levers[z, own] = solution.sensitivity.T / np.outer(scale[z], scale[x])
+                self.regressors[x, own] = np.eye(len(x))
                 self.errors[outcome, own] = 1
                 self.errors[x, own] -= self.values[own, None]
 

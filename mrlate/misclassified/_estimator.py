@@ -118,6 +118,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
     """Fit MisclassifiedIV."""
     iv, levels = IV(design), instrument_levels(design.instruments)
     inference = inference.tuned(lambda: iv.theta.influence)
+    inference = inference.weighing(iv.projection.rows, lambda block: iv.z[block.rows])
     gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(inference)
     codes = 2 * levels.codes + iv.t.astype(int)
     cells, count, test = Cells.of(codes, levels.count, iv.y, iv.shares), len(iv.instruments), None

@@ -55,7 +55,7 @@ def coefplot(
         ax,
         xlabel=f"{subject} ({', '.join(outcomes)})",
         ylabel="Model" if "" in tables else "Parameter",
-        title=f"Estimates with {100 * level:g}% intervals",
+        title=f"Estimates with {100 * level:g}% intervals{_wild_remark(models)}",
         height=1.6 + len(rows) * (0.2 + 0.15 * len(tables)),
     )
     _plots.zero_line(ax, across=True)
@@ -67,6 +67,12 @@ def coefplot(
     if len(tables) > 1:
         _plots.legend(ax)
     return ax
+
+
+def _wild_remark(models: Mapping[str, Description]) -> str:
+    wild = [name for name, model in models.items() if "Wild p-value" in model.facts]
+    which = "" if len(wild) == len(models) else f" for {', '.join(wild)}"
+    return f" (wild bootstrap{which})" if wild else ""
 
 
 def _default_rows(models: Mapping[str, Description]) -> list[str]:

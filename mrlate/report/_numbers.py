@@ -41,9 +41,9 @@ def share(count: int, total: int) -> str:
     return f"{count:,} ({count / total:.1%})"
 
 
-def interval_text(lower: float, upper: float, absent: str = "empty") -> str:
+def interval_text(lower: float, upper: float, absent: str = "empty", digits: int = 4) -> str:
     """An interval as it is printed, open at an infinite end."""
     if math.isnan(lower) or math.isnan(upper):
         return absent
     opening, closing = "(" if math.isinf(lower) else "[", ")" if math.isinf(upper) else "]"
-    return f"{opening}{number(lower)}, {number(upper)}{closing}"
+    return f"{opening}{number(lower, digits)}, {number(upper, digits)}{closing}"

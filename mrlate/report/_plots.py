@@ -46,7 +46,19 @@ def intervals(
 ) -> None:
     """Draw a table's ``estimate``, ``lower`` and ``upper`` as points with whiskers."""
     estimate, ends = np.asarray(table["estimate"]), np.asarray(table[["lower", "upper"]])
-    (ax.hlines if across else ax.vlines)(at, *ends.T, color=DARK, linewidth=1.2)
+    unbounded = np.isinf(ends)
+    finite = np.where(unbounded, estimate[:, None], ends)
+    (ax.hlines if across else ax.vlines)(at, *finite.T, color=DARK, linewidth=1.2)
+    for row, side in np.argwhere(unbounded & np.isfinite(estimate)[:, None]):
+        order, place = slice(None, None, 1 if across else -1), np.asarray(at)[row]
+        ax.annotate(  # An arrow to the edge of the axes, wherever that comes to be.
+            "",
+            (side, place)[order],
+            (estimate[row], place)[order],
+            xycoords=("axes fraction", "data")[order],
+            textcoords="data",
+            arrowprops={"arrowstyle": "->", "color": DARK, "linewidth": 1.2},
+        )
     ax.plot(
         *((estimate, at) if across else (at, estimate)),
         linestyle="none",

@@ -254,7 +254,7 @@ def test_raw_powers_of_a_year_are_not_collinear(survey):
 
 def test_a_score_may_be_a_control_too(survey):
     survey["score"] = survey["d"] + survey["x2"]
-    results = fit("y ~ I(score**2) + [threshold(score, 0.5) ~ z]", survey)
+    results = fit("y ~ I(score**2) + [threshold(score, 0.5) ~ z]", survey, checks=False)
     assert results.counts["unknown"] == 120
 
 

@@ -1,9 +1,15 @@
 """Run the replications, or those that are named: python -m tests.replications [case ...]."""
 
 from tests.helpers import chosen_cases
-from tests.replications import adjusted, late, minimum_biased, misclassified, shares
+from tests.replications import adjusted, clusters, late, minimum_biased, misclassified, shares
 
 for case in chosen_cases(
-    __doc__, late.CASES, adjusted.CASES, misclassified.CASES, minimum_biased.CASES, shares.CASES
+    __doc__,
+    late.CASES,
+    adjusted.CASES,
+    clusters.CASES,
+    misclassified.CASES,
+    minimum_biased.CASES,
+    shares.CASES,
 ):
     case()

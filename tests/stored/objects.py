@@ -92,6 +92,16 @@ def _late():
     found["bands, bootstrap"] = mrlate.band_sensitivity(
         scored, data, cutoff=0.5, bands=0.1, **DRAWS
     )
+    wild = {"cov_type": "wild", "clusters": "g", "reps": 39, "seed": 1}
+    model = MRLATE.from_formula(f"{plain} | k", data, adjust=True)
+    found |= {"late model, adjusted": model, **_fits("late, adjusted", model, ["clustered"])}
+    found["late, wild"] = model.fit(**wild)
+    found["late, outcomes kept"] = MRLATE.from_formula(
+        "x1 ~ [t ~ z]", data, missing_outcome="keep"
+    ).fit()
+    found["bands, several outcomes"] = mrlate.band_sensitivity(
+        "y + x2 ~ x1 + [score ~ z]", data, cutoff=0.5, bands=0.1, adjust=True
+    )
     found["bootstrap"] = mrlate.bootstrap(lambda rows: rows["y"].mean(), data, reps=12, seed=1)
     found["bootstrap, clusters"] = mrlate.bootstrap(
         lambda rows: rows[["y", "x2"]].mean(), data, reps=12, seed=1, clusters="g"
@@ -190,6 +200,6 @@ def everything():
     """Each object under its name."""
     found = _late() | _misclassified() | _minimum_biased() | _shares()
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
-    kinds += ["shares, stateful", "bands, bootstrap", "bootstrap"]
+    kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _findings(found)

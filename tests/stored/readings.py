@@ -34,6 +34,8 @@ PROBES = {
     "MRLATEResults": [
         *_RESULTS,
         "x.counts",
+        "x.effective_clusters",
+        "x.specification_test().pval",
         "x.equations",
         "x.first_stage",
         "x.alternatives().head(4)",

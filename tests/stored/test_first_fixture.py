@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from mrlate import simulate
 
@@ -17,7 +18,8 @@ NEW_SURVEY = simulate.linked_surveys(1, 5, seed=0)[1].assign(
 PROBES = {
     "late": lambda r: [
         r.alternatives().head(4),
-        r.balance_test().pval,
+        # The p-value as it then was, before joint tests allowed for the number of clusters.
+        stats.f((test := r.balance_test()).df, r._estimate.df).sf(test.stat / test.df),
         list(r.bounds()),
         r.first_stage,
     ],

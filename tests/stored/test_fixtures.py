@@ -46,6 +46,13 @@ def opened(fixture, name):
     return pickle.loads(stored)
 
 
+def is_clustered_joint_test(stored, probe):
+    """Format 1's p-values for those were too small."""
+    if probe != "x.balance_test().pval" or stored.effective_clusters is None:
+        return False
+    return stored.balance_test().df > 1
+
+
 def test_the_current_format_has_a_fixture():
     assert f"format_{FORMAT_VERSION}" in FIXTURES
 
@@ -54,7 +61,7 @@ def test_the_current_format_has_a_fixture():
 def test_methods_give_what_they_gave(fixture, name):
     stored = opened(fixture, name)
     for probe, (labels, numbers) in FIXTURES[fixture]["objects"][name][1].items():
-        if probe in MENDED:
+        if probe in MENDED or is_clustered_joint_test(stored, probe):
             continue
         now = reading(stored, probe)
         assert now[0] == labels, probe

@@ -16,6 +16,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 import mrlate
 from mrlate import MRLATE, MRLATEError, _format_1
 from mrlate._stored import _classes, _format
+from mrlate._stored._format import store_errors
 from mrlate.data._design import Sample
 from tests.examples import one_of_each
 from tests.helpers import assert_same
@@ -50,6 +51,7 @@ def held(value):
 
 
 def test_everything_public_is_plain_data():
+    store_errors()  # Dask, which other tests import, takes over every error's pickle.
     for name, each in everything().items():
         opened = reopened(each)
         assert type(opened) is type(each), name
