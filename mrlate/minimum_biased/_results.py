@@ -147,7 +147,7 @@ class MinimumBiasedResults(Results):
         >>> from mrlate import MinimumBiased
         >>> from mrlate.datasets import load_nsw
         >>> model = MinimumBiased.from_formula("re78 ~ age + educ + [treat ~ 1]", load_nsw())
-        >>> table = model.fit(cov_type="none").sensitivity([0, 0.1])
+        >>> table = model.fit(cov_type="none", checks=False).sensitivity([0, 0.1])
         >>> table.loc["IPW-BC", "estimate"].round(-2).to_dict()
         {0.0: 1600.0, 0.1: 500.0}
         """

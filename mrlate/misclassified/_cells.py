@@ -90,6 +90,12 @@ class Cells:
                 allowed &= cell.can_hold(share * mass, share * total)
         return allowed
 
+    def plainly_exclude(self, rates: Floats) -> bool:
+        """Whether a rate is four binomial standard errors above what some level allows."""
+        sizes = np.reshape([len(cell.outcomes) for cell in self.cells], (-1, 2)).sum(axis=1)
+        limits = np.column_stack([self.reported, 1 - self.reported])
+        return bool((rates - limits > 4 * np.sqrt(rates * (1 - rates) / sizes[:, None])).any())
+
     def frontier(
         self, angles: Floats, nondifferential: bool, start: Sequence[float] = (0, 0)
     ) -> Floats:

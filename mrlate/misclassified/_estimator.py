@@ -109,7 +109,7 @@ class MisclassifiedFit:
         if not least.any() or self.cells.allow(least[:1], least[1:], nondifferential).all():
             return False
         if self.test is None:
-            return True
+            return self.cells.plainly_exclude(least)
         test = replace(self.test, identify="bounds" if nondifferential else "first_stage")
         return bool(test.pvalues(least[None])[0] < _checks.SIZE)
 

@@ -297,7 +297,11 @@ class MisclassifiedIVResults(Results):
 
     def _comparison_facts(self) -> dict[str, str]:
         facts = {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}
-        if self._outside(self.tidy())[0]:
+        if self._fit.doubted:
+            facts["Higher moments"] = "in doubt"
+        if self._fit.test is not None and np.isnan(self._robust).any():
+            facts["Robust interval"] = "empty"
+        elif self._outside(self.tidy())[0]:
             facts["GMM estimate"] = "outside its interval"
         return facts
 

@@ -73,6 +73,7 @@ def test_an_estimate_outside_its_interval_is_not_tabled():
         "[{:.3f}, {:.3f}]".format(*results.conf_int().iloc[0]),
     ]
     assert cells["GMM estimate"] == "outside its interval"
+    assert cells["Higher moments"] == "in doubt"
     assert mrlate.coefplot([results]).get_xlim()[1] < 20
     assert results.plot().get_ylim()[0] > -1
 

@@ -79,12 +79,13 @@ def test_the_bounds_with_a_known_rate():
     assert_allclose(list(results.bounds()), [iv * (0.95 - edge), iv * 0.95])
 
 
-def test_a_true_rate_on_the_edge_of_the_identified_set_still_gives_bounds():
+@pytest.mark.parametrize("cov_type", ["robust", "none"])
+def test_a_true_rate_on_the_edge_of_the_identified_set_still_gives_bounds(cov_type):
     for seed in range(8):
         data = misclassified_treatment(effect=1, take_up=(0, 0.7), seed=seed)
-        bounds = fit(PLAIN, data, identify="bounds", rates=(0.1, None)).bounds()
+        bounds = fit(PLAIN, data, identify="bounds", rates=(0.1, None), cov_type=cov_type).bounds()
         assert bounds.lower < bounds.upper
-        assert 1 in bounds.confidence_set
+        assert cov_type == "none" or 1 in bounds.confidence_set
 
 
 @pytest.mark.parametrize("outcome", ["y", "I(y > 1)"])

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import mrlate
 from mrlate import InputError, MRLATEWarning
 from mrlate.datasets import load_401k
 from mrlate.simulate import misclassified_treatment
@@ -94,6 +95,7 @@ def test_a_rate_out_of_range_and_an_empty_region_warn():
     assert "evidence against the model" in messages
     assert results.rate_region().is_empty
     assert results.conf_int().isna().all(axis=None)
+    assert mrlate.compare({"A": results}).as_frame().loc["Robust interval", "A"] == "empty"
     assert "(empty)" in results.plot().get_legend().get_texts()[0].get_text()
 
 

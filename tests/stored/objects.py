@@ -127,6 +127,7 @@ def _misclassified():
         "no false positives": (plain, {"rates": "no_false_positives"}),
         "no false negatives": (plain, {"rates": "no_false_negatives"}),
         "equal": (plain, {"rates": "equal"}),
+        "known rate": (plain, {"rates": (0.1, None)}),
         "weights and effects": ("y ~ [t ~ z] | odd", {"weights": 1 + data["odd"]}),
     }.items():
         model = MisclassifiedIV.from_formula(formula, data, **arguments)
@@ -148,6 +149,7 @@ def _minimum_biased():
         "no gains": ("y ~ x + [t ~ 1]", {"selection_on_gains": False}),
         "p_star": (plain, {"p_star": 0.4}),
         "window": (plain, {"window": (0.3, 0.7)}),
+        "extras": (plain, {"extra": ("KV", "CF", "EE"), "correction": "window", "trim": 0.05}),
     }.items():
         model = MinimumBiased.from_formula(formula, data, **arguments)
         found[f"minimum-biased, {name}"] = model.fit(**DRAWS)
@@ -173,6 +175,9 @@ def _shares():
         formula = f"w_women + w_men ~ {terms}"
         model = ResourceShares.from_formula(formula, data, expenditure="total", weights="w")
         found[f"shares, {name}"] = model.fit()
+    factors = {"expenditure": "total", "distribution_factors": "rural"}
+    model = ResourceShares.from_formula("w_women + w_men ~ age", data, **factors)
+    found |= {"shares model, factors": model, "shares, factors": model.fit()}
     return found
 
 
