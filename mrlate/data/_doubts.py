@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import counted, listing, plain
+from mrlate._errors import counted, listing
 from mrlate._typing import Floats
 from mrlate.data._sentinels import sentinels
-from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number, is_numeric
+from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number, is_numeric, text_of
 
 _STATA = "read_stata(..., convert_categoricals=False) keeps a Stata file's codes"
 _MISSING = re.compile(r"\.[a-zA-Z_]?|nan|NaN|NaT|<NA>|#?N/A|n/a|NULL|null|#[A-Z/0]+[!?]")
@@ -49,13 +49,13 @@ def about_column(
         yield from about_labels(labels, name)
     numbers = [n for n in labels if not isinstance(n, bool) and NUMBER.fullmatch(str(n))]
     words = [word for word in labels if isinstance(word, str) and not NUMBER.fullmatch(word)]
-    are_few = len(words) < len(numbers) and (len(numbers) > 10 or not re.search(r"\d", str(words)))
-    is_mixed = are_few or None not in map(answer, words) or any(map(is_number, numbers))
+    mostly = len(numbers) > 10 or (len(numbers) > len(words) and not re.search(r"\d", str(words)))
+    is_mixed = mostly or None not in map(answer, words) or any(map(is_number, numbers))
     if numbers and words and is_mixed:
         yield (
             f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), as "
-            f"when only some values have a label, so it may be misread. {_STATA}. For a treatment, "
-            f"use recode(); if each value is a category, write C({name})."
+            f"when only some values have a label, so it may be misread. Make it numeric ({_STATA})."
+            f" For a treatment, use recode(); if each value is a category, write C({name})."
         )
 
 
@@ -76,7 +76,7 @@ def about_numbers(
 
 def about_labels(labels: list[Any], name: str) -> Iterator[str]:
     """Doubts about the distinct labels of a category or a group."""
-    texts = [str(plain(label)).replace("\n", " ").strip() for label in labels]
+    texts = [text_of(label).replace("\n", " ") for label in labels]
     joined = "\n".join(texts)
     are_ids = len(re.findall(r"(?m)^.*\d", joined)) > max(10, len(texts) - 4)
     missing = [

@@ -19,7 +19,7 @@ from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
 from mrlate.data._scope import caller_scope as caller_scope
-from mrlate.data._sentinels import may_be_a_code
+from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
@@ -53,7 +53,7 @@ class Variable:
         """Its only column, with NaN wherever it is missing."""
         if self.values.ndim != 1:
             raise InputError(f"{name!r} yields several columns where one is needed.")
-        if self.plain or not (self.missing & self.values.notna().to_numpy()).any():
+        if self.inputs.get(name) is self.values or not self.missing.any():
             return self.values
         holds_nan = self.values.astype("Int64") if self.values.dtype.kind in "bi" else self.values
         return holds_nan.mask(self.missing)
@@ -73,12 +73,17 @@ class Variable:
         if self.plain and any(map(may_be_a_code, self.plain.extent)):
             yield from _doubts.about_numbers(self.numbers(name, rows), name, terms)
         for source, column in self.inputs.items():
+            if _types.is_numeric(column):
+                values = _types.as_numbers(column, source)
+                if not self.category and any(map(may_be_a_code, extent_of(values))):
+                    yield from _doubts.about_numbers(values[rows & ~self.missing], source, terms)
+                continue
             used = on_rows(column, rows & ~self.missing)
-            if not self.category:
+            if self.category:
+                yield from _doubts.about_labels(_types.factorize(used)[1], source)
+            else:
                 raw = source != name and "agreement(" not in name
                 yield from _doubts.about_column(used, source, terms, raw)
-            elif not _types.is_numeric(used):
-                yield from _doubts.about_labels(_types.factorize(used)[1], source)
         if self.rounded:
             yield (
                 f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to 15 "

@@ -9,6 +9,7 @@ from mrlate._errors import InputError
 from mrlate._typing import Integers
 from mrlate.data import _doubts, _types
 from mrlate.data._frame import Frame, split_columns
+from mrlate.data._sentinels import extent_of
 from mrlate.linear._groups import Groups
 
 
@@ -24,7 +25,7 @@ def read_groups(column: pd.Series, name: str) -> Labelling:
     """Read the labels as they are stored: long identifiers do not survive conversion to floats."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
         values = _types.tidy(column).to_numpy()
-        extent = np.fmin.reduce(values).item(), np.fmax.reduce(values).item()
+        extent = extent_of(values)
         notes = [*_doubts.about_numbers(values, name, extent=extent, ids=True)]
         if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
             notes.append(
@@ -32,6 +33,11 @@ def read_groups(column: pd.Series, name: str) -> Labelling:
                 "groups may have been merged. Read it as text or as integers, with dtype=."
             )
         return Labelling(name, _number_codes(values, *extent), notes)
+    if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
+        dense = read_groups(pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name)
+        codes = np.full(len(column), -1)
+        codes[present] = dense.codes
+        return dense._replace(codes=codes)
     codes, stored = _types.factorize(column)
     labels = [_types.readable(label) for label in stored]
     _types.refuse_lookalikes(labels, name)

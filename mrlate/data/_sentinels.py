@@ -16,13 +16,18 @@ _GLIMPSE = 4096  # So many rows tell whether the whole column is worth sorting.
 
 def sentinels(values: Floats, extent: tuple[float, float] | None, ids: bool) -> list[float]:
     """The values at either end that look like codes, are repeated, and stand apart."""
-    low, high = extent or (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
+    low, high = extent or extent_of(values)
     if not (may_be_a_code(low) or may_be_a_code(high)) or (-low == high and high < 10):
         return []
     glimpse = np.append(values[:: len(values) // _GLIMPSE + 1], [low, high] * 10)
     if len(values) > _GLIMPSE and not _at_either_end(glimpse, ids):
         return []
     return _at_either_end(values, ids)
+
+
+def extent_of(values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest of the values that are not missing."""
+    return np.fmin.reduce(values).item(), np.fmax.reduce(values).item()
 
 
 def may_be_a_code(value: float) -> bool:

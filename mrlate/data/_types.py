@@ -83,7 +83,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
         raise InputError(f"{column.name!r} must hold one number or label in each row.") from error
     labels = distinct.tolist()
     # Arrow keeps NaN apart from null, and Stata and SAS write a missing string as blanks.
-    absent = np.array([_is_blank(label) or label != label for label in labels], bool)
+    absent = np.array(list(map(_is_blank, labels)), bool)
     if absent.any():
         codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1)[codes]
         labels = [label for label, gone in zip(labels, absent, strict=True) if not gone]
@@ -113,9 +113,14 @@ def is_single_precision(values: np.ndarray) -> bool:
     return exact and not np.array_equal(np.rint(values), values, equal_nan=True)
 
 
+def text_of(label: Any) -> str:
+    """A label as it would be typed."""
+    return (label if isinstance(label, str) else str(plain(label))).strip()
+
+
 def answer(label: Any) -> float | None:
     """Read yes/no, true/false or 1/0, in any case and spacing; None for any other label."""
-    return _ANSWERS.get(str(plain(label)).strip().lower())
+    return _ANSWERS.get(text_of(label).lower())
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
@@ -167,7 +172,7 @@ def refuse_lookalikes(labels: list[Any], name: Any) -> None:
     """Refuse labels such as 7, "7" and "7 ", which would split one group into several."""
     seen: dict[str, Any] = {}
     for label in labels:
-        if (first := seen.setdefault(str(plain(label)).strip(), label)) != label:
+        if (first := seen.setdefault(text_of(label), label)) != label:
             raise InputError(
                 f"{name!r} holds both {first!r} and {label!r}, which would be different groups. "
                 "Make them one, as with .astype(str).str.strip()."
@@ -201,7 +206,9 @@ def sorted_labels(labels: list[Any]) -> list[Any]:
 
 
 def _is_blank(label: Any) -> bool:
-    return isinstance(label, str | bytes) and not readable(label).replace("\0", "").strip()
+    if isinstance(label, str):
+        return not label.strip()
+    return not label.strip(b" \t\0") if isinstance(label, bytes) else label != label
 
 
 def _floats(column: pd.Series) -> Floats:

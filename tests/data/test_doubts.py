@@ -219,5 +219,10 @@ def test_dates_that_become_dummies(data, day):
     assert not said("category", data, days)
 
 
+def test_numbers_of_which_most_cannot_be_read(data):
+    texts = [f"{abs(value):.1f}{'-' if value < 0 else ''}" for value in data["x"] - 0.5]
+    assert "'v' mixes numbers" in said("control", data, texts)
+
+
 def test_long_ids_stored_as_floats(data):
     assert "'v' is stored as float64" in said("cluster", data, data["county"] * 100 + 1e18)
