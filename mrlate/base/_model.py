@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
+from mrlate._errors import MRLATEError, warn
 from mrlate._stored._format import Stored
 from mrlate._stored._state import attributes
 from mrlate.base._recorded import with_recorded_functions
@@ -91,7 +92,13 @@ class Model(Stored, ABC, Generic[R]):
             Of the class that belongs to the model.
         """
         given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
-        return self._fit(*self._prepare(cov_type, clusters, {**given, "checks": checks}))
+        design, inference = self._prepare(cov_type, clusters, {**given, "checks": checks})
+        try:
+            return self._fit(design, inference)
+        except MRLATEError:
+            for note in design.notes:  # A doubt about the input may well be the cause.
+                warn(note)
+            raise
 
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]

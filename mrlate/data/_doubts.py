@@ -16,7 +16,11 @@ from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number,
 
 _STATA = "read_stata(..., convert_categoricals=False) keeps a Stata file's codes"
 _MISSING = re.compile(r"\.[a-zA-Z_]?|nan|NaN|NaT|<NA>|#?N/A|n/a|NULL|null|#[A-Z/0]+[!?]")
-_MISSING_AMONG_IDS = {"none", "missing", "unknown", "-", "--", "?", ".."}
+_MISSING_AMONG_IDS = re.compile(
+    r"none|missing|unknown|refus(ed|al)|do(n.?t| not) know|dk|no (answer|response)|inapplicable"
+    r"|not (applicable|asked|stated|reported|in universe)|niu|--?|\?|\.\."
+)
+_MOJIBAKE = re.compile("(?:[ÂÃÄÅ][^\0-\x7f])+")  # UTF-8 that was read as Windows-1252.
 _TIMES = datetime.date | datetime.time | datetime.timedelta | pd.Period
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}|\d\d?-?[A-Za-z]{3}-?\d{4})([ T]\d.*)?")
 _PUNCTUATION = r""" \t.,;:!?&'"`´‘’“”()/\\_\u0300-\u036f\u00ad\u200b-\u200f\ufeff"""
@@ -83,7 +87,7 @@ def about_labels(labels: list[Any], name: str) -> Iterator[str]:
         text
         for text in texts
         if _MISSING.fullmatch(text)
-        or (are_ids and text.lower() in _MISSING_AMONG_IDS)
+        or (are_ids and _MISSING_AMONG_IDS.fullmatch(text.lower()))
         or (text == "NA" and re.search(r"[a-z\d]", joined))  # Not Namibia, among other countries.
     ]
     if missing:
@@ -91,6 +95,7 @@ def about_labels(labels: list[Any], name: str) -> Iterator[str]:
             f"{name!r} holds {listing(missing)}, which was used as a label like any other. If it "
             f"means missing, read the file with na_values=[{listing(missing)}]."
         )
+    joined = _MOJIBAKE.sub(lambda m: m[0].encode("cp1252", "ignore").decode("u8", "ignore"), joined)
     joined = unicodedata.normalize("NFKD", joined).casefold()
     for pattern, replacement in _SPELLINGS:
         joined = re.sub(pattern, replacement, joined, flags=re.MULTILINE)

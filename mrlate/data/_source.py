@@ -143,7 +143,7 @@ class _Builder:
             self.notes += variable.doubts(factor.text, rows, self.terms)
         extras = {}
         for role, (name, values) in self.extras.items():
-            extras[role] = _types.require_finite(values[rows], role)
+            extras[role] = _types.require_finite(values[rows], name)
             self.notes += _doubts.about_numbers(extras[role], name)
         return Design(
             formula=formula.text,

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mrlate
-from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, MRLATEWarning, ResourceShares
+from mrlate import MRLATE, InputError, MinimumBiased, MisclassifiedIV, MRLATEWarning, ResourceShares
 from tests.data.tools import FORMULA, LIBRARIES, attempt, every
 from tests.helpers import assert_same, fit
 
@@ -96,6 +96,13 @@ def test_a_code_in_the_expenditure_is_pointed_out():
     assert "'v' is 99999999 in 10 rows" in attempt(model.fit)[1]
 
 
+def test_a_code_is_pointed_out_when_it_makes_the_fit_fail(data):
+    data["v"] = np.where(every(25), -99, data["age"])
+    data["w"] = 2 * data["v"] + 1
+    with pytest.warns(MRLATEWarning, match="is -"), pytest.raises(InputError, match="spanned"):
+        fit("wage ~ v + [insured ~ w]", data)
+
+
 @pytest.mark.parametrize(
     "controls",
     ["I(v.replace(-99, 0))", "v + I(v == -99)", "I(v.clip(0))", "C(v)"],
@@ -170,6 +177,7 @@ def test_one_id_spelt_two_ways(data, role, other):
         ("St. Louis", "St Louis"),
         ("New-York", "New  York"),
         ("S\u00e3o Tom\u00e9", "Sa\u0303o Tome\u0301"),
+        ("São Tomé", "SÃ£o TomÃ©"),
         ("d'Ivoire", "d’Ivoire"),
         ("ID-001", "id1"),
         (datetime.date(2020, 1, 1), pd.Timestamp("2020-01-01")),
@@ -191,7 +199,7 @@ def test_labels_that_differ_in_case_are_not_merged(data):
 
 
 @pytest.mark.parametrize("role", GROUPS)
-@pytest.mark.parametrize("mark", [".a", ".Z", "nan", "NA", "#N/A", "unknown"])
+@pytest.mark.parametrize("mark", [".a", ".Z", "nan", "NA", "#N/A", "unknown", "Refused"])
 def test_text_that_means_missing(data, role, mark):
     ids = data["county"].astype(str).mask(every(9), mark)
     assert f"na_values=[{mark!r}]" in said(role, data, ids)
