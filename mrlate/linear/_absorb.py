@@ -5,6 +5,7 @@ eliminated exactly, and one factorisation of the rest then serves every column.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -17,6 +18,8 @@ from mrlate.linear import _schur
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._effects import Effect
 from mrlate.linear._groups import Groups
+from mrlate.linear._schur import Operator
+from mrlate.linear._within import approximate_inverse
 
 Cells = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
 
@@ -170,11 +173,12 @@ class Absorber:
 
     def _eliminate(self, own: Sequence[Floats], cells: tuple[list[Cells], list[Cells]]) -> None:
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
-        across = _sparse(cells[0], (0, largest), (largest, size))
+        table = _sparse(cells[0], (0, largest), (largest, size))
         if self._roots[0].shape[1] == 1:
+            across = sparse.csr_array((table.data.copy(), table.indices, table.indptr), table.shape)
             across.data *= np.repeat(self._roots[0].ravel(), np.diff(across.indptr))
         else:
-            across = self._whiten.T.tocsr() @ across
+            across = self._whiten.T.tocsr() @ table
         rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
         if cells[1]:
             among = _sparse(cells[1], (largest, largest), (size, size))
@@ -183,7 +187,33 @@ class Absorber:
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         across.data *= scale[across.indices]
         rest.data *= scale[rest.indices] * np.repeat(scale, np.diff(rest.indptr))
-        self._scale, self._across, self._schur = scale[:, None], across, _schur.Schur(rest, across)
+        starts = self._starts[1:-1] - largest
+        levels = [
+            slice(at, at + len(root)) for at, root in zip(starts, self._roots[1:], strict=True)
+        ]
+        stronger = partial(
+            _stronger, table, len(self._roots[0]), levels, np.sqrt(diagonal)[:, None]
+        )
+        self._scale, self._across, self._schur = (
+            scale[:, None],
+            across,
+            _schur.Schur(rest, across, stronger),
+        )
+
+
+def _stronger(
+    table: sparse.csr_array, groups: int, levels: list[slice], roots: Floats, diagonal: Operator
+) -> Operator:
+    """A preconditioner that follows each effect's links with the largest. Slopes keep theirs."""
+    inverses = [(own, approximate_inverse(table[:groups, own])) for own in levels]
+
+    def apply(values: Floats) -> Floats:
+        solved = diagonal(values)
+        for own, inverse in inverses:
+            solved[own] += roots[own] * inverse(roots[own] * values[own])
+        return solved
+
+    return apply
 
 
 def _crossed(first: Any, second: Any, weights: Floats) -> Cells:

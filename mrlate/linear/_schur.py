@@ -18,6 +18,7 @@ TOLERANCE = 1e-11  # The error that may be left in a column's fit, as a share of
 MAX_ITERATIONS = 20_000
 DENSE_LEVELS = 400  # Up to here, a dense factorisation costs next to nothing.
 LU_WORK = 4e9  # The most multiplications that a factorisation may take.
+_SLOW = 0.88  # At this rate 400 iterations are needed, which cost about what within's do.
 _RIDGE = 1e-11  # Makes S definite for its factorisation. Iterating takes it out again.
 
 Operator = Callable[[Floats], Floats]
@@ -27,11 +28,22 @@ class Schur:
     """S, with the cheapest way to solve it: a factorisation, or conjugate gradients.
 
     Well-mixed effects fill a factorisation in, but need few iterations. Thinly linked ones need
-    thousands, but factorise sparsely.
+    thousands, but most factorise sparsely. The rest need a better preconditioner than the diagonal.
+
+    Parameters
+    ----------
+    stronger : callable
+        Builds that preconditioner from the diagonal one.
     """
 
-    def __init__(self, own: sparse.csr_array, across: sparse.csr_array) -> None:
-        self._own, self._across = own, across
+    def __init__(
+        self,
+        own: sparse.csr_array,
+        across: sparse.csr_array,
+        stronger: Callable[[Operator], Operator],
+    ) -> None:
+        self._own, self._across, self._stronger = own, across, stronger
+        self._strong: Operator | None = None
         self._matrix: Floats | sparse.csr_array | None = None
         self._inverse: Operator | None = None
         size = own.shape[0]
@@ -48,15 +60,22 @@ class Schur:
     def solve(self, sums: Floats, lengths: Floats) -> Floats | None:
         """The coefficients for each column of sums, or None if they were not reached."""
         limits = (TOLERANCE * lengths) ** 2
-        if self._matrix is None:
-            found = self._iterate(sums, limits, patient=False)
+        if self._matrix is None and self._strong is None:
+            found = self._iterate(sums, limits, self._diagonal, 0.4)
             if found is not None:
                 return found
             if self._work <= LU_WORK / 10:
                 self._form()
         if self._inverse is not None and (found := self._refine(sums, limits)) is not None:
             return found
-        return self._iterate(sums, limits, patient=True)
+        if self._strong is None:
+            if (found := self._iterate(sums, limits, self._diagonal, _SLOW)) is not None:
+                return found
+            self._strong = self._stronger(self._diagonal)
+        return self._iterate(sums, limits, self._strong, 1)
+
+    def _diagonal(self, values: Floats) -> Floats:
+        return self._jacobi * values
 
     def _times(self, values: Floats) -> Floats:
         if self._matrix is not None:
@@ -100,23 +119,25 @@ class Schur:
                 return solution
         return None
 
-    def _iterate(self, sums: Floats, limits: Floats, patient: bool) -> Floats | None:
-        """Conjugate gradients on all columns at once. Unless patient, give up if they are slow."""
+    def _iterate(
+        self, sums: Floats, limits: Floats, inverse: Operator, rate: float
+    ) -> Floats | None:
+        """Conjugate gradients on all columns at once, for as long as errors shrink at that rate."""
         solution, left = np.zeros_like(sums), sums.copy()
-        direction = self._jacobi * left
+        direction = inverse(left)
         first = error = _dots(left, direction)
         for iteration in range(MAX_ITERATIONS):
             running = error > limits
             if not running.any():
                 return solution
-            if not patient and iteration > 5 and (error > first * 0.4**iteration)[running].any():
+            if rate < 1 and iteration > 5 and (error > first * rate**iteration)[running].any():
                 return None
             change = self._times(direction)
             curvature = _dots(direction, change)
             length = error / np.where(running & (curvature > 0), curvature, np.inf)
             solution += length * direction
             left -= length * change
-            scaled, earlier = self._jacobi * left, error
+            scaled, earlier = inverse(left), error
             error = _dots(left, scaled)
             direction *= error / np.where(running, earlier, np.inf)
             direction += scaled

@@ -17,7 +17,8 @@ ROWS = 1500
 SOLVERS = {
     "dense": {},
     "sparse": {"DENSE_LEVELS": 0},
-    "iterative": {"DENSE_LEVELS": 0, "LU_WORK": 0},
+    "iterative": {"DENSE_LEVELS": 0, "LU_WORK": 0, "_SLOW": 1},
+    "within": {"DENSE_LEVELS": 0, "LU_WORK": 0, "_SLOW": 0},
 }
 
 
