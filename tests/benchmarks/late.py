@@ -117,6 +117,17 @@ def paper():
     )
 
 
+def wild():
+    data = sample(1_000_000, village=50, year=10)
+    for work, effects in {"": "", ", and ten years absorbed": "| year"}.items():
+        options = {"effects": effects, "clusters": "village"}
+        mine = measure(lambda o=options: ours(data, cov_type="wild", seed=1, **o).conf_int())
+        plain = measure(lambda o=options: ours(data, **o).conf_int())
+        agree(mine.answer, plain.answer, 0.01)
+        work = f"Wild interval, 9,999 draws, 1,000,000 rows, 50 clusters{work}"
+        yield report(work, "one clustered fit", mine, plain, 3, cost=True)
+
+
 def scaling():
     million, ten_million = sample(1_000_000), sample(10_000_000)
     base, big = measure(lambda: equations(million), 5), measure(lambda: equations(ten_million))
@@ -130,4 +141,4 @@ def scaling():
     yield max(time, memory) <= 12
 
 
-CASES = [small, large, absorbed, bootstrap, paper, scaling]
+CASES = [small, large, absorbed, bootstrap, paper, wild, scaling]
