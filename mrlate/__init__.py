@@ -10,6 +10,7 @@ from mrlate._stored import _format
 from mrlate._stored._format import _restore as _restore
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.base._joint import JointResults, joint
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.late._banded import band_sensitivity
 from mrlate.late._bands import BandSensitivity
@@ -42,6 +43,7 @@ __all__ = [
     "FormulaError",
     "HypothesisTest",
     "InputError",
+    "JointResults",
     "MRLATEError",
     "MRLATEResults",
     "MRLATEWarning",
@@ -59,6 +61,7 @@ __all__ = [
     "coefplot",
     "compare",
     "datasets",
+    "joint",
     "recode",
     "simulate",
     "threshold",

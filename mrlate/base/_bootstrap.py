@@ -135,13 +135,13 @@ class _Survey:
         if not len(frame):
             raise InputError("The data have no rows.")
         ways = read_clusters(clusters, frame)
-        for name, codes, _ in ways:
+        for name, codes, *_ in ways:
             if missing := int((codes < 0).sum()):
                 raise InputError(
                     f"The cluster {name!r} is missing in {counted(missing, 'row')}. "
                     "Drop those rows, or give them a cluster."
                 )
-        groups = tuple(Groups.from_codes(name, codes) for name, codes, _ in ways)
+        groups = tuple(Groups.from_codes(name, codes) for name, codes, *_ in ways)
         if groups and copy_id is not None and (copy_id in frame or not isinstance(copy_id, str)):
             raise InputError(f"copy_id={copy_id!r} must be a name that the data do not have.")
         notes = tuple(note for way in ways for note in way.notes)

@@ -84,7 +84,8 @@ class Model(Stored, ABC, Generic[R]):
         **options
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth`` (automatic
             by default) for ``"kernel"``; ``progress`` (True or False) for draws, which by
-            default show a bar if they take long.
+            default show a bar if they take long. For `MRLATE`, ``controls=True`` puts the
+            controls' coefficients in ``params``, after the effect.
 
         Returns
         -------

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError, require_choice, warn
 from mrlate._stored._format import Stored
 from mrlate.base._findings import HypothesisTest, wald_test
+from mrlate.base._influence import Influence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
@@ -18,8 +20,9 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.report import _layout
-from mrlate.report._description import Description, describe
+from mrlate.report._description import Description, Experiment, describe
 from mrlate.report._formats import Table
+from mrlate.report._maketables import introduce
 from mrlate.report._numbers import decimals, interval_text
 
 if TYPE_CHECKING:
@@ -109,13 +112,18 @@ class Results(Stored):
         """Two-sided p-values of the t statistics."""
         return self._series(self._estimate.pvalues, "pvalue")
 
-    bse = std_errors
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, under statsmodels' name."""
+        introduce(Results, lambda results: [name for name, _ in results._model._absorbed])
+        return self.std_errors
+
     tvalues = tstats
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
+        return self._labelled(pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, under statsmodels' name."""
@@ -215,7 +223,7 @@ class Results(Stored):
             With columns ``lower`` and ``upper``.
         """
         intervals = self._intervals(read_level(level_or_alpha, level, alpha), method)
-        return pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True)
+        return self._labelled(pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table.
@@ -270,9 +278,8 @@ class Results(Stored):
                 f"The restriction needs one column for each of {len(names)} parameter(s), and one "
                 f"row for each value; it is {matrix.shape} with {len(target)} value(s)."
             )
-        combined = self._estimate.combined(matrix.astype(float))
         null = "the linear restrictions hold" if formula is None else str(formula)
-        return wald_test(combined, target, self._inference, "Wald test", null)
+        return self._tested(matrix.astype(float), target, null)
 
     def remove_data(self: R) -> R:
         """A copy that holds no rows of the data, to store or to share. These results keep theirs.
@@ -293,8 +300,28 @@ class Results(Stored):
             return pd.MultiIndex.from_tuples(self._model.exog_names, names=self._level_names)
         return pd.Index(self._model.exog_names)
 
+    def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
+        return wald_test(
+            self._estimate.combined(matrix), target, self._inference, "Wald test", null
+        )
+
     def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._names, name=name, copy=True)
+        return self._labelled(pd.Series(values, self._names, name=name, copy=True))
+
+    def _labelled(self, table: Any) -> Any:
+        """A table that is indexed by the parameters, on its way to the caller."""
+        return table
+
+    def _influence(self) -> Influence:
+        """Each row's influence on the `_plotted` estimates, for `joint`."""
+        raise InputError(
+            f"joint() needs each row's influence on the estimates, which {type(self).__name__} "
+            "does not have. Use mrlate.bootstrap on a function that returns all the estimates."
+        )
+
+    def _experiment(self, level: float = 0.95) -> Experiment | None:
+        """The control arm's mean and the reduced form, for a table with a row for each fit."""
+        return None
 
     def _intervals(self, level: float, method: str | None) -> Any:
         if method is None:
@@ -377,4 +404,5 @@ class Results(Stored):
 @describe.register
 def _describe(results: Results, level: float) -> Description:
     outcome = results.model.endog_names
-    return Description(outcome, results._reported(level), results._plotted(), results._foot())
+    table, experiment = results._reported(level), partial(results._experiment, level)
+    return Description(outcome, table, results._plotted(), results._foot(), experiment)

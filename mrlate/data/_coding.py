@@ -38,6 +38,7 @@ class Coding:
     learned: dict[Factor, dict[int, dict[str, Any]]]
     scope: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
+    yes: dict[str, Any] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
 
     @classmethod
     def learn(
@@ -66,7 +67,15 @@ class Coding:
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
                 f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
             )
-        return cls(terms, intercept, levels, {f: variables[f].learned for f in factors})
+        numeric = {f.text: variables[f].values for f in factors if f not in levels}
+        yes = {
+            name: plain(label)
+            for name, column in numeric.items()
+            if column.ndim == 1 and not _types.is_numeric(column)
+            for label in _types.factorize(on_rows(column, rows))[1]
+            if _types.answer(label)
+        }
+        return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, yes=yes)
 
     def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
         """Keep the caller's functions and settings that the terms use, and leave its data."""
@@ -81,17 +90,22 @@ class Coding:
 
     def apply(self, frame: Frame, scope: Mapping[str, Any]) -> tuple[Columns, Mask]:
         """Code new data as the sample was coded; also say which rows were complete."""
-        if not len(frame):
-            raise InputError("The data have no rows.")
-        known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
-        variables = {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
-        rows = np.ones(len(frame), dtype=bool)
+        variables, rows = self.variables(frame, scope), np.ones(len(frame), dtype=bool)
         for variable in variables.values():
             rows &= ~variable.missing
         doubts = (note for f, each in variables.items() for note in each.doubts(f.text, rows))
-        for note in dict.fromkeys([*about_scope(known, frame), *doubts]):
+        for note in dict.fromkeys(doubts):
             warn(note)
         return self.columns(variables, rows), rows
+
+    def variables(self, frame: Frame, scope: Mapping[str, Any]) -> dict[Factor, Variable]:
+        """Evaluate the factors on new data, with what they learned from the sample."""
+        if not len(frame):
+            raise InputError("The data have no rows.")
+        known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
+        for note in about_scope(known, frame):
+            warn(note)
+        return {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
         if factor not in self.levels:
@@ -126,8 +140,11 @@ class Coding:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, module in state.pop("modules").items():
-            state["scope"][name] = importlib.import_module(module)
-        vars(self).update(state)
+            try:
+                state["scope"][name] = importlib.import_module(module)
+            except ImportError:
+                state["lost"] = (*state.get("lost", ()), name)
+        vars(self).update({"yes": {}, **state})
 
 
 def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | None:

@@ -10,6 +10,7 @@ from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
+from mrlate.data._recipe import Recipe
 from mrlate.linear._effects import Effect, absorbed_parameters, singletons
 from mrlate.linear._groups import Groups
 
@@ -59,6 +60,8 @@ class Design:
         What the user must be warned of.
     unknown_dropped : int
         How many of the rows that were dropped for a missing outcome have no treatment either.
+    recipe : Recipe or None
+        How the right-hand side was read, for models whose treatment may be unknown.
     """
 
     formula: str
@@ -76,6 +79,7 @@ class Design:
     drop_singletons: bool = True
     notes: tuple[str, ...] = ()
     unknown_dropped: int = 0
+    recipe: Recipe | None = None
 
     @property
     def nobs(self) -> int:

@@ -23,7 +23,7 @@ _MISSING_AMONG_IDS = re.compile(
 _MOJIBAKE = re.compile("(?:[ÂÃÄÅ][^\0-\x7f])+")  # UTF-8 that was read as Windows-1252.
 _TIMES = datetime.date | datetime.time | datetime.timedelta | pd.Period
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}|\d\d?-?[A-Za-z]{3}-?\d{4})([ T]\d.*)?")
-_PUNCTUATION = r""" \t.,;:!?&'"`´‘’“”()/\\_\u0300-\u036f\u00ad\u200b-\u200f\ufeff"""
+_PUNCTUATION = r""" \t.,;:!?&'"`´‘’“”()/\\_\0-\x08\u0300-\u036f\u00ad\u200b-\u200f\ufeff"""
 # What to replace, in turn, so that the spellings of one label agree. A+, A- and 1.10 stay apart.
 _SPELLINGS: list[tuple[str, Any]] = [
     (r"[ t]00:00:00(\.0+)?(z|\+00:00)?$", ""),

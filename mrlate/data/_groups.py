@@ -1,12 +1,15 @@
 """Read the columns that partition the rows: clusters and the levels of fixed effects."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
-from mrlate._typing import Integers
+from mrlate._typing import Integers, Mask
 from mrlate.data import _doubts, _types
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._sentinels import extent_of
@@ -14,11 +17,20 @@ from mrlate.linear._groups import Groups
 
 
 class Labelling(NamedTuple):
-    """Each row's group, numbered in the order of the labels, with gaps, and -1 for missing."""
+    """Each row's group, numbered in the order of the labels, with gaps, and -1 for missing.
+
+    ``labels`` has the number or the text that each code stands for.
+    """
 
     name: str
     codes: Integers
+    labels: np.ndarray
     notes: list[str]
+
+    def groups(self, rows: Mask) -> Groups:
+        """The partition of some rows."""
+        codes = self.codes if rows.all() else self.codes[rows]
+        return Groups.from_codes(self.name, codes, self.labels)
 
 
 def read_groups(column: pd.Series, name: str) -> Labelling:
@@ -32,7 +44,7 @@ def read_groups(column: pd.Series, name: str) -> Labelling:
                 f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
                 "groups may have been merged. Read it as text or as integers, with dtype=."
             )
-        return Labelling(name, _number_codes(values, *extent), notes)
+        return Labelling(name, *_number_codes(values, *extent), notes)
     if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
         dense = read_groups(pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name)
         codes = np.full(len(column), -1)
@@ -50,15 +62,31 @@ def read_groups(column: pd.Series, name: str) -> Labelling:
     notes = [*_doubts.about_numbers(numbers[codes[codes >= 0]], name, ids=True)]
     rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
     codes = np.array([*(rank[label] for label in labels), -1])[codes]
-    return Labelling(name, codes, [*notes, *_doubts.about_labels(labels, name)])
+    return Labelling(name, codes, as_text(rank), [*notes, *_doubts.about_labels(labels, name)])
 
 
-def _number_codes(values: np.ndarray, low: float, high: float) -> Integers:
+def as_text(labels: Iterable[Any]) -> np.ndarray:
+    """Labels in the one spelling by which those of two frames are matched."""
+    return np.array([_types.text_of(label) for label in labels], dtype=object)
+
+
+def _number_codes(values: np.ndarray, low: float, high: float) -> tuple[Integers, np.ndarray]:
     """Whole numbers in a small range are their own codes, which needs no hashing or sorting."""
     small = high - low <= 4 * len(values) and abs(low) < 2**62
     if small and (values.dtype != float or np.array_equal(np.trunc(values), values)):
-        return np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
-    return pd.factorize(values, sort=True)[0]
+        codes = np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
+        return codes, np.arange(int(low), int(high) + 1)
+    return pd.factorize(values, sort=True)
+
+
+def crossed(name: str, parts: list[Groups]) -> Groups:
+    """The partition into rows that share a group in every part, with its labels in each."""
+    if len(parts) == 1:
+        return replace(parts[0], name=name)
+    whole = reduce(Groups.crossed, parts)
+    members = np.empty(whole.count, dtype=np.intp)
+    members[whole.codes] = np.arange(len(whole.codes))
+    return replace(whole, name=name, labels=tuple(p.labels[0][p.codes[members]] for p in parts))
 
 
 def has_singletons(groups: Groups) -> bool:

@@ -15,26 +15,31 @@ from mrlate.linear._projection import Projection
 from mrlate.linear._rank import SPANNED
 
 
-def without_constant(controls: Columns, optional: bool) -> Columns:
-    """Drop the one column that the intercept replaces, from controls that span a constant."""
-    values = controls.values
-    keep = np.ones(len(controls), dtype=bool)
+def without_constant(controls: Columns, optional: bool) -> tuple[Columns, dict[str, float]]:
+    """Drop the one column that the intercept replaces, from controls that span a constant.
+
+    Also give the multiples of the columns, if there are any, whose sum is one.
+    """
+    values, multiples = controls.values, np.zeros(len(controls))
     constant = [column[0] != 0 and (column == column[0]).all() for column in values.T]
     if any(constant):
-        keep[constant.index(True)] = False
+        multiples[constant.index(True)] = 1 / values[0, constant.index(True)]
     elif len(controls):
         scale = lengths(values, None)
         scale[scale == 0] = 1
         gram = cross_product(values, None) / np.outer(scale, scale)
         share = np.linalg.lstsq(gram, values.sum(axis=0) / scale, rcond=1e-13)[0]
         if np.abs(values @ (share / scale) - 1).max() < 1e-6:
-            keep[np.flatnonzero(np.abs(share) > 1e-6 * np.abs(share).max())[0]] = False
-    if keep.all() and not optional:
+            multiples = np.where(np.abs(share) > 1e-6 * np.abs(share).max(), share / scale, 0)
+    if multiples.any():
+        keep = np.arange(len(controls)) != multiples.nonzero()[0][0]
+        return controls.select(keep), dict(zip(controls.names, multiples.tolist(), strict=True))
+    if not optional:
         raise FormulaError(
             "The formula removes the intercept, and the other terms do not span a constant. "
             "The estimator is wrong without one: leave out '0 +' or '- 1'."
         )
-    return controls.select(keep)
+    return controls, {}
 
 
 def require_rows(nobs: int, n_params: int) -> None:

@@ -15,12 +15,13 @@ from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import evaluate, on_rows
 from mrlate.data._frame import Frame
-from mrlate.data._groups import Labelling, has_singletons, read_clusters, read_groups
+from mrlate.data._groups import Labelling, crossed, has_singletons, read_clusters, read_groups
+from mrlate.data._recipe import Recipe
 from mrlate.data._scope import about_scope, named_in
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor, Term
 from mrlate.formula._grammar import EffectTerm, Formula, term_name
-from mrlate.formula._syntax import Code
+from mrlate.formula._syntax import column_of
 from mrlate.linear._effects import Effect, singletons
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side
@@ -76,8 +77,7 @@ class Source:
             self._require_unchanged(built)
             built = None
         built = built or _Builder(self).design(ways)
-        rows = built.sample.used
-        groups = (Groups.from_codes(way.name, on_rows(way.codes, rows)) for way in ways)
+        groups = (way.groups(built.sample.used) for way in ways)
         notes = dict.fromkeys([*built.notes, *(note for way in ways for note in way.notes)])
         return replace(built, clusters=tuple(groups), notes=tuple(notes))
 
@@ -126,15 +126,16 @@ class _Builder:
             if variable.learned and sample.dropped:
                 self.variables[factor] = evaluate(factor, self.frame, source.scope, rows)
         coding, controls = self._coded(formula.controls, formula.intercept)
+        constant: dict[str, float] = {}
         if not formula.intercept:
             optional = source.add_intercept or bool(formula.effects)
-            controls = _rank.without_constant(controls, optional)
+            controls, constant = _rank.without_constant(controls, optional)
         outcome = self._products(formula.outcome, self._numbers)
         treatment = self._products(formula.treatment, self._treatment)
         if source.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
-        instruments = self._varying(formula.instruments, beside=formula.controls)
-        modifiers = self._varying(formula.modifiers)
+        instruments = self._varying(formula.instruments, beside=formula.controls)[1]
+        varied, modifiers = self._varying(formula.modifiers)
         effects = []
         for term, groups in zip(formula.effects, partitions, strict=True):
             slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
@@ -160,10 +161,23 @@ class _Builder:
             drop_singletons=source.drop_singletons,
             notes=tuple(self.notes),
             unknown_dropped=unknown_dropped,
+            recipe=self._recipe(coding, varied, constant)
+            if source.treatment == "partial"
+            else None,
         )
 
+    def _recipe(self, controls: Coding, modifiers: Coding, constant: dict[str, float]) -> Recipe:
+        others = {
+            factor: self.variables[factor].learned if role != "effect" else {}
+            for role, factor in self.roles
+            if role in ("treatment", "slope", "effect")
+        }
+        codings = controls, modifiers, Coding((), True, {}, others)
+        kept = tuple(coding.within(self.source.scope, self.frame) for coding in codings)
+        return Recipe(self.formula, kept, constant)
+
     def _levels(self, factor: Factor) -> Labelling:
-        name = getattr(Code(factor).core, "id", "") if factor.is_code else factor.text
+        name = column_of(factor)
         if name and name in self.frame:
             levels = read_groups(self.frame.column(name), name)
         else:
@@ -229,9 +243,7 @@ class _Builder:
         return sample, groups
 
     def _groups(self, term: EffectTerm, rows: Mask) -> Groups:
-        codes = (on_rows(self.levels[factor].codes, rows) for factor in term.factors)
-        crossed = reduce(Groups.crossed, (Groups.from_codes("", each) for each in codes))
-        return replace(crossed, name=term.text)
+        return crossed(term.text, [self.levels[factor].groups(rows) for factor in term.factors])
 
     def _unknown_dropped(self) -> int:
         """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
@@ -253,11 +265,13 @@ class _Builder:
                 self.notes += _doubts.about_dummies(variable.values, levels, factor.text)
         return coding, coding.columns(self.variables, self.rows)
 
-    def _varying(self, terms: tuple[Term, ...], beside: tuple[Term, ...] = ()) -> Columns:
-        columns = self._coded(terms, True, beside)[1]
+    def _varying(
+        self, terms: tuple[Term, ...], beside: tuple[Term, ...] = ()
+    ) -> tuple[Coding, Columns]:
+        coding, columns = self._coded(terms, True, beside)
         if empty := [term_name(term) for term in terms if term_name(term) not in columns.terms]:
             raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
-        return columns
+        return coding, columns
 
     def _products(self, terms: tuple[Term, ...], read: Callable[[Factor], Floats]) -> Columns:
         products = {term_name(term): reduce(np.multiply, map(read, term)) for term in terms}

@@ -65,6 +65,11 @@ def unaliased(text: str, quote: str = "") -> str:
     return _ALIAS.sub(lambda match: quote + bytes.fromhex(match[1]).decode() + quote, text)
 
 
+def blanked(text: str) -> str:
+    """The text with every string and name in backticks replaced by as many underscores."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
 def marks(text: str) -> list[Mark]:
     """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
     with explained(f"Cannot read the formula {text!r}"):

@@ -1,5 +1,6 @@
 """The formula grammar: cut a formula, in either spelling, into its parts."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,9 +8,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mrlate._errors import FormulaError
-from mrlate.formula._formulaic import Factor, Term, marks, parse_terms
+from mrlate.formula._formulaic import Factor, Term, blanked, marks, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
+# A term, and then a bracket in which a '~' follows a term. Python's own '~' never does.
+_BARE_BLOCK = re.compile(r"(?<=[\w)}])(?=\s*\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~)")
 
 
 class EffectTerm(NamedTuple):
@@ -60,7 +63,7 @@ def parse_formula(text: Any) -> Formula:
 
 @lru_cache  # A loop or a bootstrap reads one formula many times.
 def _parse(text: str) -> Formula:
-    first, *rest = _split(text, "|")
+    first, *rest = _split(_with_plus(text), "|")
     sides = _split(first, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError(
@@ -95,6 +98,12 @@ def parse_modifiers(interact: Any, argument: str = "interact") -> tuple[Term, ..
     if not terms:
         raise FormulaError(f"{argument}= takes terms, such as 'x1 + C(x2)', not {interact!r}.")
     return _by_degree(terms)
+
+
+def _with_plus(text: str) -> str:
+    """Read ``x [d ~ z]`` as ``x + [d ~ z]``, as linearmodels does."""
+    bare = _BARE_BLOCK.search(blanked(text))
+    return f"{text[: bare.start()]} + {text[bare.start() :]}" if bare else text
 
 
 def _split(text: str, symbols: str) -> list[str]:

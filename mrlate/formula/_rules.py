@@ -21,7 +21,8 @@ def require_shape(
         found = listing(map(term_name, formula.treatment)) or "none"
         raise FormulaError(
             f"{model} takes a treatment of {' or '.join(map(str, treatments))} column(s), as in "
-            f"{example!r}; {formula.text!r} has {found}."
+            f"{example!r}; {formula.text!r} has {found}. For no endogenous regressor, or several, "
+            "use linearmodels' IV2SLS."
         )
 
 

@@ -45,6 +45,11 @@ class Code:
         return {name for c in self.calls if callee(c) in functions for name in variables_in(c)}
 
 
+def column_of(factor: Factor) -> str:
+    """The name that a factor is, inside any ``I()`` or ``C()``; empty if it computes something."""
+    return getattr(Code(factor).core, "id", "") if factor.is_code else factor.text
+
+
 def callee(call: ast.Call) -> str:
     """The name of the function or method that is called."""
     return getattr(call.func, "id", None) or getattr(call.func, "attr", "")

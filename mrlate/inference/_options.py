@@ -65,6 +65,7 @@ class Options:
     can_jackknife: bool = True
     checks: bool = True
     can_wild: bool = False
+    controls: bool = False  # Whether their coefficients join the estimates.
 
 
 def read_options(

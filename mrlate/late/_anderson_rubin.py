@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
@@ -87,6 +87,18 @@ class AndersonRubin:
         """The effects whose statistic is at most the critical value, as intervals."""
         centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
         return accepted(lambda at: self.statistic(centre + spread * at) - critical, centre, spread)
+
+    def least(self) -> float:
+        """The smallest statistic over all effects, which tests the overidentifying restrictions."""
+        centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
+
+        def at(angle: float) -> float:
+            return self.statistic(centre + 3 * spread * np.tan(angle))
+
+        angles, step = np.linspace(-np.pi / 2, np.pi / 2, 13, endpoint=False, retstep=True)
+        value, best = min((at(angle), angle) for angle in angles + step / 2)
+        found = minimize_scalar(at, bounds=(best - step, best + step), options={"xatol": 1e-4})
+        return max(min(value, float(found.fun)), 0.0)
 
     def _search(self, effect: float) -> tuple[float, float]:
         """The least value for one instrument, and the λ at which it is taken."""

@@ -14,6 +14,7 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import KINDS
+from mrlate.late._migrating import refuse_options
 from mrlate.late._results import MRLATEResults
 from mrlate.late._score import with_score
 
@@ -120,6 +121,14 @@ class MRLATE(Model[MRLATEResults]):
         model = cls._from_source(source)
         model._adjust = require_flag("adjust", adjust)
         return model
+
+    def _prepare(
+        self, cov_type: str | None, clusters: Any, given: dict[str, Any]
+    ) -> tuple[Design, Inference]:
+        refuse_options(given)
+        controls = require_flag("controls", given.pop("controls", False))
+        design, inference = super()._prepare(cov_type, clusters, given)
+        return design, replace(inference, options=replace(inference.options, controls=controls))
 
     def _fit(self, design: Design, inference: Inference) -> MRLATEResults:
         if inference.options.checks:

@@ -10,7 +10,7 @@ from mrlate._errors import InputError, require_count, require_flag, require_numb
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
-from mrlate.base._results import Results, tidy
+from mrlate.base._results import tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._inference import Inference
@@ -24,10 +24,12 @@ from mrlate.late import (
     _bounds,
     _checks,
     _estimator,
+    _migrating,
     _response,
 )
+from mrlate.late._as_iv import AsIV, with_controls
 from mrlate.late._specification import Specification
-from mrlate.late._stage import SIDES, Sample, Stage, indicators
+from mrlate.late._stage import SIDES, indicators
 from mrlate.report import _layout
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability, share
@@ -35,16 +37,15 @@ from mrlate.report._numbers import decimals, number, probability, share
 _SHOWN_INSTRUMENTS = 4
 
 
-class MRLATEResults(Results):
+class MRLATEResults(AsIV):
     """The results of `MRLATE`.
 
     ``params`` holds the effect, under the treatment's name, and then its slopes in any terms of
-    ``interact=``; the effect is then the average over the sample's values of those terms.
+    ``interact=``; the effect is then the average over the sample's values of those terms. After
+    ``fit(controls=True)`` the controls follow.
     """
 
     _title = "MR-LATE"
-    _design: Design
-    _fit: _estimator.LateFit
 
     @classmethod
     def _of(cls, design: Design, inference: Inference, adjust: bool) -> "MRLATEResults":
@@ -53,13 +54,16 @@ class MRLATEResults(Results):
         checks = _checks.notes(system, fit) if inference.options.checks else []
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
+        estimate, controls = fit.effect, list[str]()
+        if inference.options.controls:
+            estimate, controls = with_controls(system, fit)
         return cls(
-            model=ModelInfo._of(design, names),
-            estimate=fit.effect,
+            model=ModelInfo._of(design, names + controls),
+            estimate=estimate,
             inference=fit.inference,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=[*checks, *fit.notes, *fit.inference.notes(fit.effect)],
+            notes=[*checks, *fit.notes, *fit.inference.notes(estimate)],
             design=design,
             fit=fit,
         )
@@ -92,7 +96,8 @@ class MRLATEResults(Results):
             side: tidy(stage, self._fit.instruments).assign(f_stat=f_statistic(stage))
             for side, stage in zip(SIDES, self._fit.first_stages, strict=True)
         }
-        return pd.concat(stages, names=["equation", "instrument"])
+        table = pd.concat(stages, names=["equation", "instrument"])
+        return _migrating.with_hint(table, _migrating.FIRST_STAGE, rows=False)
 
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
@@ -289,9 +294,6 @@ class MRLATEResults(Results):
         count = test.restrictions(require_flag("conservative", conservative))
         return self._inference.reference(count, test.df)
 
-    def _stage(self) -> Stage:
-        return Stage(Sample(self._design))
-
     @cached_property
     def _second_opinions(self) -> tuple[dict[str, Estimate], HypothesisTest]:
         """The other MR-LATE, with errors that need no draws, and the specification test."""
@@ -331,7 +333,7 @@ class MRLATEResults(Results):
 
     def _tables(self) -> list[Table]:
         means = self.equations.rename(index=lambda side: f"Compliers, {side}")
-        effects, stages = self.tidy(), []
+        effects, stages = self.tidy()[: self._width], []
         if self.counts[["unknown", "both"]].any():
             rivals = (tidy(effect, [name]) for name, effect in self._second_opinions[0].items())
             effects = pd.concat([effects, *rivals])
@@ -344,6 +346,7 @@ class MRLATEResults(Results):
         return [
             _layout.estimates_table("", self._estimate.df, effects, means),
             Table(["First stage", "Coefficient", "Std. err.", "F"], [stages]),
+            *self._controls_part()[0],
         ]
 
     def _remarks(self) -> list[str]:
@@ -369,4 +372,4 @@ class MRLATEResults(Results):
             )
         if len(self._fit.instruments) > _SHOWN_INSTRUMENTS:
             remarks.append(f"first_stage lists all {len(self._fit.instruments)} instruments.")
-        return [" ".join(remarks), *super()._remarks()]
+        return [" ".join(remarks + self._controls_part()[1]), *super()._remarks()]

@@ -11,19 +11,25 @@ from mrlate.linear._matrices import side_by_side
 
 @dataclass(frozen=True)
 class Groups:
-    """A partition of the rows, numbered from 0 to ``count - 1`` with no number unused."""
+    """A partition of the rows, numbered from 0 to ``count - 1`` with no number unused.
+
+    ``labels`` has each group's label in each of the columns that define it, where they were kept.
+    """
 
     name: str
     codes: Integers
     count: int
+    labels: tuple[np.ndarray, ...] = ()
 
     @classmethod
-    def from_codes(cls, name: str, codes: Integers) -> "Groups":
-        """Close the gaps between non-negative codes, keeping their order."""
+    def from_codes(cls, name: str, codes: Integers, *labels: np.ndarray) -> "Groups":
+        """Close the gaps between non-negative codes, keeping their order and their labels."""
         if len(codes) and codes.max() > 4 * len(codes):
-            codes = pd.factorize(codes, sort=True)[0]
+            codes, present = pd.factorize(codes, sort=True)
+            labels = tuple(each[present] for each in labels)
         used = np.bincount(codes) > 0
-        return cls(name, codes if used.all() else (np.cumsum(used) - 1)[codes], int(used.sum()))
+        codes = codes if used.all() else (np.cumsum(used) - 1)[codes]
+        return cls(name, codes, int(used.sum()), tuple(each[: len(used)][used] for each in labels))
 
     def take(self, rows: Mask) -> "Groups":
         """The same partition on fewer rows."""

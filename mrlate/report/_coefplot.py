@@ -9,7 +9,7 @@ import pandas as pd
 from mrlate.inference._options import read_level
 from mrlate.report import _plots
 from mrlate.report._description import Description
-from mrlate.report._peers import chosen_rows, read_all, read_labels
+from mrlate.report._peers import chosen_rows, effect_rows, read_all, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def coefplot(
     Parameters
     ----------
     results : list or dict
-        Results from mrlate, linearmodels or statsmodels. A dict's keys name them.
+        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them.
     keep : str or list of str, optional
         The parameters to show. By default the treatment effects or, if no model says which those
         are, everything but the intercept.
@@ -45,7 +45,7 @@ def coefplot(
     """
     level, names = read_level(level), read_labels(labels)
     models = read_all(results, level)
-    tables = chosen_rows(models, _default_rows(models) if keep is None else keep, names)
+    tables = chosen_rows(models, effect_rows(models) if keep is None else keep, names)
     rows = next(iter(tables.values())).index
     outcomes = dict.fromkeys(names.get(model.outcome, model.outcome) for model in models.values())
     subject = f"Effect of {rows[0]}" if len(rows) == 1 else "Estimate"
@@ -73,12 +73,3 @@ def _wild_remark(models: Mapping[str, Description]) -> str:
     wild = [name for name, model in models.items() if "Wild p-value" in model.facts]
     which = "" if len(wild) == len(models) else f" for {', '.join(wild)}"
     return f" (wild bootstrap{which})" if wild else ""
-
-
-def _default_rows(models: Mapping[str, Description]) -> list[str]:
-    effects = list(dict.fromkeys(name for model in models.values() for name in model.effects))
-    for model in models.values():
-        if not model.table.index.isin(effects).any():
-            slopes = [name for name in model.table.index if name not in ("Intercept", "const")]
-            effects += slopes or list(model.table.index)
-    return effects

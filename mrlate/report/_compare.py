@@ -1,6 +1,7 @@
 """Several models side by side, as a table for a paper."""
 
 import html
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,20 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import require_choice, require_count, require_flag
+from mrlate._errors import InputError, require_choice, require_count, require_flag
 from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
-from mrlate.report._formats import Row, Table, csv_rows, latex
-from mrlate.report._numbers import decimals, rounded, significance
-from mrlate.report._peers import chosen_rows, read_all, read_labels
+from mrlate.report import _page, _word
+from mrlate.report._arrangements import PRECISION, Style, as_given, in_columns, in_rows
+from mrlate.report._formats import Table, csv_rows, latex, markdown
+from mrlate.report._peers import read_all, read_labels
 
-_PRECISION = {
-    "std_errors": "Standard errors in parentheses.",
-    "intervals": "{level:g}% confidence intervals in brackets.",
-    "tstats": "t statistics in parentheses.",
-    "pvalues": "p-values in parentheses.",
-}
-_LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
+_LAYOUTS = ("columns", "rows")
+_LABEL = re.compile(r"[A-Za-z0-9:_./+ -]+")
 
 
 def compare(
@@ -33,20 +30,25 @@ def compare(
     labels: Mapping[str, str] | None = None,
     digits: int = 3,
     level: float = 0.95,
+    layout: str = "columns",
+    caption: str | None = None,
+    label: str | None = None,
 ) -> "Comparison":
     """Put several results side by side.
 
     Parameters
     ----------
     results : list or dict
-        Results from mrlate, linearmodels or statsmodels. A dict's keys head the columns.
+        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them. The
+        results of `joint` show their fits with adjusted p-values, and a DataFrame, such as that
+        of ``compliers()``, is shown as it is.
     precision : {"std_errors", "intervals", "tstats", "pvalues"}, default "std_errors"
         What goes below each estimate. The intervals are each model's default ones.
     stars : bool, default False
         Whether to mark p-values below 0.1, 0.05 and 0.01. For `MisclassifiedIV` they are those
         of IV, and the robust interval is shown in place of an error that would contradict them.
     keep : str or list of str, optional
-        The parameters to show, in order. By default, all.
+        The parameters to show, in order. By default all or, in rows, the effects.
     labels : dict, optional
         New names for parameters, outcomes and the rows at the foot. Parameters with the same
         label share a row, as for a treatment that is spelled differently in two models.
@@ -54,6 +56,13 @@ def compare(
         The number of decimals. A value that would round to zero keeps two significant digits.
     level : float, default 0.95
         The level of the intervals.
+    layout : {"columns", "rows"}, default "columns"
+        ``"rows"`` gives each fit a row, for many outcomes. The columns are then the control arm's
+        mean, the reduced form, the estimates and the number of rows used.
+    caption : str, optional
+        The table's title. LaTeX then comes in a ``table`` environment.
+    label : str, optional
+        The key by which LaTeX refers to the caption.
 
     Returns
     -------
@@ -67,40 +76,46 @@ def compare(
     >>> compare({"MR-LATE": results}, stars=True).as_frame().loc["p401k", "MR-LATE"]
     '8.822***'
     """
-    precision = require_choice("precision", precision, _PRECISION)
-    stars, digits = require_flag("stars", stars), require_count("digits", digits, 0)
-    level, names = read_level(level), read_labels(labels)
-    models = read_all(results, level)
-    tables = chosen_rows(models, keep, names)
-    body: list[Row] = []
-    for name in next(iter(tables.values())).index:
-        cells = [_cells(table.loc[name], precision, stars, digits) for table in tables.values()]
-        estimates, below = zip(*cells, strict=True)
-        body += [[str(name), *estimates], ["", *below]] if any(below) else [[str(name), *estimates]]
-    own = (fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS)
-    foot = [
-        [names.get(fact, fact), *(model.facts.get(fact, "") for model in models.values())]
-        for fact in (*dict.fromkeys(own), *_LAST_FACTS)
-    ]
-    outcomes = [names.get(model.outcome, model.outcome) for model in models.values()]
-    sections: list[list[Any]] = [
-        [["Outcome", *outcomes]],
-        body,
-        [row for row in foot if any(row[1:])],
-    ]
-    note = _PRECISION[precision].format(level=100 * level)
-    if precision != "intervals" and any(c.startswith("[") for row in body for c in row[1:]):
-        note += f" Where they would mislead, {100 * level:g}% confidence intervals in brackets."
-    if stars:
-        note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
-    return Comparison(Table(["", *models], sections, align="c"), tables, note)
+    style = Style(
+        require_choice("precision", precision, PRECISION),
+        require_flag("stars", stars),
+        require_count("digits", digits, 0),
+        read_level(level),
+        read_labels(labels),
+    )
+    arrange = in_rows if require_choice("layout", layout, _LAYOUTS) == "rows" else in_columns
+    if not isinstance(caption, str | None):
+        raise InputError(f"caption= takes text, not {caption!r}.")
+    if label is not None and not (isinstance(label, str) and _LABEL.fullmatch(label) and caption):
+        raise InputError(
+            "label= is the key by which LaTeX refers to a table's caption, such as 'tab:use'. It "
+            f"needs caption=, and only letters, digits, spaces and :-_./+, not {label!r}."
+        )
+    if is_frame := isinstance(results, pd.DataFrame):
+        parts = as_given(results, keep, style)
+    else:
+        parts = arrange(read_all(results, style.level), keep, style)
+    to_page = is_frame or layout == "rows" or bool(caption)
+    return Comparison(*parts, caption or "", label or "", to_page)
 
 
 class Comparison(Stored):
     """The table that `compare` returns. It prints as text, and as HTML in a notebook."""
 
-    def __init__(self, table: Table, numbers: dict[str, pd.DataFrame], note: str) -> None:
+    _caption = _label = ""
+    _to_page = False  # Whether LaTeX is made to fit the page.
+
+    def __init__(
+        self,
+        table: Table,
+        numbers: dict[str, pd.DataFrame] | pd.DataFrame,
+        note: str,
+        caption: str,
+        label: str,
+        to_page: bool,
+    ) -> None:
         self._table, self._numbers, self._note = table, numbers, note
+        self._caption, self._label, self._to_page = caption, label, to_page
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -112,19 +127,44 @@ class Comparison(Stored):
         """Plain text."""
         lines = self._table.as_text().split("\n")
         rule, note = "=" * len(lines[0]), textwrap.fill(self._note, max(len(lines[0]), 40))
-        return "\n".join([rule, *(line.rstrip() for line in lines), rule, note])
+        caption = textwrap.wrap(self._caption, max(len(lines[0]), 40))
+        return "\n".join([*caption, rule, *(line.rstrip() for line in lines), rule, note]).rstrip()
 
     def as_html(self) -> str:
         """HTML, as a notebook shows it."""
-        return f"{self._table.as_html()}\n<p>{html.escape(self._note)}</p>"
+        caption = f"<caption>{html.escape(self._caption)}</caption>" * bool(self._caption)
+        table = self._table.as_html().replace("<table>", f"<table>{caption}", 1)
+        return f"{table}\n<p>{html.escape(self._note)}</p>"
+
+    def as_markdown(self) -> str:
+        """A pipe table, as GitHub, Quarto and pandoc read it."""
+        caption = f"**{markdown(self._caption.strip())}**" * bool(self._caption)
+        return "\n\n".join(filter(None, [caption, self._table.as_markdown(), markdown(self._note)]))
 
     def as_latex(self) -> str:
-        """A tabular and its note, for a document that loads booktabs."""
+        """A tabular and its note, for a document that loads booktabs.
+
+        With a caption they are in a ``table`` environment. Then, and in rows, a wide table has its
+        labels wrapped and its type made smaller, to fit the page.
+        """
+        if self._to_page:
+            return _page.as_latex(self._table, self._note, self._caption, self._label)
         return f"{self._table.as_latex()}\n\\par\\smallskip\n{{\\footnotesize {latex(self._note)}}}"
+
+    def as_docx(self, path: Any) -> None:
+        """Write a Word table that fits the page. It needs the extra ``word``.
+
+        Parameters
+        ----------
+        path : str, Path, binary file or python-docx Document
+            The file to write, or a document to which the table is added.
+        """
+        _word.write(path, self._table, self._note, self._caption)
 
     def as_csv(self) -> str:
         """Comma-separated values, in which a spreadsheet takes no name for a formula."""
-        return self._table.as_csv() + csv_rows([[self._note]])
+        caption = csv_rows([[self._caption]] if self._caption else [])
+        return caption + self._table.as_csv() + csv_rows([[self._note]])
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as they are printed, in a DataFrame."""
@@ -133,19 +173,7 @@ class Comparison(Stored):
 
     def tidy(self) -> pd.DataFrame:
         """The unrounded numbers, with one row for each model and parameter."""
+        if isinstance(self._numbers, pd.DataFrame):
+            return self._numbers.copy()
         table = pd.concat(self._numbers, names=["model", "parameter"])
         return table[table.pop("present").notna()]
-
-
-def _cells(row: pd.Series, precision: str, stars: bool, digits: int) -> tuple[str, str]:
-    """An estimate, and what goes below it."""
-    if pd.isna(row["present"]):
-        return "", ""
-    marks = significance(row["pvalue"]) if stars and not np.isnan(row["estimate"]) else ""
-    estimate = rounded(row["estimate"], digits) + marks
-    if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
-        lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
-        return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
-    value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]
-    show = rounded if precision == "std_errors" else decimals
-    return estimate, "" if np.isnan(value) else f"({show(value, digits)})"

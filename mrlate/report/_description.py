@@ -1,10 +1,15 @@
 """All that a table or a plot knows about a fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
 import pandas as pd
+
+# The control arm's mean outcome, and the reduced form in the layout of ``tidy()``.
+Experiment = tuple[float, pd.DataFrame]
+ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
 
 
 @dataclass(frozen=True)
@@ -19,12 +24,15 @@ class Description:
         The rows that are treatment effects, if that is known.
     facts : dict
         The rows at the foot of a table.
+    experiment : callable
+        Computes what only a table with a row for each fit shows, if the results have it.
     """
 
     outcome: str
     table: pd.DataFrame
     effects: list[str]
     facts: dict[str, str]
+    experiment: Callable[[], Experiment | None] = lambda: None
 
 
 @singledispatch

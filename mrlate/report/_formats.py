@@ -1,4 +1,4 @@
-"""Write a table of strings as text, HTML, LaTeX or CSV, so that names stay text in each."""
+"""Write a table as text, HTML, Markdown, LaTeX or CSV, so that names stay text in each."""
 
 import csv
 import html
@@ -22,6 +22,13 @@ _LATEX = str.maketrans(
         "[": "{[}",
         "]": "{]}",
         "*": "{*}",
+    }
+)
+_MARKDOWN = str.maketrans(
+    {
+        **{symbol: rf"\{symbol}" for symbol in "\\`*_[]|#"},
+        **{symbol: f"&#{ord(symbol)};" for symbol in "$~^@"},
+        **dict.fromkeys("\r\n", " "),
     }
 )
 _NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**)")
@@ -88,19 +95,35 @@ class Table:
         body = [line(row, "td", not i) for part in self.sections for i, row in enumerate(part)]
         return f"<table>\n{head}<tbody>\n" + "\n".join(body) + "\n</tbody>\n</table>"
 
+    def as_markdown(self) -> str:
+        """A pipe table."""
+        rows = [[*map(markdown, row)] for row in [self.header, *self.rows]]
+        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+        rule = [":".ljust(widths[0], "-"), *(f":{'-' * (size - 2)}:" for size in widths[1:])]
+        rows.insert(1, rule)
+        return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
     def as_latex(self) -> str:
         """A LaTeX tabular, for the booktabs package."""
         blocks = [[self.header], *self.sections] if self.header else self.sections
-        body = "\\midrule\n".join(
-            "".join(" & ".join(map(latex, row)) + " \\\\\n" for row in block) for block in blocks
-        )
         values = r"p{0.7\linewidth}" if self.align == "l" else self.align
         columns = "l" + values * (len(self.rows[0]) - 1)
-        return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
+        return tabular(columns, [[[*map(latex, row)] for row in block] for block in blocks])
 
     def as_csv(self) -> str:
         """Comma-separated values."""
         return csv_rows([self.header, *self.rows] if self.header else self.rows)
+
+
+def tabular(columns: str, blocks: Sequence[Sequence[Row]]) -> str:
+    """Rows that are in LaTeX already, with a rule between their blocks."""
+    body = "\\midrule\n".join("".join(" & ".join(row) + " \\\\\n" for row in b) for b in blocks)
+    return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
+
+
+def markdown(text: str) -> str:
+    """Text that Markdown prints as it is."""
+    return html.escape(text, quote=False).translate(_MARKDOWN)
 
 
 def latex(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Read results that may be ours, linearmodels' or statsmodels'."""
+"""Read results that may be ours, linearmodels', statsmodels' or pyfixest's."""
 
 from collections.abc import Iterable, Mapping, ValuesView
 from typing import Any
@@ -11,8 +11,10 @@ from mrlate._typing import Floats
 from mrlate.report._description import Description, describe, fits_in
 from mrlate.report._numbers import decimals
 
-_LIBRARIES = ("mrlate", "linearmodels", "statsmodels")
+_LIBRARIES = ("mrlate", "linearmodels", "statsmodels", "pyfixest")
 _KINDS = {"nonrobust": "unadjusted", "cluster": "clustered"}
+_KINDS |= {"iid": "unadjusted", "hetero": "robust", "CRV1": "clustered", "CRV3": "jackknife"}
+_COLUMNS = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
 
 
 def library(results: Any) -> str:
@@ -30,13 +32,22 @@ def confidence_intervals(results: Any, level: float) -> Floats:
 
 def read_all(results: Any, level: float) -> dict[str, Description]:
     """Read a list or dict of results, or one by itself, under the names of their columns."""
+    return {name: _read(name, each, level) for name, each in headed(results).items()}
+
+
+def headed(results: Any) -> dict[str, Any]:
+    """Each of some results under its key, or else its number."""
     results = fits_in(results)
+    if library(results) == "pyfixest" and hasattr(results, "all_fitted_models"):
+        results = results.all_fitted_models.values()
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, list | tuple | ValuesView) else [results]
         results = {f"({number})": each for number, each in enumerate(listed, start=1)}
     if not results:
         raise InputError("There are no results to show. Pass a list or a dict of them.")
-    return {str(name): _read(str(name), each, level) for name, each in results.items()}
+    if len({*map(str, results)}) < len(results):
+        raise InputError(f"Two of the names {listing(results)} read alike. Rename one.")
+    return {str(name): each for name, each in results.items()}
 
 
 def read_labels(labels: Any) -> dict[str, str]:
@@ -66,6 +77,16 @@ def chosen_rows(
     return tables
 
 
+def effect_rows(models: Mapping[str, Description]) -> list[str]:
+    """The treatment effects or, for a model that has none of them, all but its intercept."""
+    effects = list(dict.fromkeys(name for model in models.values() for name in model.effects))
+    for model in models.values():
+        if not model.table.index.isin(effects).any():
+            slopes = [name for name in model.table.index if name not in ("Intercept", "const")]
+            effects += slopes or list(model.table.index)
+    return effects
+
+
 def _is_several(names: Any) -> bool:
     return isinstance(names, Iterable) and not isinstance(names, str)
 
@@ -74,13 +95,15 @@ def _read(name: str, results: Any, level: float) -> Description:
     if description := describe(results, level):
         return description
     source = library(results)
+    if source == "pyfixest" and hasattr(results, "_depvar"):
+        return _from_pyfixest(results, level)
     is_peer = source in ("linearmodels", "statsmodels") and hasattr(results, "conf_int")
     margins = results if is_peer and hasattr(results, "margeff") else None
     estimates: Any = getattr(results, "params", None) if margins is None else margins.margeff
     if not (is_peer and np.ndim(estimates) == 1):
         raise InputError(
             f"Model {name} is a {type(results).__name__}, not the results of one equation from "
-            "mrlate, linearmodels or statsmodels. If it is one of their models, call fit() first."
+            "mrlate, linearmodels, statsmodels or pyfixest. If it is a model, call fit() first."
         )
     fit = results if margins is None else margins.results
     facts = {"Observations": f"{int(fit.nobs):,}"}
@@ -107,9 +130,31 @@ def _read(name: str, results: Any, level: float) -> Description:
     table = pd.DataFrame(
         np.column_stack([*values, confidence_intervals(results, level)]),
         list(map(str, names)),
-        ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"],
+        _COLUMNS,
     )
     return Description(str(outcome), table, effects, facts)
+
+
+def _from_pyfixest(results: Any, level: float) -> Description:
+    """Only the estimates are public in pyfixest. The facts are read as its own tables read them."""
+    table = results.tidy(alpha=1 - level).iloc[:, : len(_COLUMNS)].set_axis(_COLUMNS, axis=1)
+    table.index = [str(name) for name in table.index]
+    exogenous = getattr(results, "_coefnames_z", None) or table.index
+    kind, strength = results._vcov_type_detail, getattr(results, "_f_stat_1st_stage", None)
+    clusters = zip(results._clustervar or [], results._G, strict=False)
+    if len(results._clustervar or []) > 1:  # It may have replaced each count by the smallest.
+        names = " and ".join(results._clustervar)
+    else:
+        names = "".join(f"{name} ({count:,})" for name, count in clusters)
+    facts = {
+        "Observations": f"{int(results._N):,}",
+        "First-stage F": "" if strength is None else decimals(float(strength), 1),
+        "Fixed effects": ", ".join(name.strip() for name in (results._fixef or "").split("+")),
+        "Standard errors": _KINDS.get(kind, kind),
+        "Clusters": names,
+    }
+    effects = [name for name in table.index if name not in exogenous]
+    return Description(str(results._depvar), table, effects, facts)
 
 
 def _first(owner: Any, *names: str) -> Any:

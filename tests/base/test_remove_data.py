@@ -23,7 +23,7 @@ LIMITS = [0.3, 0.35]
 SHARED = "params std_errors pvalues cov nobs df_resid dropped warnings conf_int tidy wald_test"
 # What needs no rows, beside the members in SHARED.
 STILL_WORKS = {
-    "MRLATEResults": "counts equations complier_means first_stage sensitivity",
+    "MRLATEResults": "counts equations complier_means first_stage sensitivity controls rsquared",
     "MisclassifiedIVResults": "iv reduced_form first_stage second_moments",
     "MinimumBiasedResults": "p_star selection windows probit diagnostics draws balance",
     "ResourceSharesResults": "flatness_test",

@@ -82,12 +82,13 @@ def test_the_summary_has_what_a_referee_asks_for(survey):
         f"{results.complier_means['untreated']:.4f}",
         f"{results.first_stage['f_stat'].iloc[1]:.2f}",
         f"{results.counts['unknown']:,}",
+        f"{results.controls.loc['x1', 'std_error']:.4f}",
         "5 missing control: x1",
         "clustered by g (60), not debiased",
     ):
         assert expected in text
     assert max(map(len, text.split("\n"))) <= 80
-    assert len(text.split("\n")) <= 32
+    assert len(text.split("\n")) <= 32 + len(results.controls)
 
 
 def test_names_stay_text_in_every_format(survey):

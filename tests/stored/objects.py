@@ -65,6 +65,8 @@ def _late():
     }.items():
         model = MRLATE.from_formula(formula, data, **arguments)
         found |= {f"late model, {name}": model, f"late, {name}": model.fit(clusters="g")}
+    found["late, with controls"] = found["late model, categories"].fit(controls=True)
+    found["late, with controls and slopes"] = found["late model, slopes"].fit(controls=True)
     cubed = lambda x: x**3  # noqa: E731, F841
     gaps = data.assign(g=data["g"].mask(data["g"] == 0))  # The formula is then evaluated again.
     model = MRLATE.from_formula("y ~ np.log(age) + cubed(x2) + [t ~ z]", gaps)
@@ -186,7 +188,12 @@ def _findings(found):
     summary = late.summary
     summary.add_extra_txt(["A note of the caller's."])
     errors = ["MRLATEError", "InputError", "FormulaError", "EstimationError", "MRLATEWarning"]
+    both = mrlate.joint({"A": found["late, clustered"], "B": found["late, interact"]}, seed=1)
     return {
+        "joint": both,
+        "joint, without rows": both.remove_data(),
+        "joint, in rows": mrlate.compare(both, layout="rows", caption="Effects", label="tab:a"),
+        "table of arms": mrlate.compare(late.missingness()),
         "comparison": mrlate.compare({"A": late, "B": found["late, interact"]}, stars=True),
         "summary": summary,
         "test": late.wald_test(),
@@ -206,5 +213,6 @@ def everything():
     found = _late() | _misclassified() | _minimum_biased() | _shares()
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
     kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
+    kinds += ["late, with controls"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _findings(found)

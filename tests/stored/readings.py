@@ -14,6 +14,10 @@ NEW_SURVEY = pd.DataFrame(
     }
 )
 
+NEW_ROWS = pd.DataFrame(
+    {"t": [1, 0], "x1": 0.5, "x2": -0.2, "age": [30, 50], "g": 1, "k": 2, "region": "east"}
+)
+
 _RESULTS = [
     "x.tidy()",
     "x.cov",
@@ -45,6 +49,12 @@ PROBES = {
         "x.anderson_rubin_set().intervals if x.cov_type == 'unadjusted' else None",
         "list(x.bounds())",
         "x.sensitivity(p0a=0.05, p1b=0.1)",
+        "x.controls",
+        "x.reduced_form",
+        "x.rsquared",
+        "x.resids",
+        "x.predict(data=NEW_ROWS)",
+        "mrlate.joint([x, x], seed=1).cov",
     ],
     "MisclassifiedIVResults": [
         *_RESULTS,
@@ -76,6 +86,7 @@ PROBES = {
         "x.flatness_test().table",
     ],
     "BootstrapResults": _RESULTS,
+    "JointResults": [*_RESULTS, "x.adjusted_pvalues"],
     "BandSensitivity": ["x.tidy()", "[fit.balance_test().pval for fit in x.results.values()]"],
     "MRLATE": _ANALYTIC,
     "MisclassifiedIV": _MODELS,
@@ -93,7 +104,8 @@ PROBES = {
 
 def reading(stored, probe):
     """One probe's answer in built-in types: its labels or text, and its numbers."""
-    value = eval(probe, {"x": stored, "np": np, "mrlate": mrlate, "NEW_SURVEY": NEW_SURVEY})
+    frames = {"NEW_SURVEY": NEW_SURVEY, "NEW_ROWS": NEW_ROWS}
+    value = eval(probe, {"x": stored, "np": np, "mrlate": mrlate, **frames})
     if np.asarray(value).dtype.kind == "U":
         return np.ravel(value).tolist(), []
     labels = [str(label) for axis in getattr(value, "axes", []) for label in axis]

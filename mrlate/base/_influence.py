@@ -1,0 +1,143 @@
+"""Line up the influence values of several fits, by the labels of their rows and clusters."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError
+from mrlate._typing import Floats, Integers
+from mrlate.data._columns import Columns
+from mrlate.data._design import Sample
+from mrlate.data._groups import as_text
+from mrlate.inference._inference import Inference
+from mrlate.linear._groups import Groups
+
+_KEEP_INDEX = (
+    "Fit every model on one frame with a unique index, and take subgroups as data[mask], without "
+    "reset_index(). In polars or Arrow, give the other rows a weight of zero."
+)
+
+
+class Influence(NamedTuple):
+    """Each row's influence on a fit's estimates, and columns by which its rows can be recognised.
+
+    Attributes
+    ----------
+    instruments : Columns
+        If two fits disagree about one of these on a row, it is not the same row.
+    others : Columns
+        The same holds for these where the rows' labels are only positions.
+    """
+
+    values: Floats
+    instruments: Columns
+    others: Columns
+
+
+class Member(NamedTuple):
+    """What is needed of one fit."""
+
+    influence: Influence
+    sample: Sample
+    inference: Inference
+
+
+def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, Inference]:
+    """The influence values, zero where a fit lacks a row; the rows in any fit; and their rule."""
+    index, places = _common_index(members)
+    used = np.zeros(len(index), dtype=bool)
+    for own in places.values():
+        used[own] = True
+    rows = {name: (np.cumsum(used) - 1)[own] for name, own in places.items()}
+    for first, second in combinations(members, 2):
+        _require_same_rows({name: (members[name], rows[name]) for name in (first, second)})
+    blocks = []
+    for name, member in members.items():
+        blocks.append(np.zeros((used.sum(), member.influence.values.shape[1])))
+        blocks[-1][rows[name]] = member.influence.values
+    return np.hstack(blocks), Sample(index, used), _rule(members, rows, int(used.sum()))
+
+
+def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, Integers]]:
+    samples = {name: member.sample for name, member in members.items()}
+    first, *others = (sample.index for sample in samples.values())
+    if all(first.equals(index) for index in others):
+        return first, {name: np.flatnonzero(sample.used) for name, sample in samples.items()}
+    for name, sample in samples.items():
+        if not sample.index.is_unique or _kind(sample.index) != _kind(first):
+            fault = "is of another kind" if sample.index.is_unique else "has repeated labels"
+            raise InputError(f"The rows cannot be matched: {name}'s index {fault}. {_KEEP_INDEX}")
+    if any(member.inference.kind == "kernel" for member in members.values()):
+        raise InputError("Kernel errors need one order of rows. Fit every model on the same frame.")
+    index = first.append(others).unique()
+    return index, {name: index.get_indexer(s.index[s.used]) for name, s in samples.items()}
+
+
+def _kind(index: pd.Index) -> list[tuple[object, bool]]:
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [(level.name, pd.api.types.is_numeric_dtype(level)) for level in levels]
+
+
+def _require_same_rows(pair: Mapping[str, tuple[Member, Integers]]) -> None:
+    """Labels that were numbered afresh match rows that are not the same, which the data show."""
+    (first, own), (second, other) = pair.values()
+    _, here, there = np.intersect1d(own, other, assume_unique=True, return_indices=True)
+    parts = [(first.influence.instruments, second.influence.instruments)]
+    renumbered = len(first.sample.index) != len(second.sample.index) and all(
+        each.sample.index.equals(pd.RangeIndex(len(each.sample.index))) for each in (first, second)
+    )
+    parts += [(first.influence.others, second.influence.others)] * renumbered
+    agree = {
+        name: np.allclose(a.values[here, i], b.values[there, b.names.index(name)], equal_nan=True)
+        for a, b in parts
+        for i, name in enumerate(a.names)
+        if name in b.names and "(" not in name  # A transform may have learned from other rows.
+    }
+    if not all(agree.values()) or (renumbered and not agree):
+        why = f"differ in {min(agree, key=agree.__getitem__)!r}" if agree else "share no column"
+        raise InputError(
+            f"The rows of {' and '.join(pair)} cannot be matched: those with the same label "
+            f"{why}, so they may be different rows. {_KEEP_INDEX}"
+        )
+
+
+def _rule(members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int) -> Inference:
+    """The covariance that all fits share, on all their rows, with no draws."""
+    rules = {name: member.inference.analytic for name, member in members.items()}
+    (leader, first), *others = rules.items()
+    for name, rule in others:
+        if (rule.kind, len(rule.clusters)) != (first.kind, len(first.clusters)):
+            raise InputError(
+                f"The errors cannot be matched: {leader}'s are {first.describe()}, and {name}'s "
+                f"{rule.describe()}. Fit every model with the same clusters= and cov_type=."
+            )
+    ways = zip(*(sorted(r.clusters, key=lambda g: g.name) for r in rules.values()), strict=True)
+    clusters = tuple(_clusters(dict(zip(rules, way, strict=True)), rows, nobs) for way in ways)
+    bandwidth = max(rule.options.bandwidth or 0 for rule in rules.values())
+    options = replace(first.options, debiased=False, bandwidth=bandwidth, controls=False)
+    effective = min(rule.effective or np.inf for rule in rules.values())
+    return Inference(options, nobs, clusters, effective=effective if effective < np.inf else None)
+
+
+def _clusters(ways: Mapping[str, Groups], rows: Mapping[str, Integers], nobs: int) -> Groups:
+    """One partition of all rows, from each fit's labels."""
+    first = next(iter(ways.values()))
+    for name, groups in ways.items():
+        if not groups.labels:
+            raise InputError(f"{name} was stored without its clusters' labels. Fit it again.")
+    labels = {name: as_text(groups.labels[0]) for name, groups in ways.items()}
+    known, codes = pd.Index(np.concatenate([*labels.values()])).unique(), np.full(nobs, -1)
+    for name, groups in ways.items():
+        own, earlier = known.get_indexer(labels[name])[groups.codes], codes[rows[name]]
+        differ = ((earlier >= 0) & (earlier != own)).any()
+        if differ or (groups.name != first.name and (earlier < 0).any()):
+            raise InputError(
+                f"The clusters cannot be matched: {name}'s ({groups.name!r}) are not those of "
+                f"{next(iter(ways))} ({first.name!r}). Cluster every fit on the same column."
+            )
+        codes[rows[name]] = own
+    return Groups.from_codes(first.name, codes)

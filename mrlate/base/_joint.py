@@ -1,0 +1,212 @@
+"""Inference across several fits: outcomes, subgroups or specifications."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError
+from mrlate._typing import Floats
+from mrlate.base._findings import HypothesisTest
+from mrlate.base._influence import Member, stacked
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
+from mrlate.base._results import Results
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import read_seed
+from mrlate.inference._stepdown import DRAWS, romano_wolf
+from mrlate.report import _layout
+from mrlate.report._description import ADJUSTED, Description, describe, fits_in
+from mrlate.report._formats import Table
+from mrlate.report._numbers import decimals, number, probability
+from mrlate.report._peers import headed
+
+
+def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
+    """The effects of several fits with their joint covariance, and Romano-Wolf p-values.
+
+    Rows are matched by the labels of the data's index, and clusters by theirs. Each fit keeps its
+    own estimate, error, p-value and interval.
+
+    Parameters
+    ----------
+    fits : dict or list
+        Results on the same, overlapping or separate rows of one frame, with the same clusters.
+        A dict's keys name the effects.
+    seed : int, optional
+        For the draws that adjust the p-values. By default one is chosen; it is in the results.
+
+    Returns
+    -------
+    JointResults
+
+    Examples
+    --------
+    >>> from mrlate import MRLATE
+    >>> from mrlate.datasets import load_401k
+    >>> data, formula = load_401k(), "nettfa ~ inc + [p401k ~ e401k]"
+    >>> groups = {"married": data[data["marr"] == 1], "single": data[data["marr"] == 0]}
+    >>> both = joint({k: MRLATE.from_formula(formula, v).fit() for k, v in groups.items()}, seed=1)
+    >>> round(both.wald_test("married = single").pval, 2)
+    0.6
+    """
+    fits, seed = headed(fits._fits if isinstance(fits, JointResults) else fits), read_seed(seed)
+    for name, fit in fits.items():
+        if not isinstance(fit, Results):
+            raise InputError(
+                f"{name} is a {type(fit).__name__}, and joint() takes mrlate's results. MRLATE "
+                "gives 2SLS, and OLS if a copy of the treatment is the instrument."
+            )
+        fit._require_errors(f"joint(), for {name},")
+    members = {n: Member(f._influence(), f._sample, f._inference) for n, f in fits.items()}
+    influence, sample, inference = stacked(members)
+    effects = [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
+    names = [e.fit if len(fits[e.fit]._plotted()) == 1 else ": ".join(e) for e in effects]
+    own = _own_rows(fits, 0.95)
+    found = inference.from_influence(own["estimate"].to_numpy(), influence, 0)
+    spreads = np.where(found.std_errors > 0, found.std_errors, np.inf)
+    correlation = np.nan_to_num(found.cov / np.outer(spreads, spreads))
+    np.fill_diagonal(correlation, 1)
+    errors = own["std_error"].to_numpy()
+    # Tests across fits have no wild bootstrap, so they take a t distribution in its place.
+    df = min(
+        fit._inference.fewest_clusters - 1 if fit.cov_type == "wild" else fit._estimate.df
+        for fit in fits.values()
+    )
+    debiased = all(fit.debiased or fit.cov_type == "jackknife" for fit in fits.values())
+    outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits.values()))
+    inference = replace(inference, options=replace(inference.options, debiased=debiased, seed=seed))
+    return JointResults(
+        model=ModelInfo("", outcomes, tuple(names)),
+        estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),
+        inference=inference,
+        sample=sample,
+        n_params=len(names),
+        notes=inference.notes(found) if found.repaired else (),
+        fits=fits,
+        adjusted=tuple(romano_wolf(own["pvalue"].to_numpy(), correlation, seed).tolist()),
+    )
+
+
+class _Effect(NamedTuple):
+    fit: str
+    parameter: str
+
+
+class JointResults(Results):
+    """The results of `joint`. `compare` shows its fits, with their adjusted p-values.
+
+    ``params`` holds each fit's effect under the fit's name or, if it has several, as
+    ``"name: parameter"``. ``cov`` has the fits' own variances. ``nobs`` counts the rows that any
+    fit uses.
+    """
+
+    _title = "Joint inference"
+    _fits: dict[str, Results]
+    _adjusted: tuple[float, ...]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Each fit's own p-value."""
+        return self._series(_own_rows(self._fits, 0.95)["pvalue"].to_numpy(), "pvalue")
+
+    @property
+    def adjusted_pvalues(self) -> pd.Series:
+        """Romano and Wolf's step-down p-values, which bound the chance of any false rejection."""
+        return self._series(self._adjusted, "adjusted_pvalue")
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Each fit's own row of ``tidy()``, and its ``adjusted_pvalue``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals, each of which covers its own effect.
+
+        Returns
+        -------
+        DataFrame
+        """
+        table = _own_rows(self._fits, level).set_axis(self._names)
+        return table.assign(adjusted_pvalue=self._adjusted)
+
+    def remove_data(self) -> "JointResults":
+        """A copy that holds no rows, in itself or in its fits. See `Results.remove_data`."""
+        if self._answers is not None:
+            return self
+        stripped, room = without_rows(self, 0), ROOM_FOR_DRAWS // len(self._fits)
+        vars(stripped)["_fits"] = {n: without_rows(fit, room) for n, fit in self._fits.items()}
+        return stripped
+
+    def _effects(self) -> list[_Effect]:
+        return [_Effect(name, row) for name, fit in self._fits.items() for row in fit._plotted()]
+
+    def _intervals(self, level: float, method: str | None) -> Any:
+        fits = self._fits.values()
+        return np.vstack([f._intervals(level, method)[: len(f._plotted())] for f in fits])
+
+    def _tested(self, matrix: Floats, target: Floats, null: str) -> HypothesisTest:
+        """Restrictions on one fit are left to it, so that they agree with its own tests."""
+        owners = np.array([effect.fit for effect in self._effects()])
+        if len(involved := set(owners[matrix.any(axis=0)])) != 1:
+            return super()._tested(matrix, target, null)
+        fit, own = self._fits[name := involved.pop()], matrix[:, owners == name]
+        padding = np.zeros((len(own), len(fit.params) - own.shape[1]))
+        return fit._tested(np.hstack([own, padding]), target, null)
+
+    def _reported(self, level: float = 0.95) -> pd.DataFrame:
+        return self.tidy(level).drop(columns="adjusted_pvalue")
+
+    def _common_facts(self) -> list[_layout.Fact]:
+        return [("Fits", f"{len(self._fits):,}"), ("Observations", f"{self.nobs:,} in any fit")]
+
+    def _tables(self) -> list[Table]:
+        table = self.tidy()
+        columns = [
+            map(str, table.index),
+            *(map(number, table[name]) for name in ("estimate", "std_error")),
+            *(map(probability, table[name]) for name in ("pvalue", "adjusted_pvalue")),
+            (f"{self._fits[effect.fit].nobs:,}" for effect in self._effects()),
+        ]
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        return [Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])]
+
+    def _remarks(self) -> list[str]:
+        warned = [name for name, fit in self._fits.items() if fit.warnings]
+        return [
+            "The errors and p-values are each fit's own. The adjusted p-values are Romano and "
+            f"Wolf's step-down, from {DRAWS:,} normal draws with seed {self.seed}."
+            + f" See the warnings of {', '.join(warned)}."
+            * bool(warned)
+        ]
+
+
+def _own_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:
+    """Each fit's effects, which are the first of its estimates."""
+    return pd.concat(fit.tidy(level)[: len(fit._plotted())] for fit in fits.values())
+
+
+class _Adjusted(NamedTuple):
+    """A fit, with more to say at the foot of a table."""
+
+    fit: Results
+    facts: dict[str, str]
+
+
+@fits_in.register
+def _fits_in(results: JointResults) -> dict[str, _Adjusted]:
+    found = {name: _Adjusted(fit, {}) for name, fit in results._fits.items()}
+    for effect, pvalue in zip(results._effects(), results._adjusted, strict=True):
+        fit, facts = found[effect.fit]
+        which = f": {effect.parameter}" * (len(fit._plotted()) > 1)
+        facts[ADJUSTED + which] = decimals(pvalue, 3) if pvalue >= 0.001 else "<0.001"
+    return found
+
+
+@describe.register
+def _describe(adjusted: _Adjusted, level: float) -> Description:
+    own = describe(adjusted.fit, level)
+    assert own is not None
+    return replace(own, facts=adjusted.facts | own.facts)

@@ -1,0 +1,99 @@
+"""Read a model's right-hand side again, on new data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, listing
+from mrlate._typing import Floats, Mask
+from mrlate.data import _types
+from mrlate.data._coding import Coding
+from mrlate.data._columns import Columns
+from mrlate.data._evaluate import Variable
+from mrlate.data._frame import Frame
+from mrlate.data._groups import as_text, read_groups
+from mrlate.formula._formulaic import Factor
+from mrlate.formula._grammar import EffectTerm, Formula
+from mrlate.formula._syntax import column_of
+from mrlate.linear._effects import Effect
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side
+
+
+class NewRows(NamedTuple):
+    """The ``complete`` rows of new data, whose groups are numbered as the sample's are."""
+
+    complete: Mask
+    controls: Columns
+    modifiers: Columns
+    treatment: Floats
+    effects: list[Effect]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a sample's right-hand side was read.
+
+    Attributes
+    ----------
+    codings : tuple of Coding
+        Of the controls, of the modifiers, and of the treatment's and the effects' factors.
+    constant : dict
+        If the intercept stands for some controls, the multiples of all whose sum is one.
+    """
+
+    formula: Formula
+    codings: tuple[Coding, ...]
+    constant: dict[str, float]
+
+    def spelt(self, name: str) -> str:
+        """A column's name as formulaic gives it, for which a yes/no is a category."""
+        yes = self.codings[1].yes | self.codings[0].yes
+        return ":".join(f"{p}[T.{yes[p]}]" if p in yes else p for p in name.split(":"))
+
+    def read(self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[Effect]) -> NewRows:
+        """Code new data as the sample was coded. A row may lack its treatment only."""
+        (controls, first), (modifiers, second) = (c.apply(frame, scope) for c in self.codings[:2])
+        variables, terms = self.codings[2].variables(frame, scope), self.formula.effects
+        rows = first & second
+        for factor in (factor for term in terms for factor in term.factors + term.slopes):
+            rows &= ~variables[factor].missing
+
+        def mark(factor: Factor) -> Floats:
+            return _types.as_binary(variables[factor].column(factor.text)[rows], factor.text)
+
+        marks = [reduce(np.multiply, map(mark, term)) for term in self.formula.treatment]
+        return NewRows(
+            rows,
+            controls.take(rows[first]),
+            modifiers.take(rows[second]),
+            np.column_stack(marks),
+            [
+                _effect(t, e.groups, variables, frame, rows)
+                for t, e in zip(terms, fitted, strict=True)
+            ],
+        )
+
+
+def _effect(
+    term: EffectTerm, fitted: Groups, variables: Mapping[Factor, Variable], frame: Frame, rows: Mask
+) -> Effect:
+    labels = []
+    for factor in term.factors:
+        name = column_of(factor)
+        column = frame.column(name) if name in frame else variables[factor].column(factor.text)
+        found = read_groups(column, factor.text).groups(rows)
+        labels.append(as_text(found.labels[0])[found.codes])
+    new = pd.MultiIndex.from_arrays(labels)
+    codes = pd.MultiIndex.from_arrays([*map(as_text, fitted.labels)]).get_indexer(new)
+    if (codes < 0).any():
+        raise InputError(
+            f"{term.text!r} holds {listing(map(':'.join, new[codes < 0].unique()))}, which is not "
+            "among the levels whose effect was fitted. Leave those rows out."
+        )
+    slopes = [np.asarray(variables[f].numbers(f.text, rows)) for f in term.slopes]
+    return Effect(Groups(term.text, codes, fitted.count), side_by_side(slopes, len(codes)))

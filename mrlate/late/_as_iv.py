@@ -1,0 +1,301 @@
+"""The members of MR-LATE's results that a program written for IV2SLS, or a paper, asks for next.
+
+None of them is computed until it is asked for.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import FormulaError, InputError, MRLATEError, require_flag
+from mrlate._typing import Floats
+from mrlate.base._findings import HypothesisTest
+from mrlate.base._influence import Influence
+from mrlate.base._removal import remembered
+from mrlate.base._results import Results, tidy
+from mrlate.data._design import Design
+from mrlate.data._frame import Frame
+from mrlate.data._scope import caller_scope
+from mrlate.inference._estimate import Estimate
+from mrlate.late import _classical, _describing, _migrating, _prediction
+from mrlate.late._equations import Equations
+from mrlate.late._estimator import LateFit, solve
+from mrlate.late._regression import Goodness, Regression
+from mrlate.late._stage import Sample, Stage
+from mrlate.report import _layout
+from mrlate.report._description import Experiment
+from mrlate.report._formats import Table
+
+_SHOWN_CONTROLS = 40
+
+
+class AsIV(Results):
+    """What `MRLATEResults` shares with the results of linearmodels' ``IV2SLS``, and its tables.
+
+    The controls, residuals and fitted values come from the regression of Y − ρ̂·Ta on the controls
+    and effects, over the rows whose treatment is known. With nothing unknown, that is 2SLS.
+    """
+
+    _design: Design
+    _fit: LateFit
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            reason = _migrating.MEMBERS.get(name, "")
+            raise AttributeError(f"{type(self).__name__} has no {name!r}. {reason}".rstrip())
+
+    @property
+    @remembered
+    def controls(self) -> pd.DataFrame:
+        """The controls' coefficients, in the layout of ``tidy()``. Their errors include ρ̂'s.
+
+        With unknown rows they only describe the known ones. After a bootstrap or a jackknife the
+        errors are analytic, unless the fit had ``controls=True``.
+        """
+        if self._inference.options.controls:
+            return tidy(self._estimate, self._names)[self._width :]
+        estimate, names = self._outcome_equation
+        return tidy(_one_by_one(estimate), [*self._names, *names])[self._width :]
+
+    @property
+    @remembered
+    def reduced_form(self) -> pd.DataFrame:
+        """The instruments' coefficients for the outcome on all rows, as in ``tidy()``."""
+        return tidy(*self._reduced_form)
+
+    @property
+    def resids(self) -> pd.Series:
+        """The residuals on the rows in use; NaN where the treatment is unknown."""
+        index = self._sample.index[self._sample.used]
+        return pd.Series(self._residuals[0], index, name="residual", copy=True)
+
+    @property
+    def fitted_values(self) -> pd.DataFrame:
+        """The outcome less `resids`, with any absorbed effects in it, as a frame of one column."""
+        return (self._design.outcome.values[:, 0] - self.resids).to_frame("fitted_values")
+
+    @property
+    @remembered
+    def rsquared(self) -> float:
+        """R² on the known rows, with any absorbed effects in it. As in 2SLS, it can be negative."""
+        return float(self._residuals[1].plain)
+
+    @property
+    @remembered
+    def rsquared_adj(self) -> float:
+        """R² adjusted for the number of parameters."""
+        return float(self._residuals[1].adjusted)
+
+    @property
+    def sargan(self) -> HypothesisTest:
+        """The test that several instruments find the same effect, under the fit's covariance.
+
+        It is the least Anderson-Rubin statistic. Where it does not apply, as with one instrument,
+        ``pval`` is NaN and ``advice`` says why.
+        """
+        return self._overidentification
+
+    def wu_hausman(self, variables: Any = None) -> HypothesisTest:
+        """Test whether OLS on the known rows equals the estimate, under the fit's covariance.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            As in linearmodels. It can only name the treatment.
+
+        Returns
+        -------
+        HypothesisTest
+            With both estimates in ``table``.
+        """
+        self._require_errors("The Wu-Hausman test")
+        if variables is not None and np.ravel(variables).tolist() != [self._names[0]]:
+            raise InputError(f"Only {self._names[0]!r} is endogenous. Leave variables= out.")
+        return _classical.wu_hausman(self._regression(), self._inference, self._fit.adjust)
+
+    def predict(
+        self,
+        exog: Any = None,
+        endog: Any = None,
+        *,
+        data: Any = None,
+        fitted: bool = True,
+        idiosyncratic: bool = False,
+        missing: bool = False,
+    ) -> pd.DataFrame:
+        """The outcome that the controls, the effects and the treatment predict.
+
+        Parameters
+        ----------
+        exog, endog : DataFrame, Series or array, optional
+            New rows, for a model that was built from arrays.
+        data : DataFrame, optional
+            New rows, coded as the sample was. An unseen level is an error.
+        fitted, idiosyncratic : bool, default True and False
+            Without new rows, whether to return `fitted_values` and `resids`.
+        missing : bool, default False
+            Whether rows that lack a control or an effect, or that the fit dropped, stay as NaN.
+
+        Returns
+        -------
+        DataFrame
+            For new rows, with the column ``predictions``. It is NaN where treatment is unknown.
+        """
+        flags = {"fitted": fitted, "idiosyncratic": idiosyncratic, "missing": missing}
+        fitted, idiosyncratic, missing = (require_flag(*flag) for flag in flags.items())
+        if exog is None and endog is None and data is None:
+            if not (fitted or idiosyncratic):
+                raise InputError("Ask for fitted=True, idiosyncratic=True or both.")
+            table = self.fitted_values.assign(residual=self.resids.array)
+            table = table.loc[:, [fitted, idiosyncratic]]
+            index, rows = self._sample.index, self._sample.used
+        elif idiosyncratic or not fitted or not (data is None or (exog is None and endog is None)):
+            raise InputError(
+                "New rows have only predictions. Give data=, or exog and endog, alone."
+            )
+        else:
+            frame = _prediction.as_frame(self._design, exog, endog) if data is None else Frame(data)
+            values, rows = _prediction.predictions(self._regression(), frame, caller_scope())
+            table, index = pd.DataFrame({"predictions": values}, frame.index[rows]), frame.index
+        if not missing:
+            return table
+        return table.set_axis(np.flatnonzero(rows)).reindex(range(len(rows))).set_axis(index.copy())
+
+    def compliers(self, covariates: Any = None) -> pd.DataFrame:
+        """The covariates' means among compliers, beside everyone's.
+
+        Parameters
+        ----------
+        covariates : DataFrame or Series, optional
+            Numbers on the rows of the model's data, matched as weights are. By default, the
+            controls. They should be settled before the instrument is.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate. ``treated_compliers`` and ``untreated_compliers`` are its
+            means among the compliers known to be so, each with its error. ``pvalue`` tests that
+            the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
+            weights each stratum by the instrument's variance in it.
+        """
+        return _describing.compliers(self._stage(), self._inference, covariates)
+
+    def missingness(self) -> pd.DataFrame:
+        """The rows that are treated, untreated and unknown, in each arm of the instrument.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the instruments' values, with ``treated``, ``untreated``, ``unknown``,
+            ``both`` if any row is, ``rows`` and ``share_unknown``. The counts are not weighted.
+            An instrument with over ten values is cut into quarters, or several into halves.
+        """
+        return _describing.missingness(self._design)
+
+    def wald_test(
+        self, restriction: Any = None, value: Any = None, *, formula: Any = None
+    ) -> HypothesisTest:
+        try:
+            return super().wald_test(restriction, value, formula=formula)
+        except InputError as error:
+            if isinstance(error, FormulaError) or "one column for each" in str(error):
+                raise type(error)(f"{error} {self._hint}") from None
+            raise
+
+    @property
+    def _width(self) -> int:
+        """How many of ``params`` are the effect and its slopes."""
+        return len(self._fit.effect.values)
+
+    @property
+    def _hint(self) -> str:
+        return _migrating.ORDER if self._inference.options.controls else _migrating.CONTROLS
+
+    def _labelled(self, table: Any) -> Any:
+        return (
+            table if self._inference.options.controls else _migrating.with_hint(table, self._hint)
+        )
+
+    def _stage(self) -> Stage:
+        return Stage(Sample(self._design))
+
+    def _regression(self) -> Regression:
+        return Regression(solve(self._stage(), self._fit.adjust))
+
+    @cached_property
+    def _outcome_equation(self) -> tuple[Estimate, list[str]]:
+        regression, rule = self._regression(), self._inference
+        rule = rule.analytic if rule.resamples else rule
+        return regression.reported(regression.estimate(self._fit.effect, rule, self._n_params))
+
+    @cached_property
+    def _residuals(self) -> tuple[Floats, Goodness]:
+        regression = self._regression()
+        return regression.residuals, regression.goodness()
+
+    @cached_property
+    def _reduced_form(self) -> tuple[Estimate, tuple[str, ...]]:
+        return _classical.reduced_form(self._design, self._inference)
+
+    @cached_property
+    def _overidentification(self) -> HypothesisTest:
+        return _classical.sargan(self._stage(), self._inference, self._fit.adjust)
+
+    @remembered
+    def _experiment(self, level: float = 0.95) -> Experiment:
+        estimate, names = self._reduced_form
+        table = tidy(estimate, names, estimate.default_interval(level))
+        return _describing.control_mean(self._design), table
+
+    def _influence(self) -> Influence:
+        design, system = self._design, solve(self._stage(), self._fit.adjust)
+        values = system.stage.rows.stacked(system.influence(system.effects[: self._width]))
+        return Influence(values, design.instruments, design.outcome.joined(design.controls))
+
+    def _plotted(self) -> list[str]:
+        return super()._plotted()[: self._width]
+
+    def _controls_part(self) -> tuple[list[Table], list[str]]:
+        """The summary's table of the controls, and what it says of them."""
+        if not (
+            self._design.controls or self._design.modifiers or self._inference.options.controls
+        ):
+            return [], []
+        try:
+            table = self.controls
+        except MRLATEError as error:
+            return [], [f"The controls' coefficients cannot be estimated. {error}"]
+        drawn = self._inference.options.controls
+        df = self._estimate.df if drawn else self._outcome_equation[0].df
+        remarks = []
+        if Sample(self._design).unknown:
+            remarks.append("The controls' coefficients only describe the rows of known treatment.")
+        if self._inference.resamples and not drawn:
+            remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
+        if self.cov_type == "wild":
+            remarks.append("The controls' tests are clustered, and not wild.")
+        if len(table) > _SHOWN_CONTROLS:
+            remarks.append(f"controls lists all {len(table):,} coefficients.")
+        shown = _layout.estimates_table("Controls", df, table.head(_SHOWN_CONTROLS))
+        return ([shown], remarks) if len(table) else ([], [])
+
+
+def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str]]:
+    """The effect and then the controls, under the fit's own covariance; and the controls' names."""
+    regression, inference = Regression(system), fit.inference
+    if inference.resamples:
+        return regression.reported(regression.drawn(inference, fit.adjust))
+    return regression.reported(regression.estimate(fit.effect, inference, fit.n_params))
+
+
+def _one_by_one(estimate: Estimate) -> Estimate:
+    """For a table of errors, a multi-way covariance needs replacing only where it is negative."""
+    if estimate.sandwich is None or estimate.fallback is None:
+        return estimate
+    own = np.diag(estimate.sandwich)
+    variances = np.where(own > 0, own, np.diag(estimate.fallback))
+    return replace(estimate, sandwich=np.diag(variances), fallback=None)

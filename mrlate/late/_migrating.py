@@ -1,0 +1,88 @@
+"""What to tell a program written for IV2SLS when it asks for something that is not here."""
+
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from mrlate._errors import InputError
+
+T = TypeVar("T", pd.Series, pd.DataFrame)
+
+_EXOGENEITY = "It needs every row's treatment. wu_hausman() tests the same null, and is robust."
+_OVERIDENTIFICATION = "It needs every row's treatment. sargan tests the same null, and is robust."
+_SQUARES = (
+    "Residuals are missing where treatment is unknown. Use rsquared, or compute it from resids."
+)
+MEMBERS = {
+    **dict.fromkeys(("durbin", "wooldridge_score", "wooldridge_regression"), _EXOGENEITY),
+    **dict.fromkeys(("basmann", "basmann_f", "wooldridge_overid"), _OVERIDENTIFICATION),
+    **dict.fromkeys(("resid_ss", "total_ss", "model_ss", "s2"), _SQUARES),
+    "anderson_rubin": (
+        "In linearmodels it tests overidentification: use sargan. For a test of the effect that "
+        "allows weak instruments, use anderson_rubin_test()."
+    ),
+    "f_statistic": (
+        "It would test the controls with the effect: use wald_test() after fit(controls=True). "
+        "The instruments' F is in first_stage['f_stat']."
+    ),
+    "wresids": "Weights are not rescaled here. Use resids, times the root of your weights.",
+    "idiosyncratic": "It is the same as resids. Use that.",
+    "df_model": "There are two equations. For the parameters of each, use nobs - df_resid.",
+    "has_constant": "Every model has an intercept. Use controls to see it.",
+    "kappa": "MR-LATE is a pair of 2SLS regressions, so it is 1. For LIML, use IVLIML.",
+    "method": "MR-LATE is a pair of 2SLS regressions. Use model.formula or the summary.",
+    "cov_config": "The options are not kept as a dict. Use cov_type, debiased and the summary.",
+    "cov_estimator": "No such object is kept. Use cov_type and cov.",
+}
+_OPTIONS = {
+    "center": "It changes nothing in 2SLS, whose scores sum to zero. Leave it out.",
+    "kappa": "MR-LATE is a pair of 2SLS regressions. For a k-class estimator, use IVLIML.",
+    "extra_df": "Absorb the effects with '| effect' in the formula, and they are counted.",
+}
+CONTROLS = "A control's coefficient is in results.controls, and in params after fit(controls=True)."
+ORDER = "The effect comes first in params, and the controls after it."
+FIRST_STAGE = (
+    "first_stage is a DataFrame with a row for each equation and instrument. Print it, or use its "
+    "columns 'estimate', 'std_error' and 'f_stat'."
+)
+
+
+def refuse_options(given: Mapping[str, Any]) -> None:
+    """Explain the arguments of linearmodels' ``fit`` that have no meaning here."""
+    for name in given.keys() & _OPTIONS.keys():
+        raise InputError(f"fit() has no option {name!r}, as linearmodels' has. {_OPTIONS[name]}")
+
+
+def with_hint(table: T, hint: str, *, rows: bool = True) -> T:
+    """The same table, in which a look-up that fails gives the hint.
+
+    A subclass would no longer compare or pickle as a plain table, so only this one's labels are
+    told of it. If pandas stops asking them, its own error is raised.
+    """
+    for axis in range(0 if rows else 1, table.ndim):
+        table = table.set_axis(table.axes[axis].copy(), axis=axis)
+    axes: list[Any] = table.axes[0 if rows else 1 :]
+    for labels, method in product(axes, ("get_loc", "_raise_if_missing")):
+        if look_up := getattr(labels, method, None):
+            setattr(labels, method, _hinting(look_up, hint))
+    last, members = axes[-1], {*dir(type(table))}
+
+    def holds(name: str) -> bool:
+        if name in last or name in members or name.startswith("_"):
+            return name in last
+        raise AttributeError(f"There is no {name!r} here. {hint}")
+
+    last._can_hold_identifiers_and_holds_name = holds
+    return table
+
+
+def _hinting(look_up: Callable[..., Any], hint: str) -> Callable[..., Any]:
+    def hinted(*arguments: Any, **options: Any) -> Any:
+        try:
+            return look_up(*arguments, **options)
+        except KeyError as error:
+            raise KeyError(f"{error}. {hint}") from None
+
+    return hinted

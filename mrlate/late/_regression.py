@@ -1,0 +1,184 @@
+"""The outcome's equation: Y − ρ̂·Ta on the controls and effects, where treatment is known.
+
+With nothing unknown it is the second stage of 2SLS. Its coefficients are b = b(Y) − b(Ta)·ρ̂, for
+b(·) those of least squares, so a row's influence on them has its influence on ρ̂ in it.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mrlate._typing import Floats, Mask
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.late._equations import Equations
+from mrlate.late._estimator import refitted, solve
+from mrlate.late._stage import Part, Stage
+from mrlate.linear._effects import absorbed_parameters
+from mrlate.linear._matrices import cross, mean, side_by_side, times, weighted
+from mrlate.linear._net import Netting, Values
+
+
+class Goodness(NamedTuple):
+    """R², and R² adjusted for the number of parameters."""
+
+    plain: float
+    adjusted: float
+
+
+class Regression:
+    """That regression, for a solved pair of equations.
+
+    Attributes
+    ----------
+    effect : array
+        ρ̂, and its slopes in any modifiers.
+    net : Net
+        Y and the `regressors`, net of the controls and effects on the known rows.
+    """
+
+    def __init__(self, system: Equations) -> None:
+        self.system, self.stage, self.design = system, system.stage, system.stage.design
+        self.effect = system.effects[: system.width] @ system.values
+        self.centres = mean(self.design.modifiers.values, self.design.weights)
+        self.netting = Netting(self.stage.rows, self.stage.controls, _known_weights)
+        self.net = self.netting.net(self._columns)
+        self._to_error = np.append(1, -self.effect)
+        self.error = self.net.combination(self._to_error)
+
+    def regressors(self, treated: Mask, modifiers: Floats) -> Floats:
+        """Ta, and its products with the centred modifiers."""
+        return side_by_side([treated, (modifiers - self.centres) * treated[:, None]], len(treated))
+
+    def effect_influence(self, block: Part) -> tuple[Floats, Floats]:
+        """The influence on the effect as it is reported; and at the sample's modifiers' means."""
+        reported = self._influence(block)
+        moved = weighted(block.modifiers - self.centres, block.weights) @ self.effect[1:]
+        fixed = reported.copy()
+        fixed[:, 0] -= moved / self.stage.netting.absorber.weight
+        return reported, fixed
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Each row's residual; NaN where its treatment is unknown."""
+        return self.stage.rows.stacked(lambda b: np.where(b.known, self.error(b), np.nan))
+
+    @property
+    def known(self) -> int:
+        """The number of rows in the regression."""
+        return self.design.nobs - self.stage.sample.unknown
+
+    def goodness(self) -> Goodness:
+        """The share of the outcome's variance, among the known rows, that is not left over."""
+        middle = self.net.means[0]
+        total = self.stage.rows.total(lambda b: _known_weights(b) @ np.square(b.y - middle))
+        left = self._squares / total if total else np.nan
+        rows = ~np.isnan(self.residuals)
+        absorbed = absorbed_parameters([effect.take(rows) for effect in self.design.effects], ())
+        spare = self.known - absorbed - self.netting.rank - len(self.effect)
+        return Goodness(1 - left, 1 - left * (self.known - 1) / spare if spare > 0 else np.nan)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """The intercept, which means nothing beside effects, and the kept controls' slopes."""
+        found = self._on_controls @ self._to_error
+        found[0] += self.stage.sample.centre
+        return found
+
+    def estimate(self, effect: Estimate, inference: Inference, n_params: int) -> Estimate:
+        """The effect and then the `coefficients`, with errors that need no draws."""
+        values, through_effect = np.append(self.effect, self.coefficients), self._on_controls[:, 1:]
+        if inference.kind == "none":
+            return Estimate(values)
+        if inference.kind == "unadjusted":  # The two parts of the error are then uncorrelated.
+            bread = self.stage.rows.total(
+                lambda b: cross(own := self._levers(b), weighted(own, _known_weights(b)))
+            )
+            own = inference.from_covariance(
+                self.coefficients, bread * self._squares / self.known, n_params
+            )
+            mix = np.eye(len(values))
+            mix[len(self.effect) :, : len(self.effect)] = -through_effect
+            return Estimate(values, mix @ block_diag(effect.cov, own.cov) @ mix.T, df=own.df)
+
+        def influence(block: Part) -> Floats:
+            reported, fixed = self.effect_influence(block)
+            own = weighted(self._levers(block), _known_weights(block) * self.error(block))
+            return side_by_side([reported, own - times(fixed, through_effect.T)], len(block))
+
+        found = inference.from_pass(values, self.stage.rows, influence, n_params)
+        controls = [None] * len(self.coefficients)
+        found = found.unmeasured(np.isnan([*effect.std_errors, *self.coefficients]))
+        return replace(found, wild=(*effect.wild, *controls)) if effect.wild else found
+
+    def drawn(self, inference: Inference, adjust: bool) -> Estimate:
+        """The same estimates, with a bootstrap's or a jackknife's draws."""
+        again = partial(_again, adjust, self.netting.kept)
+        return refitted(np.append(self.effect, self.coefficients), again, self.design, inference)
+
+    def reported(self, estimate: Estimate) -> tuple[Estimate, list[str]]:
+        """The effect and the controls as the caller wrote them, and the controls' names.
+
+        A control that is collinear only among the known rows has NaN.
+        """
+        names, kept = self.stage.sample.controls.names, self.netting.kept
+        rows = np.eye(1 + len(names))[:, np.append(True, kept)]
+        rows[1:][~kept] = np.nan
+        slopes = dict(compress(zip(names, rows[1:], strict=True), self.stage.netting.kept))
+        chosen = slopes if self.design.effects else _with_level(rows[0], slopes, self.design)
+        matrix = np.reshape([*chosen.values()], (len(chosen), rows.shape[1]))
+        both = estimate.combined(block_diag(np.eye(len(self.effect)), matrix))
+        return both, [*map(self.design.recipe.spelt if self.design.recipe else str, chosen)]
+
+    def _columns(self, block: Part) -> dict[str, Floats]:
+        return {"y": block.y, "t": self.regressors(block.ta, block.modifiers)}
+
+    def _levers(self, block: Part) -> Floats:
+        """What each row's weighted outcome is multiplied by, in the sums that are coefficients."""
+        netting = self.netting
+        slopes = times(netting.basis_of(block), netting.from_basis().T)
+        level = 1 / netting.absorber.weight - slopes @ netting.means[netting.kept]
+        return side_by_side([level, slopes], len(block))
+
+    @cached_property
+    def _on_controls(self) -> Floats:
+        """b(Y), and b(·) of each regressor."""
+
+        def sums(block: Part) -> Floats:
+            columns = side_by_side([*self._columns(block).values()], len(block))
+            return cross(self._levers(block), weighted(columns, _known_weights(block)))
+
+        return self.stage.rows.total(sums)
+
+    @cached_property
+    def _squares(self) -> float:
+        return float(self.stage.rows.total(lambda b: _known_weights(b) @ np.square(self.error(b))))
+
+    @cached_property
+    def _influence(self) -> Values:
+        return self.system.influence(self.system.effects[: self.system.width])
+
+
+def _known_weights(block: Part) -> Floats:
+    return block.known * block.w
+
+
+def _with_level(level: Floats, rows: dict[str, Floats], design: Design) -> dict[str, Floats]:
+    """Add the intercept, or give it back to the controls that it stood for."""
+    constant = design.recipe.constant if design.recipe else {}
+    if not constant:
+        return {"Intercept" if "Intercept" not in rows else "(Intercept)": level, **rows}
+    shared = {n: rows.get(n, 0) + part * level for n, part in constant.items() if part or n in rows}
+    return shared | {name: row for name, row in rows.items() if name not in shared}
+
+
+def _again(adjust: bool, kept: Mask, stage: Stage) -> Floats:
+    """A draw that lacks a category has other coefficients than the sample has."""
+    found = Regression(solve(stage, adjust))
+    alike = np.array_equal(found.netting.kept, kept)
+    return np.append(found.effect, found.coefficients if alike else [np.nan] * (1 + kept.sum()))
