@@ -11,15 +11,17 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Integers
 from mrlate.data._columns import Columns
-from mrlate.data._design import Sample
+from mrlate.data._design import Design, Sample
 from mrlate.data._groups import as_text
 from mrlate.inference._inference import Inference
 from mrlate.linear._groups import Groups
 
 _KEEP_INDEX = (
     "Fit every model on one frame with a unique index, and take subgroups as data[mask], without "
-    "reset_index(). In polars or Arrow, give the other rows a weight of zero."
+    "reset_index(); in polars or Arrow, give the other rows a weight of zero. Let a name mean the "
+    "same column in every fit."
 )
+_FEWEST_CHANGES = 20  # A column in order, or one that alternates, agrees with any other such.
 
 
 class Influence(NamedTuple):
@@ -27,15 +29,21 @@ class Influence(NamedTuple):
 
     Attributes
     ----------
-    instruments : Columns
+    keys : Columns
         If two fits disagree about one of these on a row, it is not the same row.
     others : Columns
-        The same holds for these where the rows' labels are only positions.
+        A loop may give these names to other values, so they count only where there is doubt.
     """
 
     values: Floats
-    instruments: Columns
+    keys: Columns
     others: Columns
+
+    @classmethod
+    def on(cls, design: Design, values: Floats) -> "Influence":
+        """For a design's rows, which are recognised by their instruments and treatment."""
+        keys = design.instruments.joined(design.treatment)
+        return cls(values, keys, design.outcome.joined(design.controls))
 
 
 class Member(NamedTuple):
@@ -85,24 +93,41 @@ def _kind(index: pd.Index) -> list[tuple[object, bool]]:
 def _require_same_rows(pair: Mapping[str, tuple[Member, Integers]]) -> None:
     """Labels that were numbered afresh match rows that are not the same, which the data show."""
     (first, own), (second, other) = pair.values()
-    _, here, there = np.intersect1d(own, other, assume_unique=True, return_indices=True)
-    parts = [(first.influence.instruments, second.influence.instruments)]
-    renumbered = len(first.sample.index) != len(second.sample.index) and all(
-        each.sample.index.equals(pd.RangeIndex(len(each.sample.index))) for each in (first, second)
-    )
-    parts += [(first.influence.others, second.influence.others)] * renumbered
-    agree = {
-        name: np.allclose(a.values[here, i], b.values[there, b.names.index(name)], equal_nan=True)
-        for a, b in parts
-        for i, name in enumerate(a.names)
-        if name in b.names and "(" not in name  # A transform may have learned from other rows.
-    }
-    if not all(agree.values()) or (renumbered and not agree):
-        why = f"differ in {min(agree, key=agree.__getitem__)!r}" if agree else "share no column"
+    places = np.full(max(own.max(), other.max()) + 1, -1)
+    places[other] = np.arange(len(other))
+    here = np.flatnonzero(places[own] >= 0)
+    there = places[own[here]]
+
+    def shared(a: Columns, b: Columns) -> dict[str, tuple[Floats, Floats]]:
+        return {
+            name: (a.values[here, a.names.index(name)], b.values[there, b.names.index(name)])
+            for name in a.names
+            if name in b.names
+        }
+
+    columns = shared(first.influence.keys, second.influence.keys)
+    indexes = first.sample.index, second.sample.index
+    positions = all(index.equals(pd.RangeIndex(len(index))) for index in indexes)
+    renumbered = positions and len(indexes[0]) != len(indexes[1])
+    changes = (np.count_nonzero(np.abs(a[2:] - a[:-2]) > 0) for a, _ in columns.values())
+    if renumbered or (positions and max(changes, default=0) < _FEWEST_CHANGES):
+        columns |= shared(first.influence.others, second.influence.others)
+    differing = [name for name, (a, b) in columns.items() if not _agree(a, b)]
+    if differing or (renumbered and not columns):
+        why = f"differ in {differing[0]!r}" if differing else "share no column"
         raise InputError(
             f"The rows of {' and '.join(pair)} cannot be matched: those with the same label "
             f"{why}, so they may be different rows. {_KEEP_INDEX}"
         )
+
+
+def _agree(first: Floats, second: Floats) -> bool:
+    """Whether they rank the rows alike, since a transform may have learned from other rows."""
+    if np.array_equal(first, second, equal_nan=True):
+        return True
+    present = ~np.isnan(first + second)
+    first, second = first[present], second[present]
+    return bool((np.diff(second[np.lexsort((second, first))]) >= 0).all())
 
 
 def _rule(members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int) -> Inference:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mrlate._stored._format import Stored
 from mrlate.data._design import Design
@@ -26,6 +26,14 @@ class ModelInfo(Stored):
     _names: tuple[Any, ...]
     _absorbed: tuple[tuple[str, int], ...] = ()
     _weighted: bool = False
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            raise AttributeError(
+                f"results.model has no {name!r}: it is a description, with formula, endog_names "
+                "and exog_names. For the rows in use, index your data with results.sample."
+            )
 
     @classmethod
     def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":

@@ -38,7 +38,7 @@ class Coding:
     learned: dict[Factor, dict[int, dict[str, Any]]]
     scope: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
-    yes: dict[str, Any] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
+    yes: dict[str, str] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
 
     @classmethod
     def learn(
@@ -58,7 +58,8 @@ class Coding:
         there = {frozenset(term) for term in (*terms, *beside, *[()] * intercept)}
         nesting = {f for term in terms for f in term if frozenset(term) - {f} not in there}
         found = {f: _levels(f.text, variables[f], rows, f in nesting) for f in factors}
-        levels = {factor: labels for factor, labels in found.items() if labels is not None}
+        levels = {factor: labels for factor, labels in found.items() if isinstance(labels, list)}
+        yes = {f.text: label for f, label in found.items() if isinstance(label, str)}
         sizes = {term: math.prod(len(levels.get(f, [0])) for f in term) for term in terms}
         if sum(size for size in sizes.values() if size > 1) > MAX_COLUMNS:
             largest = max(sizes, key=sizes.__getitem__)
@@ -67,14 +68,6 @@ class Coding:
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
                 f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
             )
-        numeric = {f.text: variables[f].values for f in factors if f not in levels}
-        yes = {
-            name: plain(label)
-            for name, column in numeric.items()
-            if column.ndim == 1 and not _types.is_numeric(column)
-            for label in _types.factorize(on_rows(column, rows))[1]
-            if _types.answer(label)
-        }
         return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, yes=yes)
 
     def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
@@ -147,8 +140,8 @@ class Coding:
         vars(self).update({"yes": {}, **state})
 
 
-def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | None:
-    """A factor's levels among the rows in use, or None if it is a number."""
+def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | str | None:
+    """A factor's levels on the rows in use; None for a number, or the label of a yes that is 1."""
     column, declared = variable.values, variable.category
     if variable.plain or column.ndim == 2 or (declared is None and _types.is_numeric(column)):
         return None
@@ -156,7 +149,8 @@ def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any]
     present = _types.factorize(column)[1]
     if declared is None:
         if None not in (answers := dict(zip(map(_types.answer, present), present, strict=True))):
-            return [answers[n] for n in (0.0, 1.0) if n in answers] if nests else None
+            yes = str(plain(answers[1.0])) if 1.0 in answers else None
+            return [answers[n] for n in (0.0, 1.0) if n in answers] if nests else yes
         if column.dtype.kind in "mM":
             raise InputError(
                 f"{name!r} holds dates or durations. Convert it to a number, or write C({name})."

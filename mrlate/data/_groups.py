@@ -24,7 +24,7 @@ class Labelling(NamedTuple):
 
     name: str
     codes: Integers
-    labels: np.ndarray
+    labels: np.ndarray | pd.Index
     notes: list[str]
 
     def groups(self, rows: Mask) -> Groups:
@@ -70,12 +70,12 @@ def as_text(labels: Iterable[Any]) -> np.ndarray:
     return np.array([_types.text_of(label) for label in labels], dtype=object)
 
 
-def _number_codes(values: np.ndarray, low: float, high: float) -> tuple[Integers, np.ndarray]:
+def _number_codes(values: np.ndarray, low: float, high: float) -> tuple[Integers, Any]:
     """Whole numbers in a small range are their own codes, which needs no hashing or sorting."""
     small = high - low <= 4 * len(values) and abs(low) < 2**62
     if small and (values.dtype != float or np.array_equal(np.trunc(values), values)):
         codes = np.subtract(values, int(low), dtype=np.intp, casting="unsafe")
-        return codes, np.arange(int(low), int(high) + 1)
+        return codes, pd.RangeIndex(int(low), int(high) + 1)
     return pd.factorize(values, sort=True)
 
 

@@ -148,15 +148,13 @@ def as_binary(column: pd.Series, name: str) -> Floats:
     if None not in (answers := [answer(label) for label in labels]):
         return _spread(codes, answers)
     quoted = name if name.isidentifier() or name.endswith(")") else f"`{name}`"
-    score = (
-        f" For a score, use threshold({quoted}, cutoff, band=0.1). For a continuous endogenous "
-        "regressor, which has no treated and untreated rows, use linearmodels' IV2SLS."
-    )
+    score = f" For a score, use threshold({quoted}, cutoff, band=0.1)." * (len(labels) > 8)
+    dose = " For a continuous or a second endogenous regressor, use linearmodels' IV2SLS."
     raise InputError(
         f"The treatment {name!r} must be 1, 0 or missing, but it holds "
         f"{listing(sorted_labels(labels))}. Say which values mean what: recode({quoted}, "
         "treated=[...], untreated=[...]) makes every other value unknown."
-        + (score if len(labels) > 3 and is_numeric(column) else "")
+        + (score + dose if len(labels) > 2 and is_numeric(column) else "")
     )
 
 

@@ -11,8 +11,10 @@ from mrlate._errors import FormulaError
 from mrlate.formula._formulaic import Factor, Term, blanked, marks, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
-# A term, and then a bracket in which a '~' follows a term. Python's own '~' never does.
-_BARE_BLOCK = re.compile(r"(?<=[\w)}])(?=\s*\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~)")
+# A bracket in which a '~' follows a term, as Python's own '~' never does; and any term beside it.
+_BLOCK = re.compile(
+    r"([\w)}]\s*)?(\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~(?:[^][]|\[[^][]*\])*\])(\s*[\w({])?"
+)
 
 
 class EffectTerm(NamedTuple):
@@ -101,9 +103,12 @@ def parse_modifiers(interact: Any, argument: str = "interact") -> tuple[Term, ..
 
 
 def _with_plus(text: str) -> str:
-    """Read ``x [d ~ z]`` as ``x + [d ~ z]``, as linearmodels does."""
-    bare = _BARE_BLOCK.search(blanked(text))
-    return f"{text[: bare.start()]} + {text[bare.start() :]}" if bare else text
+    """Read ``x [d ~ z] w`` as ``x + [d ~ z] + w``, as linearmodels does."""
+    if not (found := _BLOCK.search(blanked(text))):
+        return text
+    start, stop = found.span(2)
+    before, after = (" + " * bool(found[side]) for side in (1, 3))
+    return f"{text[:start]}{before}{text[start:stop]}{after}{text[stop:]}"
 
 
 def _split(text: str, symbols: str) -> list[str]:

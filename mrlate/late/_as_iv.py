@@ -3,7 +3,6 @@
 None of them is computed until it is asked for.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +22,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.late import _classical, _describing, _migrating, _prediction
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateFit, solve
-from mrlate.late._regression import Goodness, Regression
+from mrlate.late._regression import REPAIRED, Goodness, Regression
 from mrlate.late._stage import Sample, Stage
 from mrlate.report import _layout
 from mrlate.report._description import Experiment
@@ -59,7 +58,7 @@ class AsIV(Results):
         if self._inference.options.controls:
             return tidy(self._estimate, self._names)[self._width :]
         estimate, names = self._outcome_equation
-        return tidy(_one_by_one(estimate), [*self._names, *names])[self._width :]
+        return tidy(estimate, [*self._names, *names])[self._width :]
 
     @property
     @remembered
@@ -230,7 +229,7 @@ class AsIV(Results):
     def _outcome_equation(self) -> tuple[Estimate, list[str]]:
         regression, rule = self._regression(), self._inference
         rule = rule.analytic if rule.resamples else rule
-        return regression.reported(regression.estimate(self._fit.effect, rule, self._n_params))
+        return regression.analytic(self._fit.effect, rule, self._n_params)
 
     @cached_property
     def _residuals(self) -> tuple[Floats, Goodness]:
@@ -254,7 +253,7 @@ class AsIV(Results):
     def _influence(self) -> Influence:
         design, system = self._design, solve(self._stage(), self._fit.adjust)
         values = system.stage.rows.stacked(system.influence(system.effects[: self._width]))
-        return Influence(values, design.instruments, design.outcome.joined(design.controls))
+        return Influence.on(design, values)
 
     def _plotted(self) -> list[str]:
         return super()._plotted()[: self._width]
@@ -278,24 +277,19 @@ class AsIV(Results):
             remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
         if self.cov_type == "wild":
             remarks.append("The controls' tests are clustered, and not wild.")
+        if not drawn and self._outcome_equation[0].repaired:
+            remarks.append(REPAIRED)
         if len(table) > _SHOWN_CONTROLS:
             remarks.append(f"controls lists all {len(table):,} coefficients.")
         shown = _layout.estimates_table("Controls", df, table.head(_SHOWN_CONTROLS))
         return ([shown], remarks) if len(table) else ([], [])
 
 
-def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str]]:
-    """The effect and then the controls, under the fit's own covariance; and the controls' names."""
+def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str], list[str]]:
+    """The effect and then the controls, under the fit's own covariance; their names; and notes."""
     regression, inference = Regression(system), fit.inference
     if inference.resamples:
-        return regression.reported(regression.drawn(inference, fit.adjust))
-    return regression.reported(regression.estimate(fit.effect, inference, fit.n_params))
-
-
-def _one_by_one(estimate: Estimate) -> Estimate:
-    """For a table of errors, a multi-way covariance needs replacing only where it is negative."""
-    if estimate.sandwich is None or estimate.fallback is None:
-        return estimate
-    own = np.diag(estimate.sandwich)
-    variances = np.where(own > 0, own, np.diag(estimate.fallback))
-    return replace(estimate, sandwich=np.diag(variances), fallback=None)
+        estimate, names = regression.drawn(inference, fit.adjust)
+        return estimate, names, inference.notes(estimate)
+    estimate, names = regression.analytic(fit.effect, inference, fit.n_params)
+    return estimate, names, inference.notes(fit.effect) + [REPAIRED] * estimate.repaired

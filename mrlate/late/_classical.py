@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._results import tidy
@@ -59,7 +60,10 @@ def sargan(stage: Stage, inference: Inference, adjust: bool) -> HypothesisTest:
     ):
         if not applies:
             return HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
-    test = AndersonRubin(reduced_forms(stage, inference, adjust))
+    try:
+        test = AndersonRubin(reduced_forms(stage, inference, adjust))
+    except EstimationError as error:
+        return HypothesisTest(name, null, np.nan, np.nan, count, advice=str(error))
     stat = test.least()
     return HypothesisTest(name, null, stat, inference.reference(count, test.df).pvalue(stat), count)
 

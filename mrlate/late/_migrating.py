@@ -56,21 +56,19 @@ def refuse_options(given: Mapping[str, Any]) -> None:
 
 
 def with_hint(table: T, hint: str, *, rows: bool = True) -> T:
-    """The same table, in which a look-up that fails gives the hint.
+    """Make a failed look-up in a new table, whose labels are its own, give the hint.
 
     A subclass would no longer compare or pickle as a plain table, so only this one's labels are
     told of it. If pandas stops asking them, its own error is raised.
     """
-    for axis in range(0 if rows else 1, table.ndim):
-        table = table.set_axis(table.axes[axis].copy(), axis=axis)
     axes: list[Any] = table.axes[0 if rows else 1 :]
     for labels, method in product(axes, ("get_loc", "_raise_if_missing")):
         if look_up := getattr(labels, method, None):
             setattr(labels, method, _hinting(look_up, hint))
-    last, members = axes[-1], {*dir(type(table))}
+    last, kind = axes[-1], type(table)
 
     def holds(name: str) -> bool:
-        if name in last or name in members or name.startswith("_"):
+        if name in last or hasattr(kind, name) or name.startswith("_"):
             return name in last
         raise AttributeError(f"There is no {name!r} here. {hint}")
 

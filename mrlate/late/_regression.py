@@ -23,6 +23,12 @@ from mrlate.linear._effects import absorbed_parameters
 from mrlate.linear._matrices import cross, mean, side_by_side, times, weighted
 from mrlate.linear._net import Netting, Values
 
+Named = tuple[Estimate, list[str]]  # The effect and the controls, and the controls' names.
+REPAIRED = (
+    "With the controls, the multi-way covariance is not positive semi-definite. Its correlations, "
+    "and any negative variance, were replaced by those of the sum of the one-way covariances."
+)
+
 
 class Goodness(NamedTuple):
     """R², and R² adjusted for the number of parameters."""
@@ -90,8 +96,24 @@ class Regression:
         found[0] += self.stage.sample.centre
         return found
 
-    def estimate(self, effect: Estimate, inference: Inference, n_params: int) -> Estimate:
-        """The effect and then the `coefficients`, with errors that need no draws."""
+    def analytic(self, effect: Estimate, inference: Inference, n_params: int) -> Named:
+        """The effect and then the controls, with errors that need no draws."""
+        found, names = self._reported(self._estimate(effect, inference, n_params))
+        if found.sandwich is None or found.fallback is None:
+            return found, names
+        # Many dummies make a repair likely, and it must not change the errors that need none.
+        own, summed = np.diag(found.sandwich).copy(), np.diag(found.fallback)
+        own[: len(self.effect)] = np.diag(effect.cov)
+        scale = np.sqrt(np.divide(own, summed, out=np.ones(len(own)), where=own > 0))
+        return replace(found, fallback=found.fallback * np.outer(scale, scale)), names
+
+    def drawn(self, inference: Inference, adjust: bool) -> Named:
+        """The same estimates, with a bootstrap's or a jackknife's draws."""
+        again, values = partial(_again, adjust, self.netting.kept), [self.effect, self.coefficients]
+        return self._reported(refitted(np.concatenate(values), again, self.design, inference))
+
+    def _estimate(self, effect: Estimate, inference: Inference, n_params: int) -> Estimate:
+        """The effect and then the `coefficients`."""
         values, through_effect = np.append(self.effect, self.coefficients), self._on_controls[:, 1:]
         if inference.kind == "none":
             return Estimate(values)
@@ -116,13 +138,8 @@ class Regression:
         found = found.unmeasured(np.isnan([*effect.std_errors, *self.coefficients]))
         return replace(found, wild=(*effect.wild, *controls)) if effect.wild else found
 
-    def drawn(self, inference: Inference, adjust: bool) -> Estimate:
-        """The same estimates, with a bootstrap's or a jackknife's draws."""
-        again = partial(_again, adjust, self.netting.kept)
-        return refitted(np.append(self.effect, self.coefficients), again, self.design, inference)
-
-    def reported(self, estimate: Estimate) -> tuple[Estimate, list[str]]:
-        """The effect and the controls as the caller wrote them, and the controls' names.
+    def _reported(self, estimate: Estimate) -> Named:
+        """The effect and the controls as the caller wrote them.
 
         A control that is collinear only among the known rows has NaN.
         """

@@ -54,16 +54,17 @@ class MRLATEResults(AsIV):
         checks = _checks.notes(system, fit) if inference.options.checks else []
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
-        estimate, controls = fit.effect, list[str]()
         if inference.options.controls:
-            estimate, controls = with_controls(system, fit)
+            estimate, controls, cautions = with_controls(system, fit)
+        else:
+            estimate, controls, cautions = fit.effect, [], fit.inference.notes(fit.effect)
         return cls(
             model=ModelInfo._of(design, names + controls),
             estimate=estimate,
             inference=fit.inference,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=[*checks, *fit.notes, *fit.inference.notes(estimate)],
+            notes=[*checks, *fit.notes, *cautions],
             design=design,
             fit=fit,
         )

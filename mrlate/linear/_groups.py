@@ -1,6 +1,7 @@
 """Partitions of the rows, and sums by group."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,17 +20,19 @@ class Groups:
     name: str
     codes: Integers
     count: int
-    labels: tuple[np.ndarray, ...] = ()
+    labels: tuple[Any, ...] = ()
 
     @classmethod
-    def from_codes(cls, name: str, codes: Integers, *labels: np.ndarray) -> "Groups":
+    def from_codes(cls, name: str, codes: Integers, *labels: Any) -> "Groups":
         """Close the gaps between non-negative codes, keeping their order and their labels."""
         if len(codes) and codes.max() > 4 * len(codes):
             codes, present = pd.factorize(codes, sort=True)
             labels = tuple(each[present] for each in labels)
         used = np.bincount(codes) > 0
-        codes = codes if used.all() else (np.cumsum(used) - 1)[codes]
-        return cls(name, codes, int(used.sum()), tuple(each[: len(used)][used] for each in labels))
+        labels = tuple(each[: len(used)] for each in labels)
+        if not used.all():
+            codes, labels = (np.cumsum(used) - 1)[codes], tuple(each[used] for each in labels)
+        return cls(name, codes, int(used.sum()), labels)
 
     def take(self, rows: Mask) -> "Groups":
         """The same partition on fewer rows."""

@@ -92,12 +92,15 @@ def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
         for fact, values in facts.items()
         if len({*values}) > 1 or fact.startswith((ADJUSTED, "Wild", "Unknown"))
     }
+    outcomes = [model.outcome for model in models.values()]
     body: list[Row] = []
     for number, (name, table) in enumerate(tables.items()):
         cells = [style.cells(row) for _, row in table.iterrows()]
         more = [(values[number], "") for values in (*own.values(), counts)]
-        title = models[name].outcome if name == f"({number + 1})" else name
-        body += _lines(style.named(title), cells + more)
+        title = style.named(name)
+        if name == f"({number + 1})":  # It was in a list.
+            title = f"{title} " * (len({*outcomes}) < len(outcomes)) + style.named(outcomes[number])
+        body += _lines(title, cells + more)
     header = ["", *map(str, table.index), *map(style.named, [*own, "N"])]
     note = [style.note([row[: 1 + len(table)] for row in body], [*facts])]
     if style.named(_CONTROL_MEAN) in table.index:

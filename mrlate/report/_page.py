@@ -37,8 +37,7 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
     words = (word for label in [table.header[0], *columns[0]] for word in label.split())
     least = min(labels, max([_NARROWEST_LABELS, *(_width(word) + 2 * _PADDING for word in words)]))
     for size in sizes:
-        # Small type is drawn wider for its size.
-        if (left := page / (size * (1.025 ** max(10 - size, 0))) - sum(values)) >= least:
+        if (left := page / (size * _stretch(size)) - sum(values)) >= least:
             return Fitted(size, headings, [min(labels, left), *values], labels > left)
     warn(
         f"The table's {len(columns)} columns may be too wide for the page, even in small type. Use "
@@ -52,8 +51,8 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     size, headings, widths, wraps = fitted(table, _ARTICLE, [*_SIZES])
     first, ragged = "l", ""
     if wraps:  # The labels take what the numbers leave of the page, however wide that is.
-        others = (sum(widths[1:]) + 2 * _PADDING) * 1.025 ** (10 - size) * size
-        room = rf"\dimexpr\linewidth-{others / size:.1f}em\relax"
+        others = (sum(widths[1:]) + 2 * _PADDING) * _stretch(size)
+        room = rf"\dimexpr\linewidth-{others:.1f}em\relax"
         first, ragged = f"p{{{room}}}", r"\raggedright "
     header = [_stacked(lines, "c" if column else "l") for column, lines in enumerate(headings)]
     body = [
@@ -67,23 +66,20 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     if note:
         lines += [r"\par\smallskip", rf"{{\footnotesize\raggedright\noindent {latex(note)}\par}}"]
     if caption:
-        title = rf"\caption{{{latex(' '.join(caption.split()))}}}" + rf"\label{{{label}}}" * bool(
-            label
-        )
-        lines = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            title,
-            r"\smallskip",
-            *lines,
-            r"\end{table}",
-        ]
+        title = rf"\caption{{{latex(' '.join(caption.split()))}}}"
+        head = r"\begin{table}[htbp]", r"\centering", title + rf"\label{{{label}}}" * bool(label)
+        lines = [*head, r"\smallskip", *lines, r"\end{table}"]
     return "\n".join(lines)
 
 
 def _stacked(lines: list[str], align: str) -> str:
     text = r"\\".join(map(latex, lines))
     return rf"\begin{{tabular}}[b]{{@{{}}{align}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
+
+
+def _stretch(size: int) -> float:
+    """Small type is drawn wider for its size."""
+    return 1.025 ** max(10 - size, 0)
 
 
 def _width(text: str) -> float:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from datetime import datetime, timezone
 from typing import Any
 
 from mrlate._errors import InputError
@@ -26,6 +27,9 @@ def write(target: Any, table: Table, note: str, caption: str) -> None:
         _add(target, table, note, caption)
     elif isinstance(target, str | os.PathLike) or hasattr(target, "write"):
         _add(document := docx.Document(), table, note, caption)
+        about = document.core_properties  # Those of python-docx's template would be left in.
+        about.author = about.comments = ""
+        about.created = about.modified = datetime.now(timezone.utc)
         document.save(os.fspath(target) if isinstance(target, os.PathLike) else target)
     else:
         raise InputError(f"as_docx() takes a path or a python-docx Document, not {target!r}.")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import block_diag
 
-from mrlate import InputError, compare, joint
+from mrlate import InputError, compare, datasets, joint
 from mrlate.inference._stepdown import romano_wolf
 from tests.examples import one_of_each
 from tests.helpers import fit
@@ -97,14 +97,13 @@ def test_what_cannot_be_matched_is_refused(survey):
         return fit("y ~ [t ~ z]", data, **options)
 
     even, odd = (survey[start::2].reset_index(drop=True) for start in (0, 1))
-    ordered = survey.sort_values("z").reset_index(drop=True)
+    assigned, paired = np.arange(600) // 300, np.arange(600) % 2
     for fits, message in [
         ([one(even), one(odd)], "differ in 'z'"),
         ([one(), one(odd)], "reset_index"),
-        (
-            [one(ordered), one(ordered.drop(5).reset_index(drop=True)[:-1].assign(z=ordered["z"]))],
-            "differ in 'y'",
-        ),
+        ([one(each.assign(z=even["z"])) for each in (even, odd)], "differ in 't'"),
+        ([one(each.assign(z=assigned, t=assigned)) for each in (even, odd)], "differ in 'y'"),
+        ([one(each.assign(z=paired, t=paired)) for each in (even, odd)], "differ in 'y'"),
         ([one(), one(survey.set_index("g"))], "repeated labels"),
         ([one(), one(survey.rename(index=str))], "another kind"),
         ([one(), one(clusters="g")], "errors cannot be matched"),
@@ -119,6 +118,24 @@ def test_what_cannot_be_matched_is_refused(survey):
     ]:
         with pytest.raises(InputError, match=message):
             joint(fits)
+
+
+def test_files_of_one_length_are_not_linked_by_their_order():
+    formula = "{} ~ [hra_c_yr1.fillna(0) ~ C(treat)]"
+    outcomes = {"claims": "spend_0816_0717", "admin": "gym_0816_0717"}
+    fits = [fit(formula.format(y), datasets.load_illinois(file)) for file, y in outcomes.items()]
+    with pytest.raises(InputError, match="cannot be matched"):
+        joint(fits)
+
+
+def test_a_loop_may_reuse_a_name_and_a_transform_may_learn_from_a_subgroup(survey):
+    def covariance(formula, *frames):
+        return joint([fit(formula, frame) for frame in frames], seed=1).cov
+
+    named = joint([fit("y ~ [t ~ z]", survey), fit("x2 ~ [t ~ z]", survey[survey["k"] > 0])])
+    looped = survey, survey.assign(y=survey["x2"])[survey["k"] > 0]
+    assert_allclose(covariance("y ~ [t ~ z]", *looped), named.cov)
+    assert_allclose(covariance("y ~ [t ~ scale(z)]", *looped), named.cov)
 
 
 def test_without_its_rows(survey):

@@ -60,6 +60,19 @@ def test_with_nothing_unknown_it_is_2sls(survey, covariance, debiased, weighted)
     assert_allclose(*stats)
 
 
+def test_a_repair_for_the_controls_leaves_the_errors_that_need_none(survey):
+    formula, options = "y ~ 1 + x1 + C(h) + [d ~ z]", {"clusters": survey[["g", "h"]]}
+    theirs = IV2SLS.from_formula(formula, survey).fit(cov_type="clustered", **options).cov
+    with pytest.warns(MRLATEWarning, match="With the controls, the multi-way covariance"):
+        ours = fit(formula, survey, controls=True, **options)
+    variances = pd.Series(np.diag(theirs), theirs.index)
+    positive = variances[variances > 0]
+    assert_allclose(ours.std_errors[positive.index] ** 2, positive)
+    assert (ours.std_errors > 0).all()
+    assert np.linalg.eigvalsh(ours.cov).min() > -1e-12
+    assert_frame_equal(fit(formula, survey, **options).controls, ours.controls)
+
+
 @pytest.mark.parametrize(
     "formula",
     [
@@ -67,6 +80,7 @@ def test_with_nothing_unknown_it_is_2sls(survey, covariance, debiased, weighted)
         "y ~ 1 [d ~ z]",
         "y ~ 1 + x1[d ~ z]",
         "y ~ 1 + np.log(age) [d ~ z] + x1",
+        "y ~ 1 + [d ~ z] x1",
         "y ~ 0 + C(k) + x1 + [d ~ z]",
         "y ~ 1 + urban * x1 + rich + [d ~ z]",
         "y ~ 1 + year + I(x1**2) + `my x` [d ~ z]",
@@ -209,6 +223,8 @@ def test_sargan_is_the_least_anderson_rubin_statistic(survey):
     assert_allclose(results.sargan.stat, least.fun, rtol=1e-4)
     assert results.sargan.df == 1
     assert np.isnan(fit("y ~ [t ~ z]", survey).sargan.pval)
+    few = quiet(fit, "y ~ [t ~ z + z2]", survey, clusters=survey["g"] % 3)
+    assert "too few clusters" in few.sargan.advice
 
 
 def test_with_nothing_unknown_sargan_is_hansens_statistic(survey):
@@ -251,10 +267,18 @@ def test_every_member_of_linearmodels_works_or_says_what_to_use(survey):
     for name in (name for name in dir(theirs) if name[0] != "_" and not hasattr(ours, name)):
         with pytest.raises(AttributeError, match=rf"no '{name}'\. .*([Uu]se|tests the same)"):
             getattr(ours, name)
+    with pytest.raises(AttributeError, match="index your data with"):
+        _ = ours.model.dependent
     for option in "center", "kappa", "extra_df":
         with pytest.raises(InputError, match="as linearmodels' has"):
             fit(FULL, survey, **{option: 1})
-    for block in "[x2 ~ z]", "[d + x2 ~ z + z2]", "[d + t_a + t_b ~ z + z2]", "x1":
+    for block in (
+        "[x2 ~ z]",
+        "[I(d + t_a) ~ z]",
+        "[d + x2 ~ z + z2]",
+        "[d + t_a + t_b ~ z + z2]",
+        "x1",
+    ):
         with pytest.raises(InputError, match="IV2SLS"):
             fit(f"y ~ 1 + {block}", survey)
 

@@ -59,6 +59,7 @@ def test_a_row_for_each_fit(survey, fits):
     assert cells.loc["x2", "N"] == f"{len(rows):,}"
     assert "Fixed effects: k. Standard errors: clustered. Clusters: g (60)." in table.as_csv()
     assert list(compare(list(fits.values()), layout="rows").as_frame().index[::2]) == list(fits)
+    assert list(compare([fits["y"]] * 2, layout="rows").as_frame().index[::2]) == ["(1) y", "(2) y"]
 
 
 def test_rows_of_other_fits(survey, fits):
@@ -100,6 +101,7 @@ def test_names_stay_text_in_markdown_and_word(fits, layout, tmp_path):
     document = docx.Document(tmp_path / "table.docx")
     assert [[cell.text for cell in row.cells] for row in document.tables[0].rows] == cells
     assert document.paragraphs[0].text == NAMES[1]
+    assert not document.core_properties.author + document.core_properties.comments
     page = document.sections[0]
     room = page.page_width - page.left_margin - page.right_margin
     assert sum(column.width for column in document.tables[0].columns) <= 1.001 * room
