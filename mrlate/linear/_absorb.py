@@ -48,9 +48,8 @@ class Absorber:
         self._names = " + ".join(effects[number].groups.name for number in chosen)
         self._starts = np.cumsum([0, *(effects[number].width for number in self._order)])
         self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block)))
+        self._across: Floats | sparse.csr_array
         self._roots = [_inverse_root(products) for products in own]
-        if self._order:
-            self._whiten = _block_diagonal(self._roots[0])
         if len(self._order) > 1:
             self._eliminate(own, cells)
 
@@ -63,13 +62,11 @@ class Absorber:
         """Each dummy's product with each of a block's columns, which carry the weights."""
         if not self._order:
             return weighted.sum(axis=0)[None]
-        by_row, sums = np.ascontiguousarray(weighted), []
-        starts, ones = np.arange(len(block) + 1), np.ones(len(block))
-        for dummies, codes, slope in self._dummies(block):
-            entries = ones if slope is None else slope, codes, starts
-            members = sparse.csc_array(entries, shape=(dummies.stop - dummies.start, len(block)))
-            sums.append(members @ by_row)
-        return sums[0] if len(sums) == 1 else np.vstack(sums)
+        sums = np.zeros((self.width, weighted.shape[1]), order="F")
+        for column, totals in zip(weighted.T, sums.T, strict=True):
+            for dummies, codes, slope in self._dummies(block):
+                np.add.at(totals[dummies], codes, column if slope is None else column * slope)
+        return sums
 
     def by_cluster(
         self, block: Block, clusters: Groups
@@ -102,10 +99,11 @@ class Absorber:
         """The dummies' coefficients for columns with the given sums and lengths."""
         if not self._order:
             return sums / self.weight
-        largest = self._starts[1]
-        coefficients, first = np.empty_like(sums), self._whiten.T @ sums[:largest]
+        largest, root = self._starts[1], self._roots[0]
+        coefficients, first = np.empty_like(sums), _by_group(root.swapaxes(1, 2), sums[:largest])
         if len(self._order) > 1 and sums.size:
-            rest = self._schur.solve(self._scale * sums[largest:] - self._across.T @ first, lengths)
+            left = np.ascontiguousarray(self._scale * sums[largest:] - self._across.T @ first)
+            rest = self._schur.solve(left, lengths)
             if rest is None:
                 raise EstimationError(
                     f"Absorbing the effects {self._names!r} did not converge in "
@@ -113,9 +111,9 @@ class Absorber:
                     "weights too uneven. Move the effect with the fewest levels to the controls, "
                     "as C(name)."
                 )
-            first -= self._across @ rest
+            first -= (rest.T @ self._across.T).T
             coefficients[largest:] = self._scale * rest
-        coefficients[:largest] = self._whiten @ first
+        coefficients[:largest] = _by_group(root, first)
         return coefficients
 
     def subtract(self, block: Block, coefficients: Floats, columns: Floats) -> Floats:
@@ -173,32 +171,31 @@ class Absorber:
 
     def _eliminate(self, own: Sequence[Floats], cells: tuple[list[Cells], list[Cells]]) -> None:
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
-        table = _sparse(cells[0], (0, largest), (largest, size))
-        if self._roots[0].shape[1] == 1:
-            across = sparse.csr_array((table.data.copy(), table.indices, table.indptr), table.shape)
-            across.data *= np.repeat(self._roots[0].ravel(), np.diff(across.indptr))
-        else:
-            across = self._whiten.T.tocsr() @ table
         rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
         if cells[1]:
             among = _sparse(cells[1], (largest, largest), (size, size))
             rest = sparse.csr_array(rest + among + among.T)
         diagonal = rest.diagonal()
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-        across.data *= scale[across.indices]
         rest.data *= scale[rest.indices] * np.repeat(scale, np.diff(rest.indptr))
-        starts = self._starts[1:-1] - largest
-        levels = [
-            slice(at, at + len(root)) for at, root in zip(starts, self._roots[1:], strict=True)
-        ]
-        stronger = partial(
-            _stronger, table, len(self._roots[0]), levels, np.sqrt(diagonal)[:, None]
-        )
-        self._scale, self._across, self._schur = (
-            scale[:, None],
-            across,
-            _schur.Schur(rest, across, stronger),
-        )
+        self._scale, whiten = scale[:, None], self._roots[0].swapaxes(1, 2)
+        filled = sum(len(weights) for *_, weights in cells[0])
+        if size <= _schur.DENSE_LEVELS and largest * size <= 4 * filled + 10**5:
+            self._across = _by_group(whiten, _dense(cells[0], largest, size))
+            self._across *= scale
+            self._schur = _schur.Schur(rest, self._across)
+            return
+        table = _sparse(cells[0], (0, largest), (largest, size))
+        if whiten.shape[1] == 1:
+            across = sparse.csr_array((table.data.copy(), table.indices, table.indptr), table.shape)
+            across.data *= np.repeat(whiten.ravel(), np.diff(across.indptr))
+        else:
+            across = _block_diagonal(whiten) @ table
+        across.data *= scale[across.indices]
+        starts = zip(self._starts[1:-1] - largest, self._roots[1:], strict=True)
+        levels = [slice(at, at + len(root)) for at, root in starts]
+        stronger = partial(_stronger, table, len(whiten), levels, np.sqrt(diagonal)[:, None])
+        self._across, self._schur = across, _schur.Schur(rest, across, stronger)
 
 
 def _stronger(
@@ -226,11 +223,16 @@ def _crossed(first: Any, second: Any, weights: Floats) -> Cells:
         weights = np.bincount(row_codes * width + column_codes, weights)
         (cells,) = weights.nonzero()
         (row_codes, column_codes), weights = np.divmod(cells, width), weights[cells]
-    return (
-        (rows.start + row_codes).astype(np.int32),
-        (columns.start + column_codes).astype(np.int32),
-        weights,
-    )
+    number = partial(np.add, dtype=np.int32, casting="unsafe")
+    return number(row_codes, rows.start), number(column_codes, columns.start), weights
+
+
+def _dense(cells: list[Cells], largest: int, size: int) -> Floats:
+    """The part of the table that crosses the largest effect's dummies with the others."""
+    table = np.zeros(size * largest)
+    for rows, columns, weights in cells:
+        np.add.at(table, (columns.astype(np.intp) - largest) * largest + rows, weights)
+    return table.reshape(size, largest).T
 
 
 def _sparse(
@@ -251,6 +253,13 @@ def _inverse_root(products: Floats) -> Floats:
     scale[scale == 0] = np.inf
     roots, vectors = np.linalg.eigh(products / scale[:, :, None] / scale[:, None])
     return vectors / scale[:, :, None] / np.sqrt(np.where(roots > 1e-13, roots, np.inf))[:, None]
+
+
+def _by_group(blocks: Floats, columns: Floats) -> Floats:
+    """The product of `_block_diagonal` with some columns."""
+    if blocks.shape[1] == 1:
+        return blocks[:, 0] * columns
+    return _block_diagonal(blocks) @ columns
 
 
 def _block_diagonal(blocks: Floats) -> sparse.csr_array:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.linear._matrices import side_by_side
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,8 @@ class Groups:
 
     def is_nested_in(self, other: "Groups") -> bool:
         """Whether each of these groups lies within one of the other's."""
+        if self.codes is other.codes:
+            return True
         parent = np.empty(self.count, dtype=other.codes.dtype)
         parent[self.codes] = other.codes
         return bool((parent[self.codes] == other.codes).all())
@@ -57,4 +58,7 @@ class Groups:
         """Each group's total of a vector, or of every column of a matrix."""
         if values.ndim == 1:
             return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
-        return side_by_side([self.sums(column) for column in values.T], self.count)
+        sums = np.zeros((self.count, values.shape[1]), order="F")
+        for column, totals in zip(values.T, sums.T, strict=True):
+            np.add.at(totals, self.codes, column.astype(float, copy=False))
+        return sums

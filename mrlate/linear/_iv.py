@@ -101,12 +101,17 @@ class LinearSystem:
         """
         used = slice(None) if combinations is None else combinations.any(axis=0)
         levers, errors = self.levers[:, used], self.errors[:, used]
+        mixing = None if combinations is None else combinations[:, used].T
+        instruments = np.flatnonzero(levers.any(axis=1))
+        if len(instruments) == 1:  # It is a common factor, so the residuals can be combined first.
+            errors = errors * levers[instruments]
+            errors = errors if mixing is None else errors @ mixing
+            levers, mixing = np.eye(len(levers))[:, instruments], None
 
         def of(block: Any) -> Floats:
             net = self.net.values(block)
-            own = times(net, levers)
-            own *= times(net, errors)
-            own = own if combinations is None else times(own, combinations[:, used].T)
-            return weighted(own, self.net.netting.weigh(block))
+            own = times(net, errors)
+            own *= weighted(times(net, levers), self.net.netting.weigh(block))
+            return own if mixing is None else times(own, mixing)
 
         return of

@@ -26,7 +26,8 @@ def take_rows(matrix: Floats, rows: Mask) -> Floats:
 
 def times(columns: Floats, matrix: Floats) -> Floats:
     """A product that is column-major."""
-    if matrix.shape[1] > _FEW_COLUMNS or len(columns) < _TALL:
+    is_full = matrix.shape[1] > 2 and matrix.all()
+    if is_full or matrix.shape[1] > _FEW_COLUMNS or len(columns) < _TALL:
         return (matrix.T @ columns.T).T
     product = np.empty((len(columns), matrix.shape[1]), order="F")
     for weights, column in zip(np.ascontiguousarray(matrix.T), product.T, strict=True):

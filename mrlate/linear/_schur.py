@@ -32,6 +32,8 @@ class Schur:
 
     Parameters
     ----------
+    across : array
+        B. It is dense where most of its cells are filled, and S is then small.
     stronger : callable
         Builds that preconditioner from the diagonal one.
     """
@@ -39,23 +41,23 @@ class Schur:
     def __init__(
         self,
         own: sparse.csr_array,
-        across: sparse.csr_array,
-        stronger: Callable[[Operator], Operator],
+        across: Floats | sparse.csr_array,
+        stronger: Callable[[Operator], Operator] = lambda diagonal: diagonal,
     ) -> None:
         self._own, self._across, self._stronger = own, across, stronger
         self._strong: Operator | None = None
         self._matrix: Floats | sparse.csr_array | None = None
         self._inverse: Operator | None = None
-        size = own.shape[0]
-        diagonal = own.diagonal() - np.bincount(across.indices, across.data**2, size)
+        if isinstance(across, np.ndarray):
+            self._factorise(matrix := own.toarray() - across.T @ across)
+            diagonal = matrix.diagonal()
+        else:
+            diagonal = own.diagonal() - np.bincount(across.indices, across.data**2, own.shape[0])
+            self._work = np.square(np.diff(across.indptr), dtype=float).sum()
+            if self._work <= 4 * across.nnz + 10**6:
+                self._form()
         # The largest effect may span a level, as when one effect is nested in the other.
         self._jacobi = 1 / np.where(diagonal > 1e-13, diagonal, np.inf)[:, None]
-        self._work = np.square(np.diff(across.indptr), dtype=float).sum()
-        if size <= DENSE_LEVELS and across.shape[0] * size <= 4 * across.nnz + 10**5:
-            dense = across.toarray()
-            self._factorise(own.toarray() - dense.T @ dense)
-        elif self._work <= 4 * across.nnz + 10**6:
-            self._form()
 
     def solve(self, sums: Floats, lengths: Floats) -> Floats | None:
         """The coefficients for each column of sums, or None if they were not reached."""
@@ -83,7 +85,7 @@ class Schur:
         return self._own @ values - self._across.T @ (self._across @ values)
 
     def _form(self) -> None:
-        matrix = sparse.csr_array(self._own - self._across.T.tocsr() @ self._across)
+        matrix = sparse.csr_array(self._own - sparse.csr_array(self._across.T) @ self._across)
         size = matrix.shape[0]
         if size <= DENSE_LEVELS:
             return self._factorise(matrix.toarray())

@@ -3,7 +3,7 @@
 import gc
 import time
 import tracemalloc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,23 +16,30 @@ class Measure:
 
 
 def measure(work, repeats=3, scale=1.0):
-    """The best time of several runs, and the peak memory of another, which also warms caches.
+    """`scale` extends a loop that was timed on only some of its identical iterations."""
+    (found,) = in_turns([work], repeats)
+    return replace(found, seconds=found.seconds * scale)
 
-    `scale` extends a loop that was timed on only some of its identical iterations. The memory is
-    what Python and numpy allocate; the Rust code of within and pyfixest is not traced.
+
+def in_turns(works, repeats):
+    """Each one's best time of several runs, and the peak memory of another.
+
+    They take turns, so that a slow spell of the machine falls on all of them. The memory is what
+    Python and numpy allocate; the compiled code of within, pyfixest and fereg is not traced.
     """
-    work()
-    gc.collect()
-    tracemalloc.start()
-    answer = work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
+    found = []
+    for work in works:
         work()
-        times.append(time.perf_counter() - start)
-    return Measure(answer, min(times) * scale, peak / 1e6)
+        gc.collect()
+        tracemalloc.start()
+        found.append(Measure(work(), np.inf, tracemalloc.get_traced_memory()[1] / 1e6))
+        tracemalloc.stop()
+    for _ in range(repeats):
+        for work, own in zip(works, found, strict=True):
+            start = time.perf_counter()
+            work()
+            own.seconds = min(own.seconds, time.perf_counter() - start)
+    return found
 
 
 def agree(ours, theirs, tolerance=1e-7):

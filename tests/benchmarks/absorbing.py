@@ -1,9 +1,11 @@
 """MR-LATE against fereg's two IV fits, by the design of the effects; and the cost of the checks."""
 
+from functools import partial
+
 import fereg
 import numpy as np
 
-from tests.benchmarks._harness import agree, measure, report
+from tests.benchmarks._harness import agree, in_turns, report
 from tests.benchmarks.late import CONTROLS, equations, sample, with_products
 
 ROWS = 1_000_000
@@ -33,7 +35,7 @@ HARDER = {
 }
 
 
-def _compare(work, data, effects, target, repeats=3):
+def _compare(work, data, effects, target, repeats=7):
     bar, first = f"| {effects}" if effects else "", effects.split("[")[0].split(" ")[0]
     options = {"effects": bar, "debiased": True, "clusters": first or None}
 
@@ -42,16 +44,13 @@ def _compare(work, data, effects, target, repeats=3):
         fits = {j: fereg.feols(formula.format(j), data, vcov if first else "hetero") for j in "ab"}
         return [(fit.coef()[f"t_{j}"], fit.se()[f"t_{j}"]) for j, fit in fits.items()]
 
-    plain = measure(lambda: equations(data, **options), repeats)
-    peer = measure(theirs, repeats)
+    ours = partial(equations, data, **options)
+    works = [ours, theirs, partial(ours, checks=True), partial(ours, checks=True, adjust=True)]
+    plain, peer, *checked = in_turns(works, repeats)
     agree(plain.answer[:, 0], np.array(peer.answer)[:, 0], 1e-6)
     agree(plain.answer, peer.answer, 1e-3)  # The two count redundant levels differently.
     yield report(work, "fereg", plain, peer, target)
-    for name, more in {
-        "with the checks": {},
-        "with the checks, adjusted": {"adjust": True},
-    }.items():
-        full = measure(lambda more=more: equations(data, checks=True, **more, **options), repeats)
+    for name, full in zip(["with the checks", "with the checks, adjusted"], checked, strict=True):
         yield report(f"… {name}", "the row's first fit", full, plain, 2.5, cost=True)
 
 
@@ -65,7 +64,7 @@ def fereg_designs():
 def harder_designs():
     data = panel()
     for work, design in HARDER.items():
-        yield from _compare(work, data, *design, repeats=2)
+        yield from _compare(work, data, *design, repeats=3)
 
 
 CASES = [fereg_designs, harder_designs]
