@@ -26,6 +26,8 @@ from mrlate.report._coefplot import coefplot
 from mrlate.report._compare import Comparison, compare
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
+from mrlate.validated._model import ValidatedIV
+from mrlate.validated._results import ValidatedIVResults
 
 _format.store_errors()
 _format_1.serve()
@@ -54,6 +56,8 @@ __all__ = [
     "RateRegion",
     "ResourceShares",
     "ResourceSharesResults",
+    "ValidatedIV",
+    "ValidatedIVResults",
     "agreement",
     "asymptotic_bias",
     "band_sensitivity",

@@ -66,6 +66,9 @@ HOMES = {
     "Source": "data._source:Source",
     "Summary": "report._summary:Summary",
     "Table": "report._formats:Table",
+    "ValidatedFit": "validated._results:ValidatedFit",
+    "ValidatedIV": "validated._model:ValidatedIV",
+    "ValidatedIVResults": "validated._results:ValidatedIVResults",
     "Wild": "inference._wild:Wild",
 }
 _NAMES = {f"mrlate.{home}": name for name, home in HOMES.items()}

@@ -46,6 +46,8 @@ class Source:
         Whether the design keeps the coding of its controls.
     missing_outcome : str
         ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
+    may_lack : tuple of str
+        The extras whose missing values cost no row, and stay NaN.
     """
 
     formula: Formula
@@ -58,6 +60,7 @@ class Source:
     add_intercept: bool = False
     predicts: bool = False
     missing_outcome: str = "drop"
+    may_lack: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
@@ -221,7 +224,8 @@ class _Builder:
                     )
                 sample = sample if kept else sample.without(variable.missing, reason)
         for role, (_, values) in self.extras.items():
-            sample = sample.without(np.isnan(values), f"missing {role}")
+            if role not in self.source.may_lack:
+                sample = sample.without(np.isnan(values), f"missing {role}")
         if "weight" in self.extras:
             sample = sample.without(self.extras["weight"][1] == 0, "zero weight")
         for way in ways:

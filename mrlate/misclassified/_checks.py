@@ -6,7 +6,6 @@ from mrlate._errors import counted
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._linear import weakness
 from mrlate.inference._score import score_pvalue
 from mrlate.linear._groups import Groups
 from mrlate.misclassified import _rates
@@ -121,10 +120,9 @@ def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: 
     return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
 
 
-def about_the_instrument(iv: IV, first_stage: Estimate, inference: Inference) -> list[str]:
+def about_the_instrument(iv: IV, linear: Estimate, inference: Inference) -> list[str]:
     """Say if it is weak."""
-    classical = iv.linear(inference.classical)[1 + len(iv.instruments) :]
-    if not (reason := weakness([first_stage], [classical])):
+    if not (reason := iv.weakness(linear, inference)):
         return []
     return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
 

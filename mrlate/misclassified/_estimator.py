@@ -121,7 +121,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
     inference = inference.weighing(iv.projection.rows, lambda block: iv.z[block.rows])
     gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(inference)
     codes = 2 * levels.codes + iv.t.astype(int)
-    cells, count, test = Cells.of(codes, levels.count, iv.y, iv.shares), len(iv.instruments), None
+    cells, test = Cells.of(codes, levels.count, iv.y, iv.shares), None
     if inference.kind != "none":
         moments, paper = gmm.moments, settings.statistic == "paper"
         if paper and settings.identify == "moments":
@@ -140,13 +140,13 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
             seed=settings.seed,
             df=linear.df if design.clusters else np.inf,
         )
-    estimates, first_stage = gmm.estimate(inference), linear[1 + count :]
+    estimates = gmm.estimate(inference)
     fit = MisclassifiedFit(
         settings=settings,
         gmm=estimates,
         theta=linear[0],
-        reduced_form=linear[1 : 1 + count],
-        first_stage=first_stage,
+        reduced_form=linear[iv.reduced_form],
+        first_stage=linear[iv.first_stage],
         instruments=iv.instruments,
         cells=cells,
         test=test,
@@ -162,7 +162,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         fit = replace(fit, doubted=bool(checks))
         checks += _about_the_rates(fit)
         checks += _checks.about_the_data(iv, levels, higher_moments)
-        checks += _checks.about_the_instrument(iv, first_stage, inference)
+        checks += _checks.about_the_instrument(iv, linear, inference)
     notes = [*design.notes, *iv.notes, *checks, *inference.notes(linear[0], estimates[:3])]
     return replace(fit, notes=tuple(dict.fromkeys(notes)))
 

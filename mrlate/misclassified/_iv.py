@@ -1,19 +1,13 @@
 """The IV regression that everything else builds on. It estimates θ₁ = β/(1 − α₀ − α₁)."""
 
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.data import _rank
 from mrlate.data._design import Design
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
-from mrlate.inference._linear import with_errors
-from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.inference._two_stage import TwoStage
 from mrlate.linear._matrices import mean
-from mrlate.linear._projection import Projection
 
 
 @dataclass(frozen=True)
@@ -24,7 +18,7 @@ class Moment:
     influence: Floats
 
 
-class IV:
+class IV(TwoStage):
     """2SLS, with the outcome's fitted controls taken out and the rest standardised.
 
     Attributes
@@ -43,31 +37,11 @@ class IV:
     """
 
     def __init__(self, design: Design) -> None:
-        self.design, weights = design, design.weights
         outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
-        _rank.require_variation(outcome, "outcome", design.outcome.names[0])
-        self.projection = projection = Projection(design.controls.values, weights, design.effects)
-        self.n_params = projection.rank + design.absorbed_parameters + 1
-        _rank.require_rows(design.nobs, self.n_params)
-        given = design.instruments.values
-        columns = projection.of(y=outcome, t=self.t, z=given)
-        if columns.spanned[0]:
-            raise _rank.spanned(projection, outcome, "outcome", design.outcome.names[0])
-        if columns.spanned[1]:
-            raise _rank.spanned(projection, self.t, "treatment", design.treatment.names[0])
-        usable, notes = _rank.usable_instruments(columns, design.instruments)
-        self.notes = _rank.collinearity_notes("controls", design.controls, projection.kept)
-        self.notes += notes
-        self.instruments = tuple(compress(design.instruments.names, usable))
-        if not usable.all():
-            columns = projection.of(y=outcome, t=self.t, z=given[:, usable])
-        equations = [Equation("y", "t", "z"), Equation(("y", "t"), "z", "z")]
-        self._system, net = (
-            LinearSystem(columns, equations),
-            projection.rows.stacked(columns.values),
-        )
-        theta, first_stage = self._system.values[0], self._system.values[-usable.sum() :]
-        _rank.require_first_stage(theta, self.instruments, design.treatment.names[0])
+        super().__init__(design, self.t)
+        weights, usable = design.weights, self.usable
+        net = self.projection.rows.stacked(self.system.net.values)
+        theta, first_stage = self.system.values[0], self.system.values[self.first_stage]
         self.shares = design.shares
         centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
         adjusted = theta * centred_t + error if self.n_params > 2 else net[:, 0]
@@ -86,10 +60,6 @@ class IV:
         """What the controls explain of the first stage's fit, less its mean, in the units of z."""
         fitted = self.design.instruments.values @ self._to_z - self.z
         return fitted - self.shares @ fitted
-
-    def linear(self, inference: Inference) -> Estimate:
-        """θ₁, then the instruments' coefficients in the reduced form and in the first stage."""
-        return with_errors(self._system, inference, self.design.absorbed_parameters)
 
     def moment(
         self, values: Floats, in_y: Floats | None, in_theta: Floats, instrumented: bool = True

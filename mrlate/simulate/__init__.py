@@ -6,6 +6,7 @@ from mrlate.simulate._monte_carlo import monte_carlo
 from mrlate.simulate._selected import selected_treatment
 from mrlate.simulate._sites import sites
 from mrlate.simulate._surveys import linked_surveys
+from mrlate.simulate._validated import validated_treatment
 
 __all__ = [
     "linked_surveys",
@@ -14,4 +15,5 @@ __all__ = [
     "monte_carlo",
     "selected_treatment",
     "sites",
+    "validated_treatment",
 ]

@@ -1,7 +1,15 @@
 """Run the replications, or those that are named: python -m tests.replications [case ...]."""
 
 from tests.helpers import chosen_cases
-from tests.replications import adjusted, clusters, late, minimum_biased, misclassified, shares
+from tests.replications import (
+    adjusted,
+    clusters,
+    late,
+    minimum_biased,
+    misclassified,
+    shares,
+    validated,
+)
 
 for case in chosen_cases(
     __doc__,
@@ -11,5 +19,6 @@ for case in chosen_cases(
     misclassified.CASES,
     minimum_biased.CASES,
     shares.CASES,
+    validated.CASES,
 ):
     case()

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 
 import mrlate
-from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, ResourceShares, simulate
+from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, ResourceShares, ValidatedIV, simulate
 from tests.conftest import make_survey
 from tests.minimum_biased.designs import overlapping
 from tests.stored.values import COLUMNS
@@ -183,6 +183,18 @@ def _shares():
     return found
 
 
+def _validated():
+    data = _small(simulate.validated_treatment(2 * ROWS, probability=(0.3, 0.6), seed=1))
+    data["score"] = data["score"].mask(data["g"] == 3)
+    design = {"proxy": ["flag", "score"], "probability": "chance", "weights": "w"}
+    model = ValidatedIV.from_formula("y ~ x + [d ~ z] | k", data, **design)
+    return {
+        "validated model": model,
+        **_fits("validated", model, ["robust", "two-way", "cluster bootstrap", "none"]),
+        "validated, wild": model.fit(cov_type="wild", clusters="g", reps=39, seed=1),
+    }
+
+
 def _findings(found):
     late, misclassified = found["late, robust"], found["misclassified, robust"]
     summary = late.summary
@@ -210,9 +222,10 @@ def _findings(found):
 @cache
 def everything():
     """Each object under its name."""
-    found = _late() | _misclassified() | _minimum_biased() | _shares()
+    found = _late() | _misclassified() | _minimum_biased() | _shares() | _validated()
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
     kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
     kinds += ["late, with controls"]
+    kinds += ["validated, robust"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _findings(found)

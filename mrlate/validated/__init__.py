@@ -1,0 +1,1 @@
+"""IV for a predicted treatment that is checked on a subsample."""

@@ -1,0 +1,98 @@
+"""When the estimate or its usual interval should not be believed, and what to do about it."""
+
+import numpy as np
+
+from mrlate._errors import counted
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._inference import Inference
+from mrlate.validated import _probabilities
+from mrlate.validated._checking import Checking, proxies
+from mrlate.validated._estimator import Corrected
+from mrlate.validated._noise import Noise
+
+FEW = 5  # Checks, in the rows with the tiniest probabilities.
+FEW_DF = 20
+FEW_MISSES = 5  # The variance must amount to that of so many mistakes.
+_REPORT_THE_SET = "Report anderson_rubin_set(), which allows for that, or check more"
+
+
+def notes(design: Design, solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+    """Every warning."""
+    checking = solved.checking
+    test = _probabilities.checking_test(design, solved.projection, checking)
+    return [
+        *[test.advice] * (test.pval < _probabilities.SIZE),
+        *_tiny_probabilities(checking),
+        *_flawless(design, checking),
+        *_fragile(solved, linear, inference),
+        *_unequal_variances(solved, linear, inference),
+    ]
+
+
+def _tiny_probabilities(checking: Checking) -> list[str]:
+    """The rarest few checks, as expected or as they fell, carry most of the noise."""
+    order = np.argsort(checking.chance)
+    chance, typical = checking.chance[order], checking.chance[checking.checked].mean()
+    for checks in (chance, checking.checked[order]):
+        noise = checks * (1 - chance) / chance**2
+        rarest = (np.cumsum(checks) <= FEW) & (chance < typical / 5)
+        if noise @ rarest > noise.sum() / 2:
+            return [
+                f"A few tiny probabilities dominate: {noise @ rarest / noise.sum():.0%} of the "
+                f"noise from checking rests on {FEW} checks or fewer, with probabilities down to "
+                f"{chance[rarest & (checks > 0)].min():.2g}. The estimate is erratic, and its "
+                "intervals may be too narrow. Check more such rows, or leave them all out of the "
+                "data and report the effect for the rest."
+            ]
+    return []
+
+
+def _flawless(design: Design, checking: Checking) -> list[str]:
+    """A proxy that was overwritten by the checks hides its errors in the other rows."""
+    truth, notes = design.treatment.values[:, 0], []
+    for name, values in proxies(design).items():
+        known = ~np.isnan(values)
+        both = known & checking.checked
+        if both.any() and (known & ~both).any() and (values[both] == truth[both]).all():
+            notes.append(
+                f"The proxy {name!r} is right in all {counted(int(both.sum()), 'checked row')}. "
+                "If it was corrected by the checks, or trained on them, its errors elsewhere go "
+                "uncorrected. Use the predictions from before the checks."
+            )
+    return notes
+
+
+def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+    """Why the Wald interval may fail where the Anderson-Rubin set does not."""
+    if reason := solved.weakness(linear, inference):
+        remedy = "" if solved.checking.certain else " If few checks are the cause, check more rows."
+        return [f"{reason} Report anderson_rubin_set(), which does not need a strong one.{remedy}"]
+    noise = Noise.of(solved.checking, solved.pulls, solved.misses)
+    variance = linear[0].cov.item()
+    if noise.df(variance) < FEW_DF:
+        units = "clusters" if inference.clusters else "rows"
+        return [
+            f"Much of the error comes from the checks, which amount to only {noise.units:.0f} "
+            f"{units}, so the interval may be too narrow. {_REPORT_THE_SET} {units}."
+        ]
+    if FEW_MISSES * noise.one_miss > variance:
+        return [
+            "The checks met so few mistakes that one more would move the estimate by "
+            f"{np.sqrt(noise.one_miss / variance):.1f} standard errors, so the interval may be too "
+            f"narrow. {_REPORT_THE_SET} rows."
+        ]
+    return []
+
+
+def _unequal_variances(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+    """The correction's variance varies with π and the proxy, even if the outcome's does not."""
+    if inference.kind != "unadjusted" or solved.checking.certain:
+        return []
+    ratio = solved.linear(inference.analytic).std_errors[0] / linear.std_errors[0]
+    if ratio < 1.1:
+        return []
+    return [
+        f"The robust standard error is {ratio:.1f} times the unadjusted one, which takes the "
+        "corrected treatment to be as noisy in every row. Use cov_type='robust'."
+    ]

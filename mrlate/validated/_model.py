@@ -1,0 +1,144 @@
+"""The ValidatedIV model."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, counted, listing
+from mrlate.base._model import Model
+from mrlate.data import _rank
+from mrlate.data._design import Design
+from mrlate.data._evaluate import caller_scope
+from mrlate.data._frame import Frame, split_columns
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._grammar import parse_formula
+from mrlate.inference._inference import Inference
+from mrlate.inference._options import KINDS
+from mrlate.validated._checking import PROBABILITY, PROXY, proxies
+from mrlate.validated._probabilities import require_possible
+from mrlate.validated._results import ValidatedIVResults
+
+FEWEST_CHECKS = 10
+
+
+class ValidatedIV(Model[ValidatedIVResults]):
+    """The effect of a binary treatment that is predicted for all rows, and checked for some.
+
+    The rows to check were drawn with known probabilities. Nothing is assumed of the predictions'
+    errors, which may depend on the outcome and the instrument. Build the model with `from_formula`.
+    """
+
+    _cov_types = tuple(KINDS)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        proxy: Any,
+        probability: Any = None,
+        weights: Any = None,
+        drop_singletons: bool = True,
+    ) -> "ValidatedIV":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x + [d ~ z] | g"``. The treatment is 1 or 0 in the checked rows, and missing in
+            all others.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        proxy : str, list of str, Series, DataFrame or array
+            One or several predictions of the treatment, as 0/1 or as scores. They may have gaps.
+            They must have been made without the checks.
+        probability : float, str, Series or array, optional
+            Each row's chance of being checked, in (0, 1]. It may depend on anything observed. By
+            default it is the share of the rows that are checked.
+        weights : str, Series or array, optional
+            Sampling weights, apart from the chance of being checked. Rows with a weight of zero
+            are dropped.
+        drop_singletons : bool, default True
+            Whether to drop the rows that are alone in a level of an absorbed effect.
+
+        Returns
+        -------
+        ValidatedIV
+
+        Examples
+        --------
+        >>> from mrlate.simulate import validated_treatment
+        >>> data = validated_treatment(200_000, seed=1)
+        >>> results = ValidatedIV.from_formula("y ~ x + [d ~ z]", data, proxy="flag").fit()
+        >>> results.params.round(1).to_dict()
+        {'d': 1.0}
+        """
+        parsed, frame = parse_formula(formula), Frame(data)
+        _rules.require_shape(parsed, "ValidatedIV", "y ~ x + [d ~ z]")
+        _rules.require_instruments(parsed, "ValidatedIV")
+        extras = _named_proxies(proxy, frame)
+        if isinstance(probability, numbers.Real):
+            probability = np.full(len(frame), float(probability))
+        if probability is not None:
+            extras[PROBABILITY] = probability
+        source = Source(
+            parsed,
+            frame,
+            caller_scope(),
+            weights,
+            extras,
+            treatment="partial",
+            drop_singletons=drop_singletons,
+            may_lack=tuple(extras),
+        )
+        model = cls._from_source(source)
+        _require_usable(model._design)
+        return model
+
+    def _fit(self, design: Design, inference: Inference) -> ValidatedIVResults:
+        _require_usable(design)  # The clusters may have cost it rows.
+        return ValidatedIVResults._of(design, inference)
+
+
+def _named_proxies(proxy: Any, frame: Frame) -> dict[str, Any]:
+    """Each proxy's name or values, under its role among the extras."""
+    if proxy is None or (isinstance(proxy, list | tuple) and not proxy):
+        raise InputError("proxy= must name a column that predicts the treatment, or list several.")
+    if isinstance(proxy, str | pd.Series):
+        columns = [proxy]
+    elif isinstance(proxy, list | tuple) and all(isinstance(p, str) or np.ndim(p) for p in proxy):
+        columns = list(proxy)
+    elif isinstance(proxy, pd.DataFrame):
+        columns = split_columns(proxy, "proxy")
+    else:
+        columns = [pd.Index(column) for column in split_columns(proxy, "proxy")]  # By position.
+    names = [frame.aligned(column, "proxy").name for column in columns]
+    spare = ["proxy"] if len(names) == 1 else [f"proxy_{i + 1}" for i in range(len(names))]
+    names = [own if name is None else str(name) for name, own in zip(names, spare, strict=True)]
+    if len(set(names)) < len(names):
+        raise InputError(f"The proxies {listing(names)} need different names. List each once.")
+    return {PROXY + name: column for name, column in zip(names, columns, strict=True)}
+
+
+def _require_usable(design: Design) -> None:
+    truth, treatment = design.treatment.values[:, 0], design.treatment.names[0]
+    checked = ~np.isnan(truth)
+    if checked.sum() < FEWEST_CHECKS and not checked.all():
+        raise InputError(
+            f"The treatment {treatment!r} is known in {counted(int(checked.sum()), 'row')}, and "
+            f"ValidatedIV needs at least {FEWEST_CHECKS}. Without checks, see MisclassifiedIV."
+        )
+    _rank.require_variation(truth[checked], "treatment", treatment)
+    if PROBABILITY in design.extras:
+        require_possible(design.extras[PROBABILITY], checked)
+    for name, values in proxies(design).items():
+        known = ~np.isnan(values)
+        if not known.any() or not (checked.all() or known[~checked].any()):
+            raise InputError(
+                f"The proxy {name!r} is missing in every unchecked row, so it predicts nothing. "
+                "Give the predictions as proxy=, and the checked values in the formula."
+            )
