@@ -60,6 +60,8 @@ def sargan(stage: Stage, inference: Inference, adjust: bool) -> HypothesisTest:
     ):
         if not applies:
             return HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
+    if inference.clusters and not inference.resamples:
+        inference = inference.for_checks
     try:
         test = AndersonRubin(reduced_forms(stage, inference, adjust))
     except EstimationError as error:

@@ -8,6 +8,7 @@ from tests.helpers import assert_same, fit
     ("brackets", "bars"),
     [
         ("y ~ x1 + [t ~ z] | g + h", "y ~ x1 | g + h | t ~ z"),
+        ("y ~ x1 [t ~ z] x2", "y ~ x1 + x2 | t ~ z"),
         ("y ~ [t ~ z] | h:k", "y ~ 1 | k^h | t ~ z"),
         ("y ~ [t ~ z] | k[x1, x2]", "y ~ 0 | k[x2] + k[x1] | t ~ z"),
         ("y ~ [t ~ z] | C(g)", "y ~ 1 | g + g | t ~ z"),

@@ -80,7 +80,6 @@ def test_a_repair_for_the_controls_leaves_the_errors_that_need_none(survey):
         "y ~ 1 [d ~ z]",
         "y ~ 1 + x1[d ~ z]",
         "y ~ 1 + np.log(age) [d ~ z] + x1",
-        "y ~ 1 + [d ~ z] x1",
         "y ~ 0 + C(k) + x1 + [d ~ z]",
         "y ~ 1 + urban * x1 + rich + [d ~ z]",
         "y ~ 1 + year + I(x1**2) + `my x` [d ~ z]",

@@ -7,6 +7,7 @@ from tests.replications import (
     late,
     minimum_biased,
     misclassified,
+    papers,
     shares,
     validated,
 )
@@ -16,6 +17,7 @@ for case in chosen_cases(
     late.CASES,
     adjusted.CASES,
     clusters.CASES,
+    papers.CASES,
     misclassified.CASES,
     minimum_biased.CASES,
     shares.CASES,
