@@ -63,9 +63,9 @@ class Model(Stored, ABC, Generic[R]):
             ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
             ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, ``"HC1"`` and
             ``"cluster"`` also work. The default is ``"robust"``, or ``"clustered"`` if
-            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. `MRLATE` also has
-            ``"wild"``: clustered errors, with p-values and intervals from the wild cluster
-            bootstrap, for few or unequal clusters.
+            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. `MRLATE` and
+            `ValidatedIV` also have ``"wild"``: clustered errors, with p-values and intervals from
+            the wild cluster bootstrap, for few or unequal clusters.
         clusters : str, Series, array, list of str or DataFrame, optional
             One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
         debiased : bool, optional

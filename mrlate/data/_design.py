@@ -92,6 +92,16 @@ class Design:
         weights = np.ones(self.nobs) if self.weights is None else self.weights
         return weights / weights.sum()
 
+    @property
+    def control_mean(self) -> float:
+        """The outcome's mean where every instrument has the lower of its two values; else NaN."""
+        z, outcome = self.instruments.values, self.outcome.values[:, 0]
+        low, high = z == z.min(axis=0), z == z.max(axis=0)
+        rows = low.all(axis=1) & ~np.isnan(outcome)
+        if not ((low | high).all() and rows.any()):
+            return np.nan
+        return float(np.average(outcome[rows], weights=self.shares[rows]))
+
     @cached_property
     def absorbed_parameters(self) -> int:
         """What the intercept and the effects add to K in a small-sample correction."""

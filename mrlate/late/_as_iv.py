@@ -248,7 +248,7 @@ class AsIV(Results):
     def _experiment(self, level: float = 0.95) -> Experiment:
         estimate, names = self._reduced_form
         table = tidy(estimate, names, estimate.default_interval(level))
-        return _describing.control_mean(self._design), table
+        return self._design.control_mean, table
 
     def _influence(self) -> Influence:
         design, system = self._design, solve(self._stage(), self._fit.adjust)

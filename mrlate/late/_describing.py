@@ -78,16 +78,6 @@ def missingness(design: Design) -> pd.DataFrame:
     return _for_print(table if table["both"].any() else table.drop(columns="both"), _ARMS)
 
 
-def control_mean(design: Design) -> float:
-    """The outcome's mean where every instrument has the lower of its two values; else NaN."""
-    z, outcome = design.instruments.values, design.outcome.values[:, 0]
-    low, high = z == z.min(axis=0), z == z.max(axis=0)
-    rows = low.all(axis=1) & ~np.isnan(outcome)
-    if not ((low | high).all() and rows.any()):
-        return np.nan
-    return float(np.average(outcome[rows], weights=design.shares[rows]))
-
-
 def _for_print(table: pd.DataFrame, note: str) -> pd.DataFrame:
     """Add the headings and the note that `compare` prints."""
     headings = {name: _HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in table}

@@ -6,6 +6,7 @@ Under β, the reduced form less β times the first stage is zero.
 import numpy as np
 
 from mrlate._errors import EstimationError
+from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inversion import Pieces, accepted
 from mrlate.validated._estimator import Corrected
@@ -14,14 +15,14 @@ from mrlate.validated._noise import Noise
 UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
 
 
-def moments(solved: Corrected, linear: Estimate) -> Estimate:
-    """The reduced form and the first stage, whose variance allows for mistakes yet unseen."""
+def moments(solved: Corrected, linear: Estimate) -> tuple[Floats, Floats, float]:
+    """The reduced form and first stage; a covariance that allows for unseen mistakes; its df."""
     both, count = linear[1:], len(solved.instruments)
     levers = solved.levers[:, solved.first_stage].T
     noises = [Noise.of(solved.checking, lever, solved.misses) for lever in levers]
     unseen = [0] * count + [UNSEEN_MISSES * noise.one_miss for noise in noises]
     dfs = map(Noise.df, noises, np.diag(both.cov)[count:])
-    return Estimate(both.values, both.cov + np.diag(unseen), df=min(both.df, *dfs))
+    return both.values, both.cov + np.diag(unseen), min(both.df, *dfs)
 
 
 def statistic(both: Estimate, effect: float) -> float:

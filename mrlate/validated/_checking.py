@@ -68,6 +68,12 @@ class Checking:
         within = _square(surprise - means[units.codes]) / spare
         return float(np.clip(1 - within / surprise.var(), 0, 1))
 
+    @property
+    def bunched(self) -> bool:
+        """Whether that correlation matters: the less of it will do, the larger the units are."""
+        sizes = np.bincount(self.units.codes)
+        return bool(self.bunching * max(sizes @ sizes / sizes.sum(), 10) > 0.5)
+
     def by_unit(self, spreads: Floats) -> Floats:
         """Each unit's variance of a total, to which a row's draw adds with the given spread."""
         apart, together = self.units.sums(spreads**2), self.units.sums(spreads) ** 2

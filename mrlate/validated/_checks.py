@@ -72,15 +72,16 @@ def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[
     variance = linear[0].cov.item()
     if noise.df(variance) < FEW_DF:
         units = "clusters" if inference.clusters else "rows"
+        more = "clusters" if solved.checking.bunched else "rows"
         return [
             f"Much of the error comes from the checks, which amount to only {noise.units:.0f} "
-            f"{units}, so the interval may be too narrow. {_REPORT_THE_SET} {units}."
+            f"{units}, so the interval may be too narrow. {_REPORT_THE_SET} {more}."
         ]
     if FEW_MISSES * noise.one_miss > variance:
         return [
-            "The checks met so few mistakes that one more would move the estimate by "
-            f"{np.sqrt(noise.one_miss / variance):.1f} standard errors, so the interval may be too "
-            f"narrow. {_REPORT_THE_SET} rows."
+            "The checked rows were predicted so well that one more mistake among them would move "
+            f"the estimate by {np.sqrt(noise.one_miss / variance):.1f} standard errors, so the "
+            f"interval may be too narrow. {_REPORT_THE_SET} rows."
         ]
     return []
 

@@ -22,11 +22,10 @@ from mrlate.validated._checking import Checking, among_others, proxies
 PENALTIES = 10.0 ** np.arange(5)
 _NO_PENALTY = 1e-6  # Enough to settle a coefficient about which the other units say nothing.
 _FEW_INSTRUMENTS = 3
-_UNBUNCHED = 0.05
 
 
 def predict(design: Design, projection: Projection, checking: Checking) -> Floats:
-    """Each row's chance of being treated, by ridge regression and shrunken group means."""
+    """Each row's expected treatment, by ridge regression and shrunken group means."""
     checked, truth = checking.checked, design.treatment.values[:, 0]
     if (folds := checking.units.take(checked)).count < 2:
         raise InputError(
@@ -36,7 +35,7 @@ def predict(design: Design, projection: Projection, checking: Checking) -> Float
     main, minor = _predictors(design, projection)
     x = side_by_side([np.ones(design.nobs), main, minor], design.nobs)
     weights = (design.shares * checking.inverse)[checked]
-    sample = _Sample(x[checked], truth[checked], weights / weights.mean())
+    sample = _Sample(x[checked], truth[checked], weights / weights.mean(), checking.bunched)
 
     is_minor = np.arange(x.shape[1]) > main.shape[1]
     fits = (_Ridge(sample, folds, np.where(is_minor, each, _NO_PENALTY)) for each in PENALTIES)
@@ -46,7 +45,7 @@ def predict(design: Design, projection: Projection, checking: Checking) -> Float
     predicted = best.predict(x, fold_of_unit[checking.units.codes])
     for effect in design.effects:
         predicted = _with_group_means(predicted, effect.groups, sample, checking)
-    return np.clip(predicted, 0, 1)
+    return sample.bounded(predicted)
 
 
 def signals(design: Design) -> dict[str, Floats]:
@@ -94,9 +93,18 @@ class _Sample:
     x: Floats
     truth: Floats
     weights: Floats
+    bunched: bool
+
+    def bounded(self, predicted: Floats) -> Floats:
+        """Predictions within [0, 1], unless the checks are bunched.
+
+        Clipping leaves smaller misses, but ones that lean with the instrument. Over a cluster that
+        is checked whole, that lean adds up and outweighs the gain.
+        """
+        return predicted if self.bunched else np.clip(predicted, 0, 1)
 
     def loss(self, predicted: Floats) -> float:
-        return float(self.weights @ (self.truth - np.clip(predicted, 0, 1)) ** 2)
+        return float(self.weights @ (self.truth - self.bounded(predicted)) ** 2)
 
 
 class _Ridge:
@@ -138,7 +146,7 @@ def _with_group_means(
 
     Where checks do not bunch, the other rows of a row's own cluster can serve as well.
     """
-    units = checking.units if checking.bunching > _UNBUNCHED else None
+    units = checking.units if checking.bunched else None
     checked, (weights, errors) = checking.checked, np.zeros((2, len(predicted)))
     weights[checked], errors[checked] = sample.weights, sample.truth - predicted[checked]
     total, count = (among_others(each, groups, units) for each in (weights * errors, weights))

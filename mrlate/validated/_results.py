@@ -11,6 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError, MRLATEError, require_count, require_number
 from mrlate._typing import Floats
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
+from mrlate.base._influence import Influence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
@@ -21,6 +22,7 @@ from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
 from mrlate.inference._two_stage import projection_of
 from mrlate.report import _layout
+from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability, share
 from mrlate.validated import _alternatives, _anderson_rubin, _checks, _probabilities
@@ -37,8 +39,9 @@ class ValidatedFit:
 
     Attributes
     ----------
-    moments : Estimate
-        What the Anderson-Rubin test rests on.
+    moments : tuple
+        What the Anderson-Rubin test rests on. With many instruments it is large, and as bare
+        arrays it goes with the rows.
     influence, noise : array
         Each row's influence on the effect, and what its miss would move the effect by unweighted.
     """
@@ -46,7 +49,7 @@ class ValidatedFit:
     instruments: tuple[str, ...]
     reduced_form: Estimate
     first_stage: Estimate
-    moments: Estimate
+    moments: tuple[Floats, Floats, float]
     n_checked: int
     influence: Floats
     noise: Floats
@@ -117,7 +120,8 @@ class ValidatedIVResults(Results):
     def alternatives(self) -> pd.DataFrame:
         """The estimate beside IV on each proxy, and IV on the checked rows weighted by 1/π.
 
-        All use the fit's controls, effects and weights. The others' errors need no draws.
+        All use the fit's controls, effects, weights and clusters. After a bootstrap or a jackknife,
+        the others' errors are analytic.
 
         Returns
         -------
@@ -170,7 +174,7 @@ class ValidatedIVResults(Results):
         HypothesisTest
         """
         reference, effect = self._reference(), require_number("effect", effect, -1e300, 1e300)
-        stat = _anderson_rubin.statistic(self._fit.moments, effect)
+        stat = _anderson_rubin.statistic(self._moments, effect)
         pval, count = reference.pvalue(stat), reference.restrictions
         return HypothesisTest("Anderson-Rubin test", f"the effect is {effect:g}", stat, pval, count)
 
@@ -188,10 +192,7 @@ class ValidatedIVResults(Results):
             Unbounded when the first stage is not significant. With several instruments it is empty
             when they disagree about the effect.
         """
-        level = read_level(level)
-        critical = self._reference().critical(level)
-        pieces = _anderson_rubin.invert(self._fit.moments, self._estimate.values[0], critical)
-        return ConfidenceSet(pieces, level)
+        return self._anderson_rubin_set(read_level(level))
 
     def plan_checks(self, checks: Any = None) -> pd.DataFrame:
         """The standard error to expect from more checks, drawn as the present ones were.
@@ -217,6 +218,17 @@ class ValidatedIVResults(Results):
         return self._plan(np.array(totals))
 
     @remembered
+    def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
+        critical = self._reference().critical(level)
+        pieces = _anderson_rubin.invert(self._moments, self._estimate.values[0], critical)
+        return ConfidenceSet(pieces, level)
+
+    @property
+    def _moments(self) -> Estimate:
+        values, covariance, df = self._fit.moments
+        return Estimate(values, covariance, df=df)
+
+    @remembered
     def _usual_plan(self) -> pd.DataFrame:
         multiples = np.minimum(self.n_checked * np.array([1, 2, 4, 8]), self.nobs)
         return self._plan(np.unique([*multiples, self.nobs]))
@@ -232,11 +244,21 @@ class ValidatedIVResults(Results):
 
     def _reference(self) -> Reference:
         self._require_errors("The Anderson-Rubin test")
-        own = Reference(len(self._fit.instruments), self._fit.moments.df)
-        clustered = self._inference.reference(own.restrictions, own.df)
-        if np.isnan(clustered.df):
-            raise InputError("The Anderson-Rubin test needs more clusters than instruments.")
-        return clustered._replace(df=min(own.df, clustered.df))
+        inference, count, df = self._inference, len(self._fit.instruments), self._moments.df
+        if inference.clusters:
+            if count >= inference.fewest_clusters:
+                raise InputError("The Anderson-Rubin test needs more clusters than instruments.")
+            df = min(df, inference.hotelling(count).df)
+        return inference.reference(count, df)._replace(df=df)
+
+    def _influence(self) -> Influence:
+        return Influence.on(self._design, self._fit.influence[:, None])
+
+    @remembered
+    def _experiment(self, level: float = 0.95) -> Experiment:
+        estimate = self._fit.reduced_form
+        table = tidy(estimate, self._fit.instruments, estimate.default_interval(level))
+        return self._design.control_mean, table
 
     @cached_property
     def _alone(self) -> dict[str, tuple[Estimate, int]]:
@@ -276,6 +298,11 @@ class ValidatedIVResults(Results):
 
     def _remarks(self) -> list[str]:
         remarks = []
+        if self.n_checked == self.nobs:
+            remarks.append(
+                "Every row counts as checked, so this is 2SLS and the proxy plays no part. If some "
+                "were not checked, their treatment must be missing."
+            )
         if self.cov_type != "none":
             with suppress(MRLATEError):  # There are too few clusters for it.
                 found = self.anderson_rubin_set()

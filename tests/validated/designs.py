@@ -9,6 +9,7 @@ from mrlate import ValidatedIV
 from mrlate.simulate import validated_treatment
 
 PLAIN = "y ~ x + [d ~ z]"
+_wild = {"cov_type": "wild", "reps": 399, "seed": 1}
 USELESS = {"false_positives": 0.5, "false_negatives": 0.5}
 DIFFERENTIAL = {"on_outcome": 0.6, "on_instrument": -0.5}
 
@@ -93,6 +94,12 @@ def unequal_clusters(seed):
     return data[random.random(len(data)) < kept[data["cluster"]]], options
 
 
+def few_clusters(seed):
+    """The instrument is assigned to six of twelve clusters, and rows are checked within them."""
+    data, _ = simulated(seed, 8000, clusters=12, probability=0.1, **DIFFERENTIAL)
+    return data[data["z"] == data["cluster"] % 2], {"clusters": "cluster", **_wild}
+
+
 def two_way(seed):
     data, _ = simulated(seed, clusters=250, whole_clusters=True, probability=0.2, **DIFFERENTIAL)
     data["h"] = _stream(seed).integers(60, size=len(data))
@@ -124,6 +131,7 @@ SOUND = {
         _whole, clusters=500, probability=0.1, options={"cov_type": "jackknife"}
     ),
     "Cluster bootstrap": partial(_whole, clusters=500, probability=0.1, options=_draws),
+    "Wild bootstrap, z assigned to 6 of 12 clusters": few_clusters,
 }
 # With an effect of 1 the outcome says little of the treatment, and with 5 nearly everything.
 WITHOUT_A_PROXY = {
@@ -131,12 +139,23 @@ WITHOUT_A_PROXY = {
     "Effect 5": partial(simulated, effect=5, **USELESS),
     "Effect 1, large absorbed effects": partial(large_effects, **USELESS),
     "Effect 5, large absorbed effects": partial(large_effects, effect=5, **USELESS),
-    "Effect 1, which move take-up too": partial(large_effects, groups=20, take_up=0.4, **USELESS),
-    "Effect 5, which move take-up too": partial(
+    "Effect 1, and the effects move take-up": partial(
+        large_effects, groups=20, take_up=0.4, **USELESS
+    ),
+    "Effect 5, and the effects move take-up": partial(
         large_effects, groups=20, take_up=0.4, effect=5, **USELESS
     ),
     "The same, clustered by their groups": partial(
         large_effects, groups=20, take_up=0.4, effect=5, options={"clusters": "g"}, **USELESS
+    ),
+    "Effect 5, 30 of 100 absorbed clusters checked whole": partial(
+        simulated,
+        effect=5,
+        clusters=100,
+        whole_clusters=True,
+        probability=0.3,
+        options={"formula": f"{PLAIN} | cluster", "probability": None},
+        **USELESS,
     ),
     "Effect 5, 60 controls": partial(many_controls, effect=5, **USELESS),
 }
