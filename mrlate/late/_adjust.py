@@ -9,7 +9,7 @@ takes the place of Y·Tj. The second term undoes a row's part in fitting its own
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -29,9 +29,10 @@ class Adjustment:
 
     def __init__(self, stage: Stage) -> None:
         netting = Netting(stage.rows, stage.controls, stage.rows.kept(_step_weights))
-        self._regression = OutcomeRegression(stage, netting.net(stage.columns))
-        self._free = _one_less_leverage(stage, netting)
-        self._parts = stage.rows.kept(self._outcome_and_own_part)
+        regression = OutcomeRegression(stage, netting.net(stage.columns))
+        self._parts = stage.rows.kept(
+            partial(_outcome_and_own_part, regression, _one_less_leverage(stage, netting))
+        )
 
         def squares(block: Part) -> Floats:
             terms = weighted(np.square(stage.fitted(block)), block.weights)
@@ -50,12 +51,6 @@ class Adjustment:
     def removed(self, block: Part) -> Floats:
         """What is taken out of Y."""
         return block.y - self._parts(block)[0]
-
-    def _outcome_and_own_part(self, block: Part) -> tuple[Floats, Floats]:
-        """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
-        error, free = self._regression.error(block), self._free(block)
-        own = error * (1 / np.where(free > 1e-9, free, 1) - 1)
-        return error + self._regression.explained(block) + own, own
 
 
 class OutcomeRegression:
@@ -77,6 +72,15 @@ class OutcomeRegression:
         treated, untreated, _, *slopes = self._slopes
         marks = treated * block.ta + untreated * block.tb - self._level
         return marks + times(self._stage.z(block), np.array(slopes)[:, None])[:, 0]
+
+
+def _outcome_and_own_part(
+    regression: OutcomeRegression, one_less_leverage: Column, block: Part
+) -> tuple[Floats, Floats]:
+    """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
+    error, free = regression.error(block), one_less_leverage(block)
+    own = error * (1 / np.where(free > 1e-9, free, 1) - 1)
+    return error + regression.explained(block) + own, own
 
 
 def _step_weights(block: Part) -> Floats:

@@ -39,7 +39,7 @@ class Interacted(Equations):
     def influence(self, combinations: Floats | None = None) -> Values:
         """As for any system, but allowing for the error in z̃ and in the mean of W."""
         plain, width, count = super().influence(), self.width, len(self.stage.instruments)
-        instruments = self.positions[0].instruments
+        instruments, (spread, net_spread) = self.positions[0].instruments, self._spread_errors
         # The instruments are each z̃, and then each z̃ times each modifier.
         which_z = np.append(np.arange(count), np.repeat(np.arange(count), width - 1))
         which_w = np.append(np.zeros(count, int), np.tile(np.arange(1, width), count))
@@ -47,7 +47,7 @@ class Interacted(Equations):
         def of(block: Part) -> Floats:
             z, w = self.stage.net_z(block)[:, which_z], self._centred(block)
             # z̃'s error reaches the moments through the part of e·W that the controls explain.
-            explained = self._spread_errors(block) - self._net_errors.values(block)
+            explained = spread(block) - net_spread.values(block)
             extra = np.zeros((len(block), len(self.values)), order="F")
             for start in range(0, 2 * len(self.effects), width):
                 own = slice(start, start + width)
@@ -104,21 +104,23 @@ class Interacted(Equations):
                 f"In interact=, {listing(names)} is constant or collinear with the other terms. "
                 "Leave it out."
             )
-        self._centred = net.values
+        self._centred = centred = net.values
 
         def columns(block: Part) -> dict[str, Floats]:
-            w = self._centred(block)
+            w = centred(block)
             marks = {"ta_w": w * block.ta[:, None], "tb_w": w * block.tb[:, None]}
             return {"z_w": pairwise_products(stage.net_z(block), w), **marks, **products(block)}
 
         return stage.net.joined(columns, keep=True)
 
-    def _spread_errors(self, block: Part) -> Floats:
-        """Each equation's residual, times each column of W."""
-        errors = times(self.net.values(block), self.errors[:, : 2 * len(self.effects) : self.width])
-        w = side_by_side([np.ones(len(block)), self._centred(block)], len(block))
-        return pairwise_products(errors, w)
-
     @cached_property
-    def _net_errors(self) -> Net:
-        return self.stage.netting.net(lambda block: {"e_w": self._spread_errors(block)})
+    def _spread_errors(self) -> tuple[Values, Net]:
+        """Each equation's residual times each column of W; and the same, net."""
+        net, centred = self.net.values, self._centred
+        errors = self.errors[:, : 2 * len(self.effects) : self.width]
+
+        def spread(block: Part) -> Floats:
+            w = side_by_side([np.ones(len(block)), centred(block)], len(block))
+            return pairwise_products(times(net(block), errors), w)
+
+        return spread, self.stage.netting.net(lambda block: {"e_w": spread(block)})

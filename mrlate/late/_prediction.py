@@ -11,7 +11,7 @@ from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._recipe import NewRows, Recipe
-from mrlate.late._regression import Regression
+from mrlate.late._regression import Regression, regressors
 from mrlate.late._stage import indicators
 from mrlate.linear._blocks import Rows
 from mrlate.linear._effects import Effect
@@ -34,7 +34,7 @@ def predictions(
     treatment = np.vstack([design.treatment.values, new.treatment])
     treated, untreated = indicators(treatment)
     modifiers = np.vstack([design.modifiers.values, new.modifiers.values])
-    effect = regression.regressors(treated, modifiers) @ regression.effect
+    effect = regressors(treated, modifiers - regression.centres) @ regression.effect
     known, added = treated != untreated, slice(design.nobs, None)
     weights, left = np.zeros((2, len(known)))
     weights[: design.nobs] = design.shares * known[: design.nobs]

@@ -53,13 +53,10 @@ class Regression:
         self.effect = system.effects[: system.width] @ system.values
         self.centres = mean(self.design.modifiers.values, self.design.weights)
         self.netting = Netting(self.stage.rows, self.stage.controls, _known_weights)
+        self._columns = partial(_columns, self.centres)
         self.net = self.netting.net(self._columns)
         self._to_error = np.append(1, -self.effect)
         self.error = self.net.combination(self._to_error)
-
-    def regressors(self, treated: Mask, modifiers: Floats) -> Floats:
-        """Ta, and its products with the centred modifiers."""
-        return side_by_side([treated, (modifiers - self.centres) * treated[:, None]], len(treated))
 
     def effect_influence(self, block: Part) -> tuple[Floats, Floats]:
         """The influence on the effect as it is reported; and at the sample's modifiers' means."""
@@ -152,9 +149,6 @@ class Regression:
         both = estimate.combined(block_diag(np.eye(len(self.effect)), matrix))
         return both, [*map(self.design.recipe.spelt if self.design.recipe else str, chosen)]
 
-    def _columns(self, block: Part) -> dict[str, Floats]:
-        return {"y": block.y, "t": self.regressors(block.ta, block.modifiers)}
-
     def _levers(self, block: Part) -> Floats:
         """What each row's weighted outcome is multiplied by, in the sums that are coefficients."""
         netting = self.netting
@@ -179,6 +173,15 @@ class Regression:
     @cached_property
     def _influence(self) -> Values:
         return self.system.influence(self.system.effects[: self.system.width])
+
+
+def regressors(treated: Mask, centred: Floats) -> Floats:
+    """Ta, and its products with the centred modifiers."""
+    return side_by_side([treated, centred * treated[:, None]], len(treated))
+
+
+def _columns(centres: Floats, block: Part) -> dict[str, Floats]:
+    return {"y": block.y, "t": regressors(block.ta, block.modifiers - centres)}
 
 
 def _known_weights(block: Part) -> Floats:

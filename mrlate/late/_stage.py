@@ -154,8 +154,10 @@ class Stage:
 
     Attributes
     ----------
+    columns : callable
+        Gives Ta, Tb, the outcome and the usable instruments, in that order.
     net : Net
-        Of the `columns`.
+        Of those.
     coefficients : array
         The instruments' coefficients, in one column for Ta and one for Tb.
     """
@@ -194,10 +196,6 @@ class Stage:
         """Each instrument's least and greatest value, and whether it takes no other."""
         return self.sample.span(self.z)
 
-    def columns(self, block: Part) -> dict[str, Floats]:
-        """Ta, Tb, the outcome and the usable instruments, in that order."""
-        return {"ta": block.ta, "tb": block.tb, "y": block.y, "z": self.z(block)}
-
     def net_z(self, block: Part) -> Floats:
         """The instruments, net."""
         return self.net.values(block)[:, 3:]
@@ -207,7 +205,8 @@ class Stage:
         return times(self.net_z(block), self.coefficients)
 
     def _use(self, instruments: Column) -> None:
-        self.z = instruments
+        # A method here would make a cycle, and keep the rows until the garbage collector ran.
+        self.z, self.columns = instruments, partial(_columns, instruments)
         self.net = self.netting.net(self.columns, keep=True)
 
     def _require_marks(self) -> None:
@@ -221,6 +220,10 @@ class Stage:
             if self.net.spanned[side]:
                 marks = indicators(self.design.treatment.values)[side]
                 raise _rank.spanned(self.netting, marks.astype(float), "treatment", name)
+
+
+def _columns(instruments: Column, block: Part) -> dict[str, Floats]:
+    return {"ta": block.ta, "tb": block.tb, "y": block.y, "z": instruments(block)}
 
 
 def _some_instruments(usable: Mask, block: Part) -> Floats:

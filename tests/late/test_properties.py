@@ -1,5 +1,8 @@
 """What must change nothing."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -88,3 +91,19 @@ def test_any_string_yields_a_fit_or_one_of_our_errors(formula):
     except MRLATEError as error:
         outcome = error
     assert isinstance(outcome, MRLATEError) or np.isfinite(outcome.params).all()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"adjust": True}, {"interact": "x2"}, {"cov_type": "wild", "seed": 1}]
+)
+def test_a_dropped_fit_frees_its_rows_at_once(options):
+    """In a cycle, each fit of a loop would keep them until the garbage collector ran."""
+    gc.disable()
+    try:
+        results = quiet(fit, "y ~ x1 + x2 + [t ~ z] | h", DATA, clusters="g", **options)
+        results.summary()
+        rows = weakref.ref(results._design)
+        del results
+        assert rows() is None
+    finally:
+        gc.enable()
