@@ -23,6 +23,8 @@ from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, number, probability
 from mrlate.report._peers import headed
 
+_FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
+
 
 def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     """The effects of several fits with their joint covariance, and Romano-Wolf p-values.
@@ -137,7 +139,8 @@ class JointResults(Results):
         if self._answers is not None:
             return self
         stripped, room = without_rows(self, 0), ROOM_FOR_DRAWS // len(self._fits)
-        vars(stripped)["_fits"] = {n: without_rows(fit, room) for n, fit in self._fits.items()}
+        fits = {name: without_rows(fit, room, _FOR_TABLES) for name, fit in self._fits.items()}
+        vars(stripped)["_fits"] = fits
         return stripped
 
     def _effects(self) -> list[_Effect]:

@@ -51,22 +51,27 @@ def remembered(method: F) -> F:
     return cast(F, recall)
 
 
-def without_rows(results: Any, room: int = ROOM_FOR_DRAWS) -> Any:
-    """A copy of results that holds no rows, and at most ``room`` bytes of bootstrap draws."""
+def without_rows(results: Any, room: int = ROOM_FOR_DRAWS, only: Collection[str] = ()) -> Any:
+    """A copy of results that holds no rows, and at most ``room`` bytes of bootstrap draws.
+
+    If ``only`` names some methods, no others are remembered.
+    """
     if results._answers is not None:
         return results
-    answers = _answers(results)
+    answers = _answers(results, only)
     stripped = _Stripper(results._row_free, room).strip(results)
     vars(stripped)["_answers"] = answers
     return stripped
 
 
-def _answers(results: Any) -> dict[tuple[Any, ...], Any]:
+def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
     members = (member for cls in type(results).__mro__[::-1] for member in vars(cls).values())
     functions = (member.fget if isinstance(member, property) else member for member in members)
     marked: dict[str, Any] = {f.__name__: f for f in functions if f and hasattr(f, "remembered")}
     answers = {}
     for name, method in marked.items():
+        if only and name not in only:
+            continue
         takes_level = len(inspect.signature(method).parameters) > 1
         for level in [(level,) for level in LEVELS] if takes_level else [()]:
             with quietly(), suppress(InputError):  # What is refused now is refused later too.

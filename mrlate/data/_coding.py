@@ -23,7 +23,7 @@ from mrlate.data._frame import Frame
 from mrlate.data._scope import about_scope, named_in
 from mrlate.formula._formulaic import Factor, Term, explained
 from mrlate.formula._grammar import term_name
-from mrlate.formula._syntax import Code
+from mrlate.formula._syntax import SUMMARIES, Code
 
 MAX_COLUMNS = 1000
 
@@ -98,6 +98,13 @@ class Coding:
         known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
         for note in about_scope(known, frame):
             warn(note)
+        for factor in self.learned:
+            if Code(factor).passed_to(SUMMARIES) & {*frame.names}:
+                warn(
+                    f"The term {factor.text!r} summarises a column, and does so afresh on the new "
+                    "data, so it may not mean what it did in the fit. Use center() or scale(), "
+                    "which remember the sample, or write the sample's number into the term."
+                )
         return {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:

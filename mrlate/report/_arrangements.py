@@ -68,7 +68,7 @@ class Style(NamedTuple):
 
 def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
     """A column for each fit, with its parameters and then its facts down the side."""
-    tables, facts = chosen_rows(models, keep, style.labels), _facts(models)
+    tables, facts = chosen_rows(models, keep, style.labels), _facts(models, style)
     body: list[Row] = []
     for name in next(iter(tables.values())).index:
         body += _lines(str(name), [style.cells(table.loc[name]) for table in tables.values()])
@@ -83,7 +83,7 @@ def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
     chosen = chosen_rows(models, effect_rows(models) if keep is None else keep, style.labels)
     arms = _experiments(models, style)
     tables = {name: pd.concat([arms[name], table]) for name, table in chosen.items()}
-    facts = _facts(models)
+    facts = _facts(models, style)
     counts, strengths = facts.pop("Observations"), facts.pop("First-stage F", [])
     if not {*facts.get("Unknown treatment", [])} - {"0", ""}:
         facts.pop("Unknown treatment", None)
@@ -147,10 +147,12 @@ def _lines(label: str, cells: list[tuple[str, str]]) -> list[Row]:
     return [[label, *upper], ["", *lower]] if any(lower) else [[label, *upper]]
 
 
-def _facts(models: Models) -> dict[str, list[str]]:
+def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     """Each fact that any model has, for every model."""
     own = (fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS)
     facts = {f: [m.facts.get(f, "") for m in models.values()] for f in (*own, *_LAST_FACTS)}
+    effects = (names.split(", ") for names in facts["Fixed effects"])
+    facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in effects]
     return {fact: values for fact, values in facts.items() if any(values)}
 
 

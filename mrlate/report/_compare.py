@@ -50,7 +50,7 @@ def compare(
     keep : str or list of str, optional
         The parameters to show, in order. By default all or, in rows, the effects.
     labels : dict, optional
-        New names for parameters, outcomes and the rows at the foot. Parameters with the same
+        New names for parameters, outcomes, fixed effects and headings. Parameters with the same
         label share a row, as for a treatment that is spelled differently in two models.
     digits : int, default 3
         The number of decimals. A value that would round to zero keeps two significant digits.

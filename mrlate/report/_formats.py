@@ -126,6 +126,11 @@ def markdown(text: str) -> str:
     return html.escape(text, quote=False).translate(_MARKDOWN)
 
 
+def with_minus(text: str) -> str:
+    """A number with true minus signs; any other text as it is."""
+    return text.replace("-", "−") if _NUMBER.fullmatch(text) else text
+
+
 def latex(text: str) -> str:
     """Text that LaTeX prints as it is; numbers get true minus signs and raised stars."""
     if match := _NUMBER.fullmatch(text):

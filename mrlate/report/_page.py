@@ -41,7 +41,7 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
             return Fitted(size, headings, [min(labels, left), *values], labels > left)
     warn(
         f"The table's {len(columns)} columns may be too wide for the page, even in small type. Use "
-        "layout='rows', keep= or shorter labels=, or turn the page."
+        "the other layout=, keep= or shorter labels=, or turn the page."
     )
     return Fitted(sizes[-1], headings, [least, *values], labels > least)
 
@@ -49,19 +49,18 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
 def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     """A tabular and its note, which need booktabs alone; in a float, if there is a caption."""
     size, headings, widths, wraps = fitted(table, _ARTICLE, [*_SIZES])
-    first, ragged = "l", ""
+    box = "", ""
     if wraps:  # The labels take what the numbers leave of the page, however wide that is.
         others = (sum(widths[1:]) + 2 * _PADDING) * _stretch(size)
-        room = rf"\dimexpr\linewidth-{others:.1f}em\relax"
-        first, ragged = f"p{{{room}}}", r"\raggedright "
+        box = rf"\parbox[b]{{\dimexpr\linewidth-{others:.1f}em\relax}}{{\raggedright\strut ", "}"
     header = [_stacked(lines, "c" if column else "l") for column, lines in enumerate(headings)]
     body = [
-        [[ragged * bool(name) + latex(name), *map(latex, cells)] for name, *cells in section]
+        [[name and latex(name).join(box), *map(latex, cells)] for name, *cells in section]
         for section in table.sections
     ]
     lines = [
         rf"{{{_SIZES[size]}\setlength{{\tabcolsep}}{{{_PADDING}em}}\noindent",
-        tabular(first + table.align * (len(header) - 1), [[header], *body]) + "}",
+        tabular("l" + table.align * (len(header) - 1), [[header], *body]) + "}",
     ]
     if note:
         lines += [r"\par\smallskip", rf"{{\footnotesize\raggedright\noindent {latex(note)}\par}}"]

@@ -7,7 +7,7 @@ from typing import Any
 
 from mrlate._errors import InputError
 from mrlate.report import _page
-from mrlate.report._formats import Table
+from mrlate.report._formats import Table, with_minus
 from mrlate.report._plots import MissingExtraError
 
 _FONT = "Times New Roman"
@@ -58,12 +58,11 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
             row = grid.add_row()
             sides = ["top"] * (block is blocks[0]) + ["bottom"] * (number == len(block))
             for position, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
-                _write(cell.paragraphs[0], text, size, centred=bool(position))
+                _write(cell.paragraphs[0], with_minus(text), size, centred=bool(position))
                 rules = _element(cell._tc.get_or_add_tcPr(), "tcBorders")
                 for side in sides:
                     _element(rules, side, val="single", sz="6", color="000000")
-                if block is blocks[0] or not position:
-                    cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+                cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
     _element(grid.rows[0]._tr.get_or_add_trPr(), "tblHeader")
     last = document.add_paragraph()
     _write(last, note, min(size, 9), after=18)

@@ -145,7 +145,7 @@ def test_without_its_rows(survey):
     stored = pickle.dumps(full.remove_data())
     small = pickle.loads(stored)
     assert b"secret" not in stored
-    assert len(stored) < 30_000
+    assert len(pickle.dumps(joint([fits["y"]] * 30).remove_data())) < 100_000
     assert str(small) == str(full) == str(pickle.loads(pickle.dumps(full)))
     assert small.wald_test() == full.wald_test()
     assert str(compare(small, layout="rows")) == str(compare(full, layout="rows"))

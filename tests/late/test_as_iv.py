@@ -182,6 +182,12 @@ def test_what_the_fit_does_not_determine_is_not_predicted(survey):
     assert dummy.isna().tolist() == [False, False, True]
 
 
+def test_a_term_that_cannot_remember_the_sample_is_pointed_out(survey):
+    results = fit("y ~ I(x1 - x1.mean()) + [t ~ z]", survey)
+    with pytest.warns(MRLATEWarning, match="afresh on the new data"):
+        results.predict(data=survey[:9])
+
+
 @pytest.mark.parametrize("missing_outcome", ["drop", "keep"])
 def test_the_reduced_form_uses_all_rows(survey, missing_outcome):
     survey["y"] = survey["y"].mask(survey["h"] == 0)

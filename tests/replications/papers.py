@@ -16,6 +16,7 @@ DESIGNS = {
     "Unknown rows, weights, adjusted": (True, 0, {"weights": "w", "adjust": True}),
     "Unknown rows, 100 clusters": (True, 100, {"clusters": "g"}),
     "Unknown rows, 40 clusters": (True, 40, {"clusters": "g"}),
+    "The same, debiased": (True, 40, {"clusters": "g", "debiased": True}),
     "Unknown rows, 21 clusters, wild": (True, 21, {"clusters": "g", "cov_type": "wild"}),
 }
 

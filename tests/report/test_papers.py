@@ -46,7 +46,7 @@ def test_the_effects_of_jones_molitor_and_reif(records, outcome, weights, publis
 
 
 def test_a_row_for_each_fit(survey, fits):
-    table = compare(fits, layout="rows", labels={"t": "LATE", "y": "Visits"})
+    table = compare(fits, layout="rows", labels={"t": "LATE", "y": "Visits", "k": "Wave"})
     cells = table.as_frame()
     assert list(cells) == ["Control mean", "Reduced form", "LATE", "Unknown treatment", "N"]
     assert list(cells.index) == ["Visits", "", "x2", "", "age", ""]
@@ -57,7 +57,7 @@ def test_a_row_for_each_fit(survey, fits):
     assert_allclose(table.tidy().loc["x2", "estimate"], numbers)
     assert cells.loc["x2"].tolist()[:3] == [f"{number:.3f}" for number in numbers]
     assert cells.loc["x2", "N"] == f"{len(rows):,}"
-    assert "Fixed effects: k. Standard errors: clustered. Clusters: g (60)." in table.as_csv()
+    assert "Fixed effects: Wave. Standard errors: clustered. Clusters: g (60)." in table.as_csv()
     assert list(compare(list(fits.values()), layout="rows").as_frame().index[::2]) == list(fits)
     assert list(compare([fits["y"]] * 2, layout="rows").as_frame().index[::2]) == ["(1) y", "(2) y"]
 
@@ -99,7 +99,8 @@ def test_names_stay_text_in_markdown_and_word(fits, layout, tmp_path):
     assert ["".join(part.content for part in parts) for parts in inline] == [*np.ravel(cells)]
     table.as_docx(tmp_path / "table.docx")
     document = docx.Document(tmp_path / "table.docx")
-    assert [[cell.text for cell in row.cells] for row in document.tables[0].rows] == cells
+    written = [[cell.text for cell in row.cells] for row in document.tables[0].rows]
+    assert written == [[re.sub("^-", "−", cell) for cell in row] for row in cells]
     assert document.paragraphs[0].text == NAMES[1]
     assert not document.core_properties.author + document.core_properties.comments
     page = document.sections[0]
