@@ -15,7 +15,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.late._stage import Column, Part, Stage
-from mrlate.linear._matrices import times, weighted
+from mrlate.linear._matrices import dots, times, weighted
 from mrlate.linear._net import Net, Netting
 
 # Unknown rows mix the treated and the untreated, and at full weight would leak the effect into
@@ -35,8 +35,7 @@ class Adjustment:
         )
 
         def squares(block: Part) -> Floats:
-            terms = weighted(np.square(stage.fitted(block)), block.weights)
-            return np.array([terms[:, 0] @ block.ta, terms[:, 1] @ block.tb])
+            return dots(weighted(np.square(stage.fitted(block)), block.weights), block.marks)
 
         self._ca, self._cb = stage.rows.total(squares) / np.diag(stage.fitted_products)
 

@@ -13,7 +13,7 @@ from mrlate.late._equations import Equations
 from mrlate.late._interacted import equations
 from mrlate.late._response import LEVEL
 from mrlate.late._stage import Column, Part, Stage
-from mrlate.linear._matrices import side_by_side, weighted
+from mrlate.linear._matrices import dots, side_by_side, weighted
 
 _TRIED = 3  # The most controls whose remedies are fitted.
 _WIDEST = 25  # The most columns of one term that can be interacted.
@@ -86,7 +86,7 @@ def _may_differ(system: Equations, adjustment: Adjustment, lever: Column) -> boo
 
     def sums(block: Part) -> tuple[Floats, float]:
         fitted, products = weighted(stage.fitted(block), block.weights), adjustment.products(block)
-        moments = [fitted[:, 0] @ products["y_ta"], fitted[:, 1] @ products["y_tb"]]
+        moments = [dots(fitted[:, 0], products["y_ta"]), dots(fitted[:, 1], products["y_tb"])]
         return np.array(moments), float(np.square(lever(block) * adjustment.removed(block)).sum())
 
     moments, variance = stage.rows.total(sums)

@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh
 
 from mrlate._typing import Floats, Mask
 from mrlate.late._stage import Column, Part, Stage
-from mrlate.linear._matrices import side_by_side
+from mrlate.linear._matrices import side_by_side, weighted
 from mrlate.linear._net import Netting
 
 LEVEL = 0.01
@@ -102,7 +102,7 @@ def is_difference_in_differences(stage: Stage) -> bool:
 
     def outside(block: Part) -> Floats:
         distance = np.abs(stage.z(block) - stage.net_z(block) - (low + high) / 2) - (high - low) / 2
-        return np.maximum(distance, 0).T @ np.broadcast_to(block.w, len(block))
+        return weighted(np.maximum(distance, 0), block.weights).sum(axis=0)
 
     ratio = stage.rows.total(outside) * (high - low) / stage.net.gram.diagonal()[3:]
     return bool((ratio[binary] > 0.25).any())

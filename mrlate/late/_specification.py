@@ -21,6 +21,7 @@ from mrlate.late import _response
 from mrlate.late._adjust import OutcomeRegression
 from mrlate.late._stage import Part, Stage
 from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import dots
 
 WARN_BELOW = 1e-3
 CAUSES = (
@@ -99,7 +100,7 @@ class Specification:
         """R with every row at its own weight, rounded so that ties stay ties."""
         stage, weight = self.stage, self.stage.netting.absorber.weight
         fit = OutcomeRegression(stage, stage.net)
-        spread = np.sqrt(self.rows.total(lambda block: (block.w * block.y) @ block.y) / weight)
+        spread = np.sqrt(self.rows.total(lambda block: dots(block.w * block.y, block.y)) / weight)
         return self.rows.kept(lambda b: np.rint((fit.error(b) + fit.explained(b)) * (1e9 / spread)))
 
     def _statistic(self, stratum: Callable[[Part], Mask] | None) -> _Statistic | None:
@@ -138,7 +139,7 @@ class Specification:
             first = rows, rows if block.weights is None else count(block.weights[own]), count(lever)
             clusters = [replace(c, codes=c.codes[block.rows][own]) for c in self.inference.clusters]
             scores = _score_sums(cells, size, lever, lever * z, clusters)
-            return *first, lever @ z, scores
+            return *first, dots(lever, z), scores
 
         rows, weights, moved, variation, scores = self.rows.total(sums)
         used = np.repeat(rows.reshape(-1, 4).any(axis=1), 4)
@@ -160,7 +161,7 @@ def _score_sums(
 ) -> tuple[Floats, ...]:
     """For w·z̃ in each cell, and w·z̃²: each set of clusters' totals, or else their cross-product."""
     if not clusters:
-        products = np.diag(np.append(np.bincount(cells, lever**2, size), square @ square))
+        products = np.diag(np.append(np.bincount(cells, lever**2, size), dots(square, square)))
         products[-1, :-1] = products[:-1, -1] = np.bincount(cells, lever * square, size)
         return (products,)
     tables = (np.bincount(cells * c.count + c.codes, lever, size * c.count) for c in clusters)

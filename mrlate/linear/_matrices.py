@@ -6,9 +6,6 @@ import numpy as np
 
 from mrlate._typing import Floats, Mask
 
-# BLAS multiplies a tall matrix by a few columns faster one by one, and then wakes no threads.
-_TALL, _FEW_COLUMNS = 2000, 4
-
 
 def side_by_side(blocks: Sequence[np.ndarray], nobs: int) -> Floats:
     """Copy vectors and matrices into one new column-major matrix."""
@@ -26,8 +23,7 @@ def take_rows(matrix: Floats, rows: Mask) -> Floats:
 
 def times(columns: Floats, matrix: Floats) -> Floats:
     """A product that is column-major."""
-    is_full = matrix.shape[1] > 2 and matrix.all()
-    if is_full or matrix.shape[1] > _FEW_COLUMNS or len(columns) < _TALL:
+    if not _is_thin(columns, matrix):
         return (matrix.T @ columns.T).T
     product = np.empty((len(columns), matrix.shape[1]), order="F")
     for weights, column in zip(np.ascontiguousarray(matrix.T), product.T, strict=True):
@@ -43,9 +39,19 @@ def times(columns: Floats, matrix: Floats) -> Floats:
 
 def cross(first: Floats, second: Floats) -> Floats:
     """The product first′·second of two tall matrices."""
-    if 0 < second.shape[1] <= _FEW_COLUMNS and len(second) >= _TALL:
+    if _is_thin(first, second) and (first is not second or second.shape[1] <= 4):
         return np.array([column @ first for column in second.T]).T
     return first.T @ second
+
+
+def dots(first: Floats, second: Floats) -> Floats:
+    """Each column's product with its counterpart, or that of two vectors. It wakes no threads."""
+    return np.einsum("n...,n...->...", first, second)
+
+
+def _is_thin(tall: Floats, other: Floats) -> bool:
+    """Whether to multiply column by column. BLAS would take longer to wake its threads."""
+    return len(tall) >= 2000 and 0 < other.shape[1] <= max(4, 128 // max(tall.shape[1], 1))
 
 
 def weighted(columns: Floats, weights: Floats | None) -> Floats:

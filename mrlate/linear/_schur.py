@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from mrlate._typing import Floats
+from mrlate.linear._matrices import dots
 
 TOLERANCE = 1e-11  # The error that may be left in a column's fit, as a share of its length.
 MAX_ITERATIONS = 20_000
@@ -117,7 +118,7 @@ class Schur:
             solution += step
             left -= change
             # The second term passes a step that is only rounding error, which S all but ignores.
-            if (_dots(step, change) <= limits + _RIDGE / 10 * _dots(step, step)).all():
+            if (dots(step, change) <= limits + _RIDGE / 10 * dots(step, step)).all():
                 return solution
         return None
 
@@ -127,7 +128,7 @@ class Schur:
         """Conjugate gradients on all columns at once, for as long as errors shrink at that rate."""
         solution, left = np.zeros_like(sums), sums.copy()
         direction = inverse(left)
-        first = error = _dots(left, direction)
+        first = error = dots(left, direction)
         for iteration in range(MAX_ITERATIONS):
             running = error > limits
             if not running.any():
@@ -135,19 +136,15 @@ class Schur:
             if rate < 1 and iteration > 5 and (error > first * rate**iteration)[running].any():
                 return None
             change = self._times(direction)
-            curvature = _dots(direction, change)
+            curvature = dots(direction, change)
             length = error / np.where(running & (curvature > 0), curvature, np.inf)
             solution += length * direction
             left -= length * change
             scaled, earlier = inverse(left), error
-            error = _dots(left, scaled)
+            error = dots(left, scaled)
             direction *= error / np.where(running, earlier, np.inf)
             direction += scaled
         return None
-
-
-def _dots(first: Floats, second: Floats) -> Floats:
-    return np.einsum("ij,ij->j", first, second)
 
 
 def _banded_order(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
