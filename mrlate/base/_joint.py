@@ -1,13 +1,14 @@
 """Inference across several fits: outcomes, subgroups or specifications."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
+from mrlate._errors import FormulaError, InputError
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._influence import Member, stacked
@@ -134,6 +135,19 @@ class JointResults(Results):
         table = _own_rows(self._fits, level).set_axis(self._names)
         return table.assign(adjusted_pvalue=self._adjusted)
 
+    def wald_test(
+        self, restriction: Any = None, value: Any = None, *, formula: Any = None
+    ) -> HypothesisTest:
+        """Test restrictions across the fits, as in `Results.wald_test`.
+
+        Put a name such as ``(1)``, ``2019`` or ``Ever screened`` in backticks.
+        """
+        for given in restriction, formula:
+            for text in given if isinstance(given, list | Mapping) else [given]:
+                if isinstance(text, str):
+                    _require_quoted(text, self._names)
+        return super().wald_test(restriction, value, formula=formula)
+
     def remove_data(self) -> "JointResults":
         """A copy that holds no rows, in itself or in its fits. See `Results.remove_data`."""
         if self._answers is not None:
@@ -184,6 +198,17 @@ class JointResults(Results):
             + f" See the warnings of {', '.join(warned)}."
             * bool(warned)
         ]
+
+
+def _require_quoted(restriction: str, names: Iterable[str]) -> None:
+    """Fits are often named (1) or 2019, which a restriction would read as numbers."""
+    bare = re.sub("`[^`]*`", "", restriction)
+    for name in names:
+        if not name.isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise FormulaError(
+                f"In {restriction!r}, put the name {name} in backticks: `{name}`."
+                + f" If you mean the number, write {name}.0." * name.isdigit()
+            )
 
 
 def _own_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:

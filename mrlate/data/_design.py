@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
+from mrlate._errors import InputError, warn
 from mrlate._typing import Floats, Mask
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
@@ -100,6 +100,18 @@ class Design:
         rows = low.all(axis=1) & ~np.isnan(outcome)
         if not ((low | high).all() and rows.any()):
             return np.nan
+        # Zero is the control by convention, but a first label or a 1 of 1 and 2 need not be.
+        treated = self.treatment.values[:, 0] == 1
+        for name, own, arm in zip(self.instruments.names, z.T, high.T, strict=True):
+            arbitrary = own.min() != 0 or ("[" in name and not name.endswith("[T.1]"))
+            noise = np.sqrt(1 / rows.sum() + 1 / arm.sum())  # At least two standard errors.
+            if arbitrary and treated[rows].mean() - treated[arm].mean() > noise:
+                warn(
+                    f"More are treated where {name!r} has its lower value, so that may not be the "
+                    "control arm, whose mean is left out; and the reduced form may have the other "
+                    "sign than you expect. Code the instrument as 1, and 0 in the control arm."
+                )
+                return np.nan
         return float(np.average(outcome[rows], weights=self.shares[rows]))
 
     @cached_property

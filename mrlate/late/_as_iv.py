@@ -199,11 +199,14 @@ class AsIV(Results):
         self, restriction: Any = None, value: Any = None, *, formula: Any = None
     ) -> HypothesisTest:
         try:
-            return super().wald_test(restriction, value, formula=formula)
+            test = super().wald_test(restriction, value, formula=formula)
         except InputError as error:
             if isinstance(error, FormulaError) or "one column for each" in str(error):
                 raise type(error)(f"{error} {self._hint}") from None
             raise
+        if self._inference.options.controls:
+            _migrating.doubt_positions(restriction, self._names)
+        return test
 
     @property
     def _width(self) -> int:

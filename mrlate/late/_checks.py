@@ -30,7 +30,7 @@ def notes(system: Equations, fit: LateFit) -> list[str]:
     stage = system.stage
     fault = _mistaken_marks(stage) or _coded_arm(stage)
     try:
-        found = [fault] if fault else _about_the_model(system, fit)
+        found = [fault] if fault else [_two_margins(stage), *_about_the_model(system, fit)]
     except EstimationError as error:
         found = [f"The model's checks could not be run, so the estimate may be biased. {error}"]
     return [note for note in (*found, _dropped_outcomes(stage), *_weak(system, fit)) if note]
@@ -82,6 +82,24 @@ def _mistaken_marks(stage: Stage) -> str:
     if len(names) == 2:
         cause += f" If it is a second report of being treated, write agreement({', '.join(names)})."
     return f"{signs}, so the estimate is not the effect: {cause}"
+
+
+def _two_margins(stage: Stage) -> str:
+    """Two treatments that crowd each other out are near opposites, but can be moved apart."""
+    names, spare = stage.design.treatment.names, len(stage.instruments) - 1
+    if len(names) < 2 or not spare:
+        return ""
+    (a, cross), (_, b) = stage.fitted_products * stage.design.nobs / stage.netting.absorber.weight
+    apart = b - cross**2 / a  # The part of Tb's first stage that Ta's does not explain.
+    noise = spare * (1 + abs(cross) / a) ** 2 / 4  # The most that chance adds to it, on average.
+    if apart < max(0.1 * b, WEAK_F * noise):
+        return ""
+    return (
+        f"The instruments move {names[0]!r} and {names[1]!r} separately, as they would two "
+        "endogenous regressors. They were read as the surely treated and the surely untreated of "
+        "one treatment. For two treatments, use IV2SLS. If they are such marks, give the treatment "
+        "as one column of 1, 0 and missing."
+    )
 
 
 def _coded_arm(stage: Stage) -> str:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
+from mrlate._errors import InputError, listing, warn
 
 T = TypeVar("T", pd.Series, pd.DataFrame)
 
@@ -53,6 +54,16 @@ def refuse_options(given: Mapping[str, Any]) -> None:
     """Explain the arguments of linearmodels' ``fit`` that have no meaning here."""
     for name in given.keys() & _OPTIONS.keys():
         raise InputError(f"fit() has no option {name!r}, as linearmodels' has. {_OPTIONS[name]}")
+
+
+def doubt_positions(restriction: Any, names: pd.Index) -> None:
+    """A matrix that was written for linearmodels' order tests something else here."""
+    labelled = isinstance(restriction, pd.DataFrame) and set(restriction) == set(names)
+    if not labelled and np.asarray(restriction).dtype.kind in "biuf":
+        warn(
+            f"The restriction's columns were read by position, as {listing(names)}. linearmodels "
+            "has the effect last. To be sure, give a formula, or a DataFrame with these columns."
+        )
 
 
 def with_hint(table: T, hint: str, *, rows: bool = True) -> T:

@@ -4,14 +4,21 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 Row = Sequence[str]
 
+# pdflatex stops at these, though it prints accents and the signs of ordinary text.
+_MATH = {"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "λ": "lambda", "Λ": "Lambda"}
+_MATH |= {each: unicodedata.name(each).split()[-1].lower() for each in "αβγδεζηθικμνξπρστυφχψω"}
+_MATH |= {each: unicodedata.name(each).split()[-1].title() for each in "ΓΔΘΞΠΣΦΨΩ"}
 _LATEX = str.maketrans(
     {
+        **{symbol: rf"$\{name}$" for symbol, name in _MATH.items()},
+        "−": "$-$",
         **{symbol: rf"\{symbol}" for symbol in "&%$#_{}"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",

@@ -65,7 +65,10 @@ def chosen_rows(
     wanted = known if keep is None else list(keep) if _is_several(keep) else [keep]
     for name in wanted or [None]:
         if name not in known:
-            raise InputError(f"No model has a parameter {name!r}. {suggestion(name, known)}")
+            raise InputError(
+                f"No model has a parameter {name!r}. {suggestion(name, known)} MRLATE's controls "
+                "are parameters after fit(controls=True)."
+            )
     order = list(dict.fromkeys(labels.get(name, name) for name in wanted))
     tables = {}
     for name, model in models.items():

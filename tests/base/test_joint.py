@@ -138,6 +138,15 @@ def test_a_loop_may_reuse_a_name_and_a_transform_may_learn_from_a_subgroup(surve
     assert_allclose(covariance("y ~ [t ~ scale(z)]", *looped), named.cov)
 
 
+@pytest.mark.parametrize("names", [("(1)", "(2)"), ("2019", "2020"), ("a b", "c")])
+def test_a_name_is_never_read_as_a_number(survey, names):
+    fits = [fit(f"{y} ~ [t ~ z]", survey) for y in ("y", "x2")]
+    both = joint(dict(zip(names, fits, strict=True)))
+    with pytest.raises(InputError, match="in backticks"):
+        both.wald_test("{} = {}".format(*names))
+    assert both.wald_test("`{}` = `{}`".format(*names)).stat == both.wald_test([1, -1]).stat
+
+
 def test_without_its_rows(survey):
     survey["site"] = survey["g"].map("secret {}".format)
     fits = {y: fit(f"{y} ~ x1 + [t ~ z]", survey, clusters="site") for y in ("y", "x2")}

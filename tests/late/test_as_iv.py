@@ -288,6 +288,27 @@ def test_every_member_of_linearmodels_works_or_says_what_to_use(survey):
             fit(f"y ~ 1 + {block}", survey)
 
 
+@pytest.mark.parametrize("weights", [None, np.full(3000, 1e-4)])
+def test_two_treatments_that_crowd_each_other_out_are_pointed_out(weights):
+    u, y = np.random.default_rng(0).uniform(size=(2, 3000))
+    arm = np.arange(3000) % 3
+    shift_a, shift_b = np.array([[0, 0.4, -0.15], [0, -0.15, 0.4]])[:, arm]
+    data = pd.DataFrame({"y": y, "arm": arm, "a": u < 0.2 + shift_a, "b": u > 0.8 - shift_b})
+    with pytest.warns(MRLATEWarning, match="as they would two endogenous regressors"):
+        fit("y ~ [a + b ~ C(arm)]", data, weights=weights)
+    marks = data.assign(b=u > 0.4 + shift_a)
+    assert not fit("y ~ [a + b ~ C(arm)]", marks, weights=weights).warnings
+
+
+def test_a_matrix_in_linearmodels_order_is_pointed_out(survey):
+    ours, theirs = fit(FULL, survey, controls=True), IV2SLS.from_formula(FULL, survey).fit()
+    last = np.eye(len(theirs.params))[-1:]
+    with pytest.warns(MRLATEWarning, match="by position, as 'd', 'Intercept'"):
+        ours.wald_test(last)
+    labelled = pd.DataFrame(last, columns=theirs.params.index)
+    assert_allclose(ours.wald_test(labelled).stat, theirs.wald_test(last).stat)
+
+
 def test_asking_for_a_control_says_how_to_get_one(survey):
     results = fit("y ~ x1 + [t ~ z]", survey)
     for look_up in [

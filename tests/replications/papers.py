@@ -1,5 +1,7 @@
 """The size of the two classical tests, and the family-wise error of adjusted p-values."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
@@ -51,26 +53,39 @@ def _fit(formula, data, seed, options):
     return fit(formula, data, checks=False, **options, **draws)
 
 
-def papers_classical(reps=400):
+def _size_and_power(title, pvalue, reps):
+    """``pvalue(fitted, wrong)`` is that of a test whose null is false if ``wrong`` is 1."""
     rows = []
     for name, (unknown, clusters, options) in DESIGNS.items():
+        if "debiased" in options:  # With clusters, these tests always are.
+            continue
 
         def experiment(seed, wrong=0, design=(unknown, clusters), options=options):
             def fitted(**faults):
                 return _fit("y ~ x + [t ~ C(arm)]", trial(seed, *design, **faults), seed, options)
 
-            return {
-                "`wu_hausman()`": fitted(confounding=0.5 * wrong).wu_hausman().pval < 0.05,
-                "`sargan`": fitted(confounding=1, leak=wrong).sargan.pval < 0.05,
-            }
+            return {"rejects": pvalue(fitted, wrong) < 0.05}
 
-        size = repeat(experiment, reps).apply(percent)
-        power = repeat(lambda seed, run=experiment: run(seed, 1), reps // 10).apply(percent)
-        rows.append({"Design": name, **size, **power.add_suffix(", power")})
-    show(f"Rejections at 5% (%), {reps:,} replications and {reps // 10} for power", rows)
+        size, power = repeat(experiment, reps), repeat(partial(experiment, wrong=1), reps // 10)
+        rows.append({"Design": name, "Size": percent(size), "Power": percent(power)})
+    show(f"{title} at 5% (%), {reps:,} replications and {reps // 10} for power", rows)
 
 
-def papers_adjusted(reps=400):
+def papers_wu_hausman(reps=2000):
+    def pvalue(fitted, wrong):
+        return fitted(confounding=0.5 * wrong).wu_hausman().pval
+
+    _size_and_power("Rejections by wu_hausman()", pvalue, reps)
+
+
+def papers_sargan(reps=500):
+    def pvalue(fitted, wrong):
+        return fitted(confounding=1, leak=wrong).sargan.pval
+
+    _size_and_power("Rejections by sargan", pvalue, reps)
+
+
+def papers_adjusted(reps=1000):
     rows = []
     for name, (unknown, clusters, options) in DESIGNS.items():
 
@@ -90,4 +105,4 @@ def papers_adjusted(reps=400):
     show(f"Any false rejection at 5% among {OUTCOMES} nil effects (%), {reps:,} replications", rows)
 
 
-CASES = [papers_classical, papers_adjusted]
+CASES = [papers_wu_hausman, papers_sargan, papers_adjusted]

@@ -70,6 +70,18 @@ def test_rows_of_other_fits(survey, fits):
     assert cells["Standard errors"].tolist() == ["clustered", "unadjusted", "robust"]
 
 
+@pytest.mark.parametrize(("control", "offer"), [("control", "assigned"), (2, 1)])
+def test_an_arm_that_only_sorts_first_is_not_the_control(survey, control, offer):
+    def table(arms):
+        results = fit("y ~ [t ~ arm]", survey.assign(arm=survey["z"].map(dict(enumerate(arms)))))
+        return compare(results, layout="rows").as_frame()
+
+    with pytest.warns(MRLATEWarning, match="may not be the control arm"):
+        assert "Control mean" not in table([control, offer])
+    expected = survey.loc[survey["z"] == 0, "y"].mean()
+    assert table([offer, control]).loc["y", "Control mean"] == f"{expected:.3f}"
+
+
 def test_adjusted_pvalues_in_both_layouts(fits):
     results = joint(fits, seed=1)
     expected = f"{results.adjusted_pvalues['age']:.3f}"
@@ -128,7 +140,7 @@ def test_latex_compiles_and_fits_the_page(fits, tmp_path):
     tables = [
         compare(named, layout="rows", stars=True, caption=NAMES[0], label="tab:a_b"),
         compare(named, layout="rows", precision="intervals"),
-        compare(named, caption=NAMES[2]),
+        compare(named, caption=f"{NAMES[2]} é ± αβγδεζηθικλμνξπρστυφχψω ΓΔΘΛΞΠΣΦΨΩ ≤≥≠≈ −1"),
         compare(fits["y"].compliers(), labels={"x1": LONG}),
     ]
     body = "\n\n".join(table.as_latex() for table in tables)
