@@ -210,6 +210,7 @@ def _findings(found):
         "summary": summary,
         "test": late.wald_test(),
         "test with a table": late.balance_test(),
+        "test of exogeneity": late.wu_hausman(),
         "confidence set": late.anderson_rubin_set(),
         "bounds": late.bounds(),
         "bounds with a table": misclassified.bounds(),
