@@ -269,6 +269,28 @@ def late_warnings(reps=400):
     show(f"The other warnings, {reps:,} replications", rows)
 
 
+def late_score(reps=200):
+    cases = {
+        "Treatment plus noise": ("", {"contains": False}),
+        "The index that decides treatment": ("", {}),
+        "… adjusted for the index at z = 0": ("baseline + ", {}),
+    }
+    rows = []
+    for name, (control, settings) in cases.items():
+
+        def experiment(seed, control=control, settings=settings):
+            data, found = awkward.scored(seed, **settings), {}
+            for band in (0, 0.1, 0.3):
+                formula = f"y ~ {control}[threshold(score, 0, band={band}) ~ z]"
+                results = fit(formula, data, adjust=True, checks=False)
+                found |= _reading(f"Band {band:.0%}", results)
+            return found
+
+        draws = repeat(experiment, reps)
+        rows.append({"Score": name, **{each: _cell(draws, each) for each in draws.columns[::2]}})
+    show(f"A score that contains the instrument, {reps:,} replications", rows)
+
+
 def late_401k(reps=200):
     data, formula = load_401k(), "nettfa ~ inc + age + marr + fsize + [p401k ~ e401k]"
     richer = np.where(data["p401k"], 0.1 + 0.5 * rankdata(data["inc"]) / len(data), 0.1)
@@ -290,4 +312,12 @@ def late_401k(reps=200):
     show(f"The 401(k) data, where the full data give 8.41, {reps:,} seeds", rows)
 
 
-CASES = [late_adjusted, late_groups, late_specification, late_arms, late_warnings, late_401k]
+CASES = [
+    late_adjusted,
+    late_groups,
+    late_specification,
+    late_arms,
+    late_warnings,
+    late_score,
+    late_401k,
+]

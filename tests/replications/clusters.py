@@ -124,7 +124,7 @@ def clusters_small_groups(reps=30):
 
 def clusters_weights(reps=1000):
     rows = []
-    for spread in (0.5, 1.0, 1.5):
+    for spread in (0.5, 1.0, 1.5, 2.5, 3.5):
 
         def experiment(seed, spread=spread):
             weights = np.random.default_rng([seed, 1]).lognormal(0, spread, 3000)
