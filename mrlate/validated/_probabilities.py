@@ -17,6 +17,7 @@ from mrlate.validated._prediction import signals
 SIZE = 0.005  # Of the test behind the warning.
 PLAIN_Z, PLAIN_RATIO = 5, 1.25  # A count of checks is refused if it is off by both.
 _BANDS = 5
+_Named = tuple[str, Floats]
 
 
 def require_possible(chance: Floats, checked: Mask) -> None:
@@ -86,7 +87,7 @@ def checking_test(design: Design, projection: Projection, checking: Checking) ->
     return HypothesisTest("Test of the checks", null, stat, pval, None, table, advice)
 
 
-def _observed(design: Design, projection: Projection) -> Iterator[tuple[str, Floats]]:
+def _observed(design: Design, projection: Projection) -> Iterator[_Named]:
     outcome, name = design.outcome.values[:, 0], design.outcome.names[0]
     yield name, outcome
     net = projection.residuals(outcome)[:, 0]
@@ -95,12 +96,23 @@ def _observed(design: Design, projection: Projection) -> Iterator[tuple[str, Flo
     yield f"the size of the residual of {name}", np.abs(net)
     for part in (design.instruments, design.controls):
         yield from zip(part.names, part.values.T, strict=True)
-    for name, values in signals(design).items():
+    predictors = signals(design)
+    instruments = zip(design.instruments.names, design.instruments.values.T, strict=True)
+    yield from _products([*predictors.items(), (name, net)], list(instruments))
+    for name, values in predictors.items():
         yield name, values
         if ((values > values.min()) & (values < values.max())).any():  # Doubtful cases attract.
             yield f"{name} being near its middle", -np.abs(values - np.median(values))
     if design.weights is not None:
         yield "the weight", design.weights
+
+
+def _products(columns: list[_Named], partners: list[_Named]) -> Iterator[_Named]:
+    """Each column times each later one and each partner: rows where two disagree attract checks."""
+    for at, (name, values) in enumerate(columns, 1):
+        centred = values - values.mean()
+        for partner, other in columns[at:] + partners:
+            yield f"{name} times {partner}", centred * (other - other.mean())
 
 
 def _bands(chance: Floats) -> Iterator[tuple[str, Mask]]:

@@ -140,8 +140,9 @@ class ValidatedIVResults(Results):
         Returns
         -------
         HypothesisTest
-            The largest z statistic over the proxies, the outcome, the instruments, the controls,
-            the weights and the absorbed groups. ``table`` has each, with Bonferroni's p-value.
+            The largest z statistic over the proxies, the outcome, the instruments, their
+            products, the controls, the weights and the absorbed groups. ``table`` has each, with
+            Bonferroni's p-value.
         """
         design = self._design
         return _probabilities.checking_test(design, projection_of(design), Checking.of(design))

@@ -11,7 +11,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mrlate
-from mrlate import MRLATE, InputError, MinimumBiased, MisclassifiedIV, ResourceShares, simulate
+from mrlate import (
+    MRLATE,
+    InputError,
+    MinimumBiased,
+    MisclassifiedIV,
+    ResourceShares,
+    ValidatedIV,
+    simulate,
+)
 from tests.conftest import make_survey
 from tests.minimum_biased.designs import overlapping
 from tests.stored.readings import NEW_SURVEY
@@ -27,6 +35,7 @@ STILL_WORKS = {
     "MisclassifiedIVResults": "iv reduced_form first_stage second_moments",
     "MinimumBiasedResults": "p_star selection windows probit diagnostics draws balance",
     "ResourceSharesResults": "flatness_test",
+    "ValidatedIVResults": "first_stage error_rates alternatives anderson_rubin_set plan_checks",
     "BootstrapResults": "draws",
 }
 
@@ -45,12 +54,13 @@ def surveys():
         "reports": confidential(simulate.misclassified_treatment(ROWS, effect=3, seed=1)),
         "selected": confidential(overlapping(1, ROWS)),
         "spending": confidential(simulate.linked_surveys(ROWS, 1, seed=1)[0]),
+        "checked": confidential(simulate.validated_treatment(ROWS, probability=0.3, seed=1)),
     }
 
 
 @cache
 def fits():
-    survey, reports, selected, spending = surveys().values()
+    survey, reports, selected, spending, checked = surveys().values()
     late = MRLATE.from_formula("y ~ x1 + C(k) + [t ~ z] | site", survey, weights="w")
     plain = MRLATE.from_formula("y ~ x1 + x2 + [t ~ z]", survey, interact="x1")
     curves = "w_women + w_men ~ center(age) + C(religion, Sum) + I(age > LIMITS[0])"
@@ -69,12 +79,15 @@ def fits():
             clusters="site", **draws
         ),
         "shares": ResourceShares.from_formula(curves, spending, expenditure="total").fit(),
+        "validated": ValidatedIV.from_formula(
+            "y ~ x + [d ~ z] | site", checked, proxy="score", probability="chance", weights="w"
+        ).fit(clusters="site"),
         "bootstrap": mrlate.bootstrap(lambda rows: rows["y"].mean(), survey, reps=30, seed=1),
     }
 
 
 NAMES = ["late", "late, jackknife", "late, bootstrap", "late, none", "misclassified"]
-NAMES += ["minimum-biased", "shares", "bootstrap"]
+NAMES += ["minimum-biased", "shares", "validated", "bootstrap"]
 
 
 @cache
@@ -143,6 +156,8 @@ def test_nothing_of_any_row_is_stored(name):
         ("minimum-biased", lambda results: results.propensity),
         ("minimum-biased", lambda results: results.plot("propensity")),
         ("shares", lambda results: results.predict()),
+        ("validated", lambda results: results.plan_checks(400)),
+        ("validated", lambda results: results.anderson_rubin_test()),
     ],
 )
 def test_what_needs_rows_says_so(name, use):

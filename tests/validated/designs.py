@@ -123,7 +123,6 @@ SOUND = {
     "Two-way clusters": two_way,
     "Two proxies with gaps": scores_with_gaps,
     "Unequal weights": weighted,
-    "One row in ten has z = 1": partial(rare_offer, **DIFFERENTIAL),
     "Three instruments": partial(several_instruments, **DIFFERENTIAL),
     "60 controls": partial(many_controls, **DIFFERENTIAL),
     "2,000 absorbed groups": partial(large_effects, groups=2000, **DIFFERENTIAL),
@@ -167,6 +166,7 @@ FRAGILE = {
     "100 checks, three instruments": partial(several_instruments, probability=0.01, **DIFFERENTIAL),
     "100 checks, 1% of errors, effect 5": partial(simulated, probability=0.01, effect=5, **_rare),
     "300 checks, 1% of errors, effect 5": partial(simulated, probability=0.03, effect=5, **_rare),
+    "500 checks, of which 50 have z = 1": partial(rare_offer, **DIFFERENTIAL),
     "10 of 200 clusters checked whole": partial(_whole, clusters=200, effect=3),
 }
 
@@ -189,6 +189,18 @@ def _unstated(chance, probability=None, **options):
     return design
 
 
+def _on_disagreement(other):
+    """Where the flag differs from another yes/no column, checks are four times as likely."""
+
+    def design(seed):
+        data, _ = simulated(seed, effect=2, false_positives=0.1, false_negatives=0.1)
+        data["second"] = data["truth"] ^ (_stream(seed).random(len(data)) < 0.15)
+        data = rechecked(data, np.where(data["flag"] == data[other], 0.03, 0.12), seed)
+        return data, {"probability": None, "proxy": ["flag", "second"]}
+
+    return design
+
+
 WARNINGS = {
     "test": "Being checked is predicted",
     "tiny": "tiny probabilities",
@@ -205,6 +217,8 @@ FAULTY = {
         _unstated(lambda data: 0.04 * (1 + data["score"].between(0.2, 0.8)), proxy="score"),
         "test",
     ),
+    "Checked more where the flag contradicts z, unstated": (_on_disagreement("z"), "test"),
+    "Checked more where two proxies disagree, unstated": (_on_disagreement("second"), "test"),
     "High outcomes checked more often, stated as equal": (
         _unstated(lambda data: 0.03 + 0.04 * (data["y"] > data["y"].median()), 0.05),
         "test",
