@@ -25,6 +25,11 @@ from mrlate.report._numbers import decimals, number, probability
 from mrlate.report._peers import headed
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
+_ENOUGH_CLUSTERS = 60  # With fewer, the normal's tail lets the family-wise error pass about 7%.
+_TOO_SMALL = (
+    "With {} clusters, p-values from the normal distribution are too small, and the adjusted ones "
+    "more so. Fit each model with debiased=True, or with cov_type='wild'."
+)
 
 
 def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
@@ -81,13 +86,17 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     debiased = all(fit.debiased or fit.cov_type == "jackknife" for fit in fits.values())
     outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits.values()))
     inference = replace(inference, options=replace(inference.options, debiased=debiased, seed=seed))
+    notes = inference.notes(found) if found.repaired else []
+    normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
+    if normal and inference.clusters and inference.fewest_clusters < _ENOUGH_CLUSTERS:
+        notes.append(_TOO_SMALL.format(inference.fewest_clusters))
     return JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
         estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),
         inference=inference,
         sample=sample,
         n_params=len(names),
-        notes=inference.notes(found) if found.repaired else (),
+        notes=notes,
         fits=fits,
         adjusted=tuple(romano_wolf(own["pvalue"].to_numpy(), correlation, seed).tolist()),
     )

@@ -147,6 +147,17 @@ def test_a_name_is_never_read_as_a_number(survey, names):
     assert both.wald_test("`{}` = `{}`".format(*names)).stat == both.wald_test([1, -1]).stat
 
 
+def test_normal_pvalues_from_few_clusters_are_pointed_out(survey):
+    def warnings(**options):
+        fits = [fit(f"{y} ~ [t ~ z]", survey, **options) for y in ("y", "x2")]
+        return " ".join(joint(fits).warnings)
+
+    assert "debiased=True" in warnings(clusters=survey["g"] % 40)
+    assert not warnings(clusters=survey["g"] % 40, debiased=True)
+    assert not warnings(clusters=survey["g"] % 40, cov_type="wild", reps=99)
+    assert not warnings()
+
+
 def test_without_its_rows(survey):
     survey["site"] = survey["g"].map("secret {}".format)
     fits = {y: fit(f"{y} ~ x1 + [t ~ z]", survey, clusters="site") for y in ("y", "x2")}
