@@ -67,6 +67,13 @@ def test_weights_that_leave_few_rows_in_charge(survey):
     survey.loc[:9, "w"] *= 300
     with pytest.warns(MRLATEWarning, match="few rows in charge"):
         fit("y ~ [t ~ z]", survey, weights="w", checks=False)
+    assert not fit("y ~ [t ~ z]", survey.tail(18), checks=False, weights="w").warnings
+
+
+def test_the_warning_gives_the_effective_number_only_where_it_is_much_less():
+    equal, unequal = (quiet(fit, PLAIN, villages(1, 12, s), clusters="village") for s in (0, 1))
+    assert "count as" not in equal.warnings[0]
+    assert f"count as {unequal.effective_clusters:.1f} equal" in unequal.warnings[0]
 
 
 @pytest.mark.parametrize("debiased", [False, True])

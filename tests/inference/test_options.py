@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -50,14 +52,15 @@ def test_few_clusters_warn(survey):
         fit(FORMULA, survey, clusters="k")
 
 
-def test_a_multi_way_covariance_is_repaired_with_a_warning():
-    repaired = 0
+@pytest.mark.parametrize("debiased", [False, True])
+def test_a_multi_way_covariance_is_repaired_with_a_warning(debiased):
+    repaired, again = 0, partial(quiet, fit, FORMULA, debiased=debiased)
     for seed in range(20):
         data = make_survey(200, seed).assign(a=np.arange(200) % 2, b=np.arange(200) // 100)
-        results = quiet(fit, FORMULA, data, clusters=["a", "b"])
+        results = again(data, clusters=["a", "b"])
         assert results.std_errors["t"] > 0
         if any("positive semi-definite" in note for note in results.warnings):
-            one_way = sum(quiet(fit, FORMULA, data, clusters=way).cov.iloc[0, 0] for way in "ab")
+            one_way = sum(again(data, clusters=way).cov.iloc[0, 0] for way in "ab")
             assert results.cov.iloc[0, 0] == pytest.approx(one_way)
             repaired += 1
     assert repaired

@@ -71,7 +71,7 @@ def test_controls_and_effects_in_the_outcome_change_nothing(
     assert_same(first, second, 1e-6)
 
 
-def dense(data, controls, instruments, w):
+def dense(data, controls, instruments, w, leverage_of=None):
     """The effect and its robust error, with every regression on explicit dummies."""
 
     def regress(columns, target, weights):
@@ -89,6 +89,7 @@ def dense(data, controls, instruments, w):
     remainder = y - controls @ slopes[: controls.shape[1]]
     remainder -= np.average(remainder, weights=first)
     leverage = first * (controls @ np.linalg.pinv(controls.T * first @ controls) * controls).sum(1)
+    leverage = leverage_of(first) if leverage_of else leverage
     effect, influence = 0, 0
     for sign, mark in zip((1, -1), marks.T, strict=True):
         fitted = net(z) @ regress(net(z), mark, w)
@@ -111,6 +112,19 @@ def test_it_is_its_formulas_on_dense_matrices(survey, weights, instruments, form
     formula = "y ~ " + form.format(f"t ~ {' + '.join(instruments)}")
     ours = adjusted(formula, survey, weights=weights, debiased=False)
     assert_allclose(numbers(ours), dense(survey, controls, instruments, w), rtol=1e-7)
+
+
+@pytest.mark.parametrize("second", ["h", "nested"])
+def test_the_leverage_under_two_effects(survey, second):
+    data = survey.assign(g=survey.index // 3, nested=survey.index // 6)
+    ours = adjusted(f"y ~ [t ~ z] | g + {second}", data, weights="w", debiased=False)
+
+    def leverage(w):
+        free = [1 - w / pd.Series(w).groupby(data[name]).transform("sum") for name in ("g", second)]
+        return 1 - np.maximum(np.prod(free, 0) / (1 - w / w.sum()), np.min(free, 0) / 2)
+
+    dummies = pd.get_dummies(data[["g", second]].astype(str)).to_numpy(float)
+    assert_allclose(numbers(ours), dense(data, dummies, ["z"], data["w"].values, leverage), 1e-6)
 
 
 @pytest.mark.parametrize("size", [2, 100])

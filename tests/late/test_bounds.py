@@ -1,6 +1,7 @@
 """Bounds, bias and sensitivity: what holds when marks are wrong."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -17,6 +18,25 @@ def test_the_reference_bounds():
     assert_allclose([bounds.lower, bounds.upper], [18.858, 26.771], atol=5e-4)
     assert bounds.confidence_set.lower < bounds.lower < bounds.upper < bounds.confidence_set.upper
     assert "misreporting may depend on the outcome" in str(bounds)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_ends_come_from_a_table_of_bins_and_states(seed):
+    data = misreported(seed, 3000, 0.15, 1)
+    cells = pd.crosstab(
+        [pd.qcut(data["y"], 3), data["t"].fillna(2)], data["z"], normalize="columns"
+    )
+    distance = (cells[1] - cells[0]).abs().sum() / 2
+    means = data.assign(t=data["t"] == 1).groupby("z")[["y", "t"]].mean().diff().iloc[1]
+    itt = means["y"] * np.sign(means["t"])
+    assert_allclose(list(quiet(fit, "y ~ [t ~ z]", data).bounds()), [itt, itt / distance])
+
+
+def test_the_share_of_compliers_is_at_most_one(survey):
+    """Under full compliance the sampling error must not be allowed to push it past 1."""
+    results = fit("y ~ [t ~ z]", survey.assign(t=survey["z"], y=survey["y"] + 3 * survey["z"]))
+    interval = results.bounds().confidence_set
+    assert_allclose([interval.lower, interval.upper], results.conf_int().iloc[0], atol=0.005)
 
 
 @pytest.mark.parametrize(("wrong", "differential"), [(0, 0), (0.1, 0), (0.15, 1), (0.15, -1)])

@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from mrlate import MRLATEWarning
 from tests.helpers import fit, quiet
@@ -20,6 +21,41 @@ def test_a_true_model_is_not_rejected_too_often(settings):
     assert np.mean(found < 0.05) <= 0.1
     # It is conservative, as π is bounded; but a degree of freedom too many would be far more so.
     assert 0.42 < np.nanmean(found) < 0.62
+
+
+def by_the_book(data):
+    """The statistic of y ~ [d ~ z], with a row of influence values for each row of the data."""
+    y, z, w = (data[name].to_numpy(float) for name in ("y", "z", "w"))
+    marks = np.column_stack([data["d"] == 1, data["d"] == 0])
+    z = z - np.average(z, weights=w)
+    bins = pd.get_dummies(pd.qcut(y, 5)).to_numpy(float)[:, :-1]
+
+    def slopes(columns):
+        centred = columns - np.average(columns, axis=0, weights=w)
+        found = (w * z) @ centred / (w @ z**2)
+        return found, (w * z / (w @ z**2))[:, None] * (centred - np.outer(z, found))
+
+    change, moved = slopes(bins)
+    effect, influence, least = 0, 0, 0
+    for sign, mark in zip((1, -1), marks.T[..., None], strict=True):
+        (above, of_above), (below, of_below) = slopes(bins * mark), slopes(1.0 * mark)
+        least = max(least, abs(below[0]) - 2 * np.linalg.norm(of_below))
+        effect += sign * above / below
+        influence += sign * (of_above - of_below * above / below) / below
+
+    def wald(share):
+        gap, rows = change - share * effect, moved - share * influence
+        return gap @ np.linalg.solve(rows.T @ rows, gap)
+
+    return optimize.minimize_scalar(wald, bounds=(least, 2), options={"xatol": 1e-9}).fun
+
+
+@pytest.mark.parametrize("strength", [0, 0.3])
+def test_the_statistic_is_its_formula_on_dense_matrices(strength):
+    data, random = awkward.outcome_driven(2, 5000, strength), np.random.default_rng(1)
+    data = data.assign(w=random.uniform(0.5, 2, 5000), z=data["z"] + random.normal(0, 0.2, 5000))
+    test = fit("y ~ [d ~ z]", data, weights="w", checks=False).specification_test()
+    assert (test.stat, test.df) == (pytest.approx(by_the_book(data), rel=1e-5), 3)
 
 
 def test_few_clusters_do_not_spoil_it():

@@ -45,6 +45,9 @@ def test_the_thetas_and_the_estimates_that_they_give():
         results = fit(PLAIN, SAMPLE, rates=rates)
         assert_allclose(results.params, [theta1 * (1 - alpha0 - alpha1), alpha0, alpha1])
         assert results.signal()["estimate"] == pytest.approx(1 - alpha0 - alpha1)
+        assert results.theta["estimate"].iloc[1] == pytest.approx(theta1**2 * (1 + alpha0 - alpha1))
+    one_sided = [difference, theta1 * (1 - difference), theta1 * (1 + difference)]
+    assert_allclose(fit(PLAIN, SAMPLE).second_moments["estimate"], one_sided)
 
 
 def test_the_errors_of_the_thetas_are_a_jackknifes():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import linprog
 
 from mrlate.simulate import misclassified_treatment
@@ -60,6 +61,18 @@ def test_corollaries_2_1_and_2_2(sign):
     }.items():
         bounds = fit(FORMULA, data, identify="bounds", rates=rates).bounds(nondifferential=False)
         assert_allclose(list(bounds), [factor * iv, iv])
+
+
+def test_equal_rates_are_bounded_by_the_arm_that_reports_most_alike():
+    shares = SAMPLE.groupby("z")["t"].mean()
+    bounds = fit(FORMULA, SAMPLE, identify="bounds", rates="equal").bounds(nondifferential=False)
+    largest = min(shares.min(), 1 - shares.max())
+    assert_allclose(bounds.table.loc[["alpha0", "alpha1"], "upper"], largest)
+
+
+def test_with_few_clusters_the_simulated_normals_are_t():
+    results = quiet(fit, FORMULA, SAMPLE, clusters=SAMPLE.index % 5, debiased=True)
+    assert stats.kstest(results._test()._normals[0], stats.t(4).cdf).pvalue > 0.01
 
 
 def mixture_exists(data, alpha0, alpha1):
