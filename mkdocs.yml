@@ -9,6 +9,7 @@ nav:
   - formulas.md
   - Estimators:
       - mr-late.md
+      - validated.md
       - checks.md
       - misclassified.md
       - minimum-biased.md
