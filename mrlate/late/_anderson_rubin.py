@@ -24,6 +24,7 @@ from mrlate.late._stage import Stage
 from mrlate.linear._iv import Equation, LinearSystem
 
 _ANGLES = np.arctan(LINE[np.abs(LINE) <= 100])
+_SCATTERED = 300  # Points among which one more start is chosen, for when all instruments are weak.
 
 
 def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
@@ -142,8 +143,10 @@ class AndersonRubin:
         def from_here(angles: Floats) -> Any:
             return minimize(objective, angles, jac=True, method="L-BFGS-B", tol=1e-10)
 
-        found = (from_here(np.arctan((start - centres) / widths)) for start in starts)
-        best = min(found, key=lambda each: each.fun)
+        angles = [np.arctan((start - centres) / widths) for start in starts]
+        tried = np.pi * np.random.default_rng(0).random((_SCATTERED, self.count))
+        angles.append(tried[self._objective(loadings(np.cos(tried), np.sin(tried)))[0].argmin()])
+        best = min(map(from_here, angles), key=lambda each: each.fun)
         # An instrument with a weak first stage of its own may have its best λ far from any start.
         for own in np.eye(self.count, dtype=bool):
             tried = np.where(own, _ANGLES[:, None], best.x)

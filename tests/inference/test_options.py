@@ -62,6 +62,8 @@ def test_a_multi_way_covariance_is_repaired_with_a_warning(debiased):
         if any("positive semi-definite" in note for note in results.warnings):
             one_way = sum(again(data, clusters=way).cov.iloc[0, 0] for way in "ab")
             assert results.cov.iloc[0, 0] == pytest.approx(one_way)
+            small = again(data.assign(y=data["y"] / 1e6), clusters=["a", "b"])
+            assert 1e12 * small.cov.iloc[0, 0] == pytest.approx(one_way)
             repaired += 1
     assert repaired
 

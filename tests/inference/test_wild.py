@@ -130,6 +130,17 @@ def test_an_unbounded_set_is_reported_as_such():
     assert len(mrlate.coefplot([results]).texts) == 2  # Arrows.
 
 
+def test_the_warning_says_whether_the_set_has_a_gap():
+    seen = set()
+    for seed in range(4):
+        results = quiet(wild, PLAIN, villages(seed, 50, assigned=2))
+        pieces = results.confidence_set()
+        if not pieces.is_bounded:
+            seen.add(gap := len(pieces.intervals) > 1)
+            assert ("with a gap" in " ".join(results.warnings)) == gap
+    assert seen == {False, True}
+
+
 def test_every_report_shows_it_and_says_so():
     results = wild(PLAIN, villages(1))
     lower, upper = results.conf_int().loc["d"]

@@ -91,6 +91,29 @@ def test_each_instrument_has_its_own_untreated_mean():
         assert results.anderson_rubin_test(end).pval == pytest.approx(0.05)
 
 
+@pytest.mark.parametrize(("seed", "step"), [(1, 0.15), (2, 0.4), (30, 0.4), (41, 0.15)])
+def test_weak_arms_do_not_leave_it_in_a_local_minimum(seed, step):
+    """In the last two samples, no instrument's own best λ leads to the least one."""
+    data = arms(seed, 300, step=step)
+    z = pd.get_dummies(data["arm"]).to_numpy(float)[:, 1:]
+    z = z - z.mean(axis=0)
+    levers = z @ np.linalg.inv(z.T @ z)
+    angles = np.stack(np.meshgrid(*[np.linspace(0, np.pi, 120)] * 2), axis=-1).reshape(-1, 1, 2)
+    loadings = np.stack([np.cos(angles), -np.sin(angles)], axis=1) * np.ones((2, 1))
+    results = fit("y ~ [d ~ C(arm)]", data, checks=False)
+    marks = np.column_stack([data["d"] == 1, data["d"] == 0])
+    for effect in (-3, 1, 5):
+        columns = np.hstack([(data[["y"]].to_numpy() - [effect, 0]) * marks, marks])
+        slopes = levers.T @ columns
+        scores = (columns - columns.mean(axis=0) - z @ slopes)[:, :, None] * levers[:, None]
+        cov = np.tensordot(scores, scores, (0, 0)).reshape(2, 4, 2, 4)
+        flat = loadings.reshape(-1, 2, 4)
+        moments = (flat * slopes.T.reshape(2, 4)).sum(axis=1)[..., None]
+        covs = np.einsum("pai,aibj,pbj->pij", flat, cov, flat)
+        least = (moments * np.linalg.solve(covs, moments)).sum(axis=(1, 2)).min()
+        assert least - 0.1 < results.anderson_rubin_test(effect).stat <= least + 1e-6
+
+
 @pytest.mark.parametrize(("count", "tilt"), [(3, 0), (4, 0), (3, 0.8)])
 def test_it_covers_with_several_arms(count, tilt):
     formula = "y ~ x + [d ~ C(arm)]" + " | pair" * bool(tilt)

@@ -58,6 +58,8 @@ def test_corollary_3_caps_the_bounds_at_the_estimate():
     results = fit("y ~ [t ~ z]", misreported(1, 20_000, wrong=0))
     assert results.bounds(nondifferential=True).upper == pytest.approx(results.params["t"])
     assert results.bounds().upper > results.params["t"]
+    capped = results.bounds(nondifferential=True).confidence_set.upper
+    assert capped == pytest.approx(results.conf_int(0.975).iloc[0, 1], abs=0.003)
 
 
 def test_bounds_need_a_binary_instrument(survey):

@@ -56,6 +56,7 @@ def test_the_statistic_is_its_formula_on_dense_matrices(strength):
     data = data.assign(w=random.uniform(0.5, 2, 5000), z=data["z"] + random.normal(0, 0.2, 5000))
     test = fit("y ~ [d ~ z]", data, weights="w", checks=False).specification_test()
     assert (test.stat, test.df) == (pytest.approx(by_the_book(data), rel=1e-5), 3)
+    assert "no evidence" in test.advice
 
 
 def test_few_clusters_do_not_spoil_it():

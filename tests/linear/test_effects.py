@@ -44,6 +44,14 @@ def test_a_thinly_linked_chain(pieces):
     assert_same(absorbed, explicit, 1e-7)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_a_slope_that_is_constant_in_some_groups_is_not_counted_there(survey, unit):
+    data = survey.assign(s=survey["x2"].where(survey["h"] % 2 == 0, survey["h"] / 7 + 0.1))
+    explicit = quiet(fit, "y ~ x1 + C(h) + C(h):s + [t ~ z]", data, debiased=True)
+    absorbed = fit("y ~ x1 + [t ~ z] | h[s]", data.assign(s=unit * data["s"]), checks=False)
+    assert_same(absorbed, explicit, 1e-7)
+
+
 def test_singletons_are_dropped_until_none_remain(survey):
     survey.loc[:2, "g"], survey.loc[:1, "h"] = [100, 101, 101], 100
     formula = "y ~ x1 + [t ~ z] | g + h"

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mrlate.misclassified._grid import Grid
+from mrlate.misclassified._moments import _features, _unweighted_covariance
 from mrlate.simulate import misclassified_treatment
 from tests.helpers import quiet
 from tests.misclassified.designs import fit
@@ -79,6 +80,14 @@ def test_means_and_covariances(data, identify, controls, clusters):
     assert_allclose(
         ours / np.outer(spreads, spreads), covariance / np.outer(errors, errors), atol=1e-4
     )
+
+
+def test_the_floor_under_weights_is_the_features_own_covariance():
+    y, knots = np.random.default_rng(1).normal(size=200), np.array([[-0.5, 0.8]])
+    rows = np.column_stack([np.ones(200), y, np.minimum(y[:, None] - knots, 0)])
+    found = _unweighted_covariance(y, np.searchsorted(knots[0], y), _features(knots))
+    assert_allclose(found[5:, 5:], np.cov(rows.T, bias=True), atol=1e-12)
+    assert not found[:5].any()
 
 
 def test_the_knots_lie_near_the_papers_quantiles(data):
