@@ -47,7 +47,7 @@ def rates(
             draw(rate, color=_plots.MEDIUM, linestyle=":", label=f"Known {name} = {rate:g}")
     style = {"color": _plots.DARK, "markerfacecolor": "white"}
     if estimate.between(-0.5, 1).all():
-        ax.plot(*estimate, "o", label="GMM estimate", **style)
+        ax.plot(*estimate, "o", label="GMM estimate" if None in known else "Known rates", **style)
     elif estimate.notna().all():  # It would squeeze the rest into a corner.
         ax.plot([], [], "o", label="GMM estimate: far out of range", **style)
     ax.update_datalim([(0.05, 0.05)])  # Where a rate can only be zero, its axis still has a scale.

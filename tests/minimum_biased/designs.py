@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from mrlate import MinimumBiased
+from mrlate.simulate import selected_treatment
 
 
 def fit(
@@ -107,6 +108,7 @@ WARNINGS = {
     "Impossible": "impossible",
     "Weak KV": "KV's instrument is weak",
     "CF's tails": "CF rests on",
+    "Published correction": "subtracts the mean bias over all rows",
 }
 FAULTY = {
     "Interactions": (partial(selected, slope=0.5), {}),
@@ -116,6 +118,10 @@ FAULTY = {
     "Impossible": (binary_outcome, {}),
     "Weak KV": (partial(selected, reach=0.2), {"extra": "KV"}),
     "CF's tails": (partial(selected, reach=0.2, push=0.3), {"extra": "CF"}),
+    "Published correction": (
+        lambda seed: selected_treatment(2000, rho0=0.5, seed=seed),
+        {"selection_on_gains": False},
+    ),
 }
 CLEAN = {
     "No selection": (partial(selected, error=np.zeros_like), {}),

@@ -97,6 +97,7 @@ def test_with_both_rates_the_effect_is_a_multiple_of_iv(outcome):
     shown = ["estimate", "std_error", "lower", "upper"]
     assert_allclose(results.tidy().loc["t", shown], 0.8 * results.iv[shown])
     assert_allclose(results.signal(), 0.8)
+    assert "GMM estimate" not in results.plot().get_legend_handles_labels()[1]
 
 
 @pytest.mark.parametrize("cov_type", ["robust", "none"])
