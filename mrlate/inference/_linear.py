@@ -50,6 +50,7 @@ def with_errors(
 def f_statistic(first_stage: Estimate) -> float:
     """The Wald statistic per instrument; NaN if there are too few clusters to test them all."""
     stat, rank = first_stage.wald()
+    stat = np.inf if stat > 1e20 else stat  # A perfect fit, whose variance is rounding error.
     return stat / rank if rank == len(first_stage.values) else np.nan
 
 

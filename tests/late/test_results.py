@@ -140,3 +140,8 @@ def test_a_robust_f_that_rests_on_one_row_does_not_hide_a_weak_instrument(survey
     survey["arm"] = survey["k"].mask(survey.index == 0, 9)
     with pytest.warns(MRLATEWarning, match="may be weak"):
         assert fit("y ~ [d ~ C(arm)]", survey).first_stage["f_stat"].min() > 10
+
+
+def test_a_perfect_first_stage_has_an_infinite_f(survey):
+    results = fit("y ~ x1 + [t ~ z]", survey.assign(t=survey["z"]))
+    assert np.isposinf(results.first_stage["f_stat"]).all()
