@@ -103,7 +103,7 @@ def test_arrow_categories_keep_their_order(data, convert):
 
 def test_a_model_keeps_the_frame_that_it_was_given(data):
     data["county"] = data["county"].mask(every(9))  # The other columns are then read again.
-    clean, table = fit(FORMULA, data, clusters="county"), pl.from_pandas(data)
+    clean, table = fit(FORMULA, data, clusters="county"), pl.from_pandas(data.copy())
     models = [MRLATE.from_formula(FORMULA, frame) for frame in (data, table)]
     data.loc[:300, ["wage", "county"]] = 0.0
     table[0, "wage"] = table[1, "county"] = 0.0

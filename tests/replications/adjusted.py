@@ -219,6 +219,16 @@ def _two_treatments(seed, apart):
     return data.assign(a=a, b=b, z1=data["z"] & data["half"], z2=data["z"] & ~data["half"])
 
 
+def _rivals(seed, apart):
+    """Each arm draws people to one of two programmes, partly from the other."""
+    data = awkward.arms(seed, 3000)
+    if not apart:
+        return data.assign(a=data["d"] == 1, b=data["d"] == 0)
+    taste = np.random.default_rng([seed, 1]).random(len(data))
+    to_a, to_b = np.array([[0, 0.4, -0.15], [0, -0.15, 0.4]])[:, data["arm"]]
+    return data.assign(a=taste < 0.2 + to_a, b=taste > 0.8 - to_b)
+
+
 def _leaky(seed, direct):
     data = awkward.outcome_driven(seed, 6000, outcome="binary")
     kept = np.random.default_rng([seed, 1]).random(len(data)) >= direct * (1 - data["z"])
@@ -246,6 +256,7 @@ SILENT = {  # A design in which a warning is due, one in which it is not, and th
         *(partial(_two_treatments, apart=a) for a in (True, False)),
         "y ~ half + [a + b ~ z1 + z2]",
     ),
+    "margins": (*(partial(_rivals, apart=a) for a in (True, False)), "y ~ [a + b ~ C(arm)]"),
     "outcomes": (*(partial(_without_outcomes, together=t) for t in (True, False)), "y ~ [d ~ z]"),
     "score": (*(partial(_banded, contains=c) for c in (True, False)), BANDED),
     "mean": (partial(_leaky, direct=0.9), partial(_leaky, direct=0), PLAIN),
