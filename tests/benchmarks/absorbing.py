@@ -48,7 +48,9 @@ def _compare(work, data, effects, target, repeats=7):
     works = [ours, theirs, partial(ours, checks=True), partial(ours, checks=True, adjust=True)]
     plain, peer, *checked = in_turns(works, repeats)
     agree(plain.answer[:, 0], np.array(peer.answer)[:, 0], 1e-6)
-    agree(plain.answer, peer.answer, 1e-3)  # The two count redundant levels differently.
+    # fereg's K counts slopes that are nested in the clusters, and redundant levels differently.
+    slopes = data[first].nunique() if "[" in effects else 0
+    agree(plain.answer * [1, (1 - slopes / len(data)) ** -0.5], peer.answer, 1e-3)
     yield report(work, "fereg", plain, peer, target)
     for name, full in zip(["with the checks", "with the checks, adjusted"], checked, strict=True):
         yield report(f"… {name}", "the row's first fit", full, plain, 2.5, cost=True)
