@@ -10,6 +10,7 @@ from scipy.linalg import matmul_toeplitz
 
 from mrlate._typing import Floats
 from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import dots
 
 # For each kernel, Newey and West's (1994) order, constant, and exponent of the pilot lag.
 KERNELS = {
@@ -21,12 +22,12 @@ KERNELS = {
 
 def cluster_sums(influence: Floats, groups: Groups) -> tuple[Floats, Floats]:
     """Each cluster's sum of influence values, and the rows' sum of their squares."""
-    return groups.sums(influence), np.einsum("nk,nk->k", influence, influence)
+    return groups.sums(influence), dots(influence, influence)
 
 
 def one_way(sums: Floats, squares: Floats, count: int, debiased: bool) -> Floats:
     """The covariance from `cluster_sums`; NaN for an estimate that cancels within every cluster."""
-    sums = np.where(np.einsum("gk,gk->k", sums, sums) < 1e-16 * squares, np.nan, sums)
+    sums = np.where(dots(sums, sums) < 1e-16 * squares, np.nan, sums)
     return sums.T @ sums * count / (count - debiased)
 
 

@@ -20,7 +20,7 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._wild import Wild
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import LinearSystem
-from mrlate.linear._matrices import side_by_side, times, weighted
+from mrlate.linear._matrices import dots, side_by_side, times, weighted
 from mrlate.linear._net import Netting, Values
 
 WEBB = np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel()
@@ -111,7 +111,7 @@ class _Test:
             for scores, right in zip(self._scores, self._right, strict=True)
         )
         pairs = (first, first), (first, second), (second, second)
-        return np.vstack([self._scores @ weights, *(np.einsum("gb,gb->b", *p) for p in pairs)])
+        return np.vstack([self._scores @ weights, *(dots(*p) for p in pairs)])
 
 
 def _products(netting: Netting[Any], columns: Values, clusters: Groups) -> Floats:
