@@ -3,7 +3,7 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 nav:
   - index.md
   - formulas.md
@@ -21,12 +21,19 @@ nav:
   - performance.md
   - api.md
   - contributing.md
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__
 extra_css: [style.css]
 validation:
   anchors: warn
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
+  - pymdownx.highlight: {line_spans: line, pygments_lang_class: true}
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: []}
+  - pymdownx.superfences:
+      custom_fences:
+        - {name: math, class: math, format: !!python/name:pymdownx.superfences.fence_div_format ""}
 plugins:
   - search
   - mkdocstrings:

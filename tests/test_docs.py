@@ -6,30 +6,67 @@ import inspect
 import pkgutil
 import re
 from contextlib import nullcontext
-from pathlib import Path
 
 import pytest
+from math_core import LatexToMathML
 
 import mrlate
-
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in p.read_text("utf-8")
-]
+from tests import manual
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def each(pages):
+    return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.name)
+
+
+@each(filter(manual.examples, manual.PAGES))
 def test_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+    for code, shown in manual.examples(page):
         warns = re.search("# Warns: (.*)", code)  # Words that the warning must have.
         with pytest.warns(mrlate.MRLATEWarning, match=warns[1]) if warns else nullcontext():
             exec(code, names)
         assert capsys.readouterr().out.split() == shown.split()
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(manual.saved(page))
+
+
+@each(manual.PAGES)
+def test_formulas_convert_and_are_safe_in_a_repository_viewer(page):
+    prose = manual.prose(page)
+    assert "$" not in manual.INLINE.sub("", prose), "Keep $x$ on one line; write a dollar as \\$."
+    assert not re.search(r"^#.*\$", prose, re.MULTILINE), "The contents would show a heading's TeX."
+    for found in manual.INLINE.finditer(prose):
+        # GitHub reads the Markdown first, and then looks for dollars that stand apart from words.
+        tex, before, after = found[1], prose[found.start() - 1], prose[found.end()]
+        assert tex == tex.strip()
+        assert before in " \n(", f"Put a space or ( before ${tex}$."
+        assert after in " \n.,;:)?", f"Put a space or a stop after ${tex}$."
+        assert not re.search(r"[*|<>&]", tex), rf"Write \ast, \mid, \lt or \gt in ${tex}$."
+        assert not re.search(r"\\[^a-zA-Z ]", tex), f"Markdown would eat a backslash in ${tex}$."
+        assert not re.search(r"[^a-zA-Z0-9]_", tex), rf"_ opens italics in ${tex}$: use \hat x_i."
+        assert "](" not in tex
+    displays = manual.fences(page, "math")
+    for tex in manual.INLINE.findall(prose) + displays:
+        assert not re.search(r"\\(operatorname|newcommand|def|label|tag)\b|<\w", tex), tex
+        assert LatexToMathML().convert_with_local_state(tex, displaystyle=tex in displays)
+
+
+@each(manual.PAGES)
+def test_code_fits_the_page(page):
+    width = 100
+    lines = "".join(manual.fences(page, "python", "text", "bash", "latex", "")).splitlines()
+    assert [line for line in lines if len(line) > width] == []
+
+
+def test_every_image_is_drawn_by_an_example_and_shown():
+    drawn = [name for page in manual.PAGES for name in manual.saved(page)]
+    shown = [image for page in manual.PAGES for image in manual.images(page)]
+    assert len(set(drawn)) == len(drawn)
+    files = {manual.FIGURES.resolve() / name for name in drawn}
+    assert {path for _, path in shown} == files
+    assert set(manual.FIGURES.resolve().glob("*")) == files, "Run python -m tests.figures."
+    assert all(len(alt.split()) >= 5 for alt, _ in shown), "Say in words what the figure shows."
+    assert all(path.stat().st_size < 60_000 for path in files)
 
 
 def test_the_docstrings():
@@ -40,7 +77,7 @@ def test_the_docstrings():
 
 
 def test_every_public_name_is_documented_and_in_the_manual():
-    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
+    reference = (manual.ROOT / "docs" / "api.md").read_text("utf-8")
     for name in mrlate.__all__:
         assert inspect.getdoc(getattr(mrlate, name))
-        assert f"::: mrlate.{name}\n" in manual
+        assert f"::: mrlate.{name}\n" in reference
