@@ -12,7 +12,14 @@ from mrlate._stored._format import Stored
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.report._numbers import interval_text, number, probability
+from mrlate.report._numbers import (
+    decimals,
+    implied_error,
+    interval_text,
+    number,
+    probability,
+    with_error,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,11 +57,22 @@ class HypothesisTest(Stored):
         lines = [
             self.name,
             textwrap.fill(f"H0: {self.null}", 88),
-            f"Statistic {number(self.stat)}{df}, p-value {probability(self.pval)}",
+            f"Statistic {decimals(self.stat)}{df}, p-value {probability(self.pval)}",
         ]
         if self.table is not None and len(self.table):
-            lines += ["", self.table.to_string(float_format=number)]
+            lines += ["", _printed(self.table)]
         return "\n".join(lines + (["", textwrap.fill(self.advice, 88)] if self.advice else []))
+
+
+def _printed(table: pd.DataFrame) -> str:
+    """A test's table, with each estimate to the digits that its error justifies."""
+    forms = {"tstat": decimals, "z": decimals, "pvalue": probability}
+    cells = table.astype(object)
+    for name in forms.keys() & set(table):
+        cells[name] = table[name].map(forms[name])
+    if set(names := ["estimate", "std_error", "lower", "upper"]) <= set(table):
+        cells[names] = [with_error(*row) for row in table[names].to_numpy()]
+    return cells.to_string(float_format=number)
 
 
 def wald_test(
@@ -162,10 +180,14 @@ class Bounds(Stored):
         return iter((self.lower, self.upper))
 
     def __repr__(self) -> str:
-        lines = [f"Bounds on {self.name}: {interval_text(self.lower, self.upper)}"]
+        wider, error = self.confidence_set, None
+        if wider is not None:  # What it adds to the bounds is their sampling error.
+            error = implied_error(wider.lower, wider.upper) - implied_error(*self)
+        lines = [f"Bounds on {self.name}: {interval_text(self.lower, self.upper, error=error)}"]
         if self.confidence_set is not None:
             lines.append(repr(self.confidence_set))
         if self.table is not None:
-            lines += ["", self.table.to_string(float_format=number), ""]
+            others = self.table.iloc[1:].iterrows()
+            lines += [f"Bounds on {name}: {interval_text(*ends)}" for name, ends in others]
         items = (textwrap.fill(f"- {a}", 88, subsequent_indent="  ") for a in self.assumptions)
         return "\n".join([*lines, "Assumptions:", *items])

@@ -21,7 +21,7 @@ from mrlate.inference._stepdown import DRAWS, romano_wolf
 from mrlate.report import _layout
 from mrlate.report._description import ADJUSTED, Description, describe, fits_in
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, probability
+from mrlate.report._numbers import Rounded, decimals, probability, with_error
 from mrlate.report._peers import headed
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
@@ -189,14 +189,15 @@ class JointResults(Results):
         return [("Fits", f"{len(self._fits):,}"), ("Observations", f"{self.nobs:,} in any fit")]
 
     def _tables(self) -> list[Table]:
-        table = self.tidy()
-        columns = [
-            map(str, table.index),
-            *(map(number, table[name]) for name in ("estimate", "std_error")),
-            *(map(probability, table[name]) for name in ("pvalue", "adjusted_pvalue")),
-            (f"{self._fits[effect.fit].nobs:,}" for effect in self._effects()),
+        rows = [
+            [
+                str(name),
+                *with_error(row.estimate, row.std_error),
+                *(Rounded.of(probability(p), p) for p in (row.pvalue, row.adjusted_pvalue)),
+                f"{self._fits[effect.fit].nobs:,}",
+            ]
+            for effect, (name, row) in zip(self._effects(), self.tidy().iterrows(), strict=True)
         ]
-        rows = [list(row) for row in zip(*columns, strict=True)]
         return [Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])]
 
     def _remarks(self) -> list[str]:

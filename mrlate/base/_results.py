@@ -22,8 +22,9 @@ from mrlate.inference._options import read_level
 from mrlate.report import _layout
 from mrlate.report._description import Description, Experiment, describe
 from mrlate.report._formats import Table
+from mrlate.report._gravity import gravest_first
 from mrlate.report._maketables import introduce
-from mrlate.report._numbers import decimals, interval_text
+from mrlate.report._numbers import brackets, decimals, rounded
 
 if TYPE_CHECKING:
     from mrlate.report._summary import Summary
@@ -67,9 +68,9 @@ class Results(Stored):
         **details: Any,
     ) -> None:
         fields = {"model": model, "estimate": estimate, "inference": inference, "sample": sample}
-        fields |= {"n_params": n_params, "notes": tuple(notes), **details}
+        fields |= {"n_params": n_params, "notes": gravest_first(notes), **details}
         vars(self).update({f"_{name}": value for name, value in fields.items()})
-        for note in notes:
+        for note in self._notes:
             warn(note)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -169,7 +170,7 @@ class Results(Stored):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that the fit gave, which the summary repeats."""
+        """The warnings that the fit gave, gravest first, which the summary repeats."""
         return self._notes
 
     @property
@@ -363,7 +364,7 @@ class Results(Stored):
         if self.cov_type != "wild":
             return {}
         lower, upper = self._estimate.default_interval(0.95)[0]
-        ends = interval_text(lower, upper, digits=3)
+        ends = brackets(lower, upper).format(rounded(lower, 3), rounded(upper, 3))
         return {"Wild p-value": decimals(self._estimate.pvalues[0], 3), "Wild 95% interval": ends}
 
     def _common_facts(self) -> list[_layout.Fact]:

@@ -28,7 +28,7 @@ from mrlate.report import _layout
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
 
-_SHOWN_CONTROLS = 40
+_SHOWN_CONTROLS = 8  # Unless fit(controls=True) asked for them.
 
 
 class AsIV(Results):
@@ -282,9 +282,9 @@ class AsIV(Results):
             remarks.append("The controls' tests are clustered, and not wild.")
         if not drawn and self._outcome_equation[0].repaired:
             remarks.append(REPAIRED)
-        if len(table) > _SHOWN_CONTROLS:
+        if len(table) > (most := 40 if drawn else _SHOWN_CONTROLS):
             remarks.append(f"controls lists all {len(table):,} coefficients.")
-        shown = _layout.estimates_table("Controls", df, table.head(_SHOWN_CONTROLS))
+        shown = _layout.estimates_table("Controls", df, table.head(most))
         return ([shown], remarks) if len(table) else ([], [])
 
 

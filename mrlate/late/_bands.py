@@ -11,7 +11,8 @@ from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
 from mrlate.report._description import fits_in
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number
+from mrlate.report._gravity import gravest_first
+from mrlate.report._numbers import Rounded, decimals, measured, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,14 +160,12 @@ class BandSensitivity(Stored):
 
     def _by_band(self) -> list[Table]:
         table = self.tidy().rename(index=_percent)
-        effects = [
-            [band, f"{int(row.unknown):,}", *map(number, row.drop("unknown").iloc[:6])]
-            for band, row in table.iterrows()
-        ]
-        stages = [
-            [band, *(show(v) for show, v in zip(2 * [number, number, decimals], row, strict=True))]
-            for band, row in table.iloc[:, -6:].iterrows()
-        ]
+        effects, stages = [], []
+        for band, row in zip(table.index, table.to_numpy().tolist(), strict=True):
+            ends = (Rounded.of(f"{end:g}", end) for end in row[:2])
+            effects.append([band, f"{int(row[2]):,}", *ends, *with_error(*row[3:7])])
+            a, b = ([*with_error(*stage), decimals(f)] for *stage, f in (row[7:10], row[10:]))
+            stages.append([band, *a, *b])
         header = ["Band", "Unknown", "From", "To", "Effect", "Std. err.", "Lower 95%", "Upper 95%"]
         sides = ["First stage", "Treated", "Std. err.", "F", "Untreated", "Std. err.", "F"]
         return [Table(header, [effects]), Table(sides, [stages])]
@@ -176,8 +175,12 @@ class BandSensitivity(Stored):
         bands = table.index.unique("band")
         for outcome in table.index.unique("outcome"):
             own, nobs = table.loc[outcome], self._fits[outcome, bands[0]].nobs
-            effects.append([outcome, *map(number, own["estimate"]), f"{nobs:,}"])
-            effects.append(["", *(f"({number(error)})" for error in own["std_error"]), ""])
+            effects.append(
+                [outcome, *map(measured, own["estimate"], own["std_error"]), f"{nobs:,}"]
+            )
+            effects.append(
+                ["", *(measured(error, error, "({})") for error in own["std_error"]), ""]
+            )
             stages.append([outcome, *map(decimals, own.filter(like="f_stat").min(axis=1))])
         header = [f"Band {_percent(band)}" for band in bands]
         return [
@@ -185,17 +188,17 @@ class BandSensitivity(Stored):
             Table(["Weaker first-stage F", *header], [stages]),
         ]
 
-    def _notes(self) -> list[str]:
+    def _notes(self) -> tuple[str, ...]:
         """Each warning once, with the bands that it concerns unless it concerns all."""
         bands: dict[str, list[str]] = {}
         for band, fit in self._fits.items():
             for note in fit.warnings:
                 bands.setdefault(note, []).append(_label(band))
         lead = "" if self._several else "Band "
-        return [
+        return gravest_first(
             note if len(some) == len(self._fits) else f"{lead}{', '.join(some)}: {note}"
             for note, some in bands.items()
-        ]
+        )
 
 
 @fits_in.register

@@ -32,7 +32,7 @@ from mrlate.late._specification import Specification
 from mrlate.late._stage import SIDES, indicators
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, probability, share
+from mrlate.report._numbers import decimals, probability, share, with_error
 
 _SHOWN_INSTRUMENTS = 4
 
@@ -341,7 +341,7 @@ class MRLATEResults(AsIV):
         for side in SIDES:
             shown = self.first_stage.loc[side].head(_SHOWN_INSTRUMENTS)
             for position, (name, row) in enumerate(shown.iterrows()):
-                cells = number(row.estimate), number(row.std_error)
+                cells = with_error(row.estimate, row.std_error)
                 f_stat = "" if position else decimals(row.f_stat)
                 stages.append([f"{side.capitalize()} on {name}", *cells, f_stat])
         return [

@@ -56,8 +56,8 @@ def _impossible(steps: Steps) -> list[str]:
         return []
     others = f" The same goes for {listing(names[1:], 4)}." if names[1:] else ""
     return [
-        f"{names[0]} is {number(found[names[0]], 3)}, which is impossible: the outcome's range "
-        f"allows an average effect from {number(lower, 3)} to {number(upper, 3)}.{others} The "
+        f"{names[0]} is {number(found[names[0]])}, which is impossible: the outcome's range "
+        f"allows an average effect from {number(lower)} to {number(upper)}.{others} The "
         "selection model is wrong or barely identified. Add an excluded variable, or assume the "
         "selection instead of estimating it: see sensitivity()."
     ]
@@ -105,8 +105,8 @@ def _amplified(steps: Steps, inference: Inference, unexcluded: Floats | None) ->
         return []
     return [
         "There is selection on unobservables, and the excluded variable in the propensity "
-        f"magnifies the bias of IPW and MB: IPW is {number(found['IPW'], 3)} with it and "
-        f"{number(plain, 3)} without. Take only BVN and the corrected estimates from this fit; for "
+        f"magnifies the bias of IPW and MB: IPW is {number(found['IPW'])} with it and "
+        f"{number(plain)} without. Take only BVN and the corrected estimates from this fit; for "
         "IPW and MB, refit without it."
     ]
 
@@ -189,7 +189,7 @@ def _foreign_correction(steps: Steps) -> list[str]:
             return [
                 f"{name} subtracts the mean bias over all rows, as published, but IPW describes "
                 f"only the {steps.settings.estimand.upper()}'s rows that are not trimmed. Here "
-                f"that matters: their own bias gives {number(own, 3)}, not {number(corrected, 3)}. "
+                f"that matters: their own bias gives {number(own)}, not {number(corrected)}. "
                 "Refit with correction='window'."
             ]
     return []

@@ -18,7 +18,7 @@ from mrlate.minimum_biased._steps import Settings
 from mrlate.minimum_biased._weighting import within
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, share
+from mrlate.report._numbers import decimals, share, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -264,7 +264,7 @@ class MinimumBiasedResults(Results):
     def _tables(self) -> list[Table]:
         effects, settings = self.tidy(), self._fit.settings
         diagnostics = [
-            [name.replace("bias_at_", "Bias at ").replace("p_star", "P*"), *map(number, row)]
+            [name.replace("bias_at_", "Bias at ").replace("p_star", "P*"), *with_error(*row)]
             for name, row in self.diagnostics().drop("IPW-BC, own rows").iterrows()
         ]
         windows = [

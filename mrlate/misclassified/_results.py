@@ -21,7 +21,16 @@ from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, interval_text, number, probability, significance
+from mrlate.report._numbers import (
+    Rounded,
+    brackets,
+    decimals,
+    implied_error,
+    interval_text,
+    measured,
+    probability,
+    significance,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -326,21 +335,24 @@ class MisclassifiedIVResults(Results):
         return super()._plotted()[:1]
 
     def _tables(self) -> list[Table]:
+        errors = [implied_error(*ends) for ends in self._robust]  # GMM's say nothing of the bounds.
         bounds = [
-            [label, *(interval_text(*ends) for ends in self._bounds(assumed).to_numpy())]
+            [label, *map(_interval, self._bounds(assumed).to_numpy(), errors)]
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
         ]
         sections, methods = [bounds], ["Robust"]
         if self._fit.settings.identified:
             methods += ["GMM", "Hybrid"]
             estimates = {"GMM estimate": self.params, "Std. err.": self.std_errors}
-            sections.append([[name, *map(number, values)] for name, values in estimates.items()])
+            sections.append(
+                [[name, *map(measured, row, self.std_errors)] for name, row in estimates.items()]
+            )
         if self._fit.test is not None:
             shown = {name: self._intervals(0.95, name.lower()) for name in methods}
             absent = {"Robust": "empty", "GMM": "n/a", "Hybrid": "empty"}
             sections.append(
                 [
-                    [f"{name} 95%", *(interval_text(a, b, absent[name]) for a, b in intervals)]
+                    [f"{name} 95%", *(_interval(ends, None, absent[name]) for ends in intervals)]
                     for name, intervals in shown.items()
                 ]
             )
@@ -387,3 +399,8 @@ class MisclassifiedIVResults(Results):
                 "inside the robust one; it did well in simulations, but has no proof."
             )
         return advice
+
+
+def _interval(ends: Floats, error: float | None, absent: str = "empty") -> Rounded:
+    lower, upper = ends
+    return Rounded.of(interval_text(lower, upper, absent, error), *ends, form=brackets(*ends))

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mrlate.report._numbers import Rounded
+
 Row = Sequence[str]
 
 # pdflatex stops at these, though it prints accents and the signs of ordinary text.
@@ -43,11 +45,21 @@ _NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of cells, the first of which is a label, in sections that a rule separates."""
+    """Rows of cells, the first of which is a label, in sections that a rule separates.
+
+    ``exact`` has the rows with all the digits of their `Rounded` cells, if there are any.
+    """
 
     header: Row
     sections: Sequence[Sequence[Row]]
     align: str = "r"
+    exact: Sequence[Row] = ()
+
+    def __post_init__(self) -> None:
+        if any(isinstance(cell, Rounded) for row in self.rows for cell in row):
+            exact = [[getattr(cell, "exact", cell) for cell in row] for row in self.rows]
+            plain = [[[*map(str, row)] for row in section] for section in self.sections]
+            vars(self).update(exact=exact, sections=plain)  # Only plain text can be stored.
 
     @property
     def rows(self) -> list[Row]:
@@ -119,7 +131,8 @@ class Table:
 
     def as_csv(self) -> str:
         """Comma-separated values."""
-        return csv_rows([self.header, *self.rows] if self.header else self.rows)
+        rows = self.exact or self.rows
+        return csv_rows([self.header, *rows] if self.header else rows)
 
 
 def tabular(columns: str, blocks: Sequence[Sequence[Row]]) -> str:

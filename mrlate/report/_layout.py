@@ -8,7 +8,7 @@ import pandas as pd
 from mrlate._errors import counted
 from mrlate.data._design import Sample
 from mrlate.report._formats import Row, Table
-from mrlate.report._numbers import decimals, number, probability
+from mrlate.report._numbers import Rounded, decimals, probability, with_error
 
 Fact = tuple[str, str]
 
@@ -33,8 +33,11 @@ def label(name: object) -> str:
 
 
 def _estimate_rows(tidy: pd.DataFrame) -> Sequence[Row]:
-    formats = (number, number, decimals, probability, number, number)
-    return [
-        [label(name), *(show(value) for show, value in zip(formats, row, strict=True))]
-        for name, row in zip(tidy.index, tidy.to_numpy(), strict=True)
-    ]
+    rows = []
+    for name, (*estimate, tstat, pvalue, lower, upper) in zip(
+        tidy.index, tidy.to_numpy().tolist(), strict=True
+    ):
+        cells = with_error(*estimate, lower, upper)
+        tests = Rounded.of(decimals(tstat), tstat), Rounded.of(probability(pvalue), pvalue)
+        rows.append([label(name), *cells[:2], *tests, *cells[2:]])
+    return rows

@@ -12,6 +12,7 @@ from mrlate._stored._format import Stored
 from mrlate.report._formats import Table, csv_rows, latex
 
 WIDTH = 80
+_WARNING = "Warning: "
 
 
 class _Part(SimpleTable):
@@ -49,7 +50,7 @@ class Summary(Stored, StatsmodelsSummary):
     ) -> None:
         super().__init__()
         self._title, self._facts, self._tables = title, facts, tables
-        self._notes = [*(f"Warning: {warning}" for warning in warnings), *remarks]
+        self._notes = [*(_WARNING + warning for warning in warnings), *remarks]
         self._parts = [Table((), [facts], align="l"), *tables]
         self.tables = [_Part.of(table) for table in self._parts]
 
@@ -80,7 +81,10 @@ class Summary(Stored, StatsmodelsSummary):
             for label, value in self._facts
         )
         blocks = [self._title.center(width), facts, *(t.as_text(width) for t in self._tables)]
-        notes = "\n".join(textwrap.fill(note, width) for note in self._all_notes())
+        notes = "\n".join(  # Warnings hang, so that each stands out from the next.
+            textwrap.fill(note, width, subsequent_indent="  " * note.startswith(_WARNING))
+            for note in self._all_notes()
+        )
         text = f"\n{'=' * width}\n".join([*blocks, notes])
         return "\n".join(line.rstrip() for line in text.rstrip().split("\n"))
 
@@ -98,7 +102,7 @@ class Summary(Stored, StatsmodelsSummary):
         return f"\\begin{{center}}\n{body}\n\\end{{center}}{notes}"
 
     def as_csv(self) -> str:
-        """Comma-separated values, with an empty line between tables."""
+        """Comma-separated values, with all digits of the estimates, and a line between tables."""
         notes = csv_rows([[note] for note in self._all_notes()])
         return "\n".join([csv_rows([[self._title]]), *(t.as_csv() for t in self._parts), notes])
 

@@ -17,7 +17,7 @@ from mrlate.data._frame import Frame
 from mrlate.inference._inference import Inference
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, probability
+from mrlate.report._numbers import decimals, measured, probability
 from mrlate.shares import _estimator, _plots
 from mrlate.shares._curves import all_shares
 from mrlate.shares._plausibility import outside, outside_notes
@@ -136,8 +136,8 @@ class ResourceSharesResults(Results):
 
     def _tables(self) -> list[Table]:
         functions, rows = self._names.unique("function"), []
-        values = self.params.map(number).to_dict()
-        errors = self.std_errors.map(lambda error: f"({number(error)})").to_dict()
+        values = dict(zip(self._names, map(measured, self.params, self.std_errors), strict=True))
+        errors = {name: measured(error, error, "({})") for name, error in self.std_errors.items()}
         for term in self._fit.terms:
             rows.append([term, *(values.get((function, term), "") for function in functions)])
             if self.cov_type != "none":

@@ -24,7 +24,7 @@ from mrlate.inference._two_stage import projection_of
 from mrlate.report import _layout
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, probability, share
+from mrlate.report._numbers import decimals, number, probability, share, with_error
 from mrlate.validated import _alternatives, _anderson_rubin, _checks, _probabilities
 from mrlate.validated._checking import PROBABILITY, Checking
 from mrlate.validated._estimator import Corrected
@@ -284,11 +284,11 @@ class ValidatedIVResults(Results):
         others = pd.concat(tidy(fit, [name]) for name, (fit, _) in self._alone.items())
         shown = self.first_stage.head(_SHOWN_INSTRUMENTS)
         stages = [
-            [name, number(row.estimate), number(row.std_error), "" if i else decimals(row.f_stat)]
+            [name, *with_error(row.estimate, row.std_error), "" if i else decimals(row.f_stat)]
             for i, (name, row) in enumerate(shown.iterrows())
         ]
         rates = [
-            [", ".join(name), number(row.estimate), number(row.std_error), f"{row.checked:,.0f}"]
+            [", ".join(name), *with_error(row.estimate, row.std_error), f"{row.checked:,.0f}"]
             for name, row in self.error_rates.iterrows()
         ]
         return [
@@ -309,10 +309,10 @@ class ValidatedIVResults(Results):
                 found = self.anderson_rubin_set()
                 remarks.append(f"The 95% Anderson-Rubin set is {found}.")
             if self.n_checked < self.nobs:
-                plan = self.plan_checks()["std_error"]
-                twice = f"{number(plan.iloc[1])} with twice the checks, and " * (len(plan) > 2)
+                plan = [number(error, error) for error in self.plan_checks()["std_error"]]
+                twice = f"{plan[1]} with twice the checks, and " * (len(plan) > 2)
                 remarks.append(
-                    f"The standard error would be about {twice}{number(plan.iloc[-1])} with all "
+                    f"The standard error would be about {twice}{plan[-1]} with all "
                     "rows checked: see plan_checks()."
                 )
         if len(self._fit.instruments) > _SHOWN_INSTRUMENTS:

@@ -146,7 +146,7 @@ def test_every_report_shows_it_and_says_so():
     lower, upper = results.conf_int().loc["d"]
     for shown in (results, pickle.loads(pickle.dumps(results.remove_data()))):
         text = " ".join(str(shown.summary()).split())
-        assert f"{results.pvalues['d']:.4f} {lower:.4f} {upper:.4f}" in text
+        assert f"{results.pvalues['d']:.4f} {lower:.2f} {upper:.2f}" in text
         assert "wild bootstrap, 999 draws, seed 1" in text
         table = mrlate.compare({"A": shown}).as_frame()["A"]
         assert table["Wild 95% interval"] == f"[{lower:.3f}, {upper:.3f}]"

@@ -158,7 +158,7 @@ def test_each_estimate_is_shown_beside_the_other(survey):
         assert last.name == f"MR-LATE, {name}"
         assert_allclose(last[["estimate", "std_error"]], numbers(other))
         for shown in (results, results.remove_data()):
-            assert f"{other.params['t']:.4f}" in str(shown.summary()).split(last.name)[1][:30]
+            assert f"{other.params['t']:.2f}" in str(shown.summary()).split(last.name)[1][:30]
     for plain in ("y ~ [t ~ z]", "y ~ x1 + [d ~ z]"):
         assert len(fit(plain, survey).alternatives()) == 4
 

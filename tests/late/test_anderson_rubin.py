@@ -59,7 +59,7 @@ def test_with_a_strong_instrument_it_is_near_the_wald_interval(survey, options):
 
 def test_a_set_prints_as_what_it_is():
     pieces = ConfidenceSet(((-np.inf, 1.0), (2.0, np.inf)), 0.95)
-    assert repr(pieces) == "95% confidence set: (-inf, 1.0000] ∪ [2.0000, inf), unbounded"
+    assert repr(pieces) == "95% confidence set: (-inf, 1.000] ∪ [2.000, inf), unbounded"
     assert 1.5 not in pieces
     assert str(ConfidenceSet((), 0.95)) == "empty"
 

@@ -32,7 +32,7 @@ def test_no_band_is_plain_iv(scored):
 
 def test_the_summary_and_the_plot_show_the_table(scored):
     bands = band_sensitivity("y ~ [score ~ z]", scored, cutoff=0.5, bands=[0.2, 0])
-    assert f"{bands.params[0.2]:.4f}" in str(bands)
+    assert f"{bands.params[0.2]:.2f}" in str(bands)
     assert bands.plot().lines[-1].get_ydata().tolist() == bands.params.sort_index().tolist()
 
 
@@ -52,5 +52,5 @@ def test_several_outcomes_are_each_fitted_on_their_own_rows(scored):
     for outcome in ("y", "other"):
         alone = band_sensitivity(f"{outcome} ~ x1 + [score ~ z] | h", scored, **options)
         assert both.tidy().loc[outcome].equals(alone.tidy())
-        assert f"{alone.params[0.1]:.4f}" in str(both)
+        assert f"{alone.params[0.1]:.2f}" in str(both)
     assert [text.get_text() for text in both.plot().get_legend().texts] == ["y", "other"]

@@ -77,12 +77,12 @@ def test_the_summary_has_what_a_referee_asks_for(survey):
     results = fit(FORMULA, survey, clusters="g")
     text = str(results.summary)
     for expected in (
-        f"{results.params['t']:.4f}",
-        f"{results.conf_int().loc['t', 'upper']:.4f}",
-        f"{results.complier_means['untreated']:.4f}",
+        f"{results.params['t']:.2f}",
+        f"{results.conf_int().loc['t', 'upper']:.2f}",
+        f"{results.complier_means['untreated']:.2f}",
         f"{results.first_stage['f_stat'].iloc[1]:.2f}",
         f"{results.counts['unknown']:,}",
-        f"{results.controls.loc['x1', 'std_error']:.4f}",
+        f"{results.controls.loc['x1', 'std_error']:.2g}",
         "5 missing control: x1",
         "clustered by g (60), not debiased",
     ):

@@ -141,7 +141,7 @@ def test_bad_input(formula, changes, message):
 
 def test_the_summary():
     results = fit(FORMULA, DATA)
-    for expected in ("Flat curves", f"({results.bse['beta', 'age']:.4f})", "Not in (0, 1)"):
+    for expected in ("Flat curves", f"({results.bse['beta', 'age']:.2f})", "Not in (0, 1)"):
         assert expected in str(results)
 
 

@@ -42,6 +42,7 @@ def test_stored_results(path):
     for name, results in stored["results"].items():
         for now, then in zip(readings(name, results), stored["readings"][name], strict=True):
             assert_allclose(now, then, rtol=1e-7, atol=1e-10)
-        assert f"{results.params.iloc[0]:.4f}" in str(results.summary)
+        assert repr(float(results.params.iloc[0])) in results.summary.as_csv()
+        assert results.model.endog_names.split()[0] in str(results.summary)
     bands, params = stored["bands"]
     assert bands.params.tolist() == params

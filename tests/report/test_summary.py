@@ -1,0 +1,111 @@
+"""A summary puts the gravest warning first, fits a screen, and shows no more digits than it has."""
+
+import csv
+import io
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrlate
+from mrlate.report._numbers import interval_text, number, with_error
+from tests.examples import one_of_each
+from tests.helpers import quiet
+
+SCREEN = 50
+
+
+@pytest.fixture(scope="module")
+def troubled():
+    """Real data with effects, 15 controls, and one fault of each of three grades."""
+    data = mrlate.datasets.load_401k()
+    chance = 0.1 + 0.5 * data["p401k"] * data["inc"].rank(pct=True)
+    data["t"] = data["p401k"].mask(np.random.default_rng(0).random(len(data)) < chance)
+    formula = "nettfa ~ inc + I(2 * inc) + marr + male + C(fsize) + [t ~ e401k] | age"
+    with pytest.warns(mrlate.MRLATEWarning) as given:
+        results = mrlate.MRLATE.from_formula(formula, data).fit(clusters="fsize")
+    assert tuple(str(each.message) for each in given) == results.warnings
+    return results
+
+
+def assert_in_order(shown, *phrases):
+    text = " ".join(str(shown).split())
+    places = [text.index(phrase) for phrase in phrases]
+    assert places == sorted(places)
+
+
+def test_the_gravest_warning_comes_first(troubled):
+    for shown in (troubled, pickle.loads(pickle.dumps(troubled.remove_data()))):
+        assert_in_order(shown, "differs from the adjusted", "only 13 clusters", "as collinear")
+
+
+def test_every_estimator_orders_its_warnings():
+    def spoilt(data):
+        x = np.random.default_rng(0).normal(size=len(data))
+        return data.assign(a=np.where(data.index < 5, -999, x), b=x, c=2 * x, g=data.index % 8)
+
+    simulate, controls = mrlate.simulate, "a + b + c"
+    reports = spoilt(simulate.misclassified_treatment(500, effect=3, seed=1))
+    spending = spoilt(simulate.linked_surveys(600, 1, seed=1)[0])
+    checked = spoilt(simulate.validated_treatment(2000, probability=0.3, seed=1))
+    models = [
+        mrlate.MisclassifiedIV.from_formula(f"y ~ {controls} + [t ~ z]", reports, rates=(0.1, 0.1)),
+        mrlate.ValidatedIV.from_formula(f"y ~ {controls} + [d ~ z]", checked, proxy="flag"),
+        mrlate.ResourceShares.from_formula(
+            "w_women + w_men ~ age + b + c", spending, expenditure="total"
+        ),
+    ]
+    fits = [quiet(model.fit, clusters="g") for model in models]
+    model = mrlate.MinimumBiased.from_formula("y ~ b + c + [t ~ z]", reports)
+    fits.append(quiet(model.fit, clusters="g", reps=5, seed=1))
+    formula = f"y ~ {controls} + [t ~ z]"
+    fits.append(quiet(mrlate.band_sensitivity, formula, reports, cutoff=0.5, bands=0, clusters="g"))
+    for results in fits:
+        doubt = ["'a' is -999"] * (controls in str(results))
+        assert_in_order(results, *doubt, "only 8 clusters", "as collinear")
+
+
+def test_an_ordinary_summary_fits_a_screen(troubled):
+    for results in (troubled, *one_of_each().values()):
+        assert len(str(results).splitlines()) <= SCREEN
+    assert "controls lists all 15" in " ".join(str(troubled).split())
+
+
+@pytest.mark.parametrize(
+    ("row", "shown"),
+    [
+        ((2524.6252, 62155.939, -132031.7471, 105098.8266), "2500 62000 -132000 105000"),
+        ((0.307966, 0.031144, 0.246925, 0.369007), "0.308 0.031 0.247 0.369"),
+        ((1.2345, 0.0996), "1.23 0.10"),
+        ((-0.0001, 0.5), "0.00 0.50"),
+        ((0.196, 0.1, -0.0004, 0.392), "0.20 0.10 -0.0004 0.39"),  # It still holds zero.
+        ((1.234, 5000, 0.81, 1.73), "1.23 5000 0.81 1.73"),  # One draw ran away.
+        ((1.234, 0.2, -np.inf, np.inf), "1.23 0.20 -inf inf"),
+        ((1.23456e-9, 2.2e-11), "1.235e-09 2.2e-11"),
+        ((1.23456e13, 2.2e11), "1.235e+13 2.2e+11"),
+        ((12.3456, np.nan, np.nan, np.nan), "12.35 n/a n/a n/a"),
+        ((0.1, 0.0), "0.1000 0"),
+    ],
+)
+def test_digits_follow_the_error(row, shown):
+    assert " ".join(with_error(*row)) == shown
+
+
+def test_an_intervals_digits_follow_its_width():
+    assert interval_text(0.74331, 1.41129) == "[0.74, 1.41]"
+    assert interval_text(-np.inf, 1.41129) == "(-inf, 1.411]"
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.integers(-30, 30))
+def test_rounding_moves_a_value_by_a_twentieth_of_its_error_at_most(value, error, power):
+    value, error = value * 10.0**power, error * 10.0**power
+    assert abs(float(number(value, error)) - value) <= 0.051 * error
+
+
+def test_csv_keeps_every_digit():
+    for name, results in one_of_each().items():
+        for shown in (results, pickle.loads(pickle.dumps(results.remove_data()))):
+            cells = {c for row in csv.reader(io.StringIO(shown.summary.as_csv())) for c in row}
+            assert repr(float(results.params.iloc[0])) in cells, name
