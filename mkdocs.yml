@@ -3,10 +3,12 @@ use_directory_urls: false
 theme:
   name: material
   font: false
+  palette: {primary: custom}
   features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 nav:
   - index.md
-  - formulas.md
+  - start.md
+  - choosing.md
   - Estimators:
       - mr-late.md
       - validated.md
@@ -14,13 +16,22 @@ nav:
       - misclassified.md
       - minimum-biased.md
       - resource-shares.md
-  - standard-errors.md
-  - tables.md
-  - migrating.md
-  - replications.md
-  - performance.md
-  - api.md
-  - contributing.md
+  - Guide:
+      - formulas.md
+      - standard-errors.md
+      - tables.md
+      - migrating.md
+  - Notebooks:
+      - A missing treatment: notebooks/1-missing-treatment.md
+      - An estimated treatment: notebooks/2-estimated-treatment.md
+      - A misreported treatment: notebooks/3-misreported-treatment.md
+      - No instrument: notebooks/4-no-instrument.md
+      - Tables for a paper: notebooks/5-tables-for-a-paper.md
+  - Reference:
+      - replications.md
+      - performance.md
+      - api.md
+      - contributing.md
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
@@ -28,6 +39,7 @@ exclude_docs: |
 extra_css: [style.css]
 validation:
   anchors: warn
+  omitted_files: warn
 markdown_extensions:
   - pymdownx.highlight: {line_spans: line, pygments_lang_class: true}
   - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: []}

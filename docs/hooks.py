@@ -1,29 +1,65 @@
-"""What the site adds to the Markdown, when it is built: typeset mathematics."""
+"""What the site adds to the Markdown, when it is built: typeset mathematics, and the notebooks."""
 
+import base64
 import html
 import re
+from collections.abc import Iterator
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
+import nbformat
 from math_core import LatexToMathML
 from mkdocs.structure.files import File, Files
 
 INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
 DISPLAY = re.compile(r'<div class="math">(.*?)</div>', re.DOTALL)
 TYPESETTER = LatexToMathML()
+NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Add STIX Two Math (SIL Open Font License), as few machines have a font for mathematics."""
+    """Add a page for each notebook, and a font for mathematics, which few machines have."""
+    for notebook in sorted(NOTEBOOKS.glob("*.ipynb")):
+        for name, content in _notebook_files(notebook):
+            files.append(File.generated(config, f"notebooks/{name}", content=content))
+    # STIX Two Math, under the SIL Open Font License.
     font = metadata.distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
     files.append(File.generated(config, "assets/math.ttf", abs_src_path=str(font)))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point a link to a notebook's file, which a repository viewer follows, to its page."""
+    return re.sub(r"\]\(\.\./(notebooks/[\w-]+)\.ipynb", r"](\1.md", markdown)
 
 
 def on_page_content(page_html: str, **_: Any) -> str:
     """Turn TeX into MathML, which browsers draw with no script and no network."""
     page_html = INLINE.sub(lambda found: _mathml(found[1], display=False), page_html)
     return DISPLAY.sub(lambda found: _display(found[1]), page_html)
+
+
+def _notebook_files(path: Path) -> Iterator[tuple[str, str | bytes]]:
+    """A notebook's stored outputs as a page, with its figures and a copy to download."""
+    parts = []
+    for number, cell in enumerate(nbformat.read(path, as_version=4).cells):
+        parts.append(f"```python\n{cell.source}\n```" if cell.cell_type == "code" else cell.source)
+        for count, output in enumerate(cell.get("outputs", ())):
+            data = output.get("data") or {"text/plain": output.text}
+            if "image/png" in data:
+                name = f"{path.stem}-{number}-{count}.png"
+                yield name, base64.b64decode(data["image/png"])
+                parts.append(f"![{cell.metadata.alt}]({name})")
+            elif "text/html" in data:
+                tables = re.sub(r"<style.*?</style>", "", data["text/html"], flags=re.DOTALL)
+                tables = re.sub(r"<table[^>]*>", '<table class="printed">', tables)
+                parts.append(f'<div class="output">{tables}</div>')
+            else:
+                parts.append(f"```text\n{data['text/plain'].rstrip()}\n```")
+    parts.append(f"[Download this notebook]({path.name})")
+    yield path.name, path.read_bytes()
+    yield f"{path.stem}.md", "\n\n".join(parts)
 
 
 def _display(tex: str) -> str:

@@ -30,6 +30,16 @@ def test_a_page(page, tmp_path, monkeypatch, capsys):
     assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(manual.saved(page))
 
 
+def test_the_checks_that_a_user_is_told_to_run():
+    sections = (manual.ROOT / "docs" / "choosing.md").read_text("utf-8").split("\n## ")[1:]
+    names = {}
+    for section in sections:
+        exec(manual.EXAMPLE.search(section)[1], names)
+        calls = re.findall(r"\| `(results\.[^`]+)`", section)
+        assert calls
+        assert all(eval(call, names) is not None for call in calls)
+
+
 @each(manual.PAGES)
 def test_formulas_convert_and_are_safe_in_a_repository_viewer(page):
     prose = manual.prose(page)
@@ -81,3 +91,8 @@ def test_every_public_name_is_documented_and_in_the_manual():
     for name in mrlate.__all__:
         assert inspect.getdoc(getattr(mrlate, name))
         assert f"::: mrlate.{name}\n" in reference
+
+
+def test_the_citation_and_the_wheel_have_this_version():
+    assert f"\nversion: {mrlate.__version__}\n" in (manual.ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"mrlate-{mrlate.__version__}-" in (manual.ROOT / "docs" / "start.md").read_text("utf-8")
