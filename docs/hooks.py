@@ -1,10 +1,11 @@
-"""What the site adds to the Markdown, when it is built: typeset mathematics, and the notebooks."""
+"""What the site adds to the Markdown: mathematics, notebooks and phone layouts."""
 
 import base64
 import html
 import re
 from collections.abc import Iterator
 from importlib import metadata
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ from mkdocs.structure.files import File, Files
 
 INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
 DISPLAY = re.compile(r'<div class="math">(.*?)</div>', re.DOTALL)
+PRINTED = re.compile(r'(<div class="language-text highlight")(>.*?</div>)', re.DOTALL)
+TABLE = re.compile(r"<table>(.*?)</table>", re.DOTALL)
+CELL = re.compile(r"<td\b[^>]*>(.*?)</td>")
 TYPESETTER = LatexToMathML()
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
@@ -35,7 +39,8 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 
 def on_page_content(page_html: str, **_: Any) -> str:
-    """Turn TeX into MathML, which browsers draw with no script and no network."""
+    """Prepare tables for a phone, and turn TeX into MathML, which needs no script or network."""
+    page_html = TABLE.sub(_stacked, PRINTED.sub(_measured, page_html))
     page_html = INLINE.sub(lambda found: _mathml(found[1], display=False), page_html)
     return DISPLAY.sub(lambda found: _display(found[1]), page_html)
 
@@ -60,6 +65,34 @@ def _notebook_files(path: Path) -> Iterator[tuple[str, str | bytes]]:
     parts.append(f"[Download this notebook]({path.name})")
     yield path.name, path.read_bytes()
     yield f"{path.stem}.md", "\n\n".join(parts)
+
+
+def _text(markup: str) -> str:
+    return html.unescape(re.sub(r"<[^>]*>", "", markup))
+
+
+def _measured(found: re.Match[str]) -> str:
+    """Printed output with its width, so that the style sheet can choose a type that fits."""
+    columns = max(map(len, _text(found[0]).splitlines()))
+    return f'{found[1]} style="--columns: {columns}"{found[2]}'
+
+
+def _stacked(found: re.Match[str]) -> str:
+    """A table of words with a heading in each cell, so that a phone can show a row as a list."""
+    headings = re.findall(r"<th\b[^>]*>(.*?)</th>", found[1])
+    cells = CELL.findall(found[1])
+    worded = [cell for cell in cells if re.search("[a-zA-Z]{3}", _text(cell))]
+    if len(worded) < 0.6 * len(cells):
+        return found[0]
+    labels = cycle(
+        f'<span class="heading" data-search-exclude>{heading}</span>' for heading in headings
+    )
+
+    def labelled(cell: re.Match[str]) -> str:
+        label = next(labels)
+        return f"<td>{label}{cell[1]}</td>" if cell[1] else cell[0]
+
+    return f"<table data-stacked>{CELL.sub(labelled, found[1])}</table>"
 
 
 def _display(tex: str) -> str:
