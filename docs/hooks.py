@@ -84,9 +84,7 @@ def _stacked(found: re.Match[str]) -> str:
     worded = [cell for cell in cells if re.search("[a-zA-Z]{3}", _text(cell))]
     if len(worded) < 0.6 * len(cells):
         return found[0]
-    labels = cycle(
-        f'<span class="heading" data-search-exclude>{heading}</span>' for heading in headings
-    )
+    labels = cycle(f'<span class="heading" data-search-exclude>{h}</span>' for h in headings)
 
     def labelled(cell: re.Match[str]) -> str:
         label = next(labels)
