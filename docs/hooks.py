@@ -61,7 +61,9 @@ def _notebook_files(path: Path) -> Iterator[tuple[str, str | bytes]]:
                 tables = re.sub(r"<table[^>]*>", '<table class="printed">', tables)
                 parts.append(f'<div class="output">{tables}</div>')
             else:
-                parts.append(f"```text\n{data['text/plain'].rstrip()}\n```")
+                text = data["text/plain"].rstrip()
+                language = "latex" if text.startswith(r"\begin") else "text"
+                parts.append(f"```{language}\n{text}\n```")
     parts.append(f"[Download this notebook]({path.name})")
     yield path.name, path.read_bytes()
     yield f"{path.stem}.md", "\n\n".join(parts)

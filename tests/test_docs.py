@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 from contextlib import nullcontext
@@ -96,3 +97,13 @@ def test_every_public_name_is_documented_and_in_the_manual():
 def test_the_citation_and_the_wheel_have_this_version():
     assert f"\nversion: {mrlate.__version__}\n" in (manual.ROOT / "CITATION.cff").read_text("utf-8")
     assert f"mrlate-{mrlate.__version__}-" in (manual.ROOT / "docs" / "start.md").read_text("utf-8")
+
+
+@each(sorted(manual.ROOT.glob("notebooks/*.ipynb")))
+def test_a_notebook_has_its_figures_and_no_stray_output(page):
+    for cell in json.loads(page.read_text("utf-8"))["cells"]:
+        outputs = cell.get("outputs", [])
+        plots = cell["cell_type"] == "code" and "plot(" in "".join(cell["source"])
+        drawn = any("image/png" in output.get("data", ()) for output in outputs)
+        assert plots == drawn == ("alt" in cell["metadata"])
+        assert not any(output.get("name") == "stderr" for output in outputs)
