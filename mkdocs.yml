@@ -12,11 +12,11 @@ nav:
   - Estimators:
       - mr-late.md
       - validated.md
-      - checks.md
       - misclassified.md
       - minimum-biased.md
       - resource-shares.md
   - Guide:
+      - warnings.md
       - formulas.md
       - standard-errors.md
       - tables.md

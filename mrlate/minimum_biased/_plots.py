@@ -45,7 +45,7 @@ def bias_curves(ax: "Axes | None", fit: MinimumBiasedFit, outcome: str) -> "Axes
         ax,
         xlabel="Propensity score",
         ylabel=f"Bias of the {estimand.upper()} on {outcome}",
-        title="Bias from selection on unobservables" + ", under normality" * (not fit.edgeworth),
+        title="Bias from selection" + ", under normality" * (not fit.edgeworth),
     )
     label = "Under normality" if fit.edgeworth else "Estimated bias"
     curves = [(label, "-o", BiasCurve(values[:1], values[1:2], estimand), values[2:4])]
@@ -58,9 +58,7 @@ def bias_curves(ax: "Axes | None", fit: MinimumBiasedFit, outcome: str) -> "Axes
         ax.plot(
             propensity, curve(special.ndtri(propensity)), style[:-1], color=_plots.DARK, label=label
         )
-        ax.plot(
-            p_star, least, style[-1], color=_plots.DARK, mfc="white", label=f"P* = {p_star:.3f}"
-        )
+        ax.plot(p_star, least, style[-1], color=_plots.ACCENT, label=f"P* = {p_star:.2f}")
     ax.set_xlim(0, 1)
     _plots.legend(ax)
     return ax
@@ -72,7 +70,7 @@ def sensitivity(
     """IPW-BC with its interval, BVN and the first MB-BC, against the assumed correlation."""
     ax = _plots.axes(
         ax,
-        xlabel="Assumed correlation between the errors of treatment and outcome",
+        xlabel="Assumed selection correlation, ρ",
         ylabel=f"{fit.settings.estimand.upper()} on {outcome}",
         title="Estimates under assumed selection",
     )
@@ -86,7 +84,7 @@ def sensitivity(
         )
         ax.fill_between(rho, *ends, color=_plots.LIGHT, zorder=-1, label="95% interval of IPW-BC")
     if not np.isnan(zero):
-        ax.plot(zero, 0, "o", color=_plots.DARK, mfc="white", label=f"IPW-BC is zero at {zero:.2f}")
+        ax.plot(zero, 0, "o", color=_plots.ACCENT, label=f"IPW-BC is zero at {zero:.2f}")
     _plots.legend(ax)
     return ax
 

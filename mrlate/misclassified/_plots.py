@@ -20,8 +20,8 @@ def rates(
     """Draw both identified sets, the region and the estimate in the (α₀, α₁) plane."""
     ax = _plots.axes(
         ax,
-        xlabel="α₀: share of the untreated reported as treated",
-        ylabel="α₁: share of the treated reported as untreated",
+        xlabel="α₀: untreated, but reported as treated",
+        ylabel="α₁: treated, but reported as not",
         title="Misclassification rates",
         height=5,
     )
@@ -35,8 +35,8 @@ def rates(
     ax.fill([], [], label=label, **style)
     angles = np.linspace(0, 1, 801)
     for nondifferential, line, label in (
-        (False, "--", "Identified set from the first stage alone"),
-        (True, "-", "Identified set with non-differential error"),
+        (False, "--", "Bounds, any error"),
+        (True, "-", "Bounds, non-differential"),
     ):
         edge = cells.frontier(angles, nondifferential) * np.array([1 - angles, angles])
         ax.plot(
@@ -45,7 +45,7 @@ def rates(
     for name, rate, draw in zip(("α₀", "α₁"), known, (ax.axvline, ax.axhline), strict=True):
         if rate:
             draw(rate, color=_plots.MEDIUM, linestyle=":", label=f"Known {name} = {rate:g}")
-    style = {"color": _plots.DARK, "markerfacecolor": "white"}
+    style = {"color": _plots.ACCENT}
     if estimate.between(-0.5, 1).all():
         ax.plot(*estimate, "o", label="GMM estimate" if None in known else "Known rates", **style)
     elif estimate.notna().all():  # It would squeeze the rest into a corner.

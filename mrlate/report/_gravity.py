@@ -33,7 +33,7 @@ _ERRORS_UNRELIABLE = (
     "Some standard errors are NaN",
     "splits the small groups of",
     "draws were degenerate",
-    "The multi-way covariance was not positive",
+    "not positive semi-definite",
     "p-values from the normal distribution are too small",
     "The statistic is the same in every draw",
     "A few tiny probabilities dominate",

@@ -9,7 +9,7 @@ from mrlate._errors import InputError, MRLATEError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-DARK, MEDIUM, LIGHT = "#14304f", "#7b93ad", "#d5dde6"
+DARK, MEDIUM, LIGHT, ACCENT = "#14304f", "#7b93ad", "#d5dde6", "#c2571a"
 MARKERS = "os^Dv<>P"
 
 

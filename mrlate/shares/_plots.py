@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINES = ("-", "--", ":", "-.")
+_COLOURS = _plots.DARK, _plots.ACCENT, _plots.MEDIUM
 
 
 def engel_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "Axes":
@@ -21,21 +22,18 @@ def engel_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "
         ax, xlabel="Total expenditure (log scale)", ylabel="Budget share", title="Engel curves"
     )
     expenditure, (observed, fitted) = np.exp(binned[:, 0]), np.split(binned[:, 1:].T, 2)
-    styles = zip(members, cycle(_LINES), cycle(_plots.MARKERS), cycle((_plots.DARK, "white")))
-    for member, (name, line, marker, face) in enumerate(styles):
+    styles = zip(members, cycle(_LINES), cycle(_plots.MARKERS), cycle(_COLOURS))
+    for member, (name, line, marker, colour) in enumerate(styles):
         name = _plots.literal(name)
         ax.plot(
             expenditure,
             observed[member],
             marker,
-            color=_plots.DARK,
-            mfc=face,
+            color=colour,
             ms=4,
             label=f"{name}, binned data",
         )
-        ax.plot(
-            expenditure, fitted[member], line, color=_plots.DARK, lw=1.2, label=f"{name}, fitted"
-        )
+        ax.plot(expenditure, fitted[member], line, color=colour, lw=1.2, label=f"{name}, fitted")
     ax.set_xscale("log")
     ticks = sorted(
         {float(f"{tick:.2g}") for tick in np.geomspace(expenditure[0], expenditure[-1], 5)}
