@@ -307,7 +307,19 @@ class MinimumBiasedResults(Results):
                 else f"A selection correlation of {zero:.2f}"
             )
             remarks.append(f"{amount} would explain all of IPW: see sensitivity().")
-        return remarks + super()._remarks()
+        remarks += super()._remarks()
+        if disputed := self._disputed():
+            remarks.append(
+                f"The two disagree about zero for {', '.join(disputed)}. Report the interval: the "
+                "p-value takes the draws to be normal and centred on the estimate."
+            )
+        return remarks
+
+    def _disputed(self) -> list[str]:
+        """The estimates that the p-value or the interval tells from zero at 5%, but not both."""
+        table = self.tidy().dropna()
+        excludes_zero = (table["lower"] > 0) | (table["upper"] < 0)
+        return list(table.index[(table["pvalue"] < 0.05) != excludes_zero])
 
 
 def _stored(part: T | None) -> T:

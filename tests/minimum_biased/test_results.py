@@ -34,6 +34,18 @@ def test_the_defaults():
     assert "normality alone" not in str(fit(FORMULA, DATA))
 
 
+def test_the_summary_says_where_a_p_value_and_its_interval_disagree():
+    formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75 + [treat ~ 1]"
+    model = MinimumBiased.from_formula(formula, mrlate.datasets.load_nsw(), theta=0.05)
+    results = model.fit(reps=200, seed=1)
+    narrow = results.tidy().loc["MB(0.05)"]
+    assert narrow["pvalue"] < 0.05
+    assert narrow["lower"] < 0 < narrow["upper"]
+    for shown in (results, results.remove_data()):
+        assert "disagree about zero for MB(0.05). Report" in " ".join(str(shown).split())
+    assert "disagree" not in str(model.fit(cov_type="none"))
+
+
 @pytest.mark.parametrize("clusters", [None, "cluster"])
 def test_a_draw_repeats_every_step(clusters):
     data = DATA.assign(w=1 + DATA.index % 3)
