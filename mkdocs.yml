@@ -34,7 +34,7 @@ nav:
       - contributing.md
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__
 extra_css: [style.css]
 validation:
@@ -54,6 +54,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
