@@ -13,7 +13,7 @@ import nbformat
 from math_core import LatexToMathML
 from mkdocs.structure.files import File, Files
 
-INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
+INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>([.,;:)]*)', re.DOTALL)
 DISPLAY = re.compile(r'<div class="math">(.*?)</div>', re.DOTALL)
 PRINTED = re.compile(r'(<div class="language-text highlight")(>.*?</div>)', re.DOTALL)
 TABLE = re.compile(r"<table>(.*?)</table>", re.DOTALL)
@@ -43,7 +43,7 @@ def on_page_content(page_html: str, **_: Any) -> str:
     """Prepare tables for a phone, and turn TeX into MathML, which needs no script or network."""
     page_html = UNDESCRIBED.sub("", page_html)  # The dash after a bare type under "Returns".
     page_html = TABLE.sub(_stacked, PRINTED.sub(_measured, page_html))
-    page_html = INLINE.sub(lambda found: _mathml(found[1], display=False), page_html)
+    page_html = INLINE.sub(_inline, page_html)
     return DISPLAY.sub(lambda found: _display(found[1]), page_html)
 
 
@@ -85,7 +85,7 @@ def _stacked(found: re.Match[str]) -> str:
     """A table of words with a heading in each cell, so that a phone can show a row as a list."""
     headings = re.findall(r"<th\b[^>]*>(.*?)</th>", found[1])
     cells = CELL.findall(found[1])
-    worded = [cell for cell in cells if re.search("[a-zA-Z]{3}", _text(cell))]
+    worded = [cell for cell in cells if "<code>" in cell or re.search("[a-zA-Z]{3}", _text(cell))]
     if len(worded) < 0.6 * len(cells):
         return found[0]
     labels = cycle(f'<span class="heading" data-search-exclude>{h}</span>' for h in headings)
@@ -95,6 +95,11 @@ def _stacked(found: re.Match[str]) -> str:
         return f"<td>{label}{cell[1]}</td>" if cell[1] else cell[0]
 
     return f"<table data-stacked>{CELL.sub(labelled, found[1])}</table>"
+
+
+def _inline(found: re.Match[str]) -> str:
+    """A formula with the stop that follows it, which must not begin the next line."""
+    return f'<span class="inline-math">{_mathml(found[1], display=False)}{found[2]}</span>'
 
 
 def _display(tex: str) -> str:
