@@ -19,6 +19,7 @@ nav:
       - warnings.md
       - formulas.md
       - standard-errors.md
+      - large-data.md
       - tables.md
       - migrating.md
   - Notebooks:

@@ -11,6 +11,7 @@ from mrlate._stored._format import _restore as _restore
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._joint import JointResults, joint
+from mrlate.data._scan._scan import scan
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.late._banded import band_sensitivity
 from mrlate.late._bands import BandSensitivity
@@ -67,6 +68,7 @@ __all__ = [
     "datasets",
     "joint",
     "recode",
+    "scan",
     "simulate",
     "threshold",
 ]

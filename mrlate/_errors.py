@@ -26,6 +26,10 @@ class EstimationError(MRLATEError):
     """The input is well formed, but the estimate does not exist or was not reached."""
 
 
+class MissingExtraError(MRLATEError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class MRLATEWarning(UserWarning):
     """A result was produced, but there is a reason to read it with care."""
 

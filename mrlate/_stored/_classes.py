@@ -45,7 +45,7 @@ HOMES = {
     "MisclassifiedIV": "misclassified._model:MisclassifiedIV",
     "MisclassifiedIVResults": "misclassified._results:MisclassifiedIVResults",
     "MisclassifiedSettings": "misclassified._estimator:Settings",
-    "MissingExtraError": "report._plots:MissingExtraError",
+    "MissingExtraError": "_errors:MissingExtraError",
     "ModelInfo": "base._model_info:ModelInfo",
     "Moments": "misclassified._moments:Moments",
     "MRLATE": "late._model:MRLATE",

@@ -12,7 +12,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.inference._inference import Inference
-from mrlate.inference._options import GENERAL_KINDS, read_options
+from mrlate.inference._options import GENERAL_KINDS, Options, read_options
 
 R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
@@ -24,6 +24,7 @@ class Model(Stored, ABC, Generic[R]):
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = "robust"
     _default_reps: ClassVar[int] = 999
+    _design: Design
 
     def __init__(self) -> None:
         raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
@@ -35,13 +36,14 @@ class Model(Stored, ABC, Generic[R]):
         return model
 
     def _read(self, source: Source) -> None:
-        self._source, self._design = source, source.build()
+        self._source, self._design = source, source.draft()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**attributes(self), "_source": with_recorded_functions(self._source)}
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self._design.formula!r}, {self._design.nobs:,} rows>"
+        rows = f"{self._design.nobs:,} rows" if self._design else "on a scan"
+        return f"<{type(self).__name__} {self._source.formula.text!r}, {rows}>"
 
     def fit(
         self,
@@ -104,7 +106,12 @@ class Model(Stored, ABC, Generic[R]):
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]
     ) -> tuple[Design, Inference]:
-        options = read_options(
+        options = self._options(cov_type, clusters, given)
+        design = self._source.build(clusters, self._design)
+        return design, Inference.on(design, options)
+
+    def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
+        return read_options(
             cov_type,
             {"clusters": clusters, **given},
             model=type(self).__name__,
@@ -112,8 +119,6 @@ class Model(Stored, ABC, Generic[R]):
             default=self._default_cov_type,
             default_reps=self._default_reps,
         )
-        design = self._source.build(clusters, self._design)
-        return design, Inference.on(design, options)
 
     @abstractmethod
     def _fit(self, design: Design, inference: Inference) -> R:

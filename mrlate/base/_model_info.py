@@ -38,7 +38,7 @@ class ModelInfo(Stored):
     @classmethod
     def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
         effects = tuple((effect.groups.name, effect.groups.count) for effect in design.effects)
-        outcome, weighted = " + ".join(design.outcome.names), design.weights is not None
+        outcome, weighted = " + ".join(design.outcome.names), design.weighted
         return cls(design.formula, outcome, tuple(names), effects, weighted)
 
     @property

@@ -32,7 +32,7 @@ ROOM_FOR_DRAWS = 64_000  # In bytes. It leaves a third of 100 KB for everything 
 _LONGEST_SETTING = 20  # A longer list of the caller's is taken for data.
 _NO_ROWS = Absent(
     "This needs the rows of the data, which remove_data() took out. "
-    "Use the results from before remove_data()."
+    "Use the results from before remove_data(). Storing a scan's results calls it too."
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrlate._stored._absent import Absent
 from mrlate._typing import Floats, Mask
 from mrlate.linear._matrices import side_by_side, take_rows
 
@@ -38,9 +39,9 @@ class Columns:
         """Some of the columns."""
         if keep.all():
             return self
-        positions = np.flatnonzero(keep)
+        positions, absent = np.flatnonzero(keep), isinstance(self.values, Absent)
         return Columns(
-            np.asfortranarray(self.values[:, positions]),
+            self.values if absent else np.asfortranarray(self.values[:, positions]),
             tuple(self.names[position] for position in positions),
             tuple(self.terms[position] for position in positions),
         )

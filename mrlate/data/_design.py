@@ -1,7 +1,9 @@
 """A design: everything that an estimator needs, as arrays on one set of rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,13 @@ from mrlate._typing import Floats, Mask
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._recipe import Recipe
+from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._effects import Effect, absorbed_parameters, singletons
 from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import take_rows
+
+T = TypeVar("T")
+Fill = Callable[["Design", Block], Any]  # Adds the columns that an estimator needs to a block.
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,8 @@ class Design:
         How the right-hand side was read, for models whose treatment may be unknown.
     """
 
+    in_memory: ClassVar[bool] = True
+
     formula: str
     sample: Sample
     outcome: Columns
@@ -87,6 +96,11 @@ class Design:
         return len(self.outcome.values)
 
     @property
+    def weighted(self) -> bool:
+        """Whether the rows have weights."""
+        return self.weights is not None
+
+    @property
     def shares(self) -> Floats:
         """The weights, or equal ones if there are none, summing to one."""
         weights = np.ones(self.nobs) if self.weights is None else self.weights
@@ -95,29 +109,67 @@ class Design:
     @property
     def control_mean(self) -> float:
         """The outcome's mean where every instrument has the lower of its two values; else NaN."""
-        z, outcome = self.instruments.values, self.outcome.values[:, 0]
-        low, high = z == z.min(axis=0), z == z.max(axis=0)
-        rows = low.all(axis=1) & ~np.isnan(outcome)
-        if not ((low | high).all() and rows.any()):
+        low, high = self.ends(lambda chunk: chunk.instruments.values)
+
+        def sums(chunk: Design) -> tuple[Any, ...]:
+            z, outcome = chunk.instruments.values, chunk.outcome.values[:, 0]
+            rows = (z == low).all(axis=1) & ~np.isnan(outcome)
+            arms, treated = np.column_stack([rows, z == high]), chunk.treatment.values[:, 0] == 1
+            weights = np.ones(rows.sum()) if chunk.weights is None else chunk.weights[rows]
+            counts = arms.sum(axis=0), arms[treated].sum(axis=0), ((z > low) & (z < high)).sum()
+            return *counts, weights @ outcome[rows], weights.sum()
+
+        sizes, treated, between, outcomes, weight = self.total(sums)
+        if between or not sizes[0]:
             return np.nan
+        gaps = treated[0] / sizes[0] - treated[1:] / sizes[1:]
+        noise = np.sqrt(1 / sizes[0] + 1 / sizes[1:])  # At least two standard errors.
         # Zero is the control by convention, but a first label or a 1 of 1 and 2 need not be.
-        treated = self.treatment.values[:, 0] == 1
-        for name, own, arm in zip(self.instruments.names, z.T, high.T, strict=True):
-            arbitrary = own.min() != 0 or ("[" in name and not name.endswith("[T.1]"))
-            noise = np.sqrt(1 / rows.sum() + 1 / arm.sum())  # At least two standard errors.
-            if arbitrary and treated[rows].mean() - treated[arm].mean() > noise:
+        for name, least, more in zip(self.instruments.names, low, gaps > noise, strict=True):
+            if more and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
                 warn(
                     f"More are treated where {name!r} has its lower value, so that may not be the "
                     "control arm, whose mean is left out; and the reduced form may have the other "
                     "sign than you expect. Code the instrument as 1, and 0 in the control arm."
                 )
                 return np.nan
-        return float(np.average(outcome[rows], weights=self.shares[rows]))
+        return float(outcomes / weight)
 
     @cached_property
     def absorbed_parameters(self) -> int:
         """What the intercept and the effects add to K in a small-sample correction."""
-        return absorbed_parameters(self.effects, self.clusters)
+        return absorbed_parameters(
+            self.effects, self.clusters, lambda sums: self.total(lambda chunk: sums(chunk.effects))
+        )
+
+    def total(self, sums: Callable[["Design"], T]) -> T:
+        """Add up a function of each chunk of the rows. In memory there is one."""
+        return sums(self)
+
+    def ends(self, values: Callable[["Design"], Floats]) -> Floats:
+        """The least and the greatest value of some columns, apart from NaN."""
+        found = self.total(lambda c: [np.fmin.reduce(own := values(c)), np.fmax.reduce(own)])
+        return np.array([np.fmin.reduce(found), np.fmax.reduce(found)])
+
+    def rows(self, fill: Fill = lambda _, b: b, width: int = 1, effects: bool = True) -> Rows[Any]:
+        """The blocks on which passes run, with the effects or without. See `Rows`."""
+        return Rows(
+            self.nobs,
+            self.weights,
+            self.effects if effects else (),
+            clusters=self.clusters,
+            width=width,
+            groups=max((groups.count for groups in self.clusters), default=0),
+            fill=partial(fill, self),
+        )
+
+    def with_controls(self, keep: Mask) -> "Design":
+        """The design with only some of its controls."""
+        return replace(self, controls=self.controls.select(keep))
+
+    def where(self, chosen: Callable[["Design"], Mask]) -> "Design":
+        """The design on the rows that a function chooses, less any new singletons."""
+        return self if (rows := chosen(self)).all() else self.resampled(rows)
 
     def resampled(self, copies: np.ndarray) -> "Design":
         """The design in which row i appears ``copies[i]`` times, expressed through its weight."""
@@ -131,16 +183,21 @@ class Design:
             weights = copies.astype(float) if weights is None else weights * copies
         left_out = self.sample.used.copy()
         left_out[self.sample.used] = ~rows
+        sample = self.sample.without(left_out, "left out")
+        return replace(self, sample=sample, weights=weights).take(rows, Groups.take)
+
+    def take(self, rows: Mask, regroup: Callable[[Groups, Mask], Groups]) -> "Design":
+        """The arrays on fewer rows, with each partition numbered as ``regroup`` has it."""
+        effects = (Effect(regroup(e.groups, rows), take_rows(e.slopes, rows)) for e in self.effects)
         return replace(
             self,
-            sample=self.sample.without(left_out, "left out"),
             outcome=self.outcome.take(rows),
             controls=self.controls.take(rows),
             treatment=self.treatment.take(rows),
             instruments=self.instruments.take(rows),
             modifiers=self.modifiers.take(rows),
-            effects=tuple(effect.take(rows) for effect in self.effects),
-            clusters=tuple(groups.take(rows) for groups in self.clusters),
-            weights=None if weights is None else weights[rows],
+            effects=tuple(effects),
+            clusters=tuple(regroup(groups, rows) for groups in self.clusters),
+            weights=None if self.weights is None else self.weights[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
         )

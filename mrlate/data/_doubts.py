@@ -4,14 +4,14 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import counted, listing
-from mrlate._typing import Floats
-from mrlate.data._sentinels import sentinels
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.data._sentinels import extent_of, may_be_a_code, sentinels
 from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number, is_numeric, text_of
 
 _STATA = "read_stata(..., convert_categoricals=False) keeps a Stata file's codes"
@@ -38,8 +38,51 @@ _SPELLINGS: list[tuple[str, Any]] = [
 ]
 
 
+class Suspect(NamedTuple):
+    """A column whose values on some rows are to be looked at.
+
+    Attributes
+    ----------
+    kind : str
+        How it is used: as ``"numbers"`` or ``"weights"``; as the ``"labels"`` of a declared
+        category; as a ``"column"`` that is read for what it holds; or ``"raw"``, inside a term.
+    """
+
+    name: str
+    kind: str
+    values: Any
+    rows: Mask
+    known_extent: tuple[float, float] | None = None
+
+    @property
+    def extent(self) -> tuple[float, float] | None:
+        """The least and the greatest of its numbers; None if it has labels."""
+        if self.kind == "weights":
+            return extent_of(self.used) if self.rows.any() else (np.nan, np.nan)
+        return self.known_extent or extent_of(self.values) if self.kind == "numbers" else None
+
+    @property
+    def used(self) -> Any:
+        """Its values on its rows."""
+        return self.values if self.rows.all() else self.values[self.rows]
+
+    def doubts(self, terms: Sequence[str] = (), counts: Integers | None = None) -> Iterator[str]:
+        """What the user must be told. ``counts`` says how many rows each value stands for."""
+        if self.kind == "labels":
+            yield from about_labels(factorize(self.used)[1], self.name)
+        elif (extent := self.extent) is None:
+            yield from about_column(self.used, self.name, terms, self.kind == "raw", counts)
+        elif any(map(may_be_a_code, extent)):
+            terms = terms if self.kind == "numbers" else ()
+            yield from about_numbers(self.used, self.name, terms, counts=counts)
+
+
 def about_column(
-    column: pd.Series, name: str, terms: Sequence[str] = (), raw: bool = False
+    column: pd.Series,
+    name: str,
+    terms: Sequence[str] = (),
+    raw: bool = False,
+    counts: Integers | None = None,
 ) -> Iterator[str]:
     """Doubts about a tidy column. A code that the ``terms`` name is taken to be dealt with.
 
@@ -47,7 +90,7 @@ def about_column(
     """
     labels = [] if is_numeric(column) or column.dtype.kind in "mM" else factorize(column)[1]
     if is_numeric(column) or (labels and all(map(is_number, labels))):
-        yield from about_numbers(as_numbers(column, name), name, terms)
+        yield from about_numbers(as_numbers(column, name), name, terms, counts=counts)
         return
     if raw or None in map(answer, labels):
         yield from about_labels(labels, name)
@@ -64,13 +107,20 @@ def about_column(
 
 
 def about_numbers(
-    values: Floats, name: str, terms: Sequence[str] = (), extent: Any = None, ids: bool = False
+    values: Floats,
+    name: str,
+    terms: Sequence[str] = (),
+    extent: Any = None,
+    ids: bool = False,
+    counts: Integers | None = None,
 ) -> Iterator[str]:
-    """Doubts about numbers, which may be identifiers."""
-    codes = sentinels(values, extent, ids) if len(values) else []
+    """Doubts about numbers, which may be identifiers, or distinct values with their counts."""
+    codes = sentinels(values, extent, ids, counts) if len(values) else []
     named = " ".join(term for term in terms if name in term) if codes else ""
     if codes := [c for c in codes if not re.search(rf"(?<![\w.])(?<!>= ){c:.10g}(?!\d)", named)]:
-        rows = counted(int(np.isin(values, codes).sum()), "row")
+        rows = counted(
+            int((np.isin(values, codes) * (1 if counts is None else counts)).sum()), "row"
+        )
         yield (
             f"{name!r} is {listing(codes)} in {rows}, apart from its other values. If that is a "
             f"code for 'no answer', make it missing with .replace([{listing(codes)}], np.nan): it "

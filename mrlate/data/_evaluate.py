@@ -1,7 +1,7 @@
 """Evaluate a factor on every row of the data, keeping track of where it is missing."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,13 +13,13 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Mask
-from mrlate.data import _doubts, _types
+from mrlate.data import _types
+from mrlate.data._doubts import Suspect
 from mrlate.data._formulaic import is_category, is_stateful, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
 from mrlate.data._scope import caller_scope as caller_scope
-from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
@@ -68,22 +68,26 @@ class Variable:
         _types.require_finite(self.values.to_numpy()[rows], name)
         return self.values[rows].reset_index(drop=True)
 
-    def doubts(self, name: str, rows: Mask, terms: Sequence[str] = ()) -> Iterator[str]:
-        """What the user must be told of its inputs on the given rows."""
-        if self.plain and any(map(may_be_a_code, self.plain.extent)):
-            yield from _doubts.about_numbers(self.numbers(name, rows), name, terms)
+    def suspects(self, name: str, rows: Mask) -> Iterator[Suspect]:
+        """Its inputs, with the given rows on which they are used."""
+        if self.plain:
+            yield Suspect(name, "numbers", self.plain.values, rows, self.plain.extent)
+        used = rows & ~self.missing if self.inputs else rows
         for source, column in self.inputs.items():
-            if _types.is_numeric(column):
-                values = _types.as_numbers(column, source)
-                if not self.category and any(map(may_be_a_code, extent_of(values))):
-                    yield from _doubts.about_numbers(values[rows & ~self.missing], source, terms)
-                continue
-            used = on_rows(column, rows & ~self.missing)
-            if self.category:
-                yield from _doubts.about_labels(_types.factorize(used)[1], source)
-            else:
+            if not _types.is_numeric(column):
                 raw = source != name and "agreement(" not in name
-                yield from _doubts.about_column(used, source, terms, raw)
+                kind = "labels" if self.category else "raw" if raw else "column"
+                yield Suspect(source, kind, column, used)
+            elif not self.category:
+                yield Suspect(source, "numbers", _types.as_numbers(column, source), used)
+
+    def doubts(self, name: str, rows: Mask) -> Iterator[str]:
+        """What the user must be told of its inputs on the given rows."""
+        yield from (note for suspect in self.suspects(name, rows) for note in suspect.doubts())
+        yield from self.rounding(name)
+
+    def rounding(self, name: str) -> Iterator[str]:
+        """The note that digits were lost, if they were."""
         if self.rounded:
             yield (
                 f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to 15 "

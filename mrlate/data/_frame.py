@@ -14,10 +14,19 @@ from mrlate.data._misread import why_absent
 _COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
 
 
+class NotInMemory:
+    """Data that are read in chunks."""
+
+
 class Frame:
     """A read-only view of a pandas, polars or pyarrow frame, which yields pandas columns."""
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, NotInMemory):
+            raise InputError(
+                "This needs all rows at once, and only MRLATE.from_formula can fit a scan. Read "
+                "the columns that you need, or a sample of the rows or clusters, into a frame."
+            )
         if isinstance(data, Mapping):
             try:
                 data = pd.DataFrame(data)

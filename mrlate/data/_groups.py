@@ -33,20 +33,19 @@ class Labelling(NamedTuple):
         return Groups.from_codes(self.name, codes, self.labels)
 
 
-def read_groups(column: pd.Series, name: str) -> Labelling:
-    """Read the labels as they are stored: long identifiers do not survive conversion to floats."""
+def read_groups(column: pd.Series, name: str, counts: Integers | None = None) -> Labelling:
+    """Read the labels as they are stored: long identifiers do not survive conversion to floats.
+
+    ``counts`` says how many rows each one stands for, if they are distinct and none is missing.
+    """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        values = _types.tidy(column).to_numpy()
-        extent = extent_of(values)
-        notes = [*_doubts.about_numbers(values, name, extent=extent, ids=True)]
-        if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
-            notes.append(
-                f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
-                "groups may have been merged. Read it as text or as integers, with dtype=."
-            )
-        return Labelling(name, *_number_codes(values, *extent), notes)
+        found, values = number_groups(column, name), _types.tidy(column).to_numpy()
+        doubts = _doubts.about_numbers(values, name, extent=_ends(found), ids=True, counts=counts)
+        return found._replace(notes=[*doubts, *found.notes])
     if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
-        dense = read_groups(pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name)
+        dense = read_groups(
+            pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name, counts
+        )
         codes = np.full(len(column), -1)
         codes[present] = dense.codes
         return dense._replace(codes=codes)
@@ -59,10 +58,26 @@ def read_groups(column: pd.Series, name: str) -> Labelling:
             "read the file with na_values='.'."
         )
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
-    notes = [*_doubts.about_numbers(numbers[codes[codes >= 0]], name, ids=True)]
+    notes = [*_doubts.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
     rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
     codes = np.array([*(rank[label] for label in labels), -1])[codes]
     return Labelling(name, codes, as_text(rank), [*notes, *_doubts.about_labels(labels, name)])
+
+
+def number_groups(column: pd.Series, name: str) -> Labelling:
+    """The groups of a column of numpy's numbers, with a note if their type may have merged some."""
+    values = _types.tidy(column).to_numpy()
+    extent, notes = extent_of(values), []
+    if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
+        notes.append(
+            f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
+            "groups may have been merged. Read it as text or as integers, with dtype=."
+        )
+    return Labelling(name, *_number_codes(values, *extent), notes)
+
+
+def _ends(found: Labelling) -> tuple[float, float] | None:
+    return (float(found.labels[0]), float(found.labels[-1])) if len(found.labels) else None
 
 
 def as_text(labels: Iterable[Any]) -> np.ndarray:

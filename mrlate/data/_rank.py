@@ -9,37 +9,33 @@ import numpy as np
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
-from mrlate.linear._matrices import cross_product, lengths
+from mrlate.data._design import Design
+from mrlate.linear._matrices import cross_product
 from mrlate.linear._net import Net, Netting
 from mrlate.linear._projection import Projection
 from mrlate.linear._rank import SPANNED
 
 
-def without_constant(controls: Columns, optional: bool) -> tuple[Columns, dict[str, float]]:
-    """Drop the one column that the intercept replaces, from controls that span a constant.
-
-    Also give the multiples of the columns, if there are any, whose sum is one.
-    """
-    values, multiples = controls.values, np.zeros(len(controls))
-    constant = [column[0] != 0 and (column == column[0]).all() for column in values.T]
-    if any(constant):
-        multiples[constant.index(True)] = 1 / values[0, constant.index(True)]
-    elif len(controls):
-        scale = lengths(values, None)
-        scale[scale == 0] = 1
-        gram = cross_product(values, None) / np.outer(scale, scale)
-        share = np.linalg.lstsq(gram, values.sum(axis=0) / scale, rcond=1e-13)[0]
-        if np.abs(values @ (share / scale) - 1).max() < 1e-6:
+def constant_in(design: Design, optional: bool) -> dict[str, float]:
+    """The multiples of the controls whose sum is one, if there are any."""
+    multiples = np.zeros(len(design.controls))
+    low, high = design.ends(lambda chunk: chunk.controls.values)
+    if (constant := np.flatnonzero((low == high) & (low != 0))).size:
+        multiples[constant[0]] = 1 / low[constant[0]]
+    elif len(multiples):
+        gram, sums = design.total(lambda c: (cross_product(x := c.controls.values, None), x.sum(0)))
+        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        share = np.linalg.lstsq(gram / np.outer(scale, scale), sums / scale, rcond=1e-13)[0]
+        if np.abs(design.ends(lambda c: c.controls.values @ (share / scale) - 1)).max() < 1e-6:
             multiples = np.where(np.abs(share) > 1e-6 * np.abs(share).max(), share / scale, 0)
     if multiples.any():
-        keep = np.arange(len(controls)) != multiples.nonzero()[0][0]
-        return controls.select(keep), dict(zip(controls.names, multiples.tolist(), strict=True))
+        return dict(zip(design.controls.names, multiples.tolist(), strict=True))
     if not optional:
         raise FormulaError(
             "The formula removes the intercept, and the other terms do not span a constant. "
             "The estimator is wrong without one: leave out '0 +' or '- 1'."
         )
-    return controls, {}
+    return {}
 
 
 def require_rows(nobs: int, n_params: int) -> None:
@@ -51,12 +47,12 @@ def require_rows(nobs: int, n_params: int) -> None:
         )
 
 
-def require_variation(values: Floats, role: str, name: str) -> None:
-    """Refuse a column that is the same in every row."""
+def require_variation(values: Floats, role: str, name: str, nobs: int = 0) -> None:
+    """Refuse a column that is the same in every row. Given ``nobs``, its ends are enough."""
     if values.min() == values.max():
         raise InputError(
             f"The {role} {name!r} has no variation: it is {values[0]:g} in all "
-            f"{len(values):,} rows in use. Check its coding, and the rows that were dropped."
+            f"{nobs or len(values):,} rows in use. Check its coding, and which rows were dropped."
         )
 
 
@@ -79,16 +75,17 @@ def require_first_stage(
         )
 
 
-def usable_instruments(net: Net, instruments: Columns) -> tuple[Mask, list[str]]:
+def usable_instruments(net: Net, design: Design) -> tuple[Mask, list[str]]:
     """Which of the net columns ``z`` add something, and a note on the rest.
 
     A useless term is refused.
     """
-    usable = ~net.spanned[net.at["z"]]
+    usable, instruments = ~net.spanned[net.at["z"]], design.instruments
     for term in dict.fromkeys(instruments.terms):
         own = np.array([owner == term for owner in instruments.terms])
         if not usable[own].any():
-            raise spanned(net.netting, instruments.values[:, own.argmax()], "instrument", term)
+            ends = design.ends(lambda chunk: chunk.instruments.values)
+            raise spanned(net.netting, ends[:, own.argmax()], "instrument", term)
     if len(instruments) > 1:
         usable = net.independent("z", 100 * SPANNED)
     return usable, collinearity_notes("instruments", instruments, usable)
@@ -104,8 +101,8 @@ def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
 
 def spanned(netting: Netting[Any], values: Floats, role: str, name: str) -> InputError:
     """The error for a column of which nothing is left. One that never varied is refused here."""
-    require_variation(values, role, name)
-    others = "controls and fixed effects" if netting.rows.whole.effects else "controls"
+    require_variation(values, role, name, netting.rows.nobs)
+    others = "controls and fixed effects" if netting.rows.effects else "controls"
     return InputError(
         f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
         "they are removed. Leave out the term that determines it."

@@ -5,20 +5,25 @@ from itertools import takewhile
 
 import numpy as np
 
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Integers
 
 # Of either sign: 7 to 9, 66, 77, 88, 96 to 99, and the like of 998, 8888 and 99900. Also -1 to -6.
 _USUAL = re.compile(r"-?([7-9]|66|77|88|9[6-9]|([6-9])\2+\d|9{3,}0+)|-[1-6]")
 _POSSIBLE = re.compile(r"-\d+|\d0{2,}")
 _TYPE_LIMITS = {n for k in (7, 8, 15, 16, 31, 32, 63) for n in (-(2.0**k), 1 - 2.0**k, 2.0**k - 1)}
+_MANY = 12  # No rule tells more rows of one value from so many.
 _GLIMPSE = 4096  # So many rows tell whether the whole column is worth sorting.
 
 
-def sentinels(values: Floats, extent: tuple[float, float] | None, ids: bool) -> list[float]:
+def sentinels(
+    values: Floats, extent: tuple[float, float] | None, ids: bool, counts: Integers | None = None
+) -> list[float]:
     """The values at either end that look like codes, are repeated, and stand apart."""
     low, high = extent or extent_of(values)
     if not (may_be_a_code(low) or may_be_a_code(high)) or (-low == high and high < 10):
         return []
+    if counts is not None:
+        return _at_either_end(np.repeat(values, np.minimum(counts, _MANY)), ids)
     glimpse = np.append(values[:: len(values) // _GLIMPSE + 1], [low, high] * 10)
     if len(values) > _GLIMPSE and not _at_either_end(glimpse, ids):
         return []
@@ -67,7 +72,7 @@ def _stand_apart(inward: Floats, rows: np.ndarray, count: int, ids: bool) -> boo
         return not counts_up or (ids and count == 1)
     # A tail that thins out leaves gaps too, so the rest must end abruptly, or the gap be great.
     near = np.abs(rest - edge) <= gap / 2
-    is_abrupt = near.sum() > 2 and rows[count:][near].sum() >= 12
+    is_abrupt = near.sum() > 2 and rows[count:][near].sum() >= _MANY
     if gap > largest or (gap > spread / (4 if ids else 20) and is_abrupt):
         return True
     is_scale = rest.min() in (0, 1) and spread == len(rest) - 1 and rows[count] >= 10 and gap > 1

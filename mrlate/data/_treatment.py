@@ -1,5 +1,6 @@
 """Three ways to build a treatment that is 1, 0 or unknown."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from mrlate._typing import Floats, Mask
 from mrlate.data import _types
 from mrlate.data._doubts import about_column
 from mrlate.data._frame import Frame, split_columns
+
+# A chunk of a scan may lack values that the whole column holds. So `recode` then only lists its
+# calls here, and they are checked once all chunks are read.
+RECODED: ContextVar[list[tuple[pd.Series, dict[str, Any]]] | None] = ContextVar(
+    "recoded", default=None
+)
 
 
 def agreement(*reports: Any) -> pd.Series:
@@ -113,10 +120,12 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
     codes, labels = _types.factorize(column)
     keys = [_key(label) for label in labels]
     holds = f"{column.name or 'the column'!r}, which holds {listing(_types.sorted_labels(labels))}"
-    groups = []
+    groups, later = [], RECODED.get()
+    if later is not None:
+        later.append((column, {"treated": treated, "untreated": untreated}))
     for argument, listed in (("treated", treated), ("untreated", untreated)):
         wanted = list(listed) if pd.api.types.is_list_like(listed) else [listed]
-        absent = [value for value in wanted if _key(value) not in keys]
+        absent = [value for value in wanted if _key(value) not in keys and later is None]
         if len(absent) == len(wanted) or any(pd.isna(value) for value in wanted):
             raise InputError(
                 f"recode() cannot find {argument}=[{listing(absent)}] in {holds}. "

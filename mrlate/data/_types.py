@@ -33,7 +33,7 @@ def tidy(column: pd.Series, decode: bool = True) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype):
         column = column.where(codes >= 0)
         return column if labels == stored else column.map(readable, na_action="ignore")
-    if not all(map(is_number, labels)):
+    if not all(map(is_number, labels)) or isinstance(dtype, pd.StringDtype):
         return _with_values(column, _spread(codes, labels, object))
     if all(float(n).is_integer() for n in labels) and {*map(type, labels)} - {float, bool}:
         return _with_values(column, _spread(codes, [int(label) for label in labels], object))

@@ -11,7 +11,7 @@ from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.data._rank import require_rows
-from mrlate.inference import _sandwich
+from mrlate.inference import _clustered, _sandwich
 from mrlate.inference._cautions import cautions
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
@@ -72,22 +72,22 @@ class Inference:
             and not any(map(groups.is_nested_in, design.clusters))
         ]
         return replace(rule, split_effect=split[0] if split else "").weighing(
-            Rows(design.nobs, design.weights, groups=rule.most_clusters)
+            design.rows(effects=False)
         )
 
     def weighing(
         self, rows: Rows[Any], instrument: Callable[[Any], Floats | float] = lambda block: 1.0
     ) -> "Inference":
         """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)²."""
-        if not self.clusters and rows.whole.weights is None:
+        if not self.clusters and not rows.weighted:
             return self
 
         def sums(block: Any) -> tuple[Floats, ...]:
             squares = np.broadcast_to(np.square(block.w / scale * instrument(block)), len(block))
-            own = (groups.cut(block.rows).sums(squares) for groups in self.clusters)
+            own = (block.part_of(groups).sums(squares) for groups in self.clusters)
             return tuple(own) or (np.array([squares.sum(), squares @ squares]),)
 
-        scale = np.max(rows.whole.w)
+        scale = max(rows.by_chunk(lambda own: [np.max(own.whole.w)])) if rows.weighted else 1
         found = rows.total(sums)
         totals = [(each.sum(), each @ each) for each in found] if self.clusters else found
         return replace(self, effective=min(float(first**2 / second) for first, second in totals))
@@ -189,8 +189,8 @@ class Inference:
     ) -> Estimate:
         """Robust, clustered or kernel errors. ``n_params`` is K, for all estimates or for each."""
         if self.kind in ("clustered", "wild"):
-            both = _sandwich.clustered(influence, self.clusters, self.debiased, self.absorbed)
-            return self.from_covariance(values, both[0], n_params, both[1])
+            rows: Rows[Any] = Rows(len(influence), groups=self.most_clusters)
+            return self.from_pass(values, rows, lambda block: influence[block.rows], n_params)
         if self.kind == "kernel":
             options = self.tuned(lambda: influence[:, 0]).options
             covariance = _sandwich.autocorrelated(influence, options.kernel, options.bandwidth or 0)
@@ -205,18 +205,13 @@ class Inference:
         n_params: int | Integers,
     ) -> Estimate:
         """The same, for influence values that come block by block."""
-        if self.kind == "kernel" or len(self.clusters) > 1:
+        if self.kind == "kernel":
             return self.from_influence(values, rows.stacked(influence), n_params)
         if not self.clusters:
             covariance = rows.total(lambda block: cross(own := influence(block), own))
             return self.from_covariance(values, covariance, n_params)
-        (groups,) = self.clusters
-
-        def sums(block: Any) -> tuple[Floats, Floats]:
-            return _sandwich.cluster_sums(influence(block), groups.cut(block.rows))
-
-        covariance = _sandwich.one_way(*rows.total(sums), groups.count, self.debiased)
-        return self.from_covariance(values, covariance, n_params)
+        both = _clustered.covariance(rows, influence, self.clusters, self.debiased, self.absorbed)
+        return self.from_covariance(values, both[0], n_params, both[1])
 
     def from_covariance(
         self,

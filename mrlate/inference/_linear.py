@@ -30,8 +30,7 @@ def with_errors(
     if inference.kind == "none":
         every = Estimate(values)
     elif inference.resamples:
-        columns = net.netting.rows.stacked(net.values) / system.scale
-        products = resampled_products(columns, net.netting, inference.plan)
+        products = resampled_products(net, system.scale, inference.plan)
         every = inference.from_draws(values, _Draws(products, system.positions, system.units))
     elif inference.kind == "unadjusted":
         levers, errors = system.levers, system.errors

@@ -1,10 +1,11 @@
 """Run batches of draws through joblib, on whichever back end is active, with a progress bar."""
 
-import sys
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
+
+from mrlate._progress import bar
 
 T = TypeVar("T")
 
@@ -25,25 +26,16 @@ def in_batches(
 ) -> Iterator[T]:
     """Yield ``work`` for consecutive ranges of draws. The ranges do not depend on ``n_jobs``."""
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     batches = [range(s, min(s + batch_size, total)) for s in range(0, total, batch_size)]
     try:
         pool = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # The back end cannot stream its results.
         pool = Parallel(n_jobs=n_jobs)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with tqdm(
-        total=total,
-        desc=label,
-        unit=" draws",
-        leave=False,
-        delay=0 if progress else 2,
-        disable=not (watched if progress is None else progress),
-    ) as bar:
+    with bar(progress, total=total, desc=label, unit=" draws") as shown:
         results = pool(delayed(_run)(work, batch) for batch in batches)
         for result, batch in zip(results, batches, strict=True):
-            bar.update(len(batch))
+            shown.update(len(batch))
             yield result
 
 

@@ -10,12 +10,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mrlate._errors import EstimationError
+from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats
 from mrlate.inference._resampling import Plan
 from mrlate.linear._effects import DENSE_LIMIT, Effect, dummies
+from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
-from mrlate.linear._net import Netting
+from mrlate.linear._net import Net
 from mrlate.linear._projection import Projection
 from mrlate.linear._rank import net_of_leading
 
@@ -33,67 +34,100 @@ class Products(Protocol):
         """An array of shape (draws, columns, columns)."""
 
 
-def resampled_products(net: Floats, netting: Netting[Any], plan: Plan) -> Products:
-    """Choose the way to compute the draws. The columns of ``net`` have unit length."""
-    weights, effects = netting.rows.whole.weights, netting.rows.whole.effects
-    level = np.full(plan.nobs, (plan.nobs if weights is None else weights.sum()) ** -0.5)
-    columns = side_by_side([level, netting.rows.stacked(netting.basis_of), net], plan.nobs)
-    if weights is not None:
-        columns *= np.sqrt(weights)[:, None]
+def resampled_products(net: Net, scale: Floats, plan: Plan) -> Products:
+    """Choose the way to compute the draws. The columns of ``net`` have the lengths ``scale``."""
+    netting, width, clusters = net.netting, len(scale), plan.clusters
+    rows, effects = netting.rows, netting.rows.effects
+
+    def columns(block: Any) -> Floats:
+        level = np.full(len(block), netting.absorber.weight**-0.5)
+        own = side_by_side([level, netting.basis_of(block), net.values(block) / scale], len(block))
+        return own if block.weights is None else own * np.sqrt(block.weights)[:, None]
+
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
-    clusters = plan.clusters
-    if all(clusters is not None and effect.groups.is_nested_in(clusters) for effect in effects):
-        return _WithoutEffects(columns, net.shape[1], plan)
+    crossing = [
+        e.groups.name for e in effects if not (clusters and e.groups.is_nested_in(clusters))
+    ]
+    if clusters and not rows.in_memory:
+        if crossing:
+            raise InputError(
+                f"The effect {crossing[0]!r} crosses the clusters, so each draw would need all "
+                "rows of the scan. Use cov_type='wild' or 'clustered', or move it to the "
+                f"controls, as C({crossing[0]})."
+            )
+        sums = rows.total(lambda block: _products_by(block.part_of(clusters), columns(block)))
+        return _FromSums(sums, 1 + netting.rank + width, width, plan)
+    whole, weights = rows.stacked(columns), rows.whole.weights
+    if not crossing:
+        return _WithoutEffects(whole, width, plan)
     if sum(effect.width for effect in effects) <= DENSE_LIMIT:
-        return _FewEffects(columns[:, 1:], net.shape[1], plan, weights, effects)
-    return _ManyEffects(columns[:, 1:], net.shape[1], plan, weights, effects)
+        return _FewEffects(whole[:, 1:], width, plan, weights, effects)
+    return _ManyEffects(whole[:, 1:], width, plan, weights, effects)
 
 
-class _WithoutEffects:
+def _products_by(clusters: Groups, columns: Floats) -> Floats:
+    """The upper triangle of each cluster's own cross-product."""
+    parts = (columns[:, first:] * column[:, None] for first, column in enumerate(columns.T))
+    return np.hstack([clusters.sums(part) for part in parts])
+
+
+class _FromSums:
     """All draws of a batch as one product: copies of each unit, times its cross-products."""
 
-    def __init__(self, columns: Floats, width: int, plan: Plan) -> None:
-        self.width, self.plan = width, plan
-        self.upper = np.triu_indices(columns.shape[1])
-        self.columns, self.starts = columns, np.arange(plan.nobs + 1)
-        if plan.clusters is not None:
-            self.columns = columns[np.argsort(plan.clusters.codes, kind="stable")]
-            self.starts = np.append(0, np.cumsum(np.bincount(plan.clusters.codes)))
-        self.total = cross_product(columns, None)[self.upper]
-        per_draw = max(columns.shape[1] ** 2, 0 if plan.seed is None else plan.units)
+    def __init__(self, stored: Floats | None, size: int, width: int, plan: Plan) -> None:
+        self.stored, self.size, self.width, self.plan = stored, size, width, plan
+        self.upper = np.triu_indices(size)
+        per_draw = max(size**2, 0 if plan.seed is None else plan.units)
         self.batch_size = int(np.clip(_WORKSPACE // per_draw, 1, 250))
-        self.stored = None
-        if plan.units * len(self.total) <= _WORKSPACE:
-            self.stored = self._unit_products(0, plan.units)
+        if stored is not None:
+            self.total = stored.sum(axis=0)
 
     def __call__(self, draws: range) -> Floats:
         if self.plan.seed is None:
             sums = self.total - self._of_units(draws.start, draws.stop)
         else:
-            sums = self._weighted_sums(draws)
-        grams = np.empty((len(draws), *(self.columns.shape[1],) * 2))
+            copies = np.empty((len(draws), self.plan.units))
+            for row, draw in enumerate(draws):
+                copies[row] = self.plan.unit_copies(draw)
+            sums = self._weighted_sums(copies) if self.stored is None else copies @ self.stored
+        grams = np.empty((len(draws), self.size, self.size))
         grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
         return np.array([net_of_leading(gram, self.width) for gram in grams])
 
-    def _weighted_sums(self, draws: range) -> Floats:
-        copies = np.empty((len(draws), self.plan.units))
-        for row, draw in enumerate(draws):
-            copies[row] = self.plan.unit_copies(draw)
-        if self.stored is not None:
-            return copies @ self.stored
-        if len(draws) < 16:  # Too few to repay forming each row's products.
-            each = (np.repeat(counts, np.diff(self.starts)) for counts in copies)
-            return np.array([cross_product(self.columns, counts)[self.upper] for counts in each])
-        sums = np.zeros((len(draws), len(self.total)))
+    def _of_units(self, start: int, stop: int) -> Floats:
+        assert self.stored is not None
+        return self.stored[start:stop]
+
+    def _weighted_sums(self, copies: Floats) -> Floats:
+        sums = np.zeros((len(copies), len(self.total)))
         for units in row_blocks(self.plan.units, len(self.total) // 4):
             sums += copies[:, units] @ self._of_units(units.start, min(units.stop, self.plan.units))
         return sums
 
-    def _of_units(self, start: int, stop: int) -> Floats:
-        return self._unit_products(start, stop) if self.stored is None else self.stored[start:stop]
 
-    def _unit_products(self, start: int, stop: int) -> Floats:
+class _WithoutEffects(_FromSums):
+    """The same from rows in memory, whose units' products are stored only if they are few."""
+
+    def __init__(self, columns: Floats, width: int, plan: Plan) -> None:
+        super().__init__(None, columns.shape[1], width, plan)
+        self.columns, self.starts = columns, np.arange(plan.nobs + 1)
+        if plan.clusters is not None:
+            self.columns = columns[np.argsort(plan.clusters.codes, kind="stable")]
+            self.starts = np.append(0, np.cumsum(np.bincount(plan.clusters.codes)))
+        self.total = cross_product(columns, None)[self.upper]
+        if plan.units * len(self.total) <= _WORKSPACE:
+            self.stored = self._of_units(0, plan.units)
+
+    def _weighted_sums(self, copies: Floats) -> Floats:
+        if len(copies) >= 16:  # Enough to repay forming each row's products.
+            return super()._weighted_sums(copies)
+        each = (np.repeat(counts, np.diff(self.starts)) for counts in copies)
+        return np.array([cross_product(self.columns, counts)[self.upper] for counts in each])
+
+    def _of_units(self, start: int, stop: int) -> Floats:
         """The upper triangle of each unit's own cross-product."""
+        if self.stored is not None:
+            return self.stored[start:stop]
         if self.plan.clusters is None:
             rows = self.columns[start:stop].T
             return np.vstack([row * rows[first:] for first, row in enumerate(rows)]).T
@@ -118,9 +152,8 @@ class _FewEffects:
         matrix = dummies(effects)
         if weights is not None:
             matrix = matrix * np.sqrt(weights)[:, None]
-            norms = np.sqrt((matrix * matrix).sum(axis=0))
-            matrix = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
-        self.dummies = matrix
+        norms = np.sqrt((matrix * matrix).sum(axis=0))
+        self.dummies = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
 
     def __call__(self, draws: range) -> Floats:
         return np.array([self._one(self.plan.copies(draw)) for draw in draws])

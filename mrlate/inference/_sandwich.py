@@ -1,8 +1,6 @@
 """Covariances from influence values: row i of ``influence`` is row i's share of the error."""
 
 from collections.abc import Sequence
-from functools import reduce
-from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +8,6 @@ from scipy.linalg import matmul_toeplitz
 
 from mrlate._typing import Floats
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import dots
 
 # For each kernel, Newey and West's (1994) order, constant, and exponent of the pilot lag.
 KERNELS = {
@@ -18,35 +15,6 @@ KERNELS = {
     "parzen": (2, 2.6614, 4 / 25),
     "qs": (2, 1.3221, 2 / 25),
 }
-
-
-def cluster_sums(influence: Floats, groups: Groups) -> tuple[Floats, Floats]:
-    """Each cluster's sum of influence values, and the rows' sum of their squares."""
-    return groups.sums(influence), dots(influence, influence)
-
-
-def one_way(sums: Floats, squares: Floats, count: int, debiased: bool) -> Floats:
-    """The covariance from `cluster_sums`; NaN for an estimate that cancels within every cluster."""
-    sums = np.where(dots(sums, sums) < 1e-16 * squares, np.nan, sums)
-    return sums.T @ sums * count / (count - debiased)
-
-
-def clustered(
-    influence: Floats, clusters: Sequence[Groups], debiased: bool, smallest_count: bool
-) -> tuple[Floats, Floats]:
-    """The multi-way covariance of Cameron, Gelbach and Miller (2011), and its one-way terms' sum.
-
-    ``debiased`` scales each term by G/(G − 1), with its own G or else the ``smallest_count``.
-    """
-    fewest = min(groups.count for groups in clusters)
-    by_order = np.zeros((len(clusters), influence.shape[1], influence.shape[1]))
-    for order in range(len(clusters)):
-        for ways in combinations(clusters, order + 1):
-            groups = reduce(Groups.crossed, ways)
-            count = fewest if smallest_count else groups.count
-            term = one_way(*cluster_sums(influence, groups), count, debiased)
-            by_order[order] += (-1) ** order * term
-    return by_order.sum(axis=0), by_order[0]
 
 
 def autocorrelated(influence: Floats, kernel: str, bandwidth: float) -> Floats:

@@ -43,7 +43,7 @@ class TwoStage:
             raise _rank.spanned(projection, outcome, "outcome", design.outcome.names[0])
         if columns.spanned[1]:
             raise _rank.spanned(projection, treatment, "treatment", design.treatment.names[0])
-        self.usable, notes = _rank.usable_instruments(columns, design.instruments)
+        self.usable, notes = _rank.usable_instruments(columns, design)
         self.notes = _rank.collinearity_notes("controls", design.controls, projection.kept) + notes
         self.instruments = tuple(compress(design.instruments.names, self.usable))
         if not self.usable.all():

@@ -18,6 +18,7 @@ from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._wild import Wild
+from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import LinearSystem
 from mrlate.linear._matrices import dots, side_by_side, times, weighted
@@ -82,8 +83,10 @@ class _ClusterSums:
 
         table = _products(netting, columns, clusters)
         own, controls = np.split(table, [chosen.shape[1]], axis=2)
+        lengths = np.sqrt(np.einsum("kgk->k", own[:count, :, :count]))
+        crossing = _crossing(netting, columns, lengths, len(needed), clusters)
         self.scores, self.left, self.right = own[:count, :, count:], [], []
-        for number, (left, right) in enumerate(_crossing(netting, columns, count, clusters)):
+        for number, (left, right) in enumerate(crossing):
             squares = own[number, :, number : number + 1]
             self.left.append(np.hstack([squares / squares.sum(), controls[number], left]))
             self.right.append(np.vstack([self.scores[number][None], controls[count:].T, right]))
@@ -116,13 +119,14 @@ class _Test:
 
 def _products(netting: Netting[Any], columns: Values, clusters: Groups) -> Floats:
     """By column and cluster, its weighted product with each column and each orthonormal control."""
-    constant = [] if netting.rows.whole.effects else [netting.absorber.weight**-0.5]
+    constant = [] if netting.rows.effects else [netting.absorber.weight**-0.5]
 
     def sums(block: Any) -> Floats:
         own, size = columns(block), len(block)
         others = [own, netting.basis_of(block), np.full((size, len(constant)), constant)]
         by_row = np.ascontiguousarray(side_by_side(others, size))
-        places, shape = (clusters.codes[block.rows], np.arange(size + 1)), (clusters.count, size)
+        places = block.part_of(clusters).codes, np.arange(size + 1)
+        shape = clusters.count, size
         heavy = weighted(own, netting.weigh(block))
         return np.array([sparse.csc_array((each, *places), shape) @ by_row for each in heavy.T])
 
@@ -130,28 +134,34 @@ def _products(netting: Netting[Any], columns: Values, clusters: Groups) -> Float
 
 
 def _crossing(
-    netting: Netting[Any], columns: Values, count: int, clusters: Groups
+    netting: Netting[Any], columns: Values, lengths: Floats, width: int, clusters: Groups
 ) -> list[tuple[Floats, Floats]]:
     """The part of ``left`` and ``right`` that is due to the effects. Nested ones have none."""
-    rows, absorber = netting.rows, netting.absorber
-    dummies, tabulate = absorber.by_cluster(rows.whole, clusters)
-    if not len(dummies):
-        width = columns(rows.first).shape[1] - count
+    absorber, count = netting.absorber, len(lengths)
+    if not (crossing := absorber.crossing(netting.rows.effects, clusters)):
         return [(np.empty((clusters.count, 0)), np.empty((0, clusters.count, width)))] * count
+    dummies = np.concatenate([*crossing.values()])
     if clusters.count * min(len(dummies), clusters.count) > _MOST_CELLS:
         raise InputError(
             f"The wild bootstrap cannot serve {clusters.count:,} clusters that are crossed by "
             f"{len(dummies):,} absorbed levels: their table is too large. With so many, use "
             "cov_type='clustered'."
         )
-    values = rows.stacked(columns)
-    tables = [tabulate(column * rows.whole.w) for column in values.T]
-    found = []
-    for lever, table in zip(values.T[:count], tables, strict=False):
+
+    def tabulated(rows: Rows[Any]) -> tuple[sparse.csr_array, ...]:
+        heavy, own = (
+            weighted(rows.stacked(columns), rows.whole.weights),
+            rows.whole.part_of(clusters),
+        )
+        parts = (rows.effects[number].by_cluster(own, heavy) for number in crossing)
+        return tuple(sparse.csr_array(sparse.vstack(each)) for each in zip(*parts, strict=True))
+
+    tables, found = netting.rows.by_chunk(tabulated), []
+    for length, table in zip(lengths, tables, strict=False):
         # The clusters' sums span no more directions than there are dummies, or clusters.
         few = len(dummies) < clusters.count
         basis = np.linalg.qr(table.T.toarray())[0] if few else np.eye(clusters.count)
-        length, right = np.sqrt((lever * rows.whole.w) @ lever), []
+        right = []
         for some in np.array_split(basis, 1 + basis.shape[1] // 64, axis=1):
             sums = np.zeros((absorber.width, some.shape[1]))
             sums[dummies] = table @ some

@@ -1,5 +1,7 @@
 """What a researcher would have run without MR-LATE, and the MR-LATE that was not chosen."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mrlate._errors import MRLATEError, warn
@@ -11,16 +13,14 @@ from mrlate.inference._linear import with_errors
 from mrlate.inference._options import Options
 from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.late._estimator import estimate, solve
-from mrlate.late._stage import Sample, Stage, indicators
+from mrlate.late._stage import Sample, Stage, known_rows, rows_with_outcome
 from mrlate.linear._iv import Equation, LinearSystem
 
 
 def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
     """Each naive estimate, with its number of rows, under the fit's own covariance rule."""
-    treated, untreated = indicators(design.treatment.values)
-    complete, both = _ols_and_iv(design, options, treated != untreated, "on the complete cases")
-    has_outcome = ~np.isnan(design.outcome.values[:, 0])
-    everyone, nobs = _ols_and_iv(design, options, has_outcome, "with unknown as untreated")
+    complete, both = _ols_and_iv(design, options, known_rows, "on the complete cases")
+    everyone, nobs = _ols_and_iv(design, options, rows_with_outcome, "with unknown as untreated")
     return {
         "OLS, complete cases": (complete[0], both),
         "IV, complete cases": (complete[1], both),
@@ -37,10 +37,12 @@ def rival(stage: Stage, inference: Inference, adjust: bool) -> dict[str, Estimat
     return {"MR-LATE, not adjusted" if adjust else "MR-LATE, adjusted": effect}
 
 
-def _ols_and_iv(design: Design, options: Options, rows: Mask, name: str) -> tuple[Estimate, int]:
+def _ols_and_iv(
+    design: Design, options: Options, rows: Callable[[Design], Mask], name: str
+) -> tuple[Estimate, int]:
     """The regressions of Y on Ta."""
     try:
-        design = design if rows.all() else design.resampled(rows)
+        design = design.where(rows)
         equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
         system = LinearSystem(Stage(Sample(design)).net, equations)
         inference = Inference.on(design, options)

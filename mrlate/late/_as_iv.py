@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, MRLATEError, require_flag
+from mrlate._stored._state import attributes
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._influence import Influence
@@ -23,7 +24,7 @@ from mrlate.late import _classical, _describing, _migrating, _prediction
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateFit, solve
 from mrlate.late._regression import REPAIRED, Goodness, Regression
-from mrlate.late._stage import Sample, Stage
+from mrlate.late._stage import STATES, Sample, Stage
 from mrlate.report import _layout
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
@@ -46,6 +47,10 @@ class AsIV(Results):
         def __getattr__(self, name: str) -> Any:
             reason = _migrating.MEMBERS.get(name, "")
             raise AttributeError(f"{type(self).__name__} has no {name!r}. {reason}".rstrip())
+
+    def __getstate__(self) -> dict[str, Any]:
+        scanned = self._answers is None and not self._design.in_memory
+        return attributes(self.remove_data() if scanned else self)
 
     @property
     @remembered
@@ -70,7 +75,7 @@ class AsIV(Results):
     def resids(self) -> pd.Series:
         """The residuals on the rows in use; NaN where the treatment is unknown."""
         index = self._sample.index[self._sample.used]
-        return pd.Series(self._residuals[0], index, name="residual", copy=True)
+        return pd.Series(self._residuals, index, name="residual", copy=True)
 
     @property
     def fitted_values(self) -> pd.DataFrame:
@@ -81,13 +86,13 @@ class AsIV(Results):
     @remembered
     def rsquared(self) -> float:
         """R² on the known rows, with any absorbed effects in it. As in 2SLS, it can be negative."""
-        return float(self._residuals[1].plain)
+        return float(self._goodness.plain)
 
     @property
     @remembered
     def rsquared_adj(self) -> float:
         """R² adjusted for the number of parameters."""
-        return float(self._residuals[1].adjusted)
+        return float(self._goodness.adjusted)
 
     @property
     def sargan(self) -> HypothesisTest:
@@ -235,9 +240,16 @@ class AsIV(Results):
         return regression.analytic(self._fit.effect, rule, self._n_params)
 
     @cached_property
-    def _residuals(self) -> tuple[Floats, Goodness]:
-        regression = self._regression()
-        return regression.residuals, regression.goodness()
+    def _residuals(self) -> Floats:
+        return self._regression().residuals
+
+    @cached_property
+    def _goodness(self) -> Goodness:
+        return self._regression().goodness()
+
+    @cached_property
+    def _states(self) -> pd.Series:
+        return pd.Series(Sample(self._design).states, STATES, dtype=int, name="rows")
 
     @cached_property
     def _reduced_form(self) -> tuple[Estimate, tuple[str, ...]]:
@@ -274,7 +286,7 @@ class AsIV(Results):
         drawn = self._inference.options.controls
         df = self._estimate.df if drawn else self._outcome_equation[0].df
         remarks = []
-        if Sample(self._design).unknown:
+        if self._states[["unknown", "both"]].any():
             remarks.append("The controls' coefficients only describe the rows of known treatment.")
         if self._inference.resamples and not drawn:
             remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")

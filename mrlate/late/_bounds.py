@@ -121,7 +121,7 @@ def _cells(stage: Stage, bins: int) -> tuple[Column, int]:
     """Number each row's cell of bin and state. Ties stay together; few values have a bin each."""
     edges = stage.sample.few_values(lambda block: block.y, bins)
     if edges is None:
-        edges = stage.rows.quantiles(lambda block: block.y, np.arange(1, bins + 1) / bins)
+        edges = stage.rows.quantiles([lambda block: block.y], np.arange(1, bins + 1) / bins)[0]
     edges = np.minimum(edges[:-1], np.nextafter(edges[-1], -np.inf))
 
     def cell(block: Part) -> Floats:

@@ -16,7 +16,7 @@ from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.late._anderson_rubin import AndersonRubin, reduced_forms
 from mrlate.late._estimator import refitted, solve
 from mrlate.late._regression import Regression
-from mrlate.late._stage import Part, Sample, Stage
+from mrlate.late._stage import Part, Sample, Stage, rows_with_outcome
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import side_by_side
 
@@ -25,10 +25,10 @@ _OLS = Equation("y", "t", "t")
 
 def reduced_form(design: Design, inference: Inference) -> tuple[Estimate, tuple[str, ...]]:
     """The instruments' coefficients for Y on all rows that have one, and their names."""
-    if not (present := ~np.isnan(design.outcome.values[:, 0])).all():
-        design = design.resampled(present)
-        inference = Inference.on(design, inference.options)
-    stage = Stage(Sample(design))
+    if not (sample := Sample(design)).complete:
+        design = design.where(rows_with_outcome)
+        sample, inference = Sample(design), Inference.on(design, inference.options)
+    stage = Stage(sample)
     system = LinearSystem(stage.net, [Equation("y", "z", "z")])
     found = with_errors(system, inference, design.absorbed_parameters)
     return with_wild_tests(found, system, np.eye(len(found.values)), inference), stage.instruments

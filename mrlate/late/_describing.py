@@ -14,7 +14,7 @@ from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.late._equations import Equations, products
-from mrlate.late._stage import Part, Stage, indicators
+from mrlate.late._stage import Part, Sample, Stage, states
 
 _MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
 _HEADINGS = {
@@ -31,25 +31,30 @@ _ARMS = "Rows by their treatment, in each arm of the instrument."
 
 def compliers(stage: Stage, inference: Inference, given: Any) -> pd.DataFrame:
     """λa and λb with each covariate as the outcome, beside its mean under the weights w·z̃²."""
-    covariates = stage.sample.controls if given is None else _read(given, stage.design)
-    if not covariates:
+    own = None if given is None else _read(given, stage.design)
+    names = stage.sample.control_names if own is None else own.names
+    if not names:
         raise InputError(
             "compliers() describes the controls, and this model has none. Pass the covariates, as "
             "in compliers(data[['age', 'male']])."
         )
 
+    def covariates(block: Part) -> Floats:
+        return block.controls if own is None else own.values[block.rows]
+
     def sums(block: Part) -> tuple[Floats, float]:
         weights = block.w * np.square(stage.fitted(block) @ [1, -1])
-        return weights @ covariates.values[block.rows], weights.sum()
+        return weights @ covariates(block), weights.sum()
 
     everyone = np.divide(*stage.rows.total(sums))
-    system = Equations(stage, products(lambda block: covariates.values[block.rows] - everyone))
+    system = Equations(stage, products(lambda block: covariates(block) - everyone))
     joint = with_errors(system, inference, stage.design.absorbed_parameters)
     treated, untreated, gap = map(
         joint.combined, (system.treated, system.untreated, system.effects)
     )
     # With nothing unknown, a control's two means are one number, apart from rounding.
-    can_differ = np.hypot(gap.values, gap.std_errors) > 1e-7 * covariates.values.std(axis=0)
+    squares = stage.rows.total(lambda block: np.square(covariates(block) - everyone).sum(axis=0))
+    can_differ = np.hypot(gap.values, gap.std_errors) > 1e-7 * np.sqrt(squares / stage.rows.nobs)
     pvalues = np.where(can_differ, gap.pvalues, np.nan)
     table = {
         "everyone": everyone,
@@ -60,19 +65,21 @@ def compliers(stage: Stage, inference: Inference, given: Any) -> pd.DataFrame:
         "pvalue": pvalues,
         "differ": pvalues < 0.05,
     }
-    return _for_print(pd.DataFrame(table, list(covariates.names)), _COMPLIERS)
+    return _for_print(pd.DataFrame(table, list(names)), _COMPLIERS)
 
 
 def missingness(design: Design) -> pd.DataFrame:
     """The rows in each state, for each value of the instruments."""
-    a, b = indicators(design.treatment.values)
-    states = {"treated": a & ~b, "untreated": b & ~a, "unknown": ~a & ~b, "both": a & b}
-    instruments = design.instruments
-    parts = 4 if len(instruments) == 1 else 2
-    arms = [
-        _arms(*each, parts) for each in zip(instruments.values.T, instruments.names, strict=True)
-    ]
-    table = pd.DataFrame(states).groupby(arms, observed=True).sum()
+    names, rows = design.instruments.names, Sample(design)
+    levels = np.linspace(0, 1, 5 if len(names) == 1 else 3)
+    cuts = [_cuts(rows, number, levels) for number in range(len(names))]
+
+    def counts(chunk: Design) -> list[pd.DataFrame]:
+        columns = zip(chunk.instruments.values.T, names, cuts, strict=True)
+        arms = [_arms(pd.Series(values, name=name), ends) for values, name, ends in columns]
+        return [pd.DataFrame(states(chunk)).groupby(arms, observed=True).sum()]
+
+    table = pd.concat(design.total(counts)).groupby(level=[*range(len(names))], observed=True).sum()
     table["rows"] = table.sum(axis=1)
     table["share_unknown"] = table["unknown"] / table["rows"]
     return _for_print(table if table["both"].any() else table.drop(columns="both"), _ARMS)
@@ -85,10 +92,24 @@ def _for_print(table: pd.DataFrame, note: str) -> pd.DataFrame:
     return table
 
 
-def _arms(values: Floats, name: str, parts: int) -> pd.Series:
-    column = pd.Series(values, name=name)
-    if column.nunique() > _MOST_ARMS:
-        return pd.qcut(column, parts, duplicates="drop")
+def _cuts(sample: Sample, number: int, levels: Floats) -> Floats | None:
+    """Where to cut an instrument; None if it has few values."""
+
+    def values(block: Part) -> Floats:
+        return block.z[:, number]
+
+    if sample.few_values(values, _MOST_ARMS) is not None:
+        return None
+    last = sample.rows.nobs - 1
+    ranks, parts = np.divmod(levels * last, 1)
+    around = np.minimum(np.append(ranks + 0.5, ranks + 1.5) / last, 1)
+    below, above = sample.rows.quantiles([values], around)[0].reshape(2, -1)
+    return np.unique(below + parts * (above - below))
+
+
+def _arms(column: pd.Series, cuts: Floats | None) -> pd.Series:
+    if cuts is not None:
+        return pd.cut(column, cuts, include_lowest=True)
     return column.map({value: plain(value) for value in column.unique()})
 
 

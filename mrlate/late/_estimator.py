@@ -67,9 +67,8 @@ def solve(stage: Stage, adjust: bool) -> Equations:
 
 def prepare(design: Design, adjust: bool) -> Equations:
     """Check a design, and solve its equations."""
-    sample, outcome = Sample(design), design.outcome.values[:, 0]
-    present = outcome if sample.complete else outcome[~np.isnan(outcome)]
-    _rank.require_variation(present, "outcome", design.outcome.names[0])
+    sample, ends = Sample(design), design.ends(lambda chunk: chunk.outcome.values[:, 0])
+    _rank.require_variation(ends, "outcome", design.outcome.names[0], sample.present)
     return solve(Stage(sample), adjust)
 
 
@@ -131,7 +130,17 @@ def refitted(
     values: Floats, again: Callable[[Stage], Floats], design: Design, inference: Inference
 ) -> Estimate:
     """Draws of estimates that are not linear in the rows' sums, each from a whole fit."""
+    if not design.in_memory:
+        raise refits_refused(inference.kind)
     return inference.from_refits(values, partial(_draw, again, replace(design, clusters=())))
+
+
+def refits_refused(kind: str) -> InputError:
+    """The error for draws that would each take many passes over a scan."""
+    return InputError(
+        f"Each {kind} draw would have to fit the scan again, as it must with adjust=True, "
+        "interact= or controls=True. Use cov_type='clustered' or, with few clusters, 'wild'."
+    )
 
 
 def _draw(again: Callable[[Stage], Floats], design: Design, copies: Integers) -> Floats:

@@ -80,7 +80,7 @@ class Interacted(Equations):
             def sums(block: Part, groups: Groups = groups) -> tuple[Floats, Floats]:
                 w = side_by_side([np.ones(len(block)), self._centred(block)], len(block))
                 heavy = weighted(w, block.weights)
-                return w.T @ heavy, groups.cut(block.rows).sums(heavy)
+                return w.T @ heavy, block.part_of(groups).sums(heavy)
 
             gram, totals = self.stage.rows.total(sums)
             scale = np.sqrt(gram.diagonal())

@@ -1,22 +1,26 @@
 """The MRLATE model: its two constructors."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from mrlate._errors import require_flag
+from mrlate._errors import InputError, require_flag
 from mrlate.base._model import Model
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
 from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
+from mrlate.data._scan._scan import Scan
+from mrlate.data._scan._source import ScannedSource, header_of
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
 from mrlate.inference._inference import Inference
-from mrlate.inference._options import KINDS
+from mrlate.inference._options import KINDS, Options
+from mrlate.late._estimator import refits_refused
 from mrlate.late._migrating import refuse_options
 from mrlate.late._results import MRLATEResults
-from mrlate.late._score import with_score
+from mrlate.late._score import score_of, with_score
 
 
 class MRLATE(Model[MRLATEResults]):
@@ -81,7 +85,7 @@ class MRLATE(Model[MRLATEResults]):
             are optional. The treatment is one column of 1, 0 or missing, or ``t_a + t_b``, which
             mark the surely treated and the surely untreated.
         data : DataFrame
-            A pandas, polars or pyarrow frame. It is not changed.
+            A pandas, polars or pyarrow frame, or a `scan` of larger data. It is not changed.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
         interact : str or list of str, optional
@@ -109,24 +113,45 @@ class MRLATE(Model[MRLATEResults]):
         parsed = checked(parse_formula(formula))
         if interact is not None:
             parsed = replace(parsed, modifiers=parse_modifiers(interact))
-        source = Source(
+        scanned = isinstance(data, Scan)
+        source = (partial(ScannedSource, scan=data) if scanned else Source)(
             parsed,
-            Frame(data),
+            header_of(data) if scanned else Frame(data),
             caller_scope(),
             weights,
             treatment="partial",
             drop_singletons=drop_singletons,
             missing_outcome=missing_outcome,
         )
+        if scanned and (score := score_of(source)):
+            source = replace(source, extras={"score": score}, may_lack=("score",))
         model = cls._from_source(source)
         model._adjust = require_flag("adjust", adjust)
         return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._source, ScannedSource):
+            raise InputError("A model of a scan holds no data to store. Store its results.")
+        return super().__getstate__()
+
+    def _refuse_on_a_scan(self, options: Options, clusters: Any, controls: bool) -> None:
+        """Refuse errors that need all rows at once, before any is read."""
+        kind, draws = options.kind, options.kind in ("bootstrap", "jackknife")
+        if kind == "kernel" or (draws and clusters is None):
+            raise InputError(
+                f"cov_type={kind!r} needs all rows at once{', unless it has clusters=' * draws}. "
+                "With a scan, use 'robust' or 'clustered', or 'wild' if clusters are few."
+            )
+        if draws and (self._adjust or controls or self._source.formula.modifiers):
+            raise refits_refused(kind)
 
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]
     ) -> tuple[Design, Inference]:
         refuse_options(given)
         controls = require_flag("controls", given.pop("controls", False))
+        if isinstance(self._source, ScannedSource):
+            self._refuse_on_a_scan(self._options(cov_type, clusters, given), clusters, controls)
         design, inference = super()._prepare(cov_type, clusters, given)
         return design, replace(inference, options=replace(inference.options, controls=controls))
 

@@ -27,10 +27,11 @@ def predictions(
     The new rows join the sample with no weight, and so get the fit without moving it.
     """
     design, stage = regression.design, regression.stage
+    fitted_controls = stage.rows.stacked(stage.controls)
     new = _recipe(design).read(frame, scope, design.effects)
     columns = new.controls.joined(new.modifiers)
-    positions = [columns.names.index(name) for name in stage.sample.controls.names]
-    controls = np.vstack([stage.sample.controls.values, columns.values[:, positions]])
+    positions = [columns.names.index(name) for name in stage.sample.control_names]
+    controls = np.vstack([fitted_controls, columns.values[:, positions]])
     treatment = np.vstack([design.treatment.values, new.treatment])
     treated, untreated = indicators(treatment)
     modifiers = np.vstack([design.modifiers.values, new.modifiers.values])
@@ -43,7 +44,7 @@ def predictions(
     effects = _joined(design, new)
     rows: Rows[Any] = Rows(len(known), weights, effects, width=controls.shape[1])
     netting = Netting(rows, lambda block: controls[block.rows])
-    probe = _in_the_span(controls, rows.whole.effects)
+    probe = _in_the_span(controls, rows.effects)
     net = netting.net(lambda block: {"left": left[block.rows], "probe": probe[block.rows]})
     residual, unexplained = rows.stacked(net.values)[added].T
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())

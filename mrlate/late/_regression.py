@@ -18,10 +18,9 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import refitted, solve
-from mrlate.late._stage import Part, Stage
-from mrlate.linear._effects import absorbed_parameters
-from mrlate.linear._matrices import cross, mean, side_by_side, times, weighted
-from mrlate.linear._net import Netting, Values
+from mrlate.late._stage import Part, Stage, known_rows
+from mrlate.linear._matrices import cross, side_by_side, times, weighted
+from mrlate.linear._net import Netting
 
 Named = tuple[Estimate, list[str]]  # The effect and the controls, and the controls' names.
 REPAIRED = (
@@ -51,12 +50,16 @@ class Regression:
     def __init__(self, system: Equations) -> None:
         self.system, self.stage, self.design = system, system.stage, system.stage.design
         self.effect = system.effects[: system.width] @ system.values
-        self.centres = mean(self.design.modifiers.values, self.design.weights)
+        self.centres = np.empty(0)
+        if self.design.modifiers:
+            totals = self.stage.rows.total(lambda b: weighted(b.modifiers, b.weights).sum(axis=0))
+            self.centres = totals / self.stage.netting.absorber.weight
         self.netting = Netting(self.stage.rows, self.stage.controls, _known_weights)
         self._columns = partial(_columns, self.centres)
         self.net = self.netting.net(self._columns)
         self._to_error = np.append(1, -self.effect)
         self.error = self.net.combination(self._to_error)
+        self._influence = system.influence(system.effects[: system.width])
 
     def effect_influence(self, block: Part) -> tuple[Floats, Floats]:
         """The influence on the effect as it is reported; and at the sample's modifiers' means."""
@@ -81,8 +84,8 @@ class Regression:
         middle = self.net.means[0]
         total = self.stage.rows.total(lambda b: _known_weights(b) @ np.square(b.y - middle))
         left = self._squares / total if total else np.nan
-        rows = ~np.isnan(self.residuals)
-        absorbed = absorbed_parameters([effect.take(rows) for effect in self.design.effects], ())
+        design = replace(self.design, clusters=(), drop_singletons=False)
+        absorbed = design.where(known_rows).absorbed_parameters if design.effects else 1
         spare = self.known - absorbed - self.netting.rank - len(self.effect)
         return Goodness(1 - left, 1 - left * (self.known - 1) / spare if spare > 0 else np.nan)
 
@@ -140,7 +143,7 @@ class Regression:
 
         A control that is collinear only among the known rows has NaN.
         """
-        names, kept = self.stage.sample.controls.names, self.netting.kept
+        names, kept = self.stage.sample.control_names, self.netting.kept
         rows = np.eye(1 + len(names))[:, np.append(True, kept)]
         rows[1:][~kept] = np.nan
         slopes = dict(compress(zip(names, rows[1:], strict=True), self.stage.netting.kept))
@@ -169,10 +172,6 @@ class Regression:
     @cached_property
     def _squares(self) -> float:
         return float(self.stage.rows.total(lambda b: _known_weights(b) @ np.square(self.error(b))))
-
-    @cached_property
-    def _influence(self) -> Values:
-        return self.system.influence(self.system.effects[: self.system.width])
 
 
 def regressors(treated: Mask, centred: Floats) -> Floats:

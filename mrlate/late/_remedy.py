@@ -99,7 +99,7 @@ def _suspects(stage: Stage, inference: Inference, lever: Column) -> list[_Remedy
 
     The test cannot see those, and interacting a control in the wrong form can do harm.
     """
-    design, terms = stage.design, np.array(stage.sample.controls.terms)
+    design, terms = stage.design, np.array(stage.sample.control_terms)
     rough = np.zeros(len(design.controls))
     if (testable := _balance.testable(stage)).any():
         rough = np.abs(_rough_balance(stage, lever))[: len(rough)] * testable
@@ -129,7 +129,7 @@ def _rough_balance(stage: Stage, lever: Column) -> Floats:
 
 
 def _remedy(stage: Stage, term: str) -> _Remedy:
-    own = np.flatnonzero(np.array(stage.sample.controls.terms) == term)
+    own = np.flatnonzero(np.array(stage.sample.control_terms) == term)
     own = own[stage.netting.kept[own]] if len(own) > 1 else own
 
     def columns(block: Part) -> Floats:
@@ -140,7 +140,7 @@ def _remedy(stage: Stage, term: str) -> _Remedy:
         return _Remedy(term, columns)
     # bs(x, df=5) is a cubic spline with knots at the thirds. These columns and x span the same.
     levels = np.array([0, 1 / 3, 2 / 3, 1])
-    low, *knots, high = stage.rows.quantiles(lambda block: columns(block)[:, 0], levels)
+    low, *knots, high = stage.rows.quantiles([lambda block: columns(block)[:, 0]], levels)[0]
 
     def curves(block: Part) -> Floats:
         x, y = ((columns(block) - knot) / (high - low) for knot in knots)

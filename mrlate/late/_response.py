@@ -50,10 +50,8 @@ def strata(stage: Stage) -> list[Callable[[Part], Mask]]:
     """Fifths of what the controls' ranks and the large groups say of being known, if anything."""
     rows, scores = stage.rows, mark_scores(stage)
     large = [n for n, small in enumerate(_are_small(stage)) if not small]
-    grids = [
-        np.unique(rows.quantiles(partial(_control, stage, n), _PERCENTILES))
-        for n in np.flatnonzero(stage.netting.kept).tolist()
-    ]
+    controls = [partial(_control, stage, n) for n in np.flatnonzero(stage.netting.kept).tolist()]
+    grids = [*map(np.unique, rows.quantiles(controls, _PERCENTILES))]
     if not (grids or large):
         return []
 
@@ -73,7 +71,7 @@ def strata(stage: Stage) -> list[Callable[[Part], Mask]]:
         return []
     unit = 1e7 / np.sqrt(total[best] / rows.nobs)
     fitted = rows.kept(lambda b: np.rint(unit * (response(b) - net.values(b))[:, best]))
-    edges = np.unique(rows.quantiles(fitted, np.arange(1, 6) / 5))
+    edges = np.unique(rows.quantiles([fitted], np.arange(1, 6) / 5)[0])
     return [partial(_in_stratum, fitted, edges, number) for number in range(len(edges))]
 
 

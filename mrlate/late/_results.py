@@ -29,7 +29,7 @@ from mrlate.late import (
 )
 from mrlate.late._as_iv import AsIV, with_controls
 from mrlate.late._specification import Specification
-from mrlate.late._stage import SIDES, indicators
+from mrlate.late._stage import SIDES
 from mrlate.report import _layout
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, probability, share, with_error
@@ -73,9 +73,7 @@ class MRLATEResults(AsIV):
     @remembered
     def counts(self) -> pd.Series:
         """How many rows are ``treated``, ``untreated``, ``unknown``, and marked as ``both``."""
-        a, b = indicators(self._design.treatment.values)
-        states = {"treated": a & ~b, "untreated": b & ~a, "unknown": ~a & ~b, "both": a & b}
-        return pd.Series({name: int(rows.sum()) for name, rows in states.items()}, name="rows")
+        return self._states.copy()
 
     @property
     def equations(self) -> pd.DataFrame:

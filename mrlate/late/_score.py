@@ -6,18 +6,22 @@ from the cutoff. So compare their relation in the outer half of each side with t
 """
 
 import ast
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.data._types import as_numbers
 from mrlate.formula._syntax import Code, callee
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.late._stage import Stage
+from mrlate.late._stage import Part, Stage
+from mrlate.linear._matrices import dots, side_by_side, weighted
 
+_POOLED = np.array([[1.0, 0], [1, 0], [0, 1]])
 _REMEDY = (
     "A wider band can then add bias. If the score decides treatment, use a band of 0; or add the "
     "score at a fixed value of the instrument as a control, with adjust=True. If it only makes "
@@ -34,58 +38,88 @@ IN_ONE_ARM = (
 
 
 def with_score(design: Design, source: Source) -> Design:
-    """The design with its score, if the treatment is written as ``threshold(column, ...)``."""
+    """The design with its score, if it has one. A scan's was read with its other columns."""
+    if not (design.in_memory and (name := score_of(source))):
+        return design
+    scores = as_numbers(source.frame.column(name)[design.sample.used], name)
+    return replace(design, extras={"score": scores})
+
+
+def score_of(source: Source) -> str:
+    """The column in a treatment that is written as ``threshold(column, ...)``, or nothing."""
     match Code(source.formula.treatment[0][0]).core:
-        case ast.Call(args=[ast.Name(name), *_]) as call if (
-            callee(call) == "threshold" and name in source.frame
-        ):
-            scores = as_numbers(source.frame.column(name)[design.sample.used], name)
-            return replace(design, extras={"score": scores})
-    return design
+        case ast.Call(args=[ast.Name(name), *_]) as call if callee(call) == "threshold":
+            return name if name in source.frame else ""
+    return ""
 
 
 def contains_instrument(stage: Stage, inference: Inference, adjust: bool) -> str:
     """The warning, if a band is in use and nothing has been done about it."""
-    design, rows = stage.design, stage.rows
-    score = design.extras.get("score")
-    if score is None or np.isnan(score).sum() >= stage.sample.unknown:
+    rows, contrast = stage.rows, stage.coefficients @ [1, -1]
+    if "score" not in stage.design.extras:
         return ""
-    contrast = stage.coefficients @ [1, -1]
-    instrument = rows.stacked(lambda block: stage.net_z(block) @ contrast)
-    treated, untreated = (design.treatment.values[:, 0] == mark for mark in (1, 0))
-    outer = [
-        treated & (score > np.median(score[treated])),
-        untreated & (score < np.median(score[untreated])),
-    ]
-    if min(side.sum() for side in outer) < 30 or (adjust and _is_controlled(stage, score)):
+    if rows.total(lambda block: np.isnan(_score(block)).sum()) >= stage.sample.unknown:
         return ""
-    slopes = [
-        _slope(instrument, score, each, design.shares) for each in (outer, [~np.isnan(score)])
-    ]
-    values, influence = map(np.array, zip(*slopes, strict=True))
-    both = inference.from_influence(values, influence.T, stage.n_params)
+    sides = [lambda b: _score(b)[b.ta], lambda b: -_score(b)[b.tb]]
+    (above,), (below,) = rows.quantiles(sides, np.array([0.5]))
+
+    def groups(block: Part) -> Floats:
+        """The outer half of each side, and all rows that have a score."""
+        score = _score(block)
+        members = block.ta & (score > above), block.tb & (-score > below), ~np.isnan(score)
+        return side_by_side(members, len(block))
+
+    def pair(block: Part) -> Floats:
+        return side_by_side(
+            [np.nan_to_num(_score(block)), stage.net_z(block) @ contrast], len(block)
+        )
+
+    def sums(block: Part) -> tuple[Floats, Floats, Floats]:
+        heavy = weighted(own := groups(block), block.weights)
+        return own.sum(axis=0), heavy.sum(axis=0), heavy.T @ pair(block)
+
+    sizes, weights, totals = rows.total(sums)
+    if sizes.min() < 30 or (adjust and _is_controlled(stage, totals[2, 0] / weights[2])):
+        return ""
+
+    def centred(block: Part) -> tuple[Floats, Floats]:
+        """The score and the instrument less their means: in the outer halves, and in all."""
+        own, means = groups(block), totals / weights[:, None]
+        x, y = ((own * (pair(block)[:, [n]] - means[:, n])) @ _POOLED for n in range(2))
+        return x, y
+
+    both = _slopes(stage, inference, centred)
     # Half, which noise reaches only in a score that is nearly useless; and clearly over a quarter.
-    beyond = both.combined(np.array([[1, -0.25]]))
-    return _WARNING if values[0] > values[1] / 2 > 0 and beyond.pvalues[0] < 0.02 else ""
+    beyond, (outer, overall) = both.combined(np.array([[1, -0.25]])), both.values
+    return _WARNING if outer > overall / 2 > 0 and beyond.pvalues[0] < 0.02 else ""
 
 
-def _is_controlled(stage: Stage, score: Floats) -> bool:
+def _score(block: Part) -> Floats:
+    assert block.score is not None
+    return block.score
+
+
+def _is_controlled(stage: Stage, mean: float) -> bool:
     """Whether the controls and instruments are nearly all of the score, as the remedy has it."""
-    filled = np.where(np.isnan(score), np.nanmean(score), score)
-    net = stage.net.joined(lambda block: {"score": filled[block.rows]})
+    net = stage.net.joined(lambda block: {"score": np.nan_to_num(_score(block), nan=mean)})
     explained = net.gram[-1, net.at["z"]] @ net.ols("score", "z")[:, 0]
     return bool(net.gram[-1, -1] - explained < 0.01 * net.gram[-1, -1])
 
 
-def _slope(
-    outcome: Floats, score: Floats, groups: list[Mask], shares: Floats
-) -> tuple[float, Floats]:
-    """The slope in the score within some groups of rows, and each row's influence on it."""
-    x, y = np.zeros((2, len(score)))
-    for rows in groups:
-        x[rows] = score[rows] - np.average(score[rows], weights=shares[rows])
-        y[rows] = outcome[rows] - np.average(outcome[rows], weights=shares[rows])
-    if not (spread := shares @ x**2):
-        return 0.0, x
-    slope = shares @ (x * y) / spread
-    return float(slope), shares * x * (y - slope * x) / spread
+def _slopes(
+    stage: Stage, inference: Inference, centred: Callable[[Part], tuple[Floats, Floats]]
+) -> Estimate:
+    """The slope of each column of y in its column of x."""
+
+    def sums(block: Part) -> tuple[Floats, Floats]:
+        x, y = centred(block)
+        return dots(heavy := weighted(x, block.weights), x), dots(heavy, y)
+
+    spreads, products = stage.rows.total(sums)
+    spreads = np.where(spreads > 0, spreads, np.inf)
+
+    def influence(block: Part) -> Floats:
+        x, y = centred(block)
+        return weighted(x * (y - x * products / spreads), block.weights) / spreads
+
+    return inference.from_pass(products / spreads, stage.rows, influence, stage.n_params)

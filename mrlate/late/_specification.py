@@ -125,7 +125,7 @@ class Specification:
         def inside(block: Part) -> Mask | slice:
             return slice(None) if stratum is None else stratum(block)
 
-        edges = np.unique(self.rows.quantiles(lambda b: remainder(b)[inside(b)], _FIFTHS))
+        edges = np.unique(self.rows.quantiles([lambda b: remainder(b)[inside(b)]], _FIFTHS)[0])
         size = 4 * len(edges) + 4
 
         def sums(block: Part) -> tuple[Any, ...]:
@@ -137,7 +137,8 @@ class Specification:
             count = partial(np.bincount, cells, minlength=size)
             rows = count()
             first = rows, rows if block.weights is None else count(block.weights[own]), count(lever)
-            clusters = [replace(c, codes=c.codes[block.rows][own]) for c in self.inference.clusters]
+            ways = map(block.part_of, self.inference.clusters)
+            clusters = [replace(groups, codes=groups.codes[own]) for groups in ways]
             scores = _score_sums(cells, size, lever, lever * z, clusters)
             return *first, dots(lever, z), scores
 

@@ -9,14 +9,15 @@ from operator import attrgetter
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.linear._blocks import Block, Rows
-from mrlate.linear._matrices import mean, side_by_side, times
+from mrlate.linear._matrices import dots, side_by_side, times
 from mrlate.linear._net import Netting
 
 SIDES = ("treated", "untreated")
+STATES = (*SIDES, "unknown", "both")
 
 
 def indicators(treatment: Floats) -> tuple[Mask, Mask]:
@@ -25,7 +26,7 @@ def indicators(treatment: Floats) -> tuple[Mask, Mask]:
     return first == 1, last == 1 if treatment.shape[1] == 2 else first == 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part(Block):
     """A block of the sample.
 
@@ -37,6 +38,8 @@ class Part(Block):
         False where a row was kept without an outcome; its ``y`` is 0. None if there is no such row.
     controls : array
         With the modifiers, which join them.
+    score : array or None
+        What a band was cut from.
     """
 
     y: Floats
@@ -46,6 +49,7 @@ class Part(Block):
     z: Floats
     controls: Floats
     modifiers: Floats
+    score: Floats | None
 
     @property
     def known(self) -> Mask:
@@ -68,40 +72,27 @@ class Sample:
     ----------
     centre : float
         The outcome's mean.
-    complete : bool
-        Whether every row has an outcome.
+    present, complete
+        How many rows have an outcome, and whether all do.
+    states, unknown
+        How many rows are in each of `STATES`, and how many have no mark or both.
+    control_names, control_terms : tuple of str
+        Of the controls, and of the modifiers that join them.
     """
 
     def __init__(self, design: Design) -> None:
-        self.design, outcome, weights = design, design.outcome.values[:, 0], design.weights
-        self.centre = float(mean(outcome, weights))
-        self.complete = not np.isnan(self.centre)
-        if not self.complete:
-            present = ~np.isnan(outcome)
-            if not present.any():
-                raise InputError(
-                    f"The outcome {design.outcome.names[0]!r} is missing in every row."
-                )
-            self.centre = float(
-                mean(outcome[present], None if weights is None else weights[present])
-            )
+        self.design = design
+        present, weight, total, self.states = design.total(_tally)
+        if not present:
+            raise InputError(f"The outcome {design.outcome.names[0]!r} is missing in every row.")
+        self.centre, self.present = float(total / weight), present
+        self.complete = present == design.nobs
+        self.unknown = int(self.states[2:].sum())
         new = np.array([name not in design.controls.names for name in design.modifiers.names], bool)
-        self.controls = design.controls
-        if new.any():
-            self.controls = design.controls.joined(design.modifiers.select(new))
-        self.rows: Rows[Part] = Rows(
-            design.nobs,
-            weights,
-            design.effects,
-            width=len(self.controls) + 4 * len(design.modifiers) + len(design.instruments),
-            groups=max((groups.count for groups in design.clusters), default=0),
-            fill=self._part,
-        )
-
-    @cached_property
-    def unknown(self) -> int:
-        """The number of rows with no mark, or with both."""
-        return self.design.nobs - int(self.rows.total(lambda b: np.count_nonzero(b.known)))
+        self.control_names = (*design.controls.names, *compress(design.modifiers.names, new))
+        self.control_terms = (*design.controls.terms, *compress(design.modifiers.terms, new))
+        width = len(self.control_names) + 4 * len(design.modifiers) + len(design.instruments)
+        self.rows: Rows[Part] = design.rows(partial(_part, self.centre, self.complete, new), width)
 
     def ends(self, values: Column) -> tuple[Floats, Floats]:
         """Some columns' least and greatest values."""
@@ -127,21 +118,50 @@ class Sample:
         others = self.rows.total(lambda b: ((values(b) > low) & (values(b) < high)).any(axis=0))
         return low, high, ~np.asarray(others)
 
-    def _part(self, block: Block) -> Part:
-        design, rows = self.design, block.rows
-        y = design.outcome.values[rows, 0] - self.centre
-        has_y = None if self.complete else ~np.isnan(y)
-        ta, tb = indicators(design.treatment.values[rows])
-        return Part(
-            **vars(block),
-            y=y if self.complete else np.nan_to_num(y),
-            has_y=has_y,
-            ta=ta,
-            tb=tb,
-            z=design.instruments.values[rows],
-            controls=self.controls.values[rows],
-            modifiers=design.modifiers.values[rows],
-        )
+
+def states(design: Design) -> dict[str, Mask]:
+    """The rows with only Ta, with only Tb, with neither and with both."""
+    a, b = indicators(design.treatment.values)
+    return dict(zip(STATES, (a & ~b, b & ~a, ~(a | b), a & b), strict=True))
+
+
+def known_rows(design: Design) -> Mask:
+    """The rows with exactly one mark."""
+    return np.not_equal(*indicators(design.treatment.values))
+
+
+def rows_with_outcome(design: Design) -> Mask:
+    """All rows, but for those that were kept without an outcome."""
+    return ~np.isnan(design.outcome.values[:, 0])
+
+
+def _tally(chunk: Design) -> tuple[int, float, float, Integers]:
+    """The number, weight and sum of the outcomes that are there; and the rows in each state."""
+    y, weights = chunk.outcome.values[:, 0], chunk.weights
+    if np.isnan(y.sum()):
+        y, weights = y[present := ~np.isnan(y)], None if weights is None else weights[present]
+    counts = np.array([*map(np.count_nonzero, states(chunk).values())])
+    if weights is None:
+        return len(y), len(y), y.sum(), counts
+    return len(y), weights.sum(), float(dots(weights, y)), counts
+
+
+def _part(centre: float, complete: bool, new: Mask, chunk: Design, block: Block) -> Part:
+    rows, score = block.rows, chunk.extras.get("score")
+    y = chunk.outcome.values[rows, 0] - centre
+    ta, tb = indicators(chunk.treatment.values[rows])
+    controls, modifiers = chunk.controls.values[rows], chunk.modifiers.values[rows]
+    return Part(
+        **vars(block),
+        y=y if complete else np.nan_to_num(y),
+        has_y=None if complete else ~np.isnan(y),
+        ta=ta,
+        tb=tb,
+        z=chunk.instruments.values[rows],
+        controls=side_by_side([controls, modifiers[:, new]], len(block)) if new.any() else controls,
+        modifiers=modifiers,
+        score=None if score is None else score[rows],
+    )
 
 
 class Stage:
@@ -173,7 +193,7 @@ class Stage:
         _rank.require_rows(self.design.nobs, self.n_params)
         self._use(attrgetter("z"))
         self._require_marks()
-        usable, notes = _rank.usable_instruments(self.net, self.design.instruments)
+        usable, notes = _rank.usable_instruments(self.net, self.design)
         if not usable.all():
             self._use(partial(_some_instruments, usable))
         self.instruments = tuple(compress(self.design.instruments.names, usable))
@@ -218,8 +238,8 @@ class Stage:
                     f"{SIDES[side]}. MR-LATE needs some of each; check the column's coding."
                 )
             if self.net.spanned[side]:
-                marks = indicators(self.design.treatment.values)[side]
-                raise _rank.spanned(self.netting, marks.astype(float), "treatment", name)
+                ends = np.array(self.sample.ends(attrgetter("marks")))
+                raise _rank.spanned(self.netting, ends[:, side], "treatment", name)
 
 
 def _columns(instruments: Column, block: Part) -> dict[str, Floats]:

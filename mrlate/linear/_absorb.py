@@ -1,16 +1,19 @@
 """Least squares on fixed effects, from sums by group. No column is demeaned row by row.
 
 The effects' cross-product is a table of weights, which one pass yields. The largest effect is
-eliminated exactly, and one factorisation of the rest then serves every column.
+eliminated exactly, and one factorisation of the rest then serves every column. A scan whose
+table would grow with the rows does not keep it, and takes a pass for each product with it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
@@ -19,9 +22,12 @@ from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._effects import Effect
 from mrlate.linear._groups import Groups
 from mrlate.linear._schur import Operator
+from mrlate.linear._sums import Cells, add_at
 from mrlate.linear._within import approximate_inverse
 
-Cells = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
+Entries = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
+# A scan lists so many cells of a table, or so many for each dummy if that is more.
+MOST_CELLS, MOST_CELLS_EACH = 12 * 10**6, 16
 
 
 class Absorber:
@@ -36,21 +42,27 @@ class Absorber:
         The total weight.
     """
 
+    stays_home = "_across", "_schur", "_listed"  # Only `solve` needs these, so no worker does.
+
     def __init__(
         self,
         rows: Rows[Any],
         weights: Callable[[Any], Floats | None],
         chosen: Sequence[int] | None = None,
     ) -> None:
-        effects = rows.whole.effects
+        effects = rows.effects
         chosen = range(len(effects)) if chosen is None else chosen
         self._order = sorted(chosen, key=lambda number: -effects[number].width)
         self._names = " + ".join(effects[number].groups.name for number in chosen)
         self._starts = np.cumsum([0, *(effects[number].width for number in self._order)])
-        self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block)))
-        self._across: Floats | sparse.csr_array
+        most = np.inf if rows.in_memory else max(MOST_CELLS, MOST_CELLS_EACH * self.width)
+        self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block), most))
+        self._across: Floats | sparse.csr_array | LinearOperator
+        self._listed: Callable[[], Any] | None = None
         self._roots = [_inverse_root(products) for products in own]
-        if len(self._order) > 1:
+        if not all(table.is_listed for table in cells):
+            self._eliminate_in_passes(rows, weights, own, cells)
+        elif len(self._order) > 1:
             self._eliminate(own, cells)
 
     @property
@@ -65,31 +77,16 @@ class Absorber:
         sums = np.zeros((self.width, weighted.shape[1]), order="F")
         for column, totals in zip(weighted.T, sums.T, strict=True):
             for dummies, codes, slope in self._dummies(block):
-                np.add.at(totals[dummies], codes, column if slope is None else column * slope)
+                add_at(totals[dummies], codes, column if slope is None else column * slope)
         return sums
 
-    def by_cluster(
-        self, block: Block, clusters: Groups
-    ) -> tuple[np.ndarray, Callable[[Floats], sparse.csr_array]]:
-        """The dummies of effects that cross the clusters, and what sums a column by both."""
-        crossing, tables = [np.empty(0, dtype=int)], []
-        for start, effect in zip(self._starts, self._effects(block), strict=False):
-            if not effect.groups.is_nested_in(clusters):
-                crossing.append(start + np.arange(effect.width))
-                cells = effect.groups.crossed(clusters)
-                places = np.empty((2, cells.count), dtype=np.int32)
-                places[:, cells.codes] = effect.groups.codes, clusters.codes
-                shape = effect.groups.count, clusters.count
-                tables += [(cells, places, shape, slope) for slope in [1.0, *effect.slopes.T]]
-
-        def tabulate(column: Floats) -> sparse.csr_array:
-            parts = [
-                sparse.csr_array((cells.sums(column * slope), tuple(places)), shape)
-                for cells, places, shape, slope in tables
-            ]
-            return sparse.csr_array(sparse.vstack(parts))
-
-        return np.concatenate(crossing), tabulate
+    def crossing(self, effects: Sequence[Effect], clusters: Groups) -> dict[int, np.ndarray]:
+        """The effects that cross the clusters, by their numbers, with their dummies' positions."""
+        return {
+            number: start + np.arange(effects[number].width)
+            for start, number in zip(self._starts, self._order, strict=False)
+            if not effects[number].groups.is_nested_in(clusters)
+        }
 
     def totals(self, sums: Floats) -> Floats:
         """The columns' weighted totals, which are those over any one effect's levels."""
@@ -104,6 +101,10 @@ class Absorber:
         if len(self._order) > 1 and sums.size:
             left = np.ascontiguousarray(self._scale * sums[largest:] - self._across.T @ first)
             rest = self._schur.solve(left, lengths)
+            if rest is None and self._listed:  # It would take too many passes.
+                tables, self._listed = self._listed(), None
+                self._eliminate(*tables[1:])
+                return self.solve(sums, lengths)
             if rest is None:
                 raise EstimationError(
                     f"Absorbing the effects {self._names!r} did not converge in "
@@ -150,42 +151,48 @@ class Absorber:
                 yield slice(first, first + count), effect.groups.codes, slope
 
     def _table(
-        self, block: Block, weights: Floats | None
-    ) -> tuple[float, tuple[Floats, ...], tuple[list[Cells], list[Cells]]]:
-        """The total weight; each effect's own products, group by group; and those across them.
-
-        The last come in two lists: with the largest effect, and among the others.
-        """
+        self, block: Block, weights: Floats | None, most: float = np.inf
+    ) -> tuple[float, tuple[Floats, ...], tuple[Cells, ...]]:
+        """The total weight; each effect's own products, group by group; and those across them."""
         if not self._order:
-            return len(block) if weights is None else weights.sum(), (), ([], [])
+            return len(block) if weights is None else weights.sum(), (), ()
         weights = np.ones(len(block)) if weights is None else weights
         own = tuple(effect.products(weights) for effect in self._effects(block))
+        return weights.sum(), own, self._cells(block, weights, most)
+
+    def _cells(
+        self, block: Block, weights: Floats | None, most: float = np.inf
+    ) -> tuple[Cells, Cells]:
+        """The effects' products with the largest one, and among the others."""
+        weights = np.ones(len(block)) if weights is None else weights
         owners = [n for n, e in enumerate(self._effects(block)) for _ in range(e.size)]
-        cells: tuple[list[Cells], list[Cells]] = [], []
+        largest, size = int(self._starts[1]), self.width - int(self._starts[1])
+        entries: tuple[list[Entries], list[Entries]] = [], []
         for (i, first), (j, second) in combinations(
             zip(owners, self._dummies(block), strict=True), 2
         ):
             if i != j:
-                cells[i > 0].append(_crossed(first, second, weights))
-        return weights.sum(), own, cells
+                entries[i > 0].append(
+                    _crossed(first, second, weights, (largest * (i > 0), largest))
+                )
+        return Cells((largest, size), entries[0], most), Cells((size, size), entries[1], most)
 
-    def _eliminate(self, own: Sequence[Floats], cells: tuple[list[Cells], list[Cells]]) -> None:
+    def _eliminate(self, own: Sequence[Floats], cells: tuple[Cells, ...]) -> None:
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
         rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
         if cells[1]:
-            among = _sparse(cells[1], (largest, largest), (size, size))
+            among = cells[1].sparse()
             rest = sparse.csr_array(rest + among + among.T)
         diagonal = rest.diagonal()
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         rest.data *= scale[rest.indices] * np.repeat(scale, np.diff(rest.indptr))
         self._scale, whiten = scale[:, None], self._roots[0].swapaxes(1, 2)
-        filled = sum(len(weights) for *_, weights in cells[0])
-        if size <= _schur.DENSE_LEVELS and largest * size <= 4 * filled + 10**5:
-            self._across = _by_group(whiten, _dense(cells[0], largest, size))
+        if size <= _schur.DENSE_LEVELS and largest * size <= 4 * len(cells[0]) + 10**5:
+            self._across = _by_group(whiten, cells[0].dense())
             self._across *= scale
             self._schur = _schur.Schur(rest, self._across)
             return
-        table = _sparse(cells[0], (0, largest), (largest, size))
+        table = cells[0].sparse()
         if whiten.shape[1] == 1:
             across = sparse.csr_array((table.data.copy(), table.indices, table.indptr), table.shape)
             across.data *= np.repeat(whiten.ravel(), np.diff(across.indptr))
@@ -196,6 +203,52 @@ class Absorber:
         levels = [slice(at, at + len(root)) for at, root in starts]
         stronger = partial(_stronger, table, len(whiten), levels, np.sqrt(diagonal)[:, None])
         self._across, self._schur = across, _schur.Schur(rest, across, stronger)
+
+    def _eliminate_in_passes(
+        self,
+        rows: Rows[Any],
+        weights: Callable[[Any], Floats | None],
+        own: Sequence[Floats],
+        cells: tuple[Cells, ...],
+    ) -> None:
+        """The same with tables too full to list, whose effects are then as a rule well mixed."""
+        layout = copy(self)  # Which, unlike self, will not hold the functions that hold it.
+
+        def table(number: int) -> LinearOperator:
+            if cells[number].is_listed:
+                return aslinearoperator(cells[number].sparse())
+
+            def of(block: Block) -> sparse.coo_array:
+                return layout._cells(block, weights(block))[number].loose()
+
+            return _in_passes(rows, of, cells[number].shape)
+
+        within = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        self._scale = _inverse_root(within.diagonal()[:, None, None])[:, 0]
+        scale, whiten = (
+            aslinearoperator(_block_diagonal(blocks))
+            for blocks in (self._scale[:, None], self._roots[0].swapaxes(1, 2))
+        )
+        among, self._across = table(1), whiten @ table(0) @ scale
+        rest = scale @ (aslinearoperator(within) + among + among.T) @ scale
+        self._schur = _schur.Schur(rest, self._across)
+        self._listed = partial(rows.total, lambda block: layout._table(block, weights(block)))
+
+
+def _in_passes(
+    rows: Rows[Any], table: Callable[[Block], sparse.coo_array], shape: tuple[int, int]
+) -> LinearOperator:
+    """The sum of the blocks' tables, which is never formed: each product with it is a pass."""
+
+    def times(values: Floats) -> Floats:
+        values = np.ascontiguousarray(values)
+        return rows.total(lambda block: table(block) @ values)
+
+    def back(values: Floats) -> Floats:
+        values = np.ascontiguousarray(values)
+        return rows.total(lambda block: table(block).T @ values)
+
+    return LinearOperator(shape, times, back, times, float, back)
 
 
 def _stronger(
@@ -213,7 +266,7 @@ def _stronger(
     return apply
 
 
-def _crossed(first: Any, second: Any, weights: Floats) -> Cells:
+def _crossed(first: Any, second: Any, weights: Floats, corner: tuple[int, int]) -> Entries:
     """The weight that two sets of dummies share, by cell where cells are few, or else by row."""
     (rows, row_codes, row_slope), (columns, column_codes, column_slope) = first, second
     for slope in (row_slope, column_slope):
@@ -224,25 +277,8 @@ def _crossed(first: Any, second: Any, weights: Floats) -> Cells:
         (cells,) = weights.nonzero()
         (row_codes, column_codes), weights = np.divmod(cells, width), weights[cells]
     number = partial(np.add, dtype=np.int32, casting="unsafe")
-    return number(row_codes, rows.start), number(column_codes, columns.start), weights
-
-
-def _dense(cells: list[Cells], largest: int, size: int) -> Floats:
-    """The part of the table that crosses the largest effect's dummies with the others."""
-    table = np.zeros(size * largest)
-    for rows, columns, weights in cells:
-        np.add.at(table, (columns.astype(np.intp) - largest) * largest + rows, weights)
-    return table.reshape(size, largest).T
-
-
-def _sparse(
-    cells: list[Cells], corner: tuple[int, int], shape: tuple[int, int]
-) -> sparse.csr_array:
-    """The part of the table that begins at a corner. The weights in one cell are added."""
-    rows, columns, weights = (np.concatenate(part) for part in zip(*cells, strict=True))
-    rows -= corner[0]
-    columns -= corner[1]
-    return sparse.csr_array((weights, (rows, columns)), shape)
+    top, left = rows.start - corner[0], columns.start - corner[1]
+    return number(row_codes, top), number(column_codes, left), weights
 
 
 def _inverse_root(products: Floats) -> Floats:

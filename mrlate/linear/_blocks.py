@@ -6,24 +6,27 @@ never see a second block, so only `Rows` knows where the data are and who runs t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.linear._effects import Effect
+from mrlate.linear._groups import Groups
+from mrlate.linear._sums import total_of
 
 BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
-    """Some consecutive rows. The effects number their groups as the whole sample does."""
+    """Some consecutive rows. Effects and clusters number their groups as the whole sample does."""
 
     rows: slice
     weights: Floats | None
     effects: tuple[Effect, ...]
+    clusters: tuple[Groups, ...]
 
     def __len__(self) -> int:
         return self.rows.stop - self.rows.start
@@ -33,13 +36,19 @@ class Block:
         """The weights, or 1 if there are none."""
         return 1.0 if self.weights is None else self.weights
 
+    def part_of(self, clusters: Groups) -> Groups:
+        """These rows' part of some clusters, which either came with the rows or are in memory."""
+        if isinstance(clusters.codes, np.ndarray):
+            return clusters.cut(self.rows)
+        return next(groups for groups in self.clusters if groups.name == clusters.name)
+
 
 B = TypeVar("B", bound=Block)
 T = TypeVar("T")
 
 
 class Rows(Generic[B]):
-    """A sample in memory.
+    """A sample in memory, or one chunk of a sample that is not.
 
     Parameters
     ----------
@@ -54,7 +63,11 @@ class Rows(Generic[B]):
     ----------
     whole : Block
         All rows at once, for what cannot be done in passes.
+    learned : dict
+        What some passes found, for later ones to use.
     """
+
+    in_memory = True
 
     def __init__(
         self,
@@ -62,60 +75,70 @@ class Rows(Generic[B]):
         weights: Floats | None = None,
         effects: Sequence[Effect] = (),
         *,
+        clusters: Sequence[Groups] = (),
         width: int = 1,
         groups: int = 0,
         fill: Callable[[Block], Any] = lambda block: block,
     ) -> None:
-        self.nobs = nobs
-        self.whole = Block(slice(0, nobs), weights, tuple(e.standardised() for e in effects))
+        self.nobs, self.weighted = nobs, weights is not None
+        self.learned: dict[Any, Any] = {}
+        self.effects = tuple(effect.standardised() for effect in effects)
+        self.whole = Block(slice(0, nobs), weights, self.effects, tuple(clusters))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
         groups = max([groups, *(effect.groups.count for effect in effects)])
         size = max(BLOCK_ROWS // min(1 + width // 48, 8), 2 * groups, 1)
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
 
-    @property
-    def first(self) -> B:
-        """The first block, which shows the shape of what a pass yields."""
-        return self._blocks[0]
-
     def total(self, sums: Callable[[B], T]) -> T:
-        """Run a pass whose results add: arrays, lists, and tuples or dicts of those."""
-        return reduce(_add, map(sums, self._blocks))
+        """Run a pass whose results add."""
+        return total_of(map(sums, self._blocks))
+
+    def by_chunk(self, sums: Callable[["Rows[B]"], T]) -> T:
+        """The same, for a function of as many rows as are in memory at once."""
+        return sums(self)
 
     def stacked(self, values: Callable[[B], Floats]) -> Floats:
         """Run a pass that yields a value, or a row of them, for each row of the sample."""
-        first = values(self.first)
+        first = values(self._blocks[0])
         stack = np.empty((self.nobs, *first.shape[1:]), first.dtype, order="F")
         for number, block in enumerate(self._blocks):
             stack[block.rows] = values(block) if number else first
         return stack
 
-    def quantiles(self, values: Callable[[B], Floats], levels: Floats) -> Floats:
-        """The values below which the given shares of the rows lie, weights aside."""
+    def ordered(self, values: Callable[[B], Floats]) -> Floats:
+        """The values that the blocks yield, however many, from the least to the greatest."""
         ordered = np.concatenate([values(block) for block in self._blocks])
         ordered.sort()
-        return ordered[(levels * (len(ordered) - 1)).astype(int)]
+        return ordered
+
+    def quantiles(self, columns: Sequence[Callable[[B], Floats]], levels: Floats) -> list[Floats]:
+        """For each column, the values below which these shares of it lie, weights aside."""
+        ordered = map(self.ordered, columns)
+        return [each[(levels * (len(each) - 1)).astype(int)] for each in ordered]
 
     def kept(self, values: Callable[[B], T]) -> Callable[[B], T]:
         """The same function, remembered for each block, since several passes will need it."""
-        memory: dict[int, T] = {}
-
-        def remembered(block: B) -> T:
-            if block.rows.start not in memory:
-                memory[block.rows.start] = values(block)
-            return memory[block.rows.start]
-
-        return remembered
+        return _Kept(values)
 
     def _cut(self, rows: slice) -> Block:
-        weights = None if self.whole.weights is None else self.whole.weights[rows]
-        return Block(rows, weights, tuple(effect.cut(rows) for effect in self.whole.effects))
+        whole = self.whole
+        weights = None if whole.weights is None else whole.weights[rows]
+        effects = tuple(effect.cut(rows) for effect in whole.effects)
+        return Block(rows, weights, effects, tuple(groups.cut(rows) for groups in whole.clusters))
 
 
-def _add(first: Any, second: Any) -> Any:
-    if isinstance(first, tuple):
-        return tuple(map(_add, first, second))
-    if isinstance(first, dict):
-        return {name: _add(first[name], second[name]) for name in first}
-    return first + second
+class _Kept:
+    """A function whose answer for a block lasts as long as the block does."""
+
+    def __init__(self, values: Callable[[Any], Any]) -> None:
+        self._values = values
+        self._answers: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+
+    def __call__(self, block: Block) -> Any:
+        if (answer := self._answers.get(block)) is None:
+            answer = self._answers[block] = self._values(block)
+        return answer
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, (self._values,)

@@ -1,17 +1,18 @@
 """Fixed effects: their dummies, their singletons and their degrees of freedom."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpstrf
-from scipy.sparse.csgraph import connected_components
 
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side, take_rows
+from mrlate.linear._sums import Links
 
 # Up to this many dummies, their cross-product is small enough to be factorised as it is.
 DENSE_LIMIT = 1500
@@ -38,6 +39,21 @@ class Effect:
     def cut(self, rows: slice) -> "Effect":
         """A block of the rows, with the groups numbered as they are here."""
         return Effect(self.groups.cut(rows), self.slopes[rows])
+
+    def by_cluster(self, clusters: Groups, columns: Floats) -> list[sparse.csr_array]:
+        """For each column, a table of its products with the dummies, by cluster."""
+        cells = self.groups.crossed(clusters)
+        places = np.empty((2, cells.count), dtype=np.int32)
+        places[:, cells.codes] = self.groups.codes, clusters.codes
+
+        def table(values: Floats) -> sparse.csr_array:
+            shape = self.groups.count, clusters.count
+            return sparse.csr_array((cells.sums(values), tuple(places)), shape)
+
+        return [
+            sparse.csr_array(sparse.vstack([table(column * s) for s in [1.0, *self.slopes.T]]))
+            for column in columns.T
+        ]
 
     def standardised(self) -> "Effect":
         """The same effect, with slopes that are orthonormal within each group."""
@@ -90,10 +106,10 @@ def _orthogonal(slopes: Floats) -> Floats:
 
 
 def dummies(effects: Sequence[Effect]) -> sparse.csr_array:
-    """A sparse matrix whose columns, of unit length, span the effects."""
+    """A sparse matrix whose columns span the effects."""
     values, positions, width = [], [], 0
     for effect in effects:
-        for column in effect.basis().T:
+        for column in np.ones(len(effect.slopes)), *effect.standardised().slopes.T:
             values.append(column)
             positions.append(width + effect.groups.codes)
             width += effect.groups.count
@@ -120,28 +136,40 @@ def singletons(partitions: Sequence[Integers], copies: np.ndarray) -> Mask:
         left[alone] = 0
 
 
-def absorbed_parameters(effects: Sequence[Effect], clusters: Sequence[Groups]) -> int:
-    """How many parameters the effects and the intercept use, less those nested in clusters."""
-    counted = [e for e in effects if not any(e.groups.is_nested_in(c) for c in clusters)]
+def absorbed_parameters(
+    effects: Sequence[Effect],
+    clusters: Sequence[Groups],
+    by_chunk: Callable[[Callable[[Sequence[Effect]], Any]], Any],
+) -> int:
+    """How many parameters the effects and the intercept use, less those nested in clusters.
+
+    ``by_chunk`` adds up a function of the effects on each chunk of the rows.
+    """
+    numbers = [n for n, e in enumerate(effects) if not any(map(e.groups.is_nested_in, clusters))]
+    counted = [effects[number] for number in numbers]
     if not counted:
         return 1
-    has_slopes = any(effect.slopes.size for effect in counted)
+    has_slopes = any(effect.size > 1 for effect in counted)
     pairs_suffice = len(counted) == 1 or (len(counted) == 2 and not has_slopes)
     if not pairs_suffice and sum(effect.width for effect in counted) <= DENSE_LIMIT:
-        matrix = dummies(counted)
-        return int(dpstrf((matrix.T @ matrix).toarray(), tol=1e-10)[2])
+        gram = by_chunk(lambda own: (matrix := dummies([own[n] for n in numbers])).T @ matrix)
+        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        return int(dpstrf(gram.toarray() / np.outer(scale, scale), tol=1e-10)[2])
     # Two sets of levels share one parameter for each connected set of groups. Redundancy among
     # three sets, or among slopes, goes uncounted, which errs towards larger standard errors.
-    total = 0
-    for position, effect in enumerate(counted):
-        total += effect.groups.count
-        if effect.size > 1:
-            total += int(np.count_nonzero(effect.groups.sums(effect.basis()[:, 1:] ** 2)))
-        total -= max((_connected(effect.groups, e.groups) for e in counted[:position]), default=0)
-    return total
+    total = sum(effect.groups.count for effect in counted)
+    for effect in (effect for effect in counted if effect.size > 1):
+        total += int(np.count_nonzero(effect.groups.sums(effect.basis()[:, 1:] ** 2)))
+    if len(counted) == 1:
+        return total
+    links = by_chunk(
+        lambda own: tuple(
+            tuple(_links(own[number].groups, own[other].groups) for other in numbers[:position])
+            for position, number in enumerate(numbers)
+        )
+    )
+    return total - sum(max(pair.count for pair in pairs) for pairs in links[1:])
 
 
-def _connected(first: Groups, second: Groups) -> int:
-    size = first.count + second.count
-    links = np.ones(len(first.codes), dtype=bool), (first.codes, first.count + second.codes)
-    return int(connected_components(sparse.coo_array(links, (size, size)), directed=False)[0])
+def _links(first: Groups, second: Groups) -> Links:
+    return Links(first.codes, first.count + second.codes, first.count + second.count)

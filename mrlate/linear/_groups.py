@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._typing import Floats, Integers, Mask
+from mrlate.linear._sums import add_at
 
 
 @dataclass(frozen=True)
@@ -60,5 +61,5 @@ class Groups:
             return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
         sums = np.zeros((self.count, values.shape[1]), order="F")
         for column, totals in zip(values.T, sums.T, strict=True):
-            np.add.at(totals, self.codes, column.astype(float, copy=False))
+            add_at(totals, self.codes, column)
         return sums

@@ -33,12 +33,17 @@ Named = Callable[[Any], Mapping[str, np.ndarray]]  # The same, for several of th
 
 
 class _Absorbed(NamedTuple):
-    """Columns' regression on the effects alone, with their lengths before it."""
+    """Columns' regression on the effects alone, with their lengths before it.
+
+    ``products`` are those with some other columns, and ``widths`` the number under each name.
+    """
 
     gram: Floats
     sums: Floats
     coefficients: Floats
     lengths: Floats
+    products: tuple[Floats, ...]
+    widths: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -92,12 +97,10 @@ class Netting(Generic[B]):
     ) -> None:
         self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, effects)
         self._controls = controls
-        self._fit = self._absorb(controls)[0]
+        self._fit = self._absorb(controls)
         totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.absorber.weight
-        floors = self._floors(
-            self._fit.lengths, totals, SPANNED if rows.whole.effects else COLLINEAR
-        )
+        floors = self._floors(self._fit.lengths, totals, SPANNED if rows.effects else COLLINEAR)
         self.kept, self._to_basis = np.ones(len(floors), dtype=bool), np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
         if factor is None:
@@ -137,16 +140,11 @@ class Netting(Generic[B]):
         ``keep`` says that several passes will need their rows.
         """
         beside = beside or Net(self, {}, np.empty((0, 0)), np.empty(0), np.empty(0), _no_columns)
-        widths: dict[str, int] = {}
-
-        def values(block: B) -> Floats:
-            named = columns(block)
-            widths.update({name: part[0].size for name, part in named.items()})
-            return side_by_side(list(named.values()), len(block))
-
-        gram, across, lengths, totals, residuals = self._regress(values, beside.values)
-        if (np.diag(gram) < (ACCURATE * lengths) ** 2).any():
-            gram, across, _, _, residuals = self._regress(residuals, beside.values)
+        fit, residuals = self._regress(columns, beside.values)
+        lengths, widths, totals = fit.lengths, fit.widths, self.absorber.totals(fit.sums)
+        if (np.diag(fit.gram) < (ACCURATE * lengths) ** 2).any():
+            fit, residuals = self._regress(residuals, beside.values)
+        gram, across = fit.gram, fit.products[1]
         rows = self.rows.kept(residuals) if keep else residuals
         ends = pairwise(np.cumsum([len(beside.gram), *widths.values()]).tolist())
         return Net(
@@ -158,37 +156,36 @@ class Netting(Generic[B]):
             _joined(beside.values, rows) if beside.at else rows,
         )
 
-    def _regress(
-        self, columns: Values, beside: Values
-    ) -> tuple[Floats, Floats, Floats, Floats, _Residuals]:
-        """Net cross-products, own and with ``beside``; lengths and totals before; residuals."""
-
-        def products(block: B, weighted: Floats) -> tuple[Floats, ...]:
-            return cross(self._controls(block), weighted), cross(beside(block), weighted)
-
-        fit, (moments, across) = self._absorb(columns, products)
-        totals = self.absorber.totals(fit.sums)
-        explained = self._whiten.T @ (moments - self._fit.coefficients.T @ fit.sums)
+    def _regress(self, columns: Values | Named, beside: Values) -> tuple[_Absorbed, _Residuals]:
+        """The fit, with its cross-product net of the controls too; and the residuals."""
+        fit = self._absorb(columns, self._controls, beside)
+        explained = self._whiten.T @ (fit.products[0] - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
         levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
-        residuals = _Residuals(columns, self._controls, slopes, self.absorber, levels)
-        return fit.gram - explained.T @ explained, across, fit.lengths, totals, residuals
+        residuals = _Residuals(
+            lambda block: _matrix(columns(block), block)[0],
+            self._controls,
+            slopes,
+            self.absorber,
+            levels,
+        )
+        return fit._replace(gram=fit.gram - explained.T @ explained), residuals
 
-    def _absorb(
-        self, columns: Values, more: Callable[[B, Floats], tuple[Floats, ...]] = lambda *_: ()
-    ) -> tuple[_Absorbed, tuple[Floats, ...]]:
-        """One pass, which also adds up ``more``, a function of a block's weighted columns."""
+    def _absorb(self, columns: Values | Named, *others: Values) -> _Absorbed:
+        """One pass, which also takes the columns' products with some others."""
 
-        def sums(block: B) -> tuple[Floats, Floats, tuple[Floats, ...]]:
-            values = columns(block)
+        def sums(block: B) -> tuple[Any, ...]:
+            values, widths = _matrix(columns(block), block)
             heavy = weighted(values, self.weigh(block))
-            return cross(values, heavy), self.absorber.sums(block, heavy), more(block, heavy)
+            products = tuple(cross(other(block), heavy) for other in others)
+            return cross(values, heavy), self.absorber.sums(block, heavy), products, widths, 1
 
-        gram, by_group, rest = self.rows.total(sums)
+        gram, by_group, products, widths, blocks = self.rows.total(sums)
         lengths = np.sqrt(np.diag(gram))
         coefficients = self.absorber.solve(by_group, lengths)
         gram = gram - coefficients.T @ by_group
-        return _Absorbed((gram + gram.T) / 2, by_group, coefficients, lengths), rest
+        widths = {name: total // blocks for name, total in widths.items()}
+        return _Absorbed((gram + gram.T) / 2, by_group, coefficients, lengths, products, widths)
 
     def _floors(self, lengths: Floats, totals: Floats, share: float) -> Floats:
         """The lengths below which nothing is left of columns."""
@@ -197,12 +194,11 @@ class Netting(Generic[B]):
 
     def _net_controls(self) -> Values:
         controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
-        return lambda block: self.absorber.subtract(
-            block, levels, np.array(controls(block), order="F")
-        )
+        subtract = self.absorber.subtract  # Not through self, which may come to hold this.
+        return lambda block: subtract(block, levels, np.array(controls(block), order="F"))
 
     def _use(self, controls: Values) -> None:
-        self._controls, self._fit = controls, self._absorb(controls)[0]
+        self._controls, self._fit = controls, self._absorb(controls)
 
 
 @dataclass(frozen=True)
@@ -272,6 +268,14 @@ class Net:
         scale = np.where(self.spanned, np.inf, self.lengths)[own, None]
         inverse = pseudo_inverse(self.gram[np.ix_(own, own)] / scale / scale.T)
         return inverse @ (self.gram[np.ix_(own, self.at[outcome])] / scale) / scale
+
+
+def _matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
+    """A block's columns side by side and, if they are named, how many each name has."""
+    if isinstance(columns, np.ndarray):
+        return columns, {}
+    widths = {name: part[0].size for name, part in columns.items()}
+    return side_by_side(list(columns.values()), len(block)), widths
 
 
 def _no_columns(block: Any) -> Floats:

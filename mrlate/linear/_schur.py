@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from mrlate._typing import Floats
 from mrlate.linear._matrices import dots
@@ -34,15 +34,16 @@ class Schur:
     Parameters
     ----------
     across : array
-        B. It is dense where most of its cells are filled, and S is then small.
+        B. It is dense where most of its cells are filled, and S is then small. As an operator,
+        each product is a pass over a scan, and only a few iterations are tried.
     stronger : callable
         Builds that preconditioner from the diagonal one.
     """
 
     def __init__(
         self,
-        own: sparse.csr_array,
-        across: Floats | sparse.csr_array,
+        own: sparse.csr_array | LinearOperator,
+        across: Floats | sparse.csr_array | LinearOperator,
         stronger: Callable[[Operator], Operator] = lambda diagonal: diagonal,
     ) -> None:
         self._own, self._across, self._stronger = own, across, stronger
@@ -52,6 +53,8 @@ class Schur:
         if isinstance(across, np.ndarray):
             self._factorise(matrix := own.toarray() - across.T @ across)
             diagonal = matrix.diagonal()
+        elif isinstance(across, LinearOperator):
+            diagonal = np.ones(own.shape[0])
         else:
             diagonal = own.diagonal() - np.bincount(across.indices, across.data**2, own.shape[0])
             self._work = np.square(np.diff(across.indptr), dtype=float).sum()
@@ -65,7 +68,7 @@ class Schur:
         limits = (TOLERANCE * lengths) ** 2
         if self._matrix is None and self._strong is None:
             found = self._iterate(sums, limits, self._diagonal, 0.4)
-            if found is not None:
+            if found is not None or isinstance(self._across, LinearOperator):
                 return found
             if self._work <= LU_WORK / 10:
                 self._form()

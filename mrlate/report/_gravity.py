@@ -23,6 +23,7 @@ _INPUT_IN_DOUBT = (
     "Tied scores stay together",
     "has its lower value",
     "columns were read by position",
+    "There are no rows in",
 )
 _ERRORS_UNRELIABLE = (
     "instrument is weak",
@@ -52,6 +53,7 @@ _LEFT_OUT = (
     "dummies. If they are meant",
     "as collinear with other terms",
     "may be too wide for the page",
+    "Every pass reads the source again",
 )
 
 

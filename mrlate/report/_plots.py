@@ -4,17 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrlate._errors import InputError, MRLATEError
+from mrlate._errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DARK, MEDIUM, LIGHT, ACCENT = "#14304f", "#7b93ad", "#d5dde6", "#c2571a"
 MARKERS = "os^Dv<>P"
-
-
-class MissingExtraError(MRLATEError, ImportError):
-    """An optional dependency is not installed."""
 
 
 def axes(ax: "Axes | None", *, xlabel: str, ylabel: str, title: str, height: float = 4.0) -> "Axes":

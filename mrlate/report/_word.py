@@ -5,10 +5,9 @@ import re
 from datetime import datetime, timezone
 from typing import Any
 
-from mrlate._errors import InputError
+from mrlate._errors import InputError, MissingExtraError
 from mrlate.report import _page
 from mrlate.report._formats import Table, with_minus
-from mrlate.report._plots import MissingExtraError
 
 _FONT = "Times New Roman"
 _NOT_IN_XML = re.compile(r"[\x00-\x1f]")

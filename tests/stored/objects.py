@@ -1,5 +1,6 @@
 """Everything public that can be pickled, on samples small enough to keep in a fixture."""
 
+import tempfile
 from functools import cache
 
 import numpy as np
@@ -195,6 +196,14 @@ def _validated():
     }
 
 
+def _scanned():
+    with tempfile.TemporaryDirectory() as folder:
+        _small(make_survey(ROWS, seed=3)).to_parquet(f"{folder}/rows.parquet")
+        model = MRLATE.from_formula("y ~ x1 + [t ~ z] | k", mrlate.scan(folder), adjust=True)
+        fits = model.fit(clusters="g"), model.fit(cov_type="wild", clusters="g", reps=39, seed=1)
+    return {f"without rows: scanned, {fit.cov_type}": fit.remove_data() for fit in fits}
+
+
 def _findings(found):
     late, misclassified = found["late, robust"], found["misclassified, robust"]
     summary = late.summary
@@ -229,4 +238,4 @@ def everything():
     kinds += ["late, with controls"]
     kinds += ["validated, robust"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
-    return found | removed | _findings(found)
+    return found | removed | _scanned() | _findings(found)

@@ -1,0 +1,216 @@
+"""Read a formula's parts from one frame: the whole of the data, or a chunk of a scan."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, counted, listing
+from mrlate._typing import Floats, Mask
+from mrlate.data import _doubts, _types
+from mrlate.data._coding import Coding
+from mrlate.data._columns import Columns
+from mrlate.data._design import Design, Sample
+from mrlate.data._doubts import Suspect
+from mrlate.data._evaluate import Variable, evaluate, on_rows
+from mrlate.data._frame import Frame
+from mrlate.data._groups import Labelling, read_groups
+from mrlate.formula._formulaic import Factor, Term
+from mrlate.formula._grammar import Formula, term_name
+from mrlate.formula._syntax import column_of
+from mrlate.linear._effects import Effect
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side
+
+if TYPE_CHECKING:
+    from mrlate.data._source import Source
+
+# A note, or the words around a number of rows; and that number, which adds up over chunks.
+Notes = dict[str | tuple[str, str], int]
+
+
+def worded(notes: Notes) -> list[str]:
+    """The notes as sentences."""
+    return [n if isinstance(n, str) else counted(rows, "row").join(n) for n, rows in notes.items()]
+
+
+class Codings(NamedTuple):
+    """How the parts that may hold categories are coded."""
+
+    controls: Coding
+    instruments: Coding
+    modifiers: Coding
+
+    @classmethod
+    def learn(cls, formula: Formula, variables: Mapping[Factor, Variable], rows: Mask) -> "Codings":
+        """Settle the levels on the rows in use."""
+        return cls(
+            Coding.learn(formula.controls, variables, rows, formula.intercept, ()),
+            Coding.learn(formula.instruments, variables, rows, True, formula.controls),
+            Coding.learn(formula.modifiers, variables, rows, True, ()),
+        )
+
+    def doubts(self, variables: Mapping[Factor, Variable]) -> Iterator[str]:
+        """Doubts about the dummies that nobody asked for."""
+        for factor, levels in (each for coding in self for each in coding.levels.items()):
+            if not (variable := variables[factor]).category:
+                yield from _doubts.about_dummies(variable.values, levels, factor.text)
+
+
+class Reading:
+    """Every factor, evaluated on all rows of a frame. ``labelling`` numbers an effect's levels."""
+
+    def __init__(
+        self,
+        source: "Source",
+        frame: Frame,
+        labelling: Callable[[pd.Series, str], Labelling] = read_groups,
+    ) -> None:
+        self.source, self.formula, self.frame = source, source.formula, frame
+        self.notes: Counter[str | tuple[str, str]] = Counter()
+        self._suspects: list[Suspect] = []
+        self.roles = list(self.formula.factors())
+        factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
+        self.variables = {f: evaluate(f, frame, source.scope) for f in factors}
+        self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role == "effect"}
+        given = {**source.extras, **({} if source.weights is None else {"weight": source.weights})}
+        self.extras = {role: self._extra(role, values) for role, values in given.items()}
+
+    def sample(self, ways: Sequence[Labelling]) -> Sample:
+        """The rows that lack nothing."""
+        sample = Sample(self.frame.index, np.ones(len(self.frame), dtype=bool))
+        for role, factor in self.roles:
+            reason = f"missing {role}: {factor.text}"
+            if role == "effect":
+                sample = sample.without(self.levels[factor].codes < 0, reason)
+            elif (variable := self.variables[factor]).plain:
+                continue
+            elif role == "treatment":
+                drops = self.source.treatment == "complete"
+                sample = sample.without(variable.missing, reason) if drops else sample
+            else:
+                kept = role == "outcome" and self.source.missing_outcome == "keep"
+                if lost := int(np.count_nonzero(variable.undefined & sample.used)):
+                    why = " whose inputs are present, as the log of a negative number would be. "
+                    why += "Their treatment counts as unknown." if kept else "They were dropped."
+                    self.notes[f"{factor.text!r} is undefined in ", why] += lost
+                sample = sample if kept else sample.without(variable.missing, reason)
+        for role, (_, values) in self.extras.items():
+            if role not in self.source.may_lack:
+                sample = sample.without(np.isnan(values), f"missing {role}")
+        if "weight" in self.extras:
+            sample = sample.without(self.extras["weight"][1] == 0, "zero weight")
+        for way in ways:
+            sample = sample.without(way.codes < 0, f"missing cluster: {way.name}")
+        return sample
+
+    def unknown_dropped(self) -> int:
+        """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
+        outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
+        rows = reduce(np.logical_or, outcomes)
+        if self.source.missing_outcome == "keep" or not rows.any():
+            return 0
+        marks = [self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"]
+        for mark in marks:
+            rows = rows & (mark.isna() | mark.isin([0] if len(marks) == 2 else [])).to_numpy(bool)
+        return int(rows.sum())
+
+    def relearn(self, rows: Mask) -> None:
+        """Let the transforms learn again, from the rows in use alone."""
+        for factor, variable in self.variables.items():
+            if variable.learned:
+                self.variables[factor] = evaluate(factor, self.frame, self.source.scope, rows)
+
+    def suspects(self, rows: Mask) -> Iterator[Suspect]:
+        """The columns whose values in use may not mean what they seem to."""
+        yield from self._suspects
+        for factor, variable in self.variables.items():
+            yield from variable.suspects(factor.text, rows)
+        for name, values in self.extras.values():
+            yield Suspect(name, "weights", values, rows)
+
+    def design(self, sample: Sample, partitions: Sequence[Groups], codings: Codings) -> Design:
+        """The parts, coded on the sample's rows."""
+        formula, rows = self.formula, sample.used
+        controls = codings.controls.columns(self.variables, rows)
+        outcome = self._products(formula.outcome, self._numbers, rows)
+        treatment = self._products(formula.treatment, self._treatment, rows)
+        if self.source.missing_outcome == "keep":
+            treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
+        instruments, modifiers = (self._varying(coding, rows) for coding in codings[1:])
+        effects = []
+        for term, groups in zip(formula.effects, partitions, strict=True):
+            slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
+            effects.append(Effect(groups, side_by_side(slopes, len(groups.codes))))
+        extras = {
+            role: _types.require_finite(values[rows], name)
+            for role, (name, values) in self.extras.items()
+        }
+        for factor, variable in self.variables.items():
+            self.notes.update(variable.rounding(factor.text))
+        return Design(
+            formula=formula.text,
+            sample=sample,
+            outcome=outcome,
+            controls=controls,
+            treatment=treatment,
+            instruments=instruments,
+            modifiers=modifiers,
+            effects=tuple(effects),
+            weights=extras.pop("weight", None),
+            extras=extras,
+            drop_singletons=self.source.drop_singletons,
+        )
+
+    def _levels(self, factor: Factor, labelling: Callable[..., Labelling]) -> Labelling:
+        name = column_of(factor)
+        if name and name in self.frame:
+            levels = labelling(self.frame.column(name), name)
+        else:
+            variable = evaluate(factor, self.frame, self.source.scope)
+            levels = labelling(variable.column(factor.text), factor.text)
+            self._suspects += variable.suspects(factor.text, levels.codes >= 0)
+            self.notes.update(variable.rounding(factor.text))
+        self.notes.update(levels.notes)
+        return levels
+
+    def _extra(self, role: str, values: Any) -> tuple[str, Floats]:
+        column = _types.tidy(self.frame.aligned(values, "weights" if role == "weight" else role))
+        name = role if column.name is None else str(column.name)
+        numbers = _types.as_numbers(column, name)
+        if role == "weight" and (negative := int((numbers < 0).sum())):
+            raise InputError(
+                f"The weights {name!r} are negative in {counted(negative, 'row')}. "
+                "Correct them, or set them to zero to drop those rows."
+            )
+        if not _types.is_numeric(column):
+            self._suspects.append(Suspect(name, "column", column, np.ones(len(column), bool)))
+        return name, numbers
+
+    def _varying(self, coding: Coding, rows: Mask) -> Columns:
+        columns = coding.columns(self.variables, rows)
+        if empty := [name for name in map(term_name, coding.terms) if name not in columns.terms]:
+            raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
+        return columns
+
+    def _products(
+        self, terms: tuple[Term, ...], read: Callable[[Factor, Mask], Floats], rows: Mask
+    ) -> Columns:
+        products = {term_name(t): reduce(np.multiply, (read(f, rows) for f in t)) for t in terms}
+        return Columns.stack(products, int(np.count_nonzero(rows)))
+
+    def _numbers(self, factor: Factor, rows: Mask) -> Floats:
+        self.variables[factor].column(factor.text)  # There must be one only.
+        return self.variables[factor].numbers(factor.text, rows)
+
+    def _treatment(self, factor: Factor, rows: Mask) -> Floats:
+        variable = self.variables[factor]
+        if variable.filled:
+            remedy = " whose input is missing. If they should be unknown, return NaN for them."
+            self.notes[f"{factor.text!r} gives a treatment to ", remedy] = variable.filled
+        if self.source.treatment == "score":
+            return self._numbers(factor, rows)
+        return _types.as_binary(on_rows(variable.column(factor.text), rows), factor.text)

@@ -1,0 +1,1 @@
+"""Internal: data that are read in chunks, under the same input rules as a frame."""

@@ -1,0 +1,89 @@
+"""Number the groups of a scan as they would be in memory, and find those of one row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._typing import Integers, Mask
+from mrlate.data import _types
+from mrlate.data._groups import Labelling, number_groups, read_groups
+from mrlate.data._scan._chunks import changed
+from mrlate.data._scan._tally import Tally
+from mrlate.linear._groups import Groups
+
+
+def own_labelling(column: pd.Series, name: str) -> Labelling:
+    """A chunk's own numbers for its labels, which are judged only once all are known."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        found = number_groups(column, name)
+        return found._replace(labels=pd.Index(found.labels))
+    if column.dtype.kind in "iuf":
+        codes, numbers = pd.factorize(column if column.dtype.kind != "f" else _types.tidy(column))
+        return Labelling(name, codes, pd.Index(numbers.to_numpy(f"{column.dtype.kind}8")), [])
+    codes, labels = _types.factorize(column)
+    return Labelling(name, codes, pd.Index(labels, dtype=object, tupleize_cols=False), [])
+
+
+def tally_of(groups: Groups) -> Tally:
+    """The size of each of a chunk's own groups."""
+    return Tally([pd.Series(np.bincount(groups.codes), _index(groups))])
+
+
+def _index(groups: Groups) -> pd.Index:
+    return groups.labels[0] if len(groups.labels) == 1 else pd.MultiIndex.from_arrays(groups.labels)
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """The number that each label has in the whole sample, and the size of each group."""
+
+    labels: pd.Index
+    numbers: Integers
+    sizes: Integers
+
+    @classmethod
+    def of(cls, tally: Tally, names: Sequence[str]) -> tuple["Numbering", list[str]]:
+        """From the labels in the named columns; with the doubts about those."""
+        counts, notes = tally.counts, []
+        for level, name in enumerate(names):
+            own = counts if len(names) == 1 else counts.groupby(level=level, sort=False).sum()
+            found = read_groups(pd.Series(own.index, dtype=own.index.dtype), name, own.to_numpy())
+            notes += found.notes
+        numbers = Groups.from_codes("", found.codes if len(names) == 1 else np.arange(len(counts)))
+        sizes = numbers.sums(counts.to_numpy(float)).astype(int)
+        return cls(counts.index, numbers.codes, sizes), notes
+
+    def __call__(self, own: Groups) -> Groups:
+        """A chunk's own groups, under these numbers."""
+        positions = self.labels.get_indexer(_index(own))
+        if (positions < 0).any():
+            raise changed()
+        return Groups(own.name, self.numbers[positions][own.codes], len(self.sizes))
+
+
+def lone_groups(sizes: Sequence[Integers], count: Callable[[list[Mask]], Any]) -> list[Mask]:
+    """The groups of one row, and those that come to be so once such rows are dropped.
+
+    ``count`` runs a pass that gives the sizes again, without the rows of some groups.
+    """
+    lone = [size == 1 for size in sizes]
+    while len(sizes) > 1 and any((size == 1).any() for size in sizes):
+        sizes = count(lone)
+        lone = [before | (size == 1) for before, size in zip(lone, sizes, strict=True)]
+    return lone
+
+
+def outside(lone: Sequence[Mask], codes: Sequence[Integers]) -> Mask:
+    """The rows that are in none of those groups."""
+    return ~np.any([own[each] for own, each in zip(lone, codes, strict=True)], axis=0)
+
+
+def sizes_without(lone: Sequence[Mask], codes: Sequence[Integers]) -> tuple[Integers, ...]:
+    """The groups' sizes on those rows."""
+    rows = outside(lone, codes)
+    return tuple(
+        np.bincount(c[rows], minlength=len(own)) for own, c in zip(lone, codes, strict=True)
+    )

@@ -1,0 +1,174 @@
+"""Refuse a term unless its value in a row is sure to depend on that row alone.
+
+A chunk's mean is not the column's, so ``x - x.mean()`` would be silently wrong. No trial on some
+rows can prove a term safe. So only what is known to be safe is allowed.
+"""
+
+import ast
+import builtins
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import FormulaError, InputError
+from mrlate.data._scan._scan import Reader
+from mrlate.data._scope import BUILT_IN
+from mrlate.data._treatment import agreement, recode, threshold
+from mrlate.formula._formulaic import Factor
+from mrlate.formula._syntax import Code, callee, variables_in
+
+# Any argument of these may be a column.
+_OF_ROWS = [agreement, builtins.abs, builtins.pow, pd.isna, pd.notna, np.where, np.select, np.clip]
+_OF_ROWS += [np.round, np.isclose, np.nan_to_num, np.float64, BUILT_IN["I"], BUILT_IN["exp10"]]
+_METHODS = {"fillna", "where", "mask", "clip", "between", "combine_first", "abs", "round"}
+_METHODS |= {"eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "truediv", "floordiv"}
+_METHODS |= {"mod", "pow", "isna", "isnull", "notna", "notnull", "to_numpy"}
+# Only the first argument of these may be, or the column whose method it is.
+_OF_FIRST = [recode, threshold, BUILT_IN["C"], builtins.round, np.isin, np.digitize, np.interp]
+_OF_FIRST += [pd.cut, pd.to_numeric, pd.to_datetime]
+_METHODS_OF_FIRST = {"astype", "isin", "map", "apply", "replace"}
+_NOT_OF_ROWS = {"cat", "get_dummies", "extractall", "freq", "categories", "codes"}
+_WHOLE_COLUMN_OPTIONS = {"method", "limit", "by_row", "downcast"}
+
+
+def columns_read(factor: Factor, reader: Reader, scope: Mapping[str, Any]) -> list[str]:
+    """The columns that a factor reads, once it is known to be safe."""
+    if not factor.is_code:
+        return [factor.text]
+    code, names = Code(factor), {**BUILT_IN, **scope}
+    columns = [name for name in code.variables if name in reader.names]
+    for name in (name for name in code.variables if name not in columns):
+        if name not in names:
+            raise FormulaError(
+                f"The term {factor.text!r} uses {name!r}, which is not a column of {reader}. "
+                f"{reader.why_absent(name)}"
+            )
+        if isinstance(names[name], pd.Series | pd.DataFrame):
+            raise InputError(
+                f"The term {factor.text!r} uses your variable {name!r}, which cannot be matched to "
+                "the rows of a scan. Make it a column of the source or, for a lookup, a dict."
+            )
+    for name in code.functions - names.keys():
+        raise FormulaError(f"The term {factor.text!r} calls {name!r}, which is not a function.")
+    culprit = _Judge(set(columns), names).culprit(code.tree) if columns else code.tree
+    if culprit is not None:
+        raise InputError(_refusal(factor, culprit, names))
+    return columns
+
+
+def _refusal(factor: Factor, culprit: ast.AST, names: Mapping[str, Any]) -> str:
+    called = callee(culprit) if isinstance(culprit, ast.Call) else ""
+    remedy = (
+        "Write the numbers that it needs into the term, as in I(x - 41.5), or compute it as a "
+        "column first, in the polars, DuckDB or Dask query that you scan."
+    )
+    if called == "threshold":
+        remedy = "A band's ends depend on all scores: give them, as lower= and upper=."
+    elif called in names.keys() - BUILT_IN.keys():
+        remedy += f" If {called} takes one value at a time, write x.map({called})."
+    part = f", in {called}()" if called and not factor.text.startswith(called) else ""
+    return (
+        f"The term {factor.text!r} may need a whole column{part}, and a scan sees only some rows "
+        f"at a time. {remedy}"
+    )
+
+
+class _Judge:
+    """Finds the part of a term that is not known to work row by row."""
+
+    def __init__(self, columns: set[str], names: Mapping[str, Any]) -> None:
+        self.columns, self.names = columns, names
+
+    def culprit(self, node: ast.AST) -> ast.AST | None:
+        if not self._varies(node):
+            is_random = any(
+                word in ast.unparse(node) for word in ("random.", "rng.", "default_rng")
+            )
+            return node if is_random else None
+        match node:
+            case ast.Name():
+                return None
+            case ast.BinOp(op=ast.MatMult()):
+                return node
+            case ast.Compare() if any(isinstance(op, ast.In | ast.NotIn) for op in node.ops):
+                return node
+            case ast.BinOp() | ast.UnaryOp() | ast.Compare():
+                return self._among(
+                    *(n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr))
+                )
+            case ast.Attribute(ast.Attribute(column, "dt"), name) if name not in _NOT_OF_ROWS:
+                return self.culprit(column)
+            case ast.Attribute(column, "values"):
+                return self.culprit(column)
+            case ast.Subscript(ast.Attribute(column, "str"), part) if not self._varies(part):
+                return self.culprit(column)
+            case ast.Call():
+                return self._in_call(node)
+        return node
+
+    def _in_call(self, call: ast.Call) -> ast.AST | None:
+        options = {keyword.arg: keyword.value for keyword in call.keywords}
+        arguments = [*call.args, *options.values()]
+        if options.keys() & {None, *_WHOLE_COLUMN_OPTIONS}:
+            return call
+        match call.func:
+            case ast.Attribute(ast.Attribute(column, "str" | "dt"), name) if self._varies(column):
+                arguments, any_argument, first = (
+                    [column, *arguments],
+                    False,
+                    name not in _NOT_OF_ROWS,
+                )
+            case ast.Attribute(column, name) if self._varies(column):
+                fills = name == "replace" and len(arguments) == 1  # Once a fill from the row above.
+                first = name in _METHODS_OF_FIRST and not (
+                    fills and not self._is_dict(arguments[0])
+                )
+                arguments, any_argument = [column, *arguments], name in _METHODS
+            case _:
+                function = self._value(call.func)
+                any_argument = _is_among(function, _OF_ROWS) or _is_elementwise(function)
+                first = _is_among(function, _OF_FIRST) and self._is_settled(function, call, options)
+                if function is np.select:
+                    arguments = [n for each in arguments for n in getattr(each, "elts", [each])]
+        if not (any_argument or (first and not any(map(self._varies, arguments[1:])))):
+            return call
+        return self._among(*arguments)
+
+    def _is_settled(self, function: Any, call: ast.Call, options: Mapping[Any, ast.expr]) -> bool:
+        """Whether the arguments leave a function nothing to learn from the column."""
+        if function is threshold:
+            band = self._value(call.args[2] if len(call.args) > 2 else options.get("band"))
+            return "lower" in options or (np.isscalar(band) and band == 0)
+        if function is pd.cut:
+            bins = self._value(call.args[1] if len(call.args) > 1 else options.get("bins"))
+            return np.ndim(bins) == 1
+        return function is not pd.to_datetime or bool(options.keys() & {"format", "unit"})
+
+    def _among(self, *nodes: ast.AST) -> ast.AST | None:
+        return next(filter(None, map(self.culprit, nodes)), None)
+
+    def _varies(self, node: ast.AST) -> bool:
+        return not self.columns.isdisjoint(variables_in(node))
+
+    def _is_dict(self, node: ast.expr) -> bool:
+        return isinstance(self._value(node), dict)
+
+    def _value(self, node: ast.expr | None) -> Any:
+        """The value of a part that reads no column; None if it has none."""
+        if node is None or self._varies(node):
+            return None
+        try:
+            tree = ast.fix_missing_locations(ast.Expression(node))
+            return eval(compile(tree, "<formula>", "eval"), dict(self.names))
+        except Exception:  # A formula can run any code.
+            return None
+
+
+def _is_among(function: Any, functions: list[Any]) -> bool:
+    return any(function is known for known in functions)
+
+
+def _is_elementwise(function: Any) -> bool:
+    return isinstance(function, np.ufunc) and function.signature is None

@@ -1,0 +1,191 @@
+"""Build a design from a formula and a scan: survey the source, and then code it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError
+from mrlate.data._design import Design, Sample
+from mrlate.data._doubts import Suspect
+from mrlate.data._evaluate import Variable
+from mrlate.data._frame import Frame
+from mrlate.data._reading import Codings, worded
+from mrlate.data._scan import _kinds
+from mrlate.data._scan._chunks import Chunk, Chunks, Watch
+from mrlate.data._scan._design import NOT_HELD, ScannedDesign
+from mrlate.data._scan._numbering import Numbering, lone_groups, sizes_without
+from mrlate.data._scan._rowwise import columns_read
+from mrlate.data._scan._scan import Scan
+from mrlate.data._scan._survey import Coded, Plan, Survey
+from mrlate.data._sentinels import extent_of, may_be_a_code
+from mrlate.data._source import Source, nothing_left
+from mrlate.data._treatment import recode
+from mrlate.formula._syntax import column_of
+
+_MOST_CELLS = 2**23  # Of one chunk's coded columns.
+_EVERY_ROW = np.ones(1, dtype=bool)
+
+
+def header_of(scan: Scan) -> Frame:
+    """A frame with the scan's columns and no rows."""
+    return Frame(pd.DataFrame(columns=scan._reader.names))
+
+
+@dataclass(frozen=True)
+class ScannedSource(Source):
+    """A model's formula and scan. Its ``frame`` is the `header_of` that."""
+
+    scan: Scan = field(kw_only=True)
+    _built: dict[tuple[str, ...], Design] = field(default_factory=dict, kw_only=True)
+
+    def draft(self) -> None:
+        """Refuse what a scan cannot serve. No row is read until the clusters are known."""
+        self._runner((), 1)
+
+    def build(self, clusters: Any = None, built: Design | None = None) -> Design:
+        """The design. The last one is reused for the same clusters."""
+        names = () if clusters is None else self._names(clusters, "clusters")
+        if names not in self._built:
+            self._built.clear()
+            self._built[names] = self._scanned(names)
+        return self._built[names]
+
+    def _names(self, given: Any, argument: str) -> tuple[str, ...]:
+        names = tuple(given) if isinstance(given, list | tuple) else (given,)
+        if not (names and all(isinstance(name, str) for name in names)):
+            raise InputError(
+                f"With a scan, {argument}= must name columns of the source: other values cannot "
+                "be matched to its rows."
+            )
+        return names
+
+    def _runner(self, clusters: tuple[str, ...], rows: int, text: Any = ()) -> Any:
+        reader, factors = self.scan._reader, [factor for _, factor in self.formula.factors()]
+        if sloped := [term.text for term in self.formula.effects if term.slopes]:
+            raise InputError(
+                f"The slopes in {sloped[0]!r} need all rows at once. With a scan, absorb the "
+                "levels alone, and enter the slopes as controls: C(g):x."
+            )
+        columns = [name for f in factors for name in columns_read(f, reader, self.scope)]
+        columns += [] if self.weights is None else self._names([self.weights], "weights")
+        for name in (columns := [*dict.fromkeys([*columns, *clusters])]):
+            if name not in reader.names:
+                raise InputError(
+                    f"There is no column {name!r} in {reader}. {reader.why_absent(name)}"
+                )
+        return reader.runner(columns, rows, text)
+
+    def _scanned(self, clusters: tuple[str, ...]) -> Design:
+        settings = self.scan._settings
+        plain = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
+        plan = Plan(plain, clusters)
+        frames, text, survey = self._surveyed(plan)
+        numberings, notes = self._numbered(survey, clusters)
+        effects = numberings[: len(self.formula.effects)]
+        if self.drop_singletons and any((each.sizes == 1).any() for each in effects):
+            plan = self._without_singletons(replace(plan, numberings=effects), frames, survey.nobs)
+            survey = frames.total(plan.survey)
+            numberings, notes = self._numbered(survey, clusters)
+        for tally, call in survey.recoded:
+            recode(tally.column(call.value[0]), **call.value[1])
+        number = Variable(pd.Series([0.0]), _EVERY_ROW, {})
+        variables = {factor: number for _, factor in self.formula.factors()}
+        variables |= {f: each.miniature(f.text) for f, each in (survey.levels or {}).items()}
+        codings = Codings.learn(self.formula, variables, _EVERY_ROW)
+
+        width = self._width(codings) + len(clusters)
+        rows = min(settings["block_rows"], _MOST_CELLS // width)
+        frames = replace(frames, runner=self._runner(clusters, rows, text))
+        doubtful = [key for key, ends in (survey.extents or {}).items() if _is_doubtful(ends)]
+        step = partial(plan.coded, numberings, codings, doubtful)
+        chunks, coded = frames.stored(step, settings["cache"], 8 * width * survey.nobs)
+        design = replace(
+            coded.design.value,
+            sample=Sample(NOT_HELD, NOT_HELD, self._in_order(survey.dropped, clusters)),
+            notes=(*worded(survey.notes | coded.notes), *self._doubts(coded), *notes),
+            unknown_dropped=survey.unknown_dropped,
+        )
+        design = self._finished(ScannedDesign.of(design, chunks, survey.nobs), codings, variables)
+        return replace(design, notes=tuple(dict.fromkeys(design.notes)))
+
+    def _surveyed(self, plan: Plan) -> tuple[Chunks, list[str], Survey]:
+        """The chunks with a common type for each column, those that are text, and the survey.
+
+        Most sources have common types already, and then one pass does it all.
+        """
+        settings = self.scan._settings
+
+        def chunks(types: dict[str, Any], text: list[str]) -> Chunks:
+            runner = self._runner(plan.clusters, settings["block_rows"], text)
+            return Chunks(runner, Watch(settings["progress"]), (partial(_kinds.unified, types),))
+
+        frames = chunks({}, [])
+        found = replace(frames, steps=(*frames.steps, partial(_with_kinds, plan))).total(tuple)
+        if found is None:
+            raise InputError(f"There are no rows in {self.scan._reader}.")
+        kinds, survey, failed = found
+        types = {n: own for n, kind in kinds.items() if (own := kind.common(n)) is not None}
+        text = [name for name, own in types.items() if isinstance(own, str) and own == "text"]
+        if not (types or failed):
+            return frames, text, survey
+        frames = chunks(types, text)
+        return frames, text, frames.total(plan.survey)
+
+    def _numbered(
+        self, survey: Survey, clusters: tuple[str, ...]
+    ) -> tuple[list[Numbering], list[str]]:
+        if survey.groups is None:
+            raise nothing_left(self._in_order(survey.dropped, clusters))
+        names = [[column_of(f) or f.text for f in term.factors] for term in self.formula.effects]
+        found = [*map(Numbering.of, survey.groups, [*names, *([name] for name in clusters)])]
+        return [numbering for numbering, _ in found], [n for _, notes in found for n in notes]
+
+    def _without_singletons(self, plan: Plan, frames: Chunks, nobs: int) -> Plan:
+        sizes = [each.sizes for each in plan.numberings]
+        if len(sizes) > 1:  # Each round of dropping takes a pass, so those get the numbers alone.
+            frames = frames.stored(plan.codes, self.scan._settings["cache"], 4 * len(sizes) * nobs)[
+                0
+            ]
+        lone = lone_groups(sizes, lambda lone: frames.total(partial(sizes_without, lone)))
+        return replace(plan, lone=lone)
+
+    def _width(self, codings: Codings) -> int:
+        """At least as many columns as a design has."""
+        formula = self.formula
+        dummies = (
+            math.prod(len(c.levels.get(f, [0])) for f in t) for c in codings for t in c.terms
+        )
+        others = formula.outcome, formula.treatment, formula.effects, self.extras
+        return sum(dummies) + sum(map(len, others)) + (self.weights is not None)
+
+    def _doubts(self, coded: Coded) -> Iterator[str]:
+        for (name, kind), tally in coded.suspects.items():
+            column = tally.column(name)
+            values = column.to_numpy() if kind in ("numbers", "weights") else column
+            if len(values):
+                suspect = Suspect(name, kind, values, _EVERY_ROW)
+                yield from suspect.doubts(self.terms, tally.counts.to_numpy())
+
+    def _in_order(self, dropped: dict[str, int], clusters: tuple[str, ...]) -> dict[str, int]:
+        """The reasons in the order in which they apply, whichever chunk met them first."""
+        reasons = [f"missing {role}: {factor.text}" for role, factor in self.formula.factors()]
+        reasons += ["missing weight", "zero weight", *(f"missing cluster: {c}" for c in clusters)]
+        return {reason: dropped[reason] for reason in reasons if reason in dropped} | dropped
+
+
+def _with_kinds(plan: Plan, chunk: Chunk) -> Chunk:
+    """A chunk's kinds and survey. An error may be due to its types alone, so it has to wait."""
+    kinds = {name: _kinds.Kind.of(column, chunk.origin) for name, column in chunk.value.items()}
+    try:
+        return chunk._replace(value=(kinds, plan.survey(chunk.value), 0))
+    except InputError:
+        return chunk._replace(value=(kinds, None, 1))
+
+
+def _is_doubtful(ends: list[float]) -> bool:
+    return any(map(may_be_a_code, extent_of(np.array(ends))))

@@ -1,0 +1,102 @@
+"""What a pass yields: sums, and other things that can be added in any order."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mrlate._typing import Floats, Integers
+
+_LOOSE_CELLS = 2**21  # So many entries may wait before those of one cell are added.
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two results: arrays, lists, and tuples or dicts of those. None is nothing."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(add, first, second))
+    if isinstance(first, dict):
+        return first | {name: add(first.get(name), value) for name, value in second.items()}
+    return first + second
+
+
+def total_of(results: Iterable[Any]) -> Any:
+    """The sum of any number of results."""
+    return reduce(add, results, None)
+
+
+def add_at(totals: Floats, places: Integers, values: np.ndarray) -> None:
+    """Add each value to the total at its place."""
+    # An array that was pickled has a copy of its dtype, with which numpy is 30 times as slow.
+    np.add.at(totals, places, values.astype(float, copy=False).view(float))
+
+
+class Cells:
+    """A sparse table of weights, whose size depends on its filled cells and not on the rows.
+
+    Once more than ``most`` are filled, it is given up: `is_listed` is then False.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        entries: Sequence[tuple[np.ndarray, np.ndarray, Floats]],
+        most: float = np.inf,
+        table: sparse.csr_array | None = None,
+    ) -> None:
+        if table is not None and table.nnz > most:
+            most = -1
+        self.shape, self._most, self.is_listed = shape, most, most >= 0
+        self._entries, self._table = (list(entries), table) if self.is_listed else ([], None)
+        self._loose = sum(len(weights) for *_, weights in self._entries)
+
+    def __len__(self) -> int:
+        return self._loose + (0 if self._table is None else self._table.nnz)
+
+    def __add__(self, other: "Cells") -> "Cells":
+        most, table = min(self._most, other._most), add(self._table, other._table)
+        both = Cells(self.shape, self._entries + other._entries, most, table)
+        return both if both._loose < _LOOSE_CELLS else Cells(self.shape, [], most, both.sparse())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cells, (self.shape, [], self._most, self.sparse())
+
+    def loose(self) -> sparse.coo_array:
+        """The entries that are not yet in the table, which for one block is all of them."""
+        rows, columns, weights = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        return sparse.coo_array((weights, (rows, columns)), self.shape)
+
+    def sparse(self) -> sparse.csr_array:
+        """The table."""
+        if not self._entries:
+            return sparse.csr_array(self.shape) if self._table is None else self._table
+        return add(self._table, self.loose().tocsr())
+
+    def dense(self) -> Floats:
+        """The table with its zeros, column-major."""
+        table = np.zeros(self.shape[::-1]) if self._table is None else self._table.T.toarray("C")
+        for rows, columns, weights in self._entries:
+            add_at(table.ravel(), columns.astype(np.intp) * self.shape[0] + rows, weights)
+        return table.T
+
+
+class Links:
+    """The sets into which some links join a number of nodes."""
+
+    def __init__(self, first: Integers, second: Integers, size: int) -> None:
+        links = sparse.coo_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+        self.count, self._sets = connected_components(links, directed=False)
+
+    def __add__(self, other: "Links") -> "Links":
+        nodes = np.arange(len(self._sets))
+        return Links(np.tile(nodes, 2), np.append(self._heads(), other._heads()), len(nodes))
+
+    def _heads(self) -> Integers:
+        """For each node, the one that stands for its set."""
+        heads = np.empty(self.count, dtype=np.intp)
+        heads[self._sets] = np.arange(len(self._sets))
+        return heads[self._sets]

@@ -1,0 +1,13 @@
+import pytest
+
+from tests.scan.tools import claims, written
+
+
+@pytest.fixture(scope="session")
+def data():
+    return claims()
+
+
+@pytest.fixture(scope="session")
+def files(data, tmp_path_factory):
+    return written(data, tmp_path_factory.mktemp("claims"))
