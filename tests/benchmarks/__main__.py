@@ -1,10 +1,16 @@
 """Run the benchmarks, or those that are named: python -m tests.benchmarks [case ...]."""
 
-from tests.benchmarks import absorbing, late, minimum_biased, misclassified, shares
+from tests.benchmarks import absorbing, late, minimum_biased, misclassified, scan, shares
 from tests.helpers import chosen_cases
 
 cases = chosen_cases(
-    __doc__, absorbing.CASES, late.CASES, misclassified.CASES, minimum_biased.CASES, shares.CASES
+    __doc__,
+    absorbing.CASES,
+    late.CASES,
+    misclassified.CASES,
+    minimum_biased.CASES,
+    shares.CASES,
+    scan.CASES,
 )
 print("| Work | Peer | mrlate | Peer's cost | Ratio | Target |\n|---|---|---|---|---|---|")
 missed = [case.__name__ for case in cases if not all([*case()])]
