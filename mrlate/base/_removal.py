@@ -74,8 +74,9 @@ def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
             continue
         takes_level = len(inspect.signature(method).parameters) > 1
         for level in [(level,) for level in LEVELS] if takes_level else [()]:
+            call = (name, *level)
             with quietly(), suppress(InputError):  # What is refused now is refused later too.
-                answers[(name, *level)] = method(results, *level)
+                answers[call] = method(results, *level)
     return answers
 
 

@@ -18,7 +18,7 @@ from mrlate.linear._rank import SPANNED
 
 def constant_in(design: Design, optional: bool) -> dict[str, float]:
     """The multiples of the controls whose sum is one, if there are any."""
-    multiples = np.zeros(len(design.controls))
+    multiples: Floats = np.zeros(len(design.controls))
     low, high = design.ends(lambda chunk: chunk.controls.values)
     if (constant := np.flatnonzero((low == high) & (low != 0))).size:
         multiples[constant[0]] = 1 / low[constant[0]]

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mrlate._errors import EstimationError, InputError
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Integers
 from mrlate.inference._resampling import Plan
 from mrlate.linear._effects import DENSE_LIMIT, Effect, dummies
 from mrlate.linear._groups import Groups
@@ -110,7 +110,8 @@ class _WithoutEffects(_FromSums):
 
     def __init__(self, columns: Floats, width: int, plan: Plan) -> None:
         super().__init__(None, columns.shape[1], width, plan)
-        self.columns, self.starts = columns, np.arange(plan.nobs + 1)
+        self.columns = columns
+        self.starts: Integers = np.arange(plan.nobs + 1)
         if plan.clusters is not None:
             self.columns = columns[np.argsort(plan.clusters.codes, kind="stable")]
             self.starts = np.append(0, np.cumsum(np.bincount(plan.clusters.codes)))

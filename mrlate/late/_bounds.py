@@ -93,8 +93,8 @@ def confidence_interval(
         sets.append(_corollary(plausible))
     tail = (1 - level) / 2 / len(sets)
     return _ordered(
-        max(np.quantile(lower, tail, method="lower") for lower, _ in sets),
-        min(np.quantile(upper, 1 - tail, method="higher") for _, upper in sets),
+        max(float(np.quantile(lower, tail, method="lower")) for lower, _ in sets),
+        min(float(np.quantile(upper, 1 - tail, method="higher")) for _, upper in sets),
     )
 
 

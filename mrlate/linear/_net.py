@@ -101,7 +101,8 @@ class Netting(Generic[B]):
         totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.absorber.weight
         floors = self._floors(self._fit.lengths, totals, SPANNED if rows.effects else COLLINEAR)
-        self.kept, self._to_basis = np.ones(len(floors), dtype=bool), np.eye(len(floors))
+        self.kept: Mask = np.ones(len(floors), dtype=bool)
+        self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
         if factor is None:
             self._use(self._net_controls())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, listing, quietly, require_count
+from mrlate._typing import Floats
 from mrlate.base._bootstrap import as_series
 from mrlate.inference._options import read_level, read_n_jobs, read_seed
 from mrlate.inference._parallel import generator, in_batches
@@ -115,7 +116,7 @@ class _Experiment:
     def _rows(self, result: Any) -> Any:
         values = as_series(result)
         has_intervals = hasattr(result, "conf_int") and getattr(result, "cov_type", "") != "none"
-        ends = np.full((len(values), 2), np.nan)
+        ends: Floats = np.full((len(values), 2), np.nan)
         if has_intervals:
             ends = confidence_intervals(result, self.level)
         rows = np.column_stack([values, ends, np.full(len(values), has_intervals)])

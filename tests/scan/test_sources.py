@@ -26,7 +26,7 @@ SOURCES = {
     "csv": lambda data, files, folder: written(data, folder, "csv"),
     "stata": lambda data, files, folder: written(data, folder, "dta"),
     "polars": lambda data, files, folder: pl.scan_parquet(files),
-    "duckdb": lambda data, files, folder: duckdb.connect().read_parquet(files),
+    "duckdb": lambda data, files, folder: duckdb.read_parquet(files),
     "dask": lambda data, files, folder: dd.read_parquet(files),
     "indexed dask": lambda data, files, folder: dd.from_pandas(data.set_index("year"), 2),
 }
@@ -137,7 +137,7 @@ def _one_row_moves(frame, random=np.random.default_rng(0)):  # noqa: B008
 @pytest.mark.parametrize(
     "source",
     [
-        lambda files: duckdb.connect().sql(f"SELECT t, z, age, y + random() AS y FROM '{files}'"),
+        lambda files: duckdb.sql(f"SELECT t, z, age, y + random() AS y FROM '{files}'"),
         lambda files: pl.scan_parquet(files).with_columns(pl.col("y").shuffle()),
         lambda files: dd.read_parquet(files).map_partitions(_one_row_moves),
     ],
@@ -148,7 +148,7 @@ def test_a_query_that_changes_is_refused(files, source):
 
 
 def test_a_query_may_give_its_rows_in_another_order(data, files, held):
-    query = duckdb.connect().sql(f"SELECT * FROM '{files}' ORDER BY random()")
+    query = duckdb.sql(f"SELECT * FROM '{files}' ORDER BY random()")
     assert_same(fit(FORMULA, scan(query, block_rows=1000), **OPTIONS), held)
 
 
