@@ -13,6 +13,7 @@ from mrlate.report._gravity import grade
 from tests import manual
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # For xdist's workers, which share the cores.
 settings.register_profile(
     "seeded",
     derandomize=True,
