@@ -1,6 +1,7 @@
 """The caller's data: look up columns in any kind of frame, and line other values up with it."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -26,6 +27,11 @@ class Frame:
             raise InputError(
                 "This needs all rows at once, and only MRLATE.from_formula can fit a scan. Read "
                 "the columns that you need, or a sample of the rows or clusters, into a frame."
+            )
+        if isinstance(data, str | PathLike):
+            raise InputError(
+                "The data must be a frame, not a path. Read the file, as with pandas.read_csv; "
+                "or, if it is too large for that, give MRLATE mrlate.scan(path)."
             )
         if isinstance(data, Mapping):
             try:

@@ -46,6 +46,8 @@ def explained(context: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error).strip().split("\n")[0] or type(error).__name__
+        if isinstance(error, SyntaxError) and (error.text or "").startswith("."):
+            cause = "put a chain of methods inside I(), as in I(x.fillna(0).clip(0, 1))."
         raise FormulaError(f"{context}: {unaliased(cause)}") from error
 
 

@@ -174,11 +174,20 @@ def test_a_stata_file(survey, tmp_path):
         (lambda d: d.head(3), FORMULA, "3 rows"),
         (lambda d: pd.concat([d, d["age"]], axis=1), FORMULA, "several columns named 'age'"),
         (lambda d: d.to_numpy(), FORMULA, "must be a pandas, polars or pyarrow frame"),
+        (lambda d: "survey.csv", FORMULA, r"not a path.*scan\(path\)"),
     ],
 )
 def test_ambiguous_input_is_refused_by_name(survey, change, formula, message):
     with pytest.raises(InputError, match=message):
         fit(formula, change(survey))
+
+
+def test_a_chain_of_methods_is_sent_inside_i(survey):
+    with pytest.raises(InputError, match=r"inside I\(\)"):
+        fit("y ~ x1.fillna(0).clip(0, 1) + [t ~ z]", survey)
+    found = fit("y ~ I(x1.fillna(0).clip(0, 1)) + [t ~ z]", survey)
+    made = fit("y ~ x1 + [t ~ z]", survey.assign(x1=survey["x1"].clip(0, 1)))
+    assert found.params["t"] == pytest.approx(made.params["t"])
 
 
 def test_series_are_matched_by_label(survey):
