@@ -66,6 +66,7 @@ def through_polars(files, **options):
 def through_duckdb(files, **options):
     import duckdb
 
+    duckdb.execute("SET enable_progress_bar = false")
     return scanned(duckdb.read_parquet(files), **options)
 
 
@@ -79,6 +80,7 @@ def on_workers(files, workers, **options):
         cards = psutil.net_io_counters(pernic=True)
         return sum(card.bytes_sent for name, card in cards.items() if name in ("lo", "lo0"))
 
+    logging.disable(logging.INFO)  # pyfixest turns it on for every library.
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as own, Client(own):
         before = sent()
