@@ -18,6 +18,7 @@ DISPLAY = re.compile(r'<div class="math">(.*?)</div>', re.DOTALL)
 PRINTED = re.compile(r'(<div class="language-text highlight")(>.*?</div>)', re.DOTALL)
 TABLE = re.compile(r"<table>(.*?)</table>", re.DOTALL)
 CELL = re.compile(r"<td\b[^>]*>(.*?)</td>")
+BEFORE_UNIT = re.compile(r"(?<=\d) (?=(?:s|MB|GB)\b)")
 UNDESCRIBED = re.compile(r'–\s*<div class="doc-md-description">\s*</div>')
 TYPESETTER = LatexToMathML()
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
@@ -42,6 +43,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def on_page_content(page_html: str, **_: Any) -> str:
     """Prepare tables for a phone, and turn TeX into MathML, which needs no script or network."""
     page_html = UNDESCRIBED.sub("", page_html)  # The dash after a bare type under "Returns".
+    page_html = CELL.sub(lambda cell: BEFORE_UNIT.sub("&nbsp;", cell[0]), page_html)
     page_html = TABLE.sub(_stacked, PRINTED.sub(_measured, page_html))
     page_html = INLINE.sub(_inline, page_html)
     return DISPLAY.sub(lambda found: _display(found[1]), page_html)
