@@ -149,6 +149,8 @@ def doubled(x):
         ),
         *("age.groupby(year).transform('mean')", "plan.astype('category').cat.codes"),
         *("np.add.accumulate(age)", "I(age + np.random.rand())", "pd.to_datetime(plan)"),
+        *("age.apply('rank')", "age.where(lambda a: a > a.mean(), 0)", "age.fillna({3: 50})"),
+        *("I(age * np.arange(2400))", "age.mask(age > 50, pd.Series(range(2400)))"),
     ],
 )
 def test_a_term_that_may_need_a_whole_column_is_refused_by_name(files, term):
@@ -169,7 +171,8 @@ def test_terms_that_work_row_by_row_are_right(data, files):
         *("I((age - cuts[1]) ** 2)", "np.sqrt(age)", "C(pd.cut(age, cuts))", "plan.map(ranks)"),
         *("np.where(plan == 'gold', age, 0)", "year.isin([2015, 2017])", "age.clip(30, 60)"),
         *("year.map(doubled)", "I(state.str[1:].astype(float) % 7)", "C(county > 60)"),
-        "I(age.fillna(0).between(40, 45))",
+        *("I(age.fillna(0).between(40, 45))", "age.apply(lambda a: a**3)"),
+        "np.select([age < 25, age > 65], [1, year], 0)",
     ]
     formula, fits = f"y ~ {' + '.join(terms)} + [t ~ z]", []
     for each in scan(files, block_rows=700), data:

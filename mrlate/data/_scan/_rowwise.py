@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mrlate._errors import FormulaError, InputError
 from mrlate.data._scan._scan import Reader
@@ -81,12 +82,9 @@ class _Judge:
     def __init__(self, columns: set[str], names: Mapping[str, Any]) -> None:
         self.columns, self.names = columns, names
 
-    def culprit(self, node: ast.AST) -> ast.AST | None:
+    def culprit(self, node: ast.expr) -> ast.AST | None:
         if not self._varies(node):
-            is_random = any(
-                word in ast.unparse(node) for word in ("random.", "rng.", "default_rng")
-            )
-            return node if is_random else None
+            return node if _is_random(node) or _lines_up_with_rows(self._value(node)) else None
         match node:
             case ast.Name():
                 return None
@@ -121,10 +119,7 @@ class _Judge:
                     name not in _NOT_OF_ROWS,
                 )
             case ast.Attribute(column, name) if self._varies(column):
-                fills = name == "replace" and len(arguments) == 1  # Once a fill from the row above.
-                first = name in _METHODS_OF_FIRST and not (
-                    fills and not self._is_dict(arguments[0])
-                )
+                first = name in _METHODS_OF_FIRST and self._takes_values(name, arguments)
                 arguments, any_argument = [column, *arguments], name in _METHODS
             case _:
                 function = self._value(call.func)
@@ -132,9 +127,20 @@ class _Judge:
                 first = _is_among(function, _OF_FIRST) and self._is_settled(function, call, options)
                 if function is np.select:
                     arguments = [n for each in arguments for n in getattr(each, "elts", [each])]
-        if not (any_argument or (first and not any(map(self._varies, arguments[1:])))):
-            return call
-        return self._among(*arguments)
+        if any_argument:
+            return self._among(*arguments)
+        columns = [argument for argument in arguments if self._varies(argument)]
+        if first and len(columns) == 1 and columns[0] is arguments[0]:
+            return next(filter(_is_random, arguments[1:]), None) or self.culprit(arguments[0])
+        return call
+
+    def _takes_values(self, method: str, arguments: list[ast.expr]) -> bool:
+        """Whether the arguments make a method work on one value at a time."""
+        if method == "apply":  # Given a name, such as "rank", it calls the column's own method.
+            return bool(arguments) and callable(self._value(arguments[0]))
+        if method == "replace" and len(arguments) == 1:  # Once a fill from the row above.
+            return isinstance(self._value(arguments[0]), dict)
+        return True
 
     def _is_settled(self, function: Any, call: ast.Call, options: Mapping[Any, ast.expr]) -> bool:
         """Whether the arguments leave a function nothing to learn from the column."""
@@ -146,14 +152,11 @@ class _Judge:
             return np.ndim(bins) == 1
         return function is not pd.to_datetime or bool(options.keys() & {"format", "unit"})
 
-    def _among(self, *nodes: ast.AST) -> ast.AST | None:
+    def _among(self, *nodes: ast.expr) -> ast.AST | None:
         return next(filter(None, map(self.culprit, nodes)), None)
 
     def _varies(self, node: ast.AST) -> bool:
         return not self.columns.isdisjoint(variables_in(node))
-
-    def _is_dict(self, node: ast.expr) -> bool:
-        return isinstance(self._value(node), dict)
 
     def _value(self, node: ast.expr | None) -> Any:
         """The value of a part that reads no column; None if it has none."""
@@ -164,6 +167,15 @@ class _Judge:
             return eval(compile(tree, "<formula>", "eval"), dict(self.names))
         except Exception:  # A formula can run any code.
             return None
+
+
+def _is_random(node: ast.AST) -> bool:
+    return any(word in ast.unparse(node) for word in ("random.", "rng.", "default_rng"))
+
+
+def _lines_up_with_rows(operand: Any) -> bool:
+    """Whether pandas would match it to a chunk by position or label, or call it on the chunk."""
+    return is_list_like(operand) or (callable(operand) and not isinstance(operand, type))
 
 
 def _is_among(function: Any, functions: list[Any]) -> bool:
