@@ -24,6 +24,7 @@ _INPUT_IN_DOUBT = (
     "has its lower value",
     "columns were read by position",
     "There are no rows in",
+    "count more than once. List each file",
 )
 _ERRORS_UNRELIABLE = (
     "instrument is weak",

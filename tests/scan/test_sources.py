@@ -123,6 +123,12 @@ def test_a_file_without_rows_is_named(data, tmp_path):
         fit(SHORT, scan(tmp_path / "part1.parquet"))
 
 
+def test_a_file_that_is_listed_twice_is_named(data, tmp_path):
+    files = written(data, tmp_path)
+    with pytest.warns(MRLATEWarning, match=r"part1\.parquet' count more than once"):
+        scan([files, tmp_path / "part1.parquet"])
+
+
 def test_a_file_that_changes_is_named(data, tmp_path):
     model = MRLATE.from_formula(SHORT, scan(written(data, tmp_path)))
     data[:9].to_parquet(tmp_path / "part1.parquet")
@@ -170,6 +176,7 @@ def test_passes_show_progress(files, capsys, source):
     assert not capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:.*count more than once")
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     random, peaks = np.random.default_rng(0), []
     part = mrlate.simulate.missing_treatment(20_000, seed=1)[["y", "t", "z"]]

@@ -2,6 +2,7 @@
 
 import glob
 import os
+from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,9 @@ class Files:
         if not given:
             raise InputError("scan() was given an empty list of files. Check the pattern.")
         self._files = [_File(path, options) for each in given for path in _found(each)]
+        times = Counter(str(file.path.resolve()) for file in self._files)
+        if repeated := [path for path, count in times.items() if count > 1]:
+            warn(f"The rows of {listing(repeated)} count more than once. List each file once.")
         known = [name for file in self._files for name in file.format.options]
         for name in options.keys() - known:
             choices = dict.fromkeys(["block_rows", "cache", "progress", *known])
