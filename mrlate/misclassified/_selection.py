@@ -135,7 +135,7 @@ class SelectionTest:
     def _roots(self, conditions: Conditions, ratios: Floats) -> Floats:
         """Cholesky factors of the selected conditions' correlations, padded with zeros."""
         selected = self._selected(ratios)
-        width = max(selected.sum(axis=1).max(), 1)
+        width = int(selected.sum(axis=1).max(initial=1))
         order = np.argsort(~selected, axis=1, kind="stable")[:, :width]
         chosen = np.arange(len(order))[:, None], order
         present = (selected & ~np.isnan(ratios))[chosen]

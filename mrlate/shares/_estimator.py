@@ -146,7 +146,7 @@ class _Refit:
 
     def __call__(self, copies: Integers) -> Floats:
         rows, curves = copies > 0, self.curves
-        weights = curves.weights[rows] * copies[rows]
+        weights: Floats = curves.weights[rows] * copies[rows]
         columns, weights = curves.columns[rows], weights / weights.sum()
         if np.linalg.eigvalsh(cross_product(columns, weights))[0] < 1e-10:
             raise EstimationError("The draw lacks a category.")

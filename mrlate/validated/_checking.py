@@ -72,7 +72,7 @@ class Checking:
     def bunched(self) -> bool:
         """Whether that correlation matters: the less of it will do, the larger the units are."""
         sizes = np.bincount(self.units.codes)
-        return bool(self.bunching * max(sizes @ sizes / sizes.sum(), 10) > 0.5)
+        return bool(self.bunching * max(float(sizes @ sizes / sizes.sum()), 10) > 0.5)
 
     def by_unit(self, spreads: Floats) -> Floats:
         """Each unit's variance of a total, to which a row's draw adds with the given spread."""

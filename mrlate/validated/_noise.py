@@ -63,7 +63,7 @@ def planned_ratios(
 
     # With clusters the first difference is noisy, and the one between independent rows bounds it.
     rest = max(variance - noise(chance), influence @ influence - np.sum(spreads(chance) ** 2), 0)
-    expected = np.interp(totals, [checks, len(chance)], [chance.sum(), len(chance)])
+    expected = np.interp(totals, [float(checks), len(chance)], [chance.sum(), len(chance)])
     variances = rest + np.array([noise(_raised(chance, total)) for total in expected])
     return np.sqrt(variances / (rest + noise(chance)))
 
