@@ -62,7 +62,7 @@ def scan(
     cache : bool or path, default True
         Where the model's columns wait between passes, at 8 bytes a value: in a nameless temporary
         file, in one in the given folder, or on a Dask cluster's workers. With False nothing is
-        kept, and every pass reads the source again, which takes several times as long.
+        kept, and every pass reads the source again, which is slower.
     progress : bool, optional
         Whether to show a bar. By default a long fit does, in a terminal or a notebook.
     **options
