@@ -11,7 +11,6 @@ from mrlate._stored._format import _restore as _restore
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._joint import JointResults, joint
-from mrlate.data._scan._scan import scan
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.late._banded import band_sensitivity
 from mrlate.late._bands import BandSensitivity
@@ -27,6 +26,7 @@ from mrlate.report._coefplot import coefplot
 from mrlate.report._compare import Comparison, compare
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
+from mrlate.streaming._scan import scan
 from mrlate.validated._model import ValidatedIV
 from mrlate.validated._results import ValidatedIVResults
 

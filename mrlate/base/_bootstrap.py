@@ -18,8 +18,7 @@ from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
-from mrlate.inference._parallel import generator
-from mrlate.inference._resampling import Plan
+from mrlate.inference._resampling import Plan, generator
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 

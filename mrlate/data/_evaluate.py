@@ -19,7 +19,6 @@ from mrlate.data._formulaic import is_category, is_stateful, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
-from mrlate.data._scope import caller_scope as caller_scope
 from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in

@@ -1,6 +1,7 @@
 """The caller's data: look up columns in any kind of frame, and line other values up with it."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -8,8 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing
-from mrlate.data._misread import why_absent
+from mrlate._errors import InputError, counted, listing, suggestion
 
 # Before pandas 3, a view shows later edits. Frames of up to so many cells are copied instead.
 _COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
@@ -167,3 +167,32 @@ def _without_dictionary(column: pd.Series) -> pd.Series:
     if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
         return column
     return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+
+
+def why_absent(name: str, names: list[Any], first_rows: Iterable[tuple[Any, ...]]) -> str:
+    """The likely cause and its remedy, or else the nearest names."""
+    headers = [str(header) for header in names]
+    garbled = {
+        "utf-16": any(h.startswith(("ÿþ", "þÿ", "\ufffd\ufffd")) or "\0" in h for h in headers),
+        "utf-8-sig": f"ï»¿{name}" in headers
+        or name.encode().decode("cp1252", "replace") in headers,
+        "cp1252": name.encode("cp1252", "ignore").decode(errors="replace") in headers,
+    }
+    for encoding in filter(garbled.get, garbled):
+        return f"Their names are garbled. Read the file with encoding={encoding!r}."
+    cell = re.compile(rf"""(['";,|]|\\t){re.escape(name)}(['";,|]|\\t)""")
+    for number, row in enumerate(first_rows, start=1):
+        if cell.search(repr(row)):
+            return (
+                f"That name is in row {number}, as if a title stood above the header. If so, read "
+                f"the file with skiprows={number}, and one more for each blank line above it."
+            )
+    for header in headers:
+        for separator in ";\t,| ":
+            cells = [cell.strip("\"' ") for cell in header.split(separator)]
+            if name in cells and len(cells) > len(headers):
+                return (
+                    f"The file was read with the wrong separator: {header[:60]!r} is one name. "
+                    f"Read it with sep={separator!r}, and decimal=',' if it has decimal commas."
+                )
+    return suggestion(name, names)

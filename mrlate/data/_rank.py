@@ -11,8 +11,7 @@ from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.linear._matrices import cross_product
-from mrlate.linear._net import Net, Netting
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Net, Netting, Projection
 from mrlate.linear._rank import SPANNED
 
 

@@ -15,8 +15,7 @@ from mrlate.inference import _clustered, _sandwich
 from mrlate.inference._cautions import cautions
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
-from mrlate.inference._parallel import in_batches
-from mrlate.inference._resampling import Plan, Refit, Replicator
+from mrlate.inference._resampling import Plan, Refit, Replicator, in_batches
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross

@@ -16,8 +16,7 @@ from mrlate.inference._resampling import Plan
 from mrlate.linear._effects import DENSE_LIMIT, Effect, dummies
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
-from mrlate.linear._net import Net
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Net, Projection
 from mrlate.linear._rank import net_of_leading
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.

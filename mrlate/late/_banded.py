@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import InputError, quietly, require_flag, require_number, warn
-from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
+from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.data._treatment import band_ends, threshold
 from mrlate.formula import _rules

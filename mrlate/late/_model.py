@@ -8,10 +8,8 @@ from mrlate._errors import InputError, require_flag
 from mrlate.base._model import Model
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
-from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
-from mrlate.data._scan._scan import Scan
-from mrlate.data._scan._source import ScannedSource, header_of
+from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
@@ -21,6 +19,8 @@ from mrlate.late._estimator import refits_refused
 from mrlate.late._migrating import refuse_options
 from mrlate.late._results import MRLATEResults
 from mrlate.late._score import score_of, with_score
+from mrlate.streaming._scan import Scan
+from mrlate.streaming._source import ScannedSource, header_of
 
 
 class MRLATE(Model[MRLATEResults]):

@@ -10,7 +10,7 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F
 from mrlate.inference._score import score_pvalue
 from mrlate.linear._matrices import cross_product, lengths
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Projection
 from mrlate.linear._rank import SPANNED
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._steps import Steps, first_step

@@ -7,8 +7,8 @@ from typing import Any
 from mrlate._errors import InputError, require_choice, require_flag, require_number
 from mrlate.base._model import Model
 from mrlate.data._design import Design
-from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
+from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Term

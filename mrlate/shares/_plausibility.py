@@ -6,7 +6,7 @@ from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
 from mrlate.linear._matrices import lengths
-from mrlate.linear._projection import independent_columns
+from mrlate.linear._net import independent_columns
 from mrlate.linear._rank import SPANNED
 
 

@@ -12,8 +12,8 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results, tidy
 from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
-from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame
+from mrlate.data._scope import caller_scope
 from mrlate.inference._inference import Inference
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table

@@ -11,7 +11,7 @@ from mrlate._errors import InputError, MRLATEError, listing, quietly, require_co
 from mrlate._typing import Floats
 from mrlate.base._bootstrap import as_series
 from mrlate.inference._options import read_level, read_n_jobs, read_seed
-from mrlate.inference._parallel import generator, in_batches
+from mrlate.inference._resampling import generator, in_batches
 from mrlate.report._peers import confidence_intervals
 
 

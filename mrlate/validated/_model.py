@@ -10,8 +10,8 @@ from mrlate._errors import InputError, counted, listing
 from mrlate.base._model import Model
 from mrlate.data import _rank
 from mrlate.data._design import Design
-from mrlate.data._evaluate import caller_scope
 from mrlate.data._frame import Frame, split_columns
+from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula

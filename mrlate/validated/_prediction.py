@@ -14,7 +14,7 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import lengths, pairwise_products, side_by_side
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Projection
 from mrlate.linear._rank import ROUNDING
 from mrlate.validated._checking import Checking, among_others, proxies
 

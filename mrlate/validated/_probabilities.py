@@ -10,7 +10,7 @@ from mrlate._errors import InputError, counted
 from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.data._design import Design
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Projection
 from mrlate.validated._checking import PROBABILITY, Checking, among_others
 from mrlate.validated._prediction import signals
 

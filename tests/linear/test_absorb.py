@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from mrlate.linear import _blocks, _schur
 from mrlate.linear._effects import Effect
 from mrlate.linear._groups import Groups
-from mrlate.linear._projection import Projection
+from mrlate.linear._net import Projection
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
 

@@ -14,11 +14,11 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from mrlate._errors import FormulaError, InputError
-from mrlate.data._scan._scan import Reader
 from mrlate.data._scope import BUILT_IN
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.formula._formulaic import Factor
 from mrlate.formula._syntax import Code, callee, variables_in
+from mrlate.streaming._scan import Reader
 
 # Any argument of these may be a column.
 _OF_ROWS = [agreement, builtins.abs, builtins.pow, pd.isna, pd.notna, np.where, np.select, np.clip]

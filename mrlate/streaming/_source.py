@@ -15,17 +15,17 @@ from mrlate.data._doubts import Suspect
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._reading import Codings, worded
-from mrlate.data._scan import _kinds
-from mrlate.data._scan._chunks import Chunk, Chunks, Watch
-from mrlate.data._scan._design import NOT_HELD, ScannedDesign
-from mrlate.data._scan._numbering import Numbering, lone_groups, sizes_without
-from mrlate.data._scan._rowwise import columns_read
-from mrlate.data._scan._scan import Scan
-from mrlate.data._scan._survey import Coded, Plan, Survey
 from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._treatment import recode
 from mrlate.formula._syntax import column_of
+from mrlate.streaming import _kinds
+from mrlate.streaming._chunks import Chunk, Chunks, Watch
+from mrlate.streaming._design import NOT_HELD, ScannedDesign
+from mrlate.streaming._numbering import Numbering, lone_groups, sizes_without
+from mrlate.streaming._rowwise import columns_read
+from mrlate.streaming._scan import Scan
+from mrlate.streaming._survey import Coded, Plan, Survey
 
 _MOST_CELLS = 2**23  # Of one chunk's coded columns.
 _EVERY_ROW = np.ones(1, dtype=bool)

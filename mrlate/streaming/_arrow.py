@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mrlate._errors import InputError, MRLATEError
-from mrlate.data._scan._chunks import Chunk
+from mrlate.streaming._chunks import Chunk
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype
 
 from mrlate._errors import InputError
 from mrlate.data import _types
-from mrlate.data._scan._chunks import Chunk
+from mrlate.streaming._chunks import Chunk
 
 _NUMBERS = {"bool", "integer", "long", "float"}
 _OF_DTYPE = {"b": "bool", "i": "integer", "u": "integer", "f": "float", "M": "time", "m": "time"}

@@ -15,8 +15,8 @@ import pytest
 
 import mrlate
 from mrlate import MRLATE, InputError, MRLATEWarning, scan
-from mrlate.data._scan import _spill
-from tests.scan.tools import assert_same, assert_same_summary, fit, saved, written
+from mrlate.streaming import _spill
+from tests.streaming.tools import assert_same, assert_same_summary, fit, saved, written
 
 FORMULA = "y ~ age + far + plan + [t ~ z] | person + year"
 SHORT = "y ~ age + [t ~ z]"

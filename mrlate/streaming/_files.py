@@ -11,10 +11,10 @@ from urllib.parse import unquote
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing, suggestion, warn
-from mrlate.data._misread import why_absent
-from mrlate.data._scan._arrow import as_chunks, reading
-from mrlate.data._scan._chunks import Chunk, Runner
-from mrlate.data._scan._formats import FORMATS, format_of
+from mrlate.data._frame import why_absent
+from mrlate.streaming._arrow import as_chunks, reading
+from mrlate.streaming._chunks import Chunk, Runner
+from mrlate.streaming._formats import FORMATS, format_of
 
 
 class Files:

@@ -14,13 +14,13 @@ from mrlate.data._evaluate import Variable, on_rows
 from mrlate.data._frame import Frame
 from mrlate.data._groups import crossed
 from mrlate.data._reading import Codings, Notes, Reading
-from mrlate.data._scan._design import NOT_HELD, outline
-from mrlate.data._scan._numbering import Numbering, outside, own_labelling, tally_of
-from mrlate.data._scan._tally import First, Tally
 from mrlate.data._source import Source
 from mrlate.data._treatment import RECODED
 from mrlate.formula._formulaic import Factor
 from mrlate.linear._groups import Groups
+from mrlate.streaming._design import NOT_HELD, outline
+from mrlate.streaming._numbering import Numbering, outside, own_labelling, tally_of
+from mrlate.streaming._tally import First, Tally
 
 MOST_LABELS = 10**5  # Far more than a category may have.
 Key = tuple[str, str]  # A suspect's name and kind.

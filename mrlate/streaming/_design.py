@@ -11,12 +11,12 @@ from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Fill, T
-from mrlate.data._scan._chunks import Chunks
-from mrlate.data._scan._numbering import lone_groups, outside, sizes_without
 from mrlate.linear._blocks import Rows
 from mrlate.linear._effects import Effect
 from mrlate.linear._groups import Groups
-from mrlate.linear._stream import Streamed
+from mrlate.streaming._chunks import Chunks
+from mrlate.streaming._numbering import lone_groups, outside, sizes_without
+from mrlate.streaming._rows import Streamed
 
 NOT_HELD: Any = Absent(
     "This needs all rows at once, and the results of a scan hold none. Fit the model on a frame "

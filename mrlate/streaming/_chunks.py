@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from mrlate import _progress
 from mrlate._errors import InputError, quietly, warn
 from mrlate._stored._absent import Absent
-from mrlate.data._scan._spill import NoRoom, Spill
 from mrlate.linear._sums import total_of
+from mrlate.streaming._spill import NoRoom, Spill
 
 
 class Chunk(NamedTuple):

@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 import mrlate
 from mrlate import MRLATE, InputError, scan
 from mrlate.inference import _clustered
-from mrlate.linear import _absorb, _stream, _sums
+from mrlate.linear import _absorb, _sums
 from mrlate.linear._blocks import Rows
 from mrlate.linear._sums import total_of
-from tests.scan.tools import assert_same, assert_same_summary, close, fit, written
+from mrlate.streaming import _rows
+from tests.streaming.tools import assert_same, assert_same_summary, close, fit, written
 
 PLAIN = "y ~ age + far + [t ~ z]"
 TWO = f"{PLAIN} | county + year"
@@ -136,8 +137,8 @@ def test_quantiles_from_passes_are_exact(seed, distinct, in_order, chunks):
 
     levels = np.append([0, 1], random.random(5))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_stream, "_MARKS", 16)
-        rows = _stream.Streamed(len(values), True, (), by_chunk, None)
+        patch.setattr(_rows, "_MARKS", 16)
+        rows = _rows.Streamed(len(values), True, (), by_chunk, None)
         (found,) = rows.quantiles([lambda block: block.weights], levels)
     assert (found == np.quantile(values, levels, method="lower")).all()
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from mrlate._errors import InputError, MissingExtraError, require_count, require_flag
 from mrlate.data._frame import NotInMemory
-from mrlate.data._scan._chunks import Runner
+from mrlate.streaming._chunks import Runner
 
 BLOCK_ROWS = 2**18
 
@@ -108,7 +108,7 @@ def _reader(source: Any, options: dict[str, Any]) -> Reader:
             "scan() needs pyarrow, which comes with the extra 'scan' (mrlate[scan]). Run "
             'pip install pyarrow, or pip install ".[scan]" in a clone of mrlate.'
         ) from error
-    from mrlate.data._scan import _dask, _files, _queries
+    from mrlate.streaming import _dask, _files, _queries
 
     if isinstance(source, Scan):
         raise InputError("This is a scan already. Give it as data= itself.")

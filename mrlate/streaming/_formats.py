@@ -16,7 +16,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from mrlate._errors import InputError, require_count
-from mrlate.data._scan._arrow import as_frame, in_tables
+from mrlate.streaming._arrow import as_frame, in_tables
 
 # What pandas takes for missing in a CSV file.
 _MISSING = (

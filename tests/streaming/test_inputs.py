@@ -6,7 +6,7 @@ import pytest
 
 import mrlate
 from mrlate import MRLATE, InputError, scan
-from tests.scan.tools import assert_same, assert_same_summary, close, fit, saved
+from tests.streaming.tools import assert_same, assert_same_summary, close, fit, saved
 
 FORMULA = "y ~ age + plan + [t ~ z] | county"
 CUT = 900

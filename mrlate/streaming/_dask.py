@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from mrlate._errors import suggestion
-from mrlate.data._scan._allocator import memory_reused
-from mrlate.data._scan._arrow import reading
-from mrlate.data._scan._chunks import Chunk, Runner, Work
-from mrlate.data._scan._spill import joined, unpacked
-from mrlate.data._scan._workers import (
+from mrlate.streaming._allocator import memory_reused
+from mrlate.streaming._arrow import reading
+from mrlate.streaming._chunks import Chunk, Runner, Work
+from mrlate.streaming._spill import joined, unpacked
+from mrlate.streaming._workers import (
     Counted,
     OnWorkers,
     Parcel,

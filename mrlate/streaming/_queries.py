@@ -5,8 +5,8 @@ from itertools import count
 from typing import Any
 
 from mrlate._errors import suggestion
-from mrlate.data._scan._arrow import as_chunks, as_frame, in_tables, reading
-from mrlate.data._scan._chunks import Chunk, Runner
+from mrlate.streaming._arrow import as_chunks, as_frame, in_tables, reading
+from mrlate.streaming._chunks import Chunk, Runner
 
 
 class _Query:

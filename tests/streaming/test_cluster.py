@@ -11,8 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from mrlate import InputError, scan
-from mrlate.data._scan._workers import OnWorkers
-from tests.scan.tools import assert_same, assert_same_summary, fit, written
+from mrlate.streaming._workers import OnWorkers
+from tests.streaming.tools import assert_same, assert_same_summary, fit, written
 
 FORMULA = "y ~ age + plan + [t ~ z] | person + year"
 

@@ -10,9 +10,9 @@ import pandas as pd
 from mrlate._typing import Integers, Mask
 from mrlate.data import _types
 from mrlate.data._groups import Labelling, number_groups, read_groups
-from mrlate.data._scan._chunks import changed
-from mrlate.data._scan._tally import Tally
 from mrlate.linear._groups import Groups
+from mrlate.streaming._chunks import changed
+from mrlate.streaming._tally import Tally
 
 
 def own_labelling(column: pd.Series, name: str) -> Labelling:

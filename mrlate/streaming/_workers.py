@@ -8,10 +8,10 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from mrlate._stored._state import with_attributes
-from mrlate.data._scan._allocator import memory_reused
-from mrlate.data._scan._arrow import reading
-from mrlate.data._scan._chunks import Runner, Work
 from mrlate.linear._sums import total_of
+from mrlate.streaming._allocator import memory_reused
+from mrlate.streaming._arrow import reading
+from mrlate.streaming._chunks import Runner, Work
 
 _ADDED_AT_ONCE = 8
 

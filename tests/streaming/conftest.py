@@ -1,6 +1,6 @@
 import pytest
 
-from tests.scan.tools import claims, written
+from tests.streaming.tools import claims, written
 
 
 @pytest.fixture(scope="session")
