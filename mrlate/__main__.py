@@ -14,8 +14,8 @@ _SEEDS = 50
 
 
 def _hidden(data: pd.DataFrame, seed: int) -> pd.DataFrame:
-    chance = 0.1 + 0.5 * data["p401k"] * data["inc"].rank(pct=True)
-    hidden = np.random.default_rng(seed).random(len(data)) < chance
+    probability = 0.1 + 0.5 * data["p401k"] * data["inc"].rank(pct=True)
+    hidden = np.random.default_rng(seed).random(len(data)) < probability
     return data.assign(p401k=data["p401k"].mask(hidden))
 
 

@@ -22,7 +22,7 @@ HOMES = {
     "CondensedWild": "base._condensed:CondensedWild",
     "ConfidenceSet": "base._findings:ConfidenceSet",
     "Design": "data._design:Design",
-    "Effect": "linear._effects:Effect",
+    "Effect": "linear._fixed_effects:FixedEffect",
     "EffectTerm": "formula._grammar:EffectTerm",
     "Estimate": "inference._estimate:Estimate",
     "EstimationError": "_errors:EstimationError",

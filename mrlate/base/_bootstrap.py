@@ -18,7 +18,7 @@ from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_options
-from mrlate.inference._resampling import Plan, generator
+from mrlate.inference._resampling import ResamplingPlan, generator
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 
@@ -95,7 +95,9 @@ def bootstrap(
     if copy_id is not None and not any(survey.clusters for survey in surveys):
         raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
     rules = [
-        Inference(options, len(survey.index), survey.clusters).weighing(Rows(len(survey.index)))
+        Inference(options, len(survey.index), survey.clusters).with_effective_clusters(
+            Rows(len(survey.index))
+        )
         for survey in surveys
     ]
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
@@ -194,7 +196,7 @@ def _with_unique_labels(
 class _Pipeline:
     statistic: Callable[..., Any]
     surveys: list[_Survey]
-    plans: list[Plan]
+    plans: list[ResamplingPlan]
     names: pd.Index
     batch_size: int = 5
 

@@ -17,7 +17,7 @@ from mrlate.report._numbers import (
     implied_error,
     interval_text,
     number,
-    probability,
+    pvalue_text,
     with_error,
 )
 
@@ -57,7 +57,7 @@ class HypothesisTest(Stored):
         lines = [
             self.name,
             textwrap.fill(f"H0: {self.null}", 88),
-            f"Statistic {decimals(self.stat)}{df}, p-value {probability(self.pval)}",
+            f"Statistic {decimals(self.stat)}{df}, p-value {pvalue_text(self.pval)}",
         ]
         if self.table is not None and len(self.table):
             lines += ["", _printed(self.table)]
@@ -66,7 +66,7 @@ class HypothesisTest(Stored):
 
 def _printed(table: pd.DataFrame) -> str:
     """A test's table, with each estimate to the digits that its error justifies."""
-    forms = {"tstat": decimals, "z": decimals, "pvalue": probability}
+    forms = {"tstat": decimals, "z": decimals, "pvalue": pvalue_text}
     cells = table.astype(object)
     for name in forms.keys() & set(table):
         cells[name] = table[name].map(forms[name])

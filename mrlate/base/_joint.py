@@ -21,7 +21,7 @@ from mrlate.inference._stepdown import DRAWS, romano_wolf
 from mrlate.report import _layout
 from mrlate.report._description import ADJUSTED, Description, describe, fits_in
 from mrlate.report._formats import Table
-from mrlate.report._numbers import Rounded, decimals, probability, with_error
+from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
 from mrlate.report._peers import headed
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
@@ -193,7 +193,7 @@ class JointResults(Results):
             [
                 str(name),
                 *with_error(row.estimate, row.std_error),
-                *(Rounded.of(probability(p), p) for p in (row.pvalue, row.adjusted_pvalue)),
+                *(Rounded.of(pvalue_text(p), p) for p in (row.pvalue, row.adjusted_pvalue)),
                 f"{self._fits[effect.fit].nobs:,}",
             ]
             for effect, (name, row) in zip(self._effects(), self.tidy().iterrows(), strict=True)

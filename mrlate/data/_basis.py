@@ -6,7 +6,7 @@ from mrlate._typing import Floats
 from mrlate.data._columns import Columns
 from mrlate.data._rank import collinearity_notes
 from mrlate.linear._matrices import lengths, mean
-from mrlate.linear._net import Projection
+from mrlate.linear._residualize import Projection
 
 
 class Basis:

@@ -14,7 +14,7 @@ from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._recipe import Recipe
 from mrlate.linear._blocks import Block, Rows
-from mrlate.linear._effects import Effect, absorbed_parameters, singletons
+from mrlate.linear._fixed_effects import FixedEffect, absorbed_parameters, singletons
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import take_rows
 
@@ -80,7 +80,7 @@ class Design:
     treatment: Columns
     instruments: Columns
     modifiers: Columns
-    effects: tuple[Effect, ...] = ()
+    effects: tuple[FixedEffect, ...] = ()
     clusters: tuple[Groups, ...] = ()
     weights: Floats | None = None
     extras: dict[str, Floats] = field(default_factory=dict)
@@ -101,7 +101,7 @@ class Design:
         return self.weights is not None
 
     @property
-    def shares(self) -> Floats:
+    def normalised_weights(self) -> Floats:
         """The weights, or equal ones if there are none, summing to one."""
         weights = np.ones(self.nobs) if self.weights is None else self.weights
         return weights / weights.sum()
@@ -171,16 +171,18 @@ class Design:
         """The design on the rows that a function chooses, less any new singletons."""
         return self if (rows := chosen(self)).all() else self.resampled(rows)
 
-    def resampled(self, copies: np.ndarray) -> "Design":
+    def resampled(self, frequency_weights: np.ndarray) -> "Design":
         """The design in which row i appears ``copies[i]`` times, expressed through its weight."""
-        rows = copies > 0
+        rows = frequency_weights > 0
         if self.drop_singletons and self.effects:
-            rows &= ~singletons([effect.groups.codes for effect in self.effects], copies)
+            rows &= ~singletons([effect.groups.codes for effect in self.effects], frequency_weights)
         if not rows.any():
             raise InputError("No rows are left.")
         weights = self.weights
-        if copies.max() > 1:
-            weights = copies.astype(float) if weights is None else weights * copies
+        if frequency_weights.max() > 1:
+            weights = (
+                frequency_weights.astype(float) if weights is None else weights * frequency_weights
+            )
         left_out = self.sample.used.copy()
         left_out[self.sample.used] = ~rows
         sample = self.sample.without(left_out, "left out")
@@ -188,7 +190,9 @@ class Design:
 
     def take(self, rows: Mask, regroup: Callable[[Groups, Mask], Groups]) -> "Design":
         """The arrays on fewer rows, with each partition numbered as ``regroup`` has it."""
-        effects = (Effect(regroup(e.groups, rows), take_rows(e.slopes, rows)) for e in self.effects)
+        effects = (
+            FixedEffect(regroup(e.groups, rows), take_rows(e.slopes, rows)) for e in self.effects
+        )
         return replace(
             self,
             outcome=self.outcome.take(rows),

@@ -84,7 +84,7 @@ def about_column(
     raw: bool = False,
     counts: Integers | None = None,
 ) -> Iterator[str]:
-    """Doubts about a tidy column. A code that the ``terms`` name is taken to be dealt with.
+    """Doubts about a normalised column. A code that the ``terms`` name is taken to be dealt with.
 
     Yes and no may be spelt in any way, unless a term uses the ``raw`` labels.
     """

@@ -36,7 +36,7 @@ _CLEANS_TEXT = re.compile(
 
 @dataclass(frozen=True)
 class Variable:
-    """A factor's values on all rows: a tidy Series, or a frame if it has several columns."""
+    """A factor's values on all rows: a normalised Series, or a frame if it has several columns."""
 
     values: Any  # Not to be trusted where missing: a comparison there yields False.
     missing: Mask  # Where the value, or anything that it was computed from, is missing.
@@ -112,7 +112,7 @@ def evaluate(
     column = _column(factor.text, frame, scope)
     if plain := _types.as_plain(column):
         return Variable(column, _NOWHERE, {}, plain, _NOWHERE)
-    column = _types.tidy(column)
+    column = _types.normalise(column)
     return Variable(column, column.isna().to_numpy(), {factor.text: column})
 
 
@@ -137,9 +137,9 @@ class _Evaluation:
         code, self.text = self.code, self.code.factor.text
         used = (self.scope.get(name) for name in (*code.variables, *code.functions))
         self.wording = " ".join([self.text, *map(wording_of, used)])
-        self.tidy = partial(_types.tidy, decode=not _EXPECTS_BYTES.search(self.wording))
+        self.normalise = partial(_types.normalise, decode=not _EXPECTS_BYTES.search(self.wording))
         self.columns = {
-            name: self.tidy(_column(name, self.frame, self.scope))
+            name: self.normalise(_column(name, self.frame, self.scope))
             for name in code.variables
             if name in self.frame or self.frame.takes(self.scope.get(name))
         }
@@ -285,12 +285,12 @@ class _Evaluation:
         return self._number(column) if _types.is_whole(column) else column
 
     def _on_rows(self, result: Any) -> Any:
-        """A result as a tidy Series, or as a frame if it has several columns."""
+        """A result as a normalised Series, or as a frame if it has several columns."""
         result, what = unwrap(result), f"The term {self.text!r}"
         columns = split_columns(result, what)
         if not isinstance(result, pd.Series | pd.DataFrame):
             columns = [column.array for column in columns]
-        aligned = [self.tidy(self.frame.aligned(column, what)) for column in columns]
+        aligned = [self.normalise(self.frame.aligned(column, what)) for column in columns]
         if len(aligned) == 1:
             return aligned[0]
         values = np.column_stack([_types.widen(column).to_numpy(float) for column in aligned])

@@ -39,7 +39,7 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
     ``counts`` says how many rows each one stands for, if they are distinct and none is missing.
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        found, values = number_groups(column, name), _types.tidy(column).to_numpy()
+        found, values = number_groups(column, name), _types.normalise(column).to_numpy()
         doubts = _doubts.about_numbers(values, name, extent=_ends(found), ids=True, counts=counts)
         return found._replace(notes=[*doubts, *found.notes])
     if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
@@ -66,7 +66,7 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
 
 def number_groups(column: pd.Series, name: str) -> Labelling:
     """The groups of a column of numpy's numbers, with a note if their type may have merged some."""
-    values = _types.tidy(column).to_numpy()
+    values = _types.normalise(column).to_numpy()
     extent, notes = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
         notes.append(

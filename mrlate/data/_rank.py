@@ -11,8 +11,8 @@ from mrlate._typing import Floats, Mask
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.linear._matrices import cross_product
-from mrlate.linear._net import Net, Netting, Projection
 from mrlate.linear._rank import SPANNED
+from mrlate.linear._residualize import Projection, Residualized, Residualizer
 
 
 def constant_in(design: Design, optional: bool) -> dict[str, float]:
@@ -74,19 +74,19 @@ def require_first_stage(
         )
 
 
-def usable_instruments(net: Net, design: Design) -> tuple[Mask, list[str]]:
+def usable_instruments(residualized: Residualized, design: Design) -> tuple[Mask, list[str]]:
     """Which of the net columns ``z`` add something, and a note on the rest.
 
     A useless term is refused.
     """
-    usable, instruments = ~net.spanned[net.at["z"]], design.instruments
+    usable, instruments = ~residualized.spanned[residualized.at["z"]], design.instruments
     for term in dict.fromkeys(instruments.terms):
         own = np.array([owner == term for owner in instruments.terms])
         if not usable[own].any():
             ends = design.ends(lambda chunk: chunk.instruments.values)
-            raise spanned(net.netting, ends[:, own.argmax()], "instrument", term)
+            raise spanned(residualized.residualizer, ends[:, own.argmax()], "instrument", term)
     if len(instruments) > 1:
-        usable = net.independent("z", 100 * SPANNED)
+        usable = residualized.independent("z", 100 * SPANNED)
     return usable, collinearity_notes("instruments", instruments, usable)
 
 
@@ -98,10 +98,10 @@ def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
     return [f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."]
 
 
-def spanned(netting: Netting[Any], values: Floats, role: str, name: str) -> InputError:
+def spanned(residualizer: Residualizer[Any], values: Floats, role: str, name: str) -> InputError:
     """The error for a column of which nothing is left. One that never varied is refused here."""
-    require_variation(values, role, name, netting.rows.nobs)
-    others = "controls and fixed effects" if netting.rows.effects else "controls"
+    require_variation(values, role, name, residualizer.rows.nobs)
+    others = "controls and fixed effects" if residualizer.rows.effects else "controls"
     return InputError(
         f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
         "they are removed. Leave out the term that determines it."

@@ -21,7 +21,7 @@ from mrlate.data._groups import Labelling, read_groups
 from mrlate.formula._formulaic import Factor, Term
 from mrlate.formula._grammar import Formula, term_name
 from mrlate.formula._syntax import column_of
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side
 
@@ -113,9 +113,13 @@ class Reading:
         rows = reduce(np.logical_or, outcomes)
         if self.source.missing_outcome == "keep" or not rows.any():
             return 0
-        marks = [self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"]
-        for mark in marks:
-            rows = rows & (mark.isna() | mark.isin([0] if len(marks) == 2 else [])).to_numpy(bool)
+        indicators = [
+            self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
+        ]
+        for indicator in indicators:
+            rows = rows & (
+                indicator.isna() | indicator.isin([0] if len(indicators) == 2 else [])
+            ).to_numpy(bool)
         return int(rows.sum())
 
     def relearn(self, rows: Mask) -> None:
@@ -144,7 +148,7 @@ class Reading:
         effects = []
         for term, groups in zip(formula.effects, partitions, strict=True):
             slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
-            effects.append(Effect(groups, side_by_side(slopes, len(groups.codes))))
+            effects.append(FixedEffect(groups, side_by_side(slopes, len(groups.codes))))
         extras = {
             role: _types.require_finite(values[rows], name)
             for role, (name, values) in self.extras.items()
@@ -178,7 +182,9 @@ class Reading:
         return levels
 
     def _extra(self, role: str, values: Any) -> tuple[str, Floats]:
-        column = _types.tidy(self.frame.aligned(values, "weights" if role == "weight" else role))
+        column = _types.normalise(
+            self.frame.aligned(values, "weights" if role == "weight" else role)
+        )
         name = role if column.name is None else str(column.name)
         numbers = _types.as_numbers(column, name)
         if role == "weight" and (negative := int((numbers < 0).sum())):

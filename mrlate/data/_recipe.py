@@ -19,7 +19,7 @@ from mrlate.data._groups import as_text, read_groups
 from mrlate.formula._formulaic import Factor
 from mrlate.formula._grammar import EffectTerm, Formula
 from mrlate.formula._syntax import column_of
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side
 
@@ -31,7 +31,7 @@ class NewRows(NamedTuple):
     controls: Columns
     modifiers: Columns
     treatment: Floats
-    effects: list[Effect]
+    effects: list[FixedEffect]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ class Recipe:
         yes = self.codings[1].yes | self.codings[0].yes
         return ":".join(f"{p}[T.{yes[p]}]" if p in yes else p for p in name.split(":"))
 
-    def read(self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[Effect]) -> NewRows:
+    def read(
+        self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[FixedEffect]
+    ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
         (controls, first), (modifiers, second) = (c.apply(frame, scope) for c in self.codings[:2])
         variables, terms = self.codings[2].variables(frame, scope), self.formula.effects
@@ -63,15 +65,15 @@ class Recipe:
         for factor in (factor for term in terms for factor in term.factors + term.slopes):
             rows &= ~variables[factor].missing
 
-        def mark(factor: Factor) -> Floats:
+        def indicator(factor: Factor) -> Floats:
             return _types.as_binary(variables[factor].column(factor.text)[rows], factor.text)
 
-        marks = [reduce(np.multiply, map(mark, term)) for term in self.formula.treatment]
+        indicators = [reduce(np.multiply, map(indicator, term)) for term in self.formula.treatment]
         return NewRows(
             rows,
             controls.take(rows[first]),
             modifiers.take(rows[second]),
-            np.column_stack(marks),
+            np.column_stack(indicators),
             [
                 _effect(t, e.groups, variables, frame, rows)
                 for t, e in zip(terms, fitted, strict=True)
@@ -81,7 +83,7 @@ class Recipe:
 
 def _effect(
     term: EffectTerm, fitted: Groups, variables: Mapping[Factor, Variable], frame: Frame, rows: Mask
-) -> Effect:
+) -> FixedEffect:
     labels = []
     for factor in term.factors:
         name = column_of(factor)
@@ -96,4 +98,4 @@ def _effect(
             "among the levels whose effect was fitted. Leave those rows out."
         )
     slopes = [np.asarray(variables[f].numbers(f.text, rows)) for f in term.slopes]
-    return Effect(Groups(term.text, codes, fitted.count), side_by_side(slopes, len(codes)))
+    return FixedEffect(Groups(term.text, codes, fitted.count), side_by_side(slopes, len(codes)))

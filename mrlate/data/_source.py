@@ -19,7 +19,7 @@ from mrlate.data._scope import about_scope, named_in
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor
 from mrlate.formula._grammar import Formula
-from mrlate.linear._effects import singletons
+from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
 
 
@@ -146,7 +146,7 @@ def _arrays(design: Design) -> Iterator[np.ndarray]:
     yield from (part.values for part in parts)
     for effect in design.effects:
         yield from (effect.groups.codes, effect.slopes)
-    yield from (design.sample.used, design.shares, *design.extras.values())
+    yield from (design.sample.used, design.normalised_weights, *design.extras.values())
 
 
 def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[Groups]]:

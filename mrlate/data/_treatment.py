@@ -43,7 +43,7 @@ def agreement(*reports: Any) -> pd.Series:
     frame = Frame(pd.DataFrame(index=first.index))
     total = np.zeros(len(frame))
     for number, report in enumerate(reports, start=1):
-        column = _types.tidy(frame.aligned(report, f"Report {number}"))
+        column = _types.normalise(frame.aligned(report, f"Report {number}"))
         total += _types.as_binary(column, str(column.name or f"report_{number}"))
         _warn_of_doubts(column)
     return _treatment(total == len(reports), total == 0, first)
@@ -175,7 +175,7 @@ def _series(values: Any, what: str) -> pd.Series:
     columns = split_columns(values, what)
     if len(columns) != 1:
         raise InputError(f"The {what} must be one column, not {len(columns)}.")
-    return _types.tidy(columns[0])
+    return _types.normalise(columns[0])
 
 
 def _warn_of_doubts(column: pd.Series) -> None:

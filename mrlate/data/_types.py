@@ -18,7 +18,7 @@ _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boole
 NUMBER = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€)]?")
 
 
-def tidy(column: pd.Series, decode: bool = True) -> pd.Series:
+def normalise(column: pd.Series, decode: bool = True) -> pd.Series:
     """Make fractions float64, bytes text, and NaN of what is missing. Integers stay exact."""
     dtype = column.dtype
     if dtype.kind == "c":
@@ -96,13 +96,13 @@ def is_number(label: Any) -> bool:
 
 
 def is_whole(column: pd.Series) -> bool:
-    """Whether a tidy column holds integers, of any width."""
+    """Whether a normalised column holds integers, of any width."""
     dtype = column.dtype
     return dtype.kind in "iu" or (dtype == "object" and types.infer_dtype(column) == "integer")
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a tidy column holds numbers."""
+    """Whether a normalised column holds numbers."""
     return column.dtype.kind in "fb" or is_whole(column)
 
 

@@ -29,7 +29,7 @@ class Factor(NamedTuple):
 Term = tuple[Factor, ...]
 
 
-class Mark(NamedTuple):
+class Delimiter(NamedTuple):
     """One operator or bracket of a formula, outside every quote and function call."""
 
     symbol: str
@@ -72,11 +72,11 @@ def blanked(text: str) -> str:
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
-def marks(text: str) -> list[Mark]:
+def delimiters(text: str) -> list[Delimiter]:
     """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
     with explained(f"Cannot read the formula {text!r}"):
         tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
-    found: list[Mark] = []
+    found: list[Delimiter] = []
     opened: list[str] = []
     for token in tokens:
         start = token.source_start or 0
@@ -85,7 +85,7 @@ def marks(text: str) -> list[Mark]:
             symbol = text[offset]
             if symbol in ")]" and (not opened or opened.pop() + symbol not in ("()", "[]")):
                 raise FormulaError(f"The {symbol!r} in {text!r} closes nothing.")
-            found.append(Mark(symbol, offset, len(opened)))
+            found.append(Delimiter(symbol, offset, len(opened)))
             if symbol in "([":
                 opened.append(symbol)
     if opened:
@@ -114,7 +114,11 @@ def _factor(parsed: Any) -> Factor:
 
 def _refuse_idle_powers(text: str) -> None:
     """Refuse ``age^2``, which the term algebra reads as ``age`` crossed with itself: ``age``."""
-    symbols = {mark.offset: mark.symbol for mark in marks(text)} if {*"^*"} & {*text} else {}
+    symbols = (
+        {delimiter.offset: delimiter.symbol for delimiter in delimiters(text)}
+        if {*"^*"} & {*text}
+        else {}
+    )
     for offset, symbol in symbols.items():
         is_power = symbol == "^" or symbol + symbols.get(offset + 1, "") == "**"
         if is_power and symbols.get(len(text[:offset].rstrip()) - 1) != ")":

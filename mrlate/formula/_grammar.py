@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mrlate._errors import FormulaError
-from mrlate.formula._formulaic import Factor, Term, blanked, marks, parse_terms
+from mrlate.formula._formulaic import Factor, Term, blanked, delimiters, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
 # A bracket in which a '~' follows a term, as Python's own '~' never does; and any term beside it.
@@ -112,7 +112,11 @@ def _with_plus(text: str) -> str:
 
 
 def _split(text: str, symbols: str) -> list[str]:
-    cuts = [mark.offset for mark in marks(text) if mark.depth == 0 and mark.symbol in symbols]
+    cuts = [
+        delimiter.offset
+        for delimiter in delimiters(text)
+        if delimiter.depth == 0 and delimiter.symbol in symbols
+    ]
     return [text[start + 1 : stop] for start, stop in pairwise([-1, *cuts, len(text)])]
 
 
@@ -122,7 +126,11 @@ def _by_degree(terms: tuple[Term, ...]) -> tuple[Term, ...]:
 
 def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
     """Take ``[d ~ z]`` out of the right-hand side."""
-    brackets = [mark.offset for mark in marks(text) if mark.depth == 0 and mark.symbol in "[]"]
+    brackets = [
+        delimiter.offset
+        for delimiter in delimiters(text)
+        if delimiter.depth == 0 and delimiter.symbol in "[]"
+    ]
     if not brackets:
         return *parse_terms(text), None
     start, stop, *others = brackets
@@ -169,8 +177,10 @@ def _levels_and_slopes(text: str) -> tuple[str, list[str]]:
     # that it reads, by itself, as one bracket.
     for start in (offset for offset, symbol in enumerate(text) if symbol == "["):
         try:
-            marks(text[:start])
-            outer = [mark.symbol for mark in marks(text[start:]) if mark.depth == 0]
+            delimiters(text[:start])
+            outer = [
+                delimiter.symbol for delimiter in delimiters(text[start:]) if delimiter.depth == 0
+            ]
         except FormulaError:
             continue
         if outer == ["[", "]"] and text[start + 1] not in "['\"":
@@ -179,7 +189,7 @@ def _levels_and_slopes(text: str) -> tuple[str, list[str]]:
 
 
 def _one_factor(text: str, effect: str) -> Factor:
-    if any(not mark.symbol.isspace() for mark in marks(text)):
+    if any(not delimiter.symbol.isspace() for delimiter in delimiters(text)):
         raise _not_an_effect(effect)
     terms, _ = parse_terms(text)
     if len(terms) != 1:

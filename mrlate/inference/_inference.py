@@ -15,7 +15,7 @@ from mrlate.inference import _clustered, _sandwich
 from mrlate.inference._cautions import cautions
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
-from mrlate.inference._resampling import Plan, Refit, Replicator, in_batches
+from mrlate.inference._resampling import Refit, Replicator, ResamplingPlan, in_batches
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross
@@ -70,11 +70,11 @@ class Inference:
             if design.nobs <= _SMALL_GROUPS * groups.count
             and not any(map(groups.is_nested_in, design.clusters))
         ]
-        return replace(rule, split_effect=split[0] if split else "").weighing(
+        return replace(rule, split_effect=split[0] if split else "").with_effective_clusters(
             design.rows(effects=False)
         )
 
-    def weighing(
+    def with_effective_clusters(
         self, rows: Rows[Any], instrument: Callable[[Any], Floats | float] = lambda block: 1.0
     ) -> "Inference":
         """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)²."""
@@ -171,12 +171,12 @@ class Inference:
         return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.clusters)
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> ResamplingPlan:
         """The draws of a bootstrap or jackknife."""
         clusters = self.clusters[0] if self.clusters else None
-        return Plan(self.nobs, clusters, self.options.reps, self.options.seed)
+        return ResamplingPlan(self.nobs, clusters, self.options.reps, self.options.seed)
 
-    def tuned(self, influence: Callable[[], Floats]) -> "Inference":
+    def with_bandwidth(self, influence: Callable[[], Floats]) -> "Inference":
         """Settle an automatic bandwidth on the influence values of the main estimate."""
         if self.kind != "kernel" or self.options.bandwidth is not None:
             return self
@@ -191,7 +191,7 @@ class Inference:
             rows: Rows[Any] = Rows(len(influence), groups=self.most_clusters)
             return self.from_pass(values, rows, lambda block: influence[block.rows], n_params)
         if self.kind == "kernel":
-            options = self.tuned(lambda: influence[:, 0]).options
+            options = self.with_bandwidth(lambda: influence[:, 0]).options
             covariance = _sandwich.autocorrelated(influence, options.kernel, options.bandwidth or 0)
             return self.from_covariance(values, covariance, n_params)
         return self.from_covariance(values, influence.T @ influence, n_params)

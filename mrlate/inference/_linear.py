@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
-from mrlate.inference._products import Products, resampled_products
 from mrlate.linear._iv import LinearSystem, Positions, solve
 
 WEAK_F = 10.0
@@ -25,23 +25,25 @@ def with_errors(
     ``combinations`` of them are formed row by row where that is possible, which keeps the digits
     of a small difference between two noisy coefficients.
     """
-    net, values = system.net, system.values
-    n_params = system.sizes + net.netting.rank + absorbed_parameters
+    residualized, values = system.residualized, system.values
+    n_params = system.sizes + residualized.residualizer.rank + absorbed_parameters
     if inference.kind == "none":
         every = Estimate(values)
     elif inference.resamples:
-        products = resampled_products(net, system.scale, inference.plan)
+        products = resampled_cross_products(residualized, system.scale, inference.plan)
         every = inference.from_draws(values, _Draws(products, system.positions, system.units))
     elif inference.kind == "unadjusted":
-        levers, errors = system.levers, system.errors
-        moments = (levers.T @ net.gram @ levers) * (errors.T @ net.gram @ errors)
+        fitted_instruments, errors = system.fitted_instruments, system.errors
+        moments = (fitted_instruments.T @ residualized.gram @ fitted_instruments) * (
+            errors.T @ residualized.gram @ errors
+        )
         every = inference.from_covariance(values, moments / inference.nobs, n_params)
     else:
         if combinations is not None:
             values = Estimate(values).combined(combinations).values
             n_params = (n_params * (combinations != 0)).max(axis=1)
         return inference.from_pass(
-            values, net.netting.rows, system.influence(combinations), n_params
+            values, residualized.residualizer.rows, system.influence(combinations), n_params
         )
     return every if combinations is None else every.combined(combinations)
 
@@ -71,7 +73,7 @@ def weakness(stages: Sequence[Estimate], classical: Sequence[Estimate]) -> str:
 
 @dataclass(frozen=True)
 class _Draws:
-    products: Products
+    products: ResampledCrossProducts
     equations: Sequence[Positions]
     units: Floats
 

@@ -13,7 +13,7 @@ from mrlate.linear._groups import Groups
 
 
 @dataclass(frozen=True)
-class Plan:
+class ResamplingPlan:
     """Which units, rows or clusters, are in each draw. Without a seed it is the jackknife."""
 
     nobs: int
@@ -37,13 +37,13 @@ class Plan:
             return np.delete(np.arange(self.units), draw)
         return generator(self.seed, draw).integers(self.units, size=self.units)
 
-    def unit_copies(self, draw: int) -> Integers:
+    def unit_frequencies(self, draw: int) -> Integers:
         """How many times each unit is in one draw."""
         return np.bincount(self.picks(draw), minlength=self.units)
 
-    def copies(self, draw: int) -> Integers:
+    def frequency_weights(self, draw: int) -> Integers:
         """How many times each row is in one draw."""
-        counts = self.unit_copies(draw)
+        counts = self.unit_frequencies(draw)
         return counts if self.clusters is None else counts[self.clusters.codes]
 
 
@@ -62,7 +62,7 @@ class Replicator(Protocol):
 class Refit:
     """Repeat an estimator that takes the number of copies of each row, one draw at a time."""
 
-    plan: Plan
+    plan: ResamplingPlan
     estimator: Callable[[Integers], Floats]
     width: int
     batch_size: int = 10
@@ -72,7 +72,7 @@ class Refit:
         estimates = np.full((len(draws), self.width), np.nan)
         for row, draw in enumerate(draws):
             try:
-                estimates[row] = self.estimator(self.plan.copies(draw))
+                estimates[row] = self.estimator(self.plan.frequency_weights(draw))
             except MRLATEError:
                 continue
         return estimates

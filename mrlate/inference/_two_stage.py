@@ -12,7 +12,7 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._linear import weakness, with_errors
 from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._net import Projection
+from mrlate.linear._residualize import Projection
 
 
 class TwoStage:

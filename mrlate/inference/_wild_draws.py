@@ -22,7 +22,7 @@ from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import LinearSystem
 from mrlate.linear._matrices import dots, side_by_side, times, weighted
-from mrlate.linear._net import Netting, Values
+from mrlate.linear._residualize import Residualizer, Values
 
 WEBB = np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel()
 _BATCH = 2**17  # Weights that are drawn at once.
@@ -72,19 +72,23 @@ class _ClusterSums:
     """
 
     def __init__(self, system: LinearSystem, used: np.ndarray, clusters: Groups) -> None:
-        net, netting, count = system.net, system.net.netting, len(used)
+        residualized, residualizer, count = (
+            system.residualized,
+            system.residualized.residualizer,
+            len(used),
+        )
         errors, regressors = system.errors[:, used], system.regressors[:, used]
         needed = np.flatnonzero(errors.any(axis=1) | regressors.any(axis=1))
         self.errors, self.regressors = errors[needed], regressors[needed]
-        chosen = np.hstack([system.levers[:, used], np.eye(len(errors))[:, needed]])
+        chosen = np.hstack([system.fitted_instruments[:, used], np.eye(len(errors))[:, needed]])
 
         def columns(block: Any) -> Floats:
-            return times(net.values(block), chosen)
+            return times(residualized.values(block), chosen)
 
-        table = _products(netting, columns, clusters)
+        table = _products(residualizer, columns, clusters)
         own, controls = np.split(table, [chosen.shape[1]], axis=2)
         lengths = np.sqrt(np.einsum("kgk->k", own[:count, :, :count]))
-        crossing = _crossing(netting, columns, lengths, len(needed), clusters)
+        crossing = _crossing(residualizer, columns, lengths, len(needed), clusters)
         self.scores, self.left, self.right = own[:count, :, count:], [], []
         for number, (left, right) in enumerate(crossing):
             squares = own[number, :, number : number + 1]
@@ -117,28 +121,28 @@ class _Test:
         return np.vstack([self._scores @ weights, *(dots(*p) for p in pairs)])
 
 
-def _products(netting: Netting[Any], columns: Values, clusters: Groups) -> Floats:
+def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups) -> Floats:
     """By column and cluster, its weighted product with each column and each orthonormal control."""
-    constant = [] if netting.rows.effects else [netting.absorber.weight**-0.5]
+    constant = [] if residualizer.rows.effects else [residualizer.absorber.weight**-0.5]
 
     def sums(block: Any) -> Floats:
         own, size = columns(block), len(block)
-        others = [own, netting.basis_of(block), np.full((size, len(constant)), constant)]
+        others = [own, residualizer.basis_of(block), np.full((size, len(constant)), constant)]
         by_row = np.ascontiguousarray(side_by_side(others, size))
         places = block.part_of(clusters).codes, np.arange(size + 1)
         shape = clusters.count, size
-        heavy = weighted(own, netting.weigh(block))
+        heavy = weighted(own, residualizer.weigh(block))
         return np.array([sparse.csc_array((each, *places), shape) @ by_row for each in heavy.T])
 
-    return netting.rows.total(sums)
+    return residualizer.rows.total(sums)
 
 
 def _crossing(
-    netting: Netting[Any], columns: Values, lengths: Floats, width: int, clusters: Groups
+    residualizer: Residualizer[Any], columns: Values, lengths: Floats, width: int, clusters: Groups
 ) -> list[tuple[Floats, Floats]]:
     """The part of ``left`` and ``right`` that is due to the effects. Nested ones have none."""
-    absorber, count = netting.absorber, len(lengths)
-    if not (crossing := absorber.crossing(netting.rows.effects, clusters)):
+    absorber, count = residualizer.absorber, len(lengths)
+    if not (crossing := absorber.crossing(residualizer.rows.effects, clusters)):
         return [(np.empty((clusters.count, 0)), np.empty((0, clusters.count, width)))] * count
     dummies = np.concatenate([*crossing.values()])
     if clusters.count * min(len(dummies), clusters.count) > _MOST_CELLS:
@@ -156,7 +160,7 @@ def _crossing(
         parts = (rows.effects[number].by_cluster(own, heavy) for number in crossing)
         return tuple(sparse.csr_array(sparse.vstack(each)) for each in zip(*parts, strict=True))
 
-    tables, found = netting.rows.by_chunk(tabulated), []
+    tables, found = residualizer.rows.by_chunk(tabulated), []
     for length, table in zip(lengths, tables, strict=False):
         # The clusters' sums span no more directions than there are dummies, or clusters.
         few = len(dummies) < clusters.count

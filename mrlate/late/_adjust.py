@@ -16,7 +16,7 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.late._stage import Column, Part, Stage
 from mrlate.linear._matrices import dots, times, weighted
-from mrlate.linear._net import Net, Netting
+from mrlate.linear._residualize import Residualized, Residualizer
 
 # Unknown rows mix the treated and the untreated, and at full weight would leak the effect into
 # the slopes. At this one they only stand in where a group has no other known row.
@@ -28,10 +28,10 @@ class Adjustment:
     """The regression that adjusts the outcome, and the `products` that follow from it."""
 
     def __init__(self, stage: Stage) -> None:
-        netting = Netting(stage.rows, stage.controls, stage.rows.kept(_step_weights))
-        regression = OutcomeRegression(stage, netting.net(stage.columns))
+        residualizer = Residualizer(stage.rows, stage.controls, stage.rows.kept(_step_weights))
+        regression = OutcomeRegression(stage, residualizer.residualize(stage.columns))
         self._parts = stage.rows.kept(
-            partial(_outcome_and_own_part, regression, _one_less_leverage(stage, netting))
+            partial(_outcome_and_own_part, regression, _one_less_leverage(stage, residualizer))
         )
 
         def squares(block: Part) -> Floats:
@@ -57,14 +57,16 @@ class OutcomeRegression:
 
     Parameters
     ----------
-    net : Net
+    residualized : Residualized
         The stage's columns, under the weights of this regression.
     """
 
-    def __init__(self, stage: Stage, net: Net) -> None:
-        slopes = np.insert(net.ols("y", "ta", "tb", "z"), net.at["y"].start, 0)
-        self._stage, self._slopes, self._level = stage, slopes, slopes @ net.means
-        self.error = net.combination(np.eye(len(slopes))[net.at["y"].start] - slopes)
+    def __init__(self, stage: Stage, residualized: Residualized) -> None:
+        slopes = np.insert(residualized.ols("y", "ta", "tb", "z"), residualized.at["y"].start, 0)
+        self._stage, self._slopes, self._level = stage, slopes, slopes @ residualized.means
+        self.error = residualized.combination(
+            np.eye(len(slopes))[residualized.at["y"].start] - slopes
+        )
 
     def explained(self, block: Part) -> Floats:
         """What Ta, Tb and the instruments explain, less its mean."""
@@ -87,23 +89,26 @@ def _step_weights(block: Part) -> Floats:
     return weights if block.has_y is None else weights * block.has_y
 
 
-def _one_less_leverage(stage: Stage, netting: Netting[Part]) -> Column:
+def _one_less_leverage(stage: Stage, residualizer: Residualizer[Part]) -> Column:
     """1 − h: exact with one effect or none, and otherwise built from each one's own leverage."""
-    effects, total = len(stage.design.effects), netting.absorber.weight
+    effects, total = len(stage.design.effects), residualizer.absorber.weight
     controls: Callable[[Part], Floats | float] = lambda block: 0.0  # noqa: E731
-    if counted := stage.design.nobs < _ROWS_PER_CONTROL * netting.rank:
-        among = netting
+    if counted := stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank:
+        among = residualizer
         if effects > 1:  # The controls then count as one more effect.
-            among = Netting(
-                stage.rows, lambda b: stage.controls(b)[:, netting.kept], netting.weigh, []
+            among = Residualizer(
+                stage.rows,
+                lambda b: stage.controls(b)[:, residualizer.kept],
+                residualizer.weigh,
+                [],
             )
         controls = among.leverage
 
     def of(block: Part) -> Floats:
-        weights = netting.weigh(block)
+        weights = residualizer.weigh(block)
         assert weights is not None
         overall = 1 - weights / total
-        shares = [1 - own for own in netting.absorber.leverages(block, weights)] or [overall]
+        shares = [1 - own for own in residualizer.absorber.leverages(block, weights)] or [overall]
         if effects <= 1:
             return shares[0] - controls(block)
         if counted:

@@ -31,7 +31,7 @@ def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
 def rival(stage: Stage, inference: Inference, adjust: bool) -> dict[str, Estimate]:
     """The adjusted effect if the fit is the paper's, and the reverse, where the two can differ."""
     design = stage.design
-    if not (stage.sample.unknown and (stage.netting.rank or design.effects)):
+    if not (stage.sample.unknown and (stage.residualizer.rank or design.effects)):
         return {}
     effect = estimate(solve(stage, not adjust), inference, not adjust).effect[0]
     return {"MR-LATE, not adjusted" if adjust else "MR-LATE, adjusted": effect}
@@ -44,7 +44,7 @@ def _ols_and_iv(
     try:
         design = design.where(rows)
         equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
-        system = LinearSystem(Stage(Sample(design)).net, equations)
+        system = LinearSystem(Stage(Sample(design)).residualized, equations)
         inference = Inference.on(design, options)
         found = with_errors(system, inference, design.absorbed_parameters)
         found = with_wild_tests(found, system, np.eye(2), inference)

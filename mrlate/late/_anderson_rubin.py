@@ -31,16 +31,16 @@ def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
     """The instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb, with their joint covariance."""
     system = _system(stage, adjust)
     if adjust and inference.resamples:
-        return refitted(system.values, partial(_again, stage.instruments), stage.design, inference)
+        return refitted(system.values, partial(_refit, stage.instruments), stage.design, inference)
     return with_errors(system, inference, stage.design.absorbed_parameters)
 
 
 def _system(stage: Stage, adjust: bool) -> LinearSystem:
-    net = stage.net.joined(Adjustment(stage).products if adjust else products())
-    return LinearSystem(net, [Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")])
+    residualized = stage.residualized.joined(Adjustment(stage).products if adjust else products())
+    return LinearSystem(residualized, [Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")])
 
 
-def _again(instruments: tuple[str, ...], stage: Stage) -> Floats:
+def _refit(instruments: tuple[str, ...], stage: Stage) -> Floats:
     if stage.instruments != instruments:
         raise EstimationError("The draw lacks an instrument.")
     return _system(stage, adjust=True).values

@@ -15,7 +15,7 @@ from mrlate.late._equations import Equations, products
 from mrlate.late._estimator import errors_of, refitted
 from mrlate.late._interacted import equations
 from mrlate.late._stage import Stage
-from mrlate.linear._net import Netting
+from mrlate.linear._residualize import Residualizer
 
 
 def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
@@ -55,10 +55,10 @@ def testable(stage: Stage) -> Mask:
     It is zero with no unknown row, and for a control that ``interact=`` covers.
     """
     count = len(stage.design.controls)
-    tested = stage.netting.kept[:count] & bool(stage.sample.unknown)
+    tested = stage.residualizer.kept[:count] & bool(stage.sample.unknown)
     if stage.interacted and tested.any():
-        netting = Netting(stage.rows, stage.modifiers, effects=[])
-        tested &= ~netting.net(lambda block: {"x": block.controls[:, :count]}).spanned
+        residualizer = Residualizer(stage.rows, stage.modifiers, effects=[])
+        tested &= ~residualizer.residualize(lambda block: {"x": block.controls[:, :count]}).spanned
     return tested
 
 
@@ -69,17 +69,17 @@ def covariate_effects(stage: Stage, chosen: Mask, inference: Inference) -> Estim
     system = _system(chosen, stage)
     averages = system.effects[:: system.width]
     if inference.resamples and stage.interacted:
-        return refitted(averages @ system.values, partial(_again, chosen), stage.design, inference)
+        return refitted(averages @ system.values, partial(_refit, chosen), stage.design, inference)
     return errors_of(system, inference, averages)
 
 
 def _system(chosen: Mask, stage: Stage) -> Equations:
     columns = np.flatnonzero(chosen)
-    means = stage.netting.means[columns]
+    means = stage.residualizer.means[columns]
     return equations(stage, products(lambda block: block.controls[:, columns] - means))
 
 
-def _again(chosen: Mask, stage: Stage) -> Floats:
+def _refit(chosen: Mask, stage: Stage) -> Floats:
     system = _system(chosen, stage)
     return system.effects[:: system.width] @ system.values
 

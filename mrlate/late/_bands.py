@@ -184,7 +184,7 @@ class BandSensitivity(Stored):
             stages.append([outcome, *map(decimals, own.filter(like="f_stat").min(axis=1))])
         header = [f"Band {_percent(band)}" for band in bands]
         return [
-            Table(["Effect on", *header, "Rows"], [effects]),
+            Table(["FixedEffect on", *header, "Rows"], [effects]),
             Table(["Weaker first-stage F", *header], [stages]),
         ]
 

@@ -40,8 +40,12 @@ def coefficients(stage: Stage, inference: Inference, bins: int) -> Estimate:
         )
     cell, size = _cells(stage, bins)
     present = np.flatnonzero(stage.rows.total(lambda b: np.bincount(cell(b), minlength=size)))
-    net = stage.net.joined(lambda b: {**products()(b), "cells": cell(b)[:, None] == present})
-    system = LinearSystem(net, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")])
+    residualized = stage.residualized.joined(
+        lambda b: {**products()(b), "cells": cell(b)[:, None] == present}
+    )
+    system = LinearSystem(
+        residualized, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")]
+    )
     joint = with_errors(system, inference, design.absorbed_parameters)
     return joint.combined(np.eye(len(joint.values)) * (stage.span[1] - stage.span[0]))
 
@@ -51,8 +55,8 @@ def quick_set(stage: Stage) -> tuple[float, float]:
     cell, size = _cells(stage, BINS)
 
     cells = stage.rows.total(lambda b: np.bincount(cell(b), b.w * stage.net_z(b)[:, 0], size))
-    scale = (stage.span[1] - stage.span[0])[0] / stage.net.gram[3, 3]
-    values = np.array([[*stage.coefficients[0], 0, 0, scale * stage.net.gram[2, 3]]])
+    scale = (stage.span[1] - stage.span[0])[0] / stage.residualized.gram[3, 3]
+    values = np.array([[*stage.coefficients[0], 0, 0, scale * stage.residualized.gram[2, 3]]])
     lower, upper = _ura(values, scale * np.abs(cells).sum(keepdims=True) / 2)
     return lower[0], upper[0]
 

@@ -89,7 +89,9 @@ def _two_margins(stage: Stage) -> str:
     names, spare = stage.design.treatment.names, len(stage.instruments) - 1
     if len(names) < 2 or not spare:
         return ""
-    (a, cross), (_, b) = stage.fitted_products * stage.design.nobs / stage.netting.absorber.weight
+    (a, cross), (_, b) = (
+        stage.fitted_products * stage.design.nobs / stage.residualizer.absorber.weight
+    )
     apart = b - cross**2 / a  # The part of Tb's first stage that Ta's does not explain.
     noise = spare * (1 + abs(cross) / a) ** 2 / 4  # The most that chance adds to it, on average.
     if apart < max(0.1 * b, WEAK_F * noise):
@@ -129,7 +131,9 @@ def _coded_arm(stage: Stage) -> str:
 
 
 def _about_the_arm(stage: Stage, side: int, size: int, unknown: int) -> str:
-    ends = LinearSystem(stage.net, [Equation("y", mark, "z") for mark in ("ta", "tb")]).values
+    ends = LinearSystem(
+        stage.residualized, [Equation("y", mark, "z") for mark in ("ta", "tb")]
+    ).values
     lower, upper = sorted(ends * [1, -1])
     between = f", from {lower:.4g} to {upper:.4g}," if stage.sample.complete else ""
     return (

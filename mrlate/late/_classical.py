@@ -29,7 +29,7 @@ def reduced_form(design: Design, inference: Inference) -> tuple[Estimate, tuple[
         design = design.where(rows_with_outcome)
         sample, inference = Sample(design), Inference.on(design, inference.options)
     stage = Stage(sample)
-    system = LinearSystem(stage.net, [Equation("y", "z", "z")])
+    system = LinearSystem(stage.residualized, [Equation("y", "z", "z")])
     found = with_errors(system, inference, design.absorbed_parameters)
     return with_wild_tests(found, system, np.eye(len(found.values)), inference), stage.instruments
 
@@ -72,12 +72,14 @@ def sargan(stage: Stage, inference: Inference, adjust: bool) -> HypothesisTest:
 
 def _ols_and_effect(regression: Regression, inference: Inference, adjust: bool) -> Estimate:
     stage, design = regression.stage, regression.design
-    ols = LinearSystem(regression.net, [_OLS])
+    ols = LinearSystem(regression.residualized, [_OLS])
     values = np.append(ols.values, regression.effect)
     if inference.resamples:
-        return refitted(values, partial(_again, adjust), design, inference)
+        return refitted(values, partial(_refit, adjust), design, inference)
     if inference.kind == "unadjusted" and not stage.sample.unknown:
-        system = LinearSystem(stage.net, [Equation("y", "ta", "ta"), Equation("y", "ta", "z")])
+        system = LinearSystem(
+            stage.residualized, [Equation("y", "ta", "ta"), Equation("y", "ta", "z")]
+        )
         return with_errors(system, inference, design.absorbed_parameters)
     own = ols.influence()
 
@@ -88,6 +90,6 @@ def _ols_and_effect(regression: Regression, inference: Inference, adjust: bool) 
     return inference.for_checks.from_pass(values, stage.rows, influence, n_params)
 
 
-def _again(adjust: bool, stage: Stage) -> Floats:
+def _refit(adjust: bool, stage: Stage) -> Floats:
     regression = Regression(solve(stage, adjust))
-    return np.append(LinearSystem(regression.net, [_OLS]).values, regression.effect)
+    return np.append(LinearSystem(regression.residualized, [_OLS]).values, regression.effect)

@@ -122,7 +122,7 @@ def _read(given: Any, design: Design) -> Columns:
     for number, column in enumerate(split_columns(given, "covariates")):
         name = f"covariate {number}" if column.name is None else str(column.name)
         aligned = rows.aligned(column if labelled else column.array, name)
-        values = _types.as_numbers(_types.tidy(aligned[used]), name)
+        values = _types.as_numbers(_types.normalise(aligned[used]), name)
         if gaps := int(np.isnan(values).sum()):
             raise InputError(
                 f"{name!r} is missing in {counted(gaps, 'row')} of the fit. Fill it in, or fit "

@@ -15,7 +15,7 @@ from mrlate._typing import Floats
 from mrlate.data import _rank
 from mrlate.late._stage import Column, Part, Stage
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._net import Net
+from mrlate.linear._residualize import Residualized
 
 # What stands on the left of the two equations, as ``y_ta`` and ``y_tb``.
 Products = Callable[[Part], dict[str, Floats]]
@@ -66,5 +66,5 @@ class Equations(LinearSystem):
         """The number of effects for each outcome: one, unless it has slopes."""
         return len(self.positions[0].regressors)
 
-    def _columns(self, products: Products) -> Net:
-        return self.stage.net.joined(products, keep=True)
+    def _columns(self, products: Products) -> Residualized:
+        return self.stage.residualized.joined(products, keep=True)

@@ -76,14 +76,14 @@ def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
     """Give the equations their errors."""
     stage, width = system.stage, system.width
     design = stage.design
-    inference = inference.tuned(
+    inference = inference.with_bandwidth(
         lambda: stage.rows.stacked(system.influence(system.effects[:1]))[:, 0]
     )
-    inference = weighing(inference, stage)
+    inference = with_effective_clusters(inference, stage)
     if inference.resamples and (adjust or stage.interacted):
-        reported = refitted(_reported(system), partial(_again, adjust), design, inference)
+        reported = refitted(_reported(system), partial(_refit, adjust), design, inference)
         stages = with_errors(
-            LinearSystem(stage.net, FIRST_STAGES), inference, design.absorbed_parameters
+            LinearSystem(stage.residualized, FIRST_STAGES), inference, design.absorbed_parameters
         )
     else:
         wanted = _combinations(system)
@@ -108,13 +108,15 @@ def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
     )
 
 
-def weighing(inference: Inference, stage: Stage) -> Inference:
+def with_effective_clusters(inference: Inference, stage: Stage) -> Inference:
     """The rule, with its effective number of clusters for z̃a − z̃b."""
     contrast = stage.coefficients @ [1, -1] if len(stage.instruments) > 1 else np.ones(1)
     contrast /= np.sqrt(
-        contrast @ stage.net.gram[3:, 3:] @ contrast / stage.netting.absorber.weight
+        contrast @ stage.residualized.gram[3:, 3:] @ contrast / stage.residualizer.absorber.weight
     )
-    return inference.weighing(stage.rows, lambda block: stage.net_z(block).dot(contrast))
+    return inference.with_effective_clusters(
+        stage.rows, lambda block: stage.net_z(block).dot(contrast)
+    )
 
 
 def errors_of(system: Equations, inference: Inference, combinations: Floats) -> Estimate:
@@ -127,12 +129,12 @@ def errors_of(system: Equations, inference: Inference, combinations: Floats) -> 
 
 
 def refitted(
-    values: Floats, again: Callable[[Stage], Floats], design: Design, inference: Inference
+    values: Floats, refit: Callable[[Stage], Floats], design: Design, inference: Inference
 ) -> Estimate:
     """Draws of estimates that are not linear in the rows' sums, each from a whole fit."""
     if not design.in_memory:
         raise refits_refused(inference.kind)
-    return inference.from_refits(values, partial(_draw, again, replace(design, clusters=())))
+    return inference.from_refits(values, partial(_draw, refit, replace(design, clusters=())))
 
 
 def refits_refused(kind: str) -> InputError:
@@ -143,11 +145,11 @@ def refits_refused(kind: str) -> InputError:
     )
 
 
-def _draw(again: Callable[[Stage], Floats], design: Design, copies: Integers) -> Floats:
-    return again(Stage(Sample(design.resampled(copies))))
+def _draw(refit: Callable[[Stage], Floats], design: Design, frequency_weights: Integers) -> Floats:
+    return refit(Stage(Sample(design.resampled(frequency_weights))))
 
 
-def _again(adjust: bool, stage: Stage) -> Floats:
+def _refit(adjust: bool, stage: Stage) -> Floats:
     return _reported(solve(stage, adjust))
 
 

@@ -17,8 +17,8 @@ from mrlate.late._stage import Part, Stage
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import pairwise_products, side_by_side, times, weighted
-from mrlate.linear._net import Net, Netting, Values
 from mrlate.linear._rank import SPANNED
+from mrlate.linear._residualize import Residualized, Residualizer, Values
 
 _INSTRUMENTS = "z", "z_w"
 
@@ -51,9 +51,13 @@ class Interacted(Equations):
             extra = np.zeros((len(block), len(self.values)), order="F")
             for start in range(0, 2 * len(self.effects), width):
                 own = slice(start, start + width)
-                extra[:, own] = -(explained[:, start + which_w] * z) @ self.levers[instruments, own]
+                extra[:, own] = (
+                    -(explained[:, start + which_w] * z) @ self.fitted_instruments[instruments, own]
+                )
                 # The slopes carry the error in the mean of W into the average.
-                extra[:, start] += w @ self.values[own][1:] / self.stage.netting.absorber.weight
+                extra[:, start] += (
+                    w @ self.values[own][1:] / self.stage.residualizer.absorber.weight
+                )
             influence = plain(block) + weighted(extra, block.weights)
             return influence if combinations is None else times(influence, combinations.T)
 
@@ -65,9 +69,11 @@ class Interacted(Equations):
         It asks whether the instruments move Tj apart from its products with the modifiers.
         """
         others = [Equation(mark, f"{mark}_w", _INSTRUMENTS) for mark in ("ta", "tb")]
-        apart = LinearSystem(self.net, others).errors[:, :: self.width - 1]
-        net = self.net.joined(lambda block: {"apart": times(self.net.values(block), apart)})
-        system = LinearSystem(net, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
+        apart = LinearSystem(self.residualized, others).errors[:, :: self.width - 1]
+        residualized = self.residualized.joined(
+            lambda block: {"apart": times(self.residualized.values(block), apart)}
+        )
+        system = LinearSystem(residualized, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
         joint = with_errors(system, inference, self.stage.design.absorbed_parameters)
         count = len(joint.values) // 2
         return min(joint[:count].wald()[0], joint[count:].wald()[0]) / (count - self.width + 1)
@@ -90,11 +96,11 @@ class Interacted(Equations):
             alone |= (np.abs(fits[spanned, 1:]) > 1e-6).any(axis=0)
         return alone
 
-    def _columns(self, products: Products) -> Net:
+    def _columns(self, products: Products) -> Residualized:
         stage = self.stage
-        alone = Netting(stage.rows, lambda block: block.z[:, :0], effects=[])
-        net = alone.net(lambda block: {"w": stage.modifiers(block)})
-        if not (kept := net.independent("w", SPANNED)).all():
+        alone = Residualizer(stage.rows, lambda block: block.z[:, :0], effects=[])
+        residualized = alone.residualize(lambda block: {"w": stage.modifiers(block)})
+        if not (kept := residualized.independent("w", SPANNED)).all():
             names = (
                 name
                 for name, own in zip(stage.design.modifiers.names, kept, strict=False)
@@ -104,23 +110,23 @@ class Interacted(Equations):
                 f"In interact=, {listing(names)} is constant or collinear with the other terms. "
                 "Leave it out."
             )
-        self._centred = centred = net.values
+        self._centred = centred = residualized.values
 
         def columns(block: Part) -> dict[str, Floats]:
             w = centred(block)
             marks = {"ta_w": w * block.ta[:, None], "tb_w": w * block.tb[:, None]}
             return {"z_w": pairwise_products(stage.net_z(block), w), **marks, **products(block)}
 
-        return stage.net.joined(columns, keep=True)
+        return stage.residualized.joined(columns, keep=True)
 
     @cached_property
-    def _spread_errors(self) -> tuple[Values, Net]:
+    def _spread_errors(self) -> tuple[Values, Residualized]:
         """Each equation's residual times each column of W; and the same, net."""
-        net, centred = self.net.values, self._centred
+        residualized, centred = self.residualized.values, self._centred
         errors = self.errors[:, : 2 * len(self.effects) : self.width]
 
         def spread(block: Part) -> Floats:
             w = side_by_side([np.ones(len(block)), centred(block)], len(block))
-            return pairwise_products(times(net(block), errors), w)
+            return pairwise_products(times(residualized(block), errors), w)
 
-        return spread, self.stage.netting.net(lambda block: {"e_w": spread(block)})
+        return spread, self.stage.residualizer.residualize(lambda block: {"e_w": spread(block)})

@@ -14,9 +14,9 @@ from mrlate.data._recipe import NewRows, Recipe
 from mrlate.late._regression import Regression, regressors
 from mrlate.late._stage import indicators
 from mrlate.linear._blocks import Rows
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
-from mrlate.linear._net import Netting
+from mrlate.linear._residualize import Residualizer
 
 
 def predictions(
@@ -38,15 +38,17 @@ def predictions(
     effect = regressors(treated, modifiers - regression.centres) @ regression.effect
     known, added = treated != untreated, slice(design.nobs, None)
     weights, left = np.zeros((2, len(known)))
-    weights[: design.nobs] = design.shares * known[: design.nobs]
+    weights[: design.nobs] = design.normalised_weights * known[: design.nobs]
     left[: design.nobs] = np.nan_to_num(design.outcome.values[:, 0] - stage.sample.centre)
     left -= effect
     effects = _joined(design, new)
     rows: Rows[Any] = Rows(len(known), weights, effects, width=controls.shape[1])
-    netting = Netting(rows, lambda block: controls[block.rows])
+    residualizer = Residualizer(rows, lambda block: controls[block.rows])
     probe = _in_the_span(controls, rows.effects)
-    net = netting.net(lambda block: {"left": left[block.rows], "probe": probe[block.rows]})
-    residual, unexplained = rows.stacked(net.values)[added].T
+    residualized = residualizer.residualize(
+        lambda block: {"left": left[block.rows], "probe": probe[block.rows]}
+    )
+    residual, unexplained = rows.stacked(residualized.values)[added].T
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())
     if undetermined.any():
         warn(
@@ -89,9 +91,9 @@ def _recipe(design: Design) -> Recipe:
     return design.recipe
 
 
-def _joined(design: Design, new: NewRows) -> list[Effect]:
+def _joined(design: Design, new: NewRows) -> list[FixedEffect]:
     return [
-        Effect(
+        FixedEffect(
             Groups(
                 old.groups.name, np.append(old.groups.codes, more.groups.codes), old.groups.count
             ),
@@ -101,7 +103,7 @@ def _joined(design: Design, new: NewRows) -> list[Effect]:
     ]
 
 
-def _in_the_span(controls: Floats, effects: tuple[Effect, ...]) -> Floats:
+def _in_the_span(controls: Floats, effects: tuple[FixedEffect, ...]) -> Floats:
     """A combination of all controls and dummies. A row is determined if its part of that is."""
     random, spreads = np.random.default_rng(0), controls.std(axis=0)
     standard = (controls - controls.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)

@@ -20,7 +20,7 @@ from mrlate.late._equations import Equations
 from mrlate.late._estimator import refitted, solve
 from mrlate.late._stage import Part, Stage, known_rows
 from mrlate.linear._matrices import cross, side_by_side, times, weighted
-from mrlate.linear._net import Netting
+from mrlate.linear._residualize import Residualizer
 
 Named = tuple[Estimate, list[str]]  # The effect and the controls, and the controls' names.
 REPAIRED = (
@@ -43,7 +43,7 @@ class Regression:
     ----------
     effect : array
         ρ̂, and its slopes in any modifiers.
-    net : Net
+    residualized : Residualized
         Y and the `regressors`, net of the controls and effects on the known rows.
     """
 
@@ -53,12 +53,12 @@ class Regression:
         self.centres = np.empty(0)
         if self.design.modifiers:
             totals = self.stage.rows.total(lambda b: weighted(b.modifiers, b.weights).sum(axis=0))
-            self.centres = totals / self.stage.netting.absorber.weight
-        self.netting = Netting(self.stage.rows, self.stage.controls, _known_weights)
+            self.centres = totals / self.stage.residualizer.absorber.weight
+        self.residualizer = Residualizer(self.stage.rows, self.stage.controls, _known_weights)
         self._columns = partial(_columns, self.centres)
-        self.net = self.netting.net(self._columns)
+        self.residualized = self.residualizer.residualize(self._columns)
         self._to_error = np.append(1, -self.effect)
-        self.error = self.net.combination(self._to_error)
+        self.error = self.residualized.combination(self._to_error)
         self._influence = system.influence(system.effects[: system.width])
 
     def effect_influence(self, block: Part) -> tuple[Floats, Floats]:
@@ -66,7 +66,7 @@ class Regression:
         reported = self._influence(block)
         moved = weighted(block.modifiers - self.centres, block.weights) @ self.effect[1:]
         fixed = reported.copy()
-        fixed[:, 0] -= moved / self.stage.netting.absorber.weight
+        fixed[:, 0] -= moved / self.stage.residualizer.absorber.weight
         return reported, fixed
 
     @cached_property
@@ -81,12 +81,12 @@ class Regression:
 
     def goodness(self) -> Goodness:
         """The share of the outcome's variance, among the known rows, that is not left over."""
-        middle = self.net.means[0]
+        middle = self.residualized.means[0]
         total = self.stage.rows.total(lambda b: _known_weights(b) @ np.square(b.y - middle))
         left = self._squares / total if total else np.nan
         design = replace(self.design, clusters=(), drop_singletons=False)
         absorbed = design.where(known_rows).absorbed_parameters if design.effects else 1
-        spare = self.known - absorbed - self.netting.rank - len(self.effect)
+        spare = self.known - absorbed - self.residualizer.rank - len(self.effect)
         return Goodness(1 - left, 1 - left * (self.known - 1) / spare if spare > 0 else np.nan)
 
     @cached_property
@@ -109,8 +109,11 @@ class Regression:
 
     def drawn(self, inference: Inference, adjust: bool) -> Named:
         """The same estimates, with a bootstrap's or a jackknife's draws."""
-        again, values = partial(_again, adjust, self.netting.kept), [self.effect, self.coefficients]
-        return self._reported(refitted(np.concatenate(values), again, self.design, inference))
+        refit, values = (
+            partial(_refit, adjust, self.residualizer.kept),
+            [self.effect, self.coefficients],
+        )
+        return self._reported(refitted(np.concatenate(values), refit, self.design, inference))
 
     def _estimate(self, effect: Estimate, inference: Inference, n_params: int) -> Estimate:
         """The effect and then the `coefficients`."""
@@ -143,10 +146,10 @@ class Regression:
 
         A control that is collinear only among the known rows has NaN.
         """
-        names, kept = self.stage.sample.control_names, self.netting.kept
+        names, kept = self.stage.sample.control_names, self.residualizer.kept
         rows = np.eye(1 + len(names))[:, np.append(True, kept)]
         rows[1:][~kept] = np.nan
-        slopes = dict(compress(zip(names, rows[1:], strict=True), self.stage.netting.kept))
+        slopes = dict(compress(zip(names, rows[1:], strict=True), self.stage.residualizer.kept))
         chosen = slopes if self.design.effects else _with_level(rows[0], slopes, self.design)
         matrix = np.reshape([*chosen.values()], (len(chosen), rows.shape[1]))
         both = estimate.combined(block_diag(np.eye(len(self.effect)), matrix))
@@ -154,9 +157,9 @@ class Regression:
 
     def _levers(self, block: Part) -> Floats:
         """What each row's weighted outcome is multiplied by, in the sums that are coefficients."""
-        netting = self.netting
-        slopes = times(netting.basis_of(block), netting.from_basis().T)
-        level = 1 / netting.absorber.weight - slopes @ netting.means[netting.kept]
+        residualizer = self.residualizer
+        slopes = times(residualizer.basis_of(block), residualizer.from_basis().T)
+        level = 1 / residualizer.absorber.weight - slopes @ residualizer.means[residualizer.kept]
         return side_by_side([level, slopes], len(block))
 
     @cached_property
@@ -196,8 +199,8 @@ def _with_level(level: Floats, rows: dict[str, Floats], design: Design) -> dict[
     return shared | {name: row for name, row in rows.items() if name not in shared}
 
 
-def _again(adjust: bool, kept: Mask, stage: Stage) -> Floats:
+def _refit(adjust: bool, kept: Mask, stage: Stage) -> Floats:
     """A draw that lacks a category has other coefficients than the sample has."""
     found = Regression(solve(stage, adjust))
-    alike = np.array_equal(found.netting.kept, kept)
+    alike = np.array_equal(found.residualizer.kept, kept)
     return np.append(found.effect, found.coefficients if alike else [np.nan] * (1 + kept.sum()))

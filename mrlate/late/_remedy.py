@@ -33,7 +33,7 @@ class _Remedy:
 def advice(system: Equations, inference: Inference, adjust: bool) -> tuple[str, bool]:
     """One piece of advice, or none; and whether it says that the adjusted estimate is off too."""
     stage = system.stage
-    if not (stage.netting.rank or stage.design.effects):
+    if not (stage.residualizer.rank or stage.design.effects):
         return "", False
     scores = _response.mark_scores(stage)
     suspects = _suspects(
@@ -121,7 +121,7 @@ def _rough_balance(stage: Stage, lever: Column) -> Floats:
     """Each control's t statistic in the balance test, with a variance that needs no netting."""
 
     def sums(block: Part) -> tuple[Floats, Floats]:
-        centred = block.controls - stage.netting.means
+        centred = block.controls - stage.residualizer.means
         return lever(block) @ centred, lever(block) ** 2 @ np.square(centred, out=centred)
 
     effects, variances = stage.rows.total(sums)
@@ -130,7 +130,7 @@ def _rough_balance(stage: Stage, lever: Column) -> Floats:
 
 def _remedy(stage: Stage, term: str) -> _Remedy:
     own = np.flatnonzero(np.array(stage.sample.control_terms) == term)
-    own = own[stage.netting.kept[own]] if len(own) > 1 else own
+    own = own[stage.residualizer.kept[own]] if len(own) > 1 else own
 
     def columns(block: Part) -> Floats:
         return block.controls[:, own]

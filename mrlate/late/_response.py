@@ -10,7 +10,7 @@ from scipy.linalg import eigvalsh
 from mrlate._typing import Floats, Mask
 from mrlate.late._stage import Column, Part, Stage
 from mrlate.linear._matrices import side_by_side, weighted
-from mrlate.linear._net import Netting
+from mrlate.linear._residualize import Residualizer
 
 LEVEL = 0.01
 SMALL_GROUP = 30  # Rows on average, below which a group's response rate is too noisy to sort by.
@@ -35,7 +35,7 @@ def mark_scores(stage: Stage) -> Column:
 
     If being known depends on the treatment alone, nothing observed predicts either of them.
     """
-    strengths, means = np.diag(stage.fitted_products), stage.net.means[:2]
+    strengths, means = np.diag(stage.fitted_products), stage.residualized.means[:2]
     steps = stage.fitted_products @ [1, -1]  # Each mark's first stage on z̃a − z̃b.
 
     def of(block: Part) -> Floats:
@@ -50,27 +50,29 @@ def strata(stage: Stage) -> list[Callable[[Part], Mask]]:
     """Fifths of what the controls' ranks and the large groups say of being known, if anything."""
     rows, scores = stage.rows, mark_scores(stage)
     large = [n for n, small in enumerate(_are_small(stage)) if not small]
-    controls = [partial(_control, stage, n) for n in np.flatnonzero(stage.netting.kept).tolist()]
+    controls = [
+        partial(_control, stage, n) for n in np.flatnonzero(stage.residualizer.kept).tolist()
+    ]
     grids = [*map(np.unique, rows.quantiles(controls, _PERCENTILES))]
     if not (grids or large):
         return []
 
     def ranks(block: Part) -> Floats:
-        columns = zip(grids, stage.controls(block).T[stage.netting.kept], strict=True)
+        columns = zip(grids, stage.controls(block).T[stage.residualizer.kept], strict=True)
         return side_by_side([grid.searchsorted(x) for grid, x in columns], len(block))
 
     def response(block: Part) -> Floats:
         return side_by_side([block.known, scores(block)[:, 1]], len(block))
 
-    netting = Netting(rows, rows.kept(ranks), _equal_weights, large)
-    net = netting.net(lambda block: {"response": response(block)})
+    residualizer = Residualizer(rows, rows.kept(ranks), _equal_weights, large)
+    residualized = residualizer.residualize(lambda block: {"response": response(block)})
     total = _spread(stage, response).diagonal()
-    unexplained = net.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
+    unexplained = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
     best = int(unexplained.argmin())
-    if not _significance(stage, netting, large, unexplained[best]) < LEVEL:
+    if not _significance(stage, residualizer, large, unexplained[best]) < LEVEL:
         return []
     unit = 1e7 / np.sqrt(total[best] / rows.nobs)
-    fitted = rows.kept(lambda b: np.rint(unit * (response(b) - net.values(b))[:, best]))
+    fitted = rows.kept(lambda b: np.rint(unit * (response(b) - residualized.values(b))[:, best]))
     edges = np.unique(rows.quantiles([fitted], np.arange(1, 6) / 5)[0])
     return [partial(_in_stratum, fitted, edges, number) for number in range(len(edges))]
 
@@ -95,14 +97,14 @@ def small_groups_that_predict(stage: Stage) -> list[str]:
 def is_difference_in_differences(stage: Stage) -> bool:
     """Whether a 0/1 instrument's fitted probability leaves [0, 1], as one of group × time does."""
     low, high, binary = stage.span
-    if not binary.any() or stage.netting.rank + len(stage.design.effects) < 2:
+    if not binary.any() or stage.residualizer.rank + len(stage.design.effects) < 2:
         return False
 
     def outside(block: Part) -> Floats:
         distance = np.abs(stage.z(block) - stage.net_z(block) - (low + high) / 2) - (high - low) / 2
         return weighted(np.maximum(distance, 0), block.weights).sum(axis=0)
 
-    ratio = stage.rows.total(outside) * (high - low) / stage.net.gram.diagonal()[3:]
+    ratio = stage.rows.total(outside) * (high - low) / stage.residualized.gram.diagonal()[3:]
     return bool((ratio[binary] > 0.25).any())
 
 
@@ -121,10 +123,10 @@ def varies_with_design(stage: Stage) -> bool:
     if np.linalg.det(total) <= 1e-12 * total.diagonal().prod():
         return False
     for effects in choices:
-        netting = Netting(stage.rows, predictors, _equal_weights, effects)
-        net = netting.net(lambda block: {"marks": block.marks})
-        unexplained = eigvalsh(net.gram, total)[-1]
-        if _significance(stage, netting, effects, unexplained, 1) < LEVEL / len(choices):
+        residualizer = Residualizer(stage.rows, predictors, _equal_weights, effects)
+        residualized = residualizer.residualize(lambda block: {"marks": block.marks})
+        unexplained = eigvalsh(residualized.gram, total)[-1]
+        if _significance(stage, residualizer, effects, unexplained, 1) < LEVEL / len(choices):
             return True
     return False
 
@@ -148,10 +150,14 @@ def _spread(stage: Stage, columns: Column) -> Floats:
 
 
 def _significance(
-    stage: Stage, netting: Netting[Part], effects: list[int], unexplained: float, chosen: int = 0
+    stage: Stage,
+    residualizer: Residualizer[Part],
+    effects: list[int],
+    unexplained: float,
+    chosen: int = 0,
 ) -> float:
     """The p-value of a regression's F, of whose degrees of freedom some went into its outcome."""
-    used = netting.rank + sum(stage.design.effects[number].width - 1 for number in effects)
+    used = residualizer.rank + sum(stage.design.effects[number].width - 1 for number in effects)
     left = stage.design.nobs - 1 - used
     if min(used - chosen, left) <= 0:
         return 1.0

@@ -32,7 +32,7 @@ from mrlate.late._specification import Specification
 from mrlate.late._stage import SIDES
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, probability, share, with_error
+from mrlate.report._numbers import decimals, pvalue_text, share, with_error
 
 _SHOWN_INSTRUMENTS = 4
 
@@ -320,7 +320,7 @@ class MRLATEResults(AsIV):
             facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
         if counts["unknown"] + counts["both"]:
             test = self._second_opinions[1]
-            outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {probability(test.pval)}"
+            outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
             facts.append(("Specification", test.advice if np.isnan(test.pval) else outcome))
         return facts
 

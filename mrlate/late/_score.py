@@ -101,9 +101,11 @@ def _score(block: Part) -> Floats:
 
 def _is_controlled(stage: Stage, mean: float) -> bool:
     """Whether the controls and instruments are nearly all of the score, as the remedy has it."""
-    net = stage.net.joined(lambda block: {"score": np.nan_to_num(_score(block), nan=mean)})
-    explained = net.gram[-1, net.at["z"]] @ net.ols("score", "z")[:, 0]
-    return bool(net.gram[-1, -1] - explained < 0.01 * net.gram[-1, -1])
+    residualized = stage.residualized.joined(
+        lambda block: {"score": np.nan_to_num(_score(block), nan=mean)}
+    )
+    explained = residualized.gram[-1, residualized.at["z"]] @ residualized.ols("score", "z")[:, 0]
+    return bool(residualized.gram[-1, -1] - explained < 0.01 * residualized.gram[-1, -1])
 
 
 def _slopes(

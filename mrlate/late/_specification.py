@@ -98,8 +98,8 @@ class Specification:
     @cached_property
     def _remainder(self) -> Callable[[Part], Floats]:
         """R with every row at its own weight, rounded so that ties stay ties."""
-        stage, weight = self.stage, self.stage.netting.absorber.weight
-        fit = OutcomeRegression(stage, stage.net)
+        stage, weight = self.stage, self.stage.residualizer.absorber.weight
+        fit = OutcomeRegression(stage, stage.residualized)
         spread = np.sqrt(self.rows.total(lambda block: dots(block.w * block.y, block.y)) / weight)
         return self.rows.kept(lambda b: np.rint((fit.error(b) + fit.explained(b)) * (1e9 / spread)))
 

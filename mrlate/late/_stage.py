@@ -14,7 +14,7 @@ from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._matrices import dots, side_by_side, times
-from mrlate.linear._net import Netting
+from mrlate.linear._residualize import Residualizer
 
 SIDES = ("treated", "untreated")
 STATES = (*SIDES, "unknown", "both")
@@ -176,7 +176,7 @@ class Stage:
     ----------
     columns : callable
         Gives Ta, Tb, the outcome and the usable instruments, in that order.
-    net : Net
+    residualized : Residualized
         Of those.
     coefficients : array
         The instruments' coefficients, in one column for Ta and one for Tb.
@@ -189,27 +189,29 @@ class Stage:
         self.controls = controls or attrgetter("controls")
         self.modifiers = modifiers or attrgetter("modifiers")
         self.interacted = bool(modifiers or self.design.modifiers)
-        self.netting = Netting(self.rows, self.controls)
+        self.residualizer = Residualizer(self.rows, self.controls)
         _rank.require_rows(self.design.nobs, self.n_params)
         self._use(attrgetter("z"))
         self._require_marks()
-        usable, notes = _rank.usable_instruments(self.net, self.design)
+        usable, notes = _rank.usable_instruments(self.residualized, self.design)
         if not usable.all():
             self._use(partial(_some_instruments, usable))
         self.instruments = tuple(compress(self.design.instruments.names, usable))
-        kept = self.netting.kept[: len(self.design.controls)]
+        kept = self.residualizer.kept[: len(self.design.controls)]
         self.notes = _rank.collinearity_notes("controls", self.design.controls, kept) + notes
-        self.coefficients = np.hstack([self.net.ols("ta", "z"), self.net.ols("tb", "z")])
+        self.coefficients = np.hstack(
+            [self.residualized.ols("ta", "z"), self.residualized.ols("tb", "z")]
+        )
 
     @property
     def n_params(self) -> int:
         """The K of an equation with one regressor."""
-        return self.netting.rank + self.design.absorbed_parameters + 1
+        return self.residualizer.rank + self.design.absorbed_parameters + 1
 
     @cached_property
     def fitted_products(self) -> Floats:
         """The cross-product of z̃a and z̃b. Its diagonal is Sa and Sb, which are Σ w z̃j Tj."""
-        return self.coefficients.T @ self.net.gram[3:, 3:] @ self.coefficients
+        return self.coefficients.T @ self.residualized.gram[3:, 3:] @ self.coefficients
 
     @cached_property
     def span(self) -> tuple[Floats, Floats, Mask]:
@@ -218,7 +220,7 @@ class Stage:
 
     def net_z(self, block: Part) -> Floats:
         """The instruments, net."""
-        return self.net.values(block)[:, 3:]
+        return self.residualized.values(block)[:, 3:]
 
     def fitted(self, block: Part) -> Floats:
         """z̃a and z̃b: what the net instruments explain of Ta and of Tb."""
@@ -227,19 +229,19 @@ class Stage:
     def _use(self, instruments: Column) -> None:
         # A method here would make a cycle, and keep the rows until the garbage collector ran.
         self.z, self.columns = instruments, partial(_columns, instruments)
-        self.net = self.netting.net(self.columns, keep=True)
+        self.residualized = self.residualizer.residualize(self.columns, keep=True)
 
     def _require_marks(self) -> None:
         names = self.design.treatment.names
         for side, name in enumerate((names[0], names[-1])):
-            if not self.net.means[side]:
+            if not self.residualized.means[side]:
                 raise InputError(
                     f"The treatment {name!r} has no variation: no row in use is known to be "
                     f"{SIDES[side]}. MR-LATE needs some of each; check the column's coding."
                 )
-            if self.net.spanned[side]:
+            if self.residualized.spanned[side]:
                 ends = np.array(self.sample.ends(attrgetter("marks")))
-                raise _rank.spanned(self.netting, ends[:, side], "treatment", name)
+                raise _rank.spanned(self.residualizer, ends[:, side], "treatment", name)
 
 
 def _columns(instruments: Column, block: Part) -> dict[str, Floats]:

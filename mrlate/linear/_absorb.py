@@ -19,10 +19,10 @@ from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.linear import _schur
 from mrlate.linear._blocks import Block, Rows
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._schur import Operator
-from mrlate.linear._sums import Cells, add_at
+from mrlate.linear._sums import SparseTable, add_at
 from mrlate.linear._within import approximate_inverse
 
 Entries = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
@@ -42,7 +42,11 @@ class Absorber:
         The total weight.
     """
 
-    stays_home = "_across", "_schur", "_listed"  # Only `solve` needs these, so no worker does.
+    not_sent_to_workers = (
+        "_across",
+        "_schur",
+        "_listed",
+    )  # Only `solve` needs these, so no worker does.
 
     def __init__(
         self,
@@ -80,7 +84,7 @@ class Absorber:
                 add_at(totals[dummies], codes, column if slope is None else column * slope)
         return sums
 
-    def crossing(self, effects: Sequence[Effect], clusters: Groups) -> dict[int, np.ndarray]:
+    def crossing(self, effects: Sequence[FixedEffect], clusters: Groups) -> dict[int, np.ndarray]:
         """The effects that cross the clusters, by their numbers, with their dummies' positions."""
         return {
             number: start + np.arange(effects[number].width)
@@ -139,7 +143,7 @@ class Absorber:
             found.append(weights * np.einsum("nk,nk->n", own, own))
         return found
 
-    def _effects(self, block: Block) -> list[Effect]:
+    def _effects(self, block: Block) -> list[FixedEffect]:
         return [block.effects[number] for number in self._order]
 
     def _dummies(self, block: Block) -> Iterator[tuple[slice, np.ndarray, Floats | None]]:
@@ -152,7 +156,7 @@ class Absorber:
 
     def _table(
         self, block: Block, weights: Floats | None, most: float = np.inf
-    ) -> tuple[float, tuple[Floats, ...], tuple[Cells, ...]]:
+    ) -> tuple[float, tuple[Floats, ...], tuple[SparseTable, ...]]:
         """The total weight; each effect's own products, group by group; and those across them."""
         if not self._order:
             return len(block) if weights is None else weights.sum(), (), ()
@@ -162,7 +166,7 @@ class Absorber:
 
     def _cells(
         self, block: Block, weights: Floats | None, most: float = np.inf
-    ) -> tuple[Cells, Cells]:
+    ) -> tuple[SparseTable, SparseTable]:
         """The effects' products with the largest one, and among the others."""
         weights = np.ones(len(block)) if weights is None else weights
         owners = [n for n, e in enumerate(self._effects(block)) for _ in range(e.size)]
@@ -175,9 +179,11 @@ class Absorber:
                 entries[i > 0].append(
                     _crossed(first, second, weights, (largest * (i > 0), largest))
                 )
-        return Cells((largest, size), entries[0], most), Cells((size, size), entries[1], most)
+        return SparseTable((largest, size), entries[0], most), SparseTable(
+            (size, size), entries[1], most
+        )
 
-    def _eliminate(self, own: Sequence[Floats], cells: tuple[Cells, ...]) -> None:
+    def _eliminate(self, own: Sequence[Floats], cells: tuple[SparseTable, ...]) -> None:
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
         rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
         if cells[1]:
@@ -209,7 +215,7 @@ class Absorber:
         rows: Rows[Any],
         weights: Callable[[Any], Floats | None],
         own: Sequence[Floats],
-        cells: tuple[Cells, ...],
+        cells: tuple[SparseTable, ...],
     ) -> None:
         """The same with tables too full to list, whose effects are then as a rule well mixed."""
         layout = copy(self)  # Which, unlike self, will not hold the functions that hold it.

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._sums import total_of
 
@@ -25,7 +25,7 @@ class Block:
 
     rows: slice
     weights: Floats | None
-    effects: tuple[Effect, ...]
+    effects: tuple[FixedEffect, ...]
     clusters: tuple[Groups, ...]
 
     def __len__(self) -> int:
@@ -73,7 +73,7 @@ class Rows(Generic[B]):
         self,
         nobs: int,
         weights: Floats | None = None,
-        effects: Sequence[Effect] = (),
+        effects: Sequence[FixedEffect] = (),
         *,
         clusters: Sequence[Groups] = (),
         width: int = 1,

@@ -7,8 +7,8 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.linear._matrices import times, weighted
-from mrlate.linear._net import Names, Net, Values
 from mrlate.linear._rank import pseudo_inverse
+from mrlate.linear._residualize import Names, Residualized, Values
 
 
 class Equation(NamedTuple):
@@ -63,24 +63,33 @@ class LinearSystem:
         The coefficients of all equations, end to end.
     scale, units : array
         The columns' lengths, and what turns coefficients on unit-length columns into ``values``.
-    levers, errors, regressors : array
+    fitted_instruments, errors, regressors : array
         Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
     """
 
-    def __init__(self, net: Net, equations: Sequence[Equation]) -> None:
-        self.net, self.scale = net, np.where(net.lengths > 0, net.lengths, 1)
-        self.positions = [Positions(*map(net.positions, equation)) for equation in equations]
-        gram, scale = net.gram / np.outer(self.scale, self.scale), self.scale
+    def __init__(self, residualized: Residualized, equations: Sequence[Equation]) -> None:
+        self.residualized, self.scale = (
+            residualized,
+            np.where(residualized.lengths > 0, residualized.lengths, 1),
+        )
+        self.positions = [
+            Positions(*map(residualized.positions, equation)) for equation in equations
+        ]
+        gram, scale = residualized.gram / np.outer(self.scale, self.scale), self.scale
         units = [np.outer(scale[y], 1 / scale[x]).ravel() for y, x, _ in self.positions]
         self.units, solutions = np.concatenate(units), [solve(gram, p) for p in self.positions]
         self.values = np.concatenate([s.coefficients for s in solutions]) * self.units
-        self.levers, self.errors, self.regressors = np.zeros((3, len(scale), len(self.values)))
+        self.fitted_instruments, self.errors, self.regressors = np.zeros(
+            (3, len(scale), len(self.values))
+        )
         self._own, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._own[equation] = slice(start, start + len(y) * len(x))
             for outcome in y:
                 own = slice(start, start := start + len(x))
-                self.levers[z, own] = solution.sensitivity.T / np.outer(scale[z], scale[x])
+                self.fitted_instruments[z, own] = solution.sensitivity.T / np.outer(
+                    scale[z], scale[x]
+                )
                 self.regressors[x, own] = np.eye(len(x))
                 self.errors[outcome, own] = 1
                 self.errors[x, own] -= self.values[own, None]
@@ -100,18 +109,20 @@ class LinearSystem:
         It is the row's weight, times its fitted instrument, times its residual.
         """
         used = slice(None) if combinations is None else combinations.any(axis=0)
-        levers, errors = self.levers[:, used], self.errors[:, used]
+        fitted_instruments, errors = self.fitted_instruments[:, used], self.errors[:, used]
         mixing = None if combinations is None else combinations[:, used].T
-        instruments = np.flatnonzero(levers.any(axis=1))
+        instruments = np.flatnonzero(fitted_instruments.any(axis=1))
         if len(instruments) == 1:  # It is a common factor, so the residuals can be combined first.
-            errors = errors * levers[instruments]
+            errors = errors * fitted_instruments[instruments]
             errors = errors if mixing is None else errors @ mixing
-            levers, mixing = np.eye(len(levers))[:, instruments], None
+            fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
 
         def of(block: Any) -> Floats:
-            net = self.net.values(block)
-            own = times(net, errors)
-            own *= weighted(times(net, levers), self.net.netting.weigh(block))
+            residualized = self.residualized.values(block)
+            own = times(residualized, errors)
+            own *= weighted(
+                times(residualized, fitted_instruments), self.residualized.residualizer.weigh(block)
+            )
             return own if mixing is None else times(own, mixing)
 
         return of

@@ -89,7 +89,7 @@ def pseudo_inverse(gram: Floats) -> Floats:
     return (vectors * reciprocals[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-def net_of_leading(gram: Floats, width: int) -> Floats:
+def partial_out_leading(gram: Floats, width: int) -> Floats:
     """Partial all but the last ``width`` columns out of a cross-product, whatever their rank."""
     lead = len(gram) - width
     if not lead:

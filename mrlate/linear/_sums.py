@@ -35,7 +35,7 @@ def add_at(totals: Floats, places: Integers, values: np.ndarray) -> None:
     np.add.at(totals, places, values.astype(float, copy=False).view(float))
 
 
-class Cells:
+class SparseTable:
     """A sparse table of weights, whose size depends on its filled cells and not on the rows.
 
     Once more than ``most`` are filled, it is given up: `is_listed` is then False.
@@ -57,13 +57,15 @@ class Cells:
     def __len__(self) -> int:
         return self._loose + (0 if self._table is None else self._table.nnz)
 
-    def __add__(self, other: "Cells") -> "Cells":
+    def __add__(self, other: "SparseTable") -> "SparseTable":
         most, table = min(self._most, other._most), add(self._table, other._table)
-        both = Cells(self.shape, self._entries + other._entries, most, table)
-        return both if both._loose < _LOOSE_CELLS else Cells(self.shape, [], most, both.sparse())
+        both = SparseTable(self.shape, self._entries + other._entries, most, table)
+        return (
+            both if both._loose < _LOOSE_CELLS else SparseTable(self.shape, [], most, both.sparse())
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cells, (self.shape, [], self._most, self.sparse())
+        return SparseTable, (self.shape, [], self._most, self.sparse())
 
     def loose(self) -> sparse.coo_array:
         """The entries that are not yet in the table, which for one block is all of them."""

@@ -7,7 +7,7 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.data._columns import Columns
 from mrlate.linear._matrices import mean
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._weighting import Windows
 
 
@@ -28,14 +28,14 @@ class Balance:
     spreads: Floats
 
     @classmethod
-    def of(cls, covariates: Columns, rows: Rows, windows: Windows) -> "Balance":
+    def of(cls, covariates: Columns, rows: Observations, windows: Windows) -> "Balance":
         """Measure the balance."""
         values, means, variances = covariates.values, [], []
-        groups = rows.shares * rows.treated, rows.shares * ~rows.treated
-        for shares, after in zip(groups, windows.group_means(values), strict=True):
-            before = mean(values, shares)
+        groups = rows.normalised_weights * rows.treated, rows.normalised_weights * ~rows.treated
+        for normalised_weights, after in zip(groups, windows.group_means(values), strict=True):
+            before = mean(values, normalised_weights)
             means.append(np.vstack([before, after]))
-            variances.append(mean((values - before) ** 2, shares))
+            variances.append(mean((values - before) ** 2, normalised_weights))
         return cls(covariates.names, means[0], means[1], np.sqrt(np.mean(variances, axis=0)))
 
     @property

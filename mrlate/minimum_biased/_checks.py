@@ -10,8 +10,8 @@ from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F
 from mrlate.inference._score import score_pvalue
 from mrlate.linear._matrices import cross_product, lengths
-from mrlate.linear._net import Projection
 from mrlate.linear._rank import SPANNED
+from mrlate.linear._residualize import Projection
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._steps import Steps, first_step
 from mrlate.minimum_biased._weighting import Weighting, Windows, within
@@ -71,12 +71,12 @@ def _interactions(steps: Steps, inference: Inference) -> list[str]:
     controls, t, r = rows.regressors[:, 1:], rows.treated, first.residual
     terms = [r, r * t] if steps.settings.selection_on_gains else [r]
     error, added = _net(steps, [controls, t, *terms], controls * t[:, None])
-    curvature = rows.shares * r * (r + first.index)  # r falls by r(r + h) as h rises.
+    curvature = rows.normalised_weights * r * (r + first.index)  # r falls by r(r + h) as h rises.
     slope = curvature * (found["rho0"] + found["rho_gain"] * t)
     information = cross_product(rows.predictors, curvature)
     through_probit = np.linalg.lstsq(information, rows.predictors.T * slope @ added, rcond=None)[0]
     scores = added * error[:, None] + r[:, None] * (rows.predictors @ through_probit)
-    if (pvalue := score_pvalue(scores * rows.shares[:, None], inference)) >= SIZE:
+    if (pvalue := score_pvalue(scores * rows.normalised_weights[:, None], inference)) >= SIZE:
         return []
     return [
         f"The controls' interactions with the treatment improve BVN's fit (p-value {pvalue:.2g}). "
@@ -93,7 +93,7 @@ def _amplified(steps: Steps, inference: Inference, unexcluded: Floats | None) ->
     modifiers = rows.regressors[:, : None if steps.settings.interact else 1]
     kept = [rows.regressors[:, 1:], modifiers * rows.treated[:, None]]
     error, terms = _net(steps, kept, np.column_stack([r, r * rows.treated]))
-    if score_pvalue(terms * (rows.shares * error)[:, None], inference) >= SIZE:
+    if score_pvalue(terms * (rows.normalised_weights * error)[:, None], inference) >= SIZE:
         return []
     try:
         index = first_step(replace(rows, predictors=unexcluded)).index
@@ -142,14 +142,21 @@ def _klein_vella(steps: Steps, inference: Inference) -> list[str]:
             "barely predict the treatment or a category is rare. Use fewer or coarser terms."
         ]
     t, fitted = (
-        Projection(rows.regressors[:, 1:], rows.shares)
+        Projection(rows.regressors[:, 1:], rows.normalised_weights)
         .residuals(rows.treated, instrument.propensity)
         .T
     )
     strength = 0.0
     if not np.isnan(steps.found["KV"]):
-        slope = np.array([rows.shares @ (fitted * t) / (rows.shares @ fitted**2)])
-        influence = rows.shares * fitted * (t - slope * fitted) / (rows.shares @ fitted**2)
+        slope = np.array(
+            [rows.normalised_weights @ (fitted * t) / (rows.normalised_weights @ fitted**2)]
+        )
+        influence = (
+            rows.normalised_weights
+            * fitted
+            * (t - slope * fitted)
+            / (rows.normalised_weights @ fitted**2)
+        )
         strength = inference.analytic.from_influence(slope, influence[:, None], 1).tstats[0] ** 2
     # The instrument was itself fitted to T, so each coefficient spent on it counts as one.
     spent = max(2 * rows.predictors.shape[1] - 1 - rows.regressors.shape[1], 1)
@@ -170,7 +177,11 @@ def _control_function(steps: Steps) -> list[str]:
         return []
     tails = {f"below {TAIL:g}": propensity < TAIL, f"above {1 - TAIL:g}": propensity > 1 - TAIL}
     needed = {"ate": slice(2), "att": slice(1), "atu": slice(1, 2)}[settings.estimand]
-    bare = [name for name in list(tails)[needed] if steps.rows.shares @ tails[name] < FEW_IN_TAIL]
+    bare = [
+        name
+        for name in list(tails)[needed]
+        if steps.rows.normalised_weights @ tails[name] < FEW_IN_TAIL
+    ]
     if not bare:
         return []
     return [
@@ -227,8 +238,10 @@ def _absent(steps: Steps) -> list[str]:
 
 def _net(steps: Steps, regressors: list[np.ndarray], added: Floats) -> tuple[Floats, Floats]:
     """The outcome and the added columns, net of the regressors; none if nothing is left of them."""
-    outcome, shares = steps.rows.outcome, steps.rows.shares
+    outcome, normalised_weights = steps.rows.outcome, steps.rows.normalised_weights
     columns = np.column_stack([outcome, added])
-    net = Projection(np.column_stack(regressors), shares).residuals(columns)
-    left = lengths(net, shares) > SPANNED * lengths(columns, shares)
-    return net[:, 0], net[:, 1:][:, left[1:] & left[0]]
+    residualized = Projection(np.column_stack(regressors), normalised_weights).residuals(columns)
+    left = lengths(residualized, normalised_weights) > SPANNED * lengths(
+        columns, normalised_weights
+    )
+    return residualized[:, 0], residualized[:, 1:][:, left[1:] & left[0]]

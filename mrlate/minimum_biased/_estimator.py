@@ -18,7 +18,7 @@ from mrlate.minimum_biased._balance import Balance
 from mrlate.minimum_biased._bias import BiasCurve
 from mrlate.minimum_biased._exclusion import excluded_columns
 from mrlate.minimum_biased._probit import SeparationError
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._sensitivity import Sensitivity
 from mrlate.minimum_biased._steps import Problem, Settings, Steps, first_step
 from mrlate.minimum_biased._weighting import Windows
@@ -110,18 +110,18 @@ def estimate(
     )
 
 
-def _rows(design: Design, regressors: Basis, predictors: Basis, estimand: str) -> Rows:
+def _rows(design: Design, regressors: Basis, predictors: Basis, estimand: str) -> Observations:
     """The sample, unless it cannot be used."""
     outcome, treatment = design.outcome.values[:, 0], design.treatment.values[:, 0]
     name = design.treatment.names[0]
     _rank.require_variation(outcome, "outcome", design.outcome.names[0])
     _rank.require_variation(treatment, "treatment", name)
     _rank.require_rows(design.nobs, len(predictors.names) + 3)
-    net = regressors.projection.residuals(treatment)[:, 0]
-    _rank.refuse_spanned(regressors.projection, treatment, net, "treatment", name)
+    residualized = regressors.projection.residuals(treatment)[:, 0]
+    _rank.refuse_spanned(regressors.projection, treatment, residualized, "treatment", name)
     centred = outcome - mean(outcome, design.weights)
     columns = regressors.values, predictors.values
-    return Rows(centred, treatment == 1, *columns, design.shares, estimand)
+    return Observations(centred, treatment == 1, *columns, design.normalised_weights, estimand)
 
 
 def _separated(name: str, predictors: Basis, direction: Floats) -> InputError:

@@ -8,9 +8,9 @@ from scipy import special
 
 from mrlate._typing import Floats
 from mrlate.linear._matrices import cross_product
-from mrlate.linear._rank import VANISHED, net_of_leading
+from mrlate.linear._rank import VANISHED, partial_out_leading
 from mrlate.minimum_biased._probit import mills
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 
 MAX_ITERATIONS = 100
 _TOLERANCE = 1e-12  # Twice the gain in a row's mean log likelihood that a further step promises.
@@ -23,7 +23,7 @@ class Instrument(NamedTuple):
     converged: bool
 
 
-def heteroskedastic_probit(rows: Rows, probit: Floats) -> Instrument:
+def heteroskedastic_probit(rows: Observations, probit: Floats) -> Instrument:
     """Fit P = Φ(x′γ/exp(x′δ)), with no constant in δ, from the plain probit's coefficients.
 
     The likelihood is not concave, so Newton's method is damped wherever it fails to climb.
@@ -48,15 +48,15 @@ def heteroskedastic_probit(rows: Rows, probit: Floats) -> Instrument:
     return Instrument(special.ndtr(point.index), False)
 
 
-def two_stage(rows: Rows, instrument: Floats, interact: bool) -> float:
+def two_stage(rows: Observations, instrument: Floats, interact: bool) -> float:
     """T's coefficient by 2SLS. The controls times T are instrumented by the controls times P."""
     modifiers = (rows.centred_regressors() if interact else rows.regressors[:, :1])[:, ::-1]
     count = modifiers.shape[1]
     blocks = [modifiers * instrument[:, None], modifiers * rows.treated[:, None], rows.outcome]
-    gram = cross_product(np.column_stack([rows.regressors, *blocks]), rows.shares)
-    net = net_of_leading(gram, 2 * count + 1)
-    explained = net[count:, count:] - net_of_leading(net, count + 1)
-    strength, reduced_form = net_of_leading(explained, 2)[0]
+    gram = cross_product(np.column_stack([rows.regressors, *blocks]), rows.normalised_weights)
+    residualized = partial_out_leading(gram, 2 * count + 1)
+    explained = residualized[count:, count:] - partial_out_leading(residualized, count + 1)
+    strength, reduced_form = partial_out_leading(explained, 2)[0]
     return reduced_form / strength if strength >= VANISHED else np.nan
 
 
@@ -69,21 +69,24 @@ class _Point:
 
 
 class _Likelihood:
-    def __init__(self, rows: Rows) -> None:
-        self.x, self.shares = rows.predictors, rows.shares
+    def __init__(self, rows: Observations) -> None:
+        self.x, self.normalised_weights = rows.predictors, rows.normalised_weights
         self.signs = np.where(rows.treated, 1.0, -1.0)
 
     def at(self, coefficients: Floats) -> _Point:
         gamma, delta = np.split(coefficients, [self.x.shape[1]])
         precision = np.exp(np.clip(-self.x[:, 1:] @ delta, -50, 50))
         index = self.x @ gamma * precision
-        value = self.shares @ special.log_ndtr(self.signs * index)
+        value = self.normalised_weights @ special.log_ndtr(self.signs * index)
         return _Point(coefficients, precision, index, value)
 
     def derivatives(self, point: _Point) -> tuple[Floats, Floats]:
         x, h, precision = self.x, point.index, point.precision
         residual = self.signs * mills(self.signs * h)  # The derivative in h.
-        first, second = self.shares * residual, -self.shares * residual * (residual + h)
+        first, second = (
+            self.normalised_weights * residual,
+            -self.normalised_weights * residual * (residual + h),
+        )
         gradient = np.append((first * precision) @ x, -(first * h) @ x[:, 1:])
         across = -cross_product(x, precision * (second * h + first))[:, 1:]
         in_gamma = cross_product(x, second * precision**2)

@@ -39,20 +39,22 @@ def mills(index: Floats) -> Floats:
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
-def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Probit:
+def probit(columns: Floats, treated: Mask, normalised_weights: Floats, start: Floats) -> Probit:
     """Maximise the likelihood. The columns have about unit variance, and the shares sum to one."""
     signs = np.where(treated, 1.0, -1.0)
     coefficients = start
     index = signs * (columns @ coefficients)
-    value = shares @ special.log_ndtr(index)
+    value = normalised_weights @ special.log_ndtr(index)
     absent = None
     for _ in range(MAX_ITERATIONS):
         ratio = mills(index)
-        gradient = (shares * signs * ratio) @ columns
-        scaled = columns * np.sqrt(shares * np.maximum(ratio * (ratio + index), 0))[:, None]
+        gradient = (normalised_weights * signs * ratio) @ columns
+        scaled = (
+            columns * np.sqrt(normalised_weights * np.maximum(ratio * (ratio + index), 0))[:, None]
+        )
         information = scaled.T @ scaled
         if absent is None:
-            absent = _absent(columns, shares, information)
+            absent = _absent(columns, normalised_weights, information)
         step = np.linalg.solve(information + absent + 1e-15 * np.eye(len(absent)), gradient)
         change = signs * (columns @ step)
         if np.abs(change).max() < 1e-5:  # The error after this step is of the order of its square.
@@ -62,7 +64,7 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Pro
         if change.min() > -1e-7 * change.max():
             raise SeparationError(step)
         for length in 0.5 ** np.arange(30):
-            trial = shares @ special.log_ndtr(index + length * change)
+            trial = normalised_weights @ special.log_ndtr(index + length * change)
             if trial >= value - 1e-15:
                 break
         coefficients, index, value = coefficients + length * step, index + length * change, trial
@@ -72,24 +74,26 @@ def probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Pro
     )
 
 
-def _absent(columns: Floats, shares: Floats, information: Floats) -> Floats:
+def _absent(columns: Floats, normalised_weights: Floats, information: Floats) -> Floats:
     """The projection on the directions with no rows, as when a draw loses a rare category."""
     if np.linalg.eigvalsh(information)[0] > 1e-10:
         return np.zeros_like(information)
-    roots, vectors = np.linalg.eigh(cross_product(columns, shares))
+    roots, vectors = np.linalg.eigh(cross_product(columns, normalised_weights))
     return vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
 
 
-def limiting_probit(columns: Floats, treated: Mask, shares: Floats, start: Floats) -> Probit:
+def limiting_probit(
+    columns: Floats, treated: Mask, normalised_weights: Floats, start: Floats
+) -> Probit:
     """The probit or, under separation, its limit: an infinite index where the fit is perfect."""
     try:
-        return probit(columns, treated, shares, start)
+        return probit(columns, treated, normalised_weights, start)
     except SeparationError as error:
         change = np.abs(columns @ error.direction)
     rest = change < 1e-4 * change.max()
     if treated[rest].all() or not treated[rest].any():
         raise EstimationError("The treatment is predicted perfectly.")
-    inner = limiting_probit(columns[rest], treated[rest], shares[rest], start)
+    inner = limiting_probit(columns[rest], treated[rest], normalised_weights[rest], start)
     index, residual = np.where(treated, np.inf, -np.inf), np.zeros(len(rest))
     index[rest], residual[rest] = inner.index, inner.residual
     return Probit(inner.coefficients, index, residual)

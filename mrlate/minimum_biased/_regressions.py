@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from mrlate._typing import Floats
-from mrlate.linear._rank import VANISHED, net_of_leading
+from mrlate.linear._rank import VANISHED, partial_out_leading
 from mrlate.minimum_biased._bias import BiasCurve, edgeworth_terms
 from mrlate.minimum_biased._probit import Probit
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 
 
-def selection_terms(model: str, probit: Probit, rows: Rows) -> Floats:
+def selection_terms(model: str, probit: Probit, rows: Observations) -> Floats:
     """The selection terms of ``"BVN"``, ``"EE"`` or ``"CF"``."""
     if model == "BVN":
         return probit.residual[:, None]
@@ -48,10 +48,10 @@ class Regressions:
         The cross-products of the controls, the terms and y, among the untreated and the treated.
     """
 
-    def __init__(self, rows: Rows, terms: Floats, interact: bool) -> None:
+    def __init__(self, rows: Observations, terms: Floats, interact: bool) -> None:
         controls = rows.centred_regressors() if interact else rows.regressors
         columns = np.column_stack([controls, terms, rows.outcome])
-        columns *= np.sqrt(rows.shares)[:, None]
+        columns *= np.sqrt(rows.normalised_weights)[:, None]
         groups = columns[~rows.treated], columns[rows.treated]
         self.by_group = untreated, treated = [group.T @ group for group in groups]
         both, width, half = untreated + treated, controls.shape[1], columns.shape[1]
@@ -85,16 +85,16 @@ class Regressions:
 def _net(gram: Floats, controls: list[int], rest: list[int]) -> Floats:
     """The cross-products of some columns, net of others."""
     order = controls + rest
-    return net_of_leading(gram[order][:, order], len(rest))
+    return partial_out_leading(gram[order][:, order], len(rest))
 
 
-def _slopes(net: Floats) -> Floats:
+def _slopes(residualized: Floats) -> Floats:
     """Each later column's slope on the first; NaN if nothing is left of that."""
-    return net[0, 1:] / (net[0, 0] if net[0, 0] >= VANISHED else np.nan)
+    return residualized[0, 1:] / (residualized[0, 0] if residualized[0, 0] >= VANISHED else np.nan)
 
 
-def _coefficients(net: Floats, count: int) -> Floats:
+def _coefficients(residualized: Floats, count: int) -> Floats:
     """The last column's coefficients on the first ``count``; NaN if those are collinear."""
-    if np.linalg.eigvalsh(net[:count, :count])[0] < VANISHED:
+    if np.linalg.eigvalsh(residualized[:count, :count])[0] < VANISHED:
         return np.full(count, np.nan)
-    return np.linalg.solve(net[:count, :count], net[:count, -1])
+    return np.linalg.solve(residualized[:count, :count], residualized[:count, -1])

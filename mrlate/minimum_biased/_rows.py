@@ -10,7 +10,7 @@ from mrlate._typing import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
-class Rows:
+class Observations:
     """The data, with weights that sum to one.
 
     Attributes
@@ -23,15 +23,15 @@ class Rows:
     treated: Mask
     regressors: Floats
     predictors: Floats
-    shares: Floats
+    normalised_weights: Floats
     estimand: str
 
     @cached_property
     def target(self) -> Floats:
         """The weights of the rows whose average effect is wanted, summing to one."""
         members = {"ate": True, "att": self.treated, "atu": ~self.treated}[self.estimand]
-        shares = self.shares * members
-        return shares / shares.sum()
+        normalised_weights = self.normalised_weights * members
+        return normalised_weights / normalised_weights.sum()
 
     def centred_regressors(self) -> Floats:
         """The constant, then the controls less their mean in the target population.
@@ -40,12 +40,18 @@ class Rows:
         """
         return self.regressors - np.append(0, self.target @ self.regressors[:, 1:])
 
-    def drawn(self, copies: Integers) -> "Rows":
+    def drawn(self, frequency_weights: Integers) -> "Observations":
         """The draw that holds row i ``copies[i]`` times."""
-        rows = np.flatnonzero(copies)
+        rows = np.flatnonzero(frequency_weights)
         treated, predictors = self.treated[rows], self.predictors[rows]
         if treated.all() or not treated.any():
             raise EstimationError("The draw lacks treated or untreated rows.")
         regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
-        shares = self.shares[rows] * copies[rows] / (self.shares @ copies)
-        return Rows(self.outcome[rows], treated, regressors, predictors, shares, self.estimand)
+        normalised_weights = (
+            self.normalised_weights[rows]
+            * frequency_weights[rows]
+            / (self.normalised_weights @ frequency_weights)
+        )
+        return Observations(
+            self.outcome[rows], treated, regressors, predictors, normalised_weights, self.estimand
+        )

@@ -16,26 +16,28 @@ from scipy.optimize import brentq
 
 from mrlate._typing import Floats
 from mrlate.inference._estimate import Estimate
-from mrlate.linear._rank import net_of_leading
+from mrlate.linear._rank import partial_out_leading
 from mrlate.minimum_biased._bias import bias
 from mrlate.minimum_biased._probit import Probit
 from mrlate.minimum_biased._regressions import Regressions
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._weighting import Windows
 
 _CORRELATIONS = np.linspace(-1, 1, 1001)
 
 
-def ingredients(rows: Rows, probit: Probit, bvn: Regressions, windows: Windows) -> Floats:
+def ingredients(rows: Observations, probit: Probit, bvn: Regressions, windows: Windows) -> Floats:
     """Three columns: the quadratic's coefficients in each group; then a row for each estimate.
 
     Those rows hold BVN, IPW and each MB at ρ = 0, and their biases per unit of ρ₀ and of ρδ.
     """
     index, quadratics = probit.finite_index, []
-    hidden = rows.shares * probit.residual * (probit.residual + index)
+    hidden = rows.normalised_weights * probit.residual * (probit.residual + index)
     for group, gram in zip((~rows.treated, rows.treated), bvn.by_group, strict=True):
-        (rr, ry), (_, yy) = net_of_leading(gram, 2)
-        quadratics.append(np.array([rr + hidden @ group, ry, max(yy, 0)]) / (rows.shares @ group))
+        (rr, ry), (_, yy) = partial_out_leading(gram, 2)
+        quadratics.append(
+            np.array([rr + hidden @ group, ry, max(yy, 0)]) / (rows.normalised_weights @ group)
+        )
     rho0, rho_gain = np.eye(2)[:, :, None]
     per_unit = windows.target_means(bias(index, rho0, rho_gain, rows.estimand).T)
     weighted = np.column_stack([windows.effects, per_unit])

@@ -11,7 +11,7 @@ from mrlate.minimum_biased._bias import TRIM, BiasCurve, least_biased
 from mrlate.minimum_biased._klein_vella import Instrument, heteroskedastic_probit, two_stage
 from mrlate.minimum_biased._probit import Probit, limiting_probit, probit
 from mrlate.minimum_biased._regressions import Regressions, selection_terms
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._weighting import Weighting, Windows
 
 EXTRAS = ("KV", "CF", "EE")
@@ -81,19 +81,21 @@ class Problem:
     """
 
     settings: Settings
-    rows: Rows
+    rows: Observations
     start: Floats
 
-    def __call__(self, copies: Integers) -> Floats:
+    def __call__(self, frequency_weights: Integers) -> Floats:
         """The estimates in a draw that holds row i ``copies[i]`` times."""
-        rows = self.rows.drawn(copies)
-        first = limiting_probit(rows.predictors, rows.treated, rows.shares, self.start)
+        rows = self.rows.drawn(frequency_weights)
+        first = limiting_probit(rows.predictors, rows.treated, rows.normalised_weights, self.start)
         return Steps(self.settings, rows, first).values
 
 
-def first_step(rows: Rows) -> Probit:
+def first_step(rows: Observations) -> Probit:
     """The sample's probit."""
-    return probit(rows.predictors, rows.treated, rows.shares, np.zeros(rows.predictors.shape[1]))
+    return probit(
+        rows.predictors, rows.treated, rows.normalised_weights, np.zeros(rows.predictors.shape[1])
+    )
 
 
 class Steps:
@@ -109,7 +111,7 @@ class Steps:
         Under the same tags, each window's radius, lower end and upper end.
     """
 
-    def __init__(self, settings: Settings, rows: Rows, first: Probit) -> None:
+    def __init__(self, settings: Settings, rows: Observations, first: Probit) -> None:
         self.settings, self.rows, self.probit = settings, rows, first
         self.weighting = Weighting(rows, first.index, settings.limits)
         self.found: dict[str, float] = {}
@@ -163,7 +165,9 @@ class Steps:
         windows, biases = Windows(self.weighting, ends), curve(self.probit.finite_index)
         # A fixed window may leave P* out. Its bias is then taken at its nearest end.
         at_p_star, *nearest = curve(special.ndtri(np.append(p_star, np.clip(p_star, *ends.T))))
-        overall = np.average(biases, weights=self.rows.shares * np.isfinite(self.probit.index))
+        overall = np.average(
+            biases, weights=self.rows.normalised_weights * np.isfinite(self.probit.index)
+        )
         effects, own = windows.effects, windows.target_means(biases)
         corrected = effects - (own if settings.correction == "window" else [overall, *nearest])
         self.found.update(zip(["IPW", *settings.by_window(f"MB{tag}")], effects, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mrlate._typing import Floats, Mask
-from mrlate.minimum_biased._rows import Rows
+from mrlate.minimum_biased._rows import Observations
 
 _TIE = 1e-12  # Propensities this close are equal but for rounding.
 
@@ -15,30 +15,38 @@ _TIE = 1e-12  # Propensities this close are equal but for rounding.
 class Weighting:
     """Each row's inverse probability weight, which is zero outside the trimming limits."""
 
-    def __init__(self, rows: Rows, index: Floats, limits: tuple[float, float]) -> None:
+    def __init__(self, rows: Observations, index: Floats, limits: tuple[float, float]) -> None:
         self.rows, self.limits, self.propensity = rows, limits, special.ndtr(index)
         self.kept = kept = within(self.propensity, *limits) & np.isfinite(index)
         chances = self.propensity, special.ndtr(-index)
         target = {"ate": 1.0, "att": chances[0], "atu": chances[1]}[rows.estimand]
         own = np.maximum(np.where(rows.treated, *chances), 1e-200)
-        self.weights = kept * rows.shares * target / own
+        self.weights = kept * rows.normalised_weights * target / own
 
     def radii(self, centre: float, thetas: Sequence[float]) -> Floats:
         """The smallest radii that hold each share θ of both groups; NaN where none does."""
-        radii, shares = np.zeros(len(thetas)), self.rows.shares
+        radii, normalised_weights = np.zeros(len(thetas)), self.rows.normalised_weights
         for group in (self.rows.treated, ~self.rows.treated):
             members = np.flatnonzero(group & self.kept)
             distances = np.abs(self.propensity[members] - centre)
             order = np.argsort(distances)
-            held = np.cumsum(shares[members[order]]) / (shares @ group)
+            held = np.cumsum(normalised_weights[members[order]]) / (normalised_weights @ group)
             needed = np.searchsorted(held, np.asarray(thetas) * (1 - 1e-10))
             radii = np.maximum(radii, np.append(distances[order], np.nan)[needed])
         return radii
 
     def largest_theta(self) -> float:
         """The largest share of both groups that a window can hold."""
-        shares, groups = self.rows.shares, (self.rows.treated, ~self.rows.treated)
-        return float(min(shares @ (group & self.kept) / (shares @ group) for group in groups))
+        normalised_weights, groups = (
+            self.rows.normalised_weights,
+            (self.rows.treated, ~self.rows.treated),
+        )
+        return float(
+            min(
+                normalised_weights @ (group & self.kept) / (normalised_weights @ group)
+                for group in groups
+            )
+        )
 
     def best_supported(self, centres: Floats) -> float:
         """The centre that needs the narrowest window to hold a tenth of both groups."""

@@ -38,11 +38,14 @@ class Cell:
     total: Floats
 
     @classmethod
-    def of(cls, outcomes: Floats, shares: Floats) -> "Cell":
+    def of(cls, outcomes: Floats, normalised_weights: Floats) -> "Cell":
         """Sort one cell's rows."""
         order = np.argsort(outcomes)
-        outcomes, shares = outcomes[order], shares[order]
-        sums = (np.append(0, np.cumsum(terms)) for terms in (shares, shares * outcomes))
+        outcomes, normalised_weights = outcomes[order], normalised_weights[order]
+        sums = (
+            np.append(0, np.cumsum(terms))
+            for terms in (normalised_weights, normalised_weights * outcomes)
+        )
         return cls(outcomes, *sums)
 
     def quantiles(self, levels: Floats) -> Floats:
@@ -65,10 +68,12 @@ class Cells:
     cells: tuple[Cell, ...]
 
     @classmethod
-    def of(cls, codes: Integers, levels: int, outcomes: Floats, shares: Floats) -> "Cells":
+    def of(
+        cls, codes: Integers, levels: int, outcomes: Floats, normalised_weights: Floats
+    ) -> "Cells":
         """Split the rows by their cell's number."""
         members = (codes == cell for cell in range(2 * levels))
-        return cls(tuple(Cell.of(outcomes[rows], shares[rows]) for rows in members))
+        return cls(tuple(Cell.of(outcomes[rows], normalised_weights[rows]) for rows in members))
 
     @property
     def reported(self) -> Floats:

@@ -51,15 +51,18 @@ def about_higher_moments(iv: IV, inference: Inference) -> list[str]:
 
 def _bounded_outcome(iv: IV) -> str:
     """The spread of a count, or of an outcome near a limit, moves with its mean."""
-    y, shares = iv.design.outcome.values[:, 0], iv.shares
-    centre, lowest = shares @ y, y.min()
-    spread, noise = np.sqrt(shares @ (y - centre) ** 2), shares @ (iv.error * iv.scale) ** 2
+    y, normalised_weights = iv.design.outcome.values[:, 0], iv.normalised_weights
+    centre, lowest = normalised_weights @ y, y.min()
+    spread, noise = (
+        np.sqrt(normalised_weights @ (y - centre) ** 2),
+        normalised_weights @ (iv.error * iv.scale) ** 2,
+    )
     consequence = "so a treatment that moves its mean moves its spread too."
     near_zero, like_poisson = centre < min(3 * spread, 100), 2 / 3 < noise / (centre or 1) < 3 / 2
     if lowest >= 0 and (near_zero or like_poisson) and (y == np.rint(y)).all():
         return f"The outcome looks like a count, {consequence}"
     for name, end in {"lowest": lowest, "highest": y.max()}.items():
-        if (heaped := shares @ (y == end)) > HEAPED and np.count_nonzero(y == end) > 5:
+        if (heaped := normalised_weights @ (y == end)) > HEAPED and np.count_nonzero(y == end) > 5:
             return f"The outcome is at its {name} value in {heaped:.0%} of the rows, {consequence}"
     if len(np.unique(y[:1000])) <= FEW_VALUES and (count := len(np.unique(y))) <= FEW_VALUES:
         return f"The outcome takes only {count} values, {consequence}"
@@ -71,10 +74,10 @@ def _nonlinear_instrument(iv: IV, inference: Inference) -> str:
     if iv.n_params == 2:
         return ""
     controls = iv.design.controls.values[:, iv.projection.kept]
-    controls, fitted = controls - iv.shares @ controls, iv.fitted_z()
+    controls, fitted = controls - iv.normalised_weights @ controls, iv.fitted_z()
     pairs = np.triu_indices(width) if (width := controls.shape[1]) <= 4 else np.diag_indices(width)
     for added in (fitted[:, None] ** [2, 3], controls[:, pairs[0]] * controls[:, pairs[1]]):
-        scores = _net(iv, added) * (iv.shares * iv.z)[:, None]
+        scores = _net(iv, added) * (iv.normalised_weights * iv.z)[:, None]
         if (pvalue := score_pvalue(scores, inference)) < SIZE:
             return (
                 f"The instrument's probability is not linear in the controls (p-value "
@@ -89,16 +92,20 @@ def _varying_effect(iv: IV, inference: Inference) -> str:
     if not iv.projection.rank:
         return ""
     added = _net(iv, iv.projection.basis() * iv.z[:, None])
-    added -= np.outer(iv.z, (iv.shares * iv.t) @ added / (iv.shares @ (iv.z * iv.t)))
-    if (pvalue := score_pvalue(added * (iv.shares * iv.error)[:, None], inference)) >= SIZE:
+    added -= np.outer(
+        iv.z, (iv.normalised_weights * iv.t) @ added / (iv.normalised_weights @ (iv.z * iv.t))
+    )
+    if (
+        pvalue := score_pvalue(added * (iv.normalised_weights * iv.error)[:, None], inference)
+    ) >= SIZE:
         return ""
     return f"The effect, or the rates, vary with the controls (p-value {pvalue:.2g})."
 
 
 def _net(iv: IV, columns: Floats) -> Floats:
     """The columns net of the controls and effects, less any of which nothing is left."""
-    net = iv.projection.residuals(columns)
-    return net[:, ~iv.projection.spans(columns, net)]
+    residualized = iv.projection.residuals(columns)
+    return residualized[:, ~iv.projection.spans(columns, residualized)]
 
 
 def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: bool) -> list[str]:
@@ -130,14 +137,14 @@ def about_the_instrument(iv: IV, linear: Estimate, inference: Inference) -> list
 def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[str]:
     """Say if a few rows, or the controls' error, decide the rates."""
     notes, design = [], iv.design
-    fewest = (levels.sums(iv.shares) ** 2 / levels.sums(iv.shares**2)).min()
+    fewest = (levels.sums(iv.normalised_weights) ** 2 / levels.sums(iv.normalised_weights**2)).min()
     if fewest < FEW_ROWS:
         notes.append(
             f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
             "bounds use the most extreme value, so they may be much too narrow, and the test of "
             "the rates may reject too often. Merge rare values with their neighbours."
         )
-    largest = (iv.shares * iv.y**2).max()
+    largest = (iv.normalised_weights * iv.y**2).max()
     if higher_moments and largest > max(0.2, 40 / design.nobs):
         notes.append(
             f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "

@@ -51,8 +51,10 @@ def exogenous_moments(iv: IV) -> list[Moment]:
     """With v = error·T − (sum − 1)·θ₁T + product·θ₁: the parts of E[v·z], then those of E[v]."""
     t, theta, moments = iv.t, iv.theta.value, []
     for instrumented, lever in ((True, iv.z), (False, 1.0)):
-        product = iv.moment(iv.error * t, t, -t * (t - iv.shares @ t), instrumented)
-        intercept = iv.shares @ (lever * t) * iv.shares * iv.error  # The residual's own constant.
+        product = iv.moment(iv.error * t, t, -t * (t - iv.normalised_weights @ t), instrumented)
+        intercept = (
+            iv.normalised_weights @ (lever * t) * iv.normalised_weights * iv.error
+        )  # The residual's own constant.
         moments.append(Moment(product.value, product.influence - intercept))
         moments.append(iv.moment(theta * t, None, t, instrumented))
     return [*moments, iv.theta]

@@ -117,11 +117,13 @@ class MisclassifiedFit:
 def estimate(design: Design, inference: Inference, settings: Settings) -> MisclassifiedFit:
     """Fit MisclassifiedIV."""
     iv, levels = IV(design), instrument_levels(design.instruments)
-    inference = inference.tuned(lambda: iv.theta.influence)
-    inference = inference.weighing(iv.projection.rows, lambda block: iv.z[block.rows])
+    inference = inference.with_bandwidth(lambda: iv.theta.influence)
+    inference = inference.with_effective_clusters(
+        iv.projection.rows, lambda block: iv.z[block.rows]
+    )
     gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(inference)
     codes = 2 * levels.codes + iv.t.astype(int)
-    cells, test = Cells.of(codes, levels.count, iv.y, iv.shares), None
+    cells, test = Cells.of(codes, levels.count, iv.y, iv.normalised_weights), None
     if inference.kind != "none":
         moments, paper = gmm.moments, settings.statistic == "paper"
         if paper and settings.identify == "moments":
@@ -134,7 +136,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
             settings.identify,
             settings.rates,
             orthogonal=not paper,
-            floor=0.0 if paper else _one_row(iv.shares),
+            floor=0.0 if paper else _one_row(iv.normalised_weights),
             nobs=design.nobs,
             reps=settings.reps,
             seed=settings.seed,
@@ -179,9 +181,9 @@ def _about_the_rates(fit: MisclassifiedFit) -> list[str]:
     return _checks.about_estimates(fit.gmm.values, fit.cells, settings.rates, fit.doubted)
 
 
-def _one_row(shares: Floats) -> float:
+def _one_row(normalised_weights: Floats) -> float:
     """The variance that one row adds: a row picked by its part in the variance of a mean."""
-    squares = shares**2
+    squares = normalised_weights**2
     return float(squares @ squares / squares.sum())
 
 
@@ -193,6 +195,6 @@ def _hybrid_df(iv: IV) -> float:
     """
     shortfall = 0.0
     for groups in iv.design.clusters:
-        gamma = groups.sums(iv.shares * np.abs(iv.z)) ** 2
+        gamma = groups.sums(iv.normalised_weights * np.abs(iv.z)) ** 2
         shortfall = max(shortfall, gamma @ gamma / gamma.sum() ** 2 - 1 / groups.count)
     return 1 / shortfall if shortfall > 0.01 else np.inf

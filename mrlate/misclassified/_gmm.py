@@ -65,5 +65,5 @@ def is_binary(design: Design) -> bool:
     return bool(((outcome == outcome.min()) | (outcome == outcome.max())).all())
 
 
-def _refit(design: Design, identify: str, rates: Rates, copies: Integers) -> Floats:
-    return GMM(IV(design.resampled(copies)), identify, rates).values
+def _refit(design: Design, identify: str, rates: Rates, frequency_weights: Integers) -> Floats:
+    return GMM(IV(design.resampled(frequency_weights)), identify, rates).values

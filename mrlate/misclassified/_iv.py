@@ -32,7 +32,7 @@ class IV(TwoStage):
         θ₁, in the units of ``y``.
     error, fitted_t : array
         The 2SLS residual, and what the controls explain of the treatment, less its mean.
-    shares : array
+    normalised_weights : array
         The weights, summing to one.
     """
 
@@ -40,26 +40,29 @@ class IV(TwoStage):
         outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
         super().__init__(design, self.t)
         weights, usable = design.weights, self.usable
-        net = self.projection.rows.stacked(self.system.net.values)
+        residualized = self.projection.rows.stacked(self.system.residualized.values)
         theta, first_stage = self.system.values[0], self.system.values[self.first_stage]
-        self.shares = design.shares
-        centred_t, error = self.t - mean(self.t, weights), net[:, 0] - theta * net[:, 1]
-        adjusted = theta * centred_t + error if self.n_params > 2 else net[:, 0]
-        self.scale = float(np.sqrt(self.shares @ adjusted**2))
+        self.normalised_weights = design.normalised_weights
+        centred_t, error = (
+            self.t - mean(self.t, weights),
+            residualized[:, 0] - theta * residualized[:, 1],
+        )
+        adjusted = theta * centred_t + error if self.n_params > 2 else residualized[:, 0]
+        self.scale = float(np.sqrt(self.normalised_weights @ adjusted**2))
         self.origin = float(mean(outcome, weights)) / self.scale
         self.y, self.error = adjusted / self.scale, error / self.scale
-        self.fitted_t = centred_t - net[:, 1]
-        fitted = net[:, 2:] @ first_stage
-        spread = np.sqrt(self.shares @ fitted**2)
+        self.fitted_t = centred_t - residualized[:, 1]
+        fitted = residualized[:, 2:] @ first_stage
+        spread = np.sqrt(self.normalised_weights @ fitted**2)
         self.z, self._to_z = fitted / spread, np.zeros(len(usable))
         self._to_z[usable] = first_stage / spread
-        lever = self.shares * self.z
+        lever = self.normalised_weights * self.z
         self.theta = Moment(theta / self.scale, lever * self.error / (lever @ self.t))
 
     def fitted_z(self) -> Floats:
         """What the controls explain of the first stage's fit, less its mean, in the units of z."""
         fitted = self.design.instruments.values @ self._to_z - self.z
-        return fitted - self.shares @ fitted
+        return fitted - self.normalised_weights @ fitted
 
     def moment(
         self, values: Floats, in_y: Floats | None, in_theta: Floats, instrumented: bool = True
@@ -71,12 +74,14 @@ class IV(TwoStage):
         """
         lever = self.z if instrumented else 1.0
         terms = lever * (self.projection.residuals(values)[:, 0] if instrumented else values)
-        value = float(self.shares @ terms)
+        value = float(self.normalised_weights @ terms)
         terms -= value
-        through_theta = self.shares @ (lever * in_theta)
+        through_theta = self.normalised_weights @ (lever * in_theta)
         if in_y is not None and self.n_params > 2:
             slope = lever * in_y
-            through_theta += self.shares @ (slope * self.fitted_t)
-            explained = slope - self.shares @ slope - self.projection.residuals(slope)[:, 0]
+            through_theta += self.normalised_weights @ (slope * self.fitted_t)
+            explained = (
+                slope - self.normalised_weights @ slope - self.projection.residuals(slope)[:, 0]
+            )
             terms -= explained * self.error
-        return Moment(value, self.shares * terms + through_theta * self.theta.influence)
+        return Moment(value, self.normalised_weights * terms + through_theta * self.theta.influence)

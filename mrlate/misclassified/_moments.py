@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 
 from mrlate._typing import Floats, Integers
 from mrlate.inference._inference import Inference
-from mrlate.linear._effects import dummies
+from mrlate.linear._fixed_effects import dummies
 from mrlate.linear._matrices import side_by_side
 from mrlate.misclassified._cells import Cells
 from mrlate.misclassified._iv import IV, Moment
@@ -89,7 +89,11 @@ class Moments:
             bins[rows] += np.searchsorted(edges, iv.y[rows])
         features = _features(knots)
         means, cov = _feature_moments(iv, bins, features, equalities, inference)
-        excess = iv.shares @ iv.shares - 1 / nobs if pooled and iv.design.weights is not None else 0
+        excess = (
+            iv.normalised_weights @ iv.normalised_weights - 1 / nobs
+            if pooled and iv.design.weights is not None
+            else 0
+        )
         floor = excess * _unweighted_covariance(iv.y, bins, features) if excess > 0 else None
         return cls(means, cov, knots, angles, cells.reported, floor)
 
@@ -194,20 +198,28 @@ def _feature_moments(
     inference: Inference,
 ) -> tuple[Floats, Floats]:
     """The features' means and covariance, allowing for the error in the controls' coefficients."""
-    (intercepts, slopes), shares, nobs = features, iv.shares, len(bins)
-    members = sparse.csr_array((shares, bins, np.arange(nobs + 1)), shape=(nobs, len(slopes)))
+    (intercepts, slopes), normalised_weights, nobs = features, iv.normalised_weights, len(bins)
+    members = sparse.csr_array(
+        (normalised_weights, bins, np.arange(nobs + 1)), shape=(nobs, len(slopes))
+    )
     means = (np.ones(nobs) @ members) @ intercepts + (iv.y @ members) @ slopes
     scores, loadings = [members, members * iv.y[:, None]], [intercepts, slopes]
     if iv.design.effects:
         matrix = dummies(iv.design.effects)
-        gram = matrix.T @ (matrix * shares[:, None])
+        gram = matrix.T @ (matrix * normalised_weights[:, None])
         gram += sparse.dia_array((1e-10 * gram.diagonal() + 1e-20 / nobs, 0), gram.shape)
-        across = (matrix.T @ members).toarray() - np.outer(shares @ matrix, members.sum(axis=0))
-        scores.append(matrix * (shares * iv.error)[:, None])
+        across = (matrix.T @ members).toarray() - np.outer(
+            normalised_weights @ matrix, members.sum(axis=0)
+        )
+        scores.append(matrix * (normalised_weights * iv.error)[:, None])
         loadings.append(-splu(gram.tocsc(), "MMD_AT_PLUS_A", 0).solve(across) @ slopes)
     basis = iv.projection.basis()
-    basis /= np.sqrt(shares @ basis**2)
-    dense = [shares, iv.theta.influence, basis * (shares * iv.error)[:, None]]
+    basis /= np.sqrt(normalised_weights @ basis**2)
+    dense = [
+        normalised_weights,
+        iv.theta.influence,
+        basis * (normalised_weights * iv.error)[:, None],
+    ]
     loadings += [
         -means[None],
         (iv.fitted_t @ members)[None] @ slopes,

@@ -28,7 +28,7 @@ from mrlate.report._numbers import (
     implied_error,
     interval_text,
     measured,
-    probability,
+    pvalue_text,
     significance,
 )
 
@@ -378,7 +378,7 @@ class MisclassifiedIVResults(Results):
                 null = (
                     test.null if _rates.least(fit.settings.rates).any() else "no misclassification"
                 )
-                remarks.append(f"Test of {null}: p-value {probability(test.pval)}.")
+                remarks.append(f"Test of {null}: p-value {pvalue_text(test.pval)}.")
         if any(reason.startswith("missing treatment") for reason in self._sample.dropped):
             remarks.append("Dropping rows without a report assumes that it is missing at random.")
         return remarks

@@ -44,8 +44,8 @@ class Style(NamedTuple):
         precision, digits = self.precision, self.digits
         if pd.isna(row["present"]):
             return "", ""
-        marks = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
-        estimate = rounded(row["estimate"], digits) + marks
+        stars = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
+        estimate = rounded(row["estimate"], digits) + stars
         if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
             lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
             return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"

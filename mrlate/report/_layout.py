@@ -8,7 +8,7 @@ import pandas as pd
 from mrlate._errors import counted
 from mrlate.data._design import Sample
 from mrlate.report._formats import Row, Table
-from mrlate.report._numbers import Rounded, decimals, probability, with_error
+from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
 
 Fact = tuple[str, str]
 
@@ -38,6 +38,6 @@ def _estimate_rows(tidy: pd.DataFrame) -> Sequence[Row]:
         tidy.index, tidy.to_numpy().tolist(), strict=True
     ):
         cells = with_error(*estimate, lower, upper)
-        tests = Rounded.of(decimals(tstat), tstat), Rounded.of(probability(pvalue), pvalue)
+        tests = Rounded.of(decimals(tstat), tstat), Rounded.of(pvalue_text(pvalue), pvalue)
         rows.append([label(name), *cells[:2], *tests, *cells[2:]])
     return rows

@@ -78,7 +78,7 @@ def rounded(value: float, digits: int) -> str:
     return f"{value:.2g}" if value and not round(value, digits) else f"{value + 0.0:.{digits}f}"
 
 
-def probability(value: float) -> str:
+def pvalue_text(value: float) -> str:
     """A p-value."""
     return decimals(value, 4)
 

@@ -64,7 +64,7 @@ def estimate(design: Design, inference: Inference, factor_terms: Collection[str]
     logs = np.log(design.extras["expenditure"])
     require_slopes(design, basis, logs, width - factors)
     require_distinct_budgets(design, basis, logs)
-    weights = design.shares
+    weights = design.normalised_weights
     # Work in units that are the same for fractions and percentages, and for any currency.
     scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
     curves = Curves(budget / scale, logs - centre, basis.values, weights, factors)
@@ -72,7 +72,7 @@ def estimate(design: Design, inference: Inference, factor_terms: Collection[str]
     units[members - 1 : -1, -1] = -scale * centre
     # The basis is triangular, so a function without the factors has none in either units.
     units = np.kron(units, basis.to_columns)[np.ix_(*[curves.free.ravel()] * 2)]
-    inference = inference.tuned(lambda: curves.log_expenditure * budget.sum(axis=1))
+    inference = inference.with_bandwidth(lambda: curves.log_expenditure * budget.sum(axis=1))
     rule = replace(inference, options=Options("robust")) if inference.kind == "none" else inference
     slopes = linear_slopes(budget, logs, basis.projection, rule)
     try:
@@ -144,9 +144,9 @@ class _Refit:
     start: Floats
     units: Floats
 
-    def __call__(self, copies: Integers) -> Floats:
-        rows, curves = copies > 0, self.curves
-        weights: Floats = curves.weights[rows] * copies[rows]
+    def __call__(self, frequency_weights: Integers) -> Floats:
+        rows, curves = frequency_weights > 0, self.curves
+        weights: Floats = curves.weights[rows] * frequency_weights[rows]
         columns, weights = curves.columns[rows], weights / weights.sum()
         if np.linalg.eigvalsh(cross_product(columns, weights))[0] < 1e-10:
             raise EstimationError("The draw lacks a category.")

@@ -7,7 +7,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F, f_statistic, with_errors
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._net import Projection
+from mrlate.linear._residualize import Projection
 
 
 def linear_slopes(

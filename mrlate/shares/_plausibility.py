@@ -6,17 +6,19 @@ from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
 from mrlate.linear._matrices import lengths
-from mrlate.linear._net import independent_columns
 from mrlate.linear._rank import SPANNED
+from mrlate.linear._residualize import independent_columns
 
 
 def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> None:
     """Refuse expenditure that does not vary apart from the first ``width`` covariates."""
     _rank.require_variation(design.extras["expenditure"], "argument", "expenditure")
     projection, products = basis.projection, basis.values[:, :width] * (logs - logs.mean())[:, None]
-    net = projection.residuals(products)
-    _rank.refuse_spanned(projection, logs, net[:, 0], "log of", "expenditure")
-    kept = independent_columns(net, design.weights, SPANNED * lengths(products, design.weights))
+    residualized = projection.residuals(products)
+    _rank.refuse_spanned(projection, logs, residualized[:, 0], "log of", "expenditure")
+    kept = independent_columns(
+        residualized, design.weights, SPANNED * lengths(products, design.weights)
+    )
     if not kept.all():
         raise InputError(
             f"Expenditure does not vary enough within {basis.names[kept.argmin()]!r} to give its "
@@ -27,10 +29,14 @@ def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> No
 def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None:
     """Refuse budget shares whose covariance is singular."""
     outcome, weights = design.outcome, design.weights
-    net = basis.projection.residuals(logs, outcome.values)
-    for name, before, after in zip(outcome.names, outcome.values.T, net.T[1:], strict=True):
+    residualized = basis.projection.residuals(logs, outcome.values)
+    for name, before, after in zip(
+        outcome.names, outcome.values.T, residualized.T[1:], strict=True
+    ):
         _rank.refuse_spanned(basis.projection, before, after, "budget share", name)
-    kept = independent_columns(net, weights, 10 * SPANNED * lengths(net, weights))[1:]
+    kept = independent_columns(
+        residualized, weights, 10 * SPANNED * lengths(residualized, weights)
+    )[1:]
     if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
         raise InputError(
             f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "

@@ -17,7 +17,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.inference._inference import Inference
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, measured, probability
+from mrlate.report._numbers import decimals, measured, pvalue_text
 from mrlate.shares import _estimator, _plots
 from mrlate.shares._curves import all_shares
 from mrlate.shares._plausibility import outside, outside_notes
@@ -131,7 +131,7 @@ class ResourceSharesResults(Results):
         facts = [("Shares only", ", ".join(fit.terms[-fit.factors :]))] if fit.factors else []
         return [
             *facts,
-            ("Flat curves", f"F {decimals(test.stat)}, p-value {probability(test.pval)}"),
+            ("Flat curves", f"F {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"),
         ]
 
     def _tables(self) -> list[Table]:

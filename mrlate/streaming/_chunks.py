@@ -22,14 +22,14 @@ class Chunk(NamedTuple):
     ----------
     origin : str
         Where the rows came from, for an error.
-    mark : int
+    checksum : int
         The sum of the rows' hashes. Over all chunks it depends on neither their order nor size.
     """
 
     value: Any
     origin: str
     rows: int
-    mark: int = 0
+    checksum: int = 0
 
 
 Work = Callable[[Chunk], Any]
@@ -88,7 +88,7 @@ class Watch:
         self._progress, self._passes = progress, 0
         self._began = self._ended = -float("inf")
         self._rows: int | None = None
-        self._mark: int | None = None
+        self._checksum: int | None = None
 
     @contextmanager
     def one_pass(self) -> Iterator[Any]:
@@ -102,11 +102,11 @@ class Watch:
             yield bar
         self._ended = time.monotonic()
 
-    def check(self, rows: int, mark: int) -> None:
+    def check(self, rows: int, checksum: int) -> None:
         """Require the rows that earlier passes saw."""
-        if self._rows is not None and (rows, mark % 2**64) != (self._rows, self._mark):
+        if self._rows is not None and (rows, checksum % 2**64) != (self._rows, self._checksum):
             raise changed()
-        self._rows, self._mark = rows, mark % 2**64
+        self._rows, self._checksum = rows, checksum % 2**64
 
 
 @dataclass(frozen=True)
@@ -135,8 +135,8 @@ class Chunks:
             return self.unstored.total(sums)
         with self.watch.one_pass() as bar:
             work = partial(_summed, self.map(sums).steps)
-            rows, mark, found = self.runner.total(work, bar) or (0, 0, None)
-        self.watch.check(rows, mark)
+            rows, checksum, found = self.runner.total(work, bar) or (0, 0, None)
+        self.watch.check(rows, checksum)
         return found
 
     def stored(
@@ -156,8 +156,8 @@ class Chunks:
                 )
         if kept is None:
             return unstored, self.total(lambda value: step(value)[1])
-        runner, opened, (rows, mark, sums) = kept
-        self.watch.check(rows, mark)
+        runner, opened, (rows, checksum, sums) = kept
+        self.watch.check(rows, checksum)
         return Chunks(runner, self.watch, (partial(_step, opened),), unstored), sums
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -183,10 +183,10 @@ def _after(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> Chunk:
 
 def _summed(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[int, int, Any]:
     chunk = _after(steps, chunk)
-    return chunk.rows, chunk.mark, chunk.value
+    return chunk.rows, chunk.checksum, chunk.value
 
 
 def _split(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[Chunk, Any]:
     chunk = _after(steps, chunk)
     value, sums = chunk.value or (None, None)
-    return chunk._replace(value=value), (chunk.rows, chunk.mark, sums)
+    return chunk._replace(value=value), (chunk.rows, chunk.checksum, sums)

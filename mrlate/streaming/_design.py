@@ -12,7 +12,7 @@ from mrlate._stored._absent import Absent
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Fill, T
 from mrlate.linear._blocks import Rows
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunks
 from mrlate.streaming._numbering import lone_groups, outside, sizes_without
@@ -42,7 +42,7 @@ def outline(chunk: Design) -> Design:
     return replace(
         chunk,
         **cast(Any, parts),
-        effects=tuple(Effect(_emptied(e.groups), np.empty((0, 0))) for e in chunk.effects),
+        effects=tuple(FixedEffect(_emptied(e.groups), np.empty((0, 0))) for e in chunk.effects),
         clusters=tuple(map(_emptied, chunk.clusters)),
         weights=None if chunk.weights is None else NOT_HELD,
         extras=dict.fromkeys(chunk.extras, NOT_HELD),

@@ -1,4 +1,4 @@
-"""Give a column one type in every chunk, and each chunk a mark by which a change is seen."""
+"""Give a column one type in every chunk, and each chunk a checksum by which a change is seen."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -107,11 +107,11 @@ def _merged(dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
 
 
 def unified(types: Mapping[str, Any], chunk: Chunk) -> Chunk:
-    """The chunk with its columns in their common types, and with its mark."""
+    """The chunk with its columns in their common types, and with its checksum."""
     frame = chunk.value
     if types:
         frame = frame.assign(**{name: _cast(frame[name], own) for name, own in types.items()})
-    return chunk._replace(value=frame, mark=_mark(frame))
+    return chunk._replace(value=frame, checksum=_checksum(frame))
 
 
 def _cast(column: pd.Series, common: Any) -> pd.Series:
@@ -138,7 +138,7 @@ def _spelt(label: Any) -> str:
     return _types.text_of(_types.readable(label))
 
 
-def _mark(frame: pd.DataFrame) -> int:
+def _checksum(frame: pd.DataFrame) -> int:
     hashes = np.zeros(len(frame), np.uint64)
     for _, column in frame.items():
         if column.dtype.kind in "biuf":

@@ -21,7 +21,9 @@ def own_labelling(column: pd.Series, name: str) -> Labelling:
         found = number_groups(column, name)
         return found._replace(labels=pd.Index(found.labels))
     if column.dtype.kind in "iuf":
-        codes, numbers = pd.factorize(column if column.dtype.kind != "f" else _types.tidy(column))
+        codes, numbers = pd.factorize(
+            column if column.dtype.kind != "f" else _types.normalise(column)
+        )
         return Labelling(name, codes, pd.Index(numbers.to_numpy(f"{column.dtype.kind}8")), [])
     codes, labels = _types.factorize(column)
     return Labelling(name, codes, pd.Index(labels, dtype=object, tupleize_cols=False), [])

@@ -8,9 +8,9 @@ import numpy as np
 
 from mrlate._typing import Floats, Integers
 from mrlate.linear._blocks import B, Rows, T
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 
-_MARKS = 2**13  # About how many of a column's values are sampled, to cut its range by.
+_CUTS = 2**13  # About how many of a column's values are sampled, to cut its range by.
 _MOST_FETCHED = 2**20
 
 
@@ -26,13 +26,16 @@ class Streamed(Rows[B]):
     """
 
     in_memory = False
-    stays_home = "learned", "_by_chunk"  # A pass that names these rows does not take them along.
+    not_sent_to_workers = (
+        "learned",
+        "_by_chunk",
+    )  # A pass that names these rows does not take them along.
 
     def __init__(
         self,
         nobs: int,
         weighted: bool,
-        effects: tuple[Effect, ...],
+        effects: tuple[FixedEffect, ...],
         by_chunk: Callable[[Callable[[Rows[B]], Any]], Any],
         absent: Any,
     ) -> None:
@@ -71,10 +74,10 @@ class _Search:
     """
 
     def __init__(self, levels: Floats, most: int) -> None:
-        self.levels, self.fetched = levels, min(max(_MARKS, most // 128), _MOST_FETCHED)
+        self.levels, self.fetched = levels, min(max(_CUTS, most // 128), _MOST_FETCHED)
         self.low, self.high = np.full(len(levels), -np.inf), np.full(len(levels), np.inf)
         self.before, self.inside = np.zeros(len(levels), int), np.full(len(levels), most)
-        self.marks: Floats | None = None
+        self.cuts: Floats | None = None
 
     @property
     def is_open(self) -> bool:
@@ -82,33 +85,33 @@ class _Search:
 
     def step(self) -> Callable[[Floats], Any]:
         """What the next pass is to make of each chunk's ordered values."""
-        if self.marks is not None:
-            return partial(_counted, self.marks)
+        if self.cuts is not None:
+            return partial(_counted, self.cuts)
         self.open = np.flatnonzero(self.low < self.high)
         first = self.open[np.unique(self.low[self.open], return_index=True)[1]]
         left = self.inside[first].sum()
-        self.stride = 1 if left <= self.fetched else left // _MARKS + 1
+        self.stride = 1 if left <= self.fetched else left // _CUTS + 1
         return partial(_sampled, self.low[first], self.high[first], self.stride)
 
     def learn(self, found: tuple[int, Any]) -> None:
         """Narrow the ranges by what that pass found."""
         ranks = (self.levels * (found[0] - 1)).astype(int)[self.open]
-        if self.marks is not None:
-            self._narrow(self.marks, found[1][0], found[1][1], ranks)
-            self.marks = None
+        if self.cuts is not None:
+            self._narrow(self.cuts, found[1][0], found[1][1], ranks)
+            self.cuts = None
         elif self.stride > 1:
             ends = self.low[self.open], self.high[self.open]
-            self.marks = np.unique(np.concatenate([*found[1], *ends]))
+            self.cuts = np.unique(np.concatenate([*found[1], *ends]))
         else:
             values = np.sort(np.concatenate(found[1]))
             first = values.searchsorted(self.low[self.open], "right")
             found_at = first + ranks - self.before[self.open]
             self.low[self.open] = self.high[self.open] = values[found_at]
 
-    def _narrow(self, marks: Floats, below: Integers, up_to: Integers, ranks: Integers) -> None:
-        at = up_to.searchsorted(ranks, "right")  # The first mark that is not below the quantile.
-        self.low[self.open] = np.where(below[at] <= ranks, marks[at], marks[at - 1])
-        self.high[self.open] = marks[at]
+    def _narrow(self, cuts: Floats, below: Integers, up_to: Integers, ranks: Integers) -> None:
+        at = up_to.searchsorted(ranks, "right")  # The first cut that is not below the quantile.
+        self.low[self.open] = np.where(below[at] <= ranks, cuts[at], cuts[at - 1])
+        self.high[self.open] = cuts[at]
         self.before[self.open], self.inside[self.open] = up_to[at - 1], below[at] - up_to[at - 1]
 
 
@@ -120,5 +123,5 @@ def _sampled(low: Floats, high: Floats, stride: int, ordered: Floats) -> tuple[i
     return len(ordered), [near[offset::stride].astype(float)]
 
 
-def _counted(marks: Floats, ordered: Floats) -> tuple[int, Integers]:
-    return len(ordered), np.array([ordered.searchsorted(marks, side) for side in ("left", "right")])
+def _counted(cuts: Floats, ordered: Floats) -> tuple[int, Integers]:
+    return len(ordered), np.array([ordered.searchsorted(cuts, side) for side in ("left", "right")])

@@ -25,7 +25,7 @@ from mrlate.streaming._design import NOT_HELD, ScannedDesign
 from mrlate.streaming._numbering import Numbering, lone_groups, sizes_without
 from mrlate.streaming._rowwise import columns_read
 from mrlate.streaming._scan import Scan
-from mrlate.streaming._survey import Coded, Plan, Survey
+from mrlate.streaming._survey import ChunkReader, Coded, Survey
 
 _MOST_CELLS = 2**23  # Of one chunk's coded columns.
 _EVERY_ROW = np.ones(1, dtype=bool)
@@ -83,13 +83,15 @@ class ScannedSource(Source):
     def _scanned(self, clusters: tuple[str, ...]) -> Design:
         settings = self.scan._settings
         plain = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
-        plan = Plan(plain, clusters)
-        frames, text, survey = self._surveyed(plan)
+        chunk_reader = ChunkReader(plain, clusters)
+        frames, text, survey = self._surveyed(chunk_reader)
         numberings, notes = self._numbered(survey, clusters)
         effects = numberings[: len(self.formula.effects)]
         if self.drop_singletons and any((each.sizes == 1).any() for each in effects):
-            plan = self._without_singletons(replace(plan, numberings=effects), frames, survey.nobs)
-            survey = frames.total(plan.survey)
+            chunk_reader = self._without_singletons(
+                replace(chunk_reader, numberings=effects), frames, survey.nobs
+            )
+            survey = frames.total(chunk_reader.survey)
             numberings, notes = self._numbered(survey, clusters)
         for tally, call in survey.recoded:
             recode(tally.column(call.value[0]), **call.value[1])
@@ -102,7 +104,7 @@ class ScannedSource(Source):
         rows = min(settings["block_rows"], _MOST_CELLS // width)
         frames = replace(frames, runner=self._runner(clusters, rows, text))
         doubtful = [key for key, ends in (survey.extents or {}).items() if _is_doubtful(ends)]
-        step = partial(plan.coded, numberings, codings, doubtful)
+        step = partial(chunk_reader.coded, numberings, codings, doubtful)
         chunks, coded = frames.stored(step, settings["cache"], 8 * width * survey.nobs)
         design = replace(
             coded.design.value,
@@ -113,7 +115,7 @@ class ScannedSource(Source):
         design = self._finished(ScannedDesign.of(design, chunks, survey.nobs), codings, variables)
         return replace(design, notes=tuple(dict.fromkeys(design.notes)))
 
-    def _surveyed(self, plan: Plan) -> tuple[Chunks, list[str], Survey]:
+    def _surveyed(self, chunk_reader: ChunkReader) -> tuple[Chunks, list[str], Survey]:
         """The chunks with a common type for each column, those that are text, and the survey.
 
         Most sources have common types already, and then one pass does it all.
@@ -121,11 +123,13 @@ class ScannedSource(Source):
         settings = self.scan._settings
 
         def chunks(types: dict[str, Any], text: list[str]) -> Chunks:
-            runner = self._runner(plan.clusters, settings["block_rows"], text)
+            runner = self._runner(chunk_reader.clusters, settings["block_rows"], text)
             return Chunks(runner, Watch(settings["progress"]), (partial(_kinds.unified, types),))
 
         frames = chunks({}, [])
-        found = replace(frames, steps=(*frames.steps, partial(_with_kinds, plan))).total(tuple)
+        found = replace(frames, steps=(*frames.steps, partial(_with_kinds, chunk_reader))).total(
+            tuple
+        )
         if found is None:
             raise InputError(f"There are no rows in {self.scan._reader}.")
         kinds, survey, failed = found
@@ -134,7 +138,7 @@ class ScannedSource(Source):
         if not (types or failed):
             return frames, text, survey
         frames = chunks(types, text)
-        return frames, text, frames.total(plan.survey)
+        return frames, text, frames.total(chunk_reader.survey)
 
     def _numbered(
         self, survey: Survey, clusters: tuple[str, ...]
@@ -145,14 +149,16 @@ class ScannedSource(Source):
         found = [*map(Numbering.of, survey.groups, [*names, *([name] for name in clusters)])]
         return [numbering for numbering, _ in found], [n for _, notes in found for n in notes]
 
-    def _without_singletons(self, plan: Plan, frames: Chunks, nobs: int) -> Plan:
-        sizes = [each.sizes for each in plan.numberings]
+    def _without_singletons(
+        self, chunk_reader: ChunkReader, frames: Chunks, nobs: int
+    ) -> ChunkReader:
+        sizes = [each.sizes for each in chunk_reader.numberings]
         if len(sizes) > 1:  # Each round of dropping takes a pass, so those get the numbers alone.
-            frames = frames.stored(plan.codes, self.scan._settings["cache"], 4 * len(sizes) * nobs)[
-                0
-            ]
+            frames = frames.stored(
+                chunk_reader.codes, self.scan._settings["cache"], 4 * len(sizes) * nobs
+            )[0]
         lone = lone_groups(sizes, lambda lone: frames.total(partial(sizes_without, lone)))
-        return replace(plan, lone=lone)
+        return replace(chunk_reader, lone=lone)
 
     def _width(self, codings: Codings) -> int:
         """At least as many columns as a design has."""
@@ -178,11 +184,11 @@ class ScannedSource(Source):
         return {reason: dropped[reason] for reason in reasons if reason in dropped} | dropped
 
 
-def _with_kinds(plan: Plan, chunk: Chunk) -> Chunk:
+def _with_kinds(chunk_reader: ChunkReader, chunk: Chunk) -> Chunk:
     """A chunk's kinds and survey. An error may be due to its types alone, so it has to wait."""
     kinds = {name: _kinds.Kind.of(column, chunk.origin) for name, column in chunk.value.items()}
     try:
-        return chunk._replace(value=(kinds, plan.survey(chunk.value), 0))
+        return chunk._replace(value=(kinds, chunk_reader.survey(chunk.value), 0))
     except InputError:
         return chunk._replace(value=(kinds, None, 1))
 

@@ -73,7 +73,7 @@ class Coded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChunkReader:
     """How each chunk is read.
 
     Attributes

@@ -121,12 +121,12 @@ class Parcel:
 
 
 def pickled(work: Work) -> bytes:
-    """A function, without the attributes that its objects' classes list in ``stays_home``."""
+    """A function, less the attributes that its objects list in ``not_sent_to_workers``."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
-            if left := getattr(type(value), "stays_home", None):
+            if left := getattr(type(value), "not_sent_to_workers", None):
                 held = {name: item for name, item in vars(value).items() if name not in left}
                 return with_attributes, (type(value), {}), held
             return super().reducer_override(value)

@@ -12,7 +12,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
 from mrlate.inference._two_stage import TwoStage
-from mrlate.validated._checking import Checking, proxies
+from mrlate.validated._validation import ValidationSample, proxies
 
 
 def alone(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
@@ -20,7 +20,9 @@ def alone(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
     found = {
         f"IV on {name}": _iv(design, values, options) for name, values in proxies(design).items()
     }
-    weighted = replace(design, weights=design.shares / Checking.of(design).chance)
+    weighted = replace(
+        design, weights=design.normalised_weights / ValidationSample.of(design).probability
+    )
     return found | {"IV on the checked rows": _iv(weighted, design.treatment.values[:, 0], options)}
 
 
@@ -37,14 +39,14 @@ def _iv(design: Design, treatment: Floats, options: Options) -> tuple[Estimate, 
 
 def error_rates(design: Design, inference: Inference) -> pd.DataFrame:
     """Each proxy's mean distance from the truth among the untreated, and among the treated."""
-    weights = design.shares * Checking.of(design).inverse
+    weights = design.normalised_weights * ValidationSample.of(design).inverse
     truth, rates = design.treatment.values[:, 0], {}
     for name, values in proxies(design).items():
-        is_chance = np.nanmin(values) >= 0 and np.nanmax(values) <= 1
+        is_probability = np.nanmin(values) >= 0 and np.nanmax(values) <= 1
         for state, kind in enumerate(("false positive", "false negative")):
             rows = (truth == state) & ~np.isnan(values)
             rate = Estimate(np.full(1, np.nan))
-            if is_chance and rows.any():
+            if is_probability and rows.any():
                 wrong = np.where(rows, np.abs(values - state), 0)
                 rate = _mean(wrong, weights * rows / (weights @ rows), inference)
             rates[name, kind] = rate.values[0], rate.std_errors[0], int(rows.sum())

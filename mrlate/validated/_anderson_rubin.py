@@ -18,8 +18,8 @@ UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
 def moments(solved: Corrected, linear: Estimate) -> tuple[Floats, Floats, float]:
     """The reduced form and first stage; a covariance that allows for unseen mistakes; its df."""
     both, count = linear[1:], len(solved.instruments)
-    levers = solved.levers[:, solved.first_stage].T
-    noises = [Noise.of(solved.checking, lever, solved.misses) for lever in levers]
+    fitted_instruments = solved.fitted_instruments[:, solved.first_stage].T
+    noises = [Noise.of(solved.validation, lever, solved.misses) for lever in fitted_instruments]
     unseen = [0] * count + [UNSEEN_MISSES * noise.one_miss for noise in noises]
     dfs = map(Noise.df, noises, np.diag(both.cov)[count:])
     return both.values, both.cov + np.diag(unseen), min(both.df, *dfs)

@@ -7,9 +7,9 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._inference import Inference
 from mrlate.validated import _probabilities
-from mrlate.validated._checking import Checking, proxies
 from mrlate.validated._estimator import Corrected
 from mrlate.validated._noise import Noise
+from mrlate.validated._validation import ValidationSample, proxies
 
 FEW = 5  # Checks, in the rows with the tiniest probabilities.
 FEW_DF = 20
@@ -19,41 +19,44 @@ _REPORT_THE_SET = "Report anderson_rubin_set(), which allows for that, or check 
 
 def notes(design: Design, solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
     """Every warning."""
-    checking = solved.checking
-    test = _probabilities.checking_test(design, solved.projection, checking)
+    validation = solved.validation
+    test = _probabilities.checking_test(design, solved.projection, validation)
     return [
         *[test.advice] * (test.pval < _probabilities.SIZE),
-        *_tiny_probabilities(checking),
-        *_flawless(design, checking),
+        *_tiny_probabilities(validation),
+        *_flawless(design, validation),
         *_fragile(solved, linear, inference),
         *_unequal_variances(solved, linear, inference),
     ]
 
 
-def _tiny_probabilities(checking: Checking) -> list[str]:
+def _tiny_probabilities(validation: ValidationSample) -> list[str]:
     """The rarest few checks, as expected or as they fell, carry most of the noise."""
-    order = np.argsort(checking.chance)
-    chance, typical = checking.chance[order], checking.chance[checking.checked].mean()
-    for checks in (chance, checking.checked[order]):
-        noise = checks * (1 - chance) / chance**2
-        rarest = (np.cumsum(checks) <= FEW) & (chance < typical / 5)
+    order = np.argsort(validation.probability)
+    probability, typical = (
+        validation.probability[order],
+        validation.probability[validation.checked].mean(),
+    )
+    for checks in (probability, validation.checked[order]):
+        noise = checks * (1 - probability) / probability**2
+        rarest = (np.cumsum(checks) <= FEW) & (probability < typical / 5)
         if noise @ rarest > noise.sum() / 2:
             return [
                 f"A few tiny probabilities dominate: {noise @ rarest / noise.sum():.0%} of the "
                 f"noise from checking rests on {FEW} checks or fewer, with probabilities down to "
-                f"{chance[rarest & (checks > 0)].min():.2g}. The estimate is erratic, and its "
+                f"{probability[rarest & (checks > 0)].min():.2g}. The estimate is erratic, and its "
                 "intervals may be too narrow. Check more such rows, or leave them all out of the "
                 "data and report the effect for the rest."
             ]
     return []
 
 
-def _flawless(design: Design, checking: Checking) -> list[str]:
+def _flawless(design: Design, validation: ValidationSample) -> list[str]:
     """A proxy that was overwritten by the checks hides its errors in the other rows."""
     truth, notes = design.treatment.values[:, 0], []
     for name, values in proxies(design).items():
         known = ~np.isnan(values)
-        both = known & checking.checked
+        both = known & validation.checked
         if both.any() and (known & ~both).any() and (values[both] == truth[both]).all():
             notes.append(
                 f"The proxy {name!r} is right in all {counted(int(both.sum()), 'checked row')}. "
@@ -66,13 +69,15 @@ def _flawless(design: Design, checking: Checking) -> list[str]:
 def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
     """Why the Wald interval may fail where the Anderson-Rubin set does not."""
     if reason := solved.weakness(linear, inference):
-        remedy = "" if solved.checking.certain else " If few checks are the cause, check more rows."
+        remedy = (
+            "" if solved.validation.certain else " If few checks are the cause, check more rows."
+        )
         return [f"{reason} Report anderson_rubin_set(), which does not need a strong one.{remedy}"]
-    noise = Noise.of(solved.checking, solved.pulls, solved.misses)
+    noise = Noise.of(solved.validation, solved.pulls, solved.misses)
     variance = linear[0].cov.item()
     if noise.df(variance) < FEW_DF:
         units = "clusters" if inference.clusters else "rows"
-        more = "clusters" if solved.checking.bunched else "rows"
+        more = "clusters" if solved.validation.bunched else "rows"
         return [
             f"Much of the error comes from the checks, which amount to only {noise.units:.0f} "
             f"{units}, so the interval may be too narrow. {_REPORT_THE_SET} {more}."
@@ -88,7 +93,7 @@ def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[
 
 def _unequal_variances(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
     """The correction's variance varies with π and the proxy, even if the outcome's does not."""
-    if inference.kind != "unadjusted" or solved.checking.certain:
+    if inference.kind != "unadjusted" or solved.validation.certain:
         return []
     ratio = solved.linear(inference.analytic).std_errors[0] / linear.std_errors[0]
     if ratio < 1.1:

@@ -6,8 +6,8 @@ from mrlate.data._design import Design
 from mrlate.inference._inference import Inference
 from mrlate.inference._two_stage import TwoStage, projection_of
 from mrlate.linear._matrices import weighted
-from mrlate.validated._checking import Checking
 from mrlate.validated._prediction import predict
+from mrlate.validated._validation import ValidationSample
 
 
 class Corrected(TwoStage):
@@ -19,7 +19,7 @@ class Corrected(TwoStage):
         T − f on the checked rows, and 0 on the others.
     fitted : array
         The first stage's fit, net of the controls and effects, up to scale.
-    levers : array
+    fitted_instruments : array
         For each row and coefficient, the weight times the fitted instrument.
     influence : array
         Each row's influence on the effect.
@@ -27,20 +27,25 @@ class Corrected(TwoStage):
         How far each row's treatment moves the effect, up to sign.
     """
 
-    def __init__(self, design: Design, checking: Checking) -> None:
+    def __init__(self, design: Design, validation: ValidationSample) -> None:
         projection, truth = projection_of(design), design.treatment.values[:, 0]
-        predicted = truth if checking.certain else predict(design, projection, checking)
-        self.checking, self.misses = checking, np.where(checking.checked, truth - predicted, 0)
-        corrected = predicted + self.misses / checking.chance
+        predicted = truth if validation.certain else predict(design, projection, validation)
+        self.validation, self.misses = (
+            validation,
+            np.where(validation.checked, truth - predicted, 0),
+        )
+        corrected = predicted + self.misses / validation.probability
         super().__init__(design, corrected, projection)
 
-        net = projection.rows.stacked(self.system.net.values)
-        fitted = net @ self.system.levers
-        self.fitted, self.levers = fitted[:, 0], weighted(fitted, design.weights)
-        self.influence = self.levers[:, 0] * (net @ self.system.errors[:, 0])
-        self.pulls = self.levers[:, 0] * self.system.values[0]
+        residualized = projection.rows.stacked(self.system.residualized.values)
+        fitted = residualized @ self.system.fitted_instruments
+        self.fitted, self.fitted_instruments = fitted[:, 0], weighted(fitted, design.weights)
+        self.influence = self.fitted_instruments[:, 0] * (residualized @ self.system.errors[:, 0])
+        self.pulls = self.fitted_instruments[:, 0] * self.system.values[0]
 
     def bound(self, inference: Inference) -> Inference:
         """The rule, with this estimate's effective clusters and automatic bandwidth."""
-        weighed = inference.weighing(self.projection.rows, lambda block: self.fitted[block.rows])
-        return weighed.tuned(lambda: self.influence)
+        weighed = inference.with_effective_clusters(
+            self.projection.rows, lambda block: self.fitted[block.rows]
+        )
+        return weighed.with_bandwidth(lambda: self.influence)

@@ -17,9 +17,9 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._inference import Inference
 from mrlate.inference._options import KINDS
-from mrlate.validated._checking import PROBABILITY, PROXY, proxies
 from mrlate.validated._probabilities import require_possible
 from mrlate.validated._results import ValidatedIVResults
+from mrlate.validated._validation import PROBABILITY, PROXY, proxies
 
 FEWEST_CHECKS = 10
 

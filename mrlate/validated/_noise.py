@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mrlate._typing import Floats
-from mrlate.validated._checking import Checking
+from mrlate.validated._validation import ValidationSample
 
 
 class Noise(NamedTuple):
@@ -27,14 +27,16 @@ class Noise(NamedTuple):
     units: float
 
     @classmethod
-    def of(cls, checking: Checking, levers: Floats, misses: Floats) -> "Noise":
+    def of(
+        cls, validation: ValidationSample, fitted_instruments: Floats, misses: Floats
+    ) -> "Noise":
         """The noise, given each row's lever and the checked rows' T − f."""
-        spreads = levers * checking.inverse * np.sqrt(1 - checking.chance)
+        spreads = fitted_instruments * validation.inverse * np.sqrt(1 - validation.probability)
         squares = spreads**2
         if not squares.any():
             return cls(0.0, 0.0, np.inf)
-        by_unit = checking.units.sums(squares / squares.sum())
-        variance = checking.by_unit(spreads * misses).sum()
+        by_unit = validation.units.sums(squares / squares.sum())
+        variance = validation.by_unit(spreads * misses).sum()
         return cls(variance, squares @ squares / squares.sum(), 1 / (by_unit @ by_unit))
 
     def df(self, total: float) -> float:
@@ -44,34 +46,38 @@ class Noise(NamedTuple):
 
 
 def planned_ratios(
-    checking: Checking, terms: Floats, influence: Floats, variance: float, totals: Floats
+    validation: ValidationSample, terms: Floats, influence: Floats, variance: float, totals: Floats
 ) -> Floats:
     """The standard error with other totals of checks, over the present one.
 
     ``terms`` are the checked rows' pulls times their misses. The predictions stay as good as they
     are, and every probability rises by one factor until it reaches 1.
     """
-    chance, checks = checking.chance, checking.checked.sum()
-    if checking.checked.all():
+    probability, checks = validation.probability, validation.checked.sum()
+    if validation.checked.all():
         return np.ones(len(totals))
 
     def spreads(new: Floats) -> Floats:
-        return terms * np.sqrt((1 / new - 1) / chance)
+        return terms * np.sqrt((1 / new - 1) / probability)
 
     def noise(new: Floats) -> float:
-        return float(checking.by_unit(spreads(new)).sum())
+        return float(validation.by_unit(spreads(new)).sum())
 
     # With clusters the first difference is noisy, and the one between independent rows bounds it.
-    rest = max(variance - noise(chance), influence @ influence - np.sum(spreads(chance) ** 2), 0)
-    expected = np.interp(totals, [float(checks), len(chance)], [chance.sum(), len(chance)])
-    variances = rest + np.array([noise(_raised(chance, total)) for total in expected])
-    return np.sqrt(variances / (rest + noise(chance)))
+    rest = max(
+        variance - noise(probability), influence @ influence - np.sum(spreads(probability) ** 2), 0
+    )
+    expected = np.interp(
+        totals, [float(checks), len(probability)], [probability.sum(), len(probability)]
+    )
+    variances = rest + np.array([noise(_raised(probability, total)) for total in expected])
+    return np.sqrt(variances / (rest + noise(probability)))
 
 
-def _raised(chance: Floats, total: float) -> Floats:
+def _raised(probability: Floats, total: float) -> Floats:
     """The probabilities times the factor that makes them, capped at 1, add up to the total."""
 
     def raised(log_factor: float) -> Floats:
-        return np.minimum(chance * np.exp(log_factor), 1)
+        return np.minimum(probability * np.exp(log_factor), 1)
 
-    return raised(brentq(lambda log: raised(log).sum() - total, -1, 1 - np.log(chance.min())))
+    return raised(brentq(lambda log: raised(log).sum() - total, -1, 1 - np.log(probability.min())))

@@ -14,9 +14,9 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import lengths, pairwise_products, side_by_side
-from mrlate.linear._net import Projection
 from mrlate.linear._rank import ROUNDING
-from mrlate.validated._checking import Checking, among_others, proxies
+from mrlate.linear._residualize import Projection
+from mrlate.validated._validation import ValidationSample, among_others, proxies
 
 # How hard a coefficient is pulled to zero, as a number of checked rows. The best one is used.
 PENALTIES = 10.0 ** np.arange(5)
@@ -24,27 +24,27 @@ _NO_PENALTY = 1e-6  # Enough to settle a coefficient about which the other units
 _FEW_INSTRUMENTS = 3
 
 
-def predict(design: Design, projection: Projection, checking: Checking) -> Floats:
+def predict(design: Design, projection: Projection, validation: ValidationSample) -> Floats:
     """Each row's expected treatment, by ridge regression and shrunken group means."""
-    checked, truth = checking.checked, design.treatment.values[:, 0]
-    if (folds := checking.units.take(checked)).count < 2:
+    checked, truth = validation.checked, design.treatment.values[:, 0]
+    if (folds := validation.units.take(checked)).count < 2:
         raise InputError(
             f"All checked rows are in one cluster of {folds.name!r}, which cannot show how the "
             "proxy errs in the others. Check more clusters, or cluster at a finer level."
         )
     main, minor = _predictors(design, projection)
     x = side_by_side([np.ones(design.nobs), main, minor], design.nobs)
-    weights = (design.shares * checking.inverse)[checked]
-    sample = _Sample(x[checked], truth[checked], weights / weights.mean(), checking.bunched)
+    weights = (design.normalised_weights * validation.inverse)[checked]
+    sample = _Sample(x[checked], truth[checked], weights / weights.mean(), validation.bunched)
 
     is_minor = np.arange(x.shape[1]) > main.shape[1]
     fits = (_Ridge(sample, folds, np.where(is_minor, each, _NO_PENALTY)) for each in PENALTIES)
     best = min(fits, key=lambda fit: sample.loss(fit.predict(sample.x, folds.codes)))
-    fold_of_unit = np.full(checking.units.count, -1)
-    fold_of_unit[checking.units.codes[checked]] = folds.codes
-    predicted = best.predict(x, fold_of_unit[checking.units.codes])
+    fold_of_unit = np.full(validation.units.count, -1)
+    fold_of_unit[validation.units.codes[checked]] = folds.codes
+    predicted = best.predict(x, fold_of_unit[validation.units.codes])
     for effect in design.effects:
-        predicted = _with_group_means(predicted, effect.groups, sample, checking)
+        predicted = _with_group_means(predicted, effect.groups, sample, validation)
     return sample.bounded(predicted)
 
 
@@ -64,12 +64,12 @@ def _predictors(design: Design, projection: Projection) -> tuple[Floats, Floats]
     The net outcome is a main one: with it, even a useless proxy matches the checked rows alone.
     """
 
-    def net(columns: Floats) -> Floats:
+    def residualized(columns: Floats) -> Floats:
         residuals = projection.residuals(columns)
         return _standardised(residuals[:, ~projection.spans(columns, residuals)])
 
     proxy = _standardised(side_by_side(list(signals(design).values()), design.nobs))
-    y, z = net(design.outcome.values), net(design.instruments.values)
+    y, z = residualized(design.outcome.values), residualized(design.instruments.values)
     main, minor = [proxy, y], [design.controls.values[:, projection.kept]]
     (main if z.shape[1] <= _FEW_INSTRUMENTS else minor).append(z)
     minor.append(pairwise_products(proxy, np.hstack([y, z])))
@@ -140,14 +140,14 @@ def _added_by(x: Floats, residuals: Floats) -> Floats:
 
 
 def _with_group_means(
-    predicted: Floats, groups: Groups, sample: _Sample, checking: Checking
+    predicted: Floats, groups: Groups, sample: _Sample, validation: ValidationSample
 ) -> Floats:
     """Add the shrunken mean error of the group's other units, if that predicts better.
 
     Where checks do not bunch, the other rows of a row's own cluster can serve as well.
     """
-    units = checking.units if checking.bunched else None
-    checked, (weights, errors) = checking.checked, np.zeros((2, len(predicted)))
+    units = validation.units if validation.bunched else None
+    checked, (weights, errors) = validation.checked, np.zeros((2, len(predicted)))
     weights[checked], errors[checked] = sample.weights, sample.truth - predicted[checked]
     total, count = (among_others(each, groups, units) for each in (weights * errors, weights))
     candidates = (predicted + total / (count + each) for each in (np.inf, 100, 30, 10, 3))

@@ -24,11 +24,11 @@ from mrlate.inference._two_stage import projection_of
 from mrlate.report import _layout
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, number, probability, share, with_error
+from mrlate.report._numbers import decimals, number, pvalue_text, share, with_error
 from mrlate.validated import _alternatives, _anderson_rubin, _checks, _probabilities
-from mrlate.validated._checking import PROBABILITY, Checking
 from mrlate.validated._estimator import Corrected
 from mrlate.validated._noise import planned_ratios
+from mrlate.validated._validation import PROBABILITY, ValidationSample
 
 _SHOWN_INSTRUMENTS = 4
 
@@ -64,9 +64,9 @@ class ValidatedIVResults(Results):
 
     @classmethod
     def _of(cls, design: Design, inference: Inference) -> "ValidatedIVResults":
-        checking = Checking.of(design)
-        _probabilities.require_plausible(checking)
-        iv = Corrected(design, checking)
+        validation = ValidationSample.of(design)
+        _probabilities.require_plausible(validation)
+        iv = Corrected(design, validation)
         inference = iv.bound(inference)
         linear = iv.linear(inference)
         effect = iv.effect(linear, inference)
@@ -84,7 +84,7 @@ class ValidatedIVResults(Results):
                 reduced_form=linear[iv.reduced_form],
                 first_stage=linear[iv.first_stage],
                 moments=_anderson_rubin.moments(iv, linear),
-                n_checked=int(checking.checked.sum()),
+                n_checked=int(validation.checked.sum()),
                 influence=iv.influence,
                 noise=iv.pulls * iv.misses,
             ),
@@ -145,7 +145,9 @@ class ValidatedIVResults(Results):
             Bonferroni's p-value.
         """
         design = self._design
-        return _probabilities.checking_test(design, projection_of(design), Checking.of(design))
+        return _probabilities.checking_test(
+            design, projection_of(design), ValidationSample.of(design)
+        )
 
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
@@ -235,11 +237,11 @@ class ValidatedIVResults(Results):
         return self._plan(np.unique([*multiples, self.nobs]))
 
     def _plan(self, totals: np.ndarray) -> pd.DataFrame:
-        fit, checking = self._fit, Checking.of(self._design)
+        fit, validation = self._fit, ValidationSample.of(self._design)
         analytic = self._inference.analytic.from_influence(
             self._estimate.values, fit.influence[:, None], self._n_params
         )
-        ratios = planned_ratios(checking, fit.noise, fit.influence, analytic.cov.item(), totals)
+        ratios = planned_ratios(validation, fit.noise, fit.influence, analytic.cov.item(), totals)
         columns = {"share": totals / self.nobs, "std_error": ratios * self._estimate.std_errors}
         return pd.DataFrame({**columns, "ratio": ratios}, pd.Index(totals, name="checks"))
 
@@ -268,13 +270,15 @@ class ValidatedIVResults(Results):
         return _alternatives.alone(self._design, rule.options)
 
     def _facts(self) -> list[_layout.Fact]:
-        chance = self._design.extras.get(PROBABILITY)
-        chances = "the share checked"
-        if chance is not None:
-            chances = " to ".join(f"{end:.3g}" for end in np.unique([chance.min(), chance.max()]))
+        probability = self._design.extras.get(PROBABILITY)
+        probabilities = "the share checked"
+        if probability is not None:
+            probabilities = " to ".join(
+                f"{end:.3g}" for end in np.unique([probability.min(), probability.max()])
+            )
         if not np.isnan(pval := self.checking_test().pval):
-            chances += f"; test of the checks: p-value {probability(pval)}"
-        return [("Checked", share(self.n_checked, self.nobs)), ("Probability", chances)]
+            probabilities += f"; test of the checks: p-value {pvalue_text(pval)}"
+        return [("Checked", share(self.n_checked, self.nobs)), ("Probability", probabilities)]
 
     def _comparison_facts(self) -> dict[str, str]:
         f_stat = decimals(f_statistic(self._fit.first_stage), 1)

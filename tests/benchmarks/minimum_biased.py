@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate import MinimumBiased
-from mrlate.inference._resampling import Plan
+from mrlate.inference._resampling import ResamplingPlan
 from tests.benchmarks._harness import agree, measure, report
 from tests.minimum_biased.peer import by_statsmodels
 
@@ -19,7 +19,7 @@ def minimum_biased():
     y = x @ random.normal(0, 0.3, 30) + t + 0.3 * u + noise
     data = pd.DataFrame(x).add_prefix("x").assign(y=y, t=t)
     formula = f"y ~ {' + '.join(data.columns[:30])} + [t ~ 1]"
-    samples = [Plan(ROWS, None, TIMED, seed=1).picks(draw) for draw in range(TIMED)]
+    samples = [ResamplingPlan(ROWS, None, TIMED, seed=1).picks(draw) for draw in range(TIMED)]
     mine = measure(
         lambda: MinimumBiased.from_formula(formula, data, theta=THETAS).fit(seed=1, checks=False), 2
     )

@@ -19,15 +19,15 @@ def effective(squares, groups):
 
 
 def test_effective_clusters_are_those_of_the_net_instrument(survey):
-    def net(name):
+    def residualized(name):
         return smf.wls(f"{name} ~ x1 + C(k)", survey, weights=survey["w"]).fit().resid
 
     results = fit("y ~ x1 + [t ~ z] | k", survey, weights="w", clusters="g")
     assert results.effective_clusters == pytest.approx(
-        effective((survey["w"] * net("z")) ** 2, survey["g"])
+        effective((survey["w"] * residualized("z")) ** 2, survey["g"])
     )
     assert f"{results.effective_clusters:.1f} effective" in str(results.summary())
-    nets = survey.assign(z=net("z"), z2=net("z2"))
+    nets = survey.assign(z=residualized("z"), z2=residualized("z2"))
     moved = smf.wls("I(t_a - t_b) ~ 0 + z + z2", nets, weights=survey["w"]).fit().fittedvalues
     two_way = fit("y ~ x1 + [t ~ z + z2] | k", survey, weights="w", clusters=["g", "h"])
     assert two_way.effective_clusters == pytest.approx(

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import mrlate
 from mrlate import InputError, MRLATEWarning
-from mrlate.inference import _products
+from mrlate.inference import _cross_products
 from tests.conftest import make_survey
 from tests.helpers import fit, quiet
 
@@ -34,7 +34,7 @@ BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
     ],
 )
 def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, interact, dense_limit):
-    monkeypatch.setattr(_products, "DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr(_cross_products, "DENSE_LIMIT", dense_limit)
     model = {"weights": weights, "interact": interact}
     data = survey[fit(formula, survey, cov_type="none", **model).sample]
     ours = quiet(fit, formula, data, clusters=clusters, **model, **BOOTSTRAP)
@@ -52,7 +52,7 @@ def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, int
 def test_draws_do_not_depend_on_the_workspace(survey, monkeypatch, reps):
     options = {**BOOTSTRAP, "reps": reps}
     expected = fit("y ~ C(h) + [t ~ z]", survey, **options).draws
-    monkeypatch.setattr(_products, "_WORKSPACE", 2**16)
+    monkeypatch.setattr(_cross_products, "_WORKSPACE", 2**16)
     assert_allclose(fit("y ~ C(h) + [t ~ z]", survey, **options).draws, expected, rtol=1e-9)
 
 

@@ -36,12 +36,14 @@ def slow_pvalue(data, controls, instruments, weights, null, reps):
     members = np.eye(12)[village].T
     basis = orth(controls * root[:, None])
 
-    def net(columns):
+    def residualized(columns):
         return columns - basis @ (basis.T @ columns)
 
-    z = net(data[instruments].to_numpy(float) * root[:, None])
-    marks = net(data[["t_a", "t_b"]].to_numpy(float) * root[:, None])
-    products = net(data[["t_a", "t_b"]].to_numpy(float) * (data["y"] * root).to_numpy()[:, None])
+    z = residualized(data[instruments].to_numpy(float) * root[:, None])
+    marks = residualized(data[["t_a", "t_b"]].to_numpy(float) * root[:, None])
+    products = residualized(
+        data[["t_a", "t_b"]].to_numpy(float) * (data["y"] * root).to_numpy()[:, None]
+    )
     fitted = z @ np.linalg.lstsq(z, marks, rcond=None)[0]
     strengths = (fitted * marks).sum(axis=0)
     means = (fitted * products).sum(axis=0) / strengths
@@ -52,7 +54,9 @@ def slow_pvalue(data, controls, instruments, weights, null, reps):
     def statistic(multipliers):
         drawn = halves * multipliers[village, None]
         slopes = (fitted * drawn).sum(axis=0) / strengths
-        scores = members @ (fitted * (net(drawn) - slopes * fitted) / strengths).sum(axis=1)
+        scores = members @ (fitted * (residualized(drawn) - slopes * fitted) / strengths).sum(
+            axis=1
+        )
         return abs(slopes.sum()) / np.sqrt(scores @ scores)
 
     draws = WEBB[np.random.default_rng(1).integers(6, size=(reps, 12))]

@@ -78,7 +78,7 @@ def dense(data, controls, instruments, w, leverage_of=None):
         root = np.sqrt(weights)
         return np.linalg.lstsq(columns * root[:, None], (target.T * root).T, rcond=None)[0]
 
-    def net(columns):
+    def residualized(columns):
         return columns - controls @ regress(controls, columns, w)
 
     y, marks, z = (data[names].to_numpy(float) for names in ("y", ["t_a", "t_b"], instruments))
@@ -92,12 +92,12 @@ def dense(data, controls, instruments, w, leverage_of=None):
     leverage = leverage_of(first) if leverage_of else leverage
     effect, influence = 0, 0
     for sign, mark in zip((1, -1), marks.T, strict=True):
-        fitted = net(z) @ regress(net(z), mark, w)
+        fitted = residualized(z) @ regress(residualized(z), mark, w)
         centre = np.average(mark, weights=w * fitted**2)
         product = remainder * mark + (mark - centre) * error * leverage / (1 - leverage)
         mean = (w * fitted) @ product / (strength := (w * fitted) @ mark)
         effect += sign * mean
-        influence += sign * w * fitted * net(product - mean * mark) / strength
+        influence += sign * w * fitted * residualized(product - mean * mark) / strength
     return effect, np.sqrt(influence @ influence)
 
 

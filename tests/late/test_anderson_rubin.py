@@ -14,12 +14,15 @@ from tests.late.designs import weak
 def test_the_statistic_is_the_minimum_of_the_gmm_objective(survey):
     controls = np.column_stack([np.ones(len(survey)), survey["x1"]])
 
-    def net(column):
+    def residualized(column):
         return column - controls @ np.linalg.lstsq(controls, column, rcond=None)[0]
 
     def objective(mean, effect):
-        y, z = survey["y"], net(survey["z"])
-        errors = net((y - mean - effect) * survey["t_a"]), net((y - mean) * survey["t_b"])
+        y, z = survey["y"], residualized(survey["z"])
+        errors = (
+            residualized((y - mean - effect) * survey["t_a"]),
+            residualized((y - mean) * survey["t_b"]),
+        )
         moments = np.column_stack([z * error for error in errors])
         total = moments.sum(axis=0)
         centred = moments - np.outer(z**2, total) / (z @ z)
@@ -68,16 +71,18 @@ def test_each_instrument_has_its_own_untreated_mean():
     data = arms(1)
     z = pd.get_dummies(data["arm"]).to_numpy(float)[:, 1:]
     z = z - z.mean(axis=0)
-    levers = z @ np.linalg.inv(z.T @ z)
+    fitted_instruments = z @ np.linalg.inv(z.T @ z)
     y, marks = data["y"].to_numpy(), np.array([data["d"] == 1, data["d"] == 0], dtype=float)
 
     def objective(means, effect):
         moments, scores = [], []
         for mark, shift in zip(marks, (effect, 0), strict=True):
-            for lever, mean in zip(levers.T, means, strict=True):
+            for lever, mean in zip(fitted_instruments.T, means, strict=True):
                 column = (y - mean - shift) * mark
                 moments.append(lever @ column)
-                scores.append(lever * (column - column.mean() - z @ (levers.T @ column)))
+                scores.append(
+                    lever * (column - column.mean() - z @ (fitted_instruments.T @ column))
+                )
         return moments @ np.linalg.solve(np.inner(scores, scores), moments)
 
     results = fit("y ~ [d ~ C(arm)]", data)
@@ -97,15 +102,17 @@ def test_weak_arms_do_not_leave_it_in_a_local_minimum(seed, step):
     data = arms(seed, 300, step=step)
     z = pd.get_dummies(data["arm"]).to_numpy(float)[:, 1:]
     z = z - z.mean(axis=0)
-    levers = z @ np.linalg.inv(z.T @ z)
+    fitted_instruments = z @ np.linalg.inv(z.T @ z)
     angles = np.stack(np.meshgrid(*[np.linspace(0, np.pi, 120)] * 2), axis=-1).reshape(-1, 1, 2)
     loadings = np.stack([np.cos(angles), -np.sin(angles)], axis=1) * np.ones((2, 1))
     results = fit("y ~ [d ~ C(arm)]", data, checks=False)
     marks = np.column_stack([data["d"] == 1, data["d"] == 0])
     for effect in (-3, 1, 5):
         columns = np.hstack([(data[["y"]].to_numpy() - [effect, 0]) * marks, marks])
-        slopes = levers.T @ columns
-        scores = (columns - columns.mean(axis=0) - z @ slopes)[:, :, None] * levers[:, None]
+        slopes = fitted_instruments.T @ columns
+        scores = (columns - columns.mean(axis=0) - z @ slopes)[:, :, None] * fitted_instruments[
+            :, None
+        ]
         cov = np.tensordot(scores, scores, (0, 0)).reshape(2, 4, 2, 4)
         flat = loadings.reshape(-1, 2, 4)
         moments = (flat * slopes.T.reshape(2, 4)).sum(axis=1)[..., None]

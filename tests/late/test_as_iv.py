@@ -247,8 +247,8 @@ def test_compliers_are_two_iv_regressions(survey):
         theirs = IV2SLS.from_formula(formula, survey, weights=survey["w"]).fit()
         found = table.loc["age", [f"{side}_compliers", f"{side}_std_error"]].astype(float)
         assert_allclose(found, [theirs.params[mark], theirs.std_errors[mark]])
-    net = smf.wls("z ~ age + C(k)", survey, weights=survey["w"]).fit().resid
-    everyone = np.average(survey["age"], weights=survey["w"] * net**2)
+    residualized = smf.wls("z ~ age + C(k)", survey, weights=survey["w"]).fit().resid
+    everyone = np.average(survey["age"], weights=survey["w"] * residualized**2)
     assert_allclose(table.loc["age", "everyone"], everyone)
     assert table["differ"].tolist() == [False, True]
     assert fit("y ~ age + [d ~ z]", survey).compliers()["pvalue"].isna().all()

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from mrlate.linear import _blocks, _schur
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
-from mrlate.linear._net import Projection
+from mrlate.linear._residualize import Projection
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
 
@@ -45,7 +45,7 @@ def test_residuals(shape, solver, monkeypatch):
     explicit = np.hstack([controls, *(np.eye(each.count)[each.codes] for each in groups)])
     root = np.sqrt(weights)[:, None]
     expected = columns - explicit @ np.linalg.lstsq(explicit * root, columns * root, rcond=None)[0]
-    effects = [Effect(each, np.empty((ROWS, 0))) for each in groups]
+    effects = [FixedEffect(each, np.empty((ROWS, 0))) for each in groups]
     assert_allclose(Projection(controls, weights, effects).residuals(columns), expected, atol=1e-8)
 
 

@@ -28,16 +28,16 @@ def direct(data, weights, controls, identify, point, knots, scale):
     x = np.column_stack([np.ones(len(y)), controls - w @ controls])
     left, right = np.column_stack([z, x]), np.column_stack([t, x])
     theta, kappa, *phi = np.linalg.solve((left.T * w) @ right, (left.T * w) @ y)
-    net = z - x @ np.linalg.solve((x.T * w) @ x, (x.T * w) @ z)
+    residualized = z - x @ np.linalg.solve((x.T * w) @ x, (x.T * w) @ z)
     y = y - x[:, 1:] @ phi
     if identify == "exogenous":
         v = (y - kappa) * t + theta * a0 * (1 - a1) - theta * (1 + a0 - a1) * t
-        rows = [v * net, v]
+        rows = [v * residualized, v]
     else:
         theta2, theta3 = theta**2 * (1 + a0 - a1), theta**3 * (s**2 + 6 * a0 * (1 - a1))
         second = y**2 - 2 * theta * y * t + theta2 * t
         third = y**3 - 3 * theta * y**2 * t + 3 * theta2 * y * t - theta3 * t
-        rows = [second * net, third * net]
+        rows = [second * residualized, third * residualized]
     rows += [(z == k) * term for k in (0, 1) for term in (t - a0, 1 - t - a1)]
     for (k, report), (low, high) in zip(np.ndindex(2, 2), knots * scale[1] + scale[0], strict=True):
         ratio = s / (1 - a1 if report else a1) * (t == report)

@@ -137,7 +137,7 @@ def test_quantiles_from_passes_are_exact(seed, distinct, in_order, chunks):
 
     levels = np.append([0, 1], random.random(5))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_rows, "_MARKS", 16)
+        patch.setattr(_rows, "_CUTS", 16)
         rows = _rows.Streamed(len(values), True, (), by_chunk, None)
         (found,) = rows.quantiles([lambda block: block.weights], levels)
     assert (found == np.quantile(values, levels, method="lower")).all()

@@ -9,7 +9,7 @@ from mrlate.inference._two_stage import projection_of
 from mrlate.linear._groups import Groups
 from mrlate.simulate import validated_treatment
 from mrlate.validated import _prediction
-from mrlate.validated._checking import Checking
+from mrlate.validated._validation import ValidationSample
 from tests import helpers
 from tests.helpers import assert_same, quiet
 from tests.validated import designs
@@ -63,7 +63,7 @@ def test_with_every_row_checked_its_draws_and_effects_are_mrlates(data, cov_type
 def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
     results = fit(data, LONG, weights="w", checks=False, **options)
     design = results._design
-    f = _prediction.predict(design, projection_of(design), Checking.of(design))
+    f = _prediction.predict(design, projection_of(design), ValidationSample.of(design))
     data = data.assign(corrected=f + ((data["d"] - f) / data["chance"]).fillna(0))
     assert_allclose(helpers.numbers(results), peer(data, "corrected", data["w"], **options), 1e-9)
 

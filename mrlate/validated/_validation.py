@@ -19,43 +19,47 @@ def proxies(design: Design) -> dict[str, Floats]:
 
 
 @dataclass(frozen=True)
-class Checking:
+class ValidationSample:
     """The draw of the checked rows.
 
     Attributes
     ----------
-    chance : array
+    probability : array
         Each row's probability π of being checked.
     units : Groups
         What may have been checked together: the clusters, or else single rows.
     """
 
     checked: Mask
-    chance: Floats
+    probability: Floats
     units: Groups
 
     @classmethod
-    def of(cls, design: Design) -> "Checking":
+    def of(cls, design: Design) -> "ValidationSample":
         """Read the draw. Of several sets of clusters, take the one in which checks bunch most."""
         checked = ~np.isnan(design.treatment.values[:, 0])
-        chance = design.extras.get(PROBABILITY, np.full(design.nobs, checked.mean()))
+        probability = design.extras.get(PROBABILITY, np.full(design.nobs, checked.mean()))
         ways = design.clusters or (Groups("", np.arange(design.nobs), design.nobs),)
-        return cls(checked, chance, max(ways, key=lambda way: _square(way.sums(checked - chance))))
+        return cls(
+            checked,
+            probability,
+            max(ways, key=lambda way: _square(way.sums(checked - probability))),
+        )
 
     @property
     def certain(self) -> bool:
         """Whether every row was bound to be checked."""
-        return bool((self.chance == 1).all())
+        return bool((self.probability == 1).all())
 
     @property
     def inverse(self) -> Floats:
         """1/π for a checked row, and 0 for the others."""
-        return self.checked / self.chance
+        return self.checked / self.probability
 
     @property
     def surprise(self) -> Floats:
         """Being checked, less its chance."""
-        return self.checked - self.chance
+        return self.checked - self.probability
 
     @cached_property
     def bunching(self) -> float:

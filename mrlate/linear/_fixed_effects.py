@@ -20,7 +20,7 @@ _NOISE = 1e-26  # The share of a sum of squares below which only rounding error 
 
 
 @dataclass(frozen=True)
-class Effect:
+class FixedEffect:
     """A level for each group, and a coefficient on each column of ``slopes`` for each group."""
 
     groups: Groups
@@ -36,9 +36,9 @@ class Effect:
         """How many dummies it would take."""
         return self.groups.count * self.size
 
-    def cut(self, rows: slice) -> "Effect":
+    def cut(self, rows: slice) -> "FixedEffect":
         """A block of the rows, with the groups numbered as they are here."""
-        return Effect(self.groups.cut(rows), self.slopes[rows])
+        return FixedEffect(self.groups.cut(rows), self.slopes[rows])
 
     def by_cluster(self, clusters: Groups, columns: Floats) -> list[sparse.csr_array]:
         """For each column, a table of its products with the dummies, by cluster."""
@@ -55,9 +55,9 @@ class Effect:
             for column in columns.T
         ]
 
-    def standardised(self) -> "Effect":
+    def standardised(self) -> "FixedEffect":
         """The same effect, with slopes that are orthonormal within each group."""
-        return Effect(self.groups, self.basis()[:, 1:]) if self.size > 1 else self
+        return FixedEffect(self.groups, self.basis()[:, 1:]) if self.size > 1 else self
 
     def products(self, weights: Floats) -> Floats:
         """Each group's weighted cross-product of its level and slopes."""
@@ -67,9 +67,9 @@ class Effect:
             products[:, i, j] = products[:, j, i] = self.groups.sums(terms)
         return products
 
-    def take(self, rows: Mask) -> "Effect":
+    def take(self, rows: Mask) -> "FixedEffect":
         """The same effect on fewer rows."""
-        return Effect(self.groups.take(rows), take_rows(self.slopes, rows))
+        return FixedEffect(self.groups.take(rows), take_rows(self.slopes, rows))
 
     def basis(self) -> Floats:
         """The level and the slopes, made orthonormal within each group.
@@ -105,7 +105,7 @@ def _orthogonal(slopes: Floats) -> Floats:
     return side_by_side(columns[1:], len(slopes))
 
 
-def dummies(effects: Sequence[Effect]) -> sparse.csr_array:
+def dummies(effects: Sequence[FixedEffect]) -> sparse.csr_array:
     """A sparse matrix whose columns span the effects."""
     values, positions, width = [], [], 0
     for effect in effects:
@@ -119,12 +119,12 @@ def dummies(effects: Sequence[Effect]) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(nobs, width))
 
 
-def singletons(partitions: Sequence[Integers], copies: np.ndarray) -> Mask:
+def singletons(partitions: Sequence[Integers], frequency_weights: np.ndarray) -> Mask:
     """The rows that are alone in a group, or come to be once others like them are dropped.
 
-    ``copies`` says how many times each row is in the sample.
+    ``frequency_weights`` says how many times each row is in the sample.
     """
-    left = copies.astype(float)
+    left = frequency_weights.astype(float)
     while True:
         alone = np.zeros(len(left), dtype=bool)
         for codes in partitions:
@@ -132,14 +132,14 @@ def singletons(partitions: Sequence[Integers], copies: np.ndarray) -> Mask:
             if single.any():
                 alone |= single[codes] & (left > 0)
         if not alone.any():
-            return (copies > 0) & (left == 0)
+            return (frequency_weights > 0) & (left == 0)
         left[alone] = 0
 
 
 def absorbed_parameters(
-    effects: Sequence[Effect],
+    effects: Sequence[FixedEffect],
     clusters: Sequence[Groups],
-    by_chunk: Callable[[Callable[[Sequence[Effect]], Any]], Any],
+    by_chunk: Callable[[Callable[[Sequence[FixedEffect]], Any]], Any],
 ) -> int:
     """How many parameters the effects and the intercept use, less those nested in clusters.
 

@@ -15,7 +15,7 @@ import numpy as np
 from mrlate._typing import Floats, Mask
 from mrlate.linear._absorb import Absorber
 from mrlate.linear._blocks import B, Block, Rows
-from mrlate.linear._effects import Effect
+from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._matrices import cross, lengths, mean, side_by_side, times, weighted
 from mrlate.linear._rank import (
     ACCURATE,
@@ -71,7 +71,7 @@ class _Residuals:
         )
 
 
-class Netting(Generic[B]):
+class Residualizer(Generic[B]):
     """Weighted least squares on the intercept, the controls and the effects.
 
     Parameters
@@ -106,15 +106,15 @@ class Netting(Generic[B]):
         self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
         if factor is None:
-            self._use(self._net_controls())
+            self._use(self._demeaned_controls())
             factor = safe_cholesky(self._fit.gram, floors + ACCURATE * self._fit.lengths)
         if factor is None:
             # Work with an orthonormal copy of the independent controls, which is safe.
-            net = self._net_controls()
-            self.kept, factor = independent(rows, net, weights, floors)
+            residualized = self._demeaned_controls()
+            self.kept, factor = independent(rows, residualized, weights, floors)
             self._to_basis = inverse_of_triangle(factor)
             to_basis = np.eye(len(floors))[:, self.kept] @ self._to_basis
-            self._use(rows.kept(lambda block: times(net(block), to_basis)))
+            self._use(rows.kept(lambda block: times(residualized(block), to_basis)))
             factor = np.linalg.cholesky(self._fit.gram).T
         self._whiten = inverse_of_triangle(factor)
 
@@ -125,7 +125,7 @@ class Netting(Generic[B]):
 
     def basis_of(self, block: B) -> Floats:
         """Columns, orthonormal under the weights, that span the controls net of the effects."""
-        return times(self._net_controls()(block), self._whiten)
+        return times(self._demeaned_controls()(block), self._whiten)
 
     def leverage(self, block: B) -> Floats:
         """What the controls add to each row's leverage."""
@@ -136,12 +136,16 @@ class Netting(Generic[B]):
         """The matrix that turns coefficients on that basis into those on the kept controls."""
         return self._to_basis @ self._whiten
 
-    def net(self, columns: Named, beside: "Net | None" = None, keep: bool = False) -> "Net":
+    def residualize(
+        self, columns: Named, beside: "Residualized | None" = None, keep: bool = False
+    ) -> "Residualized":
         """Partial everything out of some columns, and place them after any that are net already.
 
         ``keep`` says that several passes will need their rows.
         """
-        beside = beside or Net(self, {}, np.empty((0, 0)), np.empty(0), np.empty(0), _no_columns)
+        beside = beside or Residualized(
+            self, {}, np.empty((0, 0)), np.empty(0), np.empty(0), _no_columns
+        )
         fit, residuals = self._regress(columns, beside.values)
         lengths, widths, totals = fit.lengths, fit.widths, self.absorber.totals(fit.sums)
         if (np.diag(fit.gram) < (ACCURATE * lengths) ** 2).any():
@@ -149,7 +153,7 @@ class Netting(Generic[B]):
         gram, across = fit.gram, fit.products[1]
         rows = self.rows.kept(residuals) if keep else residuals
         ends = pairwise(np.cumsum([len(beside.gram), *widths.values()]).tolist())
-        return Net(
+        return Residualized(
             self,
             beside.at | {name: range(*end) for name, end in zip(widths, ends, strict=True)},
             np.block([[beside.gram, across], [across.T, gram]]),
@@ -194,7 +198,7 @@ class Netting(Generic[B]):
         centred = np.sqrt(np.maximum(lengths**2 - totals**2 / self.absorber.weight, 0))
         return share * centred + ROUNDING * lengths
 
-    def _net_controls(self) -> Values:
+    def _demeaned_controls(self) -> Values:
         controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
         subtract = self.absorber.subtract  # Not through self, which may come to hold this.
         return lambda block: subtract(block, levels, np.array(controls(block), order="F"))
@@ -204,7 +208,7 @@ class Netting(Generic[B]):
 
 
 @dataclass(frozen=True)
-class Net:
+class Residualized:
     """Named columns, net of the controls and effects.
 
     Attributes
@@ -219,7 +223,7 @@ class Net:
         Gives a block's rows.
     """
 
-    netting: Netting[Any]
+    residualizer: Residualizer[Any]
     at: dict[str, range]
     gram: Floats
     floors: Floats
@@ -236,9 +240,9 @@ class Net:
         """Which columns the controls and effects leave nothing of."""
         return self.lengths <= self.floors
 
-    def joined(self, columns: Named, keep: bool = False) -> "Net":
+    def joined(self, columns: Named, keep: bool = False) -> "Residualized":
         """These columns, and some more."""
-        return self.netting.net(columns, self, keep)
+        return self.residualizer.residualize(columns, self, keep)
 
     def combination(self, weights: Floats) -> Values:
         """A linear combination of the columns."""
@@ -261,8 +265,10 @@ class Net:
             is not None
         ):
             return np.ones(len(own), dtype=bool)
-        netting = self.netting
-        return independent(netting.rows, lambda b: self.values(b)[:, own], netting.weigh, floors)[0]
+        residualizer = self.residualizer
+        return independent(
+            residualizer.rows, lambda b: self.values(b)[:, own], residualizer.weigh, floors
+        )[0]
 
     def ols(self, outcome: str, *regressors: str) -> Floats:
         """Coefficients, one column for each of the outcome's, and zero for a spanned regressor."""
@@ -288,11 +294,11 @@ def _joined(first: Values, second: Values) -> Values:
     return lambda block: side_by_side([first(block), second(block)], len(block))
 
 
-class Projection(Netting[Block]):
-    """A `Netting` for the estimators that need all rows at once."""
+class Projection(Residualizer[Block]):
+    """A `Residualizer` for the estimators that need all rows at once."""
 
     def __init__(
-        self, controls: Floats, weights: Floats | None = None, effects: Sequence[Effect] = ()
+        self, controls: Floats, weights: Floats | None = None, effects: Sequence[FixedEffect] = ()
     ) -> None:
         self.nobs, self.weights = len(controls), weights
         rows: Rows[Block] = Rows(self.nobs, weights, effects, width=controls.shape[1])
@@ -302,9 +308,11 @@ class Projection(Netting[Block]):
         """Columns, orthonormal under the weights, that span the controls net of the effects."""
         return self.rows.stacked(self.basis_of)
 
-    def of(self, **columns: np.ndarray) -> Net:
+    def of(self, **columns: np.ndarray) -> Residualized:
         """Named vectors and matrices, net of everything."""
-        return self.net(lambda block: {name: part[block.rows] for name, part in columns.items()})
+        return self.residualize(
+            lambda block: {name: part[block.rows] for name, part in columns.items()}
+        )
 
     def residuals(self, *parts: np.ndarray) -> Floats:
         """A new matrix of the given vectors and matrices, net of everything."""

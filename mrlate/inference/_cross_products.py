@@ -12,17 +12,17 @@ import numpy as np
 
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
-from mrlate.inference._resampling import Plan
-from mrlate.linear._effects import DENSE_LIMIT, Effect, dummies
+from mrlate.inference._resampling import ResamplingPlan
+from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
-from mrlate.linear._net import Net, Projection
-from mrlate.linear._rank import net_of_leading
+from mrlate.linear._rank import partial_out_leading
+from mrlate.linear._residualize import Projection, Residualized
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
 
 
-class Products(Protocol):
+class ResampledCrossProducts(Protocol):
     """Net cross-products for a range of draws."""
 
     @property
@@ -33,14 +33,18 @@ class Products(Protocol):
         """An array of shape (draws, columns, columns)."""
 
 
-def resampled_products(net: Net, scale: Floats, plan: Plan) -> Products:
-    """Choose the way to compute the draws. The columns of ``net`` have the lengths ``scale``."""
-    netting, width, clusters = net.netting, len(scale), plan.clusters
-    rows, effects = netting.rows, netting.rows.effects
+def resampled_cross_products(
+    residualized: Residualized, scale: Floats, plan: ResamplingPlan
+) -> ResampledCrossProducts:
+    """Choose the way to compute the draws. ``scale`` has the columns' lengths."""
+    residualizer, width, clusters = residualized.residualizer, len(scale), plan.clusters
+    rows, effects = residualizer.rows, residualizer.rows.effects
 
     def columns(block: Any) -> Floats:
-        level = np.full(len(block), netting.absorber.weight**-0.5)
-        own = side_by_side([level, netting.basis_of(block), net.values(block) / scale], len(block))
+        level = np.full(len(block), residualizer.absorber.weight**-0.5)
+        own = side_by_side(
+            [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
+        )
         return own if block.weights is None else own * np.sqrt(block.weights)[:, None]
 
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
@@ -55,7 +59,7 @@ def resampled_products(net: Net, scale: Floats, plan: Plan) -> Products:
                 f"controls, as C({crossing[0]})."
             )
         sums = rows.total(lambda block: _products_by(block.part_of(clusters), columns(block)))
-        return _FromSums(sums, 1 + netting.rank + width, width, plan)
+        return _FromSums(sums, 1 + residualizer.rank + width, width, plan)
     whole, weights = rows.stacked(columns), rows.whole.weights
     if not crossing:
         return _WithoutEffects(whole, width, plan)
@@ -73,7 +77,7 @@ def _products_by(clusters: Groups, columns: Floats) -> Floats:
 class _FromSums:
     """All draws of a batch as one product: copies of each unit, times its cross-products."""
 
-    def __init__(self, stored: Floats | None, size: int, width: int, plan: Plan) -> None:
+    def __init__(self, stored: Floats | None, size: int, width: int, plan: ResamplingPlan) -> None:
         self.stored, self.size, self.width, self.plan = stored, size, width, plan
         self.upper = np.triu_indices(size)
         per_draw = max(size**2, 0 if plan.seed is None else plan.units)
@@ -85,29 +89,35 @@ class _FromSums:
         if self.plan.seed is None:
             sums = self.total - self._of_units(draws.start, draws.stop)
         else:
-            copies = np.empty((len(draws), self.plan.units))
+            frequency_weights = np.empty((len(draws), self.plan.units))
             for row, draw in enumerate(draws):
-                copies[row] = self.plan.unit_copies(draw)
-            sums = self._weighted_sums(copies) if self.stored is None else copies @ self.stored
+                frequency_weights[row] = self.plan.unit_frequencies(draw)
+            sums = (
+                self._weighted_sums(frequency_weights)
+                if self.stored is None
+                else frequency_weights @ self.stored
+            )
         grams = np.empty((len(draws), self.size, self.size))
         grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
-        return np.array([net_of_leading(gram, self.width) for gram in grams])
+        return np.array([partial_out_leading(gram, self.width) for gram in grams])
 
     def _of_units(self, start: int, stop: int) -> Floats:
         assert self.stored is not None
         return self.stored[start:stop]
 
-    def _weighted_sums(self, copies: Floats) -> Floats:
-        sums = np.zeros((len(copies), len(self.total)))
+    def _weighted_sums(self, frequency_weights: Floats) -> Floats:
+        sums = np.zeros((len(frequency_weights), len(self.total)))
         for units in row_blocks(self.plan.units, len(self.total) // 4):
-            sums += copies[:, units] @ self._of_units(units.start, min(units.stop, self.plan.units))
+            sums += frequency_weights[:, units] @ self._of_units(
+                units.start, min(units.stop, self.plan.units)
+            )
         return sums
 
 
 class _WithoutEffects(_FromSums):
     """The same from rows in memory, whose units' products are stored only if they are few."""
 
-    def __init__(self, columns: Floats, width: int, plan: Plan) -> None:
+    def __init__(self, columns: Floats, width: int, plan: ResamplingPlan) -> None:
         super().__init__(None, columns.shape[1], width, plan)
         self.columns = columns
         self.starts: Integers = np.arange(plan.nobs + 1)
@@ -118,10 +128,10 @@ class _WithoutEffects(_FromSums):
         if plan.units * len(self.total) <= _WORKSPACE:
             self.stored = self._of_units(0, plan.units)
 
-    def _weighted_sums(self, copies: Floats) -> Floats:
-        if len(copies) >= 16:  # Enough to repay forming each row's products.
-            return super()._weighted_sums(copies)
-        each = (np.repeat(counts, np.diff(self.starts)) for counts in copies)
+    def _weighted_sums(self, frequency_weights: Floats) -> Floats:
+        if len(frequency_weights) >= 16:  # Enough to repay forming each row's products.
+            return super()._weighted_sums(frequency_weights)
+        each = (np.repeat(counts, np.diff(self.starts)) for counts in frequency_weights)
         return np.array([cross_product(self.columns, counts)[self.upper] for counts in each])
 
     def _of_units(self, start: int, stop: int) -> Floats:
@@ -144,9 +154,9 @@ class _FewEffects:
         self,
         columns: Floats,
         width: int,
-        plan: Plan,
+        plan: ResamplingPlan,
         weights: Floats | None,
-        effects: Sequence[Effect],
+        effects: Sequence[FixedEffect],
     ) -> None:
         self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
         matrix = dummies(effects)
@@ -156,16 +166,16 @@ class _FewEffects:
         self.dummies = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
 
     def __call__(self, draws: range) -> Floats:
-        return np.array([self._one(self.plan.copies(draw)) for draw in draws])
+        return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
 
-    def _one(self, copies: np.ndarray) -> Floats:
-        rows = np.flatnonzero(copies)
-        root = np.sqrt(copies[rows])
+    def _one(self, frequency_weights: np.ndarray) -> Floats:
+        rows = np.flatnonzero(frequency_weights)
+        root = np.sqrt(frequency_weights[rows])
         matrix, columns = self.dummies[rows], self.columns[rows] * root[:, None]
         matrix.data *= np.repeat(root, np.diff(matrix.indptr))
         across = matrix.T @ columns
         gram = np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
-        return net_of_leading(gram, self.width)
+        return partial_out_leading(gram, self.width)
 
 
 class _ManyEffects:
@@ -177,23 +187,23 @@ class _ManyEffects:
         self,
         columns: Floats,
         width: int,
-        plan: Plan,
+        plan: ResamplingPlan,
         weights: Floats | None,
-        effects: Sequence[Effect],
+        effects: Sequence[FixedEffect],
     ) -> None:
         self.width, self.plan = width, plan
         self.effects, self.weights = effects, weights
         self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
 
     def __call__(self, draws: range) -> Floats:
-        return np.array([self._one(self.plan.copies(draw)) for draw in draws])
+        return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
 
-    def _one(self, copies: np.ndarray) -> Floats:
-        rows = copies > 0
-        weights = (copies * (1.0 if self.weights is None else self.weights))[rows]
+    def _one(self, frequency_weights: np.ndarray) -> Floats:
+        rows = frequency_weights > 0
+        weights = (frequency_weights * (1.0 if self.weights is None else self.weights))[rows]
         columns = take_rows(self.columns, rows)
         try:
             projection = Projection(columns[:, :0], weights, [e.take(rows) for e in self.effects])
-            return net_of_leading(projection.of(columns=columns).gram, self.width)
+            return partial_out_leading(projection.of(columns=columns).gram, self.width)
         except EstimationError:
             return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.
