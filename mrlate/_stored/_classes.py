@@ -33,7 +33,7 @@ HOMES = {
     "Grid": "misclassified._grid:Grid",
     "Groups": "linear._groups:Groups",
     "HypothesisTest": "base._findings:HypothesisTest",
-    "Inference": "inference._inference:Inference",
+    "Inference": "inference._covariance:CovarianceEstimator",
     "InputError": "_errors:InputError",
     "JointResults": "base._joint:JointResults",
     "LateFit": "late._estimator:LateFit",

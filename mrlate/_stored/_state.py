@@ -6,6 +6,7 @@ from types import FunctionType, MethodType
 from typing import Any
 
 from mrlate._errors import MRLATEError
+from mrlate._stored._migrations import migrated
 
 
 def attributes(instance: Any) -> dict[str, Any]:
@@ -41,18 +42,36 @@ def state_of(instance: Any) -> dict[str, Any]:
 
 
 def from_state(cls: Any, state: dict[str, Any]) -> Any:
-    """Rebuild an object. A field that was added after it was stored takes its default."""
-    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    made = (field for field in fields if field.name not in state)
-    defaults = {f.name: f.default_factory() for f in made if callable(f.default_factory)}
-    if hasattr(cls, "__setstate__"):
-        instance = with_attributes(cls, defaults)
-        instance.__setstate__(state)
-        return instance
-    # A later release's field may change what the others mean, so it cannot be passed over.
-    if fields and (unknown := state.keys() - {field.name for field in fields}):
-        raise too_new(f"{cls.__name__}.{min(unknown)}")
-    return with_attributes(cls, defaults | state)
+    """Rebuild an object from what was stored of it."""
+    if issubclass(cls, tuple):
+        return cls(**state)
+    instance = cls.__new__(cls)
+    getattr(cls, "__setstate__", set_state)(instance, state)
+    return instance
+
+
+def set_state(instance: Any, state: dict[str, Any]) -> None:
+    """Give an empty object its stored attributes. A field added since takes its default."""
+    cls = type(instance)
+    state = migrated(cls, state)
+    if dataclasses.is_dataclass(cls):
+        fields = dataclasses.fields(cls)
+        cached = {name for name in state if isinstance(getattr(cls, name, None), cached_property)}
+        # A later release's field may change what the others mean, so it cannot be passed over.
+        unknown = state.keys() - {field.name for field in fields} - cached
+        if unknown:
+            raise too_new(f"{cls.__name__}.{min(unknown)}")
+        for field in fields:
+            if field.name not in state and callable(field.default_factory):
+                state[field.name] = field.default_factory()
+    vars(instance).update(state)
+
+
+class Migrated:
+    """A class that is listed in `_migrations`. Format 1 reaches that table only in this way."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        set_state(self, state)
 
 
 def too_new(what: str) -> MRLATEError:

@@ -16,7 +16,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_options
 from mrlate.inference._resampling import ResamplingPlan, generator
 from mrlate.linear._blocks import Rows
@@ -94,28 +94,34 @@ def bootstrap(
     surveys = [_Survey.read(frame, way, copy_id) for frame, way in zip(frames, ways, strict=True)]
     if copy_id is not None and not any(survey.clusters for survey in surveys):
         raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
-    rules = [
-        Inference(options, len(survey.index), survey.clusters).with_effective_clusters(
+    cov_estimators = [
+        CovarianceEstimator(options, len(survey.index), survey.clusters).with_effective_clusters(
             Rows(len(survey.index))
         )
         for survey in surveys
     ]
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
-    pipeline = _Pipeline(statistic, surveys, [rule.plan for rule in rules], values.index)
-    estimate = rules[0].from_draws(values.to_numpy(), pipeline)
-    notes = [note for survey in surveys for note in survey.notes]
-    notes += dict.fromkeys(note for rule in rules for note in rule.notes(estimate))
+    pipeline = _Pipeline(
+        statistic, surveys, [cov_estimator.plan for cov_estimator in cov_estimators], values.index
+    )
+    estimate = cov_estimators[0].from_draws(values.to_numpy(), pipeline)
+    warnings = [warning for survey in surveys for warning in survey.warnings]
+    warnings += dict.fromkeys(
+        warning for cov_estimator in cov_estimators for warning in cov_estimator.warnings(estimate)
+    )
     if not estimate.std_errors.any():
-        notes.append("The statistic is the same in every draw. Does it use the frame it is given?")
+        warnings.append(
+            "The statistic is the same in every draw. Does it use the frame it is given?"
+        )
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     return BootstrapResults(
         model=ModelInfo("", name, tuple(values.index)),
         estimate=estimate,
-        inference=rules[0],
-        sample=Sample(surveys[0].index, np.ones(rules[0].nobs, dtype=bool)),
+        cov_estimator=cov_estimators[0],
+        sample=Sample(surveys[0].index, np.ones(cov_estimators[0].nobs, dtype=bool)),
         n_params=len(values),
-        notes=notes,
+        warnings=warnings,
     )
 
 
@@ -127,7 +133,7 @@ class _Survey:
     index: pd.Index
     clusters: tuple[Groups, ...]
     copy_id: str | None
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     numbers_rows: bool = False
 
     @classmethod
@@ -145,8 +151,8 @@ class _Survey:
         groups = tuple(Groups.from_codes(name, codes) for name, codes, *_ in ways)
         if groups and copy_id is not None and (copy_id in frame or not isinstance(copy_id, str)):
             raise InputError(f"copy_id={copy_id!r} must be a name that the data do not have.")
-        notes = tuple(note for way in ways for note in way.notes)
-        return cls(frame.data, frame.index, groups, copy_id, notes)
+        warnings = tuple(warning for way in ways for warning in way.warnings)
+        return cls(frame.data, frame.index, groups, copy_id, warnings)
 
     def take(self, picks: Integers | None) -> Any:
         """A new frame of the picked units; of all rows, as they are, for None."""

@@ -10,8 +10,8 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.report._numbers import (
     decimals,
     implied_error,
@@ -76,11 +76,11 @@ def _printed(table: pd.DataFrame) -> str:
 
 
 def wald_test(
-    estimate: Estimate, target: Floats, inference: Inference, name: str, null: str
+    estimate: Estimate, target: Floats, cov_estimator: CovarianceEstimator, name: str, null: str
 ) -> HypothesisTest:
     """Test that estimates equal some values, against the distribution that suits their rule."""
-    count, clusters = len(target), inference.fewest_clusters
-    if inference.clusters and count >= clusters:
+    count, clusters = len(target), cov_estimator.fewest_clusters
+    if cov_estimator.clusters and count >= clusters:
         reason = f"{count} restrictions cannot be tested with {clusters} clusters. Test fewer."
         return HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
     stat, rank = replace(estimate, values=estimate.values - target).wald()
@@ -93,7 +93,7 @@ def wald_test(
         advice = "The p-value comes from the wild cluster bootstrap."
         return HypothesisTest(name, null, stat, estimate.wild[0].pvalue(target[0]), 1, None, advice)
     advice = "An estimate in the test has no standard error." * bool(np.isnan(stat))
-    pval = inference.reference(count, estimate.df).pvalue(stat)
+    pval = cov_estimator.reference(count, estimate.df).pvalue(stat)
     return HypothesisTest(name, null, stat, pval, count, advice=advice)
 
 

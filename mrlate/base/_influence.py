@@ -13,7 +13,7 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._groups import as_text
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.linear._groups import Groups
 
 _KEEP_INDEX = (
@@ -51,10 +51,10 @@ class Member(NamedTuple):
 
     influence: Influence
     sample: Sample
-    inference: Inference
+    cov_estimator: CovarianceEstimator
 
 
-def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, Inference]:
+def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, CovarianceEstimator]:
     """The influence values, zero where a fit lacks a row; the rows in any fit; and their rule."""
     index, places = _common_index(members)
     used = np.zeros(len(index), dtype=bool)
@@ -67,7 +67,11 @@ def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, Inference]:
     for name, member in members.items():
         blocks.append(np.zeros((used.sum(), member.influence.values.shape[1])))
         blocks[-1][rows[name]] = member.influence.values
-    return np.hstack(blocks), Sample(index, used), _rule(members, rows, int(used.sum()))
+    return (
+        np.hstack(blocks),
+        Sample(index, used),
+        _shared_cov_estimator(members, rows, int(used.sum())),
+    )
 
 
 def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, Integers]]:
@@ -79,7 +83,7 @@ def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, In
         if not sample.index.is_unique or _kind(sample.index) != _kind(first):
             fault = "is of another kind" if sample.index.is_unique else "has repeated labels"
             raise InputError(f"The rows cannot be matched: {name}'s index {fault}. {_KEEP_INDEX}")
-    if any(member.inference.kind == "kernel" for member in members.values()):
+    if any(member.cov_estimator.kind == "kernel" for member in members.values()):
         raise InputError("Kernel errors need one order of rows. Fit every model on the same frame.")
     index = first.append(others).unique()
     return index, {name: index.get_indexer(s.index[s.used]) for name, s in samples.items()}
@@ -130,22 +134,33 @@ def _agree(first: Floats, second: Floats) -> bool:
     return bool((np.diff(second[np.lexsort((second, first))]) >= 0).all())
 
 
-def _rule(members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int) -> Inference:
+def _shared_cov_estimator(
+    members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int
+) -> CovarianceEstimator:
     """The covariance that all fits share, on all their rows, with no draws."""
-    rules = {name: member.inference.analytic for name, member in members.items()}
-    (leader, first), *others = rules.items()
-    for name, rule in others:
-        if (rule.kind, len(rule.clusters)) != (first.kind, len(first.clusters)):
+    cov_estimators = {name: member.cov_estimator.analytic for name, member in members.items()}
+    (leader, first), *others = cov_estimators.items()
+    for name, cov_estimator in others:
+        if (cov_estimator.kind, len(cov_estimator.clusters)) != (first.kind, len(first.clusters)):
             raise InputError(
                 f"The errors cannot be matched: {leader}'s are {first.describe()}, and {name}'s "
-                f"{rule.describe()}. Fit every model with the same clusters= and cov_type=."
+                f"{cov_estimator.describe()}. Fit every model with the same clusters= and "
+                "cov_type=."
             )
-    ways = zip(*(sorted(r.clusters, key=lambda g: g.name) for r in rules.values()), strict=True)
-    clusters = tuple(_clusters(dict(zip(rules, way, strict=True)), rows, nobs) for way in ways)
-    bandwidth = max(rule.options.bandwidth or 0 for rule in rules.values())
+    ways = zip(
+        *(sorted(r.clusters, key=lambda g: g.name) for r in cov_estimators.values()), strict=True
+    )
+    clusters = tuple(
+        _clusters(dict(zip(cov_estimators, way, strict=True)), rows, nobs) for way in ways
+    )
+    bandwidth = max(
+        cov_estimator.options.bandwidth or 0 for cov_estimator in cov_estimators.values()
+    )
     options = replace(first.options, debiased=False, bandwidth=bandwidth, controls=False)
-    effective = min(rule.effective or np.inf for rule in rules.values())
-    return Inference(options, nobs, clusters, effective=effective if effective < np.inf else None)
+    effective = min(cov_estimator.effective or np.inf for cov_estimator in cov_estimators.values())
+    return CovarianceEstimator(
+        options, nobs, clusters, effective=effective if effective < np.inf else None
+    )
 
 
 def _clusters(ways: Mapping[str, Groups], rows: Mapping[str, Integers], nobs: int) -> Groups:

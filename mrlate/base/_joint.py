@@ -68,35 +68,37 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
                 "gives 2SLS, and OLS if a copy of the treatment is the instrument."
             )
         fit._require_errors(f"joint(), for {name},")
-    members = {n: Member(f._influence(), f._sample, f._inference) for n, f in fits.items()}
-    influence, sample, inference = stacked(members)
+    members = {n: Member(f._influence(), f._sample, f._cov_estimator) for n, f in fits.items()}
+    influence, sample, cov_estimator = stacked(members)
     effects = [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
     names = [e.fit if len(fits[e.fit]._plotted()) == 1 else ": ".join(e) for e in effects]
     own = _own_rows(fits, 0.95)
-    found = inference.from_influence(own["estimate"].to_numpy(), influence, 0)
+    found = cov_estimator.from_influence(own["estimate"].to_numpy(), influence, 0)
     spreads = np.where(found.std_errors > 0, found.std_errors, np.inf)
     correlation = np.nan_to_num(found.cov / np.outer(spreads, spreads))
     np.fill_diagonal(correlation, 1)
     errors = own["std_error"].to_numpy()
     # Tests across fits have no wild bootstrap, so they take a t distribution in its place.
     df = min(
-        fit._inference.fewest_clusters - 1 if fit.cov_type == "wild" else fit._estimate.df
+        fit._cov_estimator.fewest_clusters - 1 if fit.cov_type == "wild" else fit._estimate.df
         for fit in fits.values()
     )
     debiased = all(fit.debiased or fit.cov_type == "jackknife" for fit in fits.values())
     outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits.values()))
-    inference = replace(inference, options=replace(inference.options, debiased=debiased, seed=seed))
-    notes = inference.notes(found) if found.repaired else []
+    cov_estimator = replace(
+        cov_estimator, options=replace(cov_estimator.options, debiased=debiased, seed=seed)
+    )
+    warnings = cov_estimator.warnings(found) if found.repaired else []
     normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
-    if normal and inference.clusters and inference.fewest_clusters < _ENOUGH_CLUSTERS:
-        notes.append(_TOO_SMALL.format(inference.fewest_clusters))
+    if normal and cov_estimator.clusters and cov_estimator.fewest_clusters < _ENOUGH_CLUSTERS:
+        warnings.append(_TOO_SMALL.format(cov_estimator.fewest_clusters))
     return JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
         estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),
-        inference=inference,
+        cov_estimator=cov_estimator,
         sample=sample,
         n_params=len(names),
-        notes=notes,
+        warnings=warnings,
         fits=fits,
         adjusted=tuple(romano_wolf(own["pvalue"].to_numpy(), correlation, seed).tolist()),
     )

@@ -11,7 +11,7 @@ from mrlate.base._recorded import with_recorded_functions
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import GENERAL_KINDS, Options, read_options
 
 R = TypeVar("R", bound=Results)
@@ -95,20 +95,20 @@ class Model(Stored, ABC, Generic[R]):
             Of the class that belongs to the model.
         """
         given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
-        design, inference = self._prepare(cov_type, clusters, {**given, "checks": checks})
+        design, cov_estimator = self._prepare(cov_type, clusters, {**given, "checks": checks})
         try:
-            return self._fit(design, inference)
+            return self._fit(design, cov_estimator)
         except MRLATEError:
-            for note in design.notes:  # A doubt about the input may well be the cause.
-                warn(note)
+            for warning in design.warnings:  # A doubt about the input may well be the cause.
+                warn(warning)
             raise
 
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]
-    ) -> tuple[Design, Inference]:
+    ) -> tuple[Design, CovarianceEstimator]:
         options = self._options(cov_type, clusters, given)
         design = self._source.build(clusters, self._design)
-        return design, Inference.on(design, options)
+        return design, CovarianceEstimator.on(design, options)
 
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
         return read_options(
@@ -121,5 +121,5 @@ class Model(Stored, ABC, Generic[R]):
         )
 
     @abstractmethod
-    def _fit(self, design: Design, inference: Inference) -> R:
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> R:
         """Estimate the model on a design."""

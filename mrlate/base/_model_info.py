@@ -37,9 +37,11 @@ class ModelInfo(Stored):
 
     @classmethod
     def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
-        effects = tuple((effect.groups.name, effect.groups.count) for effect in design.effects)
+        fixed_effects = tuple(
+            (effect.groups.name, effect.groups.count) for effect in design.fixed_effects
+        )
         outcome, weighted = " + ".join(design.outcome.names), design.weighted
-        return cls(design.formula, outcome, tuple(names), effects, weighted)
+        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted)
 
     @property
     def exog_names(self) -> list[Any]:
@@ -47,6 +49,10 @@ class ModelInfo(Stored):
         return list(self._names)
 
     def _facts(self) -> list[_layout.Fact]:
-        effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._absorbed)
-        facts = {"Formula": self.formula, "Absorbed": effects, "Weights": "yes" * self._weighted}
+        fixed_effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._absorbed)
+        facts = {
+            "Formula": self.formula,
+            "Absorbed": fixed_effects,
+            "Weights": "yes" * self._weighted,
+        }
         return [(label, text) for label, text in facts.items() if text]

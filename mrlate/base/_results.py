@@ -10,14 +10,15 @@ import pandas as pd
 
 from mrlate._errors import InputError, require_choice, warn
 from mrlate._stored._format import Stored
+from mrlate._stored._state import set_state
 from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._influence import Influence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._options import read_level
 from mrlate.report import _layout
 from mrlate.report._description import Description, Experiment, describe
@@ -50,10 +51,10 @@ class Results(Stored):
 
     _model: ModelInfo
     _estimate: Estimate
-    _inference: Inference
+    _cov_estimator: CovarianceEstimator
     _sample: Sample
     _n_params: int
-    _notes: tuple[str, ...]
+    _warnings: tuple[str, ...]
     _answers: dict[tuple[Any, ...], Any] | None = None  # What is `remembered`, once the rows go.
 
     def __init__(
@@ -61,17 +62,22 @@ class Results(Stored):
         *,
         model: ModelInfo,
         estimate: Estimate,
-        inference: Inference,
+        cov_estimator: CovarianceEstimator,
         sample: Sample,
         n_params: int,
-        notes: Sequence[str],
+        warnings: Sequence[str],
         **details: Any,
     ) -> None:
-        fields = {"model": model, "estimate": estimate, "inference": inference, "sample": sample}
-        fields |= {"n_params": n_params, "notes": gravest_first(notes), **details}
+        fields = {
+            "model": model,
+            "estimate": estimate,
+            "cov_estimator": cov_estimator,
+            "sample": sample,
+        }
+        fields |= {"n_params": n_params, "warnings": gravest_first(warnings), **details}
         vars(self).update({f"_{name}": value for name, value in fields.items()})
-        for note in self._notes:
-            warn(note)
+        for warning in self._warnings:
+            warn(warning)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not set.")
@@ -80,7 +86,7 @@ class Results(Stored):
         raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not deleted.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state.get("fields", state))  # Format 1 kept them under that key.
+        set_state(self, state.get("fields", state))  # Format 1 kept them under that key.
 
     def __repr__(self) -> str:
         return self.summary.as_text()
@@ -133,7 +139,7 @@ class Results(Stored):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._inference.nobs
+        return self._cov_estimator.nobs
 
     @property
     def df_resid(self) -> int:
@@ -143,12 +149,12 @@ class Results(Stored):
     @property
     def cov_type(self) -> str:
         """The kind of covariance."""
-        return self._inference.kind
+        return self._cov_estimator.kind
 
     @property
     def debiased(self) -> bool:
         """Whether the small-sample correction was applied."""
-        return self._inference.debiased
+        return self._cov_estimator.debiased
 
     @property
     def effective_clusters(self) -> float | None:
@@ -156,7 +162,7 @@ class Results(Stored):
 
         With several sets of clusters, it is the least. Below 20, clustered errors are too small.
         """
-        return (self._inference.effective or np.nan) if self._inference.clusters else None
+        return (self._cov_estimator.effective or np.nan) if self._cov_estimator.clusters else None
 
     @property
     def sample(self) -> pd.Series:
@@ -171,7 +177,7 @@ class Results(Stored):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The warnings that the fit gave, gravest first, which the summary repeats."""
-        return self._notes
+        return self._warnings
 
     @property
     def draws(self) -> pd.DataFrame | None:
@@ -184,7 +190,7 @@ class Results(Stored):
     @property
     def seed(self) -> int | None:
         """The seed that reproduces the bootstrap; None if there was none."""
-        return self._inference.options.seed
+        return self._cov_estimator.options.seed
 
     @property
     def summary(self) -> "Summary":
@@ -303,7 +309,7 @@ class Results(Stored):
 
     def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
         return wald_test(
-            self._estimate.combined(matrix), target, self._inference, "Wald test", null
+            self._estimate.combined(matrix), target, self._cov_estimator, "Wald test", null
         )
 
     def _series(self, values: Any, name: str) -> pd.Series:
@@ -340,10 +346,14 @@ class Results(Stored):
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        facts = [*self._common_facts(), *self._facts(), ("Covariance", self._inference.describe())]
-        if self._inference.clusters and self._inference.effective:
-            facts.append(("Clusters", f"{self._inference.effective:,.1f} effective"))
-        return self._title, facts, self._tables(), self._notes, self._remarks()
+        facts = [
+            *self._common_facts(),
+            *self._facts(),
+            ("Covariance", self._cov_estimator.describe()),
+        ]
+        if self._cov_estimator.clusters and self._cov_estimator.effective:
+            facts.append(("Clusters", f"{self._cov_estimator.effective:,.1f} effective"))
+        return self._title, facts, self._tables(), self._warnings, self._remarks()
 
     @remembered
     def _foot(self) -> dict[str, str]:
@@ -356,7 +366,7 @@ class Results(Stored):
             "Standard errors": "clustered; wild tests"
             if self.cov_type == "wild"
             else self.cov_type,
-            "Clusters": self._inference.cluster_names,
+            "Clusters": self._cov_estimator.cluster_names,
         }
 
     def _wild_facts(self) -> dict[str, str]:

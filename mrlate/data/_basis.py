@@ -4,7 +4,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.data._columns import Columns
-from mrlate.data._rank import collinearity_notes
+from mrlate.data._rank import collinearity_warnings
 from mrlate.linear._matrices import lengths, mean
 from mrlate.linear._residualize import Projection
 
@@ -24,7 +24,7 @@ class Basis:
 
     def __init__(self, columns: Columns, weights: Floats | None) -> None:
         self.projection = projection = Projection(columns.values, weights)
-        self.notes = collinearity_notes("controls", columns, projection.kept)
+        self.warnings = collinearity_warnings("controls", columns, projection.kept)
         kept = columns.select(projection.kept)
         self.names = ("Intercept", *kept.names)
         root = np.sqrt(projection.nobs if weights is None else weights.sum())

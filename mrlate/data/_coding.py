@@ -86,9 +86,11 @@ class Coding:
         variables, rows = self.variables(frame, scope), np.ones(len(frame), dtype=bool)
         for variable in variables.values():
             rows &= ~variable.missing
-        doubts = (note for f, each in variables.items() for note in each.doubts(f.text, rows))
-        for note in dict.fromkeys(doubts):
-            warn(note)
+        warnings = (
+            warning for f, each in variables.items() for warning in each.warnings(f.text, rows)
+        )
+        for warning in dict.fromkeys(warnings):
+            warn(warning)
         return self.columns(variables, rows), rows
 
     def variables(self, frame: Frame, scope: Mapping[str, Any]) -> dict[Factor, Variable]:
@@ -96,8 +98,8 @@ class Coding:
         if not len(frame):
             raise InputError("The data have no rows.")
         known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
-        for note in about_scope(known, frame):
-            warn(note)
+        for warning in about_scope(known, frame):
+            warn(warning)
         for factor in self.learned:
             if Code(factor).passed_to(SUMMARIES) & {*frame.names}:
                 warn(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, warn
+from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
@@ -46,7 +47,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Migrated):
     """A model's data.
 
     Attributes
@@ -63,7 +64,7 @@ class Design:
         Numeric columns that the model takes as arguments, outside its formula.
     coding : Coding or None
         How the controls were coded, for models that predict on new data.
-    notes : tuple of str
+    warnings : tuple of str
         What the user must be warned of.
     unknown_dropped : int
         How many of the rows that were dropped for a missing outcome have no treatment either.
@@ -80,13 +81,13 @@ class Design:
     treatment: Columns
     instruments: Columns
     modifiers: Columns
-    effects: tuple[FixedEffect, ...] = ()
+    fixed_effects: tuple[FixedEffect, ...] = ()
     clusters: tuple[Groups, ...] = ()
     weights: Floats | None = None
     extras: dict[str, Floats] = field(default_factory=dict)
     coding: Coding | None = None
     drop_singletons: bool = True
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     unknown_dropped: int = 0
     recipe: Recipe | None = None
 
@@ -139,7 +140,9 @@ class Design:
     def absorbed_parameters(self) -> int:
         """What the intercept and the effects add to K in a small-sample correction."""
         return absorbed_parameters(
-            self.effects, self.clusters, lambda sums: self.total(lambda chunk: sums(chunk.effects))
+            self.fixed_effects,
+            self.clusters,
+            lambda sums: self.total(lambda chunk: sums(chunk.fixed_effects)),
         )
 
     def total(self, sums: Callable[["Design"], T]) -> T:
@@ -151,12 +154,14 @@ class Design:
         found = self.total(lambda c: [np.fmin.reduce(own := values(c)), np.fmax.reduce(own)])
         return np.array([np.fmin.reduce(found), np.fmax.reduce(found)])
 
-    def rows(self, fill: Fill = lambda _, b: b, width: int = 1, effects: bool = True) -> Rows[Any]:
+    def rows(
+        self, fill: Fill = lambda _, b: b, width: int = 1, fixed_effects: bool = True
+    ) -> Rows[Any]:
         """The blocks on which passes run, with the effects or without. See `Rows`."""
         return Rows(
             self.nobs,
             self.weights,
-            self.effects if effects else (),
+            self.fixed_effects if fixed_effects else (),
             clusters=self.clusters,
             width=width,
             groups=max((groups.count for groups in self.clusters), default=0),
@@ -174,8 +179,10 @@ class Design:
     def resampled(self, frequency_weights: np.ndarray) -> "Design":
         """The design in which row i appears ``copies[i]`` times, expressed through its weight."""
         rows = frequency_weights > 0
-        if self.drop_singletons and self.effects:
-            rows &= ~singletons([effect.groups.codes for effect in self.effects], frequency_weights)
+        if self.drop_singletons and self.fixed_effects:
+            rows &= ~singletons(
+                [effect.groups.codes for effect in self.fixed_effects], frequency_weights
+            )
         if not rows.any():
             raise InputError("No rows are left.")
         weights = self.weights
@@ -190,8 +197,9 @@ class Design:
 
     def take(self, rows: Mask, regroup: Callable[[Groups, Mask], Groups]) -> "Design":
         """The arrays on fewer rows, with each partition numbered as ``regroup`` has it."""
-        effects = (
-            FixedEffect(regroup(e.groups, rows), take_rows(e.slopes, rows)) for e in self.effects
+        fixed_effects = (
+            FixedEffect(regroup(e.groups, rows), take_rows(e.slopes, rows))
+            for e in self.fixed_effects
         )
         return replace(
             self,
@@ -200,7 +208,7 @@ class Design:
             treatment=self.treatment.take(rows),
             instruments=self.instruments.take(rows),
             modifiers=self.modifiers.take(rows),
-            effects=tuple(effects),
+            fixed_effects=tuple(fixed_effects),
             clusters=tuple(regroup(groups, rows) for groups in self.clusters),
             weights=None if self.weights is None else self.weights[rows],
             extras={name: values[rows] for name, values in self.extras.items()},

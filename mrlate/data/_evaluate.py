@@ -14,11 +14,11 @@ import pandas as pd
 from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Mask
 from mrlate.data import _types
-from mrlate.data._doubts import Suspect
 from mrlate.data._formulaic import is_category, is_stateful, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
+from mrlate.data._suspects import Suspect
 from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
@@ -80,9 +80,11 @@ class Variable:
             elif not self.category:
                 yield Suspect(source, "numbers", _types.as_numbers(column, source), used)
 
-    def doubts(self, name: str, rows: Mask) -> Iterator[str]:
+    def warnings(self, name: str, rows: Mask) -> Iterator[str]:
         """What the user must be told of its inputs on the given rows."""
-        yield from (note for suspect in self.suspects(name, rows) for note in suspect.doubts())
+        yield from (
+            warning for suspect in self.suspects(name, rows) for warning in suspect.warnings()
+        )
         yield from self.rounding(name)
 
     def rounding(self, name: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Integers, Mask
-from mrlate.data import _doubts, _types
+from mrlate.data import _suspects, _types
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._sentinels import extent_of
 from mrlate.linear._groups import Groups
@@ -25,7 +25,7 @@ class Labelling(NamedTuple):
     name: str
     codes: Integers
     labels: np.ndarray | pd.Index
-    notes: list[str]
+    warnings: list[str]
 
     def groups(self, rows: Mask) -> Groups:
         """The partition of some rows."""
@@ -40,8 +40,10 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
         found, values = number_groups(column, name), _types.normalise(column).to_numpy()
-        doubts = _doubts.about_numbers(values, name, extent=_ends(found), ids=True, counts=counts)
-        return found._replace(notes=[*doubts, *found.notes])
+        codes_found = _suspects.about_numbers(
+            values, name, extent=_ends(found), ids=True, counts=counts
+        )
+        return found._replace(warnings=[*codes_found, *found.warnings])
     if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
         dense = read_groups(
             pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name, counts
@@ -58,22 +60,22 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
             "read the file with na_values='.'."
         )
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
-    notes = [*_doubts.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
+    warnings = [*_suspects.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
     rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
     codes = np.array([*(rank[label] for label in labels), -1])[codes]
-    return Labelling(name, codes, as_text(rank), [*notes, *_doubts.about_labels(labels, name)])
+    return Labelling(name, codes, as_text(rank), [*warnings, *_suspects.about_labels(labels, name)])
 
 
 def number_groups(column: pd.Series, name: str) -> Labelling:
     """The groups of a column of numpy's numbers, with a note if their type may have merged some."""
     values = _types.normalise(column).to_numpy()
-    extent, notes = extent_of(values), []
+    extent, warnings = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
-        notes.append(
+        warnings.append(
             f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
             "groups may have been merged. Read it as text or as integers, with dtype=."
         )
-    return Labelling(name, *_number_codes(values, *extent), notes)
+    return Labelling(name, *_number_codes(values, *extent), warnings)
 
 
 def _ends(found: Labelling) -> tuple[float, float] | None:

@@ -87,10 +87,10 @@ def usable_instruments(residualized: Residualized, design: Design) -> tuple[Mask
             raise spanned(residualized.residualizer, ends[:, own.argmax()], "instrument", term)
     if len(instruments) > 1:
         usable = residualized.independent("z", 100 * SPANNED)
-    return usable, collinearity_notes("instruments", instruments, usable)
+    return usable, collinearity_warnings("instruments", instruments, usable)
 
 
-def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
+def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[str]:
     """Name the columns that were dropped as collinear."""
     dropped = list(compress(columns.names, ~kept))
     if not dropped:
@@ -101,7 +101,7 @@ def collinearity_notes(what: str, columns: Columns, kept: Mask) -> list[str]:
 def spanned(residualizer: Residualizer[Any], values: Floats, role: str, name: str) -> InputError:
     """The error for a column of which nothing is left. One that never varied is refused here."""
     require_variation(values, role, name, residualizer.rows.nobs)
-    others = "controls and fixed effects" if residualizer.rows.effects else "controls"
+    others = "controls and fixed effects" if residualizer.rows.fixed_effects else "controls"
     return InputError(
         f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
         "they are removed. Leave out the term that determines it."

@@ -10,14 +10,14 @@ import pandas as pd
 
 from mrlate._errors import InputError, counted, listing
 from mrlate._typing import Floats, Mask
-from mrlate.data import _doubts, _types
+from mrlate.data import _suspects, _types
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
-from mrlate.data._doubts import Suspect
 from mrlate.data._evaluate import Variable, evaluate, on_rows
 from mrlate.data._frame import Frame
 from mrlate.data._groups import Labelling, read_groups
+from mrlate.data._suspects import Suspect
 from mrlate.formula._formulaic import Factor, Term
 from mrlate.formula._grammar import Formula, term_name
 from mrlate.formula._syntax import column_of
@@ -29,12 +29,14 @@ if TYPE_CHECKING:
     from mrlate.data._source import Source
 
 # A note, or the words around a number of rows; and that number, which adds up over chunks.
-Notes = dict[str | tuple[str, str], int]
+CountedWarnings = dict[str | tuple[str, str], int]
 
 
-def worded(notes: Notes) -> list[str]:
+def worded(warnings: CountedWarnings) -> list[str]:
     """The notes as sentences."""
-    return [n if isinstance(n, str) else counted(rows, "row").join(n) for n, rows in notes.items()]
+    return [
+        n if isinstance(n, str) else counted(rows, "row").join(n) for n, rows in warnings.items()
+    ]
 
 
 class Codings(NamedTuple):
@@ -53,11 +55,11 @@ class Codings(NamedTuple):
             Coding.learn(formula.modifiers, variables, rows, True, ()),
         )
 
-    def doubts(self, variables: Mapping[Factor, Variable]) -> Iterator[str]:
+    def warnings(self, variables: Mapping[Factor, Variable]) -> Iterator[str]:
         """Doubts about the dummies that nobody asked for."""
         for factor, levels in (each for coding in self for each in coding.levels.items()):
             if not (variable := variables[factor]).category:
-                yield from _doubts.about_dummies(variable.values, levels, factor.text)
+                yield from _suspects.about_dummies(variable.values, levels, factor.text)
 
 
 class Reading:
@@ -70,7 +72,7 @@ class Reading:
         labelling: Callable[[pd.Series, str], Labelling] = read_groups,
     ) -> None:
         self.source, self.formula, self.frame = source, source.formula, frame
-        self.notes: Counter[str | tuple[str, str]] = Counter()
+        self.warnings: Counter[str | tuple[str, str]] = Counter()
         self._suspects: list[Suspect] = []
         self.roles = list(self.formula.factors())
         factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
@@ -96,7 +98,7 @@ class Reading:
                 if lost := int(np.count_nonzero(variable.undefined & sample.used)):
                     why = " whose inputs are present, as the log of a negative number would be. "
                     why += "Their treatment counts as unknown." if kept else "They were dropped."
-                    self.notes[f"{factor.text!r} is undefined in ", why] += lost
+                    self.warnings[f"{factor.text!r} is undefined in ", why] += lost
                 sample = sample if kept else sample.without(variable.missing, reason)
         for role, (_, values) in self.extras.items():
             if role not in self.source.may_lack:
@@ -145,16 +147,16 @@ class Reading:
         if self.source.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
         instruments, modifiers = (self._varying(coding, rows) for coding in codings[1:])
-        effects = []
-        for term, groups in zip(formula.effects, partitions, strict=True):
+        fixed_effects = []
+        for term, groups in zip(formula.fixed_effects, partitions, strict=True):
             slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
-            effects.append(FixedEffect(groups, side_by_side(slopes, len(groups.codes))))
+            fixed_effects.append(FixedEffect(groups, side_by_side(slopes, len(groups.codes))))
         extras = {
             role: _types.require_finite(values[rows], name)
             for role, (name, values) in self.extras.items()
         }
         for factor, variable in self.variables.items():
-            self.notes.update(variable.rounding(factor.text))
+            self.warnings.update(variable.rounding(factor.text))
         return Design(
             formula=formula.text,
             sample=sample,
@@ -163,7 +165,7 @@ class Reading:
             treatment=treatment,
             instruments=instruments,
             modifiers=modifiers,
-            effects=tuple(effects),
+            fixed_effects=tuple(fixed_effects),
             weights=extras.pop("weight", None),
             extras=extras,
             drop_singletons=self.source.drop_singletons,
@@ -177,8 +179,8 @@ class Reading:
             variable = evaluate(factor, self.frame, self.source.scope)
             levels = labelling(variable.column(factor.text), factor.text)
             self._suspects += variable.suspects(factor.text, levels.codes >= 0)
-            self.notes.update(variable.rounding(factor.text))
-        self.notes.update(levels.notes)
+            self.warnings.update(variable.rounding(factor.text))
+        self.warnings.update(levels.warnings)
         return levels
 
     def _extra(self, role: str, values: Any) -> tuple[str, Floats]:
@@ -216,7 +218,7 @@ class Reading:
         variable = self.variables[factor]
         if variable.filled:
             remedy = " whose input is missing. If they should be unknown, return NaN for them."
-            self.notes[f"{factor.text!r} gives a treatment to ", remedy] = variable.filled
+            self.warnings[f"{factor.text!r} gives a treatment to ", remedy] = variable.filled
         if self.source.treatment == "score":
             return self._numbers(factor, rows)
         return _types.as_binary(on_rows(variable.column(factor.text), rows), factor.text)

@@ -31,7 +31,7 @@ class NewRows(NamedTuple):
     controls: Columns
     modifiers: Columns
     treatment: Floats
-    effects: list[FixedEffect]
+    fixed_effects: list[FixedEffect]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Recipe:
     ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
         (controls, first), (modifiers, second) = (c.apply(frame, scope) for c in self.codings[:2])
-        variables, terms = self.codings[2].variables(frame, scope), self.formula.effects
+        variables, terms = self.codings[2].variables(frame, scope), self.formula.fixed_effects
         rows = first & second
         for factor in (factor for term in terms for factor in term.factors + term.slopes):
             rows &= ~variables[factor].missing

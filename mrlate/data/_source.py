@@ -77,7 +77,7 @@ class Source:
     def build(self, clusters: Any = None, built: Design | None = None) -> Design:
         """The design. One already ``built`` is reused unless the clusters cost it rows."""
         if built and isinstance(clusters, str):
-            for term, effect in zip(self.formula.effects, built.effects, strict=True):
+            for term, effect in zip(self.formula.fixed_effects, built.fixed_effects, strict=True):
                 if term.factors == (Factor(clusters),) and clusters in self.frame:
                     return replace(built, clusters=(replace(effect.groups, name=clusters),))
         ways = read_clusters(clusters, self.frame)
@@ -86,8 +86,10 @@ class Source:
             built = None
         built = built or self._design(ways)
         groups = (way.groups(built.sample.used) for way in ways)
-        notes = dict.fromkeys([*built.notes, *(note for way in ways for note in way.notes)])
-        return replace(built, clusters=tuple(groups), notes=tuple(notes))
+        warnings = dict.fromkeys(
+            [*built.warnings, *(warning for way in ways for warning in way.warnings)]
+        )
+        return replace(built, clusters=tuple(groups), warnings=tuple(warnings))
 
     def _design(self, ways: list[Labelling]) -> Design:
         """Evaluate every factor on all rows, settle the sample, then code the parts on it."""
@@ -100,9 +102,11 @@ class Source:
             reading.relearn(sample.used)
         codings = Codings.learn(self.formula, reading.variables, sample.used)
         design, terms = reading.design(sample, partitions, codings), self.terms
-        doubts = [note for each in reading.suspects(sample.used) for note in each.doubts(terms)]
-        notes = (*worded(reading.notes), *doubts)
-        design = replace(design, notes=notes, unknown_dropped=unknown_dropped)
+        about_values = [
+            warning for each in reading.suspects(sample.used) for warning in each.warnings(terms)
+        ]
+        warnings = (*worded(reading.warnings), *about_values)
+        design = replace(design, warnings=warnings, unknown_dropped=unknown_dropped)
         return self._finished(design, codings, reading.variables)
 
     def _finished(
@@ -111,7 +115,7 @@ class Source:
         """Settle the intercept, and add what new data would be read with."""
         formula, constant = self.formula, {}
         if not formula.intercept:
-            constant = _rank.constant_in(design, self.add_intercept or bool(formula.effects))
+            constant = _rank.constant_in(design, self.add_intercept or bool(formula.fixed_effects))
         if constant:  # The intercept takes the place of the first column that is part of it.
             multiples = np.array([*constant.values()])
             design = design.with_controls(np.arange(len(multiples)) != multiples.nonzero()[0][0])
@@ -124,7 +128,11 @@ class Source:
         kept = (coding.within(self.scope, self.frame) for coding in used)
         return replace(
             design,
-            notes=(*about_scope(self.scope, self.frame), *design.notes, *codings.doubts(variables)),
+            warnings=(
+                *about_scope(self.scope, self.frame),
+                *design.warnings,
+                *codings.warnings(variables),
+            ),
             coding=codings.controls.within(self.scope, self.frame) if self.predicts else None,
             recipe=Recipe(formula, (*kept,), constant) if self.treatment == "partial" else None,
         )
@@ -144,7 +152,7 @@ class Source:
 def _arrays(design: Design) -> Iterator[np.ndarray]:
     parts = design.outcome, design.controls, design.treatment, design.instruments, design.modifiers
     yield from (part.values for part in parts)
-    for effect in design.effects:
+    for effect in design.fixed_effects:
         yield from (effect.groups.codes, effect.slopes)
     yield from (design.sample.used, design.normalised_weights, *design.extras.values())
 
@@ -154,7 +162,7 @@ def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[
     rows = sample.used
     groups = [
         crossed(term.text, [reading.levels[factor].groups(rows) for factor in term.factors])
-        for term in reading.formula.effects
+        for term in reading.formula.fixed_effects
         if rows.any()
     ]
     if reading.source.drop_singletons and any(map(has_singletons, groups)):

@@ -9,8 +9,8 @@ import pandas as pd
 from mrlate._errors import InputError, listing, require_number, warn
 from mrlate._typing import Floats, Mask
 from mrlate.data import _types
-from mrlate.data._doubts import about_column
 from mrlate.data._frame import Frame, split_columns
+from mrlate.data._suspects import about_column
 
 # A chunk of a scan may lack values that the whole column holds. So `recode` then only lists its
 # calls here, and they are checked once all chunks are read.
@@ -179,8 +179,8 @@ def _series(values: Any, what: str) -> pd.Series:
 
 
 def _warn_of_doubts(column: pd.Series) -> None:
-    for note in () if column.name is None else about_column(column, str(column.name)):
-        warn(note)
+    for warning in () if column.name is None else about_column(column, str(column.name)):
+        warn(warning)
 
 
 def _key(label: Any) -> Any:

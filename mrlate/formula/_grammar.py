@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mrlate._errors import FormulaError
+from mrlate._stored._state import Migrated
 from mrlate.formula._formulaic import Factor, Term, blanked, delimiters, parse_terms
 
 _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
@@ -26,7 +27,7 @@ class EffectTerm(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Migrated):
     """A model's terms by role. ``modifiers`` are those that the effect may vary with."""
 
     text: str
@@ -35,7 +36,7 @@ class Formula:
     treatment: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
     modifiers: tuple[Term, ...] = ()
-    effects: tuple[EffectTerm, ...] = ()
+    fixed_effects: tuple[EffectTerm, ...] = ()
     intercept: bool = True
 
     def factors(self) -> Iterator[tuple[str, Factor]]:
@@ -45,8 +46,8 @@ class Formula:
             ("treatment", self.treatment),
             ("control", self.controls + self.modifiers),
             ("instrument", self.instruments),
-            ("effect", [effect.factors for effect in self.effects]),
-            ("slope", [effect.slopes for effect in self.effects]),
+            ("effect", [effect.factors for effect in self.fixed_effects]),
+            ("slope", [effect.slopes for effect in self.fixed_effects]),
         ):
             yield from ((role, factor) for term in terms for factor in term)
 
@@ -86,7 +87,7 @@ def _parse(text: str) -> Formula:
         controls=_by_degree(controls),
         treatment=treatment,
         instruments=instruments,
-        effects=_effects(rest[0]) if rest else (),
+        fixed_effects=_fixed_effects(rest[0]) if rest else (),
         intercept=intercept,
     )
 
@@ -154,10 +155,10 @@ def _treatment_and_instruments(block: str) -> tuple[tuple[Term, ...], tuple[Term
     return treatment, _by_degree(parse_terms(sides[1])[0])
 
 
-def _effects(text: str) -> tuple[EffectTerm, ...]:
+def _fixed_effects(text: str) -> tuple[EffectTerm, ...]:
     if text.strip() in ("0", "1"):
         return ()
-    effects = {}
+    fixed_effects = {}
     for part in _split(text, "+"):
         levels, slopes = _levels_and_slopes(part.strip())
         effect = EffectTerm(
@@ -165,8 +166,8 @@ def _effects(text: str) -> tuple[EffectTerm, ...]:
             tuple(_one_factor(piece, part) for piece in _split(levels, ":^")),
             tuple(_one_factor(piece, part) for piece in slopes),
         )
-        effects[frozenset(effect.factors), frozenset(effect.slopes)] = effect
-    return tuple(effects.values())
+        fixed_effects[frozenset(effect.factors), frozenset(effect.slopes)] = effect
+    return tuple(fixed_effects.values())
 
 
 def _levels_and_slopes(text: str) -> tuple[str, list[str]]:

@@ -35,10 +35,12 @@ def require_instruments(formula: Formula, model: str) -> None:
         )
 
 
-def refuse_effects(formula: Formula, reason: str) -> None:
+def refuse_fixed_effects(formula: Formula, reason: str) -> None:
     """Refuse absorbed effects, for a model that is not linear."""
-    if formula.effects:
-        dummies = (":".join(f"C({f.text})" for f in effect.factors) for effect in formula.effects)
+    if formula.fixed_effects:
+        dummies = (
+            ":".join(f"C({f.text})" for f in effect.factors) for effect in formula.fixed_effects
+        )
         raise FormulaError(
             f"Fixed effects cannot be absorbed in {reason}. If they have few levels, add them to "
             f"the other terms: {' + '.join(dummies)}."

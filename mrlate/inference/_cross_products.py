@@ -38,7 +38,7 @@ def resampled_cross_products(
 ) -> ResampledCrossProducts:
     """Choose the way to compute the draws. ``scale`` has the columns' lengths."""
     residualizer, width, clusters = residualized.residualizer, len(scale), plan.clusters
-    rows, effects = residualizer.rows, residualizer.rows.effects
+    rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
 
     def columns(block: Any) -> Floats:
         level = np.full(len(block), residualizer.absorber.weight**-0.5)
@@ -49,7 +49,7 @@ def resampled_cross_products(
 
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
     crossing = [
-        e.groups.name for e in effects if not (clusters and e.groups.is_nested_in(clusters))
+        e.groups.name for e in fixed_effects if not (clusters and e.groups.is_nested_in(clusters))
     ]
     if clusters and not rows.in_memory:
         if crossing:
@@ -63,9 +63,9 @@ def resampled_cross_products(
     whole, weights = rows.stacked(columns), rows.whole.weights
     if not crossing:
         return _WithoutEffects(whole, width, plan)
-    if sum(effect.width for effect in effects) <= DENSE_LIMIT:
-        return _FewEffects(whole[:, 1:], width, plan, weights, effects)
-    return _ManyEffects(whole[:, 1:], width, plan, weights, effects)
+    if sum(effect.width for effect in fixed_effects) <= DENSE_LIMIT:
+        return _FewEffects(whole[:, 1:], width, plan, weights, fixed_effects)
+    return _ManyEffects(whole[:, 1:], width, plan, weights, fixed_effects)
 
 
 def _products_by(clusters: Groups, columns: Floats) -> Floats:
@@ -156,10 +156,10 @@ class _FewEffects:
         width: int,
         plan: ResamplingPlan,
         weights: Floats | None,
-        effects: Sequence[FixedEffect],
+        fixed_effects: Sequence[FixedEffect],
     ) -> None:
         self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
-        matrix = dummies(effects)
+        matrix = dummies(fixed_effects)
         if weights is not None:
             matrix = matrix * np.sqrt(weights)[:, None]
         norms = np.sqrt((matrix * matrix).sum(axis=0))
@@ -189,10 +189,10 @@ class _ManyEffects:
         width: int,
         plan: ResamplingPlan,
         weights: Floats | None,
-        effects: Sequence[FixedEffect],
+        fixed_effects: Sequence[FixedEffect],
     ) -> None:
         self.width, self.plan = width, plan
-        self.effects, self.weights = effects, weights
+        self.fixed_effects, self.weights = fixed_effects, weights
         self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
 
     def __call__(self, draws: range) -> Floats:
@@ -203,7 +203,9 @@ class _ManyEffects:
         weights = (frequency_weights * (1.0 if self.weights is None else self.weights))[rows]
         columns = take_rows(self.columns, rows)
         try:
-            projection = Projection(columns[:, :0], weights, [e.take(rows) for e in self.effects])
+            projection = Projection(
+                columns[:, :0], weights, [e.take(rows) for e in self.fixed_effects]
+            )
             return partial_out_leading(projection.of(columns=columns).gram, self.width)
         except EstimationError:
             return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.

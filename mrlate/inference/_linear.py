@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.linear._iv import LinearSystem, Positions, solve
 
 WEAK_F = 10.0
@@ -16,7 +16,7 @@ WEAK_F = 10.0
 
 def with_errors(
     system: LinearSystem,
-    inference: Inference,
+    cov_estimator: CovarianceEstimator,
     absorbed_parameters: int,
     combinations: Floats | None = None,
 ) -> Estimate:
@@ -27,22 +27,22 @@ def with_errors(
     """
     residualized, values = system.residualized, system.values
     n_params = system.sizes + residualized.residualizer.rank + absorbed_parameters
-    if inference.kind == "none":
+    if cov_estimator.kind == "none":
         every = Estimate(values)
-    elif inference.resamples:
-        products = resampled_cross_products(residualized, system.scale, inference.plan)
-        every = inference.from_draws(values, _Draws(products, system.positions, system.units))
-    elif inference.kind == "unadjusted":
-        fitted_instruments, errors = system.fitted_instruments, system.errors
+    elif cov_estimator.resamples:
+        products = resampled_cross_products(residualized, system.scale, cov_estimator.plan)
+        every = cov_estimator.from_draws(values, _Draws(products, system.positions, system.units))
+    elif cov_estimator.kind == "unadjusted":
+        fitted_instruments, residuals = system.fitted_instruments, system.residuals
         moments = (fitted_instruments.T @ residualized.gram @ fitted_instruments) * (
-            errors.T @ residualized.gram @ errors
+            residuals.T @ residualized.gram @ residuals
         )
-        every = inference.from_covariance(values, moments / inference.nobs, n_params)
+        every = cov_estimator.from_covariance(values, moments / cov_estimator.nobs, n_params)
     else:
         if combinations is not None:
             values = Estimate(values).combined(combinations).values
             n_params = (n_params * (combinations != 0)).max(axis=1)
-        return inference.from_pass(
+        return cov_estimator.from_pass(
             values, residualized.residualizer.rows, system.influence(combinations), n_params
         )
     return every if combinations is None else every.combined(combinations)

@@ -3,10 +3,10 @@
 from scipy import special
 
 from mrlate._typing import Floats
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 
 
-def score_pvalue(scores: Floats, inference: Inference) -> float:
+def score_pvalue(scores: Floats, cov_estimator: CovarianceEstimator) -> float:
     """The p-value for each column of scores having a mean of zero; 1 if there are none.
 
     Their variance is taken about zero, so rare categories and few clusters cost it power, where
@@ -14,5 +14,5 @@ def score_pvalue(scores: Floats, inference: Inference) -> float:
     """
     if not scores.shape[1]:
         return 1.0
-    stat, rank = inference.analytic.from_influence(scores.sum(axis=0), scores, 0).wald()
+    stat, rank = cov_estimator.analytic.from_influence(scores.sum(axis=0), scores, 0).wald()
     return float(special.chdtrc(rank, stat)) if rank else 1.0

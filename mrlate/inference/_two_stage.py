@@ -7,8 +7,8 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.data import _rank
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import weakness, with_errors
 from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.linear._iv import Equation, LinearSystem
@@ -24,7 +24,7 @@ class TwoStage:
         Which of the design's instruments are in use. ``instruments`` names them.
     reduced_form, first_stage : slice
         Where their coefficients are in the system.
-    notes : list of str
+    warnings : list of str
         What was dropped as collinear.
     """
 
@@ -43,8 +43,10 @@ class TwoStage:
             raise _rank.spanned(projection, outcome, "outcome", design.outcome.names[0])
         if columns.spanned[1]:
             raise _rank.spanned(projection, treatment, "treatment", design.treatment.names[0])
-        self.usable, notes = _rank.usable_instruments(columns, design)
-        self.notes = _rank.collinearity_notes("controls", design.controls, projection.kept) + notes
+        self.usable, warnings = _rank.usable_instruments(columns, design)
+        self.warnings = (
+            _rank.collinearity_warnings("controls", design.controls, projection.kept) + warnings
+        )
         self.instruments = tuple(compress(design.instruments.names, self.usable))
         if not self.usable.all():
             columns = projection.of(y=outcome, t=treatment, z=given[:, self.usable])
@@ -55,20 +57,22 @@ class TwoStage:
             self.system.values[:1], self.instruments, design.treatment.names[0]
         )
 
-    def linear(self, inference: Inference) -> Estimate:
+    def linear(self, cov_estimator: CovarianceEstimator) -> Estimate:
         """All coefficients, with their joint covariance."""
-        return with_errors(self.system, inference, self.design.absorbed_parameters)
+        return with_errors(self.system, cov_estimator, self.design.absorbed_parameters)
 
-    def effect(self, linear: Estimate, inference: Inference) -> Estimate:
+    def effect(self, linear: Estimate, cov_estimator: CovarianceEstimator) -> Estimate:
         """The first of them, with its wild test if that is the rule."""
-        return with_wild_tests(linear[0], self.system, np.eye(len(linear.values))[:1], inference)
+        return with_wild_tests(
+            linear[0], self.system, np.eye(len(linear.values))[:1], cov_estimator
+        )
 
-    def weakness(self, linear: Estimate, inference: Inference) -> str:
+    def weakness(self, linear: Estimate, cov_estimator: CovarianceEstimator) -> str:
         """Why the instruments count as weak, if they do."""
-        classical = self.linear(inference.classical)
+        classical = self.linear(cov_estimator.classical)
         return weakness([linear[self.first_stage]], [classical[self.first_stage]])
 
 
 def projection_of(design: Design) -> Projection:
     """What takes a design's controls and effects out of other columns."""
-    return Projection(design.controls.values, design.weights, design.effects)
+    return Projection(design.controls.values, design.weights, design.fixed_effects)

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._wild import Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
@@ -30,15 +30,18 @@ _MOST_CELLS = 2e7  # Of clusters times the levels that cross them.
 
 
 def with_wild_tests(
-    estimate: Estimate, system: LinearSystem, combinations: Floats, inference: Inference
+    estimate: Estimate,
+    system: LinearSystem,
+    combinations: Floats,
+    cov_estimator: CovarianceEstimator,
 ) -> Estimate:
     """Give estimates their wild tests, if that is the rule. They are ``combinations`` of θ."""
-    if inference.kind != "wild":
+    if cov_estimator.kind != "wild":
         return estimate
     used, (clusters,), options = (
         np.flatnonzero(combinations.any(axis=0)),
-        inference.clusters,
-        inference.options,
+        cov_estimator.clusters,
+        cov_estimator.options,
     )
     sums = _ClusterSums(system, used, clusters)
     tests = [_Test(sums, combination[used]) for combination in combinations]
@@ -61,7 +64,7 @@ class _ClusterSums:
 
     Attributes
     ----------
-    errors, regressors : array
+    residuals, regressors : array
         Each coefficient's u at the estimate, and its x, as such combinations.
     scores : array
         Σ w·z̃·column, by coefficient, cluster and column.
@@ -77,10 +80,10 @@ class _ClusterSums:
             system.residualized.residualizer,
             len(used),
         )
-        errors, regressors = system.errors[:, used], system.regressors[:, used]
-        needed = np.flatnonzero(errors.any(axis=1) | regressors.any(axis=1))
-        self.errors, self.regressors = errors[needed], regressors[needed]
-        chosen = np.hstack([system.fitted_instruments[:, used], np.eye(len(errors))[:, needed]])
+        residuals, regressors = system.residuals[:, used], system.regressors[:, used]
+        needed = np.flatnonzero(residuals.any(axis=1) | regressors.any(axis=1))
+        self.residuals, self.regressors = residuals[needed], regressors[needed]
+        chosen = np.hstack([system.fitted_instruments[:, used], np.eye(len(residuals))[:, needed]])
 
         def columns(block: Any) -> Floats:
             return times(residualized.values(block), chosen)
@@ -100,10 +103,10 @@ class _Test:
     """One combination's statistic. The residuals are a part at the estimate, and one per spread."""
 
     def __init__(self, sums: _ClusterSums, combination: Floats) -> None:
-        influence = np.einsum("kgn,nk->kg", sums.scores, sums.errors)
+        influence = np.einsum("kgn,nk->kg", sums.scores, sums.residuals)
         covariances = influence @ (combination @ influence)
         self.spread = float(np.sqrt(max(combination @ covariances, 0)))
-        parts = np.array([sums.errors, -sums.regressors * covariances / (self.spread or np.inf)])
+        parts = np.array([sums.residuals, -sums.regressors * covariances / (self.spread or np.inf)])
         parts *= combination / (self.spread or np.inf)
         self._scores = np.einsum("kgn,pnk->pg", sums.scores, parts)
         self._left = np.hstack(sums.left)
@@ -123,7 +126,7 @@ class _Test:
 
 def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups) -> Floats:
     """By column and cluster, its weighted product with each column and each orthonormal control."""
-    constant = [] if residualizer.rows.effects else [residualizer.absorber.weight**-0.5]
+    constant = [] if residualizer.rows.fixed_effects else [residualizer.absorber.weight**-0.5]
 
     def sums(block: Any) -> Floats:
         own, size = columns(block), len(block)
@@ -142,7 +145,7 @@ def _crossing(
 ) -> list[tuple[Floats, Floats]]:
     """The part of ``left`` and ``right`` that is due to the effects. Nested ones have none."""
     absorber, count = residualizer.absorber, len(lengths)
-    if not (crossing := absorber.crossing(residualizer.rows.effects, clusters)):
+    if not (crossing := absorber.crossing(residualizer.rows.fixed_effects, clusters)):
         return [(np.empty((clusters.count, 0)), np.empty((0, clusters.count, width)))] * count
     dummies = np.concatenate([*crossing.values()])
     if clusters.count * min(len(dummies), clusters.count) > _MOST_CELLS:
@@ -157,7 +160,7 @@ def _crossing(
             weighted(rows.stacked(columns), rows.whole.weights),
             rows.whole.part_of(clusters),
         )
-        parts = (rows.effects[number].by_cluster(own, heavy) for number in crossing)
+        parts = (rows.fixed_effects[number].by_cluster(own, heavy) for number in crossing)
         return tuple(sparse.csr_array(sparse.vstack(each)) for each in zip(*parts, strict=True))
 
     tables, found = residualizer.rows.by_chunk(tabulated), []

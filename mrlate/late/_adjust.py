@@ -91,11 +91,11 @@ def _step_weights(block: Part) -> Floats:
 
 def _one_less_leverage(stage: Stage, residualizer: Residualizer[Part]) -> Column:
     """1 − h: exact with one effect or none, and otherwise built from each one's own leverage."""
-    effects, total = len(stage.design.effects), residualizer.absorber.weight
+    fixed_effects, total = len(stage.design.fixed_effects), residualizer.absorber.weight
     controls: Callable[[Part], Floats | float] = lambda block: 0.0  # noqa: E731
     if counted := stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank:
         among = residualizer
-        if effects > 1:  # The controls then count as one more effect.
+        if fixed_effects > 1:  # The controls then count as one more effect.
             among = Residualizer(
                 stage.rows,
                 lambda b: stage.controls(b)[:, residualizer.kept],
@@ -109,7 +109,7 @@ def _one_less_leverage(stage: Stage, residualizer: Residualizer[Part]) -> Column
         assert weights is not None
         overall = 1 - weights / total
         shares = [1 - own for own in residualizer.absorber.leverages(block, weights)] or [overall]
-        if effects <= 1:
+        if fixed_effects <= 1:
             return shares[0] - controls(block)
         if counted:
             shares.append(overall - controls(block))

@@ -7,8 +7,8 @@ import numpy as np
 from mrlate._errors import MRLATEError, warn
 from mrlate._typing import Mask
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.inference._options import Options
 from mrlate.inference._wild_draws import with_wild_tests
@@ -28,12 +28,12 @@ def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
     }
 
 
-def rival(stage: Stage, inference: Inference, adjust: bool) -> dict[str, Estimate]:
+def rival(stage: Stage, cov_estimator: CovarianceEstimator, adjust: bool) -> dict[str, Estimate]:
     """The adjusted effect if the fit is the paper's, and the reverse, where the two can differ."""
     design = stage.design
-    if not (stage.sample.unknown and (stage.residualizer.rank or design.effects)):
+    if not (stage.sample.unknown and (stage.residualizer.rank or design.fixed_effects)):
         return {}
-    effect = estimate(solve(stage, not adjust), inference, not adjust).effect[0]
+    effect = estimate(solve(stage, not adjust), cov_estimator, not adjust).effect[0]
     return {"MR-LATE, not adjusted" if adjust else "MR-LATE, adjusted": effect}
 
 
@@ -45,9 +45,9 @@ def _ols_and_iv(
         design = design.where(rows)
         equations = [Equation("y", "ta", instruments) for instruments in ("ta", "z")]
         system = LinearSystem(Stage(Sample(design)).residualized, equations)
-        inference = Inference.on(design, options)
-        found = with_errors(system, inference, design.absorbed_parameters)
-        found = with_wild_tests(found, system, np.eye(2), inference)
+        cov_estimator = CovarianceEstimator.on(design, options)
+        found = with_errors(system, cov_estimator, design.absorbed_parameters)
+        found = with_wild_tests(found, system, np.eye(2), cov_estimator)
     except MRLATEError as error:
         warn(f"The alternatives {name} cannot be estimated. {error}")
         return Estimate(np.full(2, np.nan)), 0

@@ -13,8 +13,8 @@ from scipy.optimize import minimize, minimize_scalar
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._inversion import LINE, Pieces, accepted
 from mrlate.inference._linear import with_errors
 from mrlate.late._adjust import Adjustment
@@ -27,12 +27,14 @@ _ANGLES = np.arctan(LINE[np.abs(LINE) <= 100])
 _SCATTERED = 300  # Points among which one more start is chosen, for when all instruments are weak.
 
 
-def reduced_forms(stage: Stage, inference: Inference, adjust: bool) -> Estimate:
+def reduced_forms(stage: Stage, cov_estimator: CovarianceEstimator, adjust: bool) -> Estimate:
     """The instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb, with their joint covariance."""
     system = _system(stage, adjust)
-    if adjust and inference.resamples:
-        return refitted(system.values, partial(_refit, stage.instruments), stage.design, inference)
-    return with_errors(system, inference, stage.design.absorbed_parameters)
+    if adjust and cov_estimator.resamples:
+        return refitted(
+            system.values, partial(_refit, stage.instruments), stage.design, cov_estimator
+        )
+    return with_errors(system, cov_estimator, stage.design.absorbed_parameters)
 
 
 def _system(stage: Stage, adjust: bool) -> LinearSystem:

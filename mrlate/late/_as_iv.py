@@ -60,7 +60,7 @@ class AsIV(Results):
         With unknown rows they only describe the known ones. After a bootstrap or a jackknife the
         errors are analytic, unless the fit had ``controls=True``.
         """
-        if self._inference.options.controls:
+        if self._cov_estimator.options.controls:
             return tidy(self._estimate, self._names)[self._width :]
         estimate, names = self._outcome_equation
         return tidy(estimate, [*self._names, *names])[self._width :]
@@ -119,7 +119,7 @@ class AsIV(Results):
         self._require_errors("The Wu-Hausman test")
         if variables is not None and np.ravel(variables).tolist() != [self._names[0]]:
             raise InputError(f"Only {self._names[0]!r} is endogenous. Leave variables= out.")
-        return _classical.wu_hausman(self._regression(), self._inference, self._fit.adjust)
+        return _classical.wu_hausman(self._regression(), self._cov_estimator, self._fit.adjust)
 
     def predict(
         self,
@@ -186,7 +186,7 @@ class AsIV(Results):
             the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
             weights each stratum by the instrument's variance in it.
         """
-        return _describing.compliers(self._stage(), self._inference, covariates)
+        return _describing.compliers(self._stage(), self._cov_estimator, covariates)
 
     def missingness(self) -> pd.DataFrame:
         """The rows that are treated, untreated and unknown, in each arm of the instrument.
@@ -209,7 +209,7 @@ class AsIV(Results):
             if isinstance(error, FormulaError) or "one column for each" in str(error):
                 raise type(error)(f"{error} {self._hint}") from None
             raise
-        if self._inference.options.controls:
+        if self._cov_estimator.options.controls:
             _migrating.doubt_positions(restriction, self._names)
         return test
 
@@ -220,11 +220,13 @@ class AsIV(Results):
 
     @property
     def _hint(self) -> str:
-        return _migrating.ORDER if self._inference.options.controls else _migrating.CONTROLS
+        return _migrating.ORDER if self._cov_estimator.options.controls else _migrating.CONTROLS
 
     def _labelled(self, table: Any) -> Any:
         return (
-            table if self._inference.options.controls else _migrating.with_hint(table, self._hint)
+            table
+            if self._cov_estimator.options.controls
+            else _migrating.with_hint(table, self._hint)
         )
 
     def _stage(self) -> Stage:
@@ -235,7 +237,7 @@ class AsIV(Results):
 
     @cached_property
     def _outcome_equation(self) -> tuple[Estimate, list[str]]:
-        regression, rule = self._regression(), self._inference
+        regression, rule = self._regression(), self._cov_estimator
         rule = rule.analytic if rule.resamples else rule
         return regression.analytic(self._fit.effect, rule, self._n_params)
 
@@ -253,11 +255,11 @@ class AsIV(Results):
 
     @cached_property
     def _reduced_form(self) -> tuple[Estimate, tuple[str, ...]]:
-        return _classical.reduced_form(self._design, self._inference)
+        return _classical.reduced_form(self._design, self._cov_estimator)
 
     @cached_property
     def _overidentification(self) -> HypothesisTest:
-        return _classical.sargan(self._stage(), self._inference, self._fit.adjust)
+        return _classical.sargan(self._stage(), self._cov_estimator, self._fit.adjust)
 
     @remembered
     def _experiment(self, level: float = 0.95) -> Experiment:
@@ -267,7 +269,9 @@ class AsIV(Results):
 
     def _influence(self) -> Influence:
         design, system = self._design, solve(self._stage(), self._fit.adjust)
-        values = system.stage.rows.stacked(system.influence(system.effects[: self._width]))
+        values = system.stage.rows.stacked(
+            system.influence(system.treatment_effects[: self._width])
+        )
         return Influence.on(design, values)
 
     def _plotted(self) -> list[str]:
@@ -276,19 +280,19 @@ class AsIV(Results):
     def _controls_part(self) -> tuple[list[Table], list[str]]:
         """The summary's table of the controls, and what it says of them."""
         if not (
-            self._design.controls or self._design.modifiers or self._inference.options.controls
+            self._design.controls or self._design.modifiers or self._cov_estimator.options.controls
         ):
             return [], []
         try:
             table = self.controls
         except MRLATEError as error:
             return [], [f"The controls' coefficients cannot be estimated. {error}"]
-        drawn = self._inference.options.controls
+        drawn = self._cov_estimator.options.controls
         df = self._estimate.df if drawn else self._outcome_equation[0].df
         remarks = []
         if self._states[["unknown", "both"]].any():
             remarks.append("The controls' coefficients only describe the rows of known treatment.")
-        if self._inference.resamples and not drawn:
+        if self._cov_estimator.resamples and not drawn:
             remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
         if self.cov_type == "wild":
             remarks.append("The controls' tests are clustered, and not wild.")
@@ -302,9 +306,9 @@ class AsIV(Results):
 
 def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str], list[str]]:
     """The effect and then the controls, under the fit's own covariance; their names; and notes."""
-    regression, inference = Regression(system), fit.inference
-    if inference.resamples:
-        estimate, names = regression.drawn(inference, fit.adjust)
-        return estimate, names, inference.notes(estimate)
-    estimate, names = regression.analytic(fit.effect, inference, fit.n_params)
-    return estimate, names, inference.notes(fit.effect) + [REPAIRED] * estimate.repaired
+    regression, cov_estimator = Regression(system), fit.cov_estimator
+    if cov_estimator.resamples:
+        estimate, names = regression.drawn(cov_estimator, fit.adjust)
+        return estimate, names, cov_estimator.warnings(estimate)
+    estimate, names = regression.analytic(fit.effect, cov_estimator, fit.n_params)
+    return estimate, names, cov_estimator.warnings(fit.effect) + [REPAIRED] * estimate.repaired

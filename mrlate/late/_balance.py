@@ -9,8 +9,8 @@ from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._results import tidy
 from mrlate.data._columns import Columns
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.late._equations import Equations, products
 from mrlate.late._estimator import errors_of, refitted
 from mrlate.late._interacted import equations
@@ -18,7 +18,7 @@ from mrlate.late._stage import Stage
 from mrlate.linear._residualize import Residualizer
 
 
-def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
+def balance_test(stage: Stage, cov_estimator: CovarianceEstimator) -> HypothesisTest:
     """The joint test of all controls that could show an effect."""
     design = stage.design
     if not design.controls and not design.modifiers:
@@ -28,14 +28,14 @@ def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
             "two estimates in the summary."
         )
     tested = testable(stage)
-    covariates, effects = (
+    covariates, treatment_effects = (
         design.controls.select(tested),
-        covariate_effects(stage, tested, inference),
+        covariate_effects(stage, tested, cov_estimator),
     )
-    stat, rank = effects.wald() if covariates else (0.0, 0)
-    pval = inference.reference(rank, effects.df).pvalue(stat) if rank else 1.0
-    units = min([groups.count for groups in inference.clusters] or [design.nobs])
-    draws = inference.plan.size if inference.resamples else units
+    stat, rank = treatment_effects.wald() if covariates else (0.0, 0)
+    pval = cov_estimator.reference(rank, treatment_effects.df).pvalue(stat) if rank else 1.0
+    units = min([groups.count for groups in cov_estimator.clusters] or [design.nobs])
+    draws = cov_estimator.plan.size if cov_estimator.resamples else units
     if np.isnan(pval) or (rank < len(covariates) and rank >= min(units, draws) - 1):
         stat = pval = np.nan
     return HypothesisTest(
@@ -44,8 +44,8 @@ def balance_test(stage: Stage, inference: Inference) -> HypothesisTest:
         stat,
         pval,
         rank,
-        tidy(effects, list(covariates.names)),
-        _advice(effects, covariates, pval),
+        tidy(treatment_effects, list(covariates.names)),
+        _advice(treatment_effects, covariates, pval),
     )
 
 
@@ -57,20 +57,22 @@ def testable(stage: Stage) -> Mask:
     count = len(stage.design.controls)
     tested = stage.residualizer.kept[:count] & bool(stage.sample.unknown)
     if stage.interacted and tested.any():
-        residualizer = Residualizer(stage.rows, stage.modifiers, effects=[])
+        residualizer = Residualizer(stage.rows, stage.modifiers, fixed_effects=[])
         tested &= ~residualizer.residualize(lambda block: {"x": block.controls[:, :count]}).spanned
     return tested
 
 
-def covariate_effects(stage: Stage, chosen: Mask, inference: Inference) -> Estimate:
+def covariate_effects(stage: Stage, chosen: Mask, cov_estimator: CovarianceEstimator) -> Estimate:
     """The "effect" on each chosen control."""
     if not chosen.any():
         return Estimate(np.empty(0))
     system = _system(chosen, stage)
-    averages = system.effects[:: system.width]
-    if inference.resamples and stage.interacted:
-        return refitted(averages @ system.values, partial(_refit, chosen), stage.design, inference)
-    return errors_of(system, inference, averages)
+    averages = system.treatment_effects[:: system.width]
+    if cov_estimator.resamples and stage.interacted:
+        return refitted(
+            averages @ system.values, partial(_refit, chosen), stage.design, cov_estimator
+        )
+    return errors_of(system, cov_estimator, averages)
 
 
 def _system(chosen: Mask, stage: Stage) -> Equations:
@@ -81,10 +83,10 @@ def _system(chosen: Mask, stage: Stage) -> Equations:
 
 def _refit(chosen: Mask, stage: Stage) -> Floats:
     system = _system(chosen, stage)
-    return system.effects[:: system.width] @ system.values
+    return system.treatment_effects[:: system.width] @ system.values
 
 
-def _advice(effects: Estimate, covariates: Columns, pval: float) -> str:
+def _advice(treatment_effects: Estimate, covariates: Columns, pval: float) -> str:
     if not covariates:
         return (
             "There is nothing to test: no treatment is unknown, or interact= already covers "
@@ -97,8 +99,8 @@ def _advice(effects: Estimate, covariates: Columns, pval: float) -> str:
         )
     if pval >= 0.05:
         return "There is no evidence, at 5%, that the two groups of compliers differ."
-    order = np.argsort(effects.pvalues)
-    worst = [i for i in order if effects.pvalues[i] < 0.05] or order[:1]
+    order = np.argsort(treatment_effects.pvalues)
+    worst = [i for i in order if treatment_effects.pvalues[i] < 0.05] or order[:1]
     terms = " + ".join(dict.fromkeys(covariates.terms[i] for i in worst))
     return (
         "The compliers known to be treated differ from those known to be untreated, so the paper's "

@@ -11,7 +11,7 @@ from mrlate.data._source import Source
 from mrlate.data._treatment import band_ends, threshold
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, read_options
 from mrlate.late._bands import BandSensitivity, Key
 from mrlate.late._results import MRLATEResults
@@ -94,8 +94,8 @@ def band_sensitivity(
             treatment = replace(design.treatment, values=marks)
             banded = replace(design, treatment=treatment, extras={"score": scores})
             with quietly():
-                fits[key] = MRLATEResults._of(banded, Inference.on(banded, rule), adjust)
+                fits[key] = MRLATEResults._of(banded, CovarianceEstimator.on(banded, rule), adjust)
     sensitivity = BandSensitivity(fits, ends, float(cutoff))
-    for note in sensitivity._notes():
-        warn(note)
+    for warning in sensitivity._warnings():
+        warn(warning)
     return sensitivity

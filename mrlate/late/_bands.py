@@ -89,7 +89,7 @@ class BandSensitivity(Stored):
         from mrlate.report._summary import Summary
 
         first = next(iter(self._fits.values()))
-        rules = dict.fromkeys(fit._inference.describe() for fit in self._fits.values())
+        rules = dict.fromkeys(fit._cov_estimator.describe() for fit in self._fits.values())
         facts = first.model._facts() if self._several else first._common_facts()
         facts += [("Cutoff", f"{self._cutoff:g}"), ("Covariance", "; ".join(rules))]
         facts += [("Adjusted", "for the controls and effects")] * first._fit.adjust
@@ -104,7 +104,7 @@ class BandSensitivity(Stored):
             "errors take the score as given; mrlate.bootstrap can add its uncertainty."
         )
         tables = self._by_outcome() if self._several else self._by_band()
-        return Summary("MR-LATE by band", facts, tables, self._notes(), [remark])
+        return Summary("MR-LATE by band", facts, tables, self._warnings(), [remark])
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the effect and its interval against the band.
@@ -188,16 +188,16 @@ class BandSensitivity(Stored):
             Table(["Weaker first-stage F", *header], [stages]),
         ]
 
-    def _notes(self) -> tuple[str, ...]:
+    def _warnings(self) -> tuple[str, ...]:
         """Each warning once, with the bands that it concerns unless it concerns all."""
         bands: dict[str, list[str]] = {}
         for band, fit in self._fits.items():
-            for note in fit.warnings:
-                bands.setdefault(note, []).append(_label(band))
+            for warning in fit.warnings:
+                bands.setdefault(warning, []).append(_label(band))
         lead = "" if self._several else "Band "
         return gravest_first(
-            note if len(some) == len(self._fits) else f"{lead}{', '.join(some)}: {note}"
-            for note, some in bands.items()
+            warning if len(some) == len(self._fits) else f"{lead}{', '.join(some)}: {warning}"
+            for warning, some in bands.items()
         )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.late._equations import products
 from mrlate.late._stage import Column, Part, Stage
@@ -25,7 +25,7 @@ def applies(stage: Stage) -> bool:
     return len(stage.design.instruments) == 1 and stage.sample.complete and stage.span[2][0]
 
 
-def coefficients(stage: Stage, inference: Inference, bins: int) -> Estimate:
+def coefficients(stage: Stage, cov_estimator: CovarianceEstimator, bins: int) -> Estimate:
     """The effect of switching Z on Ta, Tb, Y·Ta, Y·Tb, Y and each cell's indicator."""
     design = stage.design
     if not stage.sample.complete:
@@ -46,7 +46,7 @@ def coefficients(stage: Stage, inference: Inference, bins: int) -> Estimate:
     system = LinearSystem(
         residualized, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")]
     )
-    joint = with_errors(system, inference, design.absorbed_parameters)
+    joint = with_errors(system, cov_estimator, design.absorbed_parameters)
     return joint.combined(np.eye(len(joint.values)) * (stage.span[1] - stage.span[0]))
 
 
@@ -109,7 +109,7 @@ def assumptions(design: Design, nondifferential: bool) -> tuple[str, ...]:
         "outcome and the reports only through the true treatment.",
         "The reports tell which way the instrument moves the true treatment.",
     ]
-    if design.controls or design.effects:
+    if design.controls or design.fixed_effects:
         found.append("The instrument's probability is linear in the controls and effects.")
     if nondifferential:
         found.append(

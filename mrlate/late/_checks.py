@@ -6,8 +6,8 @@ import numpy as np
 
 from mrlate._errors import EstimationError, counted
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F, f_statistic, weakness, with_errors
 from mrlate.late import _bounds, _remedy, _response
 from mrlate.late._equations import FIRST_STAGES, Equations
@@ -25,7 +25,7 @@ _PARALLEL_TRENDS = (
 )
 
 
-def notes(system: Equations, fit: LateFit) -> list[str]:
+def warnings(system: Equations, fit: LateFit) -> list[str]:
     """The warnings, gravest first. A fault that would trip the later checks ends them."""
     stage = system.stage
     fault = _mistaken_marks(stage) or _coded_arm(stage)
@@ -33,12 +33,14 @@ def notes(system: Equations, fit: LateFit) -> list[str]:
         found = [fault] if fault else [_two_margins(stage), *_about_the_model(system, fit)]
     except EstimationError as error:
         found = [f"The model's checks could not be run, so the estimate may be biased. {error}"]
-    return [note for note in (*found, _dropped_outcomes(stage), *_weak(system, fit)) if note]
+    return [
+        warning for warning in (*found, _dropped_outcomes(stage), *_weak(system, fit)) if warning
+    ]
 
 
 def _about_the_model(system: Equations, fit: LateFit) -> list[str]:
-    stage, inference = system.stage, fit.inference.for_checks
-    score = contains_instrument(stage, inference, fit.adjust)
+    stage, cov_estimator = system.stage, fit.cov_estimator.for_checks
+    score = contains_instrument(stage, cov_estimator, fit.adjust)
     if _response.is_difference_in_differences(stage):
         unsafe = stage.sample.unknown and _response.varies_with_design(stage)
         return [score, _PARALLEL_TRENDS] if unsafe else [score]
@@ -46,12 +48,14 @@ def _about_the_model(system: Equations, fit: LateFit) -> list[str]:
         return [score]
     advice, unsettled = "", False
     if stage.sample.unknown:
-        advice, unsettled = _remedy.advice(system, inference, fit.adjust)
-    if not unsettled and (test := Specification(stage, inference).fails()):
+        advice, unsettled = _remedy.advice(system, cov_estimator, fit.adjust)
+    if not unsettled and (test := Specification(stage, cov_estimator).fails()):
         shown = f"{test.pval:.1g}" if test.pval > 1e-16 else "below 1e-16"
         failure = f"The specification test fails (p {shown}), so the estimate is biased. {CAUSES}"
         return [failure, advice]
-    return [advice or _impossible_mean(stage, fit.means) or _outside_bounds(stage, fit, inference)]
+    return [
+        advice or _impossible_mean(stage, fit.means) or _outside_bounds(stage, fit, cov_estimator)
+    ]
 
 
 def _mistaken_marks(stage: Stage) -> str:
@@ -162,7 +166,7 @@ def _impossible_mean(stage: Stage, means: Estimate) -> str:
     return ""
 
 
-def _outside_bounds(stage: Stage, fit: LateFit, inference: Inference) -> str:
+def _outside_bounds(stage: Stage, fit: LateFit, cov_estimator: CovarianceEstimator) -> str:
     if stage.interacted or not _bounds.applies(stage):
         return ""
     lower, upper = fit.effect.interval(0.95)[0]
@@ -173,7 +177,7 @@ def _outside_bounds(stage: Stage, fit: LateFit, inference: Inference) -> str:
 
     if not misses(_bounds.quick_set(stage)):
         return ""
-    joint = _bounds.coefficients(stage, inference, _bounds.BINS)
+    joint = _bounds.coefficients(stage, cov_estimator, _bounds.BINS)
     if not misses(ends := _bounds.confidence_interval(joint, stage.design.nobs, 0.95, False)):
         return ""
     return (
@@ -201,12 +205,12 @@ def _dropped_outcomes(stage: Stage) -> str:
 
 def _weak(system: Equations, fit: LateFit) -> Iterator[str]:
     stage, stages = system.stage, fit.first_stages
-    if isinstance(system, Interacted) and (f := system.conditional_f(fit.inference)) < WEAK_F:
+    if isinstance(system, Interacted) and (f := system.conditional_f(fit.cov_estimator)) < WEAK_F:
         yield (
             "The instrument is weak for some values of the terms in interact=: the conditional F "
             f"is {f:.1f}, below {WEAK_F:g}. Use fewer or coarser terms."
         )
-    plain = with_errors(system, fit.inference.classical, 1)
+    plain = with_errors(system, fit.cov_estimator.classical, 1)
     if reason := weakness(stages, [plain.combined(system[each]) for each in FIRST_STAGES]):
         remedy = (
             "Without interact=, anderson_rubin_set()"

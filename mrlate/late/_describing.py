@@ -7,11 +7,11 @@ import pandas as pd
 
 from mrlate._errors import InputError, counted, plain, warn
 from mrlate._typing import Floats
-from mrlate.data import _doubts, _types
+from mrlate.data import _suspects, _types
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._linear import with_errors
 from mrlate.late._equations import Equations, products
 from mrlate.late._stage import Part, Sample, Stage, states
@@ -29,7 +29,7 @@ _COMPLIERS = (
 _ARMS = "Rows by their treatment, in each arm of the instrument."
 
 
-def compliers(stage: Stage, inference: Inference, given: Any) -> pd.DataFrame:
+def compliers(stage: Stage, cov_estimator: CovarianceEstimator, given: Any) -> pd.DataFrame:
     """λa and λb with each covariate as the outcome, beside its mean under the weights w·z̃²."""
     own = None if given is None else _read(given, stage.design)
     names = stage.sample.control_names if own is None else own.names
@@ -48,9 +48,9 @@ def compliers(stage: Stage, inference: Inference, given: Any) -> pd.DataFrame:
 
     everyone = np.divide(*stage.rows.total(sums))
     system = Equations(stage, products(lambda block: covariates(block) - everyone))
-    joint = with_errors(system, inference, stage.design.absorbed_parameters)
+    joint = with_errors(system, cov_estimator, stage.design.absorbed_parameters)
     treated, untreated, gap = map(
-        joint.combined, (system.treated, system.untreated, system.effects)
+        joint.combined, (system.treated, system.untreated, system.treatment_effects)
     )
     # With nothing unknown, a control's two means are one number, apart from rounding.
     squares = stage.rows.total(lambda block: np.square(covariates(block) - everyone).sum(axis=0))
@@ -129,6 +129,6 @@ def _read(given: Any, design: Design) -> Columns:
                 "the model on the rows that have it."
             )
         found[name] = _types.require_finite(values, name)
-        for note in _doubts.about_numbers(values, name):
+        for note in _suspects.about_numbers(values, name):
             warn(note)
     return Columns.stack(found, design.nobs)

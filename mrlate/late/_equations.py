@@ -59,7 +59,7 @@ class Equations(LinearSystem):
             self.values, stage.instruments, stage.design.treatment.names[0], where
         )
         self.treated, self.untreated = (self[equation] for equation in self._pair)
-        self.effects = self.treated - self.untreated
+        self.treatment_effects = self.treated - self.untreated
 
     @property
     def width(self) -> int:

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from mrlate._errors import InputError
+from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Integers
 from mrlate.data import _rank
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import with_errors
 from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.late._adjust import Adjustment
@@ -29,7 +30,7 @@ _NOT_INTERACTED = {
 
 
 @dataclass(frozen=True)
-class LateFit:
+class LateFit(Migrated):
     """What one fit yields.
 
     Attributes
@@ -46,9 +47,9 @@ class LateFit:
     means: Estimate
     first_stages: tuple[Estimate, Estimate]
     instruments: tuple[str, ...]
-    inference: Inference
+    cov_estimator: CovarianceEstimator
     n_params: int
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     adjust: bool = False
 
 
@@ -72,28 +73,30 @@ def prepare(design: Design, adjust: bool) -> Equations:
     return solve(Stage(sample), adjust)
 
 
-def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
+def estimate(system: Equations, cov_estimator: CovarianceEstimator, adjust: bool) -> LateFit:
     """Give the equations their errors."""
     stage, width = system.stage, system.width
     design = stage.design
-    inference = inference.with_bandwidth(
-        lambda: stage.rows.stacked(system.influence(system.effects[:1]))[:, 0]
+    cov_estimator = cov_estimator.with_bandwidth(
+        lambda: stage.rows.stacked(system.influence(system.treatment_effects[:1]))[:, 0]
     )
-    inference = with_effective_clusters(inference, stage)
-    if inference.resamples and (adjust or stage.interacted):
-        reported = refitted(_reported(system), partial(_refit, adjust), design, inference)
+    cov_estimator = with_effective_clusters(cov_estimator, stage)
+    if cov_estimator.resamples and (adjust or stage.interacted):
+        reported = refitted(_reported(system), partial(_refit, adjust), design, cov_estimator)
         stages = with_errors(
-            LinearSystem(stage.residualized, FIRST_STAGES), inference, design.absorbed_parameters
+            LinearSystem(stage.residualized, FIRST_STAGES),
+            cov_estimator,
+            design.absorbed_parameters,
         )
     else:
         wanted = _combinations(system)
         joint = errors_of(
-            system, inference, np.vstack([wanted, *(system[e] for e in FIRST_STAGES)])
+            system, cov_estimator, np.vstack([wanted, *(system[e] for e in FIRST_STAGES)])
         )
         reported, stages = joint[: len(wanted)], joint[len(wanted) :]
-        reported = with_wild_tests(reported, system, wanted, inference).shifted(_shift(system))
+        reported = with_wild_tests(reported, system, wanted, cov_estimator).shifted(_shift(system))
         if isinstance(system, Interacted):
-            slopes = system.slopes_of_single_clusters(inference.clusters)
+            slopes = system.slopes_of_single_clusters(cov_estimator.clusters)
             reported = reported.unmeasured(np.array([False, *slopes, False, False]))
     treated, untreated = stages[: len(stage.instruments)], stages[len(stage.instruments) :]
     return LateFit(
@@ -101,40 +104,46 @@ def estimate(system: Equations, inference: Inference, adjust: bool) -> LateFit:
         means=reported[width:],
         first_stages=(treated, untreated),
         instruments=stage.instruments,
-        inference=inference,
+        cov_estimator=cov_estimator,
         n_params=stage.n_params + width - 1,
-        notes=(*design.notes, *stage.notes),
+        warnings=(*design.warnings, *stage.warnings),
         adjust=adjust,
     )
 
 
-def with_effective_clusters(inference: Inference, stage: Stage) -> Inference:
+def with_effective_clusters(
+    cov_estimator: CovarianceEstimator, stage: Stage
+) -> CovarianceEstimator:
     """The rule, with its effective number of clusters for z̃a − z̃b."""
     contrast = stage.coefficients @ [1, -1] if len(stage.instruments) > 1 else np.ones(1)
     contrast /= np.sqrt(
         contrast @ stage.residualized.gram[3:, 3:] @ contrast / stage.residualizer.absorber.weight
     )
-    return inference.with_effective_clusters(
+    return cov_estimator.with_effective_clusters(
         stage.rows, lambda block: stage.net_z(block).dot(contrast)
     )
 
 
-def errors_of(system: Equations, inference: Inference, combinations: Floats) -> Estimate:
+def errors_of(
+    system: Equations, cov_estimator: CovarianceEstimator, combinations: Floats
+) -> Estimate:
     """Combinations of the coefficients, with errors that need no refitting."""
-    if system.stage.interacted and inference.kind in _NOT_INTERACTED:
-        raise InputError(
-            f"interact= cannot use cov_type={inference.kind!r}: {_NOT_INTERACTED[inference.kind]}"
-        )
-    return with_errors(system, inference, system.stage.design.absorbed_parameters, combinations)
+    kind = cov_estimator.kind
+    if system.stage.interacted and kind in _NOT_INTERACTED:
+        raise InputError(f"interact= cannot use cov_type={kind!r}: {_NOT_INTERACTED[kind]}")
+    return with_errors(system, cov_estimator, system.stage.design.absorbed_parameters, combinations)
 
 
 def refitted(
-    values: Floats, refit: Callable[[Stage], Floats], design: Design, inference: Inference
+    values: Floats,
+    refit: Callable[[Stage], Floats],
+    design: Design,
+    cov_estimator: CovarianceEstimator,
 ) -> Estimate:
     """Draws of estimates that are not linear in the rows' sums, each from a whole fit."""
     if not design.in_memory:
-        raise refits_refused(inference.kind)
-    return inference.from_refits(values, partial(_draw, refit, replace(design, clusters=())))
+        raise refits_refused(cov_estimator.kind)
+    return cov_estimator.from_refits(values, partial(_draw, refit, replace(design, clusters=())))
 
 
 def refits_refused(kind: str) -> InputError:
@@ -159,7 +168,7 @@ def _reported(system: Equations) -> Floats:
 
 def _combinations(system: Equations) -> Floats:
     """The effect and its slopes; then λa and λb, which lie around the paper's average of them."""
-    effects = system.effects[: system.width]
+    effects = system.treatment_effects[: system.width]
     middle = (system.treated + system.untreated)[-system.width] / 2
     return np.vstack([effects, middle + effects[0] / 2, middle - effects[0] / 2])
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Mask
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._linear import with_errors
 from mrlate.late._equations import Equations, Products
 from mrlate.late._stage import Part, Stage
@@ -49,7 +49,7 @@ class Interacted(Equations):
             # z̃'s error reaches the moments through the part of e·W that the controls explain.
             explained = spread(block) - net_spread.values(block)
             extra = np.zeros((len(block), len(self.values)), order="F")
-            for start in range(0, 2 * len(self.effects), width):
+            for start in range(0, 2 * len(self.treatment_effects), width):
                 own = slice(start, start + width)
                 extra[:, own] = (
                     -(explained[:, start + which_w] * z) @ self.fitted_instruments[instruments, own]
@@ -63,18 +63,18 @@ class Interacted(Equations):
 
         return of
 
-    def conditional_f(self, inference: Inference) -> float:
+    def conditional_f(self, cov_estimator: CovarianceEstimator) -> float:
         """The smaller of Sanderson and Windmeijer's (2016) F statistics for Ta and Tb.
 
         It asks whether the instruments move Tj apart from its products with the modifiers.
         """
         others = [Equation(mark, f"{mark}_w", _INSTRUMENTS) for mark in ("ta", "tb")]
-        apart = LinearSystem(self.residualized, others).errors[:, :: self.width - 1]
+        apart = LinearSystem(self.residualized, others).residuals[:, :: self.width - 1]
         residualized = self.residualized.joined(
             lambda block: {"apart": times(self.residualized.values(block), apart)}
         )
         system = LinearSystem(residualized, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
-        joint = with_errors(system, inference, self.stage.design.absorbed_parameters)
+        joint = with_errors(system, cov_estimator, self.stage.design.absorbed_parameters)
         count = len(joint.values) // 2
         return min(joint[:count].wald()[0], joint[count:].wald()[0]) / (count - self.width + 1)
 
@@ -98,7 +98,7 @@ class Interacted(Equations):
 
     def _columns(self, products: Products) -> Residualized:
         stage = self.stage
-        alone = Residualizer(stage.rows, lambda block: block.z[:, :0], effects=[])
+        alone = Residualizer(stage.rows, lambda block: block.z[:, :0], fixed_effects=[])
         residualized = alone.residualize(lambda block: {"w": stage.modifiers(block)})
         if not (kept := residualized.independent("w", SPANNED)).all():
             names = (
@@ -123,10 +123,10 @@ class Interacted(Equations):
     def _spread_errors(self) -> tuple[Values, Residualized]:
         """Each equation's residual times each column of W; and the same, net."""
         residualized, centred = self.residualized.values, self._centred
-        errors = self.errors[:, : 2 * len(self.effects) : self.width]
+        residuals = self.residuals[:, : 2 * len(self.treatment_effects) : self.width]
 
         def spread(block: Part) -> Floats:
             w = side_by_side([np.ones(len(block)), centred(block)], len(block))
-            return pairwise_products(times(residualized(block), errors), w)
+            return pairwise_products(times(residualized(block), residuals), w)
 
         return spread, self.stage.residualizer.residualize(lambda block: {"e_w": spread(block)})

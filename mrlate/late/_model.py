@@ -13,7 +13,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, Options
 from mrlate.late._estimator import refits_refused
 from mrlate.late._migrating import refuse_options
@@ -147,18 +147,20 @@ class MRLATE(Model[MRLATEResults]):
 
     def _prepare(
         self, cov_type: str | None, clusters: Any, given: dict[str, Any]
-    ) -> tuple[Design, Inference]:
+    ) -> tuple[Design, CovarianceEstimator]:
         refuse_options(given)
         controls = require_flag("controls", given.pop("controls", False))
         if isinstance(self._source, ScannedSource):
             self._refuse_on_a_scan(self._options(cov_type, clusters, given), clusters, controls)
-        design, inference = super()._prepare(cov_type, clusters, given)
-        return design, replace(inference, options=replace(inference.options, controls=controls))
+        design, cov_estimator = super()._prepare(cov_type, clusters, given)
+        return design, replace(
+            cov_estimator, options=replace(cov_estimator.options, controls=controls)
+        )
 
-    def _fit(self, design: Design, inference: Inference) -> MRLATEResults:
-        if inference.options.checks:
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MRLATEResults:
+        if cov_estimator.options.checks:
             design = with_score(design, self._source)
-        return MRLATEResults._of(design, inference, self._adjust)
+        return MRLATEResults._of(design, cov_estimator, self._adjust)
 
 
 def checked(formula: Formula) -> Formula:

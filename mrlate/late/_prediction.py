@@ -28,7 +28,7 @@ def predictions(
     """
     design, stage = regression.design, regression.stage
     fitted_controls = stage.rows.stacked(stage.controls)
-    new = _recipe(design).read(frame, scope, design.effects)
+    new = _recipe(design).read(frame, scope, design.fixed_effects)
     columns = new.controls.joined(new.modifiers)
     positions = [columns.names.index(name) for name in stage.sample.control_names]
     controls = np.vstack([fitted_controls, columns.values[:, positions]])
@@ -41,10 +41,10 @@ def predictions(
     weights[: design.nobs] = design.normalised_weights * known[: design.nobs]
     left[: design.nobs] = np.nan_to_num(design.outcome.values[:, 0] - stage.sample.centre)
     left -= effect
-    effects = _joined(design, new)
-    rows: Rows[Any] = Rows(len(known), weights, effects, width=controls.shape[1])
+    fixed_effects = _joined(design, new)
+    rows: Rows[Any] = Rows(len(known), weights, fixed_effects, width=controls.shape[1])
     residualizer = Residualizer(rows, lambda block: controls[block.rows])
-    probe = _in_the_span(controls, rows.effects)
+    probe = _in_the_span(controls, rows.fixed_effects)
     residualized = residualizer.residualize(
         lambda block: {"left": left[block.rows], "probe": probe[block.rows]}
     )
@@ -70,7 +70,11 @@ def as_frame(design: Design, exog: Any, endog: Any) -> Frame:
     named = {column.name: column for column in columns}
     by_name = named.keys() >= set(names)
     by_position = not formula.intercept and len(columns) == len(names)
-    if any(factor.is_code for factor in factors) or formula.effects or not (by_name or by_position):
+    if (
+        any(factor.is_code for factor in factors)
+        or formula.fixed_effects
+        or not (by_name or by_position)
+    ):
         raise InputError(
             f"exog and endog must be the columns {names}. For a model from a formula, pass a frame "
             "of its variables: predict(data=frame)."
@@ -99,16 +103,16 @@ def _joined(design: Design, new: NewRows) -> list[FixedEffect]:
             ),
             np.vstack([old.slopes, more.slopes]),
         )
-        for old, more in zip(design.effects, new.effects, strict=True)
+        for old, more in zip(design.fixed_effects, new.fixed_effects, strict=True)
     ]
 
 
-def _in_the_span(controls: Floats, effects: tuple[FixedEffect, ...]) -> Floats:
+def _in_the_span(controls: Floats, fixed_effects: tuple[FixedEffect, ...]) -> Floats:
     """A combination of all controls and dummies. A row is determined if its part of that is."""
     random, spreads = np.random.default_rng(0), controls.std(axis=0)
     standard = (controls - controls.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)
     probe = standard @ random.uniform(1, 2, len(spreads))
-    for effect in effects:
+    for effect in fixed_effects:
         for slope in (1, *effect.slopes.T):
             probe += random.standard_normal(effect.groups.count)[effect.groups.codes] * slope
     return probe

@@ -14,8 +14,8 @@ from scipy.linalg import block_diag
 
 from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import refitted, solve
 from mrlate.late._stage import Part, Stage, known_rows
@@ -49,7 +49,7 @@ class Regression:
 
     def __init__(self, system: Equations) -> None:
         self.system, self.stage, self.design = system, system.stage, system.stage.design
-        self.effect = system.effects[: system.width] @ system.values
+        self.effect = system.treatment_effects[: system.width] @ system.values
         self.centres = np.empty(0)
         if self.design.modifiers:
             totals = self.stage.rows.total(lambda b: weighted(b.modifiers, b.weights).sum(axis=0))
@@ -59,7 +59,7 @@ class Regression:
         self.residualized = self.residualizer.residualize(self._columns)
         self._to_error = np.append(1, -self.effect)
         self.error = self.residualized.combination(self._to_error)
-        self._influence = system.influence(system.effects[: system.width])
+        self._influence = system.influence(system.treatment_effects[: system.width])
 
     def effect_influence(self, block: Part) -> tuple[Floats, Floats]:
         """The influence on the effect as it is reported; and at the sample's modifiers' means."""
@@ -85,7 +85,7 @@ class Regression:
         total = self.stage.rows.total(lambda b: _known_weights(b) @ np.square(b.y - middle))
         left = self._squares / total if total else np.nan
         design = replace(self.design, clusters=(), drop_singletons=False)
-        absorbed = design.where(known_rows).absorbed_parameters if design.effects else 1
+        absorbed = design.where(known_rows).absorbed_parameters if design.fixed_effects else 1
         spare = self.known - absorbed - self.residualizer.rank - len(self.effect)
         return Goodness(1 - left, 1 - left * (self.known - 1) / spare if spare > 0 else np.nan)
 
@@ -96,9 +96,11 @@ class Regression:
         found[0] += self.stage.sample.centre
         return found
 
-    def analytic(self, effect: Estimate, inference: Inference, n_params: int) -> Named:
+    def analytic(
+        self, effect: Estimate, cov_estimator: CovarianceEstimator, n_params: int
+    ) -> Named:
         """The effect and then the controls, with errors that need no draws."""
-        found, names = self._reported(self._estimate(effect, inference, n_params))
+        found, names = self._reported(self._estimate(effect, cov_estimator, n_params))
         if found.sandwich is None or found.fallback is None:
             return found, names
         # Many dummies make a repair likely, and it must not change the errors that need none.
@@ -107,24 +109,26 @@ class Regression:
         scale = np.sqrt(np.divide(own, summed, out=np.ones(len(own)), where=own > 0))
         return replace(found, fallback=found.fallback * np.outer(scale, scale)), names
 
-    def drawn(self, inference: Inference, adjust: bool) -> Named:
+    def drawn(self, cov_estimator: CovarianceEstimator, adjust: bool) -> Named:
         """The same estimates, with a bootstrap's or a jackknife's draws."""
         refit, values = (
             partial(_refit, adjust, self.residualizer.kept),
             [self.effect, self.coefficients],
         )
-        return self._reported(refitted(np.concatenate(values), refit, self.design, inference))
+        return self._reported(refitted(np.concatenate(values), refit, self.design, cov_estimator))
 
-    def _estimate(self, effect: Estimate, inference: Inference, n_params: int) -> Estimate:
+    def _estimate(
+        self, effect: Estimate, cov_estimator: CovarianceEstimator, n_params: int
+    ) -> Estimate:
         """The effect and then the `coefficients`."""
         values, through_effect = np.append(self.effect, self.coefficients), self._on_controls[:, 1:]
-        if inference.kind == "none":
+        if cov_estimator.kind == "none":
             return Estimate(values)
-        if inference.kind == "unadjusted":  # The two parts of the error are then uncorrelated.
+        if cov_estimator.kind == "unadjusted":  # The two parts of the error are then uncorrelated.
             bread = self.stage.rows.total(
                 lambda b: cross(own := self._levers(b), weighted(own, _known_weights(b)))
             )
-            own = inference.from_covariance(
+            own = cov_estimator.from_covariance(
                 self.coefficients, bread * self._squares / self.known, n_params
             )
             mix = np.eye(len(values))
@@ -136,7 +140,7 @@ class Regression:
             own = weighted(self._levers(block), _known_weights(block) * self.error(block))
             return side_by_side([reported, own - times(fixed, through_effect.T)], len(block))
 
-        found = inference.from_pass(values, self.stage.rows, influence, n_params)
+        found = cov_estimator.from_pass(values, self.stage.rows, influence, n_params)
         controls = [None] * len(self.coefficients)
         found = found.unmeasured(np.isnan([*effect.std_errors, *self.coefficients]))
         return replace(found, wild=(*effect.wild, *controls)) if effect.wild else found
@@ -150,7 +154,7 @@ class Regression:
         rows = np.eye(1 + len(names))[:, np.append(True, kept)]
         rows[1:][~kept] = np.nan
         slopes = dict(compress(zip(names, rows[1:], strict=True), self.stage.residualizer.kept))
-        chosen = slopes if self.design.effects else _with_level(rows[0], slopes, self.design)
+        chosen = slopes if self.design.fixed_effects else _with_level(rows[0], slopes, self.design)
         matrix = np.reshape([*chosen.values()], (len(chosen), rows.shape[1]))
         both = estimate.combined(block_diag(np.eye(len(self.effect)), matrix))
         return both, [*map(self.design.recipe.spelt if self.design.recipe else str, chosen)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.late import _balance, _response
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations
@@ -30,14 +30,14 @@ class _Remedy:
     curves: Column = lambda block: block.controls[:, :0]
 
 
-def advice(system: Equations, inference: Inference, adjust: bool) -> tuple[str, bool]:
+def advice(system: Equations, cov_estimator: CovarianceEstimator, adjust: bool) -> tuple[str, bool]:
     """One piece of advice, or none; and whether it says that the adjusted estimate is off too."""
     stage = system.stage
-    if not (stage.residualizer.rank or stage.design.effects):
+    if not (stage.residualizer.rank or stage.design.fixed_effects):
         return "", False
     scores = _response.mark_scores(stage)
     suspects = _suspects(
-        stage, inference, lever := stage.rows.kept(lambda b: b.w * scores(b)[:, 1])
+        stage, cov_estimator, lever := stage.rows.kept(lambda b: b.w * scores(b)[:, 1])
     )
     adjusted = system
     if not adjust:
@@ -51,11 +51,11 @@ def advice(system: Equations, inference: Inference, adjust: bool) -> tuple[str, 
             mended = _mended(stage, remedy)
         except MRLATEError:  # It is collinear with terms that are there, or has no first stage.
             continue
-        if _differ(adjusted, mended, inference):
+        if _differ(adjusted, mended, cov_estimator):
             needed[remedy] = _effect(mended)
     if needed:
         return _spelt_out(stage, needed, _effect(adjusted)), True
-    if adjust or not _differ(system, adjusted, inference):
+    if adjust or not _differ(system, adjusted, cov_estimator):
         return "", False
     return (
         f"The paper's estimate, {_effect(system):.4g}, differs from the adjusted one, "
@@ -65,18 +65,18 @@ def advice(system: Equations, inference: Inference, adjust: bool) -> tuple[str, 
 
 
 def _effect(system: Equations) -> float:
-    return float(system.effects[0] @ system.values)
+    return float(system.treatment_effects[0] @ system.values)
 
 
-def _differ(first: Equations, second: Equations, inference: Inference) -> bool:
+def _differ(first: Equations, second: Equations, cov_estimator: CovarianceEstimator) -> bool:
     """Whether two effects differ at 1%, and by more than half the first one's standard error."""
-    one, other = (system.influence(system.effects[:1]) for system in (first, second))
+    one, other = (system.influence(system.treatment_effects[:1]) for system in (first, second))
 
     def influence(block: Part) -> Floats:
         return side_by_side([own := one(block), own - other(block)], len(block))
 
     values = np.array([_effect(first), _effect(first) - _effect(second)])
-    both = inference.from_pass(values, first.stage.rows, influence, first.stage.n_params)
+    both = cov_estimator.from_pass(values, first.stage.rows, influence, first.stage.n_params)
     return bool(both.pvalues[1] < LEVEL and abs(values[1]) > both.std_errors[0] / 2)
 
 
@@ -94,7 +94,7 @@ def _may_differ(system: Equations, adjustment: Adjustment, lever: Column) -> boo
     return abs(treated - untreated - _effect(system)) > _SCREEN * np.sqrt(variance)
 
 
-def _suspects(stage: Stage, inference: Inference, lever: Column) -> list[_Remedy]:
+def _suspects(stage: Stage, cov_estimator: CovarianceEstimator, lever: Column) -> list[_Remedy]:
     """Remedies for the controls that fail the balance test worst, and for interacted ones.
 
     The test cannot see those, and interacting a control in the wrong form can do harm.
@@ -108,7 +108,7 @@ def _suspects(stage: Stage, inference: Inference, lever: Column) -> list[_Remedy
         if len(worst) < _TRIED and np.count_nonzero(terms == terms[column]) <= _WIDEST:
             worst.setdefault(str(terms[column]), int(column))
     chosen = np.isin(np.arange(len(rough)), list(worst.values()))
-    pvalues = _balance.covariate_effects(stage, chosen, inference).pvalues
+    pvalues = _balance.covariate_effects(stage, chosen, cov_estimator).pvalues
     tested = zip(terms[: len(rough)][chosen], pvalues, strict=True)
     failed = [str(term) for term, p in tested if p * np.count_nonzero(terms == term) < LEVEL]
     interacted = [

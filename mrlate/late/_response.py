@@ -84,20 +84,22 @@ def small_groups_that_predict(stage: Stage) -> list[str]:
 
         def sums(block: Part, number: int = int(number)) -> tuple[Floats, ...]:
             own, y = scores(block), block.y[:, None]
-            return tuple(map(block.effects[number].groups.sums, (own, y, own * y, np.ones_like(y))))
+            return tuple(
+                map(block.fixed_effects[number].groups.sums, (own, y, own * y, np.ones_like(y)))
+            )
 
         own, outcome, both, size = stage.rows.total(sums)
         terms = (own * outcome - both) / np.maximum(size - 1, 1)
         squares = terms.sum(axis=0) ** 2 / np.maximum((terms**2).sum(axis=0), 1e-300)
         if special.chdtrc(1, squares.max()) < LEVEL:
-            found.append(stage.design.effects[number].groups.name)
+            found.append(stage.design.fixed_effects[number].groups.name)
     return found
 
 
 def is_difference_in_differences(stage: Stage) -> bool:
     """Whether a 0/1 instrument's fitted probability leaves [0, 1], as one of group × time does."""
     low, high, binary = stage.span
-    if not binary.any() or stage.residualizer.rank + len(stage.design.effects) < 2:
+    if not binary.any() or stage.residualizer.rank + len(stage.design.fixed_effects) < 2:
         return False
 
     def outside(block: Part) -> Floats:
@@ -114,7 +116,7 @@ def varies_with_design(stage: Stage) -> bool:
     If it depends on the treatment alone, then Ta/pa + Tb/pb has a mean of 1 everywhere. So this
     tests the combination of Ta and Tb that is the least predictable, one effect at a time.
     """
-    choices = [[number] for number in range(len(stage.design.effects))] or [[]]
+    choices = [[number] for number in range(len(stage.design.fixed_effects))] or [[]]
 
     def predictors(block: Part) -> Floats:
         return side_by_side([stage.controls(block), stage.z(block)], len(block))
@@ -122,11 +124,11 @@ def varies_with_design(stage: Stage) -> bool:
     total = _spread(stage, lambda block: block.marks)
     if np.linalg.det(total) <= 1e-12 * total.diagonal().prod():
         return False
-    for effects in choices:
-        residualizer = Residualizer(stage.rows, predictors, _equal_weights, effects)
+    for fixed_effects in choices:
+        residualizer = Residualizer(stage.rows, predictors, _equal_weights, fixed_effects)
         residualized = residualizer.residualize(lambda block: {"marks": block.marks})
         unexplained = eigvalsh(residualized.gram, total)[-1]
-        if _significance(stage, residualizer, effects, unexplained, 1) < LEVEL / len(choices):
+        if _significance(stage, residualizer, fixed_effects, unexplained, 1) < LEVEL / len(choices):
             return True
     return False
 
@@ -136,7 +138,7 @@ def _control(stage: Stage, number: int, block: Part) -> Floats:
 
 
 def _are_small(stage: Stage) -> list[bool]:
-    return [stage.design.nobs < SMALL_GROUP * e.groups.count for e in stage.design.effects]
+    return [stage.design.nobs < SMALL_GROUP * e.groups.count for e in stage.design.fixed_effects]
 
 
 def _equal_weights(block: Part) -> None:
@@ -152,12 +154,14 @@ def _spread(stage: Stage, columns: Column) -> Floats:
 def _significance(
     stage: Stage,
     residualizer: Residualizer[Part],
-    effects: list[int],
+    fixed_effects: list[int],
     unexplained: float,
     chosen: int = 0,
 ) -> float:
     """The p-value of a regression's F, of whose degrees of freedom some went into its outcome."""
-    used = residualizer.rank + sum(stage.design.effects[number].width - 1 for number in effects)
+    used = residualizer.rank + sum(
+        stage.design.fixed_effects[number].width - 1 for number in fixed_effects
+    )
     left = stage.design.nobs - 1 - used
     if min(used - chosen, left) <= 0:
         return 1.0

@@ -12,8 +12,8 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
 from mrlate.late import (
@@ -48,23 +48,25 @@ class MRLATEResults(AsIV):
     _title = "MR-LATE"
 
     @classmethod
-    def _of(cls, design: Design, inference: Inference, adjust: bool) -> "MRLATEResults":
+    def _of(
+        cls, design: Design, cov_estimator: CovarianceEstimator, adjust: bool
+    ) -> "MRLATEResults":
         system = _estimator.prepare(design, adjust)
-        fit = _estimator.estimate(system, inference, adjust)
-        checks = _checks.notes(system, fit) if inference.options.checks else []
+        fit = _estimator.estimate(system, cov_estimator, adjust)
+        checks = _checks.warnings(system, fit) if cov_estimator.options.checks else []
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
-        if inference.options.controls:
+        if cov_estimator.options.controls:
             estimate, controls, cautions = with_controls(system, fit)
         else:
-            estimate, controls, cautions = fit.effect, [], fit.inference.notes(fit.effect)
+            estimate, controls, cautions = fit.effect, [], fit.cov_estimator.warnings(fit.effect)
         return cls(
             model=ModelInfo._of(design, names + controls),
             estimate=estimate,
-            inference=fit.inference,
+            cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=[*checks, *fit.notes, *cautions],
+            warnings=[*checks, *fit.warnings, *cautions],
             design=design,
             fit=fit,
         )
@@ -127,8 +129,8 @@ class MRLATEResults(AsIV):
             the fit is adjusted, ``MR-LATE, not adjusted``.
         """
         fits = {"MR-LATE": (self._estimate[0], self.nobs)}
-        fits |= _alternatives.naive(self._design, self._inference.options)
-        rival = _alternatives.rival(self._stage(), self._inference, self._fit.adjust)
+        fits |= _alternatives.naive(self._design, self._cov_estimator.options)
+        rival = _alternatives.rival(self._stage(), self._cov_estimator, self._fit.adjust)
         fits |= {name: (effect, self.nobs) for name, effect in rival.items()}
         rows = [tidy(fit, [name]).assign(nobs=nobs) for name, (fit, nobs) in fits.items()]
         return pd.concat(rows).drop(columns=["tstat", "pvalue"])
@@ -146,7 +148,7 @@ class MRLATEResults(AsIV):
             ``advice``. After ``interact=`` it tests the controls that were not interacted.
         """
         self._require_errors("The balance test")
-        return _balance.balance_test(self._stage(), self._inference)
+        return _balance.balance_test(self._stage(), self._cov_estimator)
 
     @remembered
     def specification_test(self) -> HypothesisTest:
@@ -235,7 +237,7 @@ class MRLATEResults(AsIV):
         level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
         stage = self._stage()
-        joint = _bounds.coefficients(stage, self._inference, bins)
+        joint = _bounds.coefficients(stage, self._cov_estimator, bins)
         if _response.is_difference_in_differences(stage):
             warn(
                 "The instrument is a difference in differences, so the bounds may exclude the "
@@ -286,20 +288,22 @@ class MRLATEResults(AsIV):
     def _robust_test(self) -> _anderson_rubin.AndersonRubin:
         self._require_errors("The Anderson-Rubin test")
         self._require_plain("The Anderson-Rubin test")
-        reduced = _anderson_rubin.reduced_forms(self._stage(), self._inference, self._fit.adjust)
+        reduced = _anderson_rubin.reduced_forms(
+            self._stage(), self._cov_estimator, self._fit.adjust
+        )
         return _anderson_rubin.AndersonRubin(reduced)
 
     def _reference(self, test: _anderson_rubin.AndersonRubin, conservative: bool) -> Reference:
         count = test.restrictions(require_flag("conservative", conservative))
-        return self._inference.reference(count, test.df)
+        return self._cov_estimator.reference(count, test.df)
 
     @cached_property
     def _second_opinions(self) -> tuple[dict[str, Estimate], HypothesisTest]:
         """The other MR-LATE, with errors that need no draws, and the specification test."""
-        stage, inference = self._stage(), self._inference
-        rule = inference.analytic if inference.resamples else inference
+        stage, cov_estimator = self._stage(), self._cov_estimator
+        rule = cov_estimator.analytic if cov_estimator.resamples else cov_estimator
         return _alternatives.rival(stage, rule, self._fit.adjust), Specification(
-            stage, inference
+            stage, cov_estimator
         ).test()
 
     def _require_plain(self, what: str) -> None:
@@ -360,7 +364,7 @@ class MRLATEResults(AsIV):
                 remarks.append(
                     "The adjusted row is what adjust=True gives: prefer it if they differ."
                 )
-            if self._inference.resamples:
+            if self._cov_estimator.resamples:
                 remarks.append(
                     "The other MR-LATE's errors are analytic; alternatives() draws them."
                 )

@@ -16,8 +16,8 @@ from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.data._types import as_numbers
 from mrlate.formula._syntax import Code, callee
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.late._stage import Part, Stage
 from mrlate.linear._matrices import dots, side_by_side, weighted
 
@@ -53,7 +53,7 @@ def score_of(source: Source) -> str:
     return ""
 
 
-def contains_instrument(stage: Stage, inference: Inference, adjust: bool) -> str:
+def contains_instrument(stage: Stage, cov_estimator: CovarianceEstimator, adjust: bool) -> str:
     """The warning, if a band is in use and nothing has been done about it."""
     rows, contrast = stage.rows, stage.coefficients @ [1, -1]
     if "score" not in stage.design.extras:
@@ -88,7 +88,7 @@ def contains_instrument(stage: Stage, inference: Inference, adjust: bool) -> str
         x, y = ((own * (pair(block)[:, [n]] - means[:, n])) @ _POOLED for n in range(2))
         return x, y
 
-    both = _slopes(stage, inference, centred)
+    both = _slopes(stage, cov_estimator, centred)
     # Half, which noise reaches only in a score that is nearly useless; and clearly over a quarter.
     beyond, (outer, overall) = both.combined(np.array([[1, -0.25]])), both.values
     return _WARNING if outer > overall / 2 > 0 and beyond.pvalues[0] < 0.02 else ""
@@ -109,7 +109,9 @@ def _is_controlled(stage: Stage, mean: float) -> bool:
 
 
 def _slopes(
-    stage: Stage, inference: Inference, centred: Callable[[Part], tuple[Floats, Floats]]
+    stage: Stage,
+    cov_estimator: CovarianceEstimator,
+    centred: Callable[[Part], tuple[Floats, Floats]],
 ) -> Estimate:
     """The slope of each column of y in its column of x."""
 
@@ -124,4 +126,4 @@ def _slopes(
         x, y = centred(block)
         return weighted(x * (y - x * products / spreads), block.weights) / spreads
 
-    return inference.from_pass(products / spreads, stage.rows, influence, stage.n_params)
+    return cov_estimator.from_pass(products / spreads, stage.rows, influence, stage.n_params)

@@ -16,7 +16,7 @@ from scipy import special
 
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.base._findings import HypothesisTest
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.late import _response
 from mrlate.late._adjust import OutcomeRegression
 from mrlate.late._stage import Part, Stage
@@ -46,8 +46,8 @@ class _Statistic(NamedTuple):
 class Specification:
     """The test, for one model. Its covariance is robust, or clustered as the fit's is."""
 
-    def __init__(self, stage: Stage, inference: Inference) -> None:
-        self.stage, self.inference, self.rows = stage, inference, stage.rows
+    def __init__(self, stage: Stage, cov_estimator: CovarianceEstimator) -> None:
+        self.stage, self.cov_estimator, self.rows = stage, cov_estimator, stage.rows
 
     def fails(self) -> HypothesisTest | None:
         """The test, if it clearly fails. Strata only remove false alarms, so they can wait."""
@@ -110,8 +110,8 @@ class Specification:
         coefficients, covariance = table
         stat = _least_wald(coefficients, covariance, _response.largest_first_stage(self.stage))
         df = max(len(coefficients) - 2, 1)
-        if self.inference.clusters:  # Through F and back, so that strata can be added.
-            pval = self.inference.hotelling(df).pvalue(stat)
+        if self.cov_estimator.clusters:  # Through F and back, so that strata can be added.
+            pval = self.cov_estimator.hotelling(df).pvalue(stat)
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 
@@ -137,7 +137,7 @@ class Specification:
             count = partial(np.bincount, cells, minlength=size)
             rows = count()
             first = rows, rows if block.weights is None else count(block.weights[own]), count(lever)
-            ways = map(block.part_of, self.inference.clusters)
+            ways = map(block.part_of, self.cov_estimator.clusters)
             clusters = [replace(groups, codes=groups.codes[own]) for groups in ways]
             scores = _score_sums(cells, size, lever, lever * z, clusters)
             return *first, dots(lever, z), scores
@@ -153,7 +153,9 @@ class Specification:
         centring = np.eye(size) - weights / weights.sum()
         coefficients = moved @ centring / variation
         loadings = np.vstack([centring, -coefficients])[:, used] / variation
-        products = sum(each.T @ each for each in scores) if self.inference.clusters else scores[0]
+        products = (
+            sum(each.T @ each for each in scores) if self.cov_estimator.clusters else scores[0]
+        )
         return coefficients[used].reshape(-1, 4), loadings.T @ products @ loadings
 
 

@@ -193,12 +193,14 @@ class Stage:
         _rank.require_rows(self.design.nobs, self.n_params)
         self._use(attrgetter("z"))
         self._require_marks()
-        usable, notes = _rank.usable_instruments(self.residualized, self.design)
+        usable, warnings = _rank.usable_instruments(self.residualized, self.design)
         if not usable.all():
             self._use(partial(_some_instruments, usable))
         self.instruments = tuple(compress(self.design.instruments.names, usable))
         kept = self.residualizer.kept[: len(self.design.controls)]
-        self.notes = _rank.collinearity_notes("controls", self.design.controls, kept) + notes
+        self.warnings = (
+            _rank.collinearity_warnings("controls", self.design.controls, kept) + warnings
+        )
         self.coefficients = np.hstack(
             [self.residualized.ols("ta", "z"), self.residualized.ols("tb", "z")]
         )

@@ -54,11 +54,11 @@ class Absorber:
         weights: Callable[[Any], Floats | None],
         chosen: Sequence[int] | None = None,
     ) -> None:
-        effects = rows.effects
-        chosen = range(len(effects)) if chosen is None else chosen
-        self._order = sorted(chosen, key=lambda number: -effects[number].width)
-        self._names = " + ".join(effects[number].groups.name for number in chosen)
-        self._starts = np.cumsum([0, *(effects[number].width for number in self._order)])
+        fixed_effects = rows.fixed_effects
+        chosen = range(len(fixed_effects)) if chosen is None else chosen
+        self._order = sorted(chosen, key=lambda number: -fixed_effects[number].width)
+        self._names = " + ".join(fixed_effects[number].groups.name for number in chosen)
+        self._starts = np.cumsum([0, *(fixed_effects[number].width for number in self._order)])
         most = np.inf if rows.in_memory else max(MOST_CELLS, MOST_CELLS_EACH * self.width)
         self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block), most))
         self._across: Floats | sparse.csr_array | LinearOperator
@@ -84,12 +84,14 @@ class Absorber:
                 add_at(totals[dummies], codes, column if slope is None else column * slope)
         return sums
 
-    def crossing(self, effects: Sequence[FixedEffect], clusters: Groups) -> dict[int, np.ndarray]:
+    def crossing(
+        self, fixed_effects: Sequence[FixedEffect], clusters: Groups
+    ) -> dict[int, np.ndarray]:
         """The effects that cross the clusters, by their numbers, with their dummies' positions."""
         return {
-            number: start + np.arange(effects[number].width)
+            number: start + np.arange(fixed_effects[number].width)
             for start, number in zip(self._starts, self._order, strict=False)
-            if not effects[number].groups.is_nested_in(clusters)
+            if not fixed_effects[number].groups.is_nested_in(clusters)
         }
 
     def totals(self, sums: Floats) -> Floats:
@@ -134,7 +136,7 @@ class Absorber:
     def leverages(self, block: Block, weights: Floats) -> list[Floats]:
         """Each row's leverage under each effect by itself."""
         found = []
-        for effect, root in zip(self._effects(block), self._roots, strict=True):
+        for effect, root in zip(self._fixed_effects(block), self._roots, strict=True):
             if effect.size == 1:
                 found.append(weights * np.square(root.ravel()).take(effect.groups.codes))
                 continue
@@ -143,12 +145,12 @@ class Absorber:
             found.append(weights * np.einsum("nk,nk->n", own, own))
         return found
 
-    def _effects(self, block: Block) -> list[FixedEffect]:
-        return [block.effects[number] for number in self._order]
+    def _fixed_effects(self, block: Block) -> list[FixedEffect]:
+        return [block.fixed_effects[number] for number in self._order]
 
     def _dummies(self, block: Block) -> Iterator[tuple[slice, np.ndarray, Floats | None]]:
         """Each effect's levels and each of its slopes: their positions, codes and values."""
-        for start, effect in zip(self._starts, self._effects(block), strict=False):
+        for start, effect in zip(self._starts, self._fixed_effects(block), strict=False):
             count = effect.groups.count
             for number, slope in enumerate([None, *effect.slopes.T]):
                 first = start + number * count
@@ -161,7 +163,7 @@ class Absorber:
         if not self._order:
             return len(block) if weights is None else weights.sum(), (), ()
         weights = np.ones(len(block)) if weights is None else weights
-        own = tuple(effect.products(weights) for effect in self._effects(block))
+        own = tuple(effect.products(weights) for effect in self._fixed_effects(block))
         return weights.sum(), own, self._cells(block, weights, most)
 
     def _cells(
@@ -169,7 +171,7 @@ class Absorber:
     ) -> tuple[SparseTable, SparseTable]:
         """The effects' products with the largest one, and among the others."""
         weights = np.ones(len(block)) if weights is None else weights
-        owners = [n for n, e in enumerate(self._effects(block)) for _ in range(e.size)]
+        owners = [n for n, e in enumerate(self._fixed_effects(block)) for _ in range(e.size)]
         largest, size = int(self._starts[1]), self.width - int(self._starts[1])
         entries: tuple[list[Entries], list[Entries]] = [], []
         for (i, first), (j, second) in combinations(

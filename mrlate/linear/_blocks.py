@@ -25,7 +25,7 @@ class Block:
 
     rows: slice
     weights: Floats | None
-    effects: tuple[FixedEffect, ...]
+    fixed_effects: tuple[FixedEffect, ...]
     clusters: tuple[Groups, ...]
 
     def __len__(self) -> int:
@@ -73,7 +73,7 @@ class Rows(Generic[B]):
         self,
         nobs: int,
         weights: Floats | None = None,
-        effects: Sequence[FixedEffect] = (),
+        fixed_effects: Sequence[FixedEffect] = (),
         *,
         clusters: Sequence[Groups] = (),
         width: int = 1,
@@ -82,10 +82,10 @@ class Rows(Generic[B]):
     ) -> None:
         self.nobs, self.weighted = nobs, weights is not None
         self.learned: dict[Any, Any] = {}
-        self.effects = tuple(effect.standardised() for effect in effects)
-        self.whole = Block(slice(0, nobs), weights, self.effects, tuple(clusters))
+        self.fixed_effects = tuple(effect.standardised() for effect in fixed_effects)
+        self.whole = Block(slice(0, nobs), weights, self.fixed_effects, tuple(clusters))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
-        groups = max([groups, *(effect.groups.count for effect in effects)])
+        groups = max([groups, *(effect.groups.count for effect in fixed_effects)])
         size = max(BLOCK_ROWS // min(1 + width // 48, 8), 2 * groups, 1)
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
@@ -124,8 +124,10 @@ class Rows(Generic[B]):
     def _cut(self, rows: slice) -> Block:
         whole = self.whole
         weights = None if whole.weights is None else whole.weights[rows]
-        effects = tuple(effect.cut(rows) for effect in whole.effects)
-        return Block(rows, weights, effects, tuple(groups.cut(rows) for groups in whole.clusters))
+        fixed_effects = tuple(effect.cut(rows) for effect in whole.fixed_effects)
+        return Block(
+            rows, weights, fixed_effects, tuple(groups.cut(rows) for groups in whole.clusters)
+        )
 
 
 class _Kept:

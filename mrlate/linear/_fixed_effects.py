@@ -105,10 +105,10 @@ def _orthogonal(slopes: Floats) -> Floats:
     return side_by_side(columns[1:], len(slopes))
 
 
-def dummies(effects: Sequence[FixedEffect]) -> sparse.csr_array:
+def dummies(fixed_effects: Sequence[FixedEffect]) -> sparse.csr_array:
     """A sparse matrix whose columns span the effects."""
     values, positions, width = [], [], 0
-    for effect in effects:
+    for effect in fixed_effects:
         for column in np.ones(len(effect.slopes)), *effect.standardised().slopes.T:
             values.append(column)
             positions.append(width + effect.groups.codes)
@@ -137,7 +137,7 @@ def singletons(partitions: Sequence[Integers], frequency_weights: np.ndarray) ->
 
 
 def absorbed_parameters(
-    effects: Sequence[FixedEffect],
+    fixed_effects: Sequence[FixedEffect],
     clusters: Sequence[Groups],
     by_chunk: Callable[[Callable[[Sequence[FixedEffect]], Any]], Any],
 ) -> int:
@@ -145,8 +145,10 @@ def absorbed_parameters(
 
     ``by_chunk`` adds up a function of the effects on each chunk of the rows.
     """
-    numbers = [n for n, e in enumerate(effects) if not any(map(e.groups.is_nested_in, clusters))]
-    counted = [effects[number] for number in numbers]
+    numbers = [
+        n for n, e in enumerate(fixed_effects) if not any(map(e.groups.is_nested_in, clusters))
+    ]
+    counted = [fixed_effects[number] for number in numbers]
     if not counted:
         return 1
     has_slopes = any(effect.size > 1 for effect in counted)

@@ -63,7 +63,7 @@ class LinearSystem:
         The coefficients of all equations, end to end.
     scale, units : array
         The columns' lengths, and what turns coefficients on unit-length columns into ``values``.
-    fitted_instruments, errors, regressors : array
+    fitted_instruments, residuals, regressors : array
         Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
     """
 
@@ -79,7 +79,7 @@ class LinearSystem:
         units = [np.outer(scale[y], 1 / scale[x]).ravel() for y, x, _ in self.positions]
         self.units, solutions = np.concatenate(units), [solve(gram, p) for p in self.positions]
         self.values = np.concatenate([s.coefficients for s in solutions]) * self.units
-        self.fitted_instruments, self.errors, self.regressors = np.zeros(
+        self.fitted_instruments, self.residuals, self.regressors = np.zeros(
             (3, len(scale), len(self.values))
         )
         self._own, start = {}, 0
@@ -91,8 +91,8 @@ class LinearSystem:
                     scale[z], scale[x]
                 )
                 self.regressors[x, own] = np.eye(len(x))
-                self.errors[outcome, own] = 1
-                self.errors[x, own] -= self.values[own, None]
+                self.residuals[outcome, own] = 1
+                self.residuals[x, own] -= self.values[own, None]
 
     def __getitem__(self, equation: Equation) -> Floats:
         """The rows of the identity matrix that pick an equation's coefficients out of all."""
@@ -109,17 +109,17 @@ class LinearSystem:
         It is the row's weight, times its fitted instrument, times its residual.
         """
         used = slice(None) if combinations is None else combinations.any(axis=0)
-        fitted_instruments, errors = self.fitted_instruments[:, used], self.errors[:, used]
+        fitted_instruments, residuals = self.fitted_instruments[:, used], self.residuals[:, used]
         mixing = None if combinations is None else combinations[:, used].T
         instruments = np.flatnonzero(fitted_instruments.any(axis=1))
         if len(instruments) == 1:  # It is a common factor, so the residuals can be combined first.
-            errors = errors * fitted_instruments[instruments]
-            errors = errors if mixing is None else errors @ mixing
+            residuals = residuals * fitted_instruments[instruments]
+            residuals = residuals if mixing is None else residuals @ mixing
             fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
 
         def of(block: Any) -> Floats:
             residualized = self.residualized.values(block)
-            own = times(residualized, errors)
+            own = times(residualized, residuals)
             own *= weighted(
                 times(residualized, fitted_instruments), self.residualized.residualizer.weigh(block)
             )

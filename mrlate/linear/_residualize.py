@@ -78,7 +78,7 @@ class Residualizer(Generic[B]):
     ----------
     controls, weights : callable
         Each gives a block's values.
-    effects : list of int, optional
+    fixed_effects : list of int, optional
         Which of the blocks' effects to absorb; by default, all.
 
     Attributes
@@ -94,14 +94,16 @@ class Residualizer(Generic[B]):
         rows: Rows[B],
         controls: Callable[[B], Floats],
         weights: Callable[[B], Floats | None] = attrgetter("weights"),
-        effects: Sequence[int] | None = None,
+        fixed_effects: Sequence[int] | None = None,
     ) -> None:
-        self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, effects)
+        self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, fixed_effects)
         self._controls = controls
         self._fit = self._absorb(controls)
         totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.absorber.weight
-        floors = self._floors(self._fit.lengths, totals, SPANNED if rows.effects else COLLINEAR)
+        floors = self._floors(
+            self._fit.lengths, totals, SPANNED if rows.fixed_effects else COLLINEAR
+        )
         self.kept: Mask = np.ones(len(floors), dtype=bool)
         self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
@@ -298,10 +300,13 @@ class Projection(Residualizer[Block]):
     """A `Residualizer` for the estimators that need all rows at once."""
 
     def __init__(
-        self, controls: Floats, weights: Floats | None = None, effects: Sequence[FixedEffect] = ()
+        self,
+        controls: Floats,
+        weights: Floats | None = None,
+        fixed_effects: Sequence[FixedEffect] = (),
     ) -> None:
         self.nobs, self.weights = len(controls), weights
-        rows: Rows[Block] = Rows(self.nobs, weights, effects, width=controls.shape[1])
+        rows: Rows[Block] = Rows(self.nobs, weights, fixed_effects, width=controls.shape[1])
         super().__init__(rows, lambda block: controls[block.rows])
 
     def basis(self) -> Floats:

@@ -21,8 +21,10 @@ def approximate_inverse(table: sparse.csr_array) -> Callable[[Floats], Floats]:
         np.unique(cells.row[linked], return_inverse=True)[1],
         np.unique(cells.col[linked], return_inverse=True),
     )
-    effects = [within.Effect(codes.astype(np.uint32), True) for codes in (first, second)]
-    solver = within.Solver(effects, cells.data[linked], within.PreconditionerConfig.Additive())
+    fixed_effects = [within.Effect(codes.astype(np.uint32), True) for codes in (first, second)]
+    solver = within.Solver(
+        fixed_effects, cells.data[linked], within.PreconditionerConfig.Additive()
+    )
     both, start = solver.preconditioner, first.max() + 1
     assert both is not None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrlate._errors import EstimationError, listing
 from mrlate._typing import Floats
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._linear import WEAK_F
 from mrlate.inference._score import score_pvalue
 from mrlate.linear._matrices import cross_product, lengths
@@ -23,14 +23,16 @@ MANY = 0.1  # As a share of the rows whose effect is wanted.
 TAIL, FEW_IN_TAIL = 0.05, 0.01  # CF needs more than this share of the rows that near to 0 or 1.
 
 
-def notes(steps: Steps, inference: Inference, unexcluded: Floats | None) -> list[str]:
+def warnings(
+    steps: Steps, cov_estimator: CovarianceEstimator, unexcluded: Floats | None
+) -> list[str]:
     """Every warning. ``unexcluded`` are the probit's columns less any excluded variables."""
     return [
         *_impossible(steps),
-        *_interactions(steps, inference),
-        *_amplified(steps, inference, unexcluded),
+        *_interactions(steps, cov_estimator),
+        *_amplified(steps, cov_estimator, unexcluded),
         *_overlap(steps),
-        *_klein_vella(steps, inference),
+        *_klein_vella(steps, cov_estimator),
         *_control_function(steps),
         *_foreign_correction(steps),
         *_absent(steps),
@@ -63,7 +65,7 @@ def _impossible(steps: Steps) -> list[str]:
     ]
 
 
-def _interactions(steps: Steps, inference: Inference) -> list[str]:
+def _interactions(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]:
     """The score test for adding the controls times T to BVN, allowing for the probit's error."""
     rows, first, found = steps.rows, steps.probit, steps.found
     if steps.settings.interact or np.isnan(found["BVN"]):
@@ -76,7 +78,7 @@ def _interactions(steps: Steps, inference: Inference) -> list[str]:
     information = cross_product(rows.predictors, curvature)
     through_probit = np.linalg.lstsq(information, rows.predictors.T * slope @ added, rcond=None)[0]
     scores = added * error[:, None] + r[:, None] * (rows.predictors @ through_probit)
-    if (pvalue := score_pvalue(scores * rows.normalised_weights[:, None], inference)) >= SIZE:
+    if (pvalue := score_pvalue(scores * rows.normalised_weights[:, None], cov_estimator)) >= SIZE:
         return []
     return [
         f"The controls' interactions with the treatment improve BVN's fit (p-value {pvalue:.2g}). "
@@ -85,7 +87,9 @@ def _interactions(steps: Steps, inference: Inference) -> list[str]:
     ]
 
 
-def _amplified(steps: Steps, inference: Inference, unexcluded: Floats | None) -> list[str]:
+def _amplified(
+    steps: Steps, cov_estimator: CovarianceEstimator, unexcluded: Floats | None
+) -> list[str]:
     """Under selection, weighting on an excluded variable leaves more of T's variation to u."""
     rows, found, r = steps.rows, steps.found, steps.probit.residual
     if unexcluded is None or np.isnan(found["BVN"]):
@@ -93,13 +97,15 @@ def _amplified(steps: Steps, inference: Inference, unexcluded: Floats | None) ->
     modifiers = rows.regressors[:, : None if steps.settings.interact else 1]
     kept = [rows.regressors[:, 1:], modifiers * rows.treated[:, None]]
     error, terms = _net(steps, kept, np.column_stack([r, r * rows.treated]))
-    if score_pvalue(terms * (rows.normalised_weights * error)[:, None], inference) >= SIZE:
+    if score_pvalue(terms * (rows.normalised_weights * error)[:, None], cov_estimator) >= SIZE:
         return []
     try:
         index = first_step(replace(rows, predictors=unexcluded)).index
     except EstimationError:
         return []
-    (plain,) = Windows(Weighting(rows, index, steps.settings.limits), np.empty((0, 2))).effects
+    (plain,) = Windows(
+        Weighting(rows, index, steps.settings.limits), np.empty((0, 2))
+    ).treatment_effects
     corrected = found["IPW-BC, own rows"]
     if not abs(found["IPW"] - corrected) > MAGNIFIED * abs(plain - corrected):
         return []
@@ -132,7 +138,7 @@ def _overlap(steps: Steps) -> list[str]:
     return []
 
 
-def _klein_vella(steps: Steps, inference: Inference) -> list[str]:
+def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]:
     rows, instrument = steps.rows, steps.instrument
     if instrument is None:
         return []
@@ -157,7 +163,9 @@ def _klein_vella(steps: Steps, inference: Inference) -> list[str]:
             * (t - slope * fitted)
             / (rows.normalised_weights @ fitted**2)
         )
-        strength = inference.analytic.from_influence(slope, influence[:, None], 1).tstats[0] ** 2
+        strength = (
+            cov_estimator.analytic.from_influence(slope, influence[:, None], 1).tstats[0] ** 2
+        )
     # The instrument was itself fitted to T, so each coefficient spent on it counts as one.
     spent = max(2 * rows.predictors.shape[1] - 1 - rows.regressors.shape[1], 1)
     if strength / spent >= WEAK_F:
@@ -208,14 +216,14 @@ def _foreign_correction(steps: Steps) -> list[str]:
 
 def _absent(steps: Steps) -> list[str]:
     """Why an estimate does not exist."""
-    settings, found, notes = steps.settings, steps.found, []
+    settings, found, warnings = steps.settings, steps.found, []
     if np.isnan(found["BVN"]):
-        notes.append(
+        warnings.append(
             "BVN does not exist: the selection terms are collinear with the controls, as when the "
             "propensity takes only a few values. So neither do the corrections, nor an estimated "
             "P*. Add a continuous control or an excluded variable, or set p_star= or window=."
         )
-    notes += [
+    warnings += [
         f"{name} does not exist: the propensity varies too little to tell its selection terms "
         "from each other and from the controls. Add a continuous excluded variable, or leave "
         f"{name[-2:]!r} out of extra=."
@@ -224,16 +232,16 @@ def _absent(steps: Steps) -> list[str]:
     ]
     largest = steps.weighting.largest_theta()
     if settings.window and np.isnan(found["MB"]):
-        notes.append(
+        warnings.append(
             f"The window {settings.window} holds no treated rows or no untreated ones, so MB does "
             "not exist. Widen it; plot('propensity') shows where both groups lie."
         )
     elif unreached := [theta for theta in settings.theta if theta > largest + 1e-9]:
-        notes.append(
+        warnings.append(
             f"theta={listing(unreached)} cannot be reached: only {largest:.1%} of one group is "
             "left after trimming. Choose a smaller theta."
         )
-    return notes
+    return warnings
 
 
 def _net(steps: Steps, regressors: list[np.ndarray], added: Floats) -> tuple[Floats, Floats]:

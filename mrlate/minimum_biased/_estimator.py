@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrlate._errors import EstimationError, InputError, listing
+from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.linear._matrices import mean
 from mrlate.minimum_biased import _checks
 from mrlate.minimum_biased._balance import Balance
@@ -25,7 +26,7 @@ from mrlate.minimum_biased._weighting import Windows
 
 
 @dataclass(frozen=True)
-class MinimumBiasedFit:
+class MinimumBiasedFit(Migrated):
     """What one fit yields.
 
     Attributes
@@ -37,7 +38,7 @@ class MinimumBiasedFit:
     """
 
     settings: Settings
-    effects: Estimate
+    treatment_effects: Estimate
     diagnostics: Estimate
     windows: Floats
     probit: dict[str, float]
@@ -45,14 +46,17 @@ class MinimumBiasedFit:
     treated: Mask
     weights: Floats | None
     n_params: int
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     edgeworth: BiasCurve | None = None
     sensitivity: Sensitivity | None = None
     balance: Balance | None = None
 
 
 def estimate(
-    design: Design, inference: Inference, settings: Settings, foreign_terms: Collection[str]
+    design: Design,
+    cov_estimator: CovarianceEstimator,
+    settings: Settings,
+    foreign_terms: Collection[str],
 ) -> MinimumBiasedFit:
     """Fit MinimumBiased. ``foreign_terms`` are those that read a column which no control reads."""
     name, weights, covariates = design.treatment.names[0], design.weights, design.controls
@@ -75,23 +79,23 @@ def estimate(
         # A draw keeps its last iterate, since any function of the controls is a valid instrument.
         steps.found["KV"] = np.nan
     joint = Estimate(steps.values)
-    if inference.resamples:
+    if cov_estimator.resamples:
         problem = Problem(settings, rows, steps.probit.coefficients)
-        joint = inference.from_refits(steps.values, problem)
+        joint = cov_estimator.from_refits(steps.values, problem)
     count, reported = len(settings.names), len(settings.names + settings.diagnostics)
     excluded = np.append(
         np.zeros(len(design.controls), bool), excluded_columns(design, foreign_terms)
     )
     settings = replace(settings, excluded=bool((excluded & predictors.projection.kept).any()))
-    notes = [*design.notes, *predictors.notes]
-    if inference.options.checks:
+    warnings = [*design.warnings, *predictors.warnings]
+    if cov_estimator.options.checks:
         others = Basis(covariates.select(~excluded), weights).values if settings.excluded else None
-        notes += _checks.notes(steps, inference, others)
+        warnings += _checks.warnings(steps, cov_estimator, others)
     coefficients = predictors.to_columns @ steps.probit.coefficients
     windows = np.vstack(list(steps.windows.values()))
     return MinimumBiasedFit(
         settings=settings,
-        effects=joint[:count],
+        treatment_effects=joint[:count],
         diagnostics=joint[count:reported],
         windows=windows,
         probit=dict(zip(predictors.names, coefficients, strict=True)),
@@ -99,7 +103,7 @@ def estimate(
         treated=rows.treated,
         weights=weights,
         n_params=len(regressors.names) + 1,
-        notes=(*notes, *inference.notes(joint[:count])),
+        warnings=(*warnings, *cov_estimator.warnings(joint[:count])),
         edgeworth=steps.curves.get("-EE"),
         sensitivity=Sensitivity(joint[reported:]),
         balance=Balance.of(

@@ -14,7 +14,7 @@ from mrlate.formula import _rules
 from mrlate.formula._formulaic import Term
 from mrlate.formula._grammar import parse_formula, term_name
 from mrlate.formula._syntax import Code
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.minimum_biased._steps import EXTRAS, Settings
@@ -114,7 +114,7 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         )
         parsed = parse_formula(formula)
         _rules.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
-        _rules.refuse_effects(parsed, "a probit")
+        _rules.refuse_fixed_effects(parsed, "a probit")
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
         model = cls._from_source(source)
@@ -123,11 +123,11 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         model._settings, model._foreign_terms = settings, tuple(map(term_name, foreign))
         return model
 
-    def _fit(self, design: Design, inference: Inference) -> MinimumBiasedResults:
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MinimumBiasedResults:
         foreign = self._foreign_terms
         if foreign is None:  # A stored model may say only whether there are any.
             foreign = design.instruments.terms * self._settings.excluded
-        return MinimumBiasedResults._of(design, inference, self._settings, foreign)
+        return MinimumBiasedResults._of(design, cov_estimator, self._settings, foreign)
 
 
 def _columns(terms: tuple[Term, ...], frame: Frame) -> set[str]:

@@ -23,7 +23,8 @@ def estimates(
         ax,
         xlabel="θ: share of each group that the window must hold" if settings.theta else "Window",
         ylabel=f"{settings.estimand.upper()} on {outcome}",
-        title="Estimates by window" + ", with 95% intervals" * (fit.effects.draws is not None),
+        title="Estimates by window"
+        + ", with 95% intervals" * (fit.treatment_effects.draws is not None),
     )
     labels = [f"{theta:g}" for theta in settings.theta] or [str(settings.window)]
     order = np.argsort(settings.theta or [0])
@@ -77,7 +78,7 @@ def sensitivity(
     _plots.zero_line(ax)
     for name, line in {"IPW-BC": "-", "BVN": "--", fit.settings.by_window("MB-BC")[0]: ":"}.items():
         ax.plot(table["estimate"][name], line, color=_plots.DARK, linewidth=1.2, label=name)
-    if fit.effects.draws is not None:
+    if fit.treatment_effects.draws is not None:
         rho, ends = (
             table["lower"]["IPW-BC"].index,
             (table[end]["IPW-BC"] for end in ("lower", "upper")),

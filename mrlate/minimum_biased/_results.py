@@ -11,7 +11,7 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_level
 from mrlate.minimum_biased import _estimator, _plots
 from mrlate.minimum_biased._steps import Settings
@@ -49,18 +49,18 @@ class MinimumBiasedResults(Results):
     def _of(
         cls,
         design: Design,
-        inference: Inference,
+        cov_estimator: CovarianceEstimator,
         settings: Settings,
         foreign_terms: Collection[str],
     ) -> "MinimumBiasedResults":
-        fit = _estimator.estimate(design, inference, settings, foreign_terms)
+        fit = _estimator.estimate(design, cov_estimator, settings, foreign_terms)
         return cls(
             model=ModelInfo._of(design, settings.names),
-            estimate=fit.effects,
-            inference=inference,
+            estimate=fit.treatment_effects,
+            cov_estimator=cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=fit.notes,
+            warnings=fit.warnings,
             fit=fit,
         )
 
@@ -262,7 +262,7 @@ class MinimumBiasedResults(Results):
         return {"Estimand": self._fit.settings.estimand.upper(), "P*": decimals(self.p_star, 3)}
 
     def _tables(self) -> list[Table]:
-        effects, settings = self.tidy(), self._fit.settings
+        treatment_effects, settings = self.tidy(), self._fit.settings
         diagnostics = [
             [name.replace("bias_at_", "Bias at ").replace("p_star", "P*"), *with_error(*row)]
             for name, row in self.diagnostics().drop("IPW-BC, own rows").iterrows()
@@ -272,7 +272,7 @@ class MinimumBiasedResults(Results):
             for name, row in zip(settings.windowed, self.windows.itertuples(False), strict=True)
         ]
         extra = 4 + 2 * len(settings.by_window("MB"))
-        sections = effects[:4], effects[4:extra], effects[extra:]
+        sections = treatment_effects[:4], treatment_effects[4:extra], treatment_effects[extra:]
         return [
             _layout.estimates_table(settings.estimand.upper(), self._estimate.df, *sections),
             Table(["Selection", "Estimate", "Std. err.", "Lower 95%", "Upper 95%"], [diagnostics]),

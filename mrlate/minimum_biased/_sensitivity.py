@@ -40,7 +40,7 @@ def ingredients(rows: Observations, probit: Probit, bvn: Regressions, windows: W
         )
     rho0, rho_gain = np.eye(2)[:, :, None]
     per_unit = windows.target_means(bias(index, rho0, rho_gain, rows.estimand).T)
-    weighted = np.column_stack([windows.effects, per_unit])
+    weighted = np.column_stack([windows.treatment_effects, per_unit])
     return np.vstack([quadratics, bvn.omitted_terms(), weighted])
 
 

@@ -168,11 +168,15 @@ class Steps:
         overall = np.average(
             biases, weights=self.rows.normalised_weights * np.isfinite(self.probit.index)
         )
-        effects, own = windows.effects, windows.target_means(biases)
-        corrected = effects - (own if settings.correction == "window" else [overall, *nearest])
-        self.found.update(zip(["IPW", *settings.by_window(f"MB{tag}")], effects, strict=True))
+        treatment_effects, own = windows.treatment_effects, windows.target_means(biases)
+        corrected = treatment_effects - (
+            own if settings.correction == "window" else [overall, *nearest]
+        )
+        self.found.update(
+            zip(["IPW", *settings.by_window(f"MB{tag}")], treatment_effects, strict=True)
+        )
         names = [f"IPW-BC{tag}", *settings.by_window(f"MB-BC{tag}")]
         self.found.update(zip(names, corrected, strict=True))
         self.found[f"p_star{tag}"], self.found[f"bias_at_p_star{tag}"] = p_star, at_p_star
-        self.found[f"IPW-BC{tag}, own rows"] = effects[0] - own[0]
+        self.found[f"IPW-BC{tag}, own rows"] = treatment_effects[0] - own[0]
         return windows

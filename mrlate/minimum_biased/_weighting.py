@@ -73,7 +73,7 @@ class Windows:
         return self._means(values, weights * treated), self._means(values, weights * ~treated)
 
     @cached_property
-    def effects(self) -> Floats:
+    def treatment_effects(self) -> Floats:
         """The differences in weighted mean outcomes."""
         return np.subtract(*self.group_means(self._rows.outcome))
 

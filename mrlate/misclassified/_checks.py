@@ -4,8 +4,8 @@ import numpy as np
 
 from mrlate._errors import counted
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._score import score_pvalue
 from mrlate.linear._groups import Groups
 from mrlate.misclassified import _rates
@@ -33,12 +33,12 @@ REJECTED = (
 )
 
 
-def about_higher_moments(iv: IV, inference: Inference) -> list[str]:
+def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[str]:
     """Why the instrument cannot be expected to leave the error's higher moments unchanged."""
     reasons = [
         _bounded_outcome(iv),
-        _nonlinear_instrument(iv, inference),
-        _varying_effect(iv, inference),
+        _nonlinear_instrument(iv, cov_estimator),
+        _varying_effect(iv, cov_estimator),
     ]
     if not any(reasons):
         return []
@@ -69,7 +69,7 @@ def _bounded_outcome(iv: IV) -> str:
     return ""
 
 
-def _nonlinear_instrument(iv: IV, inference: Inference) -> str:
+def _nonlinear_instrument(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     """The equalities need z's residual to be unrelated to every function of the controls."""
     if iv.n_params == 2:
         return ""
@@ -78,7 +78,7 @@ def _nonlinear_instrument(iv: IV, inference: Inference) -> str:
     pairs = np.triu_indices(width) if (width := controls.shape[1]) <= 4 else np.diag_indices(width)
     for added in (fitted[:, None] ** [2, 3], controls[:, pairs[0]] * controls[:, pairs[1]]):
         scores = _net(iv, added) * (iv.normalised_weights * iv.z)[:, None]
-        if (pvalue := score_pvalue(scores, inference)) < SIZE:
+        if (pvalue := score_pvalue(scores, cov_estimator)) < SIZE:
             return (
                 f"The instrument's probability is not linear in the controls (p-value "
                 f"{pvalue:.2g}), which matters if the errors' spread varies with them; adding "
@@ -87,7 +87,7 @@ def _nonlinear_instrument(iv: IV, inference: Inference) -> str:
     return ""
 
 
-def _varying_effect(iv: IV, inference: Inference) -> str:
+def _varying_effect(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     """With one effect for everyone, z times each control is as valid an instrument as z."""
     if not iv.projection.rank:
         return ""
@@ -96,7 +96,7 @@ def _varying_effect(iv: IV, inference: Inference) -> str:
         iv.z, (iv.normalised_weights * iv.t) @ added / (iv.normalised_weights @ (iv.z * iv.t))
     )
     if (
-        pvalue := score_pvalue(added * (iv.normalised_weights * iv.error)[:, None], inference)
+        pvalue := score_pvalue(added * (iv.normalised_weights * iv.error)[:, None], cov_estimator)
     ) >= SIZE:
         return ""
     return f"The effect, or the rates, vary with the controls (p-value {pvalue:.2g})."
@@ -127,34 +127,34 @@ def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: 
     return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
 
 
-def about_the_instrument(iv: IV, linear: Estimate, inference: Inference) -> list[str]:
+def about_the_instrument(iv: IV, linear: Estimate, cov_estimator: CovarianceEstimator) -> list[str]:
     """Say if it is weak."""
-    if not (reason := iv.weakness(linear, inference)):
+    if not (reason := iv.weakness(linear, cov_estimator)):
         return []
     return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
 
 
 def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[str]:
     """Say if a few rows, or the controls' error, decide the rates."""
-    notes, design = [], iv.design
+    warnings, design = [], iv.design
     fewest = (levels.sums(iv.normalised_weights) ** 2 / levels.sums(iv.normalised_weights**2)).min()
     if fewest < FEW_ROWS:
-        notes.append(
+        warnings.append(
             f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
             "bounds use the most extreme value, so they may be much too narrow, and the test of "
             "the rates may reject too often. Merge rare values with their neighbours."
         )
     largest = (iv.normalised_weights * iv.y**2).max()
     if higher_moments and largest > max(0.2, 40 / design.nobs):
-        notes.append(
+        warnings.append(
             f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
             "moments. Check it, or use identify='bounds'."
         )
-    fitted = iv.projection.rank + sum(effect.width for effect in design.effects)
+    fitted = iv.projection.rank + sum(effect.width for effect in design.fixed_effects)
     if fitted > MANY_CONTROLS * design.nobs:
-        notes.append(
+        warnings.append(
             f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. Their "
             "error distorts the outcome's distribution, from which the rates are learned, so only "
             "IV and bounds(nondifferential=False) can be trusted. Use fewer or coarser ones."
         )
-    return notes
+    return warnings

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mrlate._stored._state import Migrated
 from mrlate._typing import Floats
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
-from mrlate.inference._inference import Inference
 from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._gmm import GMM
@@ -40,7 +41,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class MisclassifiedFit:
+class MisclassifiedFit(Migrated):
     """What one fit yields.
 
     Attributes
@@ -63,9 +64,9 @@ class MisclassifiedFit:
     instruments: tuple[str, ...]
     cells: Cells
     test: SelectionTest | None
-    inference: Inference
+    cov_estimator: CovarianceEstimator
     n_params: int
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     doubted: bool = False
     hybrid_df: float = np.inf
 
@@ -114,17 +115,19 @@ class MisclassifiedFit:
         return bool(test.pvalues(least[None])[0] < _checks.SIZE)
 
 
-def estimate(design: Design, inference: Inference, settings: Settings) -> MisclassifiedFit:
+def estimate(
+    design: Design, cov_estimator: CovarianceEstimator, settings: Settings
+) -> MisclassifiedFit:
     """Fit MisclassifiedIV."""
     iv, levels = IV(design), instrument_levels(design.instruments)
-    inference = inference.with_bandwidth(lambda: iv.theta.influence)
-    inference = inference.with_effective_clusters(
+    cov_estimator = cov_estimator.with_bandwidth(lambda: iv.theta.influence)
+    cov_estimator = cov_estimator.with_effective_clusters(
         iv.projection.rows, lambda block: iv.z[block.rows]
     )
-    gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(inference)
+    gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(cov_estimator)
     codes = 2 * levels.codes + iv.t.astype(int)
     cells, test = Cells.of(codes, levels.count, iv.y, iv.normalised_weights), None
-    if inference.kind != "none":
+    if cov_estimator.kind != "none":
         moments, paper = gmm.moments, settings.statistic == "paper"
         if paper and settings.identify == "moments":
             moments = _equalities.second_moments(iv, iv.origin)
@@ -132,7 +135,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         elif settings.identify == "moments":
             moments = _equalities.without_first_stage(iv, moments)
         test = SelectionTest(
-            Moments.of(iv, codes, cells, moments, inference, pooled=not paper),
+            Moments.of(iv, codes, cells, moments, cov_estimator, pooled=not paper),
             settings.identify,
             settings.rates,
             orthogonal=not paper,
@@ -142,7 +145,7 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
             seed=settings.seed,
             df=linear.df if design.clusters else np.inf,
         )
-    estimates = gmm.estimate(inference)
+    estimates = gmm.estimate(cov_estimator)
     fit = MisclassifiedFit(
         settings=settings,
         gmm=estimates,
@@ -152,21 +155,26 @@ def estimate(design: Design, inference: Inference, settings: Settings) -> Miscla
         instruments=iv.instruments,
         cells=cells,
         test=test,
-        inference=inference,
+        cov_estimator=cov_estimator,
         n_params=iv.n_params,
-        notes=(),
+        warnings=(),
         hybrid_df=_hybrid_df(iv),
     )
     checks = []
-    if inference.options.checks:
+    if cov_estimator.options.checks:
         higher_moments = settings.identify == "moments" and not settings.all_known
-        checks = _checks.about_higher_moments(iv, inference) if higher_moments else []
+        checks = _checks.about_higher_moments(iv, cov_estimator) if higher_moments else []
         fit = replace(fit, doubted=bool(checks))
         checks += _about_the_rates(fit)
         checks += _checks.about_the_data(iv, levels, higher_moments)
-        checks += _checks.about_the_instrument(iv, linear, inference)
-    notes = [*design.notes, *iv.notes, *checks, *inference.notes(linear[0], estimates[:3])]
-    return replace(fit, notes=tuple(dict.fromkeys(notes)))
+        checks += _checks.about_the_instrument(iv, linear, cov_estimator)
+    warnings = [
+        *design.warnings,
+        *iv.warnings,
+        *checks,
+        *cov_estimator.warnings(linear[0], estimates[:3]),
+    ]
+    return replace(fit, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _about_the_rates(fit: MisclassifiedFit) -> list[str]:

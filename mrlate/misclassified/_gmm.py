@@ -6,8 +6,8 @@ import numpy as np
 
 from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._iv import IV
 from mrlate.misclassified._rates import Rates
@@ -36,18 +36,18 @@ class GMM:
         self._binary = is_binary(iv.design)
         self.values = self._solve(self._point)
 
-    def estimate(self, inference: Inference) -> Estimate:
+    def estimate(self, cov_estimator: CovarianceEstimator) -> Estimate:
         """The estimates with their covariance, by the delta method or from draws."""
-        if inference.kind == "none" or np.isnan(self.values).all():
+        if cov_estimator.kind == "none" or np.isnan(self.values).all():
             return Estimate(self.values)
-        if inference.resamples:
+        if cov_estimator.resamples:
             refit = partial(_refit, self.iv.design, self.identify, self.rates)
-            return inference.from_refits(self.values, refit)
+            return cov_estimator.from_refits(self.values, refit)
         steps = self._point + 1j * _STEP * np.eye(len(self._point))
         jacobian = np.array([self._solve(point).imag / _STEP for point in steps])
         jacobian[:, np.isnan(self.values)] = np.nan
         influence = np.array([moment.influence for moment in self._inputs]).T @ jacobian
-        return inference.from_influence(self.values, influence, self.iv.n_params)
+        return cov_estimator.from_influence(self.values, influence, self.iv.n_params)
 
     def _solve(self, point: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_seed
 from mrlate.misclassified._estimator import Settings
 from mrlate.misclassified._gmm import is_binary
@@ -140,9 +140,11 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:
             test["reps"] = require_count("reps", reps, 100)
-        design, inference = self._prepare(cov_type, clusters, given)
-        test["seed"] = inference.options.seed or read_seed(seed or 0)
-        return self._fit(design, inference, **test)
+        design, cov_estimator = self._prepare(cov_type, clusters, given)
+        test["seed"] = cov_estimator.options.seed or read_seed(seed or 0)
+        return self._fit(design, cov_estimator, **test)
 
-    def _fit(self, design: Design, inference: Inference, **test: Any) -> MisclassifiedIVResults:
-        return MisclassifiedIVResults._of(design, inference, replace(self._settings, **test))
+    def _fit(
+        self, design: Design, cov_estimator: CovarianceEstimator, **test: Any
+    ) -> MisclassifiedIVResults:
+        return MisclassifiedIVResults._of(design, cov_estimator, replace(self._settings, **test))

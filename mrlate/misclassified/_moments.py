@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mrlate._typing import Floats, Integers
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.linear._fixed_effects import dummies
 from mrlate.linear._matrices import side_by_side
 from mrlate.misclassified._cells import Cells
@@ -74,7 +74,7 @@ class Moments:
         codes: Integers,
         cells: Cells,
         equalities: list[Moment],
-        inference: Inference,
+        cov_estimator: CovarianceEstimator,
         pooled: bool,
     ) -> "Moments":
         """Pass over the rows once. ``codes`` numbers each row's cell."""
@@ -88,7 +88,7 @@ class Moments:
             rows = codes == cell
             bins[rows] += np.searchsorted(edges, iv.y[rows])
         features = _features(knots)
-        means, cov = _feature_moments(iv, bins, features, equalities, inference)
+        means, cov = _feature_moments(iv, bins, features, equalities, cov_estimator)
         excess = (
             iv.normalised_weights @ iv.normalised_weights - 1 / nobs
             if pooled and iv.design.weights is not None
@@ -195,7 +195,7 @@ def _feature_moments(
     bins: Integers,
     features: tuple[Floats, Floats],
     equalities: list[Moment],
-    inference: Inference,
+    cov_estimator: CovarianceEstimator,
 ) -> tuple[Floats, Floats]:
     """The features' means and covariance, allowing for the error in the controls' coefficients."""
     (intercepts, slopes), normalised_weights, nobs = features, iv.normalised_weights, len(bins)
@@ -204,8 +204,8 @@ def _feature_moments(
     )
     means = (np.ones(nobs) @ members) @ intercepts + (iv.y @ members) @ slopes
     scores, loadings = [members, members * iv.y[:, None]], [intercepts, slopes]
-    if iv.design.effects:
-        matrix = dummies(iv.design.effects)
+    if iv.design.fixed_effects:
+        matrix = dummies(iv.design.fixed_effects)
         gram = matrix.T @ (matrix * normalised_weights[:, None])
         gram += sparse.dia_array((1e-10 * gram.diagonal() + 1e-20 / nobs, 0), gram.shape)
         across = (matrix.T @ members).toarray() - np.outer(
@@ -229,7 +229,7 @@ def _feature_moments(
     combined = np.pad(np.vstack(loadings), [(0, len(equalities)), (5, 0)])
     combined[len(combined) - len(equalities) :, : len(equalities)] = np.eye(len(equalities))
     dense += [moment.influence for moment in equalities]
-    cov = inference.combined_covariance(
+    cov = cov_estimator.combined_covariance(
         sparse.csr_array(sparse.hstack(scores, format="csr")), side_by_side(dense, nobs), combined
     )
     return np.concatenate([[moment.value for moment in equalities] or np.zeros(5), means]), cov

@@ -12,7 +12,7 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
 from mrlate.misclassified import _checks, _estimator, _plots, _rates
@@ -56,20 +56,20 @@ class MisclassifiedIVResults(Results):
 
     @classmethod
     def _of(
-        cls, design: Design, inference: Inference, settings: _estimator.Settings
+        cls, design: Design, cov_estimator: CovarianceEstimator, settings: _estimator.Settings
     ) -> "MisclassifiedIVResults":
-        fit = _estimator.estimate(design, inference, settings)
+        fit = _estimator.estimate(design, cov_estimator, settings)
         robust = fit.robust_intervals(0.95)
-        empty = inference.options.checks and fit.test is not None and np.isnan(robust).any()
+        empty = cov_estimator.options.checks and fit.test is not None and np.isnan(robust).any()
         return cls(
             model=ModelInfo._of(design, [design.treatment.names[0], "alpha0", "alpha1"]),
             estimate=fit.gmm[:3],
-            inference=fit.inference,
+            cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
-            notes=[
-                *fit.notes,
-                *[_checks.EMPTY] * bool(empty and _checks.CONTRADICTED not in fit.notes),
+            warnings=[
+                *fit.warnings,
+                *[_checks.EMPTY] * bool(empty and _checks.CONTRADICTED not in fit.warnings),
             ],
             fit=fit,
             robust=robust,

@@ -151,8 +151,8 @@ def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     """Each fact that any model has, for every model."""
     own = (fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS)
     facts = {f: [m.facts.get(f, "") for m in models.values()] for f in (*own, *_LAST_FACTS)}
-    effects = (names.split(", ") for names in facts["Fixed effects"])
-    facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in effects]
+    fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
+    facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
     return {fact: values for fact, values in facts.items() if any(values)}
 
 

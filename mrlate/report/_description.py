@@ -20,7 +20,7 @@ class Description:
     ----------
     table : DataFrame
         In the layout of ``tidy()``, with flat names and the p-values that stars may use.
-    effects : list of str
+    treatment_effects : list of str
         The rows that are treatment effects, if that is known.
     facts : dict
         The rows at the foot of a table.
@@ -30,7 +30,7 @@ class Description:
 
     outcome: str
     table: pd.DataFrame
-    effects: list[str]
+    treatment_effects: list[str]
     facts: dict[str, str]
     experiment: Callable[[], Experiment | None] = lambda: None
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-def introduce(results: type, effects: Callable[[Any], list[str]]) -> None:
+def introduce(results: type, fixed_effects: Callable[[Any], list[str]]) -> None:
     """Give maketables a reader for a class of results, if it is loaded and has none yet."""
     module = sys.modules.get("maketables.extractors")
     readers = getattr(module, "_EXTRACTOR_REGISTRY", None)
@@ -22,6 +22,6 @@ def introduce(results: type, effects: Callable[[Any], list[str]]) -> None:
             return isinstance(model, results)
 
         def fixef_string(self, model: Any) -> str | None:
-            return "+".join(effects(model)) or None
+            return "+".join(fixed_effects(model)) or None
 
     readers.insert(0, Reader())

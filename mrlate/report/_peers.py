@@ -82,12 +82,14 @@ def chosen_rows(
 
 def effect_rows(models: Mapping[str, Description]) -> list[str]:
     """The treatment effects or, for a model that has none of them, all but its intercept."""
-    effects = list(dict.fromkeys(name for model in models.values() for name in model.effects))
+    treatment_effects = list(
+        dict.fromkeys(name for model in models.values() for name in model.treatment_effects)
+    )
     for model in models.values():
-        if not model.table.index.isin(effects).any():
+        if not model.table.index.isin(treatment_effects).any():
             slopes = [name for name in model.table.index if name not in ("Intercept", "const")]
-            effects += slopes or list(model.table.index)
-    return effects
+            treatment_effects += slopes or list(model.table.index)
+    return treatment_effects
 
 
 def _is_several(names: Any) -> bool:
@@ -111,7 +113,7 @@ def _read(name: str, results: Any, level: float) -> Description:
     fit = results if margins is None else margins.results
     facts = {"Observations": f"{int(fit.nobs):,}"}
     if source == "statsmodels":
-        outcome, errors, effects = fit.model.endog_names, fit.bse, []
+        outcome, errors, treatment_effects = fit.model.endog_names, fit.bse, []
         names = getattr(estimates, "index", fit.model.exog_names)
         if margins is not None:
             errors, names = margins.margeff_se, margins.summary_frame().index
@@ -121,9 +123,9 @@ def _read(name: str, results: Any, level: float) -> Description:
     else:
         outcome, errors = _first(results.model.dependent, "cols", "vars")[0], results.std_errors
         names, kind = results.params.index, _first(results, "cov_type", "_cov_type")
-        effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
+        treatment_effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
         groups = getattr(results, "cov_config", {}).get("clusters")
-        facts["First-stage F"] = _first_stage(results) if effects else ""
+        facts["First-stage F"] = _first_stage(results) if treatment_effects else ""
         facts["Fixed effects"] = _peer_effects(results)
     facts["Standard errors"] = _KINDS.get(kind, kind if kind.startswith("H") else kind.lower())
     if groups is not None:
@@ -135,7 +137,7 @@ def _read(name: str, results: Any, level: float) -> Description:
         list(map(str, names)),
         _COLUMNS,
     )
-    return Description(str(outcome), table, effects, facts)
+    return Description(str(outcome), table, treatment_effects, facts)
 
 
 def _from_pyfixest(results: Any, level: float) -> Description:
@@ -156,8 +158,8 @@ def _from_pyfixest(results: Any, level: float) -> Description:
         "Standard errors": _KINDS.get(kind, kind),
         "Clusters": names,
     }
-    effects = [name for name in table.index if name not in exogenous]
-    return Description(str(results._depvar), table, effects, facts)
+    treatment_effects = [name for name in table.index if name not in exogenous]
+    return Description(str(results._depvar), table, treatment_effects, facts)
 
 
 def _first(owner: Any, *names: str) -> Any:

@@ -7,27 +7,28 @@ from itertools import compress
 import numpy as np
 
 from mrlate._errors import EstimationError
+from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product
 from mrlate.shares._curves import Curves, Point
-from mrlate.shares._flatness import flatness_notes, linear_slopes
+from mrlate.shares._flatness import flatness_warnings, linear_slopes
 from mrlate.shares._plausibility import (
-    budget_notes,
-    outside_notes,
+    budget_warnings,
+    outside_warnings,
     require_distinct_budgets,
     require_slopes,
 )
 
 
 @dataclass(frozen=True)
-class SharesFit:
+class SharesFit(Migrated):
     """What one fit yields.
 
     Attributes
@@ -46,13 +47,15 @@ class SharesFit:
     shares: Floats
     weights: Floats | None
     slopes: Estimate
-    inference: Inference
-    notes: tuple[str, ...]
+    cov_estimator: CovarianceEstimator
+    warnings: tuple[str, ...]
     factors: int = 0
     binned: Floats | None = None
 
 
-def estimate(design: Design, inference: Inference, factor_terms: Collection[str]) -> SharesFit:
+def estimate(
+    design: Design, cov_estimator: CovarianceEstimator, factor_terms: Collection[str]
+) -> SharesFit:
     """Fit ResourceShares. The distribution factors' terms are the last of the controls."""
     basis, budget = Basis(design.controls, design.weights), design.outcome.values
     members, width = budget.shape[1], len(basis.names)
@@ -72,29 +75,37 @@ def estimate(design: Design, inference: Inference, factor_terms: Collection[str]
     units[members - 1 : -1, -1] = -scale * centre
     # The basis is triangular, so a function without the factors has none in either units.
     units = np.kron(units, basis.to_columns)[np.ix_(*[curves.free.ravel()] * 2)]
-    inference = inference.with_bandwidth(lambda: curves.log_expenditure * budget.sum(axis=1))
-    rule = replace(inference, options=Options("robust")) if inference.kind == "none" else inference
+    cov_estimator = cov_estimator.with_bandwidth(
+        lambda: curves.log_expenditure * budget.sum(axis=1)
+    )
+    rule = (
+        replace(cov_estimator, options=Options("robust"))
+        if cov_estimator.kind == "none"
+        else cov_estimator
+    )
     slopes = linear_slopes(budget, logs, basis.projection, rule)
     try:
         best = _best(curves)
         influence, bread = curves.influence(best)
     except EstimationError as error:
-        advice = flatness_notes(slopes) or ["Use fewer covariates, and look for outliers."]
+        advice = flatness_warnings(slopes) or ["Use fewer covariates, and look for outliers."]
         raise EstimationError(f"{error} {advice[0]}") from None
     values = units @ best.coefficients[curves.free]
-    if inference.kind == "none":
+    if cov_estimator.kind == "none":
         coefficients = Estimate(values)
-    elif inference.resamples:
-        coefficients = inference.from_refits(values, _Refit(curves, best.coefficients, units))
-    elif inference.kind == "unadjusted":
+    elif cov_estimator.resamples:
+        coefficients = cov_estimator.from_refits(values, _Refit(curves, best.coefficients, units))
+    elif cov_estimator.kind == "unadjusted":
         covariance = units @ bread @ units.T / design.nobs
-        coefficients = inference.from_covariance(values, covariance, n_params)
+        coefficients = cov_estimator.from_covariance(values, covariance, n_params)
     else:
-        coefficients = inference.from_influence(values, influence @ units.T, n_params)
-    notes = [*design.notes, *basis.notes]
-    if inference.options.checks:
-        notes += (
-            budget_notes(design) + flatness_notes(slopes) + outside_notes(best.shares, "fitted")
+        coefficients = cov_estimator.from_influence(values, influence @ units.T, n_params)
+    warnings = [*design.warnings, *basis.warnings]
+    if cov_estimator.options.checks:
+        warnings += (
+            budget_warnings(design)
+            + flatness_warnings(slopes)
+            + outside_warnings(best.shares, "fitted")
         )
     return SharesFit(
         coefficients=coefficients,
@@ -103,8 +114,8 @@ def estimate(design: Design, inference: Inference, factor_terms: Collection[str]
         shares=best.shares,
         weights=design.weights,
         slopes=slopes,
-        inference=inference,
-        notes=(*notes, *inference.notes(coefficients)),
+        cov_estimator=cov_estimator,
+        warnings=(*warnings, *cov_estimator.warnings(coefficients)),
         factors=factors,
         binned=_binned(logs, np.hstack([budget, budget - scale * best.residuals]), weights),
     )

@@ -3,15 +3,15 @@
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import WEAK_F, f_statistic, with_errors
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._residualize import Projection
 
 
 def linear_slopes(
-    budget: Floats, logs: Floats, projection: Projection, inference: Inference
+    budget: Floats, logs: Floats, projection: Projection, cov_estimator: CovarianceEstimator
 ) -> Estimate:
     """Each budget share's OLS slope in ln M, then their sum, which is β as the R sum to one.
 
@@ -22,12 +22,12 @@ def linear_slopes(
     system = LinearSystem(
         projection.of(log=logs, budget=budget), [Equation("budget", "log", "log")]
     )
-    return with_errors(system, inference, 1).combined(
+    return with_errors(system, cov_estimator, 1).combined(
         np.vstack([np.eye(members), np.ones(members)])
     )
 
 
-def flatness_notes(slopes: Estimate) -> list[str]:
+def flatness_warnings(slopes: Estimate) -> list[str]:
     """Warn unless the summed slope is clearly not zero."""
     if not (strength := f_statistic(slopes[-1])) < WEAK_F:
         return []

@@ -11,7 +11,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers, term_name
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.shares._results import ResourceSharesResults
 
 
@@ -71,7 +71,7 @@ class ResourceShares(Model[ResourceSharesResults]):
                 "ResourceShares takes two or more budget shares and no treatment, as in "
                 f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
             )
-        _rules.refuse_effects(parsed, "nonlinear Engel curves")
+        _rules.refuse_fixed_effects(parsed, "nonlinear Engel curves")
         factors = (
             ()
             if distribution_factors is None
@@ -92,5 +92,5 @@ class ResourceShares(Model[ResourceSharesResults]):
         model._factor_terms = tuple(map(term_name, factors))
         return model
 
-    def _fit(self, design: Design, inference: Inference) -> ResourceSharesResults:
-        return ResourceSharesResults._of(design, inference, self._factor_terms)
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ResourceSharesResults:
+        return ResourceSharesResults._of(design, cov_estimator, self._factor_terms)

@@ -45,23 +45,25 @@ def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None
         )
 
 
-def budget_notes(design: Design) -> list[str]:
+def budget_warnings(design: Design) -> list[str]:
     """Query odd budget shares."""
     outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
-    notes, zeros = [], (outcome.values == 0).mean(axis=0)
+    warnings, zeros = [], (outcome.values == 0).mean(axis=0)
     if means.sum() > 100:
-        notes.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
+        warnings.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
     elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
-        notes.append("Some budget shares look like fractions and some like percentages. Use one.")
+        warnings.append(
+            "Some budget shares look like fractions and some like percentages. Use one."
+        )
     if zeros.max() > 0.5:
         counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
-        notes.append(
+        warnings.append(
             f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how often "
             "households buy, and a purchase raises measured expenditure, so the resource shares "
             "may not mean what the model says."
         )
-    return notes
+    return warnings
 
 
 def outside(shares: Floats) -> Mask:
@@ -69,7 +71,7 @@ def outside(shares: Floats) -> Mask:
     return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
 
 
-def outside_notes(shares: Floats, what: str) -> list[str]:
+def outside_warnings(shares: Floats, what: str) -> list[str]:
     """Count the rows whose shares are not shares."""
     if not (count := int(outside(shares).sum())):
         return []

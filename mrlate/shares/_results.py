@@ -14,13 +14,13 @@ from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, measured, pvalue_text
 from mrlate.shares import _estimator, _plots
 from mrlate.shares._curves import all_shares
-from mrlate.shares._plausibility import outside, outside_notes
+from mrlate.shares._plausibility import outside, outside_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,19 +43,22 @@ class ResourceSharesResults(Results):
 
     @classmethod
     def _of(
-        cls, design: Design, inference: Inference, factor_terms: Collection[str]
+        cls, design: Design, cov_estimator: CovarianceEstimator, factor_terms: Collection[str]
     ) -> "ResourceSharesResults":
-        fit, members = _estimator.estimate(design, inference, factor_terms), design.outcome.names
+        fit, members = (
+            _estimator.estimate(design, cov_estimator, factor_terms),
+            design.outcome.names,
+        )
         tastes = fit.terms[: len(fit.terms) - fit.factors]
         functions = {f"share[{name}]": fit.terms for name in members[:-1]}
         functions |= dict.fromkeys([*(f"delta[{name}]" for name in members), "beta"], tastes)
         return cls(
             model=ModelInfo._of(design, [(f, term) for f in functions for term in functions[f]]),
             estimate=fit.coefficients,
-            inference=fit.inference,
+            cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=_estimator.parameters_per_equation(len(members), len(fit.terms), fit.factors),
-            notes=fit.notes,
+            warnings=fit.warnings,
             fit=fit,
             members=members,
             coding=design.coding,
@@ -85,8 +88,8 @@ class ResourceSharesResults(Results):
                 table[:, 0] + columns.select(self._fit.kept).values @ table[:, 1:].T
             )
             sample = Sample(frame.index, complete)
-            for note in outside_notes(shares, "predicted"):
-                warn(note)
+            for warning in outside_warnings(shares, "predicted"):
+                warn(warning)
         return pd.DataFrame(sample.spread(shares), sample.index.copy(), list(self._members))
 
     def flatness_test(self) -> HypothesisTest:

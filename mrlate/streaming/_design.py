@@ -42,7 +42,9 @@ def outline(chunk: Design) -> Design:
     return replace(
         chunk,
         **cast(Any, parts),
-        effects=tuple(FixedEffect(_emptied(e.groups), np.empty((0, 0))) for e in chunk.effects),
+        fixed_effects=tuple(
+            FixedEffect(_emptied(e.groups), np.empty((0, 0))) for e in chunk.fixed_effects
+        ),
         clusters=tuple(map(_emptied, chunk.clusters)),
         weights=None if chunk.weights is None else NOT_HELD,
         extras=dict.fromkeys(chunk.extras, NOT_HELD),
@@ -66,10 +68,10 @@ class ScannedDesign(Design):
     def of(cls, design: Design, chunks: Chunks, size: int) -> "ScannedDesign":
         """Join them, and find which effects lie within which clusters."""
         held = {each.name: getattr(design, each.name) for each in fields(Design)}
-        if design.effects and design.clusters:
-            held["effects"] = tuple(
+        if design.fixed_effects and design.clusters:
+            held["fixed_effects"] = tuple(
                 replace(e, groups=_Surveyed(e.groups.name, NOT_HELD, e.groups.count, (), _names(p)))
-                for e, p in zip(design.effects, chunks.total(_parents), strict=True)
+                for e, p in zip(design.fixed_effects, chunks.total(_parents), strict=True)
             )
         return cls(**held, chunks=chunks, size=size)
 
@@ -82,10 +84,14 @@ class ScannedDesign(Design):
         """Add up a function of each chunk of the rows."""
         return self.chunks.total(sums)
 
-    def rows(self, fill: Fill = lambda _, b: b, width: int = 1, effects: bool = True) -> Rows[Any]:
+    def rows(
+        self, fill: Fill = lambda _, b: b, width: int = 1, fixed_effects: bool = True
+    ) -> Rows[Any]:
         """The blocks on which passes run."""
-        blocks = self.chunks.map(partial(Design.rows, fill=fill, width=width, effects=effects))
-        own = self.effects if effects else ()
+        blocks = self.chunks.map(
+            partial(Design.rows, fill=fill, width=width, fixed_effects=fixed_effects)
+        )
+        own = self.fixed_effects if fixed_effects else ()
         return Streamed(self.size, self.weighted, own, blocks.total, NOT_HELD)
 
     def with_controls(self, keep: Mask) -> Design:
@@ -102,7 +108,7 @@ class ScannedDesign(Design):
             before = chosen
 
             def codes(chunk: Design, rows: Mask | slice = slice(None)) -> list[Integers]:
-                return [effect.groups.codes[rows] for effect in chunk.effects]
+                return [effect.groups.codes[rows] for effect in chunk.fixed_effects]
 
             def count(lone: list[Mask]) -> Any:
                 return self.total(lambda chunk: sizes_without(lone, codes(chunk, before(chunk))))
@@ -125,17 +131,21 @@ class ScannedDesign(Design):
         def narrowed(chunk: Design) -> Design | None:
             return chunk.take(rows, regroup) if (rows := chosen(chunk)).any() else None
 
-        effects = tuple(replace(effect, groups=regroup(effect.groups)) for effect in self.effects)
-        smaller = replace(self, effects=effects, clusters=tuple(map(regroup, self.clusters)))
+        fixed_effects = tuple(
+            replace(effect, groups=regroup(effect.groups)) for effect in self.fixed_effects
+        )
+        smaller = replace(
+            self, fixed_effects=fixed_effects, clusters=tuple(map(regroup, self.clusters))
+        )
         return self.of(smaller, self.chunks.map(narrowed), counts[0])
 
 
 def _counts(chosen: Callable[[Design], Mask], chunk: Design) -> tuple[Any, ...]:
     """How many rows are chosen: in all, in each effect's groups, and in every partition by name."""
-    rows, effects = chosen(chunk), [effect.groups for effect in chunk.effects]
-    every = (*effects, *chunk.clusters)
+    rows, fixed_effects = chosen(chunk), [effect.groups for effect in chunk.fixed_effects]
+    every = (*fixed_effects, *chunk.clusters)
     sizes = {each.name: np.bincount(each.codes[rows], minlength=each.count) for each in every}
-    return int(rows.sum()), tuple(sizes[groups.name] for groups in effects), sizes
+    return int(rows.sum()), tuple(sizes[groups.name] for groups in fixed_effects), sizes
 
 
 class _Parents:
@@ -162,7 +172,9 @@ class _Parents:
 
 
 def _parents(chunk: Design) -> tuple[dict[str, _Parents], ...]:
-    return tuple({c.name: _Parents.of(e.groups, c) for c in chunk.clusters} for e in chunk.effects)
+    return tuple(
+        {c.name: _Parents.of(e.groups, c) for c in chunk.clusters} for e in chunk.fixed_effects
+    )
 
 
 def _names(parents: dict[str, _Parents]) -> tuple[str, ...]:

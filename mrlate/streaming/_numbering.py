@@ -49,14 +49,14 @@ class Numbering:
     @classmethod
     def of(cls, tally: Tally, names: Sequence[str]) -> tuple["Numbering", list[str]]:
         """From the labels in the named columns; with the doubts about those."""
-        counts, notes = tally.counts, []
+        counts, warnings = tally.counts, []
         for level, name in enumerate(names):
             own = counts if len(names) == 1 else counts.groupby(level=level, sort=False).sum()
             found = read_groups(pd.Series(own.index, dtype=own.index.dtype), name, own.to_numpy())
-            notes += found.notes
+            warnings += found.warnings
         numbers = Groups.from_codes("", found.codes if len(names) == 1 else np.arange(len(counts)))
         sizes = numbers.sums(counts.to_numpy(float)).astype(int)
-        return cls(counts.index, numbers.codes, sizes), notes
+        return cls(counts.index, numbers.codes, sizes), warnings
 
     def __call__(self, own: Groups) -> Groups:
         """A chunk's own groups, under these numbers."""

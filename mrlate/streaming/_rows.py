@@ -35,11 +35,11 @@ class Streamed(Rows[B]):
         self,
         nobs: int,
         weighted: bool,
-        effects: tuple[FixedEffect, ...],
+        fixed_effects: tuple[FixedEffect, ...],
         by_chunk: Callable[[Callable[[Rows[B]], Any]], Any],
         absent: Any,
     ) -> None:
-        self.nobs, self.weighted, self.effects = nobs, weighted, effects
+        self.nobs, self.weighted, self.fixed_effects = nobs, weighted, fixed_effects
         self.learned = {}
         self._by_chunk, self.whole, self._blocks = by_chunk, absent, absent
 

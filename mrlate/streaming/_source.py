@@ -11,12 +11,12 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate.data._design import Design, Sample
-from mrlate.data._doubts import Suspect
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._reading import Codings, worded
 from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
+from mrlate.data._suspects import Suspect
 from mrlate.data._treatment import recode
 from mrlate.formula._syntax import column_of
 from mrlate.streaming import _kinds
@@ -66,7 +66,7 @@ class ScannedSource(Source):
 
     def _runner(self, clusters: tuple[str, ...], rows: int, text: Any = ()) -> Any:
         reader, factors = self.scan._reader, [factor for _, factor in self.formula.factors()]
-        if sloped := [term.text for term in self.formula.effects if term.slopes]:
+        if sloped := [term.text for term in self.formula.fixed_effects if term.slopes]:
             raise InputError(
                 f"The slopes in {sloped[0]!r} need all rows at once. With a scan, absorb the "
                 "levels alone, and enter the slopes as controls: C(g):x."
@@ -85,14 +85,14 @@ class ScannedSource(Source):
         plain = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
         chunk_reader = ChunkReader(plain, clusters)
         frames, text, survey = self._surveyed(chunk_reader)
-        numberings, notes = self._numbered(survey, clusters)
-        effects = numberings[: len(self.formula.effects)]
-        if self.drop_singletons and any((each.sizes == 1).any() for each in effects):
+        numberings, warnings = self._numbered(survey, clusters)
+        fixed_effects = numberings[: len(self.formula.fixed_effects)]
+        if self.drop_singletons and any((each.sizes == 1).any() for each in fixed_effects):
             chunk_reader = self._without_singletons(
-                replace(chunk_reader, numberings=effects), frames, survey.nobs
+                replace(chunk_reader, numberings=fixed_effects), frames, survey.nobs
             )
             survey = frames.total(chunk_reader.survey)
-            numberings, notes = self._numbered(survey, clusters)
+            numberings, warnings = self._numbered(survey, clusters)
         for tally, call in survey.recoded:
             recode(tally.column(call.value[0]), **call.value[1])
         number = Variable(pd.Series([0.0]), _EVERY_ROW, {})
@@ -109,11 +109,11 @@ class ScannedSource(Source):
         design = replace(
             coded.design.value,
             sample=Sample(NOT_HELD, NOT_HELD, self._in_order(survey.dropped, clusters)),
-            notes=(*worded(survey.notes | coded.notes), *self._doubts(coded), *notes),
+            warnings=(*worded(survey.warnings | coded.warnings), *self._suspects(coded), *warnings),
             unknown_dropped=survey.unknown_dropped,
         )
         design = self._finished(ScannedDesign.of(design, chunks, survey.nobs), codings, variables)
-        return replace(design, notes=tuple(dict.fromkeys(design.notes)))
+        return replace(design, warnings=tuple(dict.fromkeys(design.warnings)))
 
     def _surveyed(self, chunk_reader: ChunkReader) -> tuple[Chunks, list[str], Survey]:
         """The chunks with a common type for each column, those that are text, and the survey.
@@ -145,9 +145,11 @@ class ScannedSource(Source):
     ) -> tuple[list[Numbering], list[str]]:
         if survey.groups is None:
             raise nothing_left(self._in_order(survey.dropped, clusters))
-        names = [[column_of(f) or f.text for f in term.factors] for term in self.formula.effects]
+        names = [
+            [column_of(f) or f.text for f in term.factors] for term in self.formula.fixed_effects
+        ]
         found = [*map(Numbering.of, survey.groups, [*names, *([name] for name in clusters)])]
-        return [numbering for numbering, _ in found], [n for _, notes in found for n in notes]
+        return [numbering for numbering, _ in found], [n for _, warnings in found for n in warnings]
 
     def _without_singletons(
         self, chunk_reader: ChunkReader, frames: Chunks, nobs: int
@@ -166,16 +168,16 @@ class ScannedSource(Source):
         dummies = (
             math.prod(len(c.levels.get(f, [0])) for f in t) for c in codings for t in c.terms
         )
-        others = formula.outcome, formula.treatment, formula.effects, self.extras
+        others = formula.outcome, formula.treatment, formula.fixed_effects, self.extras
         return sum(dummies) + sum(map(len, others)) + (self.weights is not None)
 
-    def _doubts(self, coded: Coded) -> Iterator[str]:
+    def _suspects(self, coded: Coded) -> Iterator[str]:
         for (name, kind), tally in coded.suspects.items():
             column = tally.column(name)
             values = column.to_numpy() if kind in ("numbers", "weights") else column
             if len(values):
                 suspect = Suspect(name, kind, values, _EVERY_ROW)
-                yield from suspect.doubts(self.terms, tally.counts.to_numpy())
+                yield from suspect.warnings(self.terms, tally.counts.to_numpy())
 
     def _in_order(self, dropped: dict[str, int], clusters: tuple[str, ...]) -> dict[str, int]:
         """The reasons in the order in which they apply, whichever chunk met them first."""

@@ -13,7 +13,7 @@ from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable, on_rows
 from mrlate.data._frame import Frame
 from mrlate.data._groups import crossed
-from mrlate.data._reading import Codings, Notes, Reading
+from mrlate.data._reading import Codings, CountedWarnings, Reading
 from mrlate.data._source import Source
 from mrlate.data._treatment import RECODED
 from mrlate.formula._formulaic import Factor
@@ -57,7 +57,7 @@ class Survey(NamedTuple):
     nobs: int
     dropped: dict[str, int]
     unknown_dropped: int
-    notes: Notes
+    warnings: CountedWarnings
     recoded: tuple[tuple[Tally, First], ...]
     groups: tuple[Tally, ...] | None = None
     levels: dict[Factor, Levels] | None = None
@@ -69,7 +69,7 @@ class Coded(NamedTuple):
 
     design: First
     suspects: dict[Key, Tally]
-    notes: Notes
+    warnings: CountedWarnings
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class ChunkReader:
         reading, sample, groups, calls = self._read(frame)
         recoded = tuple((Tally.of(c, MOST_LABELS), First((c.name, own))) for c, own in calls)
         rows, unknown = sample.used, reading.unknown_dropped()
-        found = Survey(int(rows.sum()), sample.dropped, unknown, dict(reading.notes), recoded)
+        found = Survey(int(rows.sum()), sample.dropped, unknown, dict(reading.warnings), recoded)
         if not found.nobs:
             return found
         formula, levels = self.source.formula, {}
@@ -128,17 +128,19 @@ class ChunkReader:
         if not sample.used.any():
             return None, None
         groups = [number(own) for number, own in zip(numberings, groups, strict=True)]
-        effects, before = len(self.source.formula.effects), set(reading.notes)
-        design = reading.design(sample, groups[:effects], codings)
-        design = replace(design, sample=NOT_HELD, clusters=tuple(groups[effects:]))
+        fixed_effects, before = len(self.source.formula.fixed_effects), set(reading.warnings)
+        design = reading.design(sample, groups[:fixed_effects], codings)
+        design = replace(design, sample=NOT_HELD, clusters=tuple(groups[fixed_effects:]))
         suspects = {}
         for suspect in reading.suspects(sample.used):
             if isinstance(suspect.values, pd.Series):
                 suspects[suspect[:2]] = Tally.of(suspect.used, MOST_LABELS)
             elif suspect[:2] in doubtful:
                 suspects[suspect[:2]] = Tally.of_ends(suspect.used)
-        notes = {note: rows for note, rows in reading.notes.items() if note not in before}
-        return design, Coded(First(outline(design)), suspects, notes)
+        warnings = {
+            warning: rows for warning, rows in reading.warnings.items() if warning not in before
+        }
+        return design, Coded(First(outline(design)), suspects, warnings)
 
     def _read(self, data: pd.DataFrame) -> tuple[Reading, Sample, list[Groups], list[Any]]:
         """A chunk's factors, its rows in use, its own groups on those, and its calls of recode."""
@@ -148,15 +150,15 @@ class ChunkReader:
         finally:
             RECODED.reset(token)
         ways = [own_labelling(frame.column(name), name) for name in self.clusters]
-        reading.notes.update(note for way in ways for note in way.notes)
+        reading.warnings.update(warning for way in ways for warning in way.warnings)
         sample = reading.sample(ways)
 
         def groups(rows: Mask) -> list[Groups]:
-            effects = (
+            fixed_effects = (
                 crossed(term.text, [reading.levels[factor].groups(rows) for factor in term.factors])
-                for term in self.source.formula.effects
+                for term in self.source.formula.fixed_effects
             )
-            return [*effects, *(way.groups(rows) for way in ways)] if rows.any() else []
+            return [*fixed_effects, *(way.groups(rows) for way in ways)] if rows.any() else []
 
         own = groups(sample.used)
         if own and self.lone:

@@ -8,8 +8,8 @@ import pandas as pd
 from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.inference._options import Options
 from mrlate.inference._two_stage import TwoStage
 from mrlate.validated._validation import ValidationSample, proxies
@@ -31,13 +31,13 @@ def _iv(design: Design, treatment: Floats, options: Options) -> tuple[Estimate, 
     try:
         own = design.resampled(~np.isnan(treatment))
         iv = TwoStage(own, treatment[own.sample.used[design.sample.used]])
-        inference = Inference.on(own, options)
-        return iv.effect(iv.linear(inference), inference), own.nobs
+        cov_estimator = CovarianceEstimator.on(own, options)
+        return iv.effect(iv.linear(cov_estimator), cov_estimator), own.nobs
     except MRLATEError:
         return Estimate(np.full(1, np.nan)), 0
 
 
-def error_rates(design: Design, inference: Inference) -> pd.DataFrame:
+def error_rates(design: Design, cov_estimator: CovarianceEstimator) -> pd.DataFrame:
     """Each proxy's mean distance from the truth among the untreated, and among the treated."""
     weights = design.normalised_weights * ValidationSample.of(design).inverse
     truth, rates = design.treatment.values[:, 0], {}
@@ -48,14 +48,14 @@ def error_rates(design: Design, inference: Inference) -> pd.DataFrame:
             rate = Estimate(np.full(1, np.nan))
             if is_probability and rows.any():
                 wrong = np.where(rows, np.abs(values - state), 0)
-                rate = _mean(wrong, weights * rows / (weights @ rows), inference)
+                rate = _mean(wrong, weights * rows / (weights @ rows), cov_estimator)
             rates[name, kind] = rate.values[0], rate.std_errors[0], int(rows.sum())
     index = pd.MultiIndex.from_tuples(rates, names=["proxy", "rate"])
     return pd.DataFrame(list(rates.values()), index, ["estimate", "std_error", "checked"])
 
 
-def _mean(values: Floats, shares: Floats, inference: Inference) -> Estimate:
+def _mean(values: Floats, shares: Floats, cov_estimator: CovarianceEstimator) -> Estimate:
     mean = np.array([shares @ values])
-    if inference.kind == "none":
+    if cov_estimator.kind == "none":
         return Estimate(mean)
-    return inference.analytic.from_influence(mean, (shares * (values - mean))[:, None], 1)
+    return cov_estimator.analytic.from_influence(mean, (shares * (values - mean))[:, None], 1)

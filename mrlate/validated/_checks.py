@@ -4,8 +4,8 @@ import numpy as np
 
 from mrlate._errors import counted
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._inference import Inference
 from mrlate.validated import _probabilities
 from mrlate.validated._estimator import Corrected
 from mrlate.validated._noise import Noise
@@ -17,7 +17,9 @@ FEW_MISSES = 5  # The variance must amount to that of so many mistakes.
 _REPORT_THE_SET = "Report anderson_rubin_set(), which allows for that, or check more"
 
 
-def notes(design: Design, solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+def warnings(
+    design: Design, solved: Corrected, linear: Estimate, cov_estimator: CovarianceEstimator
+) -> list[str]:
     """Every warning."""
     validation = solved.validation
     test = _probabilities.checking_test(design, solved.projection, validation)
@@ -25,8 +27,8 @@ def notes(design: Design, solved: Corrected, linear: Estimate, inference: Infere
         *[test.advice] * (test.pval < _probabilities.SIZE),
         *_tiny_probabilities(validation),
         *_flawless(design, validation),
-        *_fragile(solved, linear, inference),
-        *_unequal_variances(solved, linear, inference),
+        *_fragile(solved, linear, cov_estimator),
+        *_unequal_variances(solved, linear, cov_estimator),
     ]
 
 
@@ -53,22 +55,22 @@ def _tiny_probabilities(validation: ValidationSample) -> list[str]:
 
 def _flawless(design: Design, validation: ValidationSample) -> list[str]:
     """A proxy that was overwritten by the checks hides its errors in the other rows."""
-    truth, notes = design.treatment.values[:, 0], []
+    truth, warnings = design.treatment.values[:, 0], []
     for name, values in proxies(design).items():
         known = ~np.isnan(values)
         both = known & validation.checked
         if both.any() and (known & ~both).any() and (values[both] == truth[both]).all():
-            notes.append(
+            warnings.append(
                 f"The proxy {name!r} is right in all {counted(int(both.sum()), 'checked row')}. "
                 "If it was corrected by the checks, or trained on them, its errors elsewhere go "
                 "uncorrected. Use the predictions from before the checks."
             )
-    return notes
+    return warnings
 
 
-def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+def _fragile(solved: Corrected, linear: Estimate, cov_estimator: CovarianceEstimator) -> list[str]:
     """Why the Wald interval may fail where the Anderson-Rubin set does not."""
-    if reason := solved.weakness(linear, inference):
+    if reason := solved.weakness(linear, cov_estimator):
         remedy = (
             "" if solved.validation.certain else " If few checks are the cause, check more rows."
         )
@@ -76,7 +78,7 @@ def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[
     noise = Noise.of(solved.validation, solved.pulls, solved.misses)
     variance = linear[0].cov.item()
     if noise.df(variance) < FEW_DF:
-        units = "clusters" if inference.clusters else "rows"
+        units = "clusters" if cov_estimator.clusters else "rows"
         more = "clusters" if solved.validation.bunched else "rows"
         return [
             f"Much of the error comes from the checks, which amount to only {noise.units:.0f} "
@@ -91,11 +93,13 @@ def _fragile(solved: Corrected, linear: Estimate, inference: Inference) -> list[
     return []
 
 
-def _unequal_variances(solved: Corrected, linear: Estimate, inference: Inference) -> list[str]:
+def _unequal_variances(
+    solved: Corrected, linear: Estimate, cov_estimator: CovarianceEstimator
+) -> list[str]:
     """The correction's variance varies with π and the proxy, even if the outcome's does not."""
-    if inference.kind != "unadjusted" or solved.validation.certain:
+    if cov_estimator.kind != "unadjusted" or solved.validation.certain:
         return []
-    ratio = solved.linear(inference.analytic).std_errors[0] / linear.std_errors[0]
+    ratio = solved.linear(cov_estimator.analytic).std_errors[0] / linear.std_errors[0]
     if ratio < 1.1:
         return []
     return [

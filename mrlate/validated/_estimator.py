@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrlate.data._design import Design
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._two_stage import TwoStage, projection_of
 from mrlate.linear._matrices import weighted
 from mrlate.validated._prediction import predict
@@ -40,12 +40,14 @@ class Corrected(TwoStage):
         residualized = projection.rows.stacked(self.system.residualized.values)
         fitted = residualized @ self.system.fitted_instruments
         self.fitted, self.fitted_instruments = fitted[:, 0], weighted(fitted, design.weights)
-        self.influence = self.fitted_instruments[:, 0] * (residualized @ self.system.errors[:, 0])
+        self.influence = self.fitted_instruments[:, 0] * (
+            residualized @ self.system.residuals[:, 0]
+        )
         self.pulls = self.fitted_instruments[:, 0] * self.system.values[0]
 
-    def bound(self, inference: Inference) -> Inference:
+    def bound(self, cov_estimator: CovarianceEstimator) -> CovarianceEstimator:
         """The rule, with this estimate's effective clusters and automatic bandwidth."""
-        weighed = inference.with_effective_clusters(
+        weighed = cov_estimator.with_effective_clusters(
             self.projection.rows, lambda block: self.fitted[block.rows]
         )
         return weighed.with_bandwidth(lambda: self.influence)

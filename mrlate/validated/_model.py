@@ -15,7 +15,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
-from mrlate.inference._inference import Inference
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS
 from mrlate.validated._probabilities import require_possible
 from mrlate.validated._results import ValidatedIVResults
@@ -99,9 +99,9 @@ class ValidatedIV(Model[ValidatedIVResults]):
         _require_usable(model._design)
         return model
 
-    def _fit(self, design: Design, inference: Inference) -> ValidatedIVResults:
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ValidatedIVResults:
         _require_usable(design)  # The clusters may have cost it rows.
-        return ValidatedIVResults._of(design, inference)
+        return ValidatedIVResults._of(design, cov_estimator)
 
 
 def _named_proxies(proxy: Any, frame: Frame) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def predict(design: Design, projection: Projection, validation: ValidationSample
     fold_of_unit = np.full(validation.units.count, -1)
     fold_of_unit[validation.units.codes[checked]] = folds.codes
     predicted = best.predict(x, fold_of_unit[validation.units.codes])
-    for effect in design.effects:
+    for effect in design.fixed_effects:
         predicted = _with_group_means(predicted, effect.groups, sample, validation)
     return sample.bounded(predicted)
 
@@ -73,7 +73,7 @@ def _predictors(design: Design, projection: Projection) -> tuple[Floats, Floats]
     main, minor = [proxy, y], [design.controls.values[:, projection.kept]]
     (main if z.shape[1] <= _FEW_INSTRUMENTS else minor).append(z)
     minor.append(pairwise_products(proxy, np.hstack([y, z])))
-    if design.effects:
+    if design.fixed_effects:
         minor.append(proxy - projection.residuals(proxy))
     return np.hstack(main), _standardised(np.hstack(minor))
 

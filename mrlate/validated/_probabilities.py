@@ -71,7 +71,7 @@ def checking_test(
             scores[name] = _score(validation, values - values.mean()) if np.ptp(values) else np.nan
         for name, rows in _bands(validation.probability) if given else ():
             scores[f"the count among {name}"] = _score(validation, rows.astype(float))
-        for groups in (effect.groups for effect in design.effects):
+        for groups in (effect.groups for effect in design.fixed_effects):
             # Each pair of rows counts twice, and only bunching is a fault.
             if not groups.is_nested_in(validation.units):
                 others = among_others(validation.surprise, groups, validation.units)
@@ -96,7 +96,7 @@ def _observed(design: Design, projection: Projection) -> Iterator[_Named]:
     outcome, name = design.outcome.values[:, 0], design.outcome.names[0]
     yield name, outcome
     residualized = projection.residuals(outcome)[:, 0]
-    if projection.rank or design.effects:
+    if projection.rank or design.fixed_effects:
         yield f"the residual of {name}", residualized
     yield f"the size of the residual of {name}", np.abs(residualized)
     for part in (design.instruments, design.controls):

@@ -16,8 +16,8 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._inference import Inference
 from mrlate.inference._linear import f_statistic
 from mrlate.inference._options import read_level
 from mrlate.inference._two_stage import projection_of
@@ -63,21 +63,25 @@ class ValidatedIVResults(Results):
     _fit: ValidatedFit
 
     @classmethod
-    def _of(cls, design: Design, inference: Inference) -> "ValidatedIVResults":
+    def _of(cls, design: Design, cov_estimator: CovarianceEstimator) -> "ValidatedIVResults":
         validation = ValidationSample.of(design)
         _probabilities.require_plausible(validation)
         iv = Corrected(design, validation)
-        inference = iv.bound(inference)
-        linear = iv.linear(inference)
-        effect = iv.effect(linear, inference)
-        checks = _checks.notes(design, iv, linear, inference) if inference.options.checks else []
+        cov_estimator = iv.bound(cov_estimator)
+        linear = iv.linear(cov_estimator)
+        effect = iv.effect(linear, cov_estimator)
+        checks = (
+            _checks.warnings(design, iv, linear, cov_estimator)
+            if cov_estimator.options.checks
+            else []
+        )
         return cls(
             model=ModelInfo._of(design, design.treatment.names),
             estimate=effect,
-            inference=inference,
+            cov_estimator=cov_estimator,
             sample=design.sample,
             n_params=iv.n_params,
-            notes=[*design.notes, *iv.notes, *checks, *inference.notes(effect)],
+            warnings=[*design.warnings, *iv.warnings, *checks, *cov_estimator.warnings(effect)],
             design=design,
             fit=ValidatedFit(
                 instruments=iv.instruments,
@@ -114,7 +118,7 @@ class ValidatedIVResults(Results):
         The columns are ``estimate``, ``std_error`` and the number of ``checked`` rows behind it. A
         score from 0 to 1 counts as the chance of a flag, and any other score has no rates.
         """
-        return _alternatives.error_rates(self._design, self._inference)
+        return _alternatives.error_rates(self._design, self._cov_estimator)
 
     @remembered
     def alternatives(self) -> pd.DataFrame:
@@ -238,7 +242,7 @@ class ValidatedIVResults(Results):
 
     def _plan(self, totals: np.ndarray) -> pd.DataFrame:
         fit, validation = self._fit, ValidationSample.of(self._design)
-        analytic = self._inference.analytic.from_influence(
+        analytic = self._cov_estimator.analytic.from_influence(
             self._estimate.values, fit.influence[:, None], self._n_params
         )
         ratios = planned_ratios(validation, fit.noise, fit.influence, analytic.cov.item(), totals)
@@ -247,12 +251,12 @@ class ValidatedIVResults(Results):
 
     def _reference(self) -> Reference:
         self._require_errors("The Anderson-Rubin test")
-        inference, count, df = self._inference, len(self._fit.instruments), self._moments.df
-        if inference.clusters:
-            if count >= inference.fewest_clusters:
+        cov_estimator, count, df = self._cov_estimator, len(self._fit.instruments), self._moments.df
+        if cov_estimator.clusters:
+            if count >= cov_estimator.fewest_clusters:
                 raise InputError("The Anderson-Rubin test needs more clusters than instruments.")
-            df = min(df, inference.hotelling(count).df)
-        return inference.reference(count, df)._replace(df=df)
+            df = min(df, cov_estimator.hotelling(count).df)
+        return cov_estimator.reference(count, df)._replace(df=df)
 
     def _influence(self) -> Influence:
         return Influence.on(self._design, self._fit.influence[:, None])
@@ -265,8 +269,8 @@ class ValidatedIVResults(Results):
 
     @cached_property
     def _alone(self) -> dict[str, tuple[Estimate, int]]:
-        inference = self._inference
-        rule = inference.analytic if inference.resamples else inference
+        cov_estimator = self._cov_estimator
+        rule = cov_estimator.analytic if cov_estimator.resamples else cov_estimator
         return _alternatives.alone(self._design, rule.options)
 
     def _facts(self) -> list[_layout.Fact]:

@@ -86,7 +86,7 @@ def test_the_conditional_f_is_sanderson_and_windmeijers(survey, instruments):
     formula = f"y ~ [t ~ {' + '.join(instruments)}]"
     results = fit(formula, survey, interact="x1 + x2", checks=False)
     system = solve(results._stage(), adjust=False)
-    assert system.conditional_f(results._inference) == pytest.approx(min(found))
+    assert system.conditional_f(results._cov_estimator) == pytest.approx(min(found))
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ class Suspect(NamedTuple):
         """Its values on its rows."""
         return self.values if self.rows.all() else self.values[self.rows]
 
-    def doubts(self, terms: Sequence[str] = (), counts: Integers | None = None) -> Iterator[str]:
+    def warnings(self, terms: Sequence[str] = (), counts: Integers | None = None) -> Iterator[str]:
         """What the user must be told. ``counts`` says how many rows each value stands for."""
         if self.kind == "labels":
             yield from about_labels(factorize(self.used)[1], self.name)

@@ -24,7 +24,7 @@ _SMALL_GROUPS = 8  # Rows on average, up to which splitting groups inflates erro
 
 
 @dataclass(frozen=True)
-class Inference:
+class CovarianceEstimator:
     """Options, bound to the rows and clusters of a sample.
 
     Attributes
@@ -61,22 +61,22 @@ class Inference:
             )
 
     @classmethod
-    def on(cls, design: Design, options: Options) -> "Inference":
+    def on(cls, design: Design, options: Options) -> "CovarianceEstimator":
         """Bind options to a design."""
-        rule = cls(options, design.nobs, design.clusters, bool(design.effects))
+        rule = cls(options, design.nobs, design.clusters, bool(design.fixed_effects))
         split = [
             groups.name
-            for groups in (effect.groups for effect in design.effects if rule.resamples)
+            for groups in (effect.groups for effect in design.fixed_effects if rule.resamples)
             if design.nobs <= _SMALL_GROUPS * groups.count
             and not any(map(groups.is_nested_in, design.clusters))
         ]
         return replace(rule, split_effect=split[0] if split else "").with_effective_clusters(
-            design.rows(effects=False)
+            design.rows(fixed_effects=False)
         )
 
     def with_effective_clusters(
         self, rows: Rows[Any], instrument: Callable[[Any], Floats | float] = lambda block: 1.0
-    ) -> "Inference":
+    ) -> "CovarianceEstimator":
         """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)²."""
         if not self.clusters and not rows.weighted:
             return self
@@ -114,12 +114,12 @@ class Inference:
         return self.absorbed if self.options.debiased is None else self.options.debiased
 
     @property
-    def classical(self) -> "Inference":
+    def classical(self) -> "CovarianceEstimator":
         """Unadjusted errors on the same rows."""
-        return Inference(Options("unadjusted"), self.nobs)
+        return CovarianceEstimator(Options("unadjusted"), self.nobs)
 
     @property
-    def analytic(self) -> "Inference":
+    def analytic(self) -> "CovarianceEstimator":
         """The nearest rule that needs no draws and allows for heteroskedasticity."""
         if self.kind in ("robust", "clustered", "kernel"):
             return self
@@ -127,7 +127,7 @@ class Inference:
         return replace(self, options=Options(kind, self.options.debiased if wild else None))
 
     @property
-    def for_checks(self) -> "Inference":
+    def for_checks(self) -> "CovarianceEstimator":
         """`analytic`, debiased and `cautious`, so that few clusters raise no false alarm."""
         return replace(self, options=replace(self.analytic.options, debiased=True), cautious=True)
 
@@ -176,7 +176,7 @@ class Inference:
         clusters = self.clusters[0] if self.clusters else None
         return ResamplingPlan(self.nobs, clusters, self.options.reps, self.options.seed)
 
-    def with_bandwidth(self, influence: Callable[[], Floats]) -> "Inference":
+    def with_bandwidth(self, influence: Callable[[], Floats]) -> "CovarianceEstimator":
         """Settle an automatic bandwidth on the influence values of the main estimate."""
         if self.kind != "kernel" or self.options.bandwidth is not None:
             return self
@@ -288,6 +288,6 @@ class Inference:
             rule += f"; tests by wild bootstrap, {options.reps:,} draws, seed {options.seed}"
         return rule
 
-    def notes(self, *estimates: Estimate) -> list[str]:
+    def warnings(self, *estimates: Estimate) -> list[str]:
         """What the user must know about the errors of the reported estimates."""
         return cautions(self, estimates)
