@@ -5,9 +5,16 @@ The public interface is what this module, `mrlate.simulate` and `mrlate.datasets
 """
 
 from mrlate import _format_1, datasets, simulate
-from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError, MRLATEWarning
+from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError
 from mrlate._stored import _format
 from mrlate._stored._format import _restore as _restore
+from mrlate._warnings import (
+    AssumptionWarning,
+    InferenceWarning,
+    InputWarning,
+    MRLATEWarning,
+    OmissionWarning,
+)
 from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._joint import JointResults, joint
@@ -37,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "MRLATE",
+    "AssumptionWarning",
     "BandSensitivity",
     "BootstrapResults",
     "Bounds",
@@ -45,7 +53,9 @@ __all__ = [
     "EstimationError",
     "FormulaError",
     "HypothesisTest",
+    "InferenceWarning",
     "InputError",
+    "InputWarning",
     "JointResults",
     "MRLATEError",
     "MRLATEResults",
@@ -54,6 +64,7 @@ __all__ = [
     "MinimumBiasedResults",
     "MisclassifiedIV",
     "MisclassifiedIVResults",
+    "OmissionWarning",
     "RateRegion",
     "ResourceShares",
     "ResourceSharesResults",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate import MRLATE
-from mrlate._errors import quietly
+from mrlate._warnings import quietly
 from mrlate.datasets import load_401k
 
 _FORMULA = "nettfa ~ 1 + inc + age + marr + fsize + [p401k ~ e401k]"

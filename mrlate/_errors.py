@@ -1,12 +1,8 @@
-"""The package's errors and warnings, and the pieces that their messages share."""
+"""The package's exceptions, and the pieces that their messages share with its warnings."""
 
 import difflib
 import numbers
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -28,34 +24,6 @@ class EstimationError(MRLATEError):
 
 class MissingExtraError(MRLATEError, ImportError):
     """An optional dependency is not installed."""
-
-
-class MRLATEWarning(UserWarning):
-    """A result was produced, but there is a reason to read it with care."""
-
-
-# Python's own warning filters are shared by all threads, so workers could not restore them safely.
-_QUIET = ContextVar("quiet", default=False)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Give no warnings within, as in the draws of a simulation."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first line of the call stack that is not ours."""
-    if _QUIET.get():
-        return
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "mrlate":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, MRLATEWarning, stacklevel=level)
 
 
 def plain(value: Any) -> Any:

@@ -1,16 +1,11 @@
 import os
 import sys
-import warnings
-from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import mrlate
-from mrlate.report._gravity import grade
-from tests import manual
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # For xdist's workers, which share the cores.
@@ -23,20 +18,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _every_warning_is_in_the_manual():
-    """Whatever warning a test meets must be on the page of warnings, under its own grade."""
-
-    def warn(message, category, stacklevel):
-        assert manual.grades_of(message) == {grade(message)}, (
-            f"Quote this in docs/warnings.md, and grade it in mrlate/report/_gravity.py: {message}"
-        )
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
-
-    with mock.patch("mrlate._errors.warnings", SimpleNamespace(warn=warn)):
-        yield
 
 
 def make_survey(n=1200, seed=0):

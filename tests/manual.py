@@ -2,7 +2,6 @@
 
 import re
 import textwrap
-from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -40,18 +39,8 @@ def saved(page):
     return re.findall(r'\.savefig\(\s*"([\w-]+\.png)"', "".join(fences(page, "python")))
 
 
-@cache
-def warnings():
-    """For each grade, the warnings that the page quotes in bold, as their fixed runs of words."""
+def warning_codes():
+    """For each of the four sections of the page of warnings, the codes that it explains."""
     sections = (ROOT / "docs" / "warnings.md").read_text("utf-8").split("\n## ")[1:5]
-    quotes = (re.findall(r"\*\*(.+?)\*\*", section) for section in sections)
-    return [[quote.strip("… ").split(" … ") for quote in grade] for grade in quotes]
-
-
-def grades_of(message):
-    """The grades under which the page of warnings explains a message."""
-    return {
-        grade
-        for grade, quotes in enumerate(warnings())
-        if any(all(words in message for words in quote) for quote in quotes)
-    }
+    heads = [" ".join(re.findall(r"(?m)^(`.*`): \*\*", section)) for section in sections]
+    return [set(re.findall(r"`([a-z-]+)`", head)) for head in heads]

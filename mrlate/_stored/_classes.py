@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 HOMES = {
+    "AssumptionWarning": "_warnings:AssumptionWarning",
     "Balance": "minimum_biased._balance:Balance",
     "BandSensitivity": "late._bands:BandSensitivity",
     "BiasCurve": "minimum_biased._bias:BiasCurve",
@@ -34,7 +35,9 @@ HOMES = {
     "Groups": "linear._groups:Groups",
     "HypothesisTest": "base._findings:HypothesisTest",
     "Inference": "inference._covariance:CovarianceEstimator",
+    "InferenceWarning": "_warnings:InferenceWarning",
     "InputError": "_errors:InputError",
+    "InputWarning": "_warnings:InputWarning",
     "JointResults": "base._joint:JointResults",
     "LateFit": "late._estimator:LateFit",
     "MinimumBiased": "minimum_biased._model:MinimumBiased",
@@ -51,7 +54,8 @@ HOMES = {
     "MRLATE": "late._model:MRLATE",
     "MRLATEError": "_errors:MRLATEError",
     "MRLATEResults": "late._results:MRLATEResults",
-    "MRLATEWarning": "_errors:MRLATEWarning",
+    "MRLATEWarning": "_warnings:MRLATEWarning",
+    "OmissionWarning": "_warnings:OmissionWarning",
     "Options": "inference._options:Options",
     "RateRegion": "misclassified._region:RateRegion",
     "Recipe": "data._recipe:Recipe",

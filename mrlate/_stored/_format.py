@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import Any, SupportsIndex
 from weakref import WeakValueDictionary
 
-from mrlate._errors import MRLATEError, MRLATEWarning
+from mrlate._errors import MRLATEError
 from mrlate._stored import _foreign, _values
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import HOMES, is_ours, name_of, named
 from mrlate._stored._state import from_state, state_of, too_new, with_attributes
+from mrlate._warnings import MRLATEWarning, WarningText
 
 FORMAT_VERSION = 2
 
@@ -40,12 +41,15 @@ class Stored:
         return with_attributes(type(self), copy.deepcopy(vars(self), memo))
 
 
-def store_errors(root: Any = None) -> None:
+def store_errors() -> None:
     """Pickle our errors and warnings in format 2 as well. They are defined before `Stored` is."""
-    for cls in [MRLATEError, MRLATEWarning] if root is None else root.__subclasses__():
+    copyreg.pickle(WarningText, _call)
+    classes: list[type] = [MRLATEError, MRLATEWarning]
+    while classes:
+        cls = classes.pop()
+        classes += cls.__subclasses__()
         if name_of(cls):
             copyreg.pickle(cls, _call)
-        store_errors(cls)
 
 
 def _restore(version: int, kind: str, *parts: Any) -> Any:
@@ -95,6 +99,8 @@ def _take_apart(value: Any) -> _values.Parts:
     cls = type(value)
     if cls is Absent:
         return "absent", value.reason
+    if cls is WarningText:
+        return "warning", value.code, name_of(value.category), str(value)
     if name := name_of(cls):
         if isinstance(value, BaseException):
             return "error", name, value.args, vars(value)
@@ -118,10 +124,15 @@ def _error(name: str, arguments: tuple[Any, ...], held: dict[str, Any]) -> BaseE
     return error
 
 
+def _warning(code: str, category: str, text: str) -> WarningText:
+    return WarningText(code, _class(category), text)
+
+
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "object": lambda name, state: from_state(_class(name), state),
     "subclass": from_state,
     "error": _error,
+    "warning": _warning,
     **_values.BUILDERS,
     **_foreign.BUILDERS,
 }

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mrlate._stored._old_warnings import with_code
+
 _FIT = {"inference": "cov_estimator", "notes": "warnings"}
 # For each class, and so for its subclasses, the attributes that were stored under another name.
 RENAMED = {
@@ -20,4 +22,7 @@ def migrated(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     new_names: dict[str, str] = {}
     for parent in cls.__mro__:
         new_names |= RENAMED.get(parent.__name__, {})
-    return {new_names.get(name, name): value for name, value in state.items()}
+    state = {new_names.get(name, name): value for name, value in state.items()}
+    for name in state.keys() & {"warnings", "_warnings"}:
+        state[name] = tuple(map(with_code, state[name]))
+    return state

@@ -9,8 +9,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, counted, listing, quietly
+from mrlate._errors import InputError, MRLATEError, counted, listing
 from mrlate._typing import Floats, Integers
+from mrlate._warnings import InferenceWarning, WarningText, quietly
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results
 from mrlate.data._design import Sample
@@ -112,7 +113,11 @@ def bootstrap(
     )
     if not estimate.std_errors.any():
         warnings.append(
-            "The statistic is the same in every draw. Does it use the frame it is given?"
+            WarningText(
+                "constant-statistic",
+                InferenceWarning,
+                "The statistic is the same in every draw. Does it use the frame it is given?",
+            )
         )
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     return BootstrapResults(
@@ -133,7 +138,7 @@ class _Survey:
     index: pd.Index
     clusters: tuple[Groups, ...]
     copy_id: str | None
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     numbers_rows: bool = False
 
     @classmethod

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError
 from mrlate._typing import Floats
+from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._influence import Member, stacked
 from mrlate.base._model_info import ModelInfo
@@ -26,10 +27,6 @@ from mrlate.report._peers import headed
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
 _ENOUGH_CLUSTERS = 60  # With fewer, the normal's tail lets the family-wise error pass about 7%.
-_TOO_SMALL = (
-    "With {} clusters, p-values from the normal distribution are too small, and the adjusted ones "
-    "more so. Fit each model with debiased=True, or with cov_type='wild'."
-)
 
 
 def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
@@ -91,7 +88,15 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     warnings = cov_estimator.warnings(found) if found.repaired else []
     normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
     if normal and cov_estimator.clusters and cov_estimator.fewest_clusters < _ENOUGH_CLUSTERS:
-        warnings.append(_TOO_SMALL.format(cov_estimator.fewest_clusters))
+        warnings.append(
+            WarningText(
+                "normal-pvalues",
+                InferenceWarning,
+                f"With {cov_estimator.fewest_clusters} clusters, p-values from the normal "
+                "distribution are too small, and the adjusted ones more so. Fit each model with "
+                "debiased=True, or with cov_type='wild'.",
+            )
+        )
     return JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
         estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),

@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
-from mrlate._errors import MRLATEError, warn
+from mrlate._errors import MRLATEError
 from mrlate._stored._format import Stored
 from mrlate._stored._state import attributes
+from mrlate._warnings import about_outcome, warn
 from mrlate.base._recorded import with_recorded_functions
 from mrlate.base._results import Results
 from mrlate.data._design import Design
@@ -99,8 +100,8 @@ class Model(Stored, ABC, Generic[R]):
         try:
             return self._fit(design, cov_estimator)
         except MRLATEError:
-            for warning in design.warnings:  # A doubt about the input may well be the cause.
-                warn(warning)
+            for warning in design.warnings:  # A misread input may well be the cause.
+                warn(about_outcome(warning, " + ".join(design.outcome.names)))
             raise
 
     def _prepare(

@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mrlate._errors import InputError, MRLATEError, quietly
+from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._foreign import path_of
+from mrlate._warnings import quietly
 from mrlate.data._scope import wording_of
 from mrlate.data._source import Source
 

@@ -18,10 +18,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, quietly
+from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import is_ours
 from mrlate._stored._state import attributes, with_attributes
+from mrlate._warnings import quietly
 from mrlate.base._condensed import LEVELS, Condensed, CondensedWild
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice, warn
+from mrlate._errors import InputError, require_choice
 from mrlate._stored._format import Stored
 from mrlate._stored._state import set_state
+from mrlate._warnings import WarningText, about_outcome, by_severity, warn
 from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._influence import Influence
 from mrlate.base._model_info import ModelInfo
@@ -23,7 +24,6 @@ from mrlate.inference._options import read_level
 from mrlate.report import _layout
 from mrlate.report._description import Description, Experiment, describe
 from mrlate.report._formats import Table
-from mrlate.report._gravity import gravest_first
 from mrlate.report._maketables import introduce
 from mrlate.report._numbers import brackets, decimals, rounded
 
@@ -54,7 +54,7 @@ class Results(Stored):
     _cov_estimator: CovarianceEstimator
     _sample: Sample
     _n_params: int
-    _warnings: tuple[str, ...]
+    _warnings: tuple[WarningText, ...]
     _answers: dict[tuple[Any, ...], Any] | None = None  # What is `remembered`, once the rows go.
 
     def __init__(
@@ -65,16 +65,18 @@ class Results(Stored):
         cov_estimator: CovarianceEstimator,
         sample: Sample,
         n_params: int,
-        warnings: Sequence[str],
+        warnings: Sequence[WarningText],
         **details: Any,
     ) -> None:
+        if model.formula:
+            warnings = [about_outcome(warning, model.endog_names) for warning in warnings]
         fields = {
             "model": model,
             "estimate": estimate,
             "cov_estimator": cov_estimator,
             "sample": sample,
         }
-        fields |= {"n_params": n_params, "warnings": gravest_first(warnings), **details}
+        fields |= {"n_params": n_params, "warnings": by_severity(warnings), **details}
         vars(self).update({f"_{name}": value for name, value in fields.items()})
         for warning in self._warnings:
             warn(warning)
@@ -175,8 +177,12 @@ class Results(Stored):
         return pd.Series(self._sample.dropped, dtype=int, name="dropped")
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """The warnings that the fit gave, gravest first, which the summary repeats."""
+    def warnings(self) -> tuple[WarningText, ...]:
+        """The warnings that the fit gave, the most severe first. The summary repeats them.
+
+        Each is a string with a ``code``, such as ``"few-clusters"``, and a ``category``, which is
+        one of the four subclasses of `MRLATEWarning`.
+        """
         return self._warnings
 
     @property

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, listing, plain, warn
+from mrlate._errors import InputError, listing, plain
 from mrlate._stored._absent import Absent
 from mrlate._typing import Mask
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _types
 from mrlate.data._columns import Columns
 from mrlate.data._evaluate import Variable, evaluate, on_rows
@@ -103,9 +104,14 @@ class Coding:
         for factor in self.learned:
             if Code(factor).passed_to(SUMMARIES) & {*frame.names}:
                 warn(
-                    f"The term {factor.text!r} summarises a column, and does so afresh on the new "
-                    "data, so it may not mean what it did in the fit. Use center() or scale(), "
-                    "which remember the sample, or write the sample's number into the term."
+                    WarningText(
+                        "term-learns-afresh",
+                        InputWarning,
+                        f"The term {factor.text!r} summarises a column, and does so afresh on the "
+                        "new data, so it may not mean what it did in the fit. Use center() or "
+                        "scale(), which remember the sample, or write the sample's number into the "
+                        "term.",
+                    )
                 )
         return {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
 

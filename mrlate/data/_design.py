@@ -8,9 +8,10 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, warn
+from mrlate._errors import InputError
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._recipe import Recipe
@@ -87,7 +88,7 @@ class Design(Migrated):
     extras: dict[str, Floats] = field(default_factory=dict)
     coding: Coding | None = None
     drop_singletons: bool = True
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[WarningText, ...] = ()
     unknown_dropped: int = 0
     recipe: Recipe | None = None
 
@@ -129,9 +130,14 @@ class Design(Migrated):
         for name, least, more in zip(self.instruments.names, low, gaps > noise, strict=True):
             if more and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
                 warn(
-                    f"More are treated where {name!r} has its lower value, so that may not be the "
-                    "control arm, whose mean is left out; and the reduced form may have the other "
-                    "sign than you expect. Code the instrument as 1, and 0 in the control arm."
+                    WarningText(
+                        "control-arm-unclear",
+                        InputWarning,
+                        f"More are treated where {name!r} has its lower value, so that may not be "
+                        "the control arm, whose mean is left out; and the reduced form may have "
+                        "the other sign than you expect. Code the instrument as 1, and 0 in the "
+                        "control arm.",
+                    )
                 )
                 return np.nan
         return float(outcomes / weight)

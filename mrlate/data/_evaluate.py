@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import FormulaError, InputError, listing
+from mrlate._errors import FormulaError, InputError, counted, listing
 from mrlate._typing import Mask
+from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _types
 from mrlate.data._formulaic import is_category, is_stateful, unwrap
 from mrlate.data._frame import Frame, split_columns
@@ -23,6 +24,7 @@ from mrlate.data._treatment import threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
 
+ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
 # What a term's text, or a function that it calls, may show about it.
 _SPELLS_NUMBERS = re.compile(r"\b(str|string|format|hashed)\b|\bf['\"]|'U\d*'")
@@ -45,7 +47,8 @@ class Variable:
     undefined: Mask = field(default_factory=_NOWHERE.copy)  # Missing though its inputs are not.
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)  # Such as a spline's knots.
-    filled: int = 0  # How many missing inputs a function of the caller's gave a value.
+    # Where a function of the caller's gave a value for a missing input.
+    filled: Mask = field(default_factory=_NOWHERE.copy)
     rounded: tuple[str, ...] = ()  # The long integers that it could use only as floats.
 
     def column(self, name: str) -> pd.Series:
@@ -80,20 +83,46 @@ class Variable:
             elif not self.category:
                 yield Suspect(source, "numbers", _types.as_numbers(column, source), used)
 
-    def warnings(self, name: str, rows: Mask) -> Iterator[str]:
+    def warnings(self, name: str, rows: Mask) -> Iterator[WarningText]:
         """What the user must be told of its inputs on the given rows."""
         yield from (
             warning for suspect in self.suspects(name, rows) for warning in suspect.warnings()
         )
         yield from self.rounding(name)
+        for warning, n_rows in self.filled_gaps(name, rows).items():
+            yield with_count(warning, n_rows)
 
-    def rounding(self, name: str) -> Iterator[str]:
+    def filled_gaps(self, name: str, rows: Mask, gives: str = "value") -> dict[WarningText, int]:
+        """The warning that a function of the caller's kept some rows, with their number."""
+        n_rows = int(np.count_nonzero(self.filled & rows)) if self.filled.any() else 0
+        if not n_rows:
+            return {}
+        warning = WarningText(
+            "filled-gaps",
+            InputWarning,
+            f"{name!r} gives a {gives} to {ROWS} whose input is missing. They were kept, since the "
+            "function's code seems to deal with missing values. If they should count as missing, "
+            "return NaN for them; if not, compute the term as a column to end this warning.",
+        )
+        return {warning: n_rows}
+
+    def rounding(self, name: str) -> Iterator[WarningText]:
         """The note that digits were lost, if they were."""
         if self.rounded:
             yield (
-                f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to 15 "
-                "digits in it. If the last digits matter, compute the term as a column first."
+                WarningText(
+                    "rounded-integers",
+                    InputWarning,
+                    f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to "
+                    "15 digits in it. If the last digits matter, compute the term as a column "
+                    "first.",
+                )
             )
+
+
+def with_count(warning: WarningText, rows: int) -> WarningText:
+    """The warning, with a number of rows in the place of `ROWS`."""
+    return warning._reworded(warning.replace(ROWS, counted(rows, "row")))
 
 
 def on_rows(values: Any, rows: Mask) -> Any:
@@ -189,13 +218,16 @@ class _Evaluation:
         if len(inputs) < len(self.columns) and values.ndim == 1:  # It is judged by its result.
             inputs[self.text] = values
         undefined = _NOWHERE if code.shifts else missing & ~inputs_missing
-        filled = sum(int((self.columns[name].isna() & ~missing).sum()) for name in entrusted)
+        filled = np.zeros(len(missing), dtype=bool)
+        for name in entrusted:
+            filled |= self.columns[name].isna().to_numpy() & ~missing
         return Variable(values, missing, inputs, None, undefined, category, self.learned, filled)
 
     def _entrusted(self) -> set[str]:
         """The columns whose missing values a function of the caller's seems to handle.
 
-        We can tell only if it has a single input, and then only by the names in its code.
+        We can tell only if it has a single input, and then only by the names in its code. That is
+        a guess, on which programs rely, so `Variable.filled_gaps` says whenever it keeps rows.
         """
         names: set[str] = set()
         for call in self.code.calls:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Integers, Mask
+from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _suspects, _types
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._sentinels import extent_of
@@ -25,7 +26,7 @@ class Labelling(NamedTuple):
     name: str
     codes: Integers
     labels: np.ndarray | pd.Index
-    warnings: list[str]
+    warnings: list[WarningText]
 
     def groups(self, rows: Mask) -> Groups:
         """The partition of some rows."""
@@ -72,8 +73,12 @@ def number_groups(column: pd.Series, name: str) -> Labelling:
     extent, warnings = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
         warnings.append(
-            f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
-            "groups may have been merged. Read it as text or as integers, with dtype=."
+            WarningText(
+                "rounded-ids",
+                InputWarning,
+                f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
+                "groups may have been merged. Read it as text or as integers, with dtype=.",
+            )
         )
     return Labelling(name, *_number_codes(values, *extent), warnings)
 

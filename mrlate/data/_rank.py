@@ -8,6 +8,7 @@ import numpy as np
 
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import OmissionWarning, WarningText
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.linear._matrices import cross_product
@@ -74,7 +75,9 @@ def require_first_stage(
         )
 
 
-def usable_instruments(residualized: Residualized, design: Design) -> tuple[Mask, list[str]]:
+def usable_instruments(
+    residualized: Residualized, design: Design
+) -> tuple[Mask, list[WarningText]]:
     """Which of the net columns ``z`` add something, and a note on the rest.
 
     A useless term is refused.
@@ -90,12 +93,18 @@ def usable_instruments(residualized: Residualized, design: Design) -> tuple[Mask
     return usable, collinearity_warnings("instruments", instruments, usable)
 
 
-def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[str]:
+def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[WarningText]:
     """Name the columns that were dropped as collinear."""
     dropped = list(compress(columns.names, ~kept))
     if not dropped:
         return []
-    return [f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."]
+    return [
+        WarningText(
+            "collinear",
+            OmissionWarning,
+            f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}.",
+        )
+    ]
 
 
 def spanned(residualizer: Residualizer[Any], values: Floats, role: str, name: str) -> InputError:

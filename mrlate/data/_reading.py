@@ -2,19 +2,21 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _suspects, _types
 from mrlate.data._coding import Coding
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
-from mrlate.data._evaluate import Variable, evaluate, on_rows
+from mrlate.data._evaluate import ROWS, Variable, evaluate, on_rows, with_count
 from mrlate.data._frame import Frame
 from mrlate.data._groups import Labelling, read_groups
 from mrlate.data._suspects import Suspect
@@ -25,18 +27,49 @@ from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side
 
-if TYPE_CHECKING:
-    from mrlate.data._source import Source
-
-# A note, or the words around a number of rows; and that number, which adds up over chunks.
-CountedWarnings = dict[str | tuple[str, str], int]
+# Each warning with the number of rows that it concerns, which adds up over the chunks of a scan.
+CountedWarnings = dict[WarningText, int]
 
 
-def worded(warnings: CountedWarnings) -> list[str]:
-    """The notes as sentences."""
-    return [
-        n if isinstance(n, str) else counted(rows, "row").join(n) for n, rows in warnings.items()
-    ]
+def with_counts(warnings: CountedWarnings) -> list[WarningText]:
+    """The warnings, each with its number of rows in the place of `ROWS`."""
+    return [with_count(warning, rows) for warning, rows in warnings.items()]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a model asks to have read: its formula, its data and its arguments.
+
+    Attributes
+    ----------
+    scope : mapping
+        The caller's variables. Only those that the formula names are kept.
+    extras : mapping
+        Numeric columns outside the formula, each given as ``weights`` is.
+    treatment : str
+        ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
+        ``"score"`` keeps them and allows any number.
+    add_intercept : bool
+        Whether a formula without an intercept gets one, in place of an error.
+    predicts : bool
+        Whether the design keeps the coding of its controls.
+    missing_outcome : str
+        ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
+    may_lack : tuple of str
+        The extras whose missing values cost no row, and stay NaN.
+    """
+
+    formula: Formula
+    frame: Frame
+    scope: Mapping[str, Any] = field(default_factory=dict)
+    weights: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    treatment: Literal["partial", "complete", "score"] = "complete"
+    drop_singletons: bool = True
+    add_intercept: bool = False
+    predicts: bool = False
+    missing_outcome: str = "drop"
+    may_lack: tuple[str, ...] = ()
 
 
 class Codings(NamedTuple):
@@ -55,7 +88,7 @@ class Codings(NamedTuple):
             Coding.learn(formula.modifiers, variables, rows, True, ()),
         )
 
-    def warnings(self, variables: Mapping[Factor, Variable]) -> Iterator[str]:
+    def warnings(self, variables: Mapping[Factor, Variable]) -> Iterator[WarningText]:
         """Doubts about the dummies that nobody asked for."""
         for factor, levels in (each for coding in self for each in coding.levels.items()):
             if not (variable := variables[factor]).category:
@@ -67,18 +100,22 @@ class Reading:
 
     def __init__(
         self,
-        source: "Source",
+        request: Request,
         frame: Frame,
         labelling: Callable[[pd.Series, str], Labelling] = read_groups,
     ) -> None:
-        self.source, self.formula, self.frame = source, source.formula, frame
-        self.warnings: Counter[str | tuple[str, str]] = Counter()
+        self.request, self.formula, self.frame = request, request.formula, frame
+        self.warnings: Counter[WarningText] = Counter()
         self._suspects: list[Suspect] = []
+        self._effect_variables: dict[Factor, Variable] = {}
         self.roles = list(self.formula.factors())
         factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
-        self.variables = {f: evaluate(f, frame, source.scope) for f in factors}
+        self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
         self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role == "effect"}
-        given = {**source.extras, **({} if source.weights is None else {"weight": source.weights})}
+        given = {
+            **request.extras,
+            **({} if request.weights is None else {"weight": request.weights}),
+        }
         self.extras = {role: self._extra(role, values) for role, values in given.items()}
 
     def sample(self, ways: Sequence[Labelling]) -> Sample:
@@ -91,17 +128,16 @@ class Reading:
             elif (variable := self.variables[factor]).plain:
                 continue
             elif role == "treatment":
-                drops = self.source.treatment == "complete"
+                drops = self.request.treatment == "complete"
                 sample = sample.without(variable.missing, reason) if drops else sample
             else:
-                kept = role == "outcome" and self.source.missing_outcome == "keep"
-                if lost := int(np.count_nonzero(variable.undefined & sample.used)):
-                    why = " whose inputs are present, as the log of a negative number would be. "
-                    why += "Their treatment counts as unknown." if kept else "They were dropped."
-                    self.warnings[f"{factor.text!r} is undefined in ", why] += lost
+                kept = role == "outcome" and self.request.missing_outcome == "keep"
+                lost = int(np.count_nonzero(variable.undefined & sample.used))
+                if lost:
+                    self.warnings[_undefined_term(factor.text, kept)] += lost
                 sample = sample if kept else sample.without(variable.missing, reason)
         for role, (_, values) in self.extras.items():
-            if role not in self.source.may_lack:
+            if role not in self.request.may_lack:
                 sample = sample.without(np.isnan(values), f"missing {role}")
         if "weight" in self.extras:
             sample = sample.without(self.extras["weight"][1] == 0, "zero weight")
@@ -113,7 +149,7 @@ class Reading:
         """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
         outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
         rows = reduce(np.logical_or, outcomes)
-        if self.source.missing_outcome == "keep" or not rows.any():
+        if self.request.missing_outcome == "keep" or not rows.any():
             return 0
         indicators = [
             self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
@@ -128,7 +164,7 @@ class Reading:
         """Let the transforms learn again, from the rows in use alone."""
         for factor, variable in self.variables.items():
             if variable.learned:
-                self.variables[factor] = evaluate(factor, self.frame, self.source.scope, rows)
+                self.variables[factor] = evaluate(factor, self.frame, self.request.scope, rows)
 
     def suspects(self, rows: Mask) -> Iterator[Suspect]:
         """The columns whose values in use may not mean what they seem to."""
@@ -144,7 +180,7 @@ class Reading:
         controls = codings.controls.columns(self.variables, rows)
         outcome = self._products(formula.outcome, self._numbers, rows)
         treatment = self._products(formula.treatment, self._treatment, rows)
-        if self.source.missing_outcome == "keep":
+        if self.request.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
         instruments, modifiers = (self._varying(coding, rows) for coding in codings[1:])
         fixed_effects = []
@@ -155,8 +191,10 @@ class Reading:
             role: _types.require_finite(values[rows], name)
             for role, (name, values) in self.extras.items()
         }
-        for factor, variable in self.variables.items():
+        for factor, variable in (self._effect_variables | self.variables).items():
             self.warnings.update(variable.rounding(factor.text))
+            gives = "treatment" if ("treatment", factor) in self.roles else "value"
+            self.warnings.update(variable.filled_gaps(factor.text, rows, gives))
         return Design(
             formula=formula.text,
             sample=sample,
@@ -168,7 +206,7 @@ class Reading:
             fixed_effects=tuple(fixed_effects),
             weights=extras.pop("weight", None),
             extras=extras,
-            drop_singletons=self.source.drop_singletons,
+            drop_singletons=self.request.drop_singletons,
         )
 
     def _levels(self, factor: Factor, labelling: Callable[..., Labelling]) -> Labelling:
@@ -176,10 +214,10 @@ class Reading:
         if name and name in self.frame:
             levels = labelling(self.frame.column(name), name)
         else:
-            variable = evaluate(factor, self.frame, self.source.scope)
+            variable = evaluate(factor, self.frame, self.request.scope)
+            self._effect_variables[factor] = variable
             levels = labelling(variable.column(factor.text), factor.text)
             self._suspects += variable.suspects(factor.text, levels.codes >= 0)
-            self.warnings.update(variable.rounding(factor.text))
         self.warnings.update(levels.warnings)
         return levels
 
@@ -216,9 +254,16 @@ class Reading:
 
     def _treatment(self, factor: Factor, rows: Mask) -> Floats:
         variable = self.variables[factor]
-        if variable.filled:
-            remedy = " whose input is missing. If they should be unknown, return NaN for them."
-            self.warnings[f"{factor.text!r} gives a treatment to ", remedy] = variable.filled
-        if self.source.treatment == "score":
+        if self.request.treatment == "score":
             return self._numbers(factor, rows)
         return _types.as_binary(on_rows(variable.column(factor.text), rows), factor.text)
+
+
+def _undefined_term(term: str, rows_are_kept: bool) -> WarningText:
+    outcome = "Their treatment counts as unknown." if rows_are_kept else "They were dropped."
+    return WarningText(
+        "undefined-term",
+        InputWarning,
+        f"{term!r} is undefined in {ROWS} whose inputs are present, as the log of a negative "
+        f"number would be. {outcome}",
+    )

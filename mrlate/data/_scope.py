@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mrlate._warnings import InputWarning, WarningText
 from mrlate.data._formulaic import TRANSFORMS
 from mrlate.data._frame import Frame
 from mrlate.data._treatment import agreement, recode, threshold
@@ -45,20 +46,29 @@ def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) 
     return {n: scope[n] for n in names if n in scope and not _yields(n, scope[n])}
 
 
-def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[str]:
+def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
     """Doubts about the caller's variables that a formula uses."""
     for name, value in scope.items():
         if callable(value) and value is not _TERMS.get(name, value):
             yield (
-                f"{name} in the formula is your own function of that name, and not the built-in "
-                "term. Rename yours, whichever of the two you mean."
+                WarningText(
+                    "shadowed-term",
+                    InputWarning,
+                    f"{name} in the formula is your own function of that name, and not the "
+                    "built-in term. Rename yours, whichever of the two you mean.",
+                )
             )
         shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
         by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
         if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
             yield (
-                f"{name!r} is not a column of the data, so your variable of that name was used, "
-                f"whose rows may be those of another frame. Add it: data.assign({name}=...)."
+                WarningText(
+                    "outside-variable",
+                    InputWarning,
+                    f"{name!r} is not a column of the data, so your variable of that name was "
+                    "used, whose rows may be those of another frame. Add it: "
+                    f"data.assign({name}=...).",
+                )
             )
 
 

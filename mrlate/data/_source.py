@@ -1,62 +1,30 @@
 """Build a design from a formula and a frame, with one row mask for all of its parts."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mrlate._errors import InputError, quietly, require_choice, require_flag
+from mrlate._errors import InputError, require_choice, require_flag
+from mrlate._warnings import quietly
 from mrlate.data import _rank
 from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
-from mrlate.data._frame import Frame
 from mrlate.data._groups import Labelling, crossed, has_singletons, read_clusters
-from mrlate.data._reading import Codings, Reading, worded
+from mrlate.data._reading import Codings, Reading, Request, with_counts
 from mrlate.data._recipe import Recipe
 from mrlate.data._scope import about_scope, named_in
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor
-from mrlate.formula._grammar import Formula
 from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
 
 
 @dataclass(frozen=True)
-class Source:
-    """A model's formula, data and arguments, from which its design is built.
-
-    Attributes
-    ----------
-    scope : mapping
-        The caller's variables. Only those that the formula names are kept.
-    extras : mapping
-        Numeric columns outside the formula, each given as ``weights`` is.
-    treatment : str
-        ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
-        ``"score"`` keeps them and allows any number.
-    add_intercept : bool
-        Whether a formula without an intercept gets one, in place of an error.
-    predicts : bool
-        Whether the design keeps the coding of its controls.
-    missing_outcome : str
-        ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
-    may_lack : tuple of str
-        The extras whose missing values cost no row, and stay NaN.
-    """
-
-    formula: Formula
-    frame: Frame
-    scope: Mapping[str, Any] = field(default_factory=dict)
-    weights: Any = None
-    extras: Mapping[str, Any] = field(default_factory=dict)
-    treatment: Literal["partial", "complete", "score"] = "complete"
-    drop_singletons: bool = True
-    add_intercept: bool = False
-    predicts: bool = False
-    missing_outcome: str = "drop"
-    may_lack: tuple[str, ...] = ()
+class Source(Request):
+    """Builds a model's design, once for the model and again if a fit's clusters cost it rows."""
 
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
@@ -105,7 +73,7 @@ class Source:
         about_values = [
             warning for each in reading.suspects(sample.used) for warning in each.warnings(terms)
         ]
-        warnings = (*worded(reading.warnings), *about_values)
+        warnings = (*with_counts(reading.warnings), *about_values)
         design = replace(design, warnings=warnings, unknown_dropped=unknown_dropped)
         return self._finished(design, codings, reading.variables)
 
@@ -165,7 +133,7 @@ def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[
         for term in reading.formula.fixed_effects
         if rows.any()
     ]
-    if reading.source.drop_singletons and any(map(has_singletons, groups)):
+    if reading.request.drop_singletons and any(map(has_singletons, groups)):
         alone = rows.copy()
         alone[rows] = singletons([each.codes for each in groups], rows[rows])
         sample = sample.without(alone, "singleton")

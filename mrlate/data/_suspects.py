@@ -11,6 +11,7 @@ import pandas as pd
 
 from mrlate._errors import counted, listing
 from mrlate._typing import Floats, Integers, Mask
+from mrlate._warnings import InputWarning, OmissionWarning, WarningText
 from mrlate.data._sentinels import extent_of, may_be_a_code, sentinels
 from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number, is_numeric, text_of
 
@@ -66,7 +67,9 @@ class Suspect(NamedTuple):
         """Its values on its rows."""
         return self.values if self.rows.all() else self.values[self.rows]
 
-    def warnings(self, terms: Sequence[str] = (), counts: Integers | None = None) -> Iterator[str]:
+    def warnings(
+        self, terms: Sequence[str] = (), counts: Integers | None = None
+    ) -> Iterator[WarningText]:
         """What the user must be told. ``counts`` says how many rows each value stands for."""
         if self.kind == "labels":
             yield from about_labels(factorize(self.used)[1], self.name)
@@ -83,7 +86,7 @@ def about_column(
     terms: Sequence[str] = (),
     raw: bool = False,
     counts: Integers | None = None,
-) -> Iterator[str]:
+) -> Iterator[WarningText]:
     """Doubts about a normalised column. A code that the ``terms`` name is taken to be dealt with.
 
     Yes and no may be spelt in any way, unless a term uses the ``raw`` labels.
@@ -100,9 +103,14 @@ def about_column(
     is_mixed = mostly or None not in map(answer, words) or any(map(is_number, numbers))
     if numbers and words and is_mixed:
         yield (
-            f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), as "
-            f"when only some values have a label, so it may be misread. Make it numeric ({_STATA})."
-            f" For a treatment, use recode(); if each value is a category, write C({name})."
+            WarningText(
+                "numbers-and-labels",
+                InputWarning,
+                f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), "
+                "as when only some values have a label, so it may be misread. Make it numeric "
+                f"({_STATA}). For a treatment, use recode(); if each value is a category, write "
+                f"C({name}).",
+            )
         )
 
 
@@ -113,7 +121,7 @@ def about_numbers(
     extent: Any = None,
     ids: bool = False,
     counts: Integers | None = None,
-) -> Iterator[str]:
+) -> Iterator[WarningText]:
     """Doubts about numbers, which may be identifiers, or distinct values with their counts."""
     codes = sentinels(values, extent, ids, counts) if len(values) else []
     named = " ".join(term for term in terms if name in term) if codes else ""
@@ -122,13 +130,17 @@ def about_numbers(
             int((np.isin(values, codes) * (1 if counts is None else counts)).sum()), "row"
         )
         yield (
-            f"{name!r} is {listing(codes)} in {rows}, apart from its other values. If that is a "
-            f"code for 'no answer', make it missing with .replace([{listing(codes)}], np.nan): it "
-            f"was used as {'a group' if ids else 'a number'}."
+            WarningText(
+                "missing-value-code",
+                InputWarning,
+                f"{name!r} is {listing(codes)} in {rows}, apart from its other values. If that is "
+                f"a code for 'no answer', make it missing with .replace([{listing(codes)}], "
+                f"np.nan): it was used as {'a group' if ids else 'a number'}.",
+            )
         )
 
 
-def about_labels(labels: list[Any], name: str) -> Iterator[str]:
+def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
     """Doubts about the distinct labels of a category or a group."""
     texts = [text_of(label).replace("\n", " ") for label in labels]
     joined = "\n".join(texts)
@@ -142,8 +154,12 @@ def about_labels(labels: list[Any], name: str) -> Iterator[str]:
     ]
     if missing:
         yield (
-            f"{name!r} holds {listing(missing)}, which was used as a label like any other. If it "
-            f"means missing, read the file with na_values=[{listing(missing)}]."
+            WarningText(
+                "missing-value-label",
+                InputWarning,
+                f"{name!r} holds {listing(missing)}, which was used as a label like any other. If "
+                f"it means missing, read the file with na_values=[{listing(missing)}].",
+            )
         )
     joined = _MOJIBAKE.sub(lambda m: m[0].encode("cp1252", "ignore").decode("u8", "ignore"), joined)
     joined = unicodedata.normalize("NFKD", joined).casefold()
@@ -153,19 +169,30 @@ def about_labels(labels: list[Any], name: str) -> Iterator[str]:
     if twins := [(label, last[key]) for key, label in keyed if last[key] != label]:
         look_alike = len({unicodedata.normalize("NFKC", str(twin)) for twin in twins[0]}) == 1
         yield (
-            f"{name!r} holds both {' and '.join(map(ascii if look_alike else repr, twins[0]))}, "
-            f"which were kept apart ({counted(len(twins), 'such pair')}). If they are one, spell "
-            "them alike, as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or "
-            "pd.to_datetime."
+            WarningText(
+                "similar-labels",
+                InputWarning,
+                f"{name!r} holds both "
+                f"{' and '.join(map(ascii if look_alike else repr, twins[0]))}, which were kept "
+                f"apart ({counted(len(twins), 'such pair')}). If they are one, spell them alike, "
+                "as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or pd.to_datetime.",
+            )
         )
 
 
-def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[str]:
+def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[WarningText]:
     """Doubts about a column that became dummies although ``C()`` did not ask for them."""
-    became = f"so it became {len(levels):,} dummies. If they are meant, write C({name})"
     are_dates = all(isinstance(level, _TIMES) or _DATE.fullmatch(str(level)) for level in levels)
+    is_ordered = getattr(column.dtype, "ordered", False)
     if are_dates and column.dtype == object:
-        yield f"{name!r} holds dates or times, {became}; for a trend, convert it to a number."
-    ordered = getattr(column.dtype, "ordered", False)
-    if ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(level)) for level in levels):
-        yield f"{name!r} holds numbers stored as a category, {became}; if not, {_STATA}."
+        holds, remedy = "dates or times", "for a trend, convert it to a number"
+    elif is_ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(each)) for each in levels):
+        holds, remedy = "numbers stored as a category", f"if not, {_STATA}"
+    else:
+        return
+    yield WarningText(
+        "unasked-dummies",
+        OmissionWarning,
+        f"{name!r} holds {holds}, so it became {len(levels):,} dummies. If they are meant, write "
+        f"C({name}); {remedy}.",
+    )

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, listing, require_number, warn
+from mrlate._errors import InputError, listing, require_number
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _types
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._suspects import about_column
@@ -45,7 +46,7 @@ def agreement(*reports: Any) -> pd.Series:
     for number, report in enumerate(reports, start=1):
         column = _types.normalise(frame.aligned(report, f"Report {number}"))
         total += _types.as_binary(column, str(column.name or f"report_{number}"))
-        _warn_of_doubts(column)
+        _warn_of_suspects(column)
     return _treatment(total == len(reports), total == 0, first)
 
 
@@ -85,7 +86,7 @@ def threshold(
     """
     column = _series(score, "score")
     values = _types.as_numbers(column, str(column.name or "score"))
-    _warn_of_doubts(column)
+    _warn_of_suspects(column)
     if cutoff is not None and lower is None and upper is None:
         lower, upper = band_ends(values, cutoff, 0.1 if band is None else band)
     elif cutoff is not None or band is not None or lower is None or upper is None:
@@ -132,7 +133,13 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
                 "List values that it holds; missing ones are always unknown."
             )
         if absent:
-            warn(f"recode() did not find {listing(absent)} in {holds}.")
+            warn(
+                WarningText(
+                    "recode-value-absent",
+                    InputWarning,
+                    f"recode() did not find {listing(absent)} in {holds}.",
+                )
+            )
         chosen = {_key(value) for value in wanted}
         groups.append(np.array([*(key in chosen for key in keys), False]))
     both = [label for label, twice in zip(labels, groups[0] & groups[1], strict=False) if twice]
@@ -159,9 +166,13 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
     held = len(inside), int((above < above[each_side]).sum())
     if min(held) < each_side // 2:
         warn(
-            f"Tied scores stay together, so the band of {band:g} holds only {held[0]:,} rows below "
-            f"the cutoff and {held[1]:,} above it, not {each_side:,} on each side. Widen it, or "
-            "set its ends with threshold(score, lower=, upper=)."
+            WarningText(
+                "tied-scores",
+                InputWarning,
+                f"Tied scores stay together, so the band of {band:g} holds only {held[0]:,} rows "
+                f"below the cutoff and {held[1]:,} above it, not {each_side:,} on each side. Widen "
+                "it, or set its ends with threshold(score, lower=, upper=).",
+            )
         )
     return float(inside[-1]) if len(inside) else cutoff, float(above[each_side])
 
@@ -178,7 +189,7 @@ def _series(values: Any, what: str) -> pd.Series:
     return _types.normalise(columns[0])
 
 
-def _warn_of_doubts(column: pd.Series) -> None:
+def _warn_of_suspects(column: pd.Series) -> None:
     for warning in () if column.name is None else about_column(column, str(column.name)):
         warn(warning)
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.inference._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -14,7 +15,9 @@ FEW_EFFECTIVE = 20
 TOO_FEW_FOR_JACKKNIFE = 6
 
 
-def cautions(cov_estimator: "CovarianceEstimator", estimates: tuple[Estimate, ...]) -> list[str]:
+def cautions(
+    cov_estimator: "CovarianceEstimator", estimates: tuple[Estimate, ...]
+) -> list[WarningText]:
     """What the user must know about the errors of the reported estimates."""
     if cov_estimator.kind == "none":
         return []
@@ -26,44 +29,58 @@ def cautions(cov_estimator: "CovarianceEstimator", estimates: tuple[Estimate, ..
     ]
     if any(estimate.repaired for estimate in estimates):
         warnings.append(
-            "The multi-way covariance was not positive semi-definite. It was replaced by the "
-            "sum of the one-way covariances, which is conservative."
+            WarningText(
+                "repaired-covariance",
+                InferenceWarning,
+                "The multi-way covariance was not positive semi-definite. It was replaced by the "
+                "sum of the one-way covariances, which is conservative.",
+            )
         )
     if failed := max(estimate[~np.isnan(estimate.values)].degenerate for estimate in estimates):
         warnings.append(
-            f"{failed:,} of {cov_estimator.plan.size:,} {cov_estimator.kind} draws were "
-            "degenerate: an estimate did not exist in them. They are left out, so the errors may "
-            "be too small."
+            WarningText(
+                "degenerate-draws",
+                InferenceWarning,
+                f"{failed:,} of {cov_estimator.plan.size:,} {cov_estimator.kind} draws were "
+                "degenerate: an estimate did not exist in them. They are left out, so the errors "
+                "may be too small.",
+            )
         )
     return [warning for warning in warnings if warning]
 
 
-def _unmeasured(cov_estimator: "CovarianceEstimator", estimates: tuple[Estimate, ...]) -> str:
+def _unmeasured(
+    cov_estimator: "CovarianceEstimator", estimates: tuple[Estimate, ...]
+) -> WarningText | None:
     if not cov_estimator.clusters or cov_estimator.resamples:
-        return ""
+        return None
     if not any((np.isnan(each.std_errors) & ~np.isnan(each.values)).any() for each in estimates):
-        return ""
+        return None
     names = " or ".join(repr(groups.name) for groups in cov_estimator.clusters)
-    return (
+    return WarningText(
+        "no-standard-error",
+        InferenceWarning,
         f"Some standard errors are NaN: the model fits single clusters of {names} by themselves, "
         "so those errors would be zero by construction. Cluster at a finer level, or use terms "
-        "that each span several clusters."
+        "that each span several clusters.",
     )
 
 
-def _unbounded(estimate: Estimate) -> str:
+def _unbounded(estimate: Estimate) -> WarningText | None:
     wild = estimate.wild[0] if estimate.wild else None
     if wild is None or wild.pvalue(wild.estimate + 1e8 * wild.spread) <= 0.05:
-        return ""
+        return None
     gaps = len(wild.confidence_set(0.95)) > 1
-    return (
+    return WarningText(
+        "unbounded-set",
+        InferenceWarning,
         "The wild bootstrap's 95% confidence set is unbounded"
         f"{', with a gap that confidence_set() shows' if gaps else ''}: too few clusters carry the "
-        "first stage. Report it as such, with the instrument's effect on the outcome."
+        "first stage. Report it as such, with the instrument's effect on the outcome.",
     )
 
 
-def _few_clusters(cov_estimator: "CovarianceEstimator") -> str:
+def _few_clusters(cov_estimator: "CovarianceEstimator") -> WarningText | None:
     fewest, options = (
         min(cov_estimator.clusters, key=lambda groups: groups.count),
         cov_estimator.options,
@@ -73,17 +90,17 @@ def _few_clusters(cov_estimator: "CovarianceEstimator") -> str:
         cov_estimator.kind == "jackknife"
         and effective >= min(TOO_FEW_FOR_JACKKNIFE, fewest.count / 2)
     ):
-        return ""
+        return None
     if fewest.count < FEW_CLUSTERS:
         facts = f"There are only {fewest.count} clusters of {fewest.name!r}"
         facts += f", which count as {effective:.1f} equal ones" * (effective < 0.9 * fewest.count)
     elif effective < FEW_EFFECTIVE:
         facts = (
-            f"The clusters of {cov_estimator.cluster_names} weigh so unequally in the estimate that "
-            f"they count as only {effective:.1f} effective clusters"
+            f"The clusters of {cov_estimator.cluster_names} weigh so unequally in the estimate "
+            f"that they count as only {effective:.1f} effective clusters"
         )
     else:
-        return ""
+        return None
     one = ", on the one set of clusters that matters most" * (len(cov_estimator.clusters) > 1)
     remedy = "Treat the intervals as too narrow."
     if options.can_wild:
@@ -91,26 +108,34 @@ def _few_clusters(cov_estimator: "CovarianceEstimator") -> str:
         remedy = f"Use the wild cluster bootstrap, cov_type='wild'{other}{one}."
     elif options.can_jackknife and cov_estimator.kind != "jackknife":
         remedy = f"Use cov_type='jackknife', which is more reliable with few{one}."
-    return f"{facts}, so the standard errors may be much too small. {remedy}"
-
-
-def _few_rows(cov_estimator: "CovarianceEstimator") -> str:
-    effective = cov_estimator.effective or np.inf
-    if effective >= min(FEW_EFFECTIVE, cov_estimator.nobs / 4) or cov_estimator.kind == "jackknife":
-        return ""
-    other = ", or use cov_type='jackknife'" * cov_estimator.options.can_jackknife
-    return (
-        f"The weights leave few rows in charge: the {cov_estimator.nobs:,} rows count as "
-        f"{effective:.1f} equal ones, so the standard errors may be much too small. Check the "
-        f"largest weights and trim them{other}."
+    return WarningText(
+        "few-clusters",
+        InferenceWarning,
+        f"{facts}, so the standard errors may be much too small. {remedy}",
     )
 
 
-def _small_groups(cov_estimator: "CovarianceEstimator") -> str:
+def _few_rows(cov_estimator: "CovarianceEstimator") -> WarningText | None:
+    effective = cov_estimator.effective or np.inf
+    if effective >= min(FEW_EFFECTIVE, cov_estimator.nobs / 4) or cov_estimator.kind == "jackknife":
+        return None
+    other = ", or use cov_type='jackknife'" * cov_estimator.options.can_jackknife
+    return WarningText(
+        "few-effective-rows",
+        InferenceWarning,
+        f"The weights leave few rows in charge: the {cov_estimator.nobs:,} rows count as "
+        f"{effective:.1f} equal ones, so the standard errors may be much too small. Check the "
+        f"largest weights and trim them{other}.",
+    )
+
+
+def _small_groups(cov_estimator: "CovarianceEstimator") -> WarningText | None:
     if not (name := cov_estimator.split_effect):
-        return ""
-    return (
+        return None
+    return WarningText(
+        "split-groups",
+        InferenceWarning,
         f"The {cov_estimator.kind} splits the small groups of {name!r}, which are absorbed, and "
         f"so overstates the errors: by about 40% in pairs. Resample whole groups, with "
-        f"clusters={name!r} or with clusters that contain them, or use analytic errors."
+        f"clusters={name!r} or with clusters that contain them, or use analytic errors.",
     )

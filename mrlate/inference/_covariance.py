@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
+from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.data._rank import require_rows
 from mrlate.inference import _clustered, _sandwich
@@ -288,6 +289,6 @@ class CovarianceEstimator:
             rule += f"; tests by wild bootstrap, {options.reps:,} draws, seed {options.seed}"
         return rule
 
-    def warnings(self, *estimates: Estimate) -> list[str]:
+    def warnings(self, *estimates: Estimate) -> list[WarningText]:
         """What the user must know about the errors of the reported estimates."""
         return cautions(self, estimates)

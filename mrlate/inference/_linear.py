@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
 from mrlate.inference._estimate import Estimate
@@ -55,20 +56,25 @@ def f_statistic(first_stage: Estimate) -> float:
     return stat / rank if rank == len(first_stage.values) else np.nan
 
 
-def weakness(stages: Sequence[Estimate], classical: Sequence[Estimate]) -> str:
-    """Why the instruments count as weak, if they do, given first stages under two covariances.
+def weak_instrument(
+    stages: Sequence[Estimate], classical: Sequence[Estimate], advice: str
+) -> WarningText | None:
+    """The warning, if the first stages are weak under the fit's covariance or the classical one.
 
     A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
     """
-    own, plain = (np.min([f_statistic(stage) for stage in some]) for some in (stages, classical))
-    if own < WEAK_F:
-        return f"The instrument is weak: a first-stage F is {own:.1f}, below {WEAK_F:g}."
-    if plain < WEAK_F / 2:
-        return (
-            f"The instrument may be weak: a first-stage F is only {plain:.1f} with unadjusted "
-            "errors, so the one reported may rest on a few rows."
+    reported_f = np.min([f_statistic(stage) for stage in stages])
+    classical_f = np.min([f_statistic(stage) for stage in classical])
+    if reported_f < WEAK_F:
+        reason = f"The instrument is weak: a first-stage F is {reported_f:.1f}, below {WEAK_F:g}."
+    elif classical_f < WEAK_F / 2:
+        reason = (
+            f"The instrument may be weak: a first-stage F is only {classical_f:.1f} with "
+            "unadjusted errors, so the one reported may rest on a few rows."
         )
-    return ""
+    else:
+        return None
+    return WarningText("weak-instrument", InferenceWarning, f"{reason} {advice}")
 
 
 @dataclass(frozen=True)

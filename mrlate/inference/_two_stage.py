@@ -5,11 +5,12 @@ from itertools import compress
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate._warnings import WarningText
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._linear import weakness, with_errors
+from mrlate.inference._linear import weak_instrument, with_errors
 from mrlate.inference._wild_draws import with_wild_tests
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._residualize import Projection
@@ -67,10 +68,12 @@ class TwoStage:
             linear[0], self.system, np.eye(len(linear.values))[:1], cov_estimator
         )
 
-    def weakness(self, linear: Estimate, cov_estimator: CovarianceEstimator) -> str:
-        """Why the instruments count as weak, if they do."""
+    def weak_instrument(
+        self, linear: Estimate, cov_estimator: CovarianceEstimator, advice: str
+    ) -> WarningText | None:
+        """The warning, if the instruments count as weak."""
         classical = self.linear(cov_estimator.classical)
-        return weakness([linear[self.first_stage]], [classical[self.first_stage]])
+        return weak_instrument([linear[self.first_stage]], [classical[self.first_stage]], advice)
 
 
 def projection_of(design: Design) -> Projection:

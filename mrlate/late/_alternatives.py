@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mrlate._errors import MRLATEError, warn
+from mrlate._errors import MRLATEError
 from mrlate._typing import Mask
+from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -49,6 +50,12 @@ def _ols_and_iv(
         found = with_errors(system, cov_estimator, design.absorbed_parameters)
         found = with_wild_tests(found, system, np.eye(2), cov_estimator)
     except MRLATEError as error:
-        warn(f"The alternatives {name} cannot be estimated. {error}")
+        warn(
+            WarningText(
+                "no-alternative",
+                OmissionWarning,
+                f"The alternatives {name} cannot be estimated. {error}",
+            )
+        )
         return Estimate(np.full(2, np.nan)), 0
     return found, design.nobs

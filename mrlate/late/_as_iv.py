@@ -12,6 +12,7 @@ import pandas as pd
 from mrlate._errors import FormulaError, InputError, MRLATEError, require_flag
 from mrlate._stored._state import attributes
 from mrlate._typing import Floats
+from mrlate._warnings import WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._influence import Influence
 from mrlate.base._removal import remembered
@@ -304,7 +305,7 @@ class AsIV(Results):
         return ([shown], remarks) if len(table) else ([], [])
 
 
-def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str], list[str]]:
+def with_controls(system: Equations, fit: LateFit) -> tuple[Estimate, list[str], list[WarningText]]:
     """The effect and then the controls, under the fit's own covariance; their names; and notes."""
     regression, cov_estimator = Regression(system), fit.cov_estimator
     if cov_estimator.resamples:

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from mrlate._errors import InputError, quietly, require_flag, require_number, warn
+from mrlate._errors import InputError, require_flag, require_number
+from mrlate._warnings import quietly, warn
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mrlate._stored._format import Stored
+from mrlate._warnings import WarningText, by_severity, without_outcome
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
 from mrlate.report._description import fits_in
 from mrlate.report._formats import Table
-from mrlate.report._gravity import gravest_first
 from mrlate.report._numbers import Rounded, decimals, measured, with_error
 
 if TYPE_CHECKING:
@@ -188,17 +188,20 @@ class BandSensitivity(Stored):
             Table(["Weaker first-stage F", *header], [stages]),
         ]
 
-    def _warnings(self) -> tuple[str, ...]:
+    def _warnings(self) -> tuple[WarningText, ...]:
         """Each warning once, with the bands that it concerns unless it concerns all."""
-        bands: dict[str, list[str]] = {}
+        bands: dict[WarningText, list[str]] = {}
         for band, fit in self._fits.items():
             for warning in fit.warnings:
+                if self._several:  # The labels name the outcomes.
+                    warning = without_outcome(warning, fit.model.endog_names)
                 bands.setdefault(warning, []).append(_label(band))
-        lead = "" if self._several else "Band "
-        return gravest_first(
-            warning if len(some) == len(self._fits) else f"{lead}{', '.join(some)}: {warning}"
-            for warning, some in bands.items()
-        )
+        lead, labelled = "" if self._several else "Band ", []
+        for warning, labels in bands.items():
+            if len(labels) < len(self._fits):
+                warning = warning._reworded(f"{lead}{', '.join(labels)}: {warning}")
+            labelled.append(warning)
+        return by_severity(labelled)
 
 
 @fits_in.register

@@ -1,44 +1,55 @@
 """The checks of a fit: each way in which MR-LATE is known to go wrong, with what to do about it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mrlate._errors import EstimationError, counted
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._linear import WEAK_F, f_statistic, weakness, with_errors
+from mrlate.inference._linear import WEAK_F, f_statistic, weak_instrument, with_errors
 from mrlate.late import _bounds, _remedy, _response
 from mrlate.late._equations import FIRST_STAGES, Equations
 from mrlate.late._estimator import LateFit
 from mrlate.late._interacted import Interacted
-from mrlate.late._score import IN_ONE_ARM, contains_instrument
+from mrlate.late._score import contains_instrument, score_warning
 from mrlate.late._specification import CAUSES, Specification
 from mrlate.late._stage import SIDES, Part, Stage
 from mrlate.linear._iv import Equation, LinearSystem
 
-_PARALLEL_TRENDS = (
+_PARALLEL_TRENDS = WarningText(
+    "difference-in-differences",
+    AssumptionWarning,
     "The instrument is a difference in differences, and the share unknown varies between groups or "
     "periods. Neither the paper's estimate nor the adjusted one is safe: Ta and Tb need parallel "
-    "trends of their own. Report the instrument's effect on the outcome, which needs no treatment."
+    "trends of their own. Report the instrument's effect on the outcome, which needs no treatment.",
 )
 
 
-def warnings(system: Equations, fit: LateFit) -> list[str]:
+def warnings(system: Equations, fit: LateFit) -> list[Any]:
     """The warnings, gravest first. A fault that would trip the later checks ends them."""
     stage = system.stage
     fault = _mistaken_marks(stage) or _coded_arm(stage)
+    found: list[Any]
     try:
         found = [fault] if fault else [_two_margins(stage), *_about_the_model(system, fit)]
     except EstimationError as error:
-        found = [f"The model's checks could not be run, so the estimate may be biased. {error}"]
+        found = [
+            WarningText(
+                "checks-not-run",
+                AssumptionWarning,
+                f"The model's checks could not be run, so the estimate may be biased. {error}",
+            )
+        ]
     return [
         warning for warning in (*found, _dropped_outcomes(stage), *_weak(system, fit)) if warning
     ]
 
 
-def _about_the_model(system: Equations, fit: LateFit) -> list[str]:
+def _about_the_model(system: Equations, fit: LateFit) -> list[Any]:
     stage, cov_estimator = system.stage, fit.cov_estimator.for_checks
     score = contains_instrument(stage, cov_estimator, fit.adjust)
     if _response.is_difference_in_differences(stage):
@@ -51,7 +62,11 @@ def _about_the_model(system: Equations, fit: LateFit) -> list[str]:
         advice, unsettled = _remedy.advice(system, cov_estimator, fit.adjust)
     if not unsettled and (test := Specification(stage, cov_estimator).fails()):
         shown = f"{test.pval:.1g}" if test.pval > 1e-16 else "below 1e-16"
-        failure = f"The specification test fails (p {shown}), so the estimate is biased. {CAUSES}"
+        failure = WarningText(
+            "specification-test",
+            AssumptionWarning,
+            f"The specification test fails (p {shown}), so the estimate is biased. {CAUSES}",
+        )
         return [failure, advice]
     return [
         advice or _impossible_mean(stage, fit.means) or _outside_bounds(stage, fit, cov_estimator)
@@ -85,7 +100,9 @@ def _mistaken_marks(stage: Stage) -> str:
         cause = f"{names[1]!r} does not mark the surely untreated."
     if len(names) == 2:
         cause += f" If it is a second report of being treated, write agreement({', '.join(names)})."
-    return f"{signs}, so the estimate is not the effect: {cause}"
+    return WarningText(
+        "same-sign", AssumptionWarning, f"{signs}, so the estimate is not the effect: {cause}"
+    )
 
 
 def _two_margins(stage: Stage) -> str:
@@ -100,11 +117,13 @@ def _two_margins(stage: Stage) -> str:
     noise = spare * (1 + abs(cross) / a) ** 2 / 4  # The most that chance adds to it, on average.
     if apart < max(0.1 * b, WEAK_F * noise):
         return ""
-    return (
+    return WarningText(
+        "two-treatments",
+        AssumptionWarning,
         f"The instruments move {names[0]!r} and {names[1]!r} separately, as they would two "
         "endogenous regressors. They were read as the surely treated and the surely untreated of "
         "one treatment. For two treatments, use IV2SLS. If they are such marks, give the treatment "
-        "as one column of 1, 0 and missing."
+        "as one column of 1, 0 and missing.",
     )
 
 
@@ -129,7 +148,7 @@ def _coded_arm(stage: Stage) -> str:
         expected = arm.sum() * rest[2] / max(rest.sum(), 1)
         if not arm[2] and expected >= 10 and arm.max() >= 0.95 * arm.sum():
             if "score" in stage.design.extras:
-                return IN_ONE_ARM
+                return score_warning(": the band holds no row of one of its arms")
             return _about_the_arm(stage, int(arm.argmax()), arm.sum(), rest[2])
     return ""
 
@@ -140,14 +159,16 @@ def _about_the_arm(stage: Stage, side: int, size: int, unknown: int) -> str:
     ).values
     lower, upper = sorted(ends * [1, -1])
     between = f", from {lower:.4g} to {upper:.4g}," if stage.sample.complete else ""
-    return (
+    return WarningText(
+        "coded-arm",
+        AssumptionWarning,
         f"None of the {size:,} rows in one arm of {stage.design.instruments.terms[0]!r} is "
         f"unknown, against {unknown:,} of the others, as when a control arm is coded {1 - side} by "
         "rule. Being known then depends on the instrument, and MR-LATE is biased, unless only the "
         f"{SIDES[1 - side]} ever go missing. Use that arm's own answers, with their gaps, if there "
         f"are any. Otherwise report the intention-to-treat effect, or the range{between} "
         "that IV gives with the unknown taken as treated and as untreated. IV on the complete "
-        "cases is valid if answers are missing at random."
+        "cases is valid if answers are missing at random.",
     )
 
 
@@ -157,11 +178,13 @@ def _impossible_mean(stage: Stage, means: Estimate) -> str:
     intervals, slack = means.interval(0.998), 1e-9 * (high - low)
     for side, value, (lower, upper) in zip(SIDES, means.values, intervals, strict=True):
         if upper < low - slack or lower > high + slack:
-            return (
+            return WarningText(
+                "impossible-mean",
+                AssumptionWarning,
                 f"The compliers' mean outcome if {side} is {value:.4g}, outside the outcome's "
                 f"range [{low:.4g}, {high:.4g}] by more than sampling error. Some marks are wrong, "
                 "or the instrument is not valid or changes who is known. See bounds() and "
-                "sensitivity()."
+                "sensitivity().",
             )
     return ""
 
@@ -180,10 +203,12 @@ def _outside_bounds(stage: Stage, fit: LateFit, cov_estimator: CovarianceEstimat
     joint = _bounds.coefficients(stage, cov_estimator, _bounds.BINS)
     if not misses(ends := _bounds.confidence_interval(joint, stage.design.nobs, 0.95, False)):
         return ""
-    return (
+    return WarningText(
+        "outside-bounds",
+        AssumptionWarning,
         f"The estimate lies outside its own bounds, whose 95% interval is [{ends[0]:.4g}, "
         f"{ends[1]:.4g}]. Some marks are wrong, or the instrument is not valid. Report bounds(), "
-        "which allows for wrong marks."
+        "which allows for wrong marks.",
     )
 
 
@@ -196,30 +221,37 @@ def _dropped_outcomes(stage: Stage) -> str:
     )
     if both < max(10, 0.01 * design.nobs) or both <= dropped * (1 + elsewhere) / 2:
         return ""
-    return (
+    return WarningText(
+        "dropped-outcomes",
+        AssumptionWarning,
         f"Of the {counted(dropped, 'row')} dropped for a missing outcome, {both:,} lack the "
         "treatment too. Dropping them biases the estimate if being observed depends on the "
-        'treatment. Refit with missing_outcome="keep", which counts them as unknown.'
+        'treatment. Refit with missing_outcome="keep", which counts them as unknown.',
     )
 
 
-def _weak(system: Equations, fit: LateFit) -> Iterator[str]:
+def _weak(system: Equations, fit: LateFit) -> Iterator[WarningText]:
     stage, stages = system.stage, fit.first_stages
     if isinstance(system, Interacted) and (f := system.conditional_f(fit.cov_estimator)) < WEAK_F:
         yield (
-            "The instrument is weak for some values of the terms in interact=: the conditional F "
-            f"is {f:.1f}, below {WEAK_F:g}. Use fewer or coarser terms."
+            WarningText(
+                "weak-interaction",
+                InferenceWarning,
+                "The instrument is weak for some values of the terms in interact=: the conditional "
+                f"F is {f:.1f}, below {WEAK_F:g}. Use fewer or coarser terms.",
+            )
         )
     plain = with_errors(system, fit.cov_estimator.classical, 1)
-    if reason := weakness(stages, [plain.combined(system[each]) for each in FIRST_STAGES]):
-        remedy = (
-            "Without interact=, anderson_rubin_set()"
-            if stage.interacted
-            else "anderson_rubin_set()"
-        )
-        danger = "The estimate may be biased and its interval too narrow."
-        yield f"{reason} {danger} {remedy} stays valid."
+    remedy = "Without interact=, " * stage.interacted + "anderson_rubin_set() stays valid."
+    advice = f"The estimate may be biased and its interval too narrow. {remedy}"
+    classical = [plain.combined(system[each]) for each in FIRST_STAGES]
+    if weak := weak_instrument(stages, classical, advice):
+        yield weak
     elif (
         np.isnan([f_statistic(each) for each in stages]).any() and np.isfinite(stages[0].cov).all()
     ):
-        yield "The first-stage F cannot be computed: there are too few clusters or draws."
+        yield WarningText(
+            "no-first-stage-f",
+            InferenceWarning,
+            "The first-stage F cannot be computed: there are too few clusters or draws.",
+        )

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, plain, warn
+from mrlate._errors import InputError, counted, plain
 from mrlate._typing import Floats
+from mrlate._warnings import warn
 from mrlate.data import _suspects, _types
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design

@@ -9,6 +9,7 @@ import numpy as np
 from mrlate._errors import InputError
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Integers
+from mrlate._warnings import WarningText
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
@@ -49,7 +50,7 @@ class LateFit(Migrated):
     instruments: tuple[str, ...]
     cov_estimator: CovarianceEstimator
     n_params: int
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     adjust: bool = False
 
 

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, listing, warn
+from mrlate._errors import InputError, listing
+from mrlate._warnings import InputWarning, WarningText, warn
 
 T = TypeVar("T", pd.Series, pd.DataFrame)
 
@@ -61,8 +62,13 @@ def doubt_positions(restriction: Any, names: pd.Index) -> None:
     labelled = isinstance(restriction, pd.DataFrame) and set(restriction) == set(names)
     if not labelled and np.asarray(restriction).dtype.kind in "biuf":
         warn(
-            f"The restriction's columns were read by position, as {listing(names)}. linearmodels "
-            "has the effect last. To be sure, give a formula, or a DataFrame with these columns."
+            WarningText(
+                "restriction-by-position",
+                InputWarning,
+                f"The restriction's columns were read by position, as {listing(names)}. "
+                "linearmodels has the effect last. To be sure, give a formula, or a DataFrame with "
+                "these columns.",
+            )
         )
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, stored_without, warn
+from mrlate._errors import InputError, counted, stored_without
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._recipe import NewRows, Recipe
@@ -52,9 +53,14 @@ def predictions(
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())
     if undetermined.any():
         warn(
-            f"The fit does not determine the prediction for {counted(undetermined.sum(), 'row')}, "
-            "which is NaN: no row of known treatment has that level, or that mix of levels and "
-            "collinear controls. Predict with fewer terms."
+            WarningText(
+                "undetermined-prediction",
+                OmissionWarning,
+                "The fit does not determine the prediction for "
+                f"{counted(undetermined.sum(), 'row')}, which is NaN: no row of known treatment "
+                "has that level, or that mix of levels and collinear controls. Predict with fewer "
+                "terms.",
+            )
         )
     fitted = stage.sample.centre + (effect + left)[added] - residual
     return np.where(known[added] & ~undetermined, fitted, np.nan), new.complete

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -23,9 +24,11 @@ from mrlate.linear._matrices import cross, side_by_side, times, weighted
 from mrlate.linear._residualize import Residualizer
 
 Named = tuple[Estimate, list[str]]  # The effect and the controls, and the controls' names.
-REPAIRED = (
+REPAIRED = WarningText(
+    "repaired-controls",
+    InferenceWarning,
     "With the controls, the multi-way covariance is not positive semi-definite. Its correlations, "
-    "and any negative variance, were replaced by those of the sum of the one-way covariances."
+    "and any negative variance, were replaced by those of the sum of the one-way covariances.",
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.late import _balance, _response
 from mrlate.late._adjust import Adjustment
@@ -58,9 +59,13 @@ def advice(system: Equations, cov_estimator: CovarianceEstimator, adjust: bool) 
     if adjust or not _differ(system, adjusted, cov_estimator):
         return "", False
     return (
-        f"The paper's estimate, {_effect(system):.4g}, differs from the adjusted one, "
-        f"{_effect(adjusted):.4g}: controls or effects that shift the outcome also predict whose "
-        "treatment is known, which biases it. Refit with adjust=True."
+        WarningText(
+            "adjustment-needed",
+            AssumptionWarning,
+            f"The paper's estimate, {_effect(system):.4g}, differs from the adjusted one, "
+            f"{_effect(adjusted):.4g}: controls or effects that shift the outcome also predict "
+            "whose treatment is known, which biases it. Refit with adjust=True.",
+        )
     ), False
 
 
@@ -168,8 +173,10 @@ def _spelt_out(stage: Stage, needed: dict[_Remedy, float], adjusted: float) -> s
     terms = dict.fromkeys([*stage.design.modifiers.terms, *(remedy.term for remedy in needed)])
     forms = " and ".join(f"{each.term} as {each.form}" for each in needed if each.form)
     moves = " and ".join(f"{effect:.4g}" for effect in needed.values())
-    return (
+    return WarningText(
+        "response-varies",
+        AssumptionWarning,
         f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
         f"flexible model moves the adjusted estimate from {adjusted:.4g} to {moves}. Refit with "
-        f'adjust=True and interact="{" + ".join(terms)}"{f", and enter {forms}" if forms else ""}.'
+        f'adjust=True and interact="{" + ".join(terms)}"{f", and enter {forms}" if forms else ""}.',
     )

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_count, require_flag, require_number, warn
+from mrlate._errors import InputError, require_count, require_flag, require_number
+from mrlate._warnings import AssumptionWarning, WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
@@ -240,9 +241,14 @@ class MRLATEResults(AsIV):
         joint = _bounds.coefficients(stage, self._cov_estimator, bins)
         if _response.is_difference_in_differences(stage):
             warn(
-                "The instrument is a difference in differences, so the bounds may exclude the "
-                "effect: they need parallel trends in every cell of the outcome and the marks. "
-                "Report the instrument's effect on the outcome, which needs them in its mean alone."
+                WarningText(
+                    "bounds-need-trends",
+                    AssumptionWarning,
+                    "The instrument is a difference in differences, so the bounds may exclude the "
+                    "effect: they need parallel trends in every cell of the outcome and the marks. "
+                    "Report the instrument's effect on the outcome, which needs them in its mean "
+                    "alone.",
+                )
             )
         confidence = None
         if np.isfinite(joint.cov).all():

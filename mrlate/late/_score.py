@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.data._types import as_numbers
@@ -22,19 +23,18 @@ from mrlate.late._stage import Part, Stage
 from mrlate.linear._matrices import dots, side_by_side, weighted
 
 _POOLED = np.array([[1.0, 0], [1, 0], [0, 1]])
-_REMEDY = (
-    "A wider band can then add bias. If the score decides treatment, use a band of 0; or add the "
-    "score at a fixed value of the instrument as a control, with adjust=True. If it only makes "
-    "treatment likelier, no band is safe: report the instrument's effect on the outcome."
-)
-_WARNING = (
-    "The score seems to contain the instrument, which shifts it even far from the cutoff. "
-    + _REMEDY
-)
-IN_ONE_ARM = (
-    "The score seems to contain the instrument: the band holds no row of one of its arms. "
-    + _REMEDY
-)
+
+
+def score_warning(evidence: str) -> WarningText:
+    """The warning, with the evidence for it."""
+    return WarningText(
+        "score-contains-instrument",
+        AssumptionWarning,
+        f"The score seems to contain the instrument{evidence}. A wider band can then add bias. If "
+        "the score decides treatment, use a band of 0; or add the score at a fixed value of the "
+        "instrument as a control, with adjust=True. If it only makes treatment likelier, no band "
+        "is safe: report the instrument's effect on the outcome.",
+    )
 
 
 def with_score(design: Design, source: Source) -> Design:
@@ -91,7 +91,9 @@ def contains_instrument(stage: Stage, cov_estimator: CovarianceEstimator, adjust
     both = _slopes(stage, cov_estimator, centred)
     # Half, which noise reaches only in a score that is nearly useless; and clearly over a quarter.
     beyond, (outer, overall) = both.combined(np.array([[1, -0.25]])), both.values
-    return _WARNING if outer > overall / 2 > 0 and beyond.pvalues[0] < 0.02 else ""
+    if outer > overall / 2 > 0 and beyond.pvalues[0] < 0.02:
+        return score_warning(", which shifts it even far from the cutoff")
+    return ""
 
 
 def _score(block: Part) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mrlate._errors import EstimationError, listing
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._linear import WEAK_F
 from mrlate.inference._score import score_pvalue
@@ -25,7 +26,7 @@ TAIL, FEW_IN_TAIL = 0.05, 0.01  # CF needs more than this share of the rows that
 
 def warnings(
     steps: Steps, cov_estimator: CovarianceEstimator, unexcluded: Floats | None
-) -> list[str]:
+) -> list[WarningText]:
     """Every warning. ``unexcluded`` are the probit's columns less any excluded variables."""
     return [
         *_impossible(steps),
@@ -39,7 +40,7 @@ def warnings(
     ]
 
 
-def _impossible(steps: Steps) -> list[str]:
+def _impossible(steps: Steps) -> list[WarningText]:
     """An effect that needs unseen outcomes beyond the range of the seen ones (Manski, 1990)."""
     rows, found = steps.rows, steps.found
     y, signs, span = rows.outcome, np.where(rows.treated, 1, -1), np.ptp(rows.outcome)
@@ -58,14 +59,18 @@ def _impossible(steps: Steps) -> list[str]:
         return []
     others = f" The same goes for {listing(names[1:], 4)}." if names[1:] else ""
     return [
-        f"{names[0]} is {number(found[names[0]])}, which is impossible: the outcome's range "
-        f"allows an average effect from {number(lower)} to {number(upper)}.{others} The "
-        "selection model is wrong or barely identified. Add an excluded variable, or assume the "
-        "selection instead of estimating it: see sensitivity()."
+        WarningText(
+            "impossible-effect",
+            AssumptionWarning,
+            f"{names[0]} is {number(found[names[0]])}, which is impossible: the outcome's range "
+            f"allows an average effect from {number(lower)} to {number(upper)}.{others} The "
+            "selection model is wrong or barely identified. Add an excluded variable, or assume "
+            "the selection instead of estimating it: see sensitivity().",
+        )
     ]
 
 
-def _interactions(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]:
+def _interactions(steps: Steps, cov_estimator: CovarianceEstimator) -> list[WarningText]:
     """The score test for adding the controls times T to BVN, allowing for the probit's error."""
     rows, first, found = steps.rows, steps.probit, steps.found
     if steps.settings.interact or np.isnan(found["BVN"]):
@@ -81,15 +86,20 @@ def _interactions(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]
     if (pvalue := score_pvalue(scores * rows.normalised_weights[:, None], cov_estimator)) >= SIZE:
         return []
     return [
-        f"The controls' interactions with the treatment improve BVN's fit (p-value {pvalue:.2g}). "
-        "Either its selection terms have the wrong form, or the effect varies with the controls, "
-        "which distorts BVN, P* and every correction. Refit with interact=True."
+        WarningText(
+            "interactions-needed",
+            AssumptionWarning,
+            "The controls' interactions with the treatment improve BVN's fit (p-value "
+            f"{pvalue:.2g}). Either its selection terms have the wrong form, or the effect varies "
+            "with the controls, which distorts BVN, P* and every correction. Refit with "
+            "interact=True.",
+        )
     ]
 
 
 def _amplified(
     steps: Steps, cov_estimator: CovarianceEstimator, unexcluded: Floats | None
-) -> list[str]:
+) -> list[WarningText]:
     """Under selection, weighting on an excluded variable leaves more of T's variation to u."""
     rows, found, r = steps.rows, steps.found, steps.probit.residual
     if unexcluded is None or np.isnan(found["BVN"]):
@@ -110,42 +120,59 @@ def _amplified(
     if not abs(found["IPW"] - corrected) > MAGNIFIED * abs(plain - corrected):
         return []
     return [
-        "There is selection on unobservables, and the excluded variable in the propensity "
-        f"magnifies the bias of IPW and MB: IPW is {number(found['IPW'])} with it and "
-        f"{number(plain)} without. Take only BVN and the corrected estimates from this fit; for "
-        "IPW and MB, refit without it."
+        WarningText(
+            "bias-amplified",
+            AssumptionWarning,
+            "There is selection on unobservables, and the excluded variable in the propensity "
+            f"magnifies the bias of IPW and MB: IPW is {number(found['IPW'])} with it and "
+            f"{number(plain)} without. Take only BVN and the corrected estimates from this fit; "
+            "for IPW and MB, refit without it.",
+        )
     ]
 
 
-def _overlap(steps: Steps) -> list[str]:
+def _overlap(steps: Steps) -> list[WarningText]:
     settings, target, weighting = steps.settings, steps.rows.target, steps.weighting
     whose = {"ate": "rows", "att": "treated", "atu": "untreated"}[settings.estimand]
     if (trimmed := target @ ~weighting.kept) > MANY:
         return [
-            f"Trimming removes {trimmed:.0%} of the {whose}, whose propensity is outside "
-            f"{settings.limits_text}. IPW is then the effect for the rest, not "
-            f"the {settings.estimand.upper()}. Report it as such, restrict the sample to rows that "
-            "could be in either group, or lower trim=."
+            WarningText(
+                "heavy-trimming",
+                AssumptionWarning,
+                f"Trimming removes {trimmed:.0%} of the {whose}, whose propensity is outside "
+                f"{settings.limits_text}. IPW is then the effect for the rest, not the "
+                f"{settings.estimand.upper()}. Report it as such, restrict the sample to rows that "
+                "could be in either group, or lower trim=.",
+            )
         ]
     # The treated need a match only where P is near 1, and the untreated where it is near 0.
     limits = TRIM * (settings.estimand != "att"), 1 - TRIM * (settings.estimand != "atu")
     if (unmatched := target @ (weighting.kept & ~within(weighting.propensity, *limits))) > MANY:
         return [
-            f"With trim={settings.trim:g}, {unmatched:.0%} of the {whose} are kept although they "
-            f"had under a {TRIM:.0%} chance of being in the other group. IPW then rests on a few "
-            "huge weights, and its interval may be far too narrow. Raise trim=."
+            WarningText(
+                "huge-weights",
+                InferenceWarning,
+                f"With trim={settings.trim:g}, {unmatched:.0%} of the {whose} are kept although "
+                f"they had under a {TRIM:.0%} chance of being in the other group. IPW then rests "
+                "on a few huge weights, and its interval may be far too narrow. Raise trim=.",
+            )
         ]
     return []
 
 
-def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]:
+def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[WarningText]:
     rows, instrument = steps.rows, steps.instrument
     if instrument is None:
         return []
     if not instrument.converged:
         return [
-            "KV does not exist: its heteroskedastic probit did not converge, as when the controls "
-            "barely predict the treatment or a category is rare. Use fewer or coarser terms."
+            WarningText(
+                "no-kv",
+                OmissionWarning,
+                "KV does not exist: its heteroskedastic probit did not converge, as when the "
+                "controls barely predict the treatment or a category is rare. Use fewer or coarser "
+                "terms.",
+            )
         ]
     t, fitted = (
         Projection(rows.regressors[:, 1:], rows.normalised_weights)
@@ -171,14 +198,18 @@ def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[str]:
     if strength / spent >= WEAK_F:
         return []
     return [
-        f"KV's instrument is weak: its first-stage F is {strength / spent:.1f} for each "
-        f"coefficient fitted to make it, below {WEAK_F:g}. KV then leans towards OLS, and its "
-        "interval cannot be trusted. It needs a control that changes the spread of the probit's "
-        "error, or an excluded variable; without one, leave 'KV' out of extra=."
+        WarningText(
+            "weak-kv-instrument",
+            InferenceWarning,
+            f"KV's instrument is weak: its first-stage F is {strength / spent:.1f} for each "
+            f"coefficient fitted to make it, below {WEAK_F:g}. KV then leans towards OLS, and its "
+            "interval cannot be trusted. It needs a control that changes the spread of the "
+            "probit's error, or an excluded variable; without one, leave 'KV' out of extra=.",
+        )
     ]
 
 
-def _control_function(steps: Steps) -> list[str]:
+def _control_function(steps: Steps) -> list[WarningText]:
     """Y(0)'s level is learned where no one is treated, and Y(1)'s where everyone is."""
     settings, propensity = steps.settings, steps.weighting.propensity
     if "CF" not in settings.extra or not settings.selection_on_gains:
@@ -193,53 +224,78 @@ def _control_function(steps: Steps) -> list[str]:
     if not bare:
         return []
     return [
-        f"CF rests on propensities near 0 and 1, and under {FEW_IN_TAIL:.0%} of the rows have one "
-        f"{' or '.join(bare)}, so it extrapolates a cubic. Add a variable that moves the "
-        "propensity further, or leave 'CF' out of extra=."
+        WarningText(
+            "cf-extrapolates",
+            AssumptionWarning,
+            f"CF rests on propensities near 0 and 1, and under {FEW_IN_TAIL:.0%} of the rows have "
+            f"one {' or '.join(bare)}, so it extrapolates a cubic. Add a variable that moves the "
+            "propensity further, or leave 'CF' out of extra=.",
+        )
     ]
 
 
-def _foreign_correction(steps: Steps) -> list[str]:
+def _foreign_correction(steps: Steps) -> list[WarningText]:
     """IPW's published correction is not the mean bias of its own rows."""
     for tag in steps.curves:
         ipw, name = steps.found["IPW"], f"IPW-BC{tag}"
         corrected, own = steps.found[name], steps.found[f"{name}, own rows"]
         if abs(corrected - own) > 0.2 * max(abs(ipw - corrected), abs(ipw - own)):
             return [
-                f"{name} subtracts the mean bias over all rows, as published, but IPW describes "
-                f"only the {steps.settings.estimand.upper()}'s rows that are not trimmed. Here "
-                f"that matters: their own bias gives {number(own)}, not {number(corrected)}. "
-                "Refit with correction='window'."
+                WarningText(
+                    "published-correction",
+                    AssumptionWarning,
+                    f"{name} subtracts the mean bias over all rows, as published, but IPW "
+                    f"describes only the {steps.settings.estimand.upper()}'s rows that are not "
+                    f"trimmed. Here that matters: their own bias gives {number(own)}, not "
+                    f"{number(corrected)}. Refit with correction='window'.",
+                )
             ]
     return []
 
 
-def _absent(steps: Steps) -> list[str]:
+def _absent(steps: Steps) -> list[WarningText]:
     """Why an estimate does not exist."""
     settings, found, warnings = steps.settings, steps.found, []
     if np.isnan(found["BVN"]):
         warnings.append(
-            "BVN does not exist: the selection terms are collinear with the controls, as when the "
-            "propensity takes only a few values. So neither do the corrections, nor an estimated "
-            "P*. Add a continuous control or an excluded variable, or set p_star= or window=."
+            WarningText(
+                "no-bvn",
+                OmissionWarning,
+                "BVN does not exist: the selection terms are collinear with the controls, as when "
+                "the propensity takes only a few values. So neither do the corrections, nor an "
+                "estimated P*. Add a continuous control or an excluded variable, or set p_star= or "
+                "window=.",
+            )
         )
     warnings += [
-        f"{name} does not exist: the propensity varies too little to tell its selection terms "
-        "from each other and from the controls. Add a continuous excluded variable, or leave "
-        f"{name[-2:]!r} out of extra=."
+        WarningText(
+            "flat-propensity",
+            OmissionWarning,
+            f"{name} does not exist: the propensity varies too little to tell its selection terms "
+            "from each other and from the controls. Add a continuous excluded variable, or leave "
+            f"{name[-2:]!r} out of extra=.",
+        )
         for name in ("CF", "BVN-EE")
         if np.isnan(found.get(name, 0))
     ]
     largest = steps.weighting.largest_theta()
     if settings.window and np.isnan(found["MB"]):
         warnings.append(
-            f"The window {settings.window} holds no treated rows or no untreated ones, so MB does "
-            "not exist. Widen it; plot('propensity') shows where both groups lie."
+            WarningText(
+                "empty-window",
+                OmissionWarning,
+                f"The window {settings.window} holds no treated rows or no untreated ones, so MB "
+                "does not exist. Widen it; plot('propensity') shows where both groups lie.",
+            )
         )
     elif unreached := [theta for theta in settings.theta if theta > largest + 1e-9]:
         warnings.append(
-            f"theta={listing(unreached)} cannot be reached: only {largest:.1%} of one group is "
-            "left after trimming. Choose a smaller theta."
+            WarningText(
+                "theta-unreachable",
+                OmissionWarning,
+                f"theta={listing(unreached)} cannot be reached: only {largest:.1%} of one group is "
+                "left after trimming. Choose a smaller theta.",
+            )
         )
     return warnings
 

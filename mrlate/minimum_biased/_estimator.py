@@ -8,6 +8,7 @@ import numpy as np
 from mrlate._errors import EstimationError, InputError, listing
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import WarningText
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
@@ -46,7 +47,7 @@ class MinimumBiasedFit(Migrated):
     treated: Mask
     weights: Floats | None
     n_params: int
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     edgeworth: BiasCurve | None = None
     sensitivity: Sensitivity | None = None
     balance: Balance | None = None

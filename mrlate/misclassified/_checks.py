@@ -4,6 +4,7 @@ import numpy as np
 
 from mrlate._errors import counted
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._score import score_pvalue
@@ -18,22 +19,28 @@ FEW_VALUES = 10
 HEAPED = 0.1  # The share of the rows at one end of the outcome's range.
 MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
 
-EMPTY = (
+EMPTY = WarningText(
+    "empty-region",
+    AssumptionWarning,
     "The confidence region for the rates is empty, and so is the robust interval. That is evidence "
     "against the model: its restriction on the rates, or what identifies them. "
-    "identify='bounds' with rates='free' assumes least."
+    "identify='bounds' with rates='free' assumes least.",
 )
-CONTRADICTED = (
+CONTRADICTED = WarningText(
+    "rates-contradicted",
+    AssumptionWarning,
     "The data contradict the known rates, so nothing that rests on them can be trusted. Check "
-    "that they apply to this sample. identify='bounds' with rates='free' assumes least."
+    "that they apply to this sample. identify='bounds' with rates='free' assumes least.",
 )
-REJECTED = (
+REJECTED = WarningText(
+    "rates-rejected",
+    AssumptionWarning,
     "The test rejects the known rates. Either they do not apply to this sample, or what identify= "
-    "assumes is false. Refit with identify='bounds' to test them without that assumption."
+    "assumes is false. Refit with identify='bounds' to test them without that assumption.",
 )
 
 
-def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[str]:
+def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[WarningText]:
     """Why the instrument cannot be expected to leave the error's higher moments unchanged."""
     reasons = [
         _bounded_outcome(iv),
@@ -43,9 +50,13 @@ def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[str
     if not any(reasons):
         return []
     return [
-        f"identify='moments' cannot be expected to hold. {' '.join(filter(None, reasons))} The "
-        "GMM estimates and the robust interval may then be far off. IV's test of no effect and "
-        "bounds() remain valid: refit with identify='bounds'."
+        WarningText(
+            "higher-moments",
+            AssumptionWarning,
+            f"identify='moments' cannot be expected to hold. {' '.join(filter(None, reasons))} The "
+            "GMM estimates and the robust interval may then be far off. IV's test of no effect and "
+            "bounds() remain valid: refit with identify='bounds'.",
+        )
     ]
 
 
@@ -108,14 +119,20 @@ def _net(iv: IV, columns: Floats) -> Floats:
     return residualized[:, ~iv.projection.spans(columns, residualized)]
 
 
-def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: bool) -> list[str]:
+def about_estimates(
+    values: Floats, cells: Cells, rates: _rates.Rates, doubted: bool
+) -> list[WarningText]:
     """Say if GMM's estimates do not exist or are impossible."""
     advice = "Report the bounds and the robust interval, which do not rest on it."
     advice = "Report the bounds." if doubted else advice
     if np.isnan(values[0]):
         return [
-            "The GMM estimate does not exist: no rates solve the moment conditions, as is common "
-            f"when the effect is small beside the noise. {advice}"
+            WarningText(
+                "no-gmm-estimate",
+                OmissionWarning,
+                "The GMM estimate does not exist: no rates solve the moment conditions, as is "
+                f"common when the effect is small beside the noise. {advice}",
+            )
         ]
     limits = cells.reported.min(), 1 - cells.reported.max()
     rows = zip(_rates.NAMES, values[1:3], limits, _rates.unknown(rates), strict=True)
@@ -124,37 +141,62 @@ def about_estimates(values: Floats, cells: Cells, rates: _rates.Rates, doubted: 
         for name, rate, limit, estimated in rows
         if estimated and not -1e-9 <= rate <= limit + 1e-9
     ]
-    return [f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}"] if outside else []
+    return (
+        [
+            WarningText(
+                "gmm-out-of-range",
+                AssumptionWarning,
+                f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}",
+            )
+        ]
+        if outside
+        else []
+    )
 
 
-def about_the_instrument(iv: IV, linear: Estimate, cov_estimator: CovarianceEstimator) -> list[str]:
+def about_the_instrument(
+    iv: IV, linear: Estimate, cov_estimator: CovarianceEstimator
+) -> list[WarningText]:
     """Say if it is weak."""
-    if not (reason := iv.weakness(linear, cov_estimator)):
-        return []
-    return [f"{reason} Every interval here, the robust one too, needs a strong instrument."]
+    advice = "Every interval here, the robust one too, needs a strong instrument."
+    warning = iv.weak_instrument(linear, cov_estimator, advice)
+    return [warning] if warning else []
 
 
-def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[str]:
+def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[WarningText]:
     """Say if a few rows, or the controls' error, decide the rates."""
     warnings, design = [], iv.design
     fewest = (levels.sums(iv.normalised_weights) ** 2 / levels.sums(iv.normalised_weights**2)).min()
     if fewest < FEW_ROWS:
         warnings.append(
-            f"One value of the instrument has only {counted(round(fewest), 'effective row')}. The "
-            "bounds use the most extreme value, so they may be much too narrow, and the test of "
-            "the rates may reject too often. Merge rare values with their neighbours."
+            WarningText(
+                "thin-cell",
+                InferenceWarning,
+                f"One value of the instrument has only {counted(round(fewest), 'effective row')}. "
+                "The bounds use the most extreme value, so they may be much too narrow, and the "
+                "test of the rates may reject too often. Merge rare values with their neighbours.",
+            )
         )
     largest = (iv.normalised_weights * iv.y**2).max()
     if higher_moments and largest > max(0.2, 40 / design.nobs):
         warnings.append(
-            f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
-            "moments. Check it, or use identify='bounds'."
+            WarningText(
+                "dominant-row",
+                AssumptionWarning,
+                f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
+                "moments. Check it, or use identify='bounds'.",
+            )
         )
     fitted = iv.projection.rank + sum(effect.width for effect in design.fixed_effects)
     if fitted > MANY_CONTROLS * design.nobs:
         warnings.append(
-            f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. Their "
-            "error distorts the outcome's distribution, from which the rates are learned, so only "
-            "IV and bounds(nondifferential=False) can be trusted. Use fewer or coarser ones."
+            WarningText(
+                "many-controls",
+                AssumptionWarning,
+                f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. "
+                "Their error distorts the outcome's distribution, from which the rates are "
+                "learned, so only IV and bounds(nondifferential=False) can be trusted. Use fewer "
+                "or coarser ones.",
+            )
         )
     return warnings

@@ -6,6 +6,7 @@ import numpy as np
 
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats
+from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
@@ -66,7 +67,7 @@ class MisclassifiedFit(Migrated):
     test: SelectionTest | None
     cov_estimator: CovarianceEstimator
     n_params: int
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     doubted: bool = False
     hybrid_df: float = np.inf
 
@@ -177,7 +178,7 @@ def estimate(
     return replace(fit, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _about_the_rates(fit: MisclassifiedFit) -> list[str]:
+def _about_the_rates(fit: MisclassifiedFit) -> list[WarningText]:
     settings = fit.settings
     if fit.contradicted(nondifferential=True):
         return [_checks.CONTRADICTED]

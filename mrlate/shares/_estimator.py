@@ -9,6 +9,7 @@ import numpy as np
 from mrlate._errors import EstimationError
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Integers, Mask
+from mrlate._warnings import WarningText
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
@@ -48,7 +49,7 @@ class SharesFit(Migrated):
     weights: Floats | None
     slopes: Estimate
     cov_estimator: CovarianceEstimator
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     factors: int = 0
     binned: Floats | None = None
 
@@ -88,7 +89,7 @@ def estimate(
         best = _best(curves)
         influence, bread = curves.influence(best)
     except EstimationError as error:
-        advice = flatness_warnings(slopes) or ["Use fewer covariates, and look for outliers."]
+        advice = [*flatness_warnings(slopes), "Use fewer covariates, and look for outliers."]
         raise EstimationError(f"{error} {advice[0]}") from None
     values = units @ best.coefficients[curves.free]
     if cov_estimator.kind == "none":

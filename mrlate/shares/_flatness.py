@@ -3,6 +3,7 @@
 import numpy as np
 
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._linear import WEAK_F, f_statistic, with_errors
@@ -27,12 +28,16 @@ def linear_slopes(
     )
 
 
-def flatness_warnings(slopes: Estimate) -> list[str]:
+def flatness_warnings(slopes: Estimate) -> list[WarningText]:
     """Warn unless the summed slope is clearly not zero."""
     if not (strength := f_statistic(slopes[-1])) < WEAK_F:
         return []
     return [
-        f"The Engel curves are nearly flat (F is {strength:.1f}, below {WEAK_F:g}), so the "
-        "resource shares are weakly identified, and neither they nor their errors can be "
-        "trusted. Look for a good whose budget share changes with expenditure."
+        WarningText(
+            "flat-engel-curves",
+            AssumptionWarning,
+            f"The Engel curves are nearly flat (F is {strength:.1f}, below {WEAK_F:g}), so the "
+            "resource shares are weakly identified, and neither they nor their errors can be "
+            "trusted. Look for a good whose budget share changes with expenditure.",
+        )
     ]

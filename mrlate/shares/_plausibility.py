@@ -2,6 +2,7 @@
 
 from mrlate._errors import InputError, counted, listing
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data import _rank
 from mrlate.data._basis import Basis
 from mrlate.data._design import Design
@@ -45,23 +46,37 @@ def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None
         )
 
 
-def budget_warnings(design: Design) -> list[str]:
+def budget_warnings(design: Design) -> list[WarningText]:
     """Query odd budget shares."""
     outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
     warnings, zeros = [], (outcome.values == 0).mean(axis=0)
     if means.sum() > 100:
-        warnings.append("The budget shares sum to over 100 on average. Divide them by expenditure.")
+        warnings.append(
+            WarningText(
+                "budget-amounts",
+                AssumptionWarning,
+                "The budget shares sum to over 100 on average. Divide them by expenditure.",
+            )
+        )
     elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
         warnings.append(
-            "Some budget shares look like fractions and some like percentages. Use one."
+            WarningText(
+                "budget-units",
+                AssumptionWarning,
+                "Some budget shares look like fractions and some like percentages. Use one.",
+            )
         )
     if zeros.max() > 0.5:
         counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
         warnings.append(
-            f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how often "
-            "households buy, and a purchase raises measured expenditure, so the resource shares "
-            "may not mean what the model says."
+            WarningText(
+                "budget-zeros",
+                AssumptionWarning,
+                f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how "
+                "often households buy, and a purchase raises measured expenditure, so the resource "
+                "shares may not mean what the model says.",
+            )
         )
     return warnings
 
@@ -71,11 +86,15 @@ def outside(shares: Floats) -> Mask:
     return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
 
 
-def outside_warnings(shares: Floats, what: str) -> list[str]:
+def outside_warnings(shares: Floats, what: str) -> list[WarningText]:
     """Count the rows whose shares are not shares."""
     if not (count := int(outside(shares).sum())):
         return []
     return [
-        f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
-        "(0, 1), where the model has no meaning. They are left as they are."
+        WarningText(
+            "share-out-of-range",
+            AssumptionWarning,
+            f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
+            "(0, 1), where the model has no meaning. They are left as they are.",
+        )
     ]

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import require_choice, stored_without, warn
+from mrlate._errors import require_choice, stored_without
+from mrlate._warnings import warn
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results, tidy

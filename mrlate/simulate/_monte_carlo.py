@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, listing, quietly, require_count
+from mrlate._errors import InputError, MRLATEError, listing, require_count
 from mrlate._typing import Floats
+from mrlate._warnings import quietly
 from mrlate.base._bootstrap import as_series
 from mrlate.inference._options import read_level, read_n_jobs, read_seed
 from mrlate.inference._resampling import generator, in_batches

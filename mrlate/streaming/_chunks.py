@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mrlate import _progress
-from mrlate._errors import InputError, quietly, warn
+from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
+from mrlate._warnings import OmissionWarning, WarningText, quietly, warn
 from mrlate.linear._sums import total_of
 from mrlate.streaming._spill import NoRoom, Spill
 
@@ -151,8 +152,12 @@ class Chunks:
                     kept = self.runner.store(work, folder, size, bar)
             except NoRoom as error:
                 warn(
-                    f"{error} Every pass reads the source again, which is slow. Name a folder on "
-                    "a larger disk, with scan(source, cache=folder)."
+                    WarningText(
+                        "no-cache",
+                        OmissionWarning,
+                        f"{error} Every pass reads the source again, which is slow. Name a folder "
+                        "on a larger disk, with scan(source, cache=folder).",
+                    )
                 )
         if kept is None:
             return unstored, self.total(lambda value: step(value)[1])

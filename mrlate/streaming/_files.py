@@ -10,7 +10,8 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, suggestion, warn
+from mrlate._errors import InputError, counted, listing, suggestion
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data._frame import why_absent
 from mrlate.streaming._arrow import as_chunks, reading
 from mrlate.streaming._chunks import Chunk, Runner
@@ -27,7 +28,13 @@ class Files:
         self._files = [_File(path, options) for each in given for path in _found(each)]
         times = Counter(str(file.path.resolve()) for file in self._files)
         if repeated := [path for path, count in times.items() if count > 1]:
-            warn(f"The rows of {listing(repeated)} count more than once. List each file once.")
+            warn(
+                WarningText(
+                    "repeated-file",
+                    InputWarning,
+                    f"The rows of {listing(repeated)} count more than once. List each file once.",
+                )
+            )
         known = [name for file in self._files for name in file.format.options]
         for name in options.keys() - known:
             choices = dict.fromkeys(["block_rows", "cache", "progress", *known])
@@ -57,7 +64,14 @@ class Files:
             empty = [str(file.path) for file, size in sizes.items() if not size]
             if empty and any(sizes.values()) and not self._reported:
                 self._reported = True
-                warn(f"There are no rows in {listing(empty)}. If there should be, write it again.")
+                warn(
+                    WarningText(
+                        "empty-file",
+                        InputWarning,
+                        f"There are no rows in {listing(empty)}. If there should be, write it "
+                        "again.",
+                    )
+                )
 
         return Runner(chunks)
 

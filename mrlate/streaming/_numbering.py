@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._typing import Integers, Mask
+from mrlate._warnings import WarningText
 from mrlate.data import _types
 from mrlate.data._groups import Labelling, number_groups, read_groups
 from mrlate.linear._groups import Groups
@@ -47,7 +48,7 @@ class Numbering:
     sizes: Integers
 
     @classmethod
-    def of(cls, tally: Tally, names: Sequence[str]) -> tuple["Numbering", list[str]]:
+    def of(cls, tally: Tally, names: Sequence[str]) -> tuple["Numbering", list[WarningText]]:
         """From the labels in the named columns; with the doubts about those."""
         counts, warnings = tally.counts, []
         for level, name in enumerate(names):

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
+from mrlate._warnings import WarningText
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
-from mrlate.data._reading import Codings, worded
+from mrlate.data._reading import Codings, with_counts
 from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._suspects import Suspect
@@ -109,7 +110,11 @@ class ScannedSource(Source):
         design = replace(
             coded.design.value,
             sample=Sample(NOT_HELD, NOT_HELD, self._in_order(survey.dropped, clusters)),
-            warnings=(*worded(survey.warnings | coded.warnings), *self._suspects(coded), *warnings),
+            warnings=(
+                *with_counts(survey.warnings | coded.warnings),
+                *self._suspects(coded),
+                *warnings,
+            ),
             unknown_dropped=survey.unknown_dropped,
         )
         design = self._finished(ScannedDesign.of(design, chunks, survey.nobs), codings, variables)
@@ -142,7 +147,7 @@ class ScannedSource(Source):
 
     def _numbered(
         self, survey: Survey, clusters: tuple[str, ...]
-    ) -> tuple[list[Numbering], list[str]]:
+    ) -> tuple[list[Numbering], list[WarningText]]:
         if survey.groups is None:
             raise nothing_left(self._in_order(survey.dropped, clusters))
         names = [
@@ -171,7 +176,7 @@ class ScannedSource(Source):
         others = formula.outcome, formula.treatment, formula.fixed_effects, self.extras
         return sum(dummies) + sum(map(len, others)) + (self.weights is not None)
 
-    def _suspects(self, coded: Coded) -> Iterator[str]:
+    def _suspects(self, coded: Coded) -> Iterator[WarningText]:
         for (name, kind), tally in coded.suspects.items():
             column = tally.column(name)
             values = column.to_numpy() if kind in ("numbers", "weights") else column

@@ -30,4 +30,6 @@ def attempt(call):
             results = call()
         except MRLATEError as error:
             return None, str(error)
-    return results, " ".join(str(w.message) for w in caught if w.category is MRLATEWarning)
+    return results, " ".join(
+        str(w.message) for w in caught if issubclass(w.category, MRLATEWarning)
+    )

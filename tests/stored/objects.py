@@ -209,6 +209,7 @@ def _findings(found):
     summary = late.summary
     summary.add_extra_txt(["A note of the caller's."])
     errors = ["MRLATEError", "InputError", "FormulaError", "EstimationError", "MRLATEWarning"]
+    errors += ["AssumptionWarning", "InputWarning", "InferenceWarning", "OmissionWarning"]
     both = mrlate.joint({"A": found["late, clustered"], "B": found["late, interact"]}, seed=1)
     return {
         "joint": both,

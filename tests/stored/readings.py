@@ -28,6 +28,7 @@ _RESULTS = [
     "x.dropped",
     "[x.nobs, x.df_resid, x.debiased]",
     "[x.cov_type, str(x.seed), x.model.formula, x.model.endog_names, *x.warnings]",
+    "[f'{warning.code} {warning.category.__name__}' for warning in x.warnings]",
     "x.wald_test(np.eye(len(x.params))[:1]).pval",
     "mrlate.compare([x]).tidy()",
 ]
