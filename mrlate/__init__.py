@@ -19,11 +19,11 @@ from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._joint import JointResults, joint
 from mrlate.data._treatment import agreement, recode, threshold
-from mrlate.late._banded import band_sensitivity
-from mrlate.late._bands import BandSensitivity
-from mrlate.late._bias import asymptotic_bias
+from mrlate.late._band_results import BandSensitivity
+from mrlate.late._bands import band_sensitivity
 from mrlate.late._model import MRLATE
 from mrlate.late._results import MRLATEResults
+from mrlate.late.postestimation._bias import asymptotic_bias
 from mrlate.minimum_biased._model import MinimumBiased
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV

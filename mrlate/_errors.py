@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 
 class MRLATEError(Exception):
     """The root of every error that mrlate raises."""
@@ -85,6 +87,7 @@ def require_number(argument: str, value: Any, low: float, high: float) -> float:
 
 def require_flag(argument: str, value: Any) -> bool:
     """Return ``value`` if it is true or false. The string "False" is neither."""
-    if not any(value is flag for flag in (True, False)) and type(value).__module__ != "numpy":
+    is_numpy_flag = isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biuf"
+    if not (isinstance(value, bool) or (is_numpy_flag and np.size(value) == 1)):
         raise InputError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)

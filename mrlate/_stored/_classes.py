@@ -10,7 +10,7 @@ from typing import Any
 HOMES = {
     "AssumptionWarning": "_warnings:AssumptionWarning",
     "Balance": "minimum_biased._balance:Balance",
-    "BandSensitivity": "late._bands:BandSensitivity",
+    "BandSensitivity": "late._band_results:BandSensitivity",
     "BiasCurve": "minimum_biased._bias:BiasCurve",
     "BootstrapResults": "base._bootstrap:BootstrapResults",
     "Bounds": "base._findings:Bounds",
@@ -70,7 +70,7 @@ HOMES = {
     "Source": "data._source:Source",
     "Summary": "report._summary:Summary",
     "Table": "report._formats:Table",
-    "ValidatedFit": "validated._results:ValidatedFit",
+    "ValidatedFit": "validated._estimator:ValidatedFit",
     "ValidatedIV": "validated._model:ValidatedIV",
     "ValidatedIVResults": "validated._results:ValidatedIVResults",
     "Wild": "inference._wild:Wild",

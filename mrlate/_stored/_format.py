@@ -15,7 +15,7 @@ from mrlate._errors import MRLATEError
 from mrlate._stored import _foreign, _values
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import HOMES, is_ours, name_of, named
-from mrlate._stored._state import from_state, state_of, too_new, with_attributes
+from mrlate._stored._state import from_state, state_of, too_new, uncached, with_attributes
 from mrlate._warnings import MRLATEWarning, WarningText
 
 FORMAT_VERSION = 2
@@ -38,7 +38,7 @@ class Stored:
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         # A formula may name a module, which cannot be copied.
         memo.update({id(module): module for module in list(sys.modules.values())})
-        return with_attributes(type(self), copy.deepcopy(vars(self), memo))
+        return with_attributes(type(self), copy.deepcopy(uncached(self), memo))
 
 
 def store_errors() -> None:

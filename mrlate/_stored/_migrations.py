@@ -9,11 +9,18 @@ _FIT = {"inference": "cov_estimator", "notes": "warnings"}
 RENAMED = {
     "Design": {"effects": "fixed_effects", "notes": "warnings"},
     "Formula": {"effects": "fixed_effects"},
-    "LateFit": _FIT,
+    "IVFit": _FIT,
     "MinimumBiasedFit": {"effects": "treatment_effects", "notes": "warnings"},
     "MisclassifiedFit": _FIT,
     "Results": {"_inference": "_cov_estimator", "_notes": "_warnings"},
     "SharesFit": _FIT,
+}
+# What a stored `ValidatedFit` may lack, and its results have.
+_HELD_BY_RESULTS = {
+    "effect": "_estimate",
+    "cov_estimator": "_cov_estimator",
+    "n_params": "_n_params",
+    "warnings": "_warnings",
 }
 
 
@@ -25,4 +32,9 @@ def migrated(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     state = {new_names.get(name, name): value for name, value in state.items()}
     for name in state.keys() & {"warnings", "_warnings"}:
         state[name] = tuple(map(with_code, state[name]))
+    if cls.__name__ == "ValidatedFit" and "first_stage" in state:
+        state["first_stages"] = (state.pop("first_stage"),)
+    if "_fit" in state and type(state["_fit"]).__name__ == "ValidatedFit":
+        for name, held_as in _HELD_BY_RESULTS.items():
+            vars(state["_fit"]).setdefault(name, state[held_as])
     return state

@@ -9,18 +9,19 @@ from mrlate._errors import MRLATEError
 from mrlate._stored._migrations import migrated
 
 
+def uncached(instance: Any) -> dict[str, Any]:
+    """What an object holds, less the values of its cached properties."""
+    cls, held = type(instance), vars(instance)
+    return {n: held[n] for n in held if not isinstance(getattr(cls, n, None), cached_property)}
+
+
 def attributes(instance: Any) -> dict[str, Any]:
     """What an object holds, less what it can compute again: cached values and closures."""
-    cls = type(instance)
     if isinstance(instance, tuple):
         return instance._asdict()  # type: ignore[attr-defined]
-    if dataclasses.is_dataclass(cls):
-        names = [field.name for field in dataclasses.fields(cls)]
-    else:
-        names = [
-            n for n in vars(instance) if not isinstance(getattr(cls, n, None), cached_property)
-        ]
-    held = {name: getattr(instance, name) for name in names}
+    held = uncached(instance)
+    if dataclasses.is_dataclass(instance):
+        held = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
     closures = FunctionType | MethodType | partial
     return {name: value for name, value in held.items() if not isinstance(value, closures)}
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,7 +12,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, counted, listing
 from mrlate._typing import Floats, Integers
-from mrlate._warnings import InferenceWarning, WarningText, quietly
+from mrlate._warnings import InferenceWarning, WarningText, quietly, warn
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results
 from mrlate.data._design import Sample
@@ -19,6 +20,7 @@ from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_options
+from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._resampling import ResamplingPlan, generator
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
@@ -95,22 +97,17 @@ def bootstrap(
     surveys = [_Survey.read(frame, way, copy_id) for frame, way in zip(frames, ways, strict=True)]
     if copy_id is not None and not any(survey.clusters for survey in surveys):
         raise InputError("copy_id= numbers the copies of clusters, so it needs clusters=.")
-    cov_estimators = [
-        CovarianceEstimator(options, len(survey.index), survey.clusters).with_effective_clusters(
-            Rows(len(survey.index))
-        )
-        for survey in surveys
-    ]
+    cov_estimators = []
+    for survey in surveys:
+        bound = CovarianceEstimator(options, len(survey.index), survey.clusters)
+        cov_estimators.append(bound.with_effective_clusters(Rows(len(survey.index))))
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
-    pipeline = _Pipeline(
-        statistic, surveys, [cov_estimator.plan for cov_estimator in cov_estimators], values.index
-    )
-    estimate = cov_estimators[0].from_draws(values.to_numpy(), pipeline)
+    pipeline = _Pipeline(statistic, surveys, [each.plan for each in cov_estimators], values.index)
+    estimate = cov_estimators[0].estimate(values.to_numpy(), replicators=[lambda _: pipeline])
     warnings = [warning for survey in surveys for warning in survey.warnings]
-    warnings += dict.fromkeys(
-        warning for cov_estimator in cov_estimators for warning in cov_estimator.warnings(estimate)
-    )
+    about_errors = (about_the_errors(each, estimate) for each in cov_estimators)
+    warnings += dict.fromkeys(chain.from_iterable(about_errors))
     if not estimate.std_errors.any():
         warnings.append(
             WarningText(
@@ -120,7 +117,7 @@ def bootstrap(
             )
         )
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
-    return BootstrapResults(
+    results = BootstrapResults(
         model=ModelInfo("", name, tuple(values.index)),
         estimate=estimate,
         cov_estimator=cov_estimators[0],
@@ -128,6 +125,8 @@ def bootstrap(
         n_params=len(values),
         warnings=warnings,
     )
+    warn(*results.warnings)
+    return results
 
 
 @dataclass(frozen=True)

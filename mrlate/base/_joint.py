@@ -10,14 +10,17 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError
 from mrlate._typing import Floats
-from mrlate._warnings import InferenceWarning, WarningText
+from mrlate._warnings import InferenceWarning, WarningText, warn
 from mrlate.base._findings import HypothesisTest
-from mrlate.base._influence import Member, stacked
+from mrlate.base._matching import Member, stacked
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.base._results import Results
+from mrlate.data._design import Sample
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import read_seed
+from mrlate.inference._options import positional_alpha, read_seed
+from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._stepdown import DRAWS, romano_wolf
 from mrlate.report import _layout
 from mrlate.report._description import ADJUSTED, Description, describe, fits_in
@@ -70,7 +73,7 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     effects = [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
     names = [e.fit if len(fits[e.fit]._plotted()) == 1 else ": ".join(e) for e in effects]
     own = _own_rows(fits, 0.95)
-    found = cov_estimator.from_influence(own["estimate"].to_numpy(), influence, 0)
+    found = cov_estimator.estimate(own["estimate"].to_numpy(), influence=influence)
     spreads = np.where(found.std_errors > 0, found.std_errors, np.inf)
     correlation = np.nan_to_num(found.cov / np.outer(spreads, spreads))
     np.fill_diagonal(correlation, 1)
@@ -85,7 +88,7 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     cov_estimator = replace(
         cov_estimator, options=replace(cov_estimator.options, debiased=debiased, seed=seed)
     )
-    warnings = cov_estimator.warnings(found) if found.repaired else []
+    warnings = about_the_errors(cov_estimator, found) if found.repaired else []
     normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
     if normal and cov_estimator.clusters and cov_estimator.fewest_clusters < _ENOUGH_CLUSTERS:
         warnings.append(
@@ -97,16 +100,17 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
                 "debiased=True, or with cov_type='wild'.",
             )
         )
-    return JointResults(
+    results = JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
         estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),
         cov_estimator=cov_estimator,
         sample=sample,
-        n_params=len(names),
         warnings=warnings,
         fits=fits,
         adjusted=tuple(romano_wolf(own["pvalue"].to_numpy(), correlation, seed).tolist()),
     )
+    warn(*results.warnings)
+    return results
 
 
 class _Effect(NamedTuple):
@@ -126,6 +130,27 @@ class JointResults(Results):
     _fits: dict[str, Results]
     _adjusted: tuple[float, ...]
 
+    def __init__(
+        self,
+        *,
+        model: ModelInfo,
+        estimate: Estimate,
+        cov_estimator: CovarianceEstimator,
+        sample: Sample,
+        warnings: list[WarningText],
+        fits: dict[str, Results],
+        adjusted: tuple[float, ...],
+    ) -> None:
+        super().__init__(
+            model=model,
+            estimate=estimate,
+            cov_estimator=cov_estimator,
+            sample=sample,
+            n_params=len(adjusted),
+            warnings=warnings,
+        )
+        self._hold(_fits=fits, _adjusted=adjusted)
+
     @property
     def pvalues(self) -> pd.Series:
         """Each fit's own p-value."""
@@ -136,6 +161,7 @@ class JointResults(Results):
         """Romano and Wolf's step-down p-values, which bound the chance of any false rejection."""
         return self._series(self._adjusted, "adjusted_pvalue")
 
+    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Each fit's own row of ``tidy()``, and its ``adjusted_pvalue``.
 
@@ -190,7 +216,7 @@ class JointResults(Results):
         return fit._tested(np.hstack([own, padding]), target, null)
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
-        return self.tidy(level).drop(columns="adjusted_pvalue")
+        return self.tidy(level=level).drop(columns="adjusted_pvalue")
 
     def _common_facts(self) -> list[_layout.Fact]:
         return [("Fits", f"{len(self._fits):,}"), ("Observations", f"{self.nobs:,} in any fit")]
@@ -230,7 +256,7 @@ def _require_quoted(restriction: str, names: Iterable[str]) -> None:
 
 def _own_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:
     """Each fit's effects, which are the first of its estimates."""
-    return pd.concat(fit.tidy(level)[: len(fit._plotted())] for fit in fits.values())
+    return pd.concat(fit.tidy(level=level)[: len(fit._plotted())] for fit in fits.values())
 
 
 class _Adjusted(NamedTuple):

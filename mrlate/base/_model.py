@@ -1,7 +1,7 @@
 """What all models share: a design built from a source, and the arguments of ``fit``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
 from mrlate._errors import MRLATEError
@@ -96,20 +96,23 @@ class Model(Stored, ABC, Generic[R]):
             Of the class that belongs to the model.
         """
         given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
-        design, cov_estimator = self._prepare(cov_type, clusters, {**given, "checks": checks})
-        try:
-            return self._fit(design, cov_estimator)
-        except MRLATEError:
-            for warning in design.warnings:  # A misread input may well be the cause.
-                warn(about_outcome(warning, " + ".join(design.outcome.names)))
-            raise
+        fit_options = self._options(cov_type, clusters, {**given, "checks": checks})
+        return self._run(self._fit, fit_options, clusters)
 
-    def _prepare(
-        self, cov_type: str | None, clusters: Any, given: dict[str, Any]
-    ) -> tuple[Design, CovarianceEstimator]:
-        options = self._options(cov_type, clusters, given)
+    def _run(
+        self, fit: Callable[[Design, CovarianceEstimator], R], options: Options, clusters: Any
+    ) -> R:
+        """Build the design with its clusters, fit it, and give the warnings."""
         design = self._source.build(clusters, self._design)
-        return design, CovarianceEstimator.on(design, options)
+        cov_estimator = CovarianceEstimator.on(design, options)
+        try:
+            results = fit(design, cov_estimator)
+        except MRLATEError:  # A misread input may well be the cause.
+            outcome = " + ".join(design.outcome.names)
+            warn(*(about_outcome(warning, outcome) for warning in design.warnings))
+            raise
+        warn(*results.warnings)
+        return results
 
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
         return read_options(
@@ -123,4 +126,4 @@ class Model(Stored, ABC, Generic[R]):
 
     @abstractmethod
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> R:
-        """Estimate the model on a design."""
+        """Run the estimator on a design, and hand its output to the results."""

@@ -30,6 +30,8 @@ class ModelInfo(Stored):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # A property has failed, and this shows why.
+                return object.__getattribute__(self, name)
             raise AttributeError(
                 f"results.model has no {name!r}: it is a description, with formula, endog_names "
                 "and exog_names. For the rows in use, index your data with results.sample."

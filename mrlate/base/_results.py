@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice
+from mrlate._errors import FormulaError, InputError, require_choice
 from mrlate._stored._format import Stored
 from mrlate._stored._state import set_state
-from mrlate._warnings import WarningText, about_outcome, by_severity, warn
+from mrlate._warnings import WarningText, about_outcome, by_severity
 from mrlate.base._findings import HypothesisTest, wald_test
-from mrlate.base._influence import Influence
+from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import read_level
+from mrlate.inference._options import positional_alpha, read_level, read_level_or_alpha
 from mrlate.report import _layout
 from mrlate.report._description import Description, Experiment, describe
 from mrlate.report._formats import Table
@@ -66,20 +66,21 @@ class Results(Stored):
         sample: Sample,
         n_params: int,
         warnings: Sequence[WarningText],
-        **details: Any,
     ) -> None:
         if model.formula:
             warnings = [about_outcome(warning, model.endog_names) for warning in warnings]
-        fields = {
-            "model": model,
-            "estimate": estimate,
-            "cov_estimator": cov_estimator,
-            "sample": sample,
-        }
-        fields |= {"n_params": n_params, "warnings": by_severity(warnings), **details}
-        vars(self).update({f"_{name}": value for name, value in fields.items()})
-        for warning in self._warnings:
-            warn(warning)
+        self._hold(
+            _model=model,
+            _estimate=estimate,
+            _cov_estimator=cov_estimator,
+            _sample=sample,
+            _n_params=n_params,
+            _warnings=by_severity(warnings),
+        )
+
+    def _hold(self, **attributes: Any) -> None:
+        """Set attributes, which only a constructor may do."""
+        vars(self).update(attributes)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"Results cannot be changed; {name!r} was not set.")
@@ -132,7 +133,7 @@ class Results(Stored):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        return self._labelled(pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True))
+        return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, under statsmodels' name."""
@@ -235,9 +236,10 @@ class Results(Stored):
         DataFrame
             With columns ``lower`` and ``upper``.
         """
-        intervals = self._intervals(read_level(level_or_alpha, level, alpha), method)
-        return self._labelled(pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True))
+        intervals = self._intervals(read_level_or_alpha(level_or_alpha, level, alpha), method)
+        return pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True)
 
+    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table.
 
@@ -251,7 +253,7 @@ class Results(Stored):
         DataFrame
             With columns ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower``, ``upper``.
         """
-        return tidy(self._estimate, self._names, self.conf_int(level))
+        return tidy(self._estimate, self._names, self.conf_int(level=read_level(level)))
 
     def wald_test(
         self, restriction: Any = None, value: Any = None, *, formula: Any = None
@@ -281,7 +283,10 @@ class Results(Stored):
         if formula is not None and (restriction is not None or value is not None):
             raise InputError("Give either a formula, or a restriction and its value.")
         if formula is not None:
-            restriction, value = linear_constraints(formula, names)
+            try:
+                restriction, value = linear_constraints(formula, names)
+            except FormulaError as error:
+                raise FormulaError(f"{error} {self._about_params()}".rstrip()) from None
         if isinstance(restriction, pd.DataFrame) and set(restriction) == set(self._names):
             restriction = restriction[self._names]
         matrix = np.eye(len(names)) if restriction is None else np.atleast_2d(restriction)
@@ -289,7 +294,8 @@ class Results(Stored):
         if matrix.shape != (len(target), len(names)):
             raise InputError(
                 f"The restriction needs one column for each of {len(names)} parameter(s), and one "
-                f"row for each value; it is {matrix.shape} with {len(target)} value(s)."
+                f"row for each value; it is {matrix.shape} with {len(target)} value(s). "
+                f"{self._about_params()}".rstrip()
             )
         null = "the linear restrictions hold" if formula is None else str(formula)
         return self._tested(matrix.astype(float), target, null)
@@ -319,13 +325,13 @@ class Results(Stored):
         )
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        return self._labelled(pd.Series(values, self._names, name=name, copy=True))
+        return pd.Series(values, self._names, name=name, copy=True)
 
-    def _labelled(self, table: Any) -> Any:
-        """A table that is indexed by the parameters, on its way to the caller."""
-        return table
+    def _about_params(self) -> str:
+        """What to add to the error for a restriction that does not fit ``params``."""
+        return ""
 
-    def _influence(self) -> Influence:
+    def _influence(self) -> FitInfluence:
         """Each row's influence on the `_plotted` estimates, for `joint`."""
         raise InputError(
             f"joint() needs each row's influence on the estimates, which {type(self).__name__} "
@@ -345,7 +351,7 @@ class Results(Stored):
         return self._estimate.interval(level, method)
 
     def _require_errors(self, what: str) -> None:
-        if self.cov_type == "none":
+        if not self._cov_estimator.has_errors:
             raise InputError(
                 f"{what} needs standard errors. Fit with another cov_type than 'none'."
             )
@@ -397,14 +403,14 @@ class Results(Stored):
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         """``tidy()`` for a paper's table, with flat names and the p-values that stars may use."""
-        return self.tidy(level).set_axis([_layout.label(name) for name in self._names])
+        return self.tidy(level=level).set_axis([_layout.label(name) for name in self._names])
 
     def _plotted(self) -> list[str]:
         """The parameters that a coefficient plot shows by default."""
         return [_layout.label(name) for name in self._names]
 
     def _tables(self) -> list[Table]:
-        return [_layout.estimates_table("", self._estimate.df, self.tidy())]
+        return [_layout.estimates_table("", self._estimate.df, _layout.estimate_rows(self.tidy()))]
 
     def _remarks(self) -> list[str]:
         """What the summary says below its tables, after the warnings."""

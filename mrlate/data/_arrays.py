@@ -1,10 +1,11 @@
-"""Turn IV2SLS's array arguments into a formula and a frame, so that both ways share one path."""
+"""Read columns that are given as arguments, so that they take the same path as a formula's."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
+from mrlate._errors import InputError, listing
 from mrlate.data._frame import Frame, split_columns
 from mrlate.formula._formulaic import Factor, Term
 from mrlate.formula._grammar import Formula
@@ -40,3 +41,23 @@ def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tupl
     )
     frame = pd.DataFrame({name: column.array for name, column in data.items()}, index, copy=False)
     return formula, Frame(frame)
+
+
+def named_columns(given: Any, frame: Frame, argument: str) -> dict[str, Any]:
+    """One or several columns, each as a name in the frame or as values, under distinct names."""
+    if isinstance(given, str | pd.Series):
+        columns = [given]
+    elif isinstance(given, list | tuple) and all(isinstance(c, str) or np.ndim(c) for c in given):
+        columns = list(given)
+    elif isinstance(given, pd.DataFrame):
+        columns = split_columns(given, argument)
+    else:
+        columns = [pd.Index(column) for column in split_columns(given, argument)]  # By position.
+    names = []
+    for number, column in enumerate(columns, 1):
+        name = frame.aligned(column, argument).name
+        default = argument if len(columns) == 1 else f"{argument}_{number}"
+        names.append(default if name is None else str(name))
+    if len(set(names)) < len(names):
+        raise InputError(f"In {argument}=, {listing(names)} need different names. List each once.")
+    return dict(zip(names, columns, strict=True))

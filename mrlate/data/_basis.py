@@ -6,7 +6,7 @@ from mrlate._typing import Floats
 from mrlate.data._columns import Columns
 from mrlate.data._rank import collinearity_warnings
 from mrlate.linear._matrices import lengths, mean
-from mrlate.linear._residualize import Projection
+from mrlate.linear._residualize import Residualizer
 
 
 class Basis:
@@ -23,14 +23,14 @@ class Basis:
     """
 
     def __init__(self, columns: Columns, weights: Floats | None) -> None:
-        self.projection = projection = Projection(columns.values, weights)
-        self.warnings = collinearity_warnings("controls", columns, projection.kept)
-        kept = columns.select(projection.kept)
+        self.residualizer = residualizer = Residualizer.of_arrays(columns.values, weights)
+        self.warnings = collinearity_warnings("controls", columns, residualizer.kept)
+        kept = columns.select(residualizer.kept)
         self.names = ("Intercept", *kept.names)
-        root = np.sqrt(projection.nobs if weights is None else weights.sum())
-        self.values = np.ones((projection.nobs, len(self.names)))
-        self.values[:, 1:] = projection.basis() * root
-        centre, slopes = mean(kept.values, weights), projection.from_basis() * root
+        root = np.sqrt(residualizer.rows.nobs if weights is None else weights.sum())
+        self.values = np.ones((residualizer.rows.nobs, len(self.names)))
+        self.values[:, 1:] = residualizer.basis() * root
+        centre, slopes = mean(kept.values, weights), residualizer.from_basis() * root
         self.to_columns = np.eye(len(self.names))
         self.to_columns[0, 1:], self.to_columns[1:, 1:] = -centre @ slopes, slopes
         self.spreads = np.append(0, lengths(kept.values - centre, weights) / root)

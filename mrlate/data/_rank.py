@@ -12,8 +12,7 @@ from mrlate._warnings import OmissionWarning, WarningText
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.linear._matrices import cross_product
-from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Projection, Residualized, Residualizer
+from mrlate.linear._residualize import Residualizer
 
 
 def constant_in(design: Design, optional: bool) -> dict[str, float]:
@@ -57,11 +56,11 @@ def require_variation(values: Floats, role: str, name: str, nobs: int = 0) -> No
 
 
 def refuse_spanned(
-    projection: Projection, before: Floats, after: Floats, role: str, name: str
+    residualizer: Residualizer, before: Floats, after: Floats, role: str, name: str
 ) -> None:
     """Refuse a vector of which the controls and effects leave nothing."""
-    if projection.spans(before[:, None], after[:, None])[0]:
-        raise spanned(projection, before, role, name)
+    if residualizer.spans(before[:, None], after[:, None])[0]:
+        raise spanned(residualizer, before, role, name)
 
 
 def require_first_stage(
@@ -73,24 +72,6 @@ def require_first_stage(
             f"The instruments ({', '.join(instruments)}) do not move the treatment {treatment!r} "
             f"at all{where}: a first stage is exactly zero, so the effect is not identified."
         )
-
-
-def usable_instruments(
-    residualized: Residualized, design: Design
-) -> tuple[Mask, list[WarningText]]:
-    """Which of the net columns ``z`` add something, and a note on the rest.
-
-    A useless term is refused.
-    """
-    usable, instruments = ~residualized.spanned[residualized.at["z"]], design.instruments
-    for term in dict.fromkeys(instruments.terms):
-        own = np.array([owner == term for owner in instruments.terms])
-        if not usable[own].any():
-            ends = design.ends(lambda chunk: chunk.instruments.values)
-            raise spanned(residualized.residualizer, ends[:, own.argmax()], "instrument", term)
-    if len(instruments) > 1:
-        usable = residualized.independent("z", 100 * SPANNED)
-    return usable, collinearity_warnings("instruments", instruments, usable)
 
 
 def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[WarningText]:

@@ -1,41 +1,61 @@
-"""The covariance rule of one fit, which turns influence values or draws into an `Estimate`."""
+"""The covariance estimator of one fit, which gives estimates their uncertainty.
 
-from collections.abc import Callable
+`CovarianceEstimator.estimate` is the one place that chooses by ``cov_type``. An estimator tells it
+what it has: influence values, a way to refit, or both. In shapes, k is the number of estimates.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
-from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.data._rank import require_rows
 from mrlate.inference import _clustered, _sandwich
-from mrlate.inference._cautions import cautions
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._options import Options
-from mrlate.inference._resampling import Refit, Replicator, ResamplingPlan, in_batches
+from mrlate.inference._resampling import Replicator, ResamplingPlan, in_batches
+from mrlate.inference._wild import Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross
 
+T = TypeVar("T")
+
 _SMALL_GROUPS = 8  # Rows on average, up to which splitting groups inflates errors by over 5%.
+
+
+class BlockInfluence(NamedTuple):
+    """Influence values that come block by block: ``of_block`` gives (n, k) for each of ``rows``."""
+
+    rows: Rows[Any]
+    of_block: Callable[[Any], Floats]
+
+    def stacked(self) -> Floats:
+        """All of them, (nobs, k)."""
+        return self.rows.stacked(self.of_block)
+
+
+# Each row's share of each estimate's error: (nobs, k) at once, or by block.
+Influence = Floats | BlockInfluence
 
 
 @dataclass(frozen=True)
 class CovarianceEstimator:
-    """Options, bound to the rows and clusters of a sample.
+    """The options of ``fit``, bound to the rows and clusters of a sample.
 
     Attributes
     ----------
     absorbed : bool
-        Whether the model absorbs effects, and so follows fixest's small-sample conventions.
+        Whether the model absorbs fixed effects, and so follows fixest's small-sample conventions.
     effective : float or None
         The effective number of clusters or, with weights and no clusters, of rows.
     split_effect : str
-        An absorbed effect whose small groups the draws would split.
+        A fixed effect whose small groups the draws would split.
     cautious : bool
         Whether t statistics take their degrees of freedom from the effective clusters.
     """
@@ -56,41 +76,62 @@ class CovarianceEstimator:
                     "variation to measure. Cluster at a finer level."
                 )
         if (self.resamples or self.kind == "wild") and len(self.clusters) > 1:
+            name = "wild bootstrap" if self.kind == "wild" else self.kind
             raise InputError(
-                f"The {self.label} resamples one set of clusters, not {len(self.clusters)}. "
+                f"The {name} resamples one set of clusters, not {len(self.clusters)}. "
                 "Choose one, or use cov_type='clustered' for multi-way errors."
             )
 
     @classmethod
     def on(cls, design: Design, options: Options) -> "CovarianceEstimator":
         """Bind options to a design."""
-        rule = cls(options, design.nobs, design.clusters, bool(design.fixed_effects))
-        split = [
-            groups.name
-            for groups in (effect.groups for effect in design.fixed_effects if rule.resamples)
-            if design.nobs <= _SMALL_GROUPS * groups.count
-            and not any(map(groups.is_nested_in, design.clusters))
-        ]
-        return replace(rule, split_effect=split[0] if split else "").with_effective_clusters(
-            design.rows(fixed_effects=False)
-        )
+        bound = cls(options, design.nobs, design.clusters, bool(design.fixed_effects))
+        for effect in design.fixed_effects if bound.resamples else ():
+            is_small = design.nobs <= _SMALL_GROUPS * effect.groups.count
+            if is_small and not any(map(effect.groups.is_nested_in, design.clusters)):
+                return replace(bound, split_effect=effect.groups.name)
+        return bound
 
-    def with_effective_clusters(
-        self, rows: Rows[Any], instrument: Callable[[Any], Floats | float] = lambda block: 1.0
-    ) -> "CovarianceEstimator":
-        """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)²."""
-        if not self.clusters and not rows.weighted:
-            return self
+    def estimate(
+        self,
+        values: Floats,
+        *,
+        n_params: int | Integers = 0,
+        influence: Influence | Callable[[], Influence] | None = None,
+        unadjusted: Callable[[], Floats] | None = None,
+        replicators: Sequence[Callable[[ResamplingPlan], Replicator]] = (),
+        wild_tests: Callable[[Estimate], tuple[Wild | None, ...]] | None = None,
+    ) -> Estimate:
+        """Estimates with the covariance that the options ask for, or an error if it cannot be had.
 
-        def sums(block: Any) -> tuple[Floats, ...]:
-            squares = np.broadcast_to(np.square(block.w / scale * instrument(block)), len(block))
-            own = (block.part_of(groups).sums(squares) for groups in self.clusters)
-            return tuple(own) or (np.array([squares.sum(), squares @ squares]),)
-
-        scale = max(rows.by_chunk(lambda own: [np.max(own.whole.w)])) if rows.weighted else 1
-        found = rows.total(sums)
-        totals = [(each.sum(), each @ each) for each in found] if self.clusters else found
-        return replace(self, effective=min(float(first**2 / second) for first, second in totals))
+        Parameters
+        ----------
+        values : (k,) array
+            The estimates.
+        n_params : int or (k,) array
+            The K of the small-sample correction, for all estimates or for each.
+        influence : array, BlockInfluence, or a function that returns one
+            For robust, clustered and kernel errors, and those that go with the wild bootstrap.
+        unadjusted : callable
+            Gives the large-sample covariance (k, k) under homoskedasticity.
+        replicators : list of callable
+            For the bootstrap and the jackknife. Each builds, from the plan of the draws, what
+            repeats the next few of the estimates; as a rule there is one, from `refitting`.
+        wild_tests : callable
+            Gives the wild bootstrap's tests, from the clustered estimates.
+        """
+        if self.kind == "none":
+            return Estimate(values)
+        if self.resamples:
+            return self._resampled(values, self._require(replicators or None))
+        if self.kind == "unadjusted":
+            return self._corrected(values, self._require(unadjusted)(), None, n_params)
+        influence = self._require(influence)
+        sandwich, fallback = self._sandwich(influence() if callable(influence) else influence)
+        estimate = self._corrected(values, sandwich, fallback, n_params)
+        if self.kind == "wild":
+            return replace(estimate, wild=self._require(wild_tests)(estimate))
+        return estimate
 
     @property
     def kind(self) -> str:
@@ -98,19 +139,19 @@ class CovarianceEstimator:
         return self.options.kind
 
     @property
-    def label(self) -> str:
-        """The ``cov_type`` in a sentence."""
-        return "wild bootstrap" if self.kind == "wild" else self.kind
+    def has_errors(self) -> bool:
+        """Whether standard errors were asked for."""
+        return self.kind != "none"
 
     @property
     def resamples(self) -> bool:
-        """Whether the errors come from draws."""
+        """Whether the errors come from the draws of a bootstrap or a jackknife."""
         return self.kind in ("bootstrap", "jackknife")
 
     @property
     def debiased(self) -> bool:
         """Whether the small-sample correction applies."""
-        if self.resamples or self.kind == "none":
+        if self.resamples or not self.has_errors:
             return False
         return self.absorbed if self.options.debiased is None else self.options.debiased
 
@@ -121,26 +162,71 @@ class CovarianceEstimator:
 
     @property
     def analytic(self) -> "CovarianceEstimator":
-        """The nearest rule that needs no draws and allows for heteroskedasticity."""
+        """The nearest estimator that needs only influence values: robust, clustered or kernel."""
         if self.kind in ("robust", "clustered", "kernel"):
             return self
-        kind, wild = "clustered" if self.clusters else "robust", self.kind == "wild"
-        return replace(self, options=Options(kind, self.options.debiased if wild else None))
+        debiased = self.options.debiased if self.kind == "wild" else None
+        return replace(self, options=Options("clustered" if self.clusters else "robust", debiased))
+
+    @property
+    def without_resampling(self) -> "CovarianceEstimator":
+        """The same or, in the place of a bootstrap or a jackknife, the `analytic` estimator."""
+        return self.analytic if self.resamples else self
 
     @property
     def for_checks(self) -> "CovarianceEstimator":
         """`analytic`, debiased and `cautious`, so that few clusters raise no false alarm."""
         return replace(self, options=replace(self.analytic.options, debiased=True), cautious=True)
 
+    def with_effective_clusters(
+        self, rows: Rows[Any], instrument: Callable[[Any], Floats] | None = None
+    ) -> "CovarianceEstimator":
+        """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)².
+
+        ``instrument`` gives a block's z̃, (n,). Without one, it is 1.
+        """
+        if not self.clusters and not rows.weighted:
+            return self
+        scale = max(rows.by_chunk(lambda chunk: [np.max(chunk.whole.w)])) if rows.weighted else 1
+
+        def sums(block: Any) -> tuple[Floats, ...]:
+            z = np.ones(len(block)) if instrument is None else instrument(block)
+            squares = np.square(block.w / scale * z)
+            if not self.clusters:
+                return (np.array([squares.sum(), squares @ squares]),)
+            return tuple(block.part_of(groups).sums(squares) for groups in self.clusters)
+
+        totals = rows.total(sums)
+        moments = [(gamma.sum(), gamma @ gamma) for gamma in totals] if self.clusters else totals
+        return replace(self, effective=min(float(first**2 / second) for first, second in moments))
+
+    def with_bandwidth(self, influence: Callable[[], Floats]) -> "CovarianceEstimator":
+        """With an automatic bandwidth settled on the main estimate's influence values, (nobs,)."""
+        if self.kind != "kernel" or self.options.bandwidth is not None:
+            return self
+        bandwidth = _sandwich.automatic_bandwidth(influence(), self.options.kernel)
+        return replace(self, options=replace(self.options, bandwidth=bandwidth))
+
+    @property
+    def plan(self) -> ResamplingPlan:
+        """The draws of a bootstrap or a jackknife."""
+        clusters = self.clusters[0] if self.clusters else None
+        return ResamplingPlan(self.nobs, clusters, self.options.reps, self.options.seed)
+
     @property
     def fewest_clusters(self) -> int:
         """The number of clusters in the smallest set; 0 if there are none."""
         return min((groups.count for groups in self.clusters), default=0)
 
-    @property
-    def most_clusters(self) -> int:
-        """The number of clusters in the largest set; 0 if there are none."""
-        return max((groups.count for groups in self.clusters), default=0)
+    def degrees_of_freedom(self, n_params: int) -> float:
+        """Those of a t statistic in an equation with so many parameters; infinite for a normal."""
+        if self.kind == "jackknife":
+            return self.plan.units - 1
+        if not self.debiased:
+            return np.inf
+        if not self.clusters:
+            return float(self.nobs - n_params)
+        return float(max(self._equal_clusters, 2) if self.cautious else self.fewest_clusters) - 1
 
     def reference(self, restrictions: int, df: float) -> Reference:
         """What to compare a Wald statistic with, given the ``df`` of a single t statistic."""
@@ -161,118 +247,25 @@ class CovarianceEstimator:
         clusters = max(self._equal_clusters, restrictions + 1)
         return Reference(restrictions, clusters - restrictions, 1 - restrictions / clusters)
 
-    @property
-    def _equal_clusters(self) -> float:
-        count = self.fewest_clusters
-        return self.effective if self.effective and self.effective < 0.9 * count else count
+    def combined_covariance(
+        self, scattered: sparse.csr_array, dense: Floats, loadings: Floats
+    ) -> Floats:
+        """The large-sample covariance for influence values ``[scattered, dense] @ loadings``.
+
+        They are too many to hold, and draws play no part. Several sets of clusters give the sum of
+        their covariances, which is positive semi-definite.
+        """
+        options = self.options
+        kernel = (options.kernel, options.bandwidth or 0) if self.kind == "kernel" else None
+        return _sandwich.combined(scattered, dense, loadings, self.clusters, kernel)
 
     @property
     def cluster_names(self) -> str:
         """Each set of clusters, with their number."""
         return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.clusters)
 
-    @property
-    def plan(self) -> ResamplingPlan:
-        """The draws of a bootstrap or jackknife."""
-        clusters = self.clusters[0] if self.clusters else None
-        return ResamplingPlan(self.nobs, clusters, self.options.reps, self.options.seed)
-
-    def with_bandwidth(self, influence: Callable[[], Floats]) -> "CovarianceEstimator":
-        """Settle an automatic bandwidth on the influence values of the main estimate."""
-        if self.kind != "kernel" or self.options.bandwidth is not None:
-            return self
-        bandwidth = _sandwich.automatic_bandwidth(influence(), self.options.kernel)
-        return replace(self, options=replace(self.options, bandwidth=bandwidth))
-
-    def from_influence(
-        self, values: Floats, influence: Floats, n_params: int | Integers
-    ) -> Estimate:
-        """Robust, clustered or kernel errors. ``n_params`` is K, for all estimates or for each."""
-        if self.kind in ("clustered", "wild"):
-            rows: Rows[Any] = Rows(len(influence), groups=self.most_clusters)
-            return self.from_pass(values, rows, lambda block: influence[block.rows], n_params)
-        if self.kind == "kernel":
-            options = self.with_bandwidth(lambda: influence[:, 0]).options
-            covariance = _sandwich.autocorrelated(influence, options.kernel, options.bandwidth or 0)
-            return self.from_covariance(values, covariance, n_params)
-        return self.from_covariance(values, influence.T @ influence, n_params)
-
-    def from_pass(
-        self,
-        values: Floats,
-        rows: Rows[Any],
-        influence: Callable[[Any], Floats],
-        n_params: int | Integers,
-    ) -> Estimate:
-        """The same, for influence values that come block by block."""
-        if self.kind == "kernel":
-            return self.from_influence(values, rows.stacked(influence), n_params)
-        if not self.clusters:
-            covariance = rows.total(lambda block: cross(own := influence(block), own))
-            return self.from_covariance(values, covariance, n_params)
-        both = _clustered.covariance(rows, influence, self.clusters, self.debiased, self.absorbed)
-        return self.from_covariance(values, both[0], n_params, both[1])
-
-    def from_covariance(
-        self,
-        values: Floats,
-        covariance: Floats,
-        n_params: int | Integers,
-        fallback: Floats | None = None,
-    ) -> Estimate:
-        """Apply the small-sample rule to a large-sample covariance."""
-        fallback = fallback if len(self.clusters) > 1 else None
-        if not self.debiased:
-            return Estimate(values, covariance, fallback)
-        counts = np.broadcast_to(n_params, len(values))
-        require_rows(self.nobs, int(counts.max()))
-        root = np.sqrt((self.nobs - bool(self.clusters)) / (self.nobs - counts))
-        scale = np.outer(root, root)
-        clusters = max(self._equal_clusters, 2) if self.cautious else self.fewest_clusters
-        df = clusters - 1 if self.clusters else self.nobs - counts[0]
-        fallback = None if fallback is None else fallback * scale
-        return Estimate(values, covariance * scale, fallback, df=float(df))
-
-    def combined_covariance(
-        self, scattered: sparse.csr_array, dense: Floats, loadings: Floats
-    ) -> Floats:
-        """The large-sample covariance for influence values ``[scattered, dense] @ loadings``.
-
-        Draws play no part in it. Several sets of clusters give the sum of their covariances,
-        which is positive semi-definite.
-        """
-        options = self.options
-        kernel = (options.kernel, options.bandwidth or 0) if self.kind == "kernel" else None
-        return _sandwich.combined(scattered, dense, loadings, self.clusters, kernel)
-
-    def from_draws(self, values: Floats, replicator: Replicator) -> Estimate:
-        """Bootstrap or jackknife errors."""
-        plan, options = self.plan, self.options
-        batches = in_batches(
-            replicator,
-            plan.size,
-            replicator.batch_size,
-            n_jobs=options.n_jobs,
-            progress=options.progress,
-            label=self.kind.capitalize(),
-        )
-        draws = np.vstack(list(batches))
-        draws[~np.isfinite(draws)] = np.nan
-        if np.isfinite(values).any() and np.isfinite(draws).sum(axis=0).max() < 2:
-            raise EstimationError(
-                f"The estimate exists in fewer than two of the {plan.size:,} {self.kind} draws. "
-                "The sample, or one of its groups, is too small to resample."
-            )
-        jackknife = self.kind == "jackknife"
-        df = plan.units - 1 if jackknife else np.inf
-        return Estimate(values, draws=draws, jackknife=jackknife, df=df)
-
-    def from_refits(self, values: Floats, estimator: Callable[[Integers], Floats]) -> Estimate:
-        """Bootstrap or jackknife errors, for a function of the number of copies of each row."""
-        return self.from_draws(values, Refit(self.plan, estimator, len(values)))
-
     def describe(self) -> str:
-        """The rule in words, for a summary."""
+        """The estimator in words, for a summary."""
         options, clusters = self.options, self.cluster_names
         units = f"clusters of {clusters}" if clusters else "rows"
         if self.kind == "none":
@@ -281,14 +274,85 @@ class CovarianceEstimator:
             return f"bootstrap over {units}, {options.reps:,} draws, seed {options.seed}"
         if self.kind == "jackknife":
             return f"jackknife over {units}"
-        rule = f"clustered by {clusters}" if clusters else self.kind
+        text = f"clustered by {clusters}" if clusters else self.kind
         if self.kind == "kernel":
-            rule = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
-        rule += ", debiased" if self.debiased else ", not debiased"
+            text = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
+        text += ", debiased" if self.debiased else ", not debiased"
         if self.kind == "wild":
-            rule += f"; tests by wild bootstrap, {options.reps:,} draws, seed {options.seed}"
-        return rule
+            text += f"; tests by wild bootstrap, {options.reps:,} draws, seed {options.seed}"
+        return text
 
-    def warnings(self, *estimates: Estimate) -> list[WarningText]:
-        """What the user must know about the errors of the reported estimates."""
-        return cautions(self, estimates)
+    @property
+    def _equal_clusters(self) -> float:
+        count = self.fewest_clusters
+        return self.effective if self.effective and self.effective < 0.9 * count else count
+
+    def _require(self, needed: T | None) -> T:
+        if needed is None:
+            raise InputError(
+                f"This estimate cannot be given errors of cov_type={self.kind!r}. Choose another."
+            )
+        return needed
+
+    def _sandwich(self, influence: Influence) -> tuple[Floats, Floats | None]:
+        """The large-sample covariance (k, k) and, with several sets of clusters, its fallback."""
+        if self.kind == "kernel":
+            whole = influence.stacked() if isinstance(influence, BlockInfluence) else influence
+            options = self.with_bandwidth(lambda: whole[:, 0]).options
+            return _sandwich.autocorrelated(whole, options.kernel, options.bandwidth or 0), None
+        rows, of_block = self._by_block(influence)
+        if self.clusters:
+            sandwich, fallback = _clustered.covariance(
+                rows, of_block, self.clusters, self.debiased, smallest_count=self.absorbed
+            )
+            return sandwich, fallback if len(self.clusters) > 1 else None
+
+        def squares(block: Any) -> Floats:
+            values = of_block(block)
+            return cross(values, values)
+
+        return rows.total(squares), None
+
+    def _by_block(self, influence: Influence) -> BlockInfluence:
+        if isinstance(influence, BlockInfluence):
+            return influence
+        most = max((groups.count for groups in self.clusters), default=0)
+        return BlockInfluence(Rows(len(influence), groups=most), lambda b: influence[b.rows])
+
+    def _corrected(
+        self, values: Floats, covariance: Floats, fallback: Floats | None, n_params: int | Integers
+    ) -> Estimate:
+        """Apply the small-sample correction, if any. The degrees of freedom are the first's."""
+        if not self.debiased:
+            return Estimate(values, covariance, fallback)
+        counts = np.broadcast_to(n_params, len(values))
+        require_rows(self.nobs, int(counts.max()))
+        root = np.sqrt((self.nobs - bool(self.clusters)) / (self.nobs - counts))
+        scale = np.outer(root, root)
+        fallback = None if fallback is None else fallback * scale
+        return Estimate(values, covariance * scale, fallback, df=self.degrees_of_freedom(counts[0]))
+
+    def _resampled(
+        self, values: Floats, replicators: Sequence[Callable[[ResamplingPlan], Replicator]]
+    ) -> Estimate:
+        plan, options, columns = self.plan, self.options, []
+        for build in replicators:
+            replicator = build(plan)
+            batches = in_batches(
+                replicator,
+                plan.size,
+                replicator.batch_size,
+                n_jobs=options.n_jobs,
+                progress=options.progress,
+                label=self.kind.capitalize(),
+            )
+            draws = np.vstack(list(batches))
+            draws[~np.isfinite(draws)] = np.nan
+            if np.isfinite(values).any() and np.isfinite(draws).sum(axis=0).max() < 2:
+                raise EstimationError(
+                    f"The estimate exists in fewer than two of the {plan.size:,} {self.kind} "
+                    "draws. The sample, or one of its groups, is too small to resample."
+                )
+            columns.append(draws)
+        jackknife, df = self.kind == "jackknife", self.degrees_of_freedom(0)
+        return Estimate(values, draws=np.hstack(columns), jackknife=jackknife, df=df)

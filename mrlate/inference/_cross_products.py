@@ -17,7 +17,7 @@ from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
 from mrlate.linear._rank import partial_out_leading
-from mrlate.linear._residualize import Projection, Residualized
+from mrlate.linear._residualize import Residualized, Residualizer
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
 
@@ -41,7 +41,7 @@ def resampled_cross_products(
     rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
 
     def columns(block: Any) -> Floats:
-        level = np.full(len(block), residualizer.absorber.weight**-0.5)
+        level = np.full(len(block), residualizer.total_weight**-0.5)
         own = side_by_side(
             [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
         )
@@ -203,9 +203,11 @@ class _ManyEffects:
         weights = (frequency_weights * (1.0 if self.weights is None else self.weights))[rows]
         columns = take_rows(self.columns, rows)
         try:
-            projection = Projection(
+            residualizer = Residualizer.of_arrays(
                 columns[:, :0], weights, [e.take(rows) for e in self.fixed_effects]
             )
-            return partial_out_leading(projection.of(columns=columns).gram, self.width)
+            return partial_out_leading(
+                residualizer.residualize_arrays(columns=columns).gram, self.width
+            )
         except EstimationError:
             return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.

@@ -1,11 +1,13 @@
 """Read the arguments of ``fit``, refusing any that the chosen covariance would ignore."""
 
+import inspect
 import numbers
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import wraps
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,7 +19,10 @@ from mrlate._errors import (
     require_number,
     suggestion,
 )
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.inference._sandwich import KERNELS
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Each kind of covariance, with the options that it uses.
 KINDS: Mapping[str, tuple[str, ...]] = {
@@ -136,15 +141,43 @@ def read_n_jobs(n_jobs: Any) -> int | None:
     return None if n_jobs is None else int(n_jobs)
 
 
-def read_level(either: Any, level: Any = None, alpha: Any = None) -> float:
-    """A confidence level, from linearmodels' ``level`` or statsmodels' ``alpha``."""
-    given = [value for value in (either, level, alpha) if value is not None]
-    if len(given) > 1:
+def read_level(level: Any) -> float:
+    """A confidence level, which means the same however small it is."""
+    level = _share("level", 0.95 if level is None else level)
+    if level <= 0.1:
+        text = f"level={level:g} asks for a {level:.0%} interval. For alpha, write {1 - level:g}."
+        warn(WarningText("low-level", InputWarning, text))
+    return level
+
+
+def read_level_or_alpha(either: Any, level: Any, alpha: Any) -> float:
+    """A confidence level, from linearmodels' ``level``, statsmodels' ``alpha``, or ``either``."""
+    if sum(value is not None for value in (either, level, alpha)) > 1:
         raise InputError("Give either the level or alpha, not both.")
-    if not given:
-        return 0.95
-    value = require_number("The level or alpha", given[0], 1e-12, 1 - 1e-12)
-    return 1 - value if alpha is not None or (either is not None and value < 0.5) else value
+    if either is not None:
+        either = _share("The level or alpha", either)
+        return max(either, 1 - either)
+    if alpha is not None:
+        return 1 - _share("alpha", alpha)
+    return 0.95 if level is None else _share("level", level)
+
+
+def positional_alpha(method: F) -> F:
+    """Read a ``level`` under 0.5 that is given by position as alpha, as ``conf_int`` does."""
+    position = [*inspect.signature(method).parameters].index("level")
+
+    @wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        given = list(arguments)
+        if len(given) > position:
+            given[position] = read_level_or_alpha(given[position], None, None)
+        return method(*given, **options)
+
+    return cast(F, call)
+
+
+def _share(argument: str, value: Any) -> float:
+    return require_number(argument, value, 1e-12, 1 - 1e-12)
 
 
 def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:

@@ -1,7 +1,9 @@
 """The draws of a bootstrap or a jackknife, and how they are run on joblib's workers."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -10,6 +12,8 @@ from mrlate._errors import MRLATEError
 from mrlate._progress import bar
 from mrlate._typing import Floats, Integers
 from mrlate.linear._groups import Groups
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -55,30 +59,29 @@ class Replicator(Protocol):
         """How many draws it likes to take at once."""
 
     def __call__(self, draws: range) -> Floats:
-        """One row of estimates for each draw, with NaN where an estimate does not exist."""
+        """The estimates (draws, k), with NaN where an estimate does not exist."""
+
+
+def refitting(
+    estimator: Callable[[Integers], Floats], width: int
+) -> Callable[[ResamplingPlan], Replicator]:
+    """What repeats an estimator that takes frequency weights (nobs,) and gives (width,) values."""
+    return partial(_Refit, estimator, width)
 
 
 @dataclass(frozen=True)
-class Refit:
-    """Repeat an estimator that takes the number of copies of each row, one draw at a time."""
-
-    plan: ResamplingPlan
+class _Refit:
     estimator: Callable[[Integers], Floats]
     width: int
+    plan: ResamplingPlan
     batch_size: int = 10
 
     def __call__(self, draws: range) -> Floats:
-        """The estimates in each draw. One of our errors marks a draw as degenerate."""
         estimates = np.full((len(draws), self.width), np.nan)
         for row, draw in enumerate(draws):
-            try:
+            with suppress(MRLATEError):  # One of our errors marks the draw as degenerate.
                 estimates[row] = self.estimator(self.plan.frequency_weights(draw))
-            except MRLATEError:
-                continue
         return estimates
-
-
-T = TypeVar("T")
 
 
 def generator(seed: int, draw: int) -> np.random.Generator:

@@ -7,7 +7,6 @@ regresses it on z̃, the controls and the effects, and takes the clustered t of 
 All of that is linear in the weights and in the null value, so no row is visited twice.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,74 +28,70 @@ _BATCH = 2**17  # Weights that are drawn at once.
 _MOST_CELLS = 2e7  # Of clusters times the levels that cross them.
 
 
-def with_wild_tests(
-    estimate: Estimate,
+def wild_tests(
+    clustered: Estimate,
     system: LinearSystem,
     combinations: Floats,
     cov_estimator: CovarianceEstimator,
-) -> Estimate:
-    """Give estimates their wild tests, if that is the rule. They are ``combinations`` of θ."""
-    if cov_estimator.kind != "wild":
-        return estimate
-    used, (clusters,), options = (
-        np.flatnonzero(combinations.any(axis=0)),
-        cov_estimator.clusters,
-        cov_estimator.options,
-    )
+) -> tuple[Wild | None, ...]:
+    """The test of each of the ``combinations`` (k, c) of θ; None if it has no standard error."""
+    (clusters,), options = cov_estimator.clusters, cov_estimator.options
+    used = np.flatnonzero(combinations.any(axis=0))
     sums = _ClusterSums(system, used, clusters)
     tests = [_Test(sums, combination[used]) for combination in combinations]
     random, size = np.random.default_rng(options.seed), max(_BATCH // clusters.count, 16)
     terms = [[test.terms(np.ones((clusters.count, 1)))] for test in tests]
     for start in range(0, options.reps, size):
         weights = WEBB[random.integers(6, size=(min(size, options.reps - start), clusters.count))]
-        for test, own in zip(tests, terms, strict=True):
-            own.append(test.terms(weights.T))
-    found = zip(estimate.values, estimate.std_errors, tests, terms, strict=True)
-    wild = tuple(
-        Wild(float(value), test.spread, np.hstack(own)) if error > 0 and test.spread else None
-        for value, error, test, own in found
+        for test, batches in zip(tests, terms, strict=True):
+            batches.append(test.terms(weights.T))
+    found = zip(clustered.values, clustered.std_errors, tests, terms, strict=True)
+    return tuple(
+        Wild(float(value), test.spread, np.hstack(batches)) if error > 0 and test.spread else None
+        for value, error, test, batches in found
     )
-    return replace(estimate, wild=wild)
 
 
 class _ClusterSums:
-    """What the draws need of the rows. Residuals are combinations of a few net columns.
+    """What the draws need of the rows, for c coefficients and G clusters.
+
+    The residuals are combinations of m residualized columns.
 
     Attributes
     ----------
-    residuals, regressors : array
+    residuals, regressors : (m, c) array
         Each coefficient's u at the estimate, and its x, as such combinations.
-    scores : array
-        Σ w·z̃·column, by coefficient, cluster and column.
-    left, right : list of array
+    scores : (c, G, m) array
+        Σ w·z̃·column.
+    left, right : list of (G, r) array, list of (r, G, m) array
         For each coefficient, the factors of a matrix whose entry (h, g) is what a regression of
-        cluster g's part of a column explains of cluster h's score. ``right`` has a last axis
-        for the columns.
+        cluster g's part of a column explains of cluster h's score.
     """
 
     def __init__(self, system: LinearSystem, used: np.ndarray, clusters: Groups) -> None:
-        residualized, residualizer, count = (
-            system.residualized,
-            system.residualized.residualizer,
-            len(used),
-        )
+        residualized, count = system.residualized, len(used)
         residuals, regressors = system.residuals[:, used], system.regressors[:, used]
         needed = np.flatnonzero(residuals.any(axis=1) | regressors.any(axis=1))
         self.residuals, self.regressors = residuals[needed], regressors[needed]
         chosen = np.hstack([system.fitted_instruments[:, used], np.eye(len(residuals))[:, needed]])
 
         def columns(block: Any) -> Floats:
+            """The c fitted instruments, and then the m columns."""
             return times(residualized.values(block), chosen)
 
-        table = _products(residualizer, columns, clusters)
-        own, controls = np.split(table, [chosen.shape[1]], axis=2)
-        lengths = np.sqrt(np.einsum("kgk->k", own[:count, :, :count]))
-        crossing = _crossing(residualizer, columns, lengths, len(needed), clusters)
-        self.scores, self.left, self.right = own[:count, :, count:], [], []
+        table = _products(residualized.residualizer, columns, clusters)
+        of_instruments, of_columns = np.split(table, [count])
+        parts = np.split(of_instruments, [count, chosen.shape[1]], axis=2)
+        among_instruments, self.scores, instruments_on_controls = parts
+        columns_on_controls = of_columns[:, :, chosen.shape[1] :].T
+        lengths = np.sqrt(np.einsum("kgk->k", among_instruments))
+        crossing = _crossing(residualized.residualizer, columns, lengths, len(needed), clusters)
+        self.left, self.right = [], []
         for number, (left, right) in enumerate(crossing):
-            squares = own[number, :, number : number + 1]
-            self.left.append(np.hstack([squares / squares.sum(), controls[number], left]))
-            self.right.append(np.vstack([self.scores[number][None], controls[count:].T, right]))
+            squares = among_instruments[number, :, number : number + 1]
+            shares = squares / squares.sum()
+            self.left.append(np.hstack([shares, instruments_on_controls[number], left]))
+            self.right.append(np.vstack([self.scores[number][None], columns_on_controls, right]))
 
 
 class _Test:
@@ -110,32 +105,31 @@ class _Test:
         parts *= combination / (self.spread or np.inf)
         self._scores = np.einsum("kgn,pnk->pg", sums.scores, parts)
         self._left = np.hstack(sums.left)
-        self._right = np.concatenate(
-            [np.einsum("rgn,pn->prg", own, parts[..., k]) for k, own in enumerate(sums.right)], 1
-        )
+        rights = enumerate(sums.right)
+        self._right = np.hstack([np.einsum("rgn,pn->prg", r, parts[..., k]) for k, r in rights])
 
     def terms(self, weights: Floats) -> Floats:
-        """The terms of a `Wild`, for each column of clusters' weights."""
+        """The terms (5, draws) of a `Wild`, for the clusters' weights (G, draws)."""
         first, second = (
             scores[:, None] * weights - np.linalg.multi_dot([self._left, right, weights])
             for scores, right in zip(self._scores, self._right, strict=True)
         )
-        pairs = (first, first), (first, second), (second, second)
-        return np.vstack([self._scores @ weights, *(dots(*p) for p in pairs)])
+        variances = dots(first, first), dots(first, second), dots(second, second)
+        return np.vstack([self._scores @ weights, *variances])
 
 
 def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups) -> Floats:
-    """By column and cluster, its weighted product with each column and each orthonormal control."""
-    constant = [] if residualizer.rows.fixed_effects else [residualizer.absorber.weight**-0.5]
+    """Weighted products by cluster: (columns, G, the columns and then orthonormal controls)."""
+    constant = [] if residualizer.rows.fixed_effects else [residualizer.total_weight**-0.5]
 
     def sums(block: Any) -> Floats:
-        own, size = columns(block), len(block)
-        others = [own, residualizer.basis_of(block), np.full((size, len(constant)), constant)]
+        values, size = columns(block), len(block)
+        others = [values, residualizer.basis_of(block), np.full((size, len(constant)), constant)]
         by_row = np.ascontiguousarray(side_by_side(others, size))
         places = block.part_of(clusters).codes, np.arange(size + 1)
         shape = clusters.count, size
-        heavy = weighted(own, residualizer.weigh(block))
-        return np.array([sparse.csc_array((each, *places), shape) @ by_row for each in heavy.T])
+        scaled = weighted(values, residualizer.weights_of(block))
+        return np.array([sparse.csc_array((each, *places), shape) @ by_row for each in scaled.T])
 
     return residualizer.rows.total(sums)
 
@@ -143,9 +137,10 @@ def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups
 def _crossing(
     residualizer: Residualizer[Any], columns: Values, lengths: Floats, width: int, clusters: Groups
 ) -> list[tuple[Floats, Floats]]:
-    """The part of ``left`` and ``right`` that is due to the effects. Nested ones have none."""
+    """The part of ``left`` and ``right`` that is due to fixed effects. Nested ones have none."""
     absorber, count = residualizer.absorber, len(lengths)
-    if not (crossing := absorber.crossing(residualizer.rows.fixed_effects, clusters)):
+    crossing = absorber.crossing(residualizer.rows.fixed_effects, clusters)
+    if not crossing:
         return [(np.empty((clusters.count, 0)), np.empty((0, clusters.count, width)))] * count
     dummies = np.concatenate([*crossing.values()])
     if clusters.count * min(len(dummies), clusters.count) > _MOST_CELLS:
@@ -156,11 +151,9 @@ def _crossing(
         )
 
     def tabulated(rows: Rows[Any]) -> tuple[sparse.csr_array, ...]:
-        heavy, own = (
-            weighted(rows.stacked(columns), rows.whole.weights),
-            rows.whole.part_of(clusters),
-        )
-        parts = (rows.fixed_effects[number].by_cluster(own, heavy) for number in crossing)
+        scaled = weighted(rows.stacked(columns), rows.whole.weights)
+        groups = rows.whole.part_of(clusters)
+        parts = (rows.fixed_effects[number].by_cluster(groups, scaled) for number in crossing)
         return tuple(sparse.csr_array(sparse.vstack(each)) for each in zip(*parts, strict=True))
 
     tables, found = residualizer.rows.by_chunk(tabulated), []

@@ -8,15 +8,14 @@ With R for Y less their fitted part, e for that regression's residual and h for 
 takes the place of Y·Tj. The second term undoes a row's part in fitting its own group's effect.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.late._stage import Column, Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
 from mrlate.linear._matrices import dots, times, weighted
-from mrlate.linear._residualize import Residualized, Residualizer
+from mrlate.linear._residualize import Residualized, Residualizer, Values
 
 # Unknown rows mix the treated and the untreated, and at full weight would leak the effect into
 # the slopes. At this one they only stand in where a group has no other known row.
@@ -27,28 +26,29 @@ _ROWS_PER_CONTROL = 20_000  # With more than this, the controls' leverage is not
 class Adjustment:
     """The regression that adjusts the outcome, and the `products` that follow from it."""
 
-    def __init__(self, stage: Stage) -> None:
-        residualizer = Residualizer(stage.rows, stage.controls, stage.rows.kept(_step_weights))
-        regression = OutcomeRegression(stage, residualizer.residualize(stage.columns))
-        self._parts = stage.rows.kept(
-            partial(_outcome_and_own_part, regression, _one_less_leverage(stage, residualizer))
-        )
+    def __init__(self, first_stage: LateFirstStage) -> None:
+        rows = first_stage.rows
+        residualizer = Residualizer(rows, first_stage.controls, rows.cached(_step_weights))
+        regression = OutcomeRegression(first_stage, residualizer.residualize(first_stage.columns))
+        one_less_leverage = _one_less_leverage(first_stage, residualizer)
+        self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
 
-        def squares(block: Part) -> Floats:
-            return dots(weighted(np.square(stage.fitted(block)), block.weights), block.marks)
+        def squares(block: LateBlock) -> Floats:
+            fitted_squares = weighted(np.square(first_stage.fitted(block)), block.weights)
+            return dots(fitted_squares, block.indicators)
 
-        self._ca, self._cb = stage.rows.total(squares) / np.diag(stage.fitted_products)
+        self._ca, self._cb = rows.total(squares) / np.diag(first_stage.fitted_gram)
 
-    def products(self, block: Part) -> dict[str, Floats]:
-        """Pa and Pb."""
-        outcome, own = self._parts(block)
+    def products(self, block: LateBlock) -> dict[str, Floats]:
+        """Pa and Pb, each (n,)."""
+        outcome, correction = self._parts(block)
         return {
-            "y_ta": outcome * block.ta - self._ca * own,
-            "y_tb": outcome * block.tb - self._cb * own,
+            "y_ta": outcome * block.ta - self._ca * correction,
+            "y_tb": outcome * block.tb - self._cb * correction,
         }
 
-    def removed(self, block: Part) -> Floats:
-        """What is taken out of Y."""
+    def removed(self, block: LateBlock) -> Floats:
+        """What is taken out of Y, (n,)."""
         return block.y - self._parts(block)[0]
 
 
@@ -58,63 +58,68 @@ class OutcomeRegression:
     Parameters
     ----------
     residualized : Residualized
-        The stage's columns, under the weights of this regression.
+        The first stage's columns, under the weights of this regression.
+
+    Attributes
+    ----------
+    residual : callable
+        Gives a block's e, (n,).
     """
 
-    def __init__(self, stage: Stage, residualized: Residualized) -> None:
-        slopes = np.insert(residualized.ols("y", "ta", "tb", "z"), residualized.at["y"].start, 0)
-        self._stage, self._slopes, self._level = stage, slopes, slopes @ residualized.means
-        self.error = residualized.combination(
-            np.eye(len(slopes))[residualized.at["y"].start] - slopes
-        )
+    def __init__(self, first_stage: LateFirstStage, residualized: Residualized) -> None:
+        self._on_ta, self._on_tb, *on_z = residualized.ols("y", ("ta", "tb", "z"))[:, 0]
+        self._z, self._on_z = first_stage.z, np.array(on_z)[:, None]
+        slopes = residualized.weights(ta=self._on_ta, tb=self._on_tb, z=on_z)
+        self._level = slopes @ residualized.means
+        self.residual = residualized.combination(residualized.weights(y=1) - slopes)
 
-    def explained(self, block: Part) -> Floats:
-        """What Ta, Tb and the instruments explain, less its mean."""
-        treated, untreated, _, *slopes = self._slopes
-        marks = treated * block.ta + untreated * block.tb - self._level
-        return marks + times(self._stage.z(block), np.array(slopes)[:, None])[:, 0]
+    def explained(self, block: LateBlock) -> Floats:
+        """What Ta, Tb and the instruments explain, less its mean, (n,)."""
+        by_indicators = self._on_ta * block.ta + self._on_tb * block.tb - self._level
+        return by_indicators + times(self._z(block), self._on_z)[:, 0]
 
 
-def _outcome_and_own_part(
-    regression: OutcomeRegression, one_less_leverage: Column, block: Part
+def _outcome_and_correction(
+    regression: OutcomeRegression, one_less_leverage: Values, block: LateBlock
 ) -> tuple[Floats, Floats]:
     """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
-    error, free = regression.error(block), one_less_leverage(block)
-    own = error * (1 / np.where(free > 1e-9, free, 1) - 1)
-    return error + regression.explained(block) + own, own
+    residual, free = regression.residual(block), one_less_leverage(block)
+    correction = residual * (1 / np.where(free > 1e-9, free, 1) - 1)
+    return residual + regression.explained(block) + correction, correction
 
 
-def _step_weights(block: Part) -> Floats:
+def _step_weights(block: LateBlock) -> Floats:
     weights = (UNKNOWN_WEIGHT + (1 - UNKNOWN_WEIGHT) * block.known) * block.w
     return weights if block.has_y is None else weights * block.has_y
 
 
-def _one_less_leverage(stage: Stage, residualizer: Residualizer[Part]) -> Column:
+def _one_less_leverage(
+    first_stage: LateFirstStage, residualizer: Residualizer[LateBlock]
+) -> Values:
     """1 − h: exact with one effect or none, and otherwise built from each one's own leverage."""
-    fixed_effects, total = len(stage.design.fixed_effects), residualizer.absorber.weight
-    controls: Callable[[Part], Floats | float] = lambda block: 0.0  # noqa: E731
-    if counted := stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank:
-        among = residualizer
-        if fixed_effects > 1:  # The controls then count as one more effect.
-            among = Residualizer(
-                stage.rows,
-                lambda b: stage.controls(b)[:, residualizer.kept],
-                residualizer.weigh,
-                [],
-            )
-        controls = among.leverage
+    n_effects, controls = len(first_stage.design.fixed_effects), first_stage.controls
+    controls_count = first_stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank
+    of_controls = residualizer
+    if controls_count and n_effects > 1:  # The controls then count as one more effect.
+        of_controls = Residualizer(
+            first_stage.rows,
+            lambda block: controls(block)[:, residualizer.kept],
+            residualizer.weights_of,
+            fixed_effects=[],
+        )
 
-    def of(block: Part) -> Floats:
-        weights = residualizer.weigh(block)
+    def of_block(block: LateBlock) -> Floats:
+        weights = residualizer.weights_of(block)
         assert weights is not None
-        overall = 1 - weights / total
-        shares = [1 - own for own in residualizer.absorber.leverages(block, weights)] or [overall]
-        if fixed_effects <= 1:
-            return shares[0] - controls(block)
-        if counted:
-            shares.append(overall - controls(block))
-        product = reduce(np.multiply, shares) / overall ** (len(shares) - 1)
+        overall = 1 - weights / residualizer.total_weight
+        by_controls = of_controls.leverage(block) if controls_count else 0.0
+        left = [1 - each for each in residualizer.absorber.leverages(block, weights)] or [overall]
+        if n_effects <= 1:
+            return left[0] - by_controls
+        if controls_count:
+            left.append(overall - by_controls)
+        product = reduce(np.multiply, left) / overall ** (len(left) - 1)
         # Nested effects, or workers and firms, overlap far more than the product allows for.
-        return np.maximum(product, reduce(np.minimum, shares) / 2)
+        return np.maximum(product, reduce(np.minimum, left) / 2)
 
-    return of
+    return of_block

@@ -1,6 +1,6 @@
 """MR-LATE, as in Calvi, Lewbel and Tommasi (2022).
 
-Ta marks the rows that are surely treated, and Tb those that are surely untreated. With the
+Ta indicates the rows that are surely treated, and Tb those that are surely untreated. With the
 instruments Z and the controls, run two IV regressions:
 
     Y·Ta on Ta,   whose coefficient λa is the compliers' mean outcome if treated,
@@ -13,31 +13,30 @@ from collections.abc import Callable
 
 from mrlate._typing import Floats
 from mrlate.data import _rank
-from mrlate.late._stage import Column, Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._residualize import Residualized
+from mrlate.linear._residualize import Residualized, Values
 
-# What stands on the left of the two equations, as ``y_ta`` and ``y_tb``.
-Products = Callable[[Part], dict[str, Floats]]
+# What stands on the left of the two equations: ``y_ta`` and ``y_tb``, each (n, outcomes).
+Products = Callable[[LateBlock], dict[str, Floats]]
 
 TREATED = Equation(outcome="y_ta", regressors="ta", instruments="z")
 UNTREATED = Equation(outcome="y_tb", regressors="tb", instruments="z")
-FIRST_STAGES = Equation("ta", "z", "z"), Equation("tb", "z", "z")
 
 
-def outcome(block: Part) -> Floats:
+def outcome(block: LateBlock) -> Floats:
     """Y, as a matrix of one column."""
     return block.y[:, None]
 
 
-def products(outcomes: Column = outcome) -> Products:
+def products(outcomes: Values = outcome) -> Products:
     """Y·Ta and Y·Tb for each outcome. They are formed before anything is partialled out."""
 
-    def of(block: Part) -> dict[str, Floats]:
+    def of_block(block: LateBlock) -> dict[str, Floats]:
         y = outcomes(block)
         return {"y_ta": y * block.ta[:, None], "y_tb": y * block.tb[:, None]}
 
-    return of
+    return of_block
 
 
 class Equations(LinearSystem):
@@ -45,19 +44,18 @@ class Equations(LinearSystem):
 
     Attributes
     ----------
-    treated, untreated, effects : array
-        The combinations of the system's coefficients that are λa, λb and ρ.
+    treated, untreated, treatment_effects : (outcomes × width, c) array
+        The combinations of the system's c coefficients that are λa, λb and ρ.
     """
 
     _pair = TREATED, UNTREATED
 
-    def __init__(self, stage: Stage, products: Products) -> None:
-        self.stage = stage
-        super().__init__(self._columns(products), [*self._pair, *FIRST_STAGES])
-        where = " for some values of the terms in interact=" if stage.interacted else ""
-        _rank.require_first_stage(
-            self.values, stage.instruments, stage.design.treatment.names[0], where
-        )
+    def __init__(self, first_stage: LateFirstStage, products: Products) -> None:
+        self.first_stage = first_stage
+        super().__init__(self._columns(products), [*self._pair, *first_stage.equations])
+        where = " for some values of the terms in interact=" if first_stage.interacted else ""
+        treatment = first_stage.design.treatment.names[0]
+        _rank.require_first_stage(self.values, first_stage.instruments, treatment, where)
         self.treated, self.untreated = (self[equation] for equation in self._pair)
         self.treatment_effects = self.treated - self.untreated
 
@@ -67,4 +65,4 @@ class Equations(LinearSystem):
         return len(self.positions[0].regressors)
 
     def _columns(self, products: Products) -> Residualized:
-        return self.stage.residualized.joined(products, keep=True)
+        return self.first_stage.residualized.joined(products, cache=True)

@@ -1,29 +1,26 @@
 """From a design to the effect, the compliers' mean outcomes and both first stages, with errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate._stored._state import Migrated
-from mrlate._typing import Floats, Integers
-from mrlate._warnings import WarningText
-from mrlate.data import _rank
+from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._linear import with_errors
-from mrlate.inference._wild_draws import with_wild_tests
+from mrlate.inference._system import estimate_system
+from mrlate.iv._data import IVBlock
+from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._adjust import Adjustment
-from mrlate.late._equations import FIRST_STAGES, Equations, products
-from mrlate.late._interacted import Interacted, equations
-from mrlate.late._stage import Part, Sample, Stage
-from mrlate.linear._iv import LinearSystem
-from mrlate.linear._matrices import side_by_side
+from mrlate.late._equations import Equations, products
+from mrlate.late._first_stage import LateBlock, LateData, LateFirstStage, indicators
+from mrlate.late._interacted import Interacted, solve_equations
+from mrlate.linear._matrices import side_by_side, weighted
 
-_NOT_INTERACTED = {
+_REFUSED_WITH_INTERACT = {
     "unadjusted": "its errors are heteroskedastic by construction. Use 'robust'.",
     "wild": "its draws would hold the instruments' products with those terms fixed, though they "
     "are estimated. Use 'jackknife', or fit each value of the covariate separately.",
@@ -31,148 +28,170 @@ _NOT_INTERACTED = {
 
 
 @dataclass(frozen=True)
-class LateFit(Migrated):
-    """What one fit yields.
+class LateFit(IVFit):
+    """The output of MR-LATE. The ``effect`` is ρ = λa − λb, and then its slopes in any modifiers.
 
     Attributes
     ----------
-    effect : Estimate
-        ρ = λa − λb, then its slopes in any modifiers.
     means : Estimate
         λa and λb.
-    first_stages : tuple of Estimate
-        The instruments' coefficients for Ta and for Tb.
+    counts : dict
+        How many rows are treated, untreated, unknown and both.
     """
 
-    effect: Estimate
     means: Estimate
-    first_stages: tuple[Estimate, Estimate]
-    instruments: tuple[str, ...]
-    cov_estimator: CovarianceEstimator
-    n_params: int
-    warnings: tuple[WarningText, ...]
     adjust: bool = False
+    counts: dict[str, int] = field(default_factory=dict)
 
 
-def solve(stage: Stage, adjust: bool) -> Equations:
-    """The equations. Adjusted ones are followed by the paper's, which set the means' level."""
-    if not adjust:
-        return equations(stage, products())
-    adjusted, papers = Adjustment(stage).products, products()
+class LateEstimator(IVEstimator):
+    """MR-LATE, solved on one design. The checks and the summary reuse what it has computed.
 
-    def both(block: Part) -> dict[str, Floats]:
-        first, second = adjusted(block), papers(block)
-        return {name: side_by_side([first[name], second[name]], len(block)) for name in first}
+    With ``adjust``, the ``system`` has the adjusted equations and then the paper's, which set the
+    level of the compliers' means.
+    """
 
-    return equations(stage, both)
+    first_stage: LateFirstStage
+    system: Equations
 
+    def __init__(self, data: LateData, adjust: bool) -> None:
+        self.data, self.design, self.adjust = data, data.design, adjust
+        self.first_stage = LateFirstStage(data)
+        left_sides = partial(_adjusted_and_plain, self.adjustment) if adjust else products()
+        self.system = solve_equations(self.first_stage, left_sides)
+        self.effect_combinations = self.system.treatment_effects[: self.system.width]
 
-def prepare(design: Design, adjust: bool) -> Equations:
-    """Check a design, and solve its equations."""
-    sample, ends = Sample(design), design.ends(lambda chunk: chunk.outcome.values[:, 0])
-    _rank.require_variation(ends, "outcome", design.outcome.names[0], sample.present)
-    return solve(Stage(sample), adjust)
+    @classmethod
+    def on(cls, design: Design, adjust: bool) -> "LateEstimator":
+        """Solve it on a design."""
+        return cls(LateData(design), adjust)
 
-
-def estimate(system: Equations, cov_estimator: CovarianceEstimator, adjust: bool) -> LateFit:
-    """Give the equations their errors."""
-    stage, width = system.stage, system.width
-    design = stage.design
-    cov_estimator = cov_estimator.with_bandwidth(
-        lambda: stage.rows.stacked(system.influence(system.treatment_effects[:1]))[:, 0]
-    )
-    cov_estimator = with_effective_clusters(cov_estimator, stage)
-    if cov_estimator.resamples and (adjust or stage.interacted):
-        reported = refitted(_reported(system), partial(_refit, adjust), design, cov_estimator)
-        stages = with_errors(
-            LinearSystem(stage.residualized, FIRST_STAGES),
+    def fit(self, cov_estimator: CovarianceEstimator) -> LateFit:
+        """Give the effect, the means and the first stages their errors."""
+        first_stage, system, width = self.first_stage, self.system, self.system.width
+        if first_stage.interacted and cov_estimator.kind in _REFUSED_WITH_INTERACT:
+            reason = _REFUSED_WITH_INTERACT[cov_estimator.kind]
+            raise InputError(f"interact= cannot use cov_type={cov_estimator.kind!r}: {reason}")
+        cov_estimator = self.bind(cov_estimator)
+        refit = None
+        if self.adjust or first_stage.interacted:  # Each has a step of its own that must be redone.
+            on_draw = partial(_reported_on, self.adjust, self.data.y_mean)
+            refit = refitting_design(self.design, on_draw, width + 2)
+        reported, *first_stages = estimate_system(
+            system,
             cov_estimator,
-            design.absorbed_parameters,
+            self.design.absorbed_parameters,
+            [self._reported(), *(system[equation] for equation in first_stage.equations)],
+            wild=True,
+            refit=refit,
         )
-    else:
-        wanted = _combinations(system)
-        joint = errors_of(
-            system, cov_estimator, np.vstack([wanted, *(system[e] for e in FIRST_STAGES)])
-        )
-        reported, stages = joint[: len(wanted)], joint[len(wanted) :]
-        reported = with_wild_tests(reported, system, wanted, cov_estimator).shifted(_shift(system))
+        effect = reported[:width]
         if isinstance(system, Interacted):
-            slopes = system.slopes_of_single_clusters(cov_estimator.clusters)
-            reported = reported.unmeasured(np.array([False, *slopes, False, False]))
-    treated, untreated = stages[: len(stage.instruments)], stages[len(stage.instruments) :]
-    return LateFit(
-        effect=reported[:width],
-        means=reported[width:],
-        first_stages=(treated, untreated),
-        instruments=stage.instruments,
-        cov_estimator=cov_estimator,
-        n_params=stage.n_params + width - 1,
-        warnings=(*design.warnings, *stage.warnings),
-        adjust=adjust,
-    )
+            alone = system.slopes_of_single_clusters(cov_estimator.clusters)
+            effect = effect.unmeasured(np.append(False, alone))
+        return LateFit(
+            effect=effect,
+            first_stages=tuple(first_stages),
+            instruments=first_stage.instruments,
+            cov_estimator=cov_estimator,
+            n_params=self.n_params,
+            warnings=(*self.design.warnings, *first_stage.warnings),
+            means=reported[width:].shifted(np.full(2, self.data.y_mean)),
+            adjust=self.adjust,
+            counts=self.data.counts,
+        )
+
+    def other_effect(self, cov_estimator: CovarianceEstimator) -> Estimate:
+        """The paper's estimate if this one is adjusted, and the adjusted one if it is not."""
+        system = self.adjusted_system
+        combination = system.treatment_effects[[-system.width if self.adjust else 0]]
+        refit = None
+        if not self.adjust or self.first_stage.interacted:
+            refit = refitting_design(self.design, partial(_effect_on, not self.adjust), 1)
+        n_absorbed = self.design.absorbed_parameters
+        parts = [combination]
+        return estimate_system(system, cov_estimator, n_absorbed, parts, wild=True, refit=refit)[0]
+
+    @cached_property
+    def adjustment(self) -> Adjustment:
+        """The regression that adjusts the outcome."""
+        return Adjustment(self.first_stage)
+
+    @cached_property
+    def adjusted_system(self) -> Equations:
+        """A system that begins with the adjusted equations, whether or not they were asked for."""
+        if self.adjust:
+            return self.system
+        return solve_equations(self.first_stage, self.adjustment.products)
+
+    @property
+    def constructor(self) -> Callable[[Design], IVEstimator]:
+        """What solves MR-LATE on another design."""
+        return partial(LateEstimator.on, adjust=self.adjust)
+
+    @property
+    def instrument_weights(self) -> Floats:
+        """The only instrument, or z̃a − z̃b."""
+        contrast = self.first_stage.contrast
+        return contrast if len(contrast) > 1 else np.ones(1)
+
+    @property
+    def n_unknown(self) -> int:
+        """The number of rows whose treatment is unknown."""
+        return self.data.n_unknown
+
+    @property
+    def regressors(self) -> Regressors:
+        """Ta, and its products with the modifiers."""
+        means = self.system.modifier_means if isinstance(self.system, Interacted) else np.empty(0)
+        return _LateRegressors(means, self.effect[1:] / self.first_stage.residualizer.total_weight)
+
+    def _reported(self) -> Floats:
+        """The effect and its slopes; then λa and λb, which lie around the paper's average of them.
+
+        They are combinations (width + 2, c) of the coefficients, for the centred outcome.
+        """
+        system, effects = self.system, self.effect_combinations
+        middle = (system.treated + system.untreated)[-system.width] / 2
+        return np.vstack([effects, middle + effects[0] / 2, middle - effects[0] / 2])
 
 
-def with_effective_clusters(
-    cov_estimator: CovarianceEstimator, stage: Stage
-) -> CovarianceEstimator:
-    """The rule, with its effective number of clusters for z̃a − z̃b."""
-    contrast = stage.coefficients @ [1, -1] if len(stage.instruments) > 1 else np.ones(1)
-    contrast /= np.sqrt(
-        contrast @ stage.residualized.gram[3:, 3:] @ contrast / stage.residualizer.absorber.weight
-    )
-    return cov_estimator.with_effective_clusters(
-        stage.rows, lambda block: stage.net_z(block).dot(contrast)
-    )
+@dataclass(frozen=True)
+class _LateRegressors(Regressors):
+    """``slopes`` are the effect's in the modifiers, over the total weight."""
+
+    modifier_means: Floats
+    slopes: Floats
+
+    def columns(self, treatment: Floats, modifiers: Floats) -> Floats:
+        ta = indicators(treatment)[0]
+        return side_by_side([ta, (modifiers - self.modifier_means) * ta[:, None]], len(ta))
+
+    def known(self, treatment: Floats) -> Mask:
+        return np.not_equal(*indicators(treatment))
+
+    def influence_on_fit(self, block: IVBlock, influence: Floats) -> Floats:
+        """The error in the modifiers' means moves the average effect, and not the fit."""
+        if not len(self.slopes):
+            return influence
+        centred = weighted(block.modifiers - self.modifier_means, block.weights)
+        influence = influence.copy()
+        influence[:, 0] -= centred @ self.slopes
+        return influence
 
 
-def errors_of(
-    system: Equations, cov_estimator: CovarianceEstimator, combinations: Floats
-) -> Estimate:
-    """Combinations of the coefficients, with errors that need no refitting."""
-    kind = cov_estimator.kind
-    if system.stage.interacted and kind in _NOT_INTERACTED:
-        raise InputError(f"interact= cannot use cov_type={kind!r}: {_NOT_INTERACTED[kind]}")
-    return with_errors(system, cov_estimator, system.stage.design.absorbed_parameters, combinations)
+def _adjusted_and_plain(adjustment: Adjustment, block: LateBlock) -> dict[str, Floats]:
+    adjusted, plain = adjustment.products(block), products()(block)
+    return {name: side_by_side([adjusted[name], plain[name]], len(block)) for name in adjusted}
 
 
-def refitted(
-    values: Floats,
-    refit: Callable[[Stage], Floats],
-    design: Design,
-    cov_estimator: CovarianceEstimator,
-) -> Estimate:
-    """Draws of estimates that are not linear in the rows' sums, each from a whole fit."""
-    if not design.in_memory:
-        raise refits_refused(cov_estimator.kind)
-    return cov_estimator.from_refits(values, partial(_draw, refit, replace(design, clusters=())))
+def _effect_on(adjust: bool, design: Design) -> Floats:
+    return LateEstimator.on(design, adjust).effect[:1]
 
 
-def refits_refused(kind: str) -> InputError:
-    """The error for draws that would each take many passes over a scan."""
-    return InputError(
-        f"Each {kind} draw would have to fit the scan again, as it must with adjust=True, "
-        "interact= or controls=True. Use cov_type='clustered' or, with few clusters, 'wild'."
-    )
-
-
-def _draw(refit: Callable[[Stage], Floats], design: Design, frequency_weights: Integers) -> Floats:
-    return refit(Stage(Sample(design.resampled(frequency_weights))))
-
-
-def _refit(adjust: bool, stage: Stage) -> Floats:
-    return _reported(solve(stage, adjust))
-
-
-def _reported(system: Equations) -> Floats:
-    return _combinations(system) @ system.values + _shift(system)
-
-
-def _combinations(system: Equations) -> Floats:
-    """The effect and its slopes; then λa and λb, which lie around the paper's average of them."""
-    effects = system.treatment_effects[: system.width]
-    middle = (system.treated + system.untreated)[-system.width] / 2
-    return np.vstack([effects, middle + effects[0] / 2, middle - effects[0] / 2])
-
-
-def _shift(system: Equations) -> Floats:
-    return np.append(np.zeros(system.width), [system.stage.sample.centre] * 2)
+def _reported_on(adjust: bool, y_mean: float, design: Design) -> Floats:
+    """A draw's estimates, with its means measured from the whole sample's mean outcome."""
+    estimator = LateEstimator.on(design, adjust)
+    values = estimator._reported() @ estimator.system.values
+    values[-2:] += estimator.data.y_mean - y_mean
+    return values

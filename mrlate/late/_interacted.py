@@ -4,16 +4,17 @@ With W = (1, modifiers less their means), regress Y·Tj on Tj·W and the control
 z̃·W, where z̃ is Z net of the controls. The coefficient on Tj is then the mean over the sample's W.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 
 from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Mask
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._linear import with_errors
+from mrlate.inference._system import estimate_coefficients
 from mrlate.late._equations import Equations, Products
-from mrlate.late._stage import Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import pairwise_products, side_by_side, times, weighted
@@ -23,72 +24,72 @@ from mrlate.linear._residualize import Residualized, Residualizer, Values
 _INSTRUMENTS = "z", "z_w"
 
 
-def equations(stage: Stage, products: Products) -> Equations:
+def solve_equations(first_stage: LateFirstStage, products: Products) -> Equations:
     """The two equations, interacted if the model asks for it."""
-    return Interacted(stage, products) if stage.interacted else Equations(stage, products)
+    if first_stage.interacted:
+        return Interacted(first_stage, products)
+    return Equations(first_stage, products)
 
 
 class Interacted(Equations):
-    """The equations with slopes. Each outcome's effects are the average one, then its slopes."""
+    """The equations with slopes. Each outcome's effects are the average one, then its slopes.
+
+    Attributes
+    ----------
+    modifier_means : (width − 1,) array
+    """
 
     _pair = (
         Equation("y_ta", ("ta", "ta_w"), _INSTRUMENTS),
         Equation("y_tb", ("tb", "tb_w"), _INSTRUMENTS),
     )
 
-    def influence(self, combinations: Floats | None = None) -> Values:
+    def influence(self, combinations: Floats) -> Values:
         """As for any system, but allowing for the error in z̃ and in the mean of W."""
-        plain, width, count = super().influence(), self.width, len(self.stage.instruments)
-        instruments, (spread, net_spread) = self.positions[0].instruments, self._spread_errors
+        plain, first_stage = super().influence(np.eye(len(self.values))), self.first_stage
+        width, count = self.width, len(first_stage.instruments)
+        fitted_instruments = self.fitted_instruments[self.positions[0].instruments]
+        spread, residualized_spread = self._residuals_times_w
         # The instruments are each z̃, and then each z̃ times each modifier.
         which_z = np.append(np.arange(count), np.repeat(np.arange(count), width - 1))
         which_w = np.append(np.zeros(count, int), np.tile(np.arange(1, width), count))
 
-        def of(block: Part) -> Floats:
-            z, w = self.stage.net_z(block)[:, which_z], self._centred(block)
+        def of_block(block: LateBlock) -> Floats:
+            z, w = first_stage.z_tilde(block)[:, which_z], self._centred(block)
             # z̃'s error reaches the moments through the part of e·W that the controls explain.
-            explained = spread(block) - net_spread.values(block)
+            explained = spread(block) - residualized_spread.values(block)
             extra = np.zeros((len(block), len(self.values)), order="F")
             for start in range(0, 2 * len(self.treatment_effects), width):
-                own = slice(start, start + width)
-                extra[:, own] = (
-                    -(explained[:, start + which_w] * z) @ self.fitted_instruments[instruments, own]
-                )
+                place = slice(start, start + width)
+                moments = explained[:, start + which_w] * z
+                extra[:, place] = -moments @ fitted_instruments[:, place]
                 # The slopes carry the error in the mean of W into the average.
-                extra[:, start] += (
-                    w @ self.values[own][1:] / self.stage.residualizer.absorber.weight
-                )
-            influence = plain(block) + weighted(extra, block.weights)
-            return influence if combinations is None else times(influence, combinations.T)
+                slopes = self.values[place][1:]
+                extra[:, start] += w @ slopes / first_stage.residualizer.total_weight
+            return times(plain(block) + weighted(extra, block.weights), combinations.T)
 
-        return of
+        return of_block
 
     def conditional_f(self, cov_estimator: CovarianceEstimator) -> float:
         """The smaller of Sanderson and Windmeijer's (2016) F statistics for Ta and Tb.
 
         It asks whether the instruments move Tj apart from its products with the modifiers.
         """
-        others = [Equation(mark, f"{mark}_w", _INSTRUMENTS) for mark in ("ta", "tb")]
-        apart = LinearSystem(self.residualized, others).residuals[:, :: self.width - 1]
-        residualized = self.residualized.joined(
-            lambda block: {"apart": times(self.residualized.values(block), apart)}
-        )
-        system = LinearSystem(residualized, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
-        joint = with_errors(system, cov_estimator, self.stage.design.absorbed_parameters)
+        columns = self.residualized
+        others = [Equation(name, f"{name}_w", _INSTRUMENTS) for name in ("ta", "tb")]
+        apart = LinearSystem(columns, others).residuals[:, :: self.width - 1]
+        joined = columns.joined(lambda block: {"apart": times(columns.values(block), apart)})
+        system = LinearSystem(joined, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
+        n_absorbed = self.first_stage.design.absorbed_parameters
+        joint = estimate_coefficients(system, cov_estimator, n_absorbed)
         count = len(joint.values) // 2
         return min(joint[:count].wald()[0], joint[count:].wald()[0]) / (count - self.width + 1)
 
     def slopes_of_single_clusters(self, clusters: tuple[Groups, ...]) -> Mask:
-        """The slopes that set one cluster apart, whose errors then cancel within it."""
+        """The slopes (width − 1,) that set one cluster apart, whose errors cancel within it."""
         alone = np.zeros(self.width - 1, dtype=bool)
         for groups in clusters:
-
-            def sums(block: Part, groups: Groups = groups) -> tuple[Floats, Floats]:
-                w = side_by_side([np.ones(len(block)), self._centred(block)], len(block))
-                heavy = weighted(w, block.weights)
-                return w.T @ heavy, block.part_of(groups).sums(heavy)
-
-            gram, totals = self.stage.rows.total(sums)
+            gram, totals = self.first_stage.rows.total(partial(_sums_of_w, self._centred, groups))
             scale = np.sqrt(gram.diagonal())
             scaled = totals / scale / np.sqrt(totals[:, :1])
             fits = np.linalg.solve(gram / np.outer(scale, scale), scaled.T).T  # Of its indicator.
@@ -97,36 +98,48 @@ class Interacted(Equations):
         return alone
 
     def _columns(self, products: Products) -> Residualized:
-        stage = self.stage
-        alone = Residualizer(stage.rows, lambda block: block.z[:, :0], fixed_effects=[])
-        residualized = alone.residualize(lambda block: {"w": stage.modifiers(block)})
-        if not (kept := residualized.independent("w", SPANNED)).all():
-            names = (
-                name
-                for name, own in zip(stage.design.modifiers.names, kept, strict=False)
-                if not own
-            )
+        first_stage = self.first_stage
+        centring = Residualizer(first_stage.rows, lambda block: block.z[:, :0], fixed_effects=[])
+        modifiers = centring.residualize(lambda block: {"w": first_stage.modifiers(block)})
+        kept = modifiers.independent("w", SPANNED)
+        if not kept.all():
             raise InputError(
-                f"In interact=, {listing(names)} is constant or collinear with the other terms. "
-                "Leave it out."
+                f"In interact=, {listing(compress(first_stage.design.modifiers.names, ~kept))} is "
+                "constant or collinear with the other terms. Leave it out."
             )
-        self._centred = centred = residualized.values
+        self.modifier_means = modifiers.means
+        self._centred = centred = modifiers.values
 
-        def columns(block: Part) -> dict[str, Floats]:
+        def columns(block: LateBlock) -> dict[str, Floats]:
             w = centred(block)
-            marks = {"ta_w": w * block.ta[:, None], "tb_w": w * block.tb[:, None]}
-            return {"z_w": pairwise_products(stage.net_z(block), w), **marks, **products(block)}
+            return {
+                "z_w": pairwise_products(first_stage.z_tilde(block), w),
+                "ta_w": w * block.ta[:, None],
+                "tb_w": w * block.tb[:, None],
+                **products(block),
+            }
 
-        return stage.residualized.joined(columns, keep=True)
+        return first_stage.residualized.joined(columns, cache=True)
 
     @cached_property
-    def _spread_errors(self) -> tuple[Values, Residualized]:
-        """Each equation's residual times each column of W; and the same, net."""
-        residualized, centred = self.residualized.values, self._centred
+    def _residuals_times_w(self) -> tuple[Values, Residualized]:
+        """Each equation's residual times each column of W; and the same, residualized."""
+        columns, centred = self.residualized.values, self._centred
         residuals = self.residuals[:, : 2 * len(self.treatment_effects) : self.width]
 
-        def spread(block: Part) -> Floats:
-            w = side_by_side([np.ones(len(block)), centred(block)], len(block))
-            return pairwise_products(times(residualized(block), residuals), w)
+        def spread(block: LateBlock) -> Floats:
+            return pairwise_products(times(columns(block), residuals), _w(centred, block))
 
-        return spread, self.stage.residualizer.residualize(lambda block: {"e_w": spread(block)})
+        return spread, self.first_stage.residualizer.residualize(lambda b: {"e_w": spread(b)})
+
+
+def _w(centred: Values, block: LateBlock) -> Floats:
+    """W, (n, width)."""
+    return side_by_side([np.ones(len(block)), centred(block)], len(block))
+
+
+def _sums_of_w(centred: Values, clusters: Groups, block: LateBlock) -> tuple[Floats, Floats]:
+    """W's weighted cross-product, and its weighted totals by cluster."""
+    w = _w(centred, block)
+    times_weight = weighted(w, block.weights)
+    return w.T @ times_weight, block.part_of(clusters).sums(times_weight)

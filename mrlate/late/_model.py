@@ -1,29 +1,29 @@
-"""The MRLATE model: its two constructors."""
+"""The MRLATE model: its two constructors, and the steps of a fit."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from mrlate._errors import InputError, require_flag
-from mrlate.base._model import Model
+from mrlate._errors import require_flag
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
-from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._grammar import Formula, parse_formula, parse_modifiers
+from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import KINDS, Options
-from mrlate.late._estimator import refits_refused
-from mrlate.late._migrating import refuse_options
+from mrlate.inference._options import Options
+from mrlate.iv._migrating import refuse_options
+from mrlate.iv._model import IVModel, source_of
+from mrlate.iv._structural import reported_coefficients
+from mrlate.late._estimator import LateEstimator
+from mrlate.late._first_stage import LateData
 from mrlate.late._results import MRLATEResults
-from mrlate.late._score import score_of, with_score
+from mrlate.late.diagnostics._checks import run_checks
+from mrlate.late.diagnostics._score import score_of, with_score
+from mrlate.late.diagnostics._specification import Specification
 from mrlate.streaming._scan import Scan
-from mrlate.streaming._source import ScannedSource, header_of
 
 
-class MRLATE(Model[MRLATEResults]):
+class MRLATE(IVModel[MRLATEResults]):
     """The local average treatment effect when treatment is missing or uncertain for some rows.
 
     This is the estimator of Calvi, Lewbel and Tommasi (2022). With nothing missing it is 2SLS.
@@ -45,7 +45,7 @@ class MRLATE(Model[MRLATEResults]):
         As in `from_formula`.
     """
 
-    _cov_types = tuple(KINDS)
+    _treatment_columns = (1, 2)
     _adjust = False
 
     def __init__(
@@ -61,7 +61,7 @@ class MRLATE(Model[MRLATEResults]):
     ) -> None:
         self._adjust = require_flag("adjust", adjust)
         formula, frame = from_arrays(dependent, exog, endog, instruments)
-        source = Source(checked(formula), frame, {}, weights, treatment="partial")
+        source = Source(self._checked(formula), frame, {}, weights, treatment="partial")
         self._read(replace(source, add_intercept=True, missing_outcome=missing_outcome))
 
     @classmethod
@@ -110,61 +110,50 @@ class MRLATE(Model[MRLATEResults]):
         >>> MRLATE.from_formula(formula, load_401k()).fit().params.round(4).to_dict()
         {'p401k': 8.4055}
         """
-        parsed = checked(parse_formula(formula))
+        parsed = cls._checked(parse_formula(formula))
         if interact is not None:
             parsed = replace(parsed, modifiers=parse_modifiers(interact))
-        scanned = isinstance(data, Scan)
-        source = (partial(ScannedSource, scan=data) if scanned else Source)(
+        source = source_of(
             parsed,
-            header_of(data) if scanned else Frame(data),
+            data,
             caller_scope(),
-            weights,
+            weights=weights,
             treatment="partial",
             drop_singletons=drop_singletons,
             missing_outcome=missing_outcome,
         )
-        if scanned and (score := score_of(source)):
-            source = replace(source, extras={"score": score}, may_lack=("score",))
+        if isinstance(data, Scan) and score_of(source):
+            source = replace(source, extras={"score": score_of(source)}, may_lack=("score",))
         model = cls._from_source(source)
         model._adjust = require_flag("adjust", adjust)
         return model
 
-    def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._source, ScannedSource):
-            raise InputError("A model of a scan holds no data to store. Store its results.")
-        return super().__getstate__()
-
-    def _refuse_on_a_scan(self, options: Options, clusters: Any, controls: bool) -> None:
-        """Refuse errors that need all rows at once, before any is read."""
-        kind, draws = options.kind, options.kind in ("bootstrap", "jackknife")
-        if kind == "kernel" or (draws and clusters is None):
-            raise InputError(
-                f"cov_type={kind!r} needs all rows at once{', unless it has clusters=' * draws}. "
-                "With a scan, use 'robust' or 'clustered', or 'wild' if clusters are few."
-            )
-        if draws and (self._adjust or controls or self._source.formula.modifiers):
-            raise refits_refused(kind)
-
-    def _prepare(
-        self, cov_type: str | None, clusters: Any, given: dict[str, Any]
-    ) -> tuple[Design, CovarianceEstimator]:
+    def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
         refuse_options(given)
         controls = require_flag("controls", given.pop("controls", False))
-        if isinstance(self._source, ScannedSource):
-            self._refuse_on_a_scan(self._options(cov_type, clusters, given), clusters, controls)
-        design, cov_estimator = super()._prepare(cov_type, clusters, given)
-        return design, replace(
-            cov_estimator, options=replace(cov_estimator.options, controls=controls)
-        )
+        options = replace(super()._options(cov_type, clusters, given), controls=controls)
+        refits = self._adjust or controls or bool(self._source.formula.modifiers)
+        self._refuse_on_a_scan(options, clusters, refits)
+        return options
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MRLATEResults:
         if cov_estimator.options.checks:
             design = with_score(design, self._source)
-        return MRLATEResults._of(design, cov_estimator, self._adjust)
+        return fit_design(design, cov_estimator, self._adjust)
 
 
-def checked(formula: Formula) -> Formula:
-    """Require the parts that MR-LATE needs."""
-    _rules.require_shape(formula, "MRLATE", "y ~ x + [d ~ z]", treatments=(1, 2))
-    _rules.require_instruments(formula, "MRLATE")
-    return formula
+def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool) -> MRLATEResults:
+    """Run MR-LATE and its checks on a design."""
+    data = LateData(design)
+    data.require_varying_outcome()
+    estimator = LateEstimator(data, adjust)
+    fit = estimator.fit(cov_estimator)
+    from_checks, solved = [], None
+    if cov_estimator.options.checks:
+        specification = Specification(estimator.first_stage, fit.cov_estimator)
+        from_checks = run_checks(estimator, fit, specification)
+        solved = estimator, specification  # The summary needs much of the same.
+    coefficients, about_errors = reported_coefficients(estimator, fit)
+    data.rows.stop_caching()
+    warnings = [*from_checks, *fit.warnings, *about_errors]
+    return MRLATEResults(design, fit, warnings, coefficients, solved)

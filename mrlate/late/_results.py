@@ -1,44 +1,37 @@
 """The results of MR-LATE, and the ways to probe them."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_count, require_flag, require_number
+from mrlate._errors import InputError, require_count, require_flag
 from mrlate._warnings import AssumptionWarning, WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._design import Design
-from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._linear import f_statistic
-from mrlate.inference._options import read_level
-from mrlate.late import (
-    _alternatives,
-    _anderson_rubin,
-    _balance,
-    _bias,
-    _bounds,
-    _checks,
-    _estimator,
-    _migrating,
-    _response,
-)
-from mrlate.late._as_iv import AsIV, with_controls
-from mrlate.late._specification import Specification
-from mrlate.late._stage import SIDES
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import positional_alpha, read_level
+from mrlate.iv import _migrating
+from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
+from mrlate.iv._results import alternatives_table
+from mrlate.iv._structural import Coefficients
+from mrlate.iv._structural_results import StructuralResults
+from mrlate.late._estimator import LateEstimator, LateFit
+from mrlate.late._first_stage import SIDES, LateData
+from mrlate.late.diagnostics import _balance, _response
+from mrlate.late.diagnostics._specification import Specification
+from mrlate.late.postestimation import _alternatives, _bias, _bounds, _describing
+from mrlate.late.postestimation._anderson_rubin import anderson_rubin
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, pvalue_text, share, with_error
-
-_SHOWN_INSTRUMENTS = 4
+from mrlate.report._numbers import decimals, pvalue_text, share
 
 
-class MRLATEResults(AsIV):
+class MRLATEResults(StructuralResults):
     """The results of `MRLATE`.
 
     ``params`` holds the effect, under the treatment's name, and then its slopes in any terms of
@@ -47,36 +40,30 @@ class MRLATEResults(AsIV):
     """
 
     _title = "MR-LATE"
+    _absent_members = _migrating.MEMBERS
+    _fit: LateFit
 
-    @classmethod
-    def _of(
-        cls, design: Design, cov_estimator: CovarianceEstimator, adjust: bool
-    ) -> "MRLATEResults":
-        system = _estimator.prepare(design, adjust)
-        fit = _estimator.estimate(system, cov_estimator, adjust)
-        checks = _checks.warnings(system, fit) if cov_estimator.options.checks else []
+    def __init__(
+        self,
+        design: Design,
+        fit: LateFit,
+        warnings: Sequence[WarningText],
+        coefficients: Coefficients,
+        solved: tuple[LateEstimator, Specification] | None = None,
+    ) -> None:
+        """``solved`` is what the checks have computed. Without it, it is computed on demand."""
         treatment = design.treatment.names[0]
         names = [treatment, *(f"{treatment}:{name}" for name in design.modifiers.names)]
-        if cov_estimator.options.controls:
-            estimate, controls, cautions = with_controls(system, fit)
-        else:
-            estimate, controls, cautions = fit.effect, [], fit.cov_estimator.warnings(fit.effect)
-        return cls(
-            model=ModelInfo._of(design, names + controls),
-            estimate=estimate,
-            cov_estimator=fit.cov_estimator,
-            sample=design.sample,
-            n_params=fit.n_params,
-            warnings=[*checks, *fit.warnings, *cautions],
-            design=design,
-            fit=fit,
-        )
+        estimate, control_names = coefficients
+        super().__init__(design, fit, warnings, estimate, names + control_names)
+        if solved:
+            self._hold(_estimator=solved[0], _specification=solved[1])
 
     @property
     @remembered
     def counts(self) -> pd.Series:
         """How many rows are ``treated``, ``untreated``, ``unknown``, and marked as ``both``."""
-        return self._states.copy()
+        return pd.Series(self._counts, dtype=int, name="rows")
 
     @property
     def equations(self) -> pd.DataFrame:
@@ -88,33 +75,36 @@ class MRLATEResults(AsIV):
         """The compliers' mean outcome if ``treated`` and if ``untreated``."""
         return self.equations["estimate"].rename("complier_means")
 
-    @property
-    def first_stage(self) -> pd.DataFrame:
-        """Each instrument's coefficient in both first stages, with that stage's ``f_stat``.
-
-        The F statistic is the Wald statistic, under the fit's covariance, per instrument.
-        """
-        stages = {
-            side: tidy(stage, self._fit.instruments).assign(f_stat=f_statistic(stage))
-            for side, stage in zip(SIDES, self._fit.first_stages, strict=True)
-        }
-        table = pd.concat(stages, names=["equation", "instrument"])
-        return _migrating.with_hint(table, _migrating.FIRST_STAGE, rows=False)
-
-    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
+    def compliers(self, covariates: Any = None) -> pd.DataFrame:
+        """The covariates' means among compliers, beside everyone's.
 
         Parameters
         ----------
-        level : float, default 0.95
-            The confidence level.
+        covariates : DataFrame or Series, optional
+            Numbers on the rows of the model's data, matched as weights are. By default, the
+            controls. They should be settled before the instrument is.
 
         Returns
         -------
-        ConfidenceSet
+        DataFrame
+            A row for each covariate. ``treated_compliers`` and ``untreated_compliers`` are its
+            means among the compliers known to be so, each with its error. ``pvalue`` tests that
+            the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
+            weights each stratum by the instrument's variance in it.
         """
-        self._require_errors("A confidence set")
-        return ConfidenceSet(self._estimate.confidence_set(level := read_level(level)), level)
+        return _describing.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
+
+    def missingness(self) -> pd.DataFrame:
+        """The rows that are treated, untreated and unknown, in each arm of the instrument.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the instruments' values, with ``treated``, ``untreated``, ``unknown``,
+            ``both`` if any row is, ``rows`` and ``share_unknown``. The counts are not weighted.
+            An instrument with over ten values is cut into quarters, or several into halves.
+        """
+        return _describing.missingness(self._design)
 
     def alternatives(self) -> pd.DataFrame:
         """MR-LATE beside the estimates that ignore why treatment is missing.
@@ -131,10 +121,8 @@ class MRLATEResults(AsIV):
         """
         fits = {"MR-LATE": (self._estimate[0], self.nobs)}
         fits |= _alternatives.naive(self._design, self._cov_estimator.options)
-        rival = _alternatives.rival(self._stage(), self._cov_estimator, self._fit.adjust)
-        fits |= {name: (effect, self.nobs) for name, effect in rival.items()}
-        rows = [tidy(fit, [name]).assign(nobs=nobs) for name, (fit, nobs) in fits.items()]
-        return pd.concat(rows).drop(columns=["tstat", "pvalue"])
+        other = _alternatives.other_mrlate(self._estimator, self._cov_estimator)
+        return alternatives_table(fits | {name: (other[name], self.nobs) for name in other})
 
     def balance_test(self) -> HypothesisTest:
         """Test whether the two equations average over the same kind of compliers.
@@ -149,7 +137,7 @@ class MRLATEResults(AsIV):
             ``advice``. After ``interact=`` it tests the controls that were not interacted.
         """
         self._require_errors("The balance test")
-        return _balance.balance_test(self._stage(), self._cov_estimator)
+        return _balance.balance_test(self._estimator.first_stage, self._cov_estimator)
 
     @remembered
     def specification_test(self) -> HypothesisTest:
@@ -164,7 +152,7 @@ class MRLATEResults(AsIV):
             A χ² test, robust or clustered as the fit is. Where it does not apply, ``pval`` is NaN
             and ``advice`` says why.
         """
-        return self._second_opinions[1]
+        return self._specification.test
 
     def anderson_rubin_test(
         self, effect: float = 0.0, *, conservative: bool = False
@@ -182,12 +170,10 @@ class MRLATEResults(AsIV):
         -------
         HypothesisTest
         """
-        test = self._robust_test()
-        stat = test.statistic(require_number("effect", effect, -1e300, 1e300))
-        reference = self._reference(test, conservative)
-        pval, count = reference.pvalue(stat), reference.restrictions
-        return HypothesisTest("Anderson-Rubin test", f"the effect is {effect:g}", stat, pval, count)
+        self._require_errors("The Anderson-Rubin test")
+        return self._anderson_rubin().test(effect, self._restrictions(conservative))
 
+    @positional_alpha
     def anderson_rubin_set(
         self, level: float = 0.95, *, conservative: bool = False
     ) -> ConfidenceSet:
@@ -206,12 +192,11 @@ class MRLATEResults(AsIV):
             Unbounded when a first stage is not significant. With several instruments it is empty
             when they disagree about the effect.
         """
-        level = read_level(level)
-        test = self._robust_test()
-        return ConfidenceSet(
-            test.invert(self._reference(test, conservative).critical(level)), level
-        )
+        self._require_errors("The Anderson-Rubin test")
+        level, restrictions = read_level(level), self._restrictions(conservative)
+        return self._anderson_rubin().confidence_set(level, restrictions)
 
+    @positional_alpha
     def bounds(
         self, level: float = 0.95, *, bins: int = _bounds.BINS, nondifferential: bool = False
     ) -> Bounds:
@@ -237,9 +222,9 @@ class MRLATEResults(AsIV):
         self._require_plain("bounds()")
         level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
-        stage = self._stage()
-        joint = _bounds.coefficients(stage, self._cov_estimator, bins)
-        if _response.is_difference_in_differences(stage):
+        first_stage = self._estimator.first_stage
+        joint = _bounds.coefficients(first_stage, self._cov_estimator, bins)
+        if _response.is_difference_in_differences(first_stage):
             warn(
                 WarningText(
                     "bounds-need-trends",
@@ -288,29 +273,55 @@ class MRLATEResults(AsIV):
             ``lower`` and ``upper``.
         """
         factor = _bias.inflation(_bias.rate_grid(p1a=p1a, p0a=p0a, p1b=p1b, p0b=p0b))
-        effect = self.tidy(level).iloc[0].drop(["tstat", "pvalue"])
+        effect = self.tidy(level=level).iloc[0].drop(["tstat", "pvalue"])
         return pd.DataFrame({"factor": factor, **{k: v / factor for k, v in effect.items()}})
 
-    def _robust_test(self) -> _anderson_rubin.AndersonRubin:
-        self._require_errors("The Anderson-Rubin test")
-        self._require_plain("The Anderson-Rubin test")
-        reduced = _anderson_rubin.reduced_forms(
-            self._stage(), self._cov_estimator, self._fit.adjust
-        )
-        return _anderson_rubin.AndersonRubin(reduced)
-
-    def _reference(self, test: _anderson_rubin.AndersonRubin, conservative: bool) -> Reference:
-        count = test.restrictions(require_flag("conservative", conservative))
-        return self._cov_estimator.reference(count, test.df)
+    @cached_property
+    def _estimator(self) -> LateEstimator:
+        estimator = LateEstimator.on(self._design, self._fit.adjust)
+        estimator.data.rows.stop_caching()
+        return estimator
 
     @cached_property
-    def _second_opinions(self) -> tuple[dict[str, Estimate], HypothesisTest]:
-        """The other MR-LATE, with errors that need no draws, and the specification test."""
-        stage, cov_estimator = self._stage(), self._cov_estimator
-        rule = cov_estimator.analytic if cov_estimator.resamples else cov_estimator
-        return _alternatives.rival(stage, rule, self._fit.adjust), Specification(
-            stage, cov_estimator
-        ).test()
+    def _specification(self) -> Specification:
+        return Specification(self._estimator.first_stage, self._cov_estimator)
+
+    @cached_property
+    def _counts(self) -> dict[str, int]:
+        return self._fit.counts or LateData(self._design).counts  # Older fits lack them.
+
+    @property
+    def _n_unknown(self) -> int:
+        return self._counts["unknown"] + self._counts["both"]
+
+    @cached_property
+    def _other_mrlate(self) -> dict[str, Estimate]:
+        """The estimate that was not asked for, with errors that need no draws."""
+        if not self._n_unknown:
+            return {}
+        return _alternatives.other_mrlate(self._estimator, self._cov_estimator.without_resampling)
+
+    @property
+    def _first_stages(self) -> dict[str, Estimate]:
+        return dict(zip(SIDES, self._fit.first_stages, strict=True))
+
+    def _anderson_rubin(self) -> AndersonRubin:
+        self._require_plain("The Anderson-Rubin test")
+        return anderson_rubin(self._estimator, self._cov_estimator)
+
+    def _restrictions(self, conservative: bool) -> int:
+        """The moments, less one for each instrument's λ unless the test is conservative."""
+        count = len(self._fit.instruments)
+        return 2 * count if require_flag("conservative", conservative) else count
+
+    def _test_overidentification(self, count: int) -> HypothesisTest:
+        if self._design.modifiers:
+            reason = "It is not available with interact=. Fit without it."
+            return overidentification(count, reason=reason)
+        cov_estimator = self._cov_estimator
+        if cov_estimator.clusters and not cov_estimator.resamples:
+            cov_estimator = cov_estimator.for_checks
+        return overidentification(count, anderson_rubin(self._estimator, cov_estimator))
 
     def _require_plain(self, what: str) -> None:
         if self._design.modifiers:
@@ -320,43 +331,39 @@ class MRLATEResults(AsIV):
             )
 
     def _facts(self) -> list[_layout.Fact]:
-        counts = self.counts
-        shown = counts if counts["both"] else counts.drop("both")
-        labels = {"both": "Marked as both"}
-        facts = [(labels.get(k, k.capitalize()), share(v, self.nobs)) for k, v in shown.items()]
+        counts = self._counts
+        facts = [
+            (side.capitalize(), share(counts[side], self.nobs)) for side in (*SIDES, "unknown")
+        ]
+        if counts["both"]:
+            facts.append(("Marked as both", share(counts["both"], self.nobs)))
         if self._fit.adjust:
             facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
         if self._design.modifiers:
             facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
-        if counts["unknown"] + counts["both"]:
-            test = self._second_opinions[1]
+        if self._n_unknown:
+            test = self._specification.test
             outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
             facts.append(("Specification", test.advice if np.isnan(test.pval) else outcome))
         return facts
 
     def _comparison_facts(self) -> dict[str, str]:
-        weaker = np.min([f_statistic(stage) for stage in self._fit.first_stages])
-        unknown = f"{self.counts['unknown']:,}"
-        adjusted = {"Adjusted": "yes"} if self._fit.adjust else {}
-        return {"Unknown treatment": unknown, "First-stage F": decimals(weaker, 1), **adjusted}
+        facts = {"Unknown treatment": f"{self._counts['unknown']:,}", **super()._comparison_facts()}
+        return facts | ({"Adjusted": "yes"} if self._fit.adjust else {})
 
     def _tables(self) -> list[Table]:
-        means = self.equations.rename(index=lambda side: f"Compliers, {side}")
-        effects, stages = self.tidy()[: self._width], []
-        if self.counts[["unknown", "both"]].any():
-            rivals = (tidy(effect, [name]) for name, effect in self._second_opinions[0].items())
-            effects = pd.concat([effects, *rivals])
-        for side in SIDES:
-            shown = self.first_stage.loc[side].head(_SHOWN_INSTRUMENTS)
-            for position, (name, row) in enumerate(shown.iterrows()):
-                cells = with_error(row.estimate, row.std_error)
-                f_stat = "" if position else decimals(row.f_stat)
-                stages.append([f"{side.capitalize()} on {name}", *cells, f_stat])
+        effects = _layout.estimate_rows(tidy(self._fit.effect, self._plotted()))
+        for name, estimate in self._other_mrlate.items():
+            effects += _layout.estimate_rows(tidy(estimate, [name]))
+        means = tidy(self._fit.means, [f"Compliers, {side}" for side in SIDES])
         return [
-            _layout.estimates_table("", self._estimate.df, effects, means),
-            Table(["First stage", "Coefficient", "Std. err.", "F"], [stages]),
-            *self._controls_part()[0],
+            _layout.estimates_table("", self._estimate.df, effects, _layout.estimate_rows(means)),
+            self._first_stage_table(),
+            *self._controls_part[0],
         ]
+
+    def _first_stage_label(self, equation: str, instrument: str) -> str:
+        return f"{equation.capitalize()} on {instrument}"
 
     def _remarks(self) -> list[str]:
         remarks = [
@@ -365,20 +372,14 @@ class MRLATEResults(AsIV):
         ]
         if self._design.modifiers:
             remarks.append("All three are averages over the sample's interacted terms.")
-        if self.counts[["unknown", "both"]].any() and self._second_opinions[0]:
-            if not self._fit.adjust:
-                remarks.append(
-                    "The adjusted row is what adjust=True gives: prefer it if they differ."
-                )
-            if self._cov_estimator.resamples:
-                remarks.append(
-                    "The other MR-LATE's errors are analytic; alternatives() draws them."
-                )
-        if both := self._design.unknown_dropped:
+        if self._other_mrlate and not self._fit.adjust:
+            remarks.append("The adjusted row is what adjust=True gives: prefer it if they differ.")
+        if self._other_mrlate and self._cov_estimator.resamples:
+            remarks.append("The other MR-LATE's errors are analytic; alternatives() draws them.")
+        if self._design.unknown_dropped:
             remarks.append(
-                f"{both:,} of the rows without an outcome lack the treatment too; "
-                'missing_outcome="keep" would count such rows as unknown.'
+                f"{self._design.unknown_dropped:,} of the rows without an outcome lack the "
+                'treatment too; missing_outcome="keep" would count such rows as unknown.'
             )
-        if len(self._fit.instruments) > _SHOWN_INSTRUMENTS:
-            remarks.append(f"first_stage lists all {len(self._fit.instruments)} instruments.")
-        return [" ".join(remarks + self._controls_part()[1]), *super()._remarks()]
+        remarks += self._first_stage_remarks() + self._controls_part[1]
+        return [" ".join(remarks), *super()._remarks()]

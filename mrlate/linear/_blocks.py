@@ -4,10 +4,11 @@ A linear estimator is a few passes, each a function of one block whose results a
 never see a second block, so only `Rows` knows where the data are and who runs the passes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
@@ -82,6 +83,7 @@ class Rows(Generic[B]):
     ) -> None:
         self.nobs, self.weighted = nobs, weights is not None
         self.learned: dict[Any, Any] = {}
+        self._caches = Caches()
         self.fixed_effects = tuple(effect.standardised() for effect in fixed_effects)
         self.whole = Block(slice(0, nobs), weights, self.fixed_effects, tuple(clusters))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
@@ -117,9 +119,24 @@ class Rows(Generic[B]):
         ordered = map(self.ordered, columns)
         return [each[(levels * (len(each) - 1)).astype(int)] for each in ordered]
 
-    def kept(self, values: Callable[[B], T]) -> Callable[[B], T]:
+    def cached(self, values: Callable[[B], T]) -> Callable[[B], T]:
         """The same function, remembered for each block, since several passes will need it."""
-        return _Kept(values)
+        return _Cached(values, self._caches)
+
+    def stop_caching(self) -> None:
+        """Forget what is `cached`, and remember no more. Results hold their rows in this state."""
+        self._caches.is_on = False
+        for cache in self._caches.members:
+            cache.answers.clear()
+
+    @contextmanager
+    def caching(self) -> Iterator[None]:
+        """Remember again for the length of some work."""
+        self._caches.is_on = True
+        try:
+            yield
+        finally:
+            self.stop_caching()
 
     def _cut(self, rows: slice) -> Block:
         whole = self.whole
@@ -130,17 +147,32 @@ class Rows(Generic[B]):
         )
 
 
-class _Kept:
-    """A function whose answer for a block lasts as long as the block does."""
+class Caches:
+    """The functions that one `Rows` has cached, and whether they are to remember."""
 
-    def __init__(self, values: Callable[[Any], Any]) -> None:
-        self._values = values
-        self._answers: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+    def __init__(self) -> None:
+        self.members: WeakSet[_Cached] = WeakSet()
+        self.is_on = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Caches, ()  # A worker starts afresh.
+
+
+class _Cached:
+    """A function whose answer for a block lasts no longer than the block does."""
+
+    def __init__(self, values: Callable[[Any], Any], caches: Caches) -> None:
+        self._values, self._caches = values, caches
+        self.answers: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+        caches.members.add(self)
 
     def __call__(self, block: Block) -> Any:
-        if (answer := self._answers.get(block)) is None:
-            answer = self._answers[block] = self._values(block)
+        answer = self.answers.get(block)
+        if answer is None:
+            answer = self._values(block)
+            if self._caches.is_on:
+                self.answers[block] = answer
         return answer
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Kept, (self._values,)
+        return _Cached, (self._values, self._caches)

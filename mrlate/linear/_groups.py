@@ -35,8 +35,8 @@ class Groups:
         return cls(name, codes, int(used.sum()), labels)
 
     def take(self, rows: Mask) -> "Groups":
-        """The same partition on fewer rows."""
-        return Groups.from_codes(self.name, self.codes[rows])
+        """The same partition on fewer rows, with the labels of the groups that are left."""
+        return Groups.from_codes(self.name, self.codes[rows], *self.labels)
 
     def cut(self, rows: slice) -> "Groups":
         """A block of the rows, with the groups numbered as they are here."""
@@ -54,6 +54,12 @@ class Groups:
         parent = np.empty(self.count, dtype=other.codes.dtype)
         parent[self.codes] = other.codes
         return bool((parent[self.codes] == other.codes).all())
+
+    def among_others(self, values: Floats, units: "Groups | None" = None) -> Floats:
+        """For each row, the total of a vector over its group's other rows, or other ``units``."""
+        cells = units and self.crossed(units)
+        left_out = cells.sums(values)[cells.codes] if cells else values
+        return self.sums(values)[self.codes] - left_out
 
     def sums(self, values: Floats) -> Floats:
         """Each group's total of a vector, or of every column of a matrix."""

@@ -31,14 +31,14 @@ class Positions(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Coefficients, by outcome and then regressor, and what turns the moments into their errors."""
+    """Coefficients by outcome and then regressor; their (regressors, instruments) sensitivity."""
 
     coefficients: Floats
     sensitivity: Floats
 
 
 def solve(gram: Floats, equation: Positions) -> Solution:
-    """2SLS from the cross-product of unit-length columns, or from a stack of cross-products.
+    """2SLS from the cross-product (m, m) of unit-length columns, or from a stack of them.
 
     Coefficients that the instruments do not identify are NaN.
     """
@@ -55,74 +55,72 @@ def solve(gram: Floats, equation: Positions) -> Solution:
 
 
 class LinearSystem:
-    """Equations in net columns.
+    """Equations in m residualized columns, with c coefficients in all.
 
     Attributes
     ----------
-    values : array
+    values : (c,) array
         The coefficients of all equations, end to end.
-    scale, units : array
-        The columns' lengths, and what turns coefficients on unit-length columns into ``values``.
-    fitted_instruments, residuals, regressors : array
+    scale : (m,) array
+        The columns' lengths.
+    units : (c,) array
+        What turns coefficients on unit-length columns into ``values``.
+    fitted_instruments, residuals, regressors : (m, c) array
         Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
     """
 
     def __init__(self, residualized: Residualized, equations: Sequence[Equation]) -> None:
-        self.residualized, self.scale = (
-            residualized,
-            np.where(residualized.lengths > 0, residualized.lengths, 1),
-        )
-        self.positions = [
-            Positions(*map(residualized.positions, equation)) for equation in equations
-        ]
-        gram, scale = residualized.gram / np.outer(self.scale, self.scale), self.scale
+        self.residualized = residualized
+        self.scale = scale = np.where(residualized.lengths > 0, residualized.lengths, 1)
+        self.positions = [Positions(*map(residualized.positions, each)) for each in equations]
+        gram = residualized.gram / np.outer(scale, scale)
+        solutions = [solve(gram, positions) for positions in self.positions]
         units = [np.outer(scale[y], 1 / scale[x]).ravel() for y, x, _ in self.positions]
-        self.units, solutions = np.concatenate(units), [solve(gram, p) for p in self.positions]
-        self.values = np.concatenate([s.coefficients for s in solutions]) * self.units
-        self.fitted_instruments, self.residuals, self.regressors = np.zeros(
-            (3, len(scale), len(self.values))
-        )
-        self._own, start = {}, 0
+        self.units = np.concatenate(units)
+        self.values = np.concatenate([each.coefficients for each in solutions]) * self.units
+        shape = 3, len(scale), len(self.values)
+        self.fitted_instruments, self.residuals, self.regressors = np.zeros(shape)
+        self._places, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
-            self._own[equation] = slice(start, start + len(y) * len(x))
+            self._places[equation] = slice(start, start + len(y) * len(x))
+            sensitivity = solution.sensitivity.T / np.outer(scale[z], scale[x])
             for outcome in y:
-                own = slice(start, start := start + len(x))
-                self.fitted_instruments[z, own] = solution.sensitivity.T / np.outer(
-                    scale[z], scale[x]
-                )
-                self.regressors[x, own] = np.eye(len(x))
-                self.residuals[outcome, own] = 1
-                self.residuals[x, own] -= self.values[own, None]
+                place = slice(start, start + len(x))
+                self.fitted_instruments[z, place] = sensitivity
+                self.regressors[x, place] = np.eye(len(x))
+                self.residuals[outcome, place] = 1
+                self.residuals[x, place] -= self.values[place, None]
+                start += len(x)
 
     def __getitem__(self, equation: Equation) -> Floats:
-        """The rows of the identity matrix that pick an equation's coefficients out of all."""
-        return np.eye(len(self.values))[self._own[equation]]
+        """The rows of the identity matrix (c, c) that pick out an equation's coefficients."""
+        return np.eye(len(self.values))[self._places[equation]]
 
     @property
     def sizes(self) -> np.ndarray:
-        """For each coefficient, the number of regressors in its equation."""
+        """For each coefficient, the number of regressors in its equation, (c,)."""
         return np.concatenate([[len(x)] * (len(x) * len(y)) for y, x, _ in self.positions])
 
-    def influence(self, combinations: Floats | None = None) -> Values:
-        """Each row's influence on the coefficients, or on combinations of them.
+    def influence(self, combinations: Floats) -> Values:
+        """What gives a block's influence (n, k) on combinations (k, c) of the coefficients.
 
-        It is the row's weight, times its fitted instrument, times its residual.
+        A row's influence is its weight, times its fitted instrument, times its residual.
         """
-        used = slice(None) if combinations is None else combinations.any(axis=0)
+        used = combinations.any(axis=0)
         fitted_instruments, residuals = self.fitted_instruments[:, used], self.residuals[:, used]
-        mixing = None if combinations is None else combinations[:, used].T
+        chosen = combinations[:, used].T
+        mixing = None if np.array_equal(chosen, np.eye(len(chosen))) else chosen
         instruments = np.flatnonzero(fitted_instruments.any(axis=1))
         if len(instruments) == 1:  # It is a common factor, so the residuals can be combined first.
             residuals = residuals * fitted_instruments[instruments]
             residuals = residuals if mixing is None else residuals @ mixing
             fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
+        columns_of, weights_of = self.residualized.values, self.residualized.residualizer.weights_of
 
-        def of(block: Any) -> Floats:
-            residualized = self.residualized.values(block)
-            own = times(residualized, residuals)
-            own *= weighted(
-                times(residualized, fitted_instruments), self.residualized.residualizer.weigh(block)
-            )
-            return own if mixing is None else times(own, mixing)
+        def of_block(block: Any) -> Floats:
+            columns = columns_of(block)
+            influence = times(columns, residuals)
+            influence *= weighted(times(columns, fitted_instruments), weights_of(block))
+            return influence if mixing is None else times(influence, mixing)
 
-        return of
+        return of_block

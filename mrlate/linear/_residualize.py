@@ -1,12 +1,12 @@
-"""Columns net of the intercept, the controls and the effects, in passes over blocks of rows.
+"""Residualize columns on the intercept, the controls and the fixed effects, in passes over blocks.
 
-One pass yields the sums from which net cross-products follow by subtraction. Where that would
-lose digits, because nearly all of a column is explained, the pass is repeated on its residual.
+One pass yields the sums from which the residuals' cross-products follow by subtraction. Where that
+would lose digits, because nearly all of a column is explained, the pass is repeated on its
+residual. In shapes, n is a block's rows, p the controls, g the effects' dummies and m the columns.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
 
@@ -28,15 +28,26 @@ from mrlate.linear._rank import (
     safe_cholesky,
 )
 
-Values = Callable[[Any], Floats]  # A block's rows of one or several columns.
-Names = str | tuple[str, ...]
+Values = Callable[[Any], Floats]  # Gives a block's rows of one column (n,) or several (n, m).
 Named = Callable[[Any], Mapping[str, np.ndarray]]  # The same, for several of those by name.
+Names = str | tuple[str, ...]
 
 
 class _Absorbed(NamedTuple):
-    """Columns' regression on the effects alone, with their lengths before it.
+    """Some columns' regression on the fixed effects alone.
 
-    ``products`` are those with some other columns, and ``widths`` the number under each name.
+    Attributes
+    ----------
+    gram : (m, m) array
+        The residuals' weighted cross-product.
+    sums, coefficients : (g, m) array
+        The columns' products with the dummies, and the dummies' coefficients.
+    lengths : (m,) array
+        The columns' lengths before the regression.
+    products : tuple of array
+        The columns' products with some others, each (others, m).
+    widths : dict
+        The number of columns under each name.
     """
 
     gram: Floats
@@ -49,7 +60,7 @@ class _Absorbed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Residuals:
-    """Gives a block's rows of some columns, less their fitted controls and effects."""
+    """Gives a block's columns less their fit: ``slopes`` (p, m) and the ``levels`` (g, m)."""
 
     columns: Values
     controls: Values
@@ -63,29 +74,33 @@ class _Residuals:
             values -= times(self.controls(block), self.slopes)
         return values
 
-    def times(self, matrix: Floats) -> "_Residuals":
-        """The same for combinations of the columns, which is less work if they are few."""
+    def combined(self, matrix: Floats) -> "_Residuals":
+        """The same for the columns times a matrix, which is less work if that has few columns."""
+
+        def columns(block: Any) -> Floats:
+            return times(self.columns(block), matrix)
+
         slopes, levels = self.slopes @ matrix, times(self.levels, matrix)
-        return replace(
-            self, columns=lambda b: times(self.columns(b), matrix), slopes=slopes, levels=levels
-        )
+        return replace(self, columns=columns, slopes=slopes, levels=levels)
 
 
 class Residualizer(Generic[B]):
-    """Weighted least squares on the intercept, the controls and the effects.
+    """Weighted least squares on the intercept, the controls and the fixed effects.
+
+    It is solved once, and then residualizes any number of columns.
 
     Parameters
     ----------
     controls, weights : callable
-        Each gives a block's values.
+        Give a block's controls (n, p), and its weights (n,) or None.
     fixed_effects : list of int, optional
-        Which of the blocks' effects to absorb; by default, all.
+        Which of the blocks' fixed effects to absorb; by default, all.
 
     Attributes
     ----------
-    kept : array of bool
+    kept : (p,) array of bool
         Which controls are in use. The others are collinear with earlier ones or the effects.
-    means : array
+    means : (p,) array
         The mean of each control.
     """
 
@@ -96,14 +111,13 @@ class Residualizer(Generic[B]):
         weights: Callable[[B], Floats | None] = attrgetter("weights"),
         fixed_effects: Sequence[int] | None = None,
     ) -> None:
-        self.rows, self.weigh, self.absorber = rows, weights, Absorber(rows, weights, fixed_effects)
-        self._controls = controls
-        self._fit = self._absorb(controls)
+        self.rows, self.weights_of = rows, weights
+        self.absorber = Absorber(rows, weights, fixed_effects)
+        self._use(controls)
         totals = self.absorber.totals(self._fit.sums)
-        self.means = totals / self.absorber.weight
-        floors = self._floors(
-            self._fit.lengths, totals, SPANNED if rows.fixed_effects else COLLINEAR
-        )
+        self.means = totals / self.total_weight
+        limit = SPANNED if rows.fixed_effects else COLLINEAR
+        floors = self._floors(self._fit.lengths, totals, limit)
         self.kept: Mask = np.ones(len(floors), dtype=bool)
         self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
@@ -112,57 +126,99 @@ class Residualizer(Generic[B]):
             factor = safe_cholesky(self._fit.gram, floors + ACCURATE * self._fit.lengths)
         if factor is None:
             # Work with an orthonormal copy of the independent controls, which is safe.
-            residualized = self._demeaned_controls()
-            self.kept, factor = independent(rows, residualized, weights, floors)
+            demeaned = self._demeaned_controls()
+            self.kept, factor = independent(rows, demeaned, weights, floors)
             self._to_basis = inverse_of_triangle(factor)
             to_basis = np.eye(len(floors))[:, self.kept] @ self._to_basis
-            self._use(rows.kept(lambda block: times(residualized(block), to_basis)))
+            self._use(rows.cached(lambda block: times(demeaned(block), to_basis)))
             factor = np.linalg.cholesky(self._fit.gram).T
         self._whiten = inverse_of_triangle(factor)
 
+    @staticmethod
+    def of_arrays(
+        controls: Floats, weights: Floats | None = None, fixed_effects: Sequence[FixedEffect] = ()
+    ) -> "Residualizer[Block]":
+        """For controls (nobs, p) that are in memory."""
+        rows: Rows[Block] = Rows(len(controls), weights, fixed_effects, width=controls.shape[1])
+        return Residualizer(rows, lambda block: controls[block.rows])
+
     @property
     def rank(self) -> int:
-        """The number of controls in use, without the intercept or the effects."""
+        """The number of controls in use, without the intercept or the fixed effects."""
         return len(self._whiten)
 
+    @property
+    def total_weight(self) -> float:
+        """The sum of the weights."""
+        return self.absorber.weight
+
     def basis_of(self, block: B) -> Floats:
-        """Columns, orthonormal under the weights, that span the controls net of the effects."""
+        """Orthonormal columns (n, rank) that span the controls net of the fixed effects."""
         return times(self._demeaned_controls()(block), self._whiten)
 
     def leverage(self, block: B) -> Floats:
-        """What the controls add to each row's leverage."""
+        """What the controls add to each row's leverage, (n,)."""
         basis = self.basis_of(block)
-        return np.einsum("nk,nk->n", basis, weighted(basis, self.weigh(block)))
+        return np.einsum("nk,nk->n", basis, weighted(basis, self.weights_of(block)))
 
     def from_basis(self) -> Floats:
-        """The matrix that turns coefficients on that basis into those on the kept controls."""
+        """What turns coefficients on that basis into those on the kept controls, (rank, rank)."""
         return self._to_basis @ self._whiten
 
     def residualize(
-        self, columns: Named, beside: "Residualized | None" = None, keep: bool = False
+        self, columns: Named, beside: "Residualized | None" = None, cache: bool = False
     ) -> "Residualized":
-        """Partial everything out of some columns, and place them after any that are net already.
+        """Residualize some columns, and place them after any that are residualized already.
 
-        ``keep`` says that several passes will need their rows.
+        ``cache`` says that several passes will need their rows.
         """
-        beside = beside or Residualized(
-            self, {}, np.empty((0, 0)), np.empty(0), np.empty(0), _no_columns
-        )
-        fit, residuals = self._regress(columns, beside.values)
-        lengths, widths, totals = fit.lengths, fit.widths, self.absorber.totals(fit.sums)
-        if (np.diag(fit.gram) < (ACCURATE * lengths) ** 2).any():
+        if beside is None:
+            nothing, no_slopes = np.empty(0), np.empty((self.rank, 0))
+            beside = Residualized(self, {}, np.empty((0, 0)), nothing, nothing, no_slopes, _empty)
+        first_fit, residuals = self._regress(columns, beside.values)
+        fit, slopes = first_fit, residuals.slopes
+        if (np.diag(fit.gram) < (ACCURATE * fit.lengths) ** 2).any():
             fit, residuals = self._regress(residuals, beside.values)
-        gram, across = fit.gram, fit.products[1]
-        rows = self.rows.kept(residuals) if keep else residuals
-        ends = pairwise(np.cumsum([len(beside.gram), *widths.values()]).tolist())
+            slopes = slopes + residuals.slopes
+        at, start = dict(beside.at), len(beside.gram)
+        for name, width in first_fit.widths.items():
+            at[name] = range(start, start + width)
+            start += width
+        across, totals = fit.products[1], self.absorber.totals(first_fit.sums)
+        values = self.rows.cached(residuals) if cache else residuals
         return Residualized(
-            self,
-            beside.at | {name: range(*end) for name, end in zip(widths, ends, strict=True)},
-            np.block([[beside.gram, across], [across.T, gram]]),
-            np.append(beside.floors, self._floors(lengths, totals, SPANNED)),
-            np.append(beside.means, totals / self.absorber.weight),
-            _joined(beside.values, rows) if beside.at else rows,
+            residualizer=self,
+            at=at,
+            gram=np.block([[beside.gram, across], [across.T, fit.gram]]),
+            floors=np.append(beside.floors, self._floors(first_fit.lengths, totals, SPANNED)),
+            means=np.append(beside.means, totals / self.total_weight),
+            slopes=np.hstack([beside.slopes, self._to_basis @ slopes]),
+            values=_joined(beside.values, values) if beside.at else values,
         )
+
+    # The next four are for the estimators that need all rows at once.
+
+    def residualize_arrays(self, **columns: np.ndarray) -> "Residualized":
+        """Residualize named vectors (nobs,) and matrices (nobs, m)."""
+        return self.residualize(
+            lambda block: {name: part[block.rows] for name, part in columns.items()}
+        )
+
+    def residuals(self, *parts: np.ndarray) -> Floats:
+        """The residuals (nobs, m) of some vectors and matrices, side by side."""
+        named = {f"part_{number}": part for number, part in enumerate(parts)}
+        return self.rows.stacked(self.residualize_arrays(**named).values)
+
+    def basis(self) -> Floats:
+        """`basis_of` for all rows, (nobs, rank)."""
+        return self.rows.stacked(self.basis_of)
+
+    def spans(self, columns: Floats, residuals: Floats) -> Mask:
+        """Which columns (nobs, m) have nothing left in their residuals."""
+        weights = self.rows.whole.weights
+        spreads = lengths(columns - mean(columns, weights), weights)
+        floors = SPANNED * spreads + ROUNDING * lengths(columns, weights)
+        return lengths(residuals, weights) <= floors
 
     def _regress(self, columns: Values | Named, beside: Values) -> tuple[_Absorbed, _Residuals]:
         """The fit, with its cross-product net of the controls too; and the residuals."""
@@ -170,35 +226,34 @@ class Residualizer(Generic[B]):
         explained = self._whiten.T @ (fit.products[0] - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
         levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
-        residuals = _Residuals(
-            lambda block: _matrix(columns(block), block)[0],
-            self._controls,
-            slopes,
-            self.absorber,
-            levels,
-        )
+
+        def matrix(block: B) -> Floats:
+            return _as_matrix(columns(block), block)[0]
+
+        residuals = _Residuals(matrix, self._controls, slopes, self.absorber, levels)
         return fit._replace(gram=fit.gram - explained.T @ explained), residuals
 
     def _absorb(self, columns: Values | Named, *others: Values) -> _Absorbed:
         """One pass, which also takes the columns' products with some others."""
 
         def sums(block: B) -> tuple[Any, ...]:
-            values, widths = _matrix(columns(block), block)
-            heavy = weighted(values, self.weigh(block))
-            products = tuple(cross(other(block), heavy) for other in others)
-            return cross(values, heavy), self.absorber.sums(block, heavy), products, widths, 1
+            values, widths = _as_matrix(columns(block), block)
+            times_weight = weighted(values, self.weights_of(block))
+            products = tuple(cross(other(block), times_weight) for other in others)
+            by_dummy = self.absorber.sums(block, times_weight)
+            return cross(values, times_weight), by_dummy, products, widths, 1
 
-        gram, by_group, products, widths, blocks = self.rows.total(sums)
-        lengths = np.sqrt(np.diag(gram))
-        coefficients = self.absorber.solve(by_group, lengths)
-        gram = gram - coefficients.T @ by_group
-        widths = {name: total // blocks for name, total in widths.items()}
-        return _Absorbed((gram + gram.T) / 2, by_group, coefficients, lengths, products, widths)
+        gram, by_dummy, products, widths, n_blocks = self.rows.total(sums)
+        before = np.sqrt(np.diag(gram))
+        coefficients = self.absorber.solve(by_dummy, before)
+        gram = gram - coefficients.T @ by_dummy
+        widths = {name: total // n_blocks for name, total in widths.items()}
+        return _Absorbed((gram + gram.T) / 2, by_dummy, coefficients, before, products, widths)
 
-    def _floors(self, lengths: Floats, totals: Floats, share: float) -> Floats:
-        """The lengths below which nothing is left of columns."""
-        centred = np.sqrt(np.maximum(lengths**2 - totals**2 / self.absorber.weight, 0))
-        return share * centred + ROUNDING * lengths
+    def _floors(self, before: Floats, totals: Floats, share: float) -> Floats:
+        """The lengths below which nothing is left of columns that had the lengths ``before``."""
+        centred = np.sqrt(np.maximum(before**2 - totals**2 / self.total_weight, 0))
+        return share * centred + ROUNDING * before
 
     def _demeaned_controls(self) -> Values:
         controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
@@ -211,18 +266,20 @@ class Residualizer(Generic[B]):
 
 @dataclass(frozen=True)
 class Residualized:
-    """Named columns, net of the controls and effects.
+    """Named columns, net of the controls and the fixed effects.
 
     Attributes
     ----------
     at : dict
         The positions of each name's columns.
-    gram : array
+    gram : (m, m) array
         The weighted cross-product.
-    floors, means : array
-        The length below which nothing is left of each column, and its mean before it was netted.
+    floors, means : (m,) array
+        The length below which nothing is left of each column, and its mean before.
+    slopes : (rank, m) array
+        Each column's coefficients on the kept controls.
     values : callable
-        Gives a block's rows.
+        Gives a block's rows, (n, m).
     """
 
     residualizer: Residualizer[Any]
@@ -230,57 +287,74 @@ class Residualized:
     gram: Floats
     floors: Floats
     means: Floats
+    slopes: Floats
     values: Values
 
     @property
     def lengths(self) -> Floats:
-        """The root of each column's weighted sum of squares."""
+        """The root of each column's weighted sum of squares, (m,)."""
         return np.sqrt(np.maximum(np.diag(self.gram), 0))
-
-    @property
-    def spanned(self) -> Mask:
-        """Which columns the controls and effects leave nothing of."""
-        return self.lengths <= self.floors
-
-    def joined(self, columns: Named, keep: bool = False) -> "Residualized":
-        """These columns, and some more."""
-        return self.residualizer.residualize(columns, self, keep)
-
-    def combination(self, weights: Floats) -> Values:
-        """A linear combination of the columns."""
-        if isinstance(self.values, _Residuals):
-            combined = self.values.times(weights[:, None])
-            return lambda block: combined(block)[:, 0]
-        return lambda block: self.values(block) @ weights
 
     def positions(self, names: Names) -> list[int]:
         """Where the named columns are."""
         names = (names,) if isinstance(names, str) else names
         return [position for name in names for position in self.at[name]]
 
+    def cross(self, first: Names, second: Names) -> Floats:
+        """The part of ``gram`` for some names' columns with some others'."""
+        return self.gram[np.ix_(self.positions(first), self.positions(second))]
+
+    def spanned(self, names: Names) -> Mask:
+        """Which of the named columns the controls and fixed effects leave nothing of."""
+        return (self.lengths <= self.floors)[self.positions(names)]
+
+    def columns(self, name: str, block: Any) -> Floats:
+        """A block's rows of one name's columns, (n, its width)."""
+        return self.values(block)[:, self.at[name].start : self.at[name].stop]
+
+    def joined(self, columns: Named, cache: bool = False) -> "Residualized":
+        """These columns, and some more."""
+        return self.residualizer.residualize(columns, self, cache)
+
+    def weights(self, **by_name: Any) -> Floats:
+        """A vector (m,) with the given numbers at each name's columns, and 0 elsewhere."""
+        weights = np.zeros(len(self.gram))
+        for name, numbers in by_name.items():
+            weights[self.at[name]] = numbers
+        return weights
+
+    def combination(self, weights: Floats) -> Values:
+        """What gives a block's rows (n,) of the columns times a vector (m,)."""
+        if isinstance(self.values, _Residuals):
+            combined = self.values.combined(weights[:, None])
+            return lambda block: combined(block)[:, 0]
+        values = self.values
+        return lambda block: values(block) @ weights
+
     def independent(self, name: str, share: float) -> Mask:
         """Which of a name's columns keep more than a share of their length from earlier ones."""
-        own = self.positions(name)
-        floors = np.where(self.spanned[own], np.inf, share * self.lengths[own])
-        if (
-            safe_cholesky(self.gram[np.ix_(own, own)], floors + ACCURATE * self.lengths[own])
-            is not None
-        ):
-            return np.ones(len(own), dtype=bool)
-        residualizer = self.residualizer
-        return independent(
-            residualizer.rows, lambda b: self.values(b)[:, own], residualizer.weigh, floors
-        )[0]
+        before = self.lengths[self.at[name]]
+        floors = np.where(self.spanned(name), np.inf, share * before)
+        if safe_cholesky(self.cross(name, name), floors + ACCURATE * before) is not None:
+            return np.ones(len(before), dtype=bool)
+        rows, weights = self.residualizer.rows, self.residualizer.weights_of
+        return independent(rows, lambda block: self.columns(name, block), weights, floors)[0]
 
-    def ols(self, outcome: str, *regressors: str) -> Floats:
-        """Coefficients, one column for each of the outcome's, and zero for a spanned regressor."""
-        own = self.positions(regressors)
-        scale = np.where(self.spanned, np.inf, self.lengths)[own, None]
-        inverse = pseudo_inverse(self.gram[np.ix_(own, own)] / scale / scale.T)
-        return inverse @ (self.gram[np.ix_(own, self.at[outcome])] / scale) / scale
+    def ols(self, outcomes: Names, regressors: Names) -> Floats:
+        """Least-squares coefficients (regressors, outcomes), and zero for a spanned regressor."""
+        before = self.lengths[self.positions(regressors)]
+        scale = np.where(self.spanned(regressors), np.inf, before)[:, None]
+        inverse = pseudo_inverse(self.cross(regressors, regressors) / scale / scale.T)
+        return inverse @ (self.cross(regressors, outcomes) / scale) / scale
 
 
-def _matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
+def independent_columns(columns: Floats, weights: Floats | None, floors: Floats) -> Mask:
+    """Keep, in order, each column of (nobs, m) that earlier ones leave longer than its floor."""
+    rows: Rows[Block] = Rows(len(columns), weights, width=columns.shape[1])
+    return independent(rows, lambda block: columns[block.rows], attrgetter("weights"), floors)[0]
+
+
+def _as_matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
     """A block's columns side by side and, if they are named, how many each name has."""
     if isinstance(columns, np.ndarray):
         return columns, {}
@@ -288,49 +362,9 @@ def _matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
     return side_by_side(list(columns.values()), len(block)), widths
 
 
-def _no_columns(block: Any) -> Floats:
+def _empty(block: Any) -> Floats:
     return np.empty((len(block), 0))
 
 
 def _joined(first: Values, second: Values) -> Values:
     return lambda block: side_by_side([first(block), second(block)], len(block))
-
-
-class Projection(Residualizer[Block]):
-    """A `Residualizer` for the estimators that need all rows at once."""
-
-    def __init__(
-        self,
-        controls: Floats,
-        weights: Floats | None = None,
-        fixed_effects: Sequence[FixedEffect] = (),
-    ) -> None:
-        self.nobs, self.weights = len(controls), weights
-        rows: Rows[Block] = Rows(self.nobs, weights, fixed_effects, width=controls.shape[1])
-        super().__init__(rows, lambda block: controls[block.rows])
-
-    def basis(self) -> Floats:
-        """Columns, orthonormal under the weights, that span the controls net of the effects."""
-        return self.rows.stacked(self.basis_of)
-
-    def of(self, **columns: np.ndarray) -> Residualized:
-        """Named vectors and matrices, net of everything."""
-        return self.residualize(
-            lambda block: {name: part[block.rows] for name, part in columns.items()}
-        )
-
-    def residuals(self, *parts: np.ndarray) -> Floats:
-        """A new matrix of the given vectors and matrices, net of everything."""
-        return self.rows.stacked(self.of(**{f"_{i}": part for i, part in enumerate(parts)}).values)
-
-    def spans(self, before: Floats, after: Floats) -> Mask:
-        """Which columns have nothing left in their residuals ``after``."""
-        spreads = lengths(before - mean(before, self.weights), self.weights)
-        floors = SPANNED * spreads + ROUNDING * lengths(before, self.weights)
-        return lengths(after, self.weights) <= floors
-
-
-def independent_columns(columns: Floats, weights: Floats | None, floors: Floats) -> Mask:
-    """Keep, in order, each column that the earlier ones leave longer than its floor."""
-    rows: Rows[Block] = Rows(len(columns), weights, width=columns.shape[1])
-    return independent(rows, lambda block: columns[block.rows], lambda b: b.weights, floors)[0]

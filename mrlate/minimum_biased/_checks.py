@@ -8,11 +8,10 @@ from mrlate._errors import EstimationError, listing
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._linear import WEAK_F
-from mrlate.inference._score import score_pvalue
+from mrlate.inference._statistics import WEAK_F, score_pvalue
 from mrlate.linear._matrices import cross_product, lengths
 from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Projection
+from mrlate.linear._residualize import Residualizer
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._steps import Steps, first_step
 from mrlate.minimum_biased._weighting import Weighting, Windows, within
@@ -175,7 +174,7 @@ def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[Warni
             )
         ]
     t, fitted = (
-        Projection(rows.regressors[:, 1:], rows.normalised_weights)
+        Residualizer.of_arrays(rows.regressors[:, 1:], rows.normalised_weights)
         .residuals(rows.treated, instrument.propensity)
         .T
     )
@@ -191,7 +190,10 @@ def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[Warni
             / (rows.normalised_weights @ fitted**2)
         )
         strength = (
-            cov_estimator.analytic.from_influence(slope, influence[:, None], 1).tstats[0] ** 2
+            cov_estimator.analytic.estimate(slope, n_params=1, influence=influence[:, None]).tstats[
+                0
+            ]
+            ** 2
         )
     # The instrument was itself fitted to T, so each coefficient spent on it counts as one.
     spent = max(2 * rows.predictors.shape[1] - 1 - rows.regressors.shape[1], 1)
@@ -304,7 +306,9 @@ def _net(steps: Steps, regressors: list[np.ndarray], added: Floats) -> tuple[Flo
     """The outcome and the added columns, net of the regressors; none if nothing is left of them."""
     outcome, normalised_weights = steps.rows.outcome, steps.rows.normalised_weights
     columns = np.column_stack([outcome, added])
-    residualized = Projection(np.column_stack(regressors), normalised_weights).residuals(columns)
+    residualized = Residualizer.of_arrays(
+        np.column_stack(regressors), normalised_weights
+    ).residuals(columns)
     left = lengths(residualized, normalised_weights) > SPANNED * lengths(
         columns, normalised_weights
     )

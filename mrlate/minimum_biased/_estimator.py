@@ -14,6 +14,8 @@ from mrlate.data._basis import Basis
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._reliability import about_the_errors
+from mrlate.inference._resampling import refitting
 from mrlate.linear._matrices import mean
 from mrlate.minimum_biased import _checks
 from mrlate.minimum_biased._balance import Balance
@@ -79,15 +81,14 @@ def estimate(
     if steps.instrument and not steps.instrument.converged:
         # A draw keeps its last iterate, since any function of the controls is a valid instrument.
         steps.found["KV"] = np.nan
-    joint = Estimate(steps.values)
-    if cov_estimator.resamples:
-        problem = Problem(settings, rows, steps.probit.coefficients)
-        joint = cov_estimator.from_refits(steps.values, problem)
+    problem = Problem(settings, rows, steps.probit.coefficients)
+    replicators = [refitting(problem, len(steps.values))]
+    joint = cov_estimator.estimate(steps.values, replicators=replicators)
     count, reported = len(settings.names), len(settings.names + settings.diagnostics)
     excluded = np.append(
         np.zeros(len(design.controls), bool), excluded_columns(design, foreign_terms)
     )
-    settings = replace(settings, excluded=bool((excluded & predictors.projection.kept).any()))
+    settings = replace(settings, excluded=bool((excluded & predictors.residualizer.kept).any()))
     warnings = [*design.warnings, *predictors.warnings]
     if cov_estimator.options.checks:
         others = Basis(covariates.select(~excluded), weights).values if settings.excluded else None
@@ -104,11 +105,11 @@ def estimate(
         treated=rows.treated,
         weights=weights,
         n_params=len(regressors.names) + 1,
-        warnings=(*warnings, *cov_estimator.warnings(joint[:count])),
+        warnings=(*warnings, *about_the_errors(cov_estimator, joint[:count])),
         edgeworth=steps.curves.get("-EE"),
         sensitivity=Sensitivity(joint[reported:]),
         balance=Balance.of(
-            covariates.select(predictors.projection.kept),
+            covariates.select(predictors.residualizer.kept),
             rows,
             Windows(steps.weighting, windows[:, 1:]),
         ),
@@ -122,8 +123,8 @@ def _rows(design: Design, regressors: Basis, predictors: Basis, estimand: str) -
     _rank.require_variation(outcome, "outcome", design.outcome.names[0])
     _rank.require_variation(treatment, "treatment", name)
     _rank.require_rows(design.nobs, len(predictors.names) + 3)
-    residualized = regressors.projection.residuals(treatment)[:, 0]
-    _rank.refuse_spanned(regressors.projection, treatment, residualized, "treatment", name)
+    residualized = regressors.residualizer.residuals(treatment)[:, 0]
+    _rank.refuse_spanned(regressors.residualizer, treatment, residualized, "treatment", name)
     centred = outcome - mean(outcome, design.weights)
     columns = regressors.values, predictors.values
     return Observations(centred, treatment == 1, *columns, design.normalised_weights, estimand)

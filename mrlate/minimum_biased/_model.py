@@ -16,6 +16,7 @@ from mrlate.formula._grammar import parse_formula, term_name
 from mrlate.formula._syntax import Code
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.minimum_biased._bias import TRIM
+from mrlate.minimum_biased._estimator import estimate
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.minimum_biased._steps import EXTRAS, Settings
 
@@ -127,7 +128,9 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         foreign = self._foreign_terms
         if foreign is None:  # A stored model may say only whether there are any.
             foreign = design.instruments.terms * self._settings.excluded
-        return MinimumBiasedResults._of(design, cov_estimator, self._settings, foreign)
+        cov_estimator = cov_estimator.with_effective_clusters(design.rows(fixed_effects=False))
+        fit = estimate(design, cov_estimator, self._settings, foreign)
+        return MinimumBiasedResults(design, fit, cov_estimator)
 
 
 def _columns(terms: tuple[Term, ...], frame: Frame) -> set[str]:

@@ -1,6 +1,6 @@
 """The results of MinimumBiased."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -12,9 +12,8 @@ from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import read_level
+from mrlate.inference._options import positional_alpha, read_level
 from mrlate.minimum_biased import _estimator, _plots
-from mrlate.minimum_biased._steps import Settings
 from mrlate.minimum_biased._weighting import within
 from mrlate.report import _layout
 from mrlate.report._formats import Table
@@ -45,24 +44,18 @@ class MinimumBiasedResults(Results):
     _row_free = ("balance", "edgeworth")
     _fit: _estimator.MinimumBiasedFit
 
-    @classmethod
-    def _of(
-        cls,
-        design: Design,
-        cov_estimator: CovarianceEstimator,
-        settings: Settings,
-        foreign_terms: Collection[str],
-    ) -> "MinimumBiasedResults":
-        fit = _estimator.estimate(design, cov_estimator, settings, foreign_terms)
-        return cls(
-            model=ModelInfo._of(design, settings.names),
+    def __init__(
+        self, design: Design, fit: _estimator.MinimumBiasedFit, cov_estimator: CovarianceEstimator
+    ) -> None:
+        super().__init__(
+            model=ModelInfo._of(design, fit.settings.names),
             estimate=fit.treatment_effects,
             cov_estimator=cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
             warnings=fit.warnings,
-            fit=fit,
         )
+        self._hold(_fit=fit)
 
     @property
     def p_star(self) -> float:
@@ -102,6 +95,7 @@ class MinimumBiasedResults(Results):
         """The probit's coefficients."""
         return pd.Series(self._fit.probit, name="probit")
 
+    @positional_alpha
     def diagnostics(self, level: float = 0.95) -> pd.DataFrame:
         """The selection terms, P* and the bias there, with bootstrap errors and intervals.
 
@@ -121,6 +115,7 @@ class MinimumBiasedResults(Results):
         table = tidy(estimate, names, estimate.default_interval(read_level(level)))
         return table.drop(columns=["tstat", "pvalue"])
 
+    @positional_alpha
     def sensitivity(
         self, rho: float | Iterable[float] = (-0.5, -0.25, 0, 0.25, 0.5), level: float = 0.95
     ) -> pd.DataFrame:
@@ -161,6 +156,7 @@ class MinimumBiasedResults(Results):
             tables[name] = tidy(estimate, correlations, estimate.default_interval(level))
         return pd.concat(tables, names=["estimator", "rho"]).drop(columns=["tstat", "pvalue"])
 
+    @positional_alpha
     def breakdown(self, level: float = 0.95) -> pd.DataFrame:
         """The selection correlation at which each estimate of `sensitivity` would be zero.
 
@@ -274,7 +270,9 @@ class MinimumBiasedResults(Results):
         extra = 4 + 2 * len(settings.by_window("MB"))
         sections = treatment_effects[:4], treatment_effects[4:extra], treatment_effects[extra:]
         return [
-            _layout.estimates_table(settings.estimand.upper(), self._estimate.df, *sections),
+            _layout.estimates_table(
+                settings.estimand.upper(), self._estimate.df, *map(_layout.estimate_rows, sections)
+            ),
             Table(["Selection", "Estimate", "Std. err.", "Lower 95%", "Upper 95%"], [diagnostics]),
             Table(["Window", "Radius", "From", "To", "Treated", "Untreated"], [windows]),
         ]

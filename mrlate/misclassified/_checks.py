@@ -6,8 +6,8 @@ from mrlate._errors import counted
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._score import score_pvalue
+from mrlate.inference._statistics import score_pvalue
+from mrlate.iv._estimator import IVFit
 from mrlate.linear._groups import Groups
 from mrlate.misclassified import _rates
 from mrlate.misclassified._cells import Cells
@@ -84,7 +84,7 @@ def _nonlinear_instrument(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     """The equalities need z's residual to be unrelated to every function of the controls."""
     if iv.n_params == 2:
         return ""
-    controls = iv.design.controls.values[:, iv.projection.kept]
+    controls = iv.design.controls.values[:, iv.residualizer.kept]
     controls, fitted = controls - iv.normalised_weights @ controls, iv.fitted_z()
     pairs = np.triu_indices(width) if (width := controls.shape[1]) <= 4 else np.diag_indices(width)
     for added in (fitted[:, None] ** [2, 3], controls[:, pairs[0]] * controls[:, pairs[1]]):
@@ -100,9 +100,9 @@ def _nonlinear_instrument(iv: IV, cov_estimator: CovarianceEstimator) -> str:
 
 def _varying_effect(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     """With one effect for everyone, z times each control is as valid an instrument as z."""
-    if not iv.projection.rank:
+    if not iv.residualizer.rank:
         return ""
-    added = _net(iv, iv.projection.basis() * iv.z[:, None])
+    added = _net(iv, iv.residualizer.basis() * iv.z[:, None])
     added -= np.outer(
         iv.z, (iv.normalised_weights * iv.t) @ added / (iv.normalised_weights @ (iv.z * iv.t))
     )
@@ -115,8 +115,8 @@ def _varying_effect(iv: IV, cov_estimator: CovarianceEstimator) -> str:
 
 def _net(iv: IV, columns: Floats) -> Floats:
     """The columns net of the controls and effects, less any of which nothing is left."""
-    residualized = iv.projection.residuals(columns)
-    return residualized[:, ~iv.projection.spans(columns, residualized)]
+    residualized = iv.residualizer.residuals(columns)
+    return residualized[:, ~iv.residualizer.spans(columns, residualized)]
 
 
 def about_estimates(
@@ -154,12 +154,10 @@ def about_estimates(
     )
 
 
-def about_the_instrument(
-    iv: IV, linear: Estimate, cov_estimator: CovarianceEstimator
-) -> list[WarningText]:
+def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
     """Say if it is weak."""
     advice = "Every interval here, the robust one too, needs a strong instrument."
-    warning = iv.weak_instrument(linear, cov_estimator, advice)
+    warning = iv.first_stage.weak_instrument(fit.first_stages, fit.cov_estimator, advice)
     return [warning] if warning else []
 
 
@@ -187,7 +185,7 @@ def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[Warning
                 "moments. Check it, or use identify='bounds'.",
             )
         )
-    fitted = iv.projection.rank + sum(effect.width for effect in design.fixed_effects)
+    fitted = iv.residualizer.rank + sum(effect.width for effect in design.fixed_effects)
     if fitted > MANY_CONTROLS * design.nobs:
         warnings.append(
             WarningText(

@@ -10,6 +10,7 @@ from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
+from mrlate.inference._reliability import about_the_errors
 from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._gmm import GMM
@@ -121,14 +122,11 @@ def estimate(
 ) -> MisclassifiedFit:
     """Fit MisclassifiedIV."""
     iv, levels = IV(design), instrument_levels(design.instruments)
-    cov_estimator = cov_estimator.with_bandwidth(lambda: iv.theta.influence)
-    cov_estimator = cov_estimator.with_effective_clusters(
-        iv.projection.rows, lambda block: iv.z[block.rows]
-    )
-    gmm, linear = GMM(iv, settings.identify, settings.rates), iv.linear(cov_estimator)
+    linear, gmm = iv.fit(cov_estimator), GMM(iv, settings.identify, settings.rates)
+    cov_estimator = linear.cov_estimator
     codes = 2 * levels.codes + iv.t.astype(int)
     cells, test = Cells.of(codes, levels.count, iv.y, iv.normalised_weights), None
-    if cov_estimator.kind != "none":
+    if cov_estimator.has_errors:
         moments, paper = gmm.moments, settings.statistic == "paper"
         if paper and settings.identify == "moments":
             moments = _equalities.second_moments(iv, iv.origin)
@@ -144,16 +142,16 @@ def estimate(
             nobs=design.nobs,
             reps=settings.reps,
             seed=settings.seed,
-            df=linear.df if design.clusters else np.inf,
+            df=linear.effect.df if design.clusters else np.inf,
         )
     estimates = gmm.estimate(cov_estimator)
     fit = MisclassifiedFit(
         settings=settings,
         gmm=estimates,
-        theta=linear[0],
-        reduced_form=linear[iv.reduced_form],
-        first_stage=linear[iv.first_stage],
-        instruments=iv.instruments,
+        theta=linear.effect,
+        reduced_form=linear.reduced_form,
+        first_stage=linear.first_stages[0],
+        instruments=linear.instruments,
         cells=cells,
         test=test,
         cov_estimator=cov_estimator,
@@ -168,13 +166,9 @@ def estimate(
         fit = replace(fit, doubted=bool(checks))
         checks += _about_the_rates(fit)
         checks += _checks.about_the_data(iv, levels, higher_moments)
-        checks += _checks.about_the_instrument(iv, linear, cov_estimator)
-    warnings = [
-        *design.warnings,
-        *iv.warnings,
-        *checks,
-        *cov_estimator.warnings(linear[0], estimates[:3]),
-    ]
+        checks += _checks.about_the_instrument(iv, linear)
+    about_errors = about_the_errors(cov_estimator, linear.effect, estimates[:3])
+    warnings = [*linear.warnings, *checks, *about_errors]
     return replace(fit, warnings=tuple(dict.fromkeys(warnings)))
 
 

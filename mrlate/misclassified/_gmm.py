@@ -8,6 +8,7 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._resampling import refitting
 from mrlate.misclassified import _equalities
 from mrlate.misclassified._iv import IV
 from mrlate.misclassified._rates import Rates
@@ -38,16 +39,27 @@ class GMM:
 
     def estimate(self, cov_estimator: CovarianceEstimator) -> Estimate:
         """The estimates with their covariance, by the delta method or from draws."""
-        if cov_estimator.kind == "none" or np.isnan(self.values).all():
+        if np.isnan(self.values).all():
             return Estimate(self.values)
-        if cov_estimator.resamples:
-            refit = partial(_refit, self.iv.design, self.identify, self.rates)
-            return cov_estimator.from_refits(self.values, refit)
+        refit = partial(_refit, self.iv.design, self.identify, self.rates)
+        return cov_estimator.estimate(
+            self.values,
+            n_params=self.iv.n_params,
+            influence=self._influence,
+            unadjusted=self._robust_covariance,  # The higher moments are never homoskedastic.
+            replicators=[refitting(refit, len(self.values))],
+        )
+
+    def _influence(self) -> Floats:
+        """Each row's influence (nobs, estimates), by the delta method with a complex step."""
         steps = self._point + 1j * _STEP * np.eye(len(self._point))
         jacobian = np.array([self._solve(point).imag / _STEP for point in steps])
         jacobian[:, np.isnan(self.values)] = np.nan
-        influence = np.array([moment.influence for moment in self._inputs]).T @ jacobian
-        return cov_estimator.from_influence(self.values, influence, self.iv.n_params)
+        return np.array([moment.influence for moment in self._inputs]).T @ jacobian
+
+    def _robust_covariance(self) -> Floats:
+        influence = self._influence()
+        return influence.T @ influence
 
     def _solve(self, point: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -6,7 +6,8 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.data._design import Design
-from mrlate.inference._two_stage import TwoStage
+from mrlate.iv._data import IVData
+from mrlate.iv._two_stage import TwoStageLeastSquares
 from mrlate.linear._matrices import mean
 
 
@@ -18,7 +19,7 @@ class Moment:
     influence: Floats
 
 
-class IV(TwoStage):
+class IV(TwoStageLeastSquares):
     """2SLS, with the outcome's fitted controls taken out and the rest standardised.
 
     Attributes
@@ -37,22 +38,22 @@ class IV(TwoStage):
     """
 
     def __init__(self, design: Design) -> None:
+        super().__init__(IVData(design))
+        self.design, self.residualizer = design, self.first_stage.residualizer
         outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
-        super().__init__(design, self.t)
-        weights, usable = design.weights, self.usable
-        residualized = self.projection.rows.stacked(self.system.residualized.values)
-        theta, first_stage = self.system.values[0], self.system.values[self.first_stage]
+        weights, usable = design.weights, self.first_stage.usable
+        columns = self.first_stage.residualized
+        stacked = self.first_stage.rows.stacked(columns.values)
+        (y_tilde,), (t_tilde,) = stacked.T[columns.at["y"]], stacked.T[columns.at["d0"]]
+        (theta,), first_stage = self.effect, self.first_stage.coefficients[:, 0]
         self.normalised_weights = design.normalised_weights
-        centred_t, error = (
-            self.t - mean(self.t, weights),
-            residualized[:, 0] - theta * residualized[:, 1],
-        )
-        adjusted = theta * centred_t + error if self.n_params > 2 else residualized[:, 0]
+        centred_t, error = self.t - mean(self.t, weights), y_tilde - theta * t_tilde
+        adjusted = theta * centred_t + error if self.n_params > 2 else y_tilde
         self.scale = float(np.sqrt(self.normalised_weights @ adjusted**2))
         self.origin = float(mean(outcome, weights)) / self.scale
         self.y, self.error = adjusted / self.scale, error / self.scale
-        self.fitted_t = centred_t - residualized[:, 1]
-        fitted = residualized[:, 2:] @ first_stage
+        self.fitted_t = centred_t - t_tilde
+        fitted = stacked[:, columns.at["z"]] @ first_stage
         spread = np.sqrt(self.normalised_weights @ fitted**2)
         self.z, self._to_z = fitted / spread, np.zeros(len(usable))
         self._to_z[usable] = first_stage / spread
@@ -73,7 +74,7 @@ class IV(TwoStage):
         θ̂₁ into the influence values; taking the controls out carries that of z.
         """
         lever = self.z if instrumented else 1.0
-        terms = lever * (self.projection.residuals(values)[:, 0] if instrumented else values)
+        terms = lever * (self.residualizer.residuals(values)[:, 0] if instrumented else values)
         value = float(self.normalised_weights @ terms)
         terms -= value
         through_theta = self.normalised_weights @ (lever * in_theta)
@@ -81,7 +82,7 @@ class IV(TwoStage):
             slope = lever * in_y
             through_theta += self.normalised_weights @ (slope * self.fitted_t)
             explained = (
-                slope - self.normalised_weights @ slope - self.projection.residuals(slope)[:, 0]
+                slope - self.normalised_weights @ slope - self.residualizer.residuals(slope)[:, 0]
             )
             terms -= explained * self.error
         return Moment(value, self.normalised_weights * terms + through_theta * self.theta.influence)

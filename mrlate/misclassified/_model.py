@@ -1,7 +1,10 @@
 """The MisclassifiedIV model."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from mrlate._errors import InputError, require_choice, require_count, require_number
 from mrlate.base._model import Model
@@ -14,7 +17,8 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_seed
-from mrlate.misclassified._estimator import Settings
+from mrlate.misclassified import _checks
+from mrlate.misclassified._estimator import Settings, estimate
 from mrlate.misclassified._gmm import is_binary
 from mrlate.misclassified._rates import read_rates
 from mrlate.misclassified._results import SCHEMES, MisclassifiedIVResults
@@ -140,11 +144,16 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:
             test["reps"] = require_count("reps", reps, 100)
-        design, cov_estimator = self._prepare(cov_type, clusters, given)
-        test["seed"] = cov_estimator.options.seed or read_seed(seed or 0)
-        return self._fit(design, cov_estimator, **test)
+        fit_options = self._options(cov_type, clusters, given)
+        test["seed"] = fit_options.seed or read_seed(seed or 0)
+        return self._run(partial(self._fit, **test), fit_options, clusters)
 
     def _fit(
         self, design: Design, cov_estimator: CovarianceEstimator, **test: Any
     ) -> MisclassifiedIVResults:
-        return MisclassifiedIVResults._of(design, cov_estimator, replace(self._settings, **test))
+        fit = estimate(design, cov_estimator, replace(self._settings, **test))
+        robust, warnings = fit.robust_intervals(0.95), list(fit.warnings)
+        is_empty = fit.test is not None and np.isnan(robust).any()
+        if cov_estimator.options.checks and is_empty and _checks.CONTRADICTED not in warnings:
+            warnings.append(_checks.EMPTY)
+        return MisclassifiedIVResults(design, fit, robust, warnings)

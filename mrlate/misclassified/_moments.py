@@ -213,7 +213,7 @@ def _feature_moments(
         )
         scores.append(matrix * (normalised_weights * iv.error)[:, None])
         loadings.append(-splu(gram.tocsc(), "MMD_AT_PLUS_A", 0).solve(across) @ slopes)
-    basis = iv.projection.basis()
+    basis = iv.residualizer.basis()
     basis /= np.sqrt(normalised_weights @ basis**2)
     dense = [
         normalised_weights,

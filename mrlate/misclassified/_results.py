@@ -7,15 +7,15 @@ import pandas as pd
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number, stored_without
 from mrlate._typing import Floats
+from mrlate._warnings import WarningText
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
-from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._linear import f_statistic
-from mrlate.inference._options import read_level
-from mrlate.misclassified import _checks, _estimator, _plots, _rates
+from mrlate.inference._options import positional_alpha, read_level
+from mrlate.inference._statistics import f_statistic
+from mrlate.misclassified import _estimator, _plots, _rates
 from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
@@ -54,26 +54,23 @@ class MisclassifiedIVResults(Results):
     _fit: _estimator.MisclassifiedFit
     _robust: Floats
 
-    @classmethod
-    def _of(
-        cls, design: Design, cov_estimator: CovarianceEstimator, settings: _estimator.Settings
-    ) -> "MisclassifiedIVResults":
-        fit = _estimator.estimate(design, cov_estimator, settings)
-        robust = fit.robust_intervals(0.95)
-        empty = cov_estimator.options.checks and fit.test is not None and np.isnan(robust).any()
-        return cls(
+    def __init__(
+        self,
+        design: Design,
+        fit: _estimator.MisclassifiedFit,
+        robust: Floats,
+        warnings: list[WarningText],
+    ) -> None:
+        """``robust`` has the 95% robust intervals, (3, 2)."""
+        super().__init__(
             model=ModelInfo._of(design, [design.treatment.names[0], "alpha0", "alpha1"]),
             estimate=fit.gmm[:3],
             cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
-            warnings=[
-                *fit.warnings,
-                *[_checks.EMPTY] * bool(empty and _checks.CONTRADICTED not in fit.warnings),
-            ],
-            fit=fit,
-            robust=robust,
+            warnings=warnings,
         )
+        self._hold(_fit=fit, _robust=robust)
 
     @property
     def iv(self) -> pd.Series:
@@ -122,6 +119,7 @@ class MisclassifiedIVResults(Results):
         """The seed of the test's simulations, and of the bootstrap if there was one."""
         return None if self._fit.test is None else self._fit.settings.seed
 
+    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table, with the robust intervals.
 
@@ -139,7 +137,7 @@ class MisclassifiedIVResults(Results):
         DataFrame
             With columns ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower``, ``upper``.
         """
-        table = super().tidy(level)
+        table = super().tidy(level=level)
         clashes, effect = self._outside(table), table.iloc[0]
         holds_zero = effect["lower"] <= 0 <= effect["upper"]
         clashes[0] |= (effect["pvalue"] < 1 - read_level(level)) == holds_zero
@@ -147,6 +145,7 @@ class MisclassifiedIVResults(Results):
         table.loc[table["std_error"] == 0, ["tstat", "pvalue"]] = np.nan  # A known rate.
         return table
 
+    @positional_alpha
     def bounds(self, level: float = 0.95, *, nondifferential: bool = True) -> Bounds:
         """The identified set without any higher-moment or exogeneity assumption.
 
@@ -214,6 +213,7 @@ class MisclassifiedIVResults(Results):
             float(test.pvalues(points)[0]),
         )
 
+    @positional_alpha
     def signal(self, level: float = 0.95) -> pd.Series:
         """1 − α₀ − α₁, the share of IV's estimate that is the effect.
 
@@ -240,6 +240,7 @@ class MisclassifiedIVResults(Results):
             [estimate, *ends], ["estimate", "lower", "upper"], name="1 - alpha0 - alpha1"
         )
 
+    @positional_alpha
     def rate_region(self, level: float = 0.95) -> RateRegion:
         """The joint confidence region for the two rates.
 
@@ -269,7 +270,7 @@ class MisclassifiedIVResults(Results):
         -------
         matplotlib Axes
         """
-        region, known = self.rate_region(level), _rates.known(self._fit.settings.rates)
+        region, known = self.rate_region(level=level), _rates.known(self._fit.settings.rates)
         return _plots.rates(ax, region, self._fit.cells, self.params.iloc[1:], known)
 
     def _test(self) -> SelectionTest:
@@ -359,7 +360,9 @@ class MisclassifiedIVResults(Results):
         reduced = self.reduced_form.head(4).rename(index=lambda name: f"Reduced form, {name}")
         linear = pd.concat([reduced, self.iv.to_frame().T])
         return [
-            _layout.estimates_table("Ignoring errors", self._fit.theta.df, linear),
+            _layout.estimates_table(
+                "Ignoring errors", self._fit.theta.df, _layout.estimate_rows(linear)
+            ),
             Table(
                 ["Allowing for errors", f"Effect of {self._names[0]}", *self._names[1:]], sections
             ),

@@ -13,11 +13,11 @@ from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
 Fact = tuple[str, str]
 
 
-def estimates_table(heading: str, df: float, *sections: pd.DataFrame) -> Table:
-    """Frames from ``tidy()`` as the usual table of estimates."""
+def estimates_table(heading: str, df: float, *sections: Sequence[Row]) -> Table:
+    """The usual table of estimates, from sections of `estimate_rows`."""
     statistic = "z" if np.isinf(df) else "t"
     header = [heading, "Estimate", "Std. err.", statistic, "p-value", "Lower 95%", "Upper 95%"]
-    return Table(header, [_estimate_rows(section) for section in sections if len(section)])
+    return Table(header, [section for section in sections if section])
 
 
 def dropped_fact(sample: Sample) -> Fact:
@@ -32,8 +32,9 @@ def label(name: object) -> str:
     return ": ".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
-def _estimate_rows(tidy: pd.DataFrame) -> Sequence[Row]:
-    rows = []
+def estimate_rows(tidy: pd.DataFrame) -> list[Row]:
+    """A frame from ``tidy()`` as printed rows."""
+    rows: list[Row] = []
     for name, (*estimate, tstat, pvalue, lower, upper) in zip(
         tidy.index, tidy.to_numpy().tolist(), strict=True
     ):

@@ -15,7 +15,8 @@ from mrlate.data._basis import Basis
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import Options
+from mrlate.inference._reliability import about_the_errors
+from mrlate.inference._resampling import refitting
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product
 from mrlate.shares._curves import Curves, Point
@@ -61,7 +62,7 @@ def estimate(
     basis, budget = Basis(design.controls, design.weights), design.outcome.values
     members, width = budget.shape[1], len(basis.names)
     factors = sum(
-        term in factor_terms for term in compress(design.controls.terms, basis.projection.kept)
+        term in factor_terms for term in compress(design.controls.terms, basis.residualizer.kept)
     )
     n_params = parameters_per_equation(members, width, factors)
     _rank.require_rows(design.nobs, n_params + members)
@@ -79,12 +80,9 @@ def estimate(
     cov_estimator = cov_estimator.with_bandwidth(
         lambda: curves.log_expenditure * budget.sum(axis=1)
     )
-    rule = (
-        replace(cov_estimator, options=Options("robust"))
-        if cov_estimator.kind == "none"
-        else cov_estimator
-    )
-    slopes = linear_slopes(budget, logs, basis.projection, rule)
+    cov_estimator = cov_estimator.with_effective_clusters(design.rows(fixed_effects=False))
+    for_slopes = cov_estimator if cov_estimator.has_errors else cov_estimator.analytic
+    slopes = linear_slopes(budget, logs, basis.residualizer, for_slopes)
     try:
         best = _best(curves)
         influence, bread = curves.influence(best)
@@ -92,15 +90,13 @@ def estimate(
         advice = [*flatness_warnings(slopes), "Use fewer covariates, and look for outliers."]
         raise EstimationError(f"{error} {advice[0]}") from None
     values = units @ best.coefficients[curves.free]
-    if cov_estimator.kind == "none":
-        coefficients = Estimate(values)
-    elif cov_estimator.resamples:
-        coefficients = cov_estimator.from_refits(values, _Refit(curves, best.coefficients, units))
-    elif cov_estimator.kind == "unadjusted":
-        covariance = units @ bread @ units.T / design.nobs
-        coefficients = cov_estimator.from_covariance(values, covariance, n_params)
-    else:
-        coefficients = cov_estimator.from_influence(values, influence @ units.T, n_params)
+    coefficients = cov_estimator.estimate(
+        values,
+        n_params=n_params,
+        influence=influence @ units.T,
+        unadjusted=lambda: units @ bread @ units.T / design.nobs,
+        replicators=[refitting(_Refit(curves, best.coefficients, units), len(values))],
+    )
     warnings = [*design.warnings, *basis.warnings]
     if cov_estimator.options.checks:
         warnings += (
@@ -111,12 +107,12 @@ def estimate(
     return SharesFit(
         coefficients=coefficients,
         terms=basis.names,
-        kept=basis.projection.kept,
+        kept=basis.residualizer.kept,
         shares=best.shares,
         weights=design.weights,
         slopes=slopes,
         cov_estimator=cov_estimator,
-        warnings=(*warnings, *cov_estimator.warnings(coefficients)),
+        warnings=(*warnings, *about_the_errors(cov_estimator, coefficients)),
         factors=factors,
         binned=_binned(logs, np.hstack([budget, budget - scale * best.residuals]), weights),
     )

@@ -6,13 +6,14 @@ from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._linear import WEAK_F, f_statistic, with_errors
+from mrlate.inference._statistics import WEAK_F, f_statistic
+from mrlate.inference._system import estimate_system
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._residualize import Projection
+from mrlate.linear._residualize import Residualizer
 
 
 def linear_slopes(
-    budget: Floats, logs: Floats, projection: Projection, cov_estimator: CovarianceEstimator
+    budget: Floats, logs: Floats, residualizer: Residualizer, cov_estimator: CovarianceEstimator
 ) -> Estimate:
     """Each budget share's OLS slope in ln M, then their sum, which is β as the R sum to one.
 
@@ -21,11 +22,10 @@ def linear_slopes(
     """
     members = budget.shape[1]
     system = LinearSystem(
-        projection.of(log=logs, budget=budget), [Equation("budget", "log", "log")]
+        residualizer.residualize_arrays(log=logs, budget=budget), [Equation("budget", "log", "log")]
     )
-    return with_errors(system, cov_estimator, 1).combined(
-        np.vstack([np.eye(members), np.ones(members)])
-    )
+    each_and_sum = np.vstack([np.eye(members), np.ones(members)])
+    return estimate_system(system, cov_estimator, 1, [each_and_sum])[0]
 
 
 def flatness_warnings(slopes: Estimate) -> list[WarningText]:

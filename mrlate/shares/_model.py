@@ -12,6 +12,7 @@ from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers, term_name
 from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.shares._estimator import estimate
 from mrlate.shares._results import ResourceSharesResults
 
 
@@ -93,4 +94,4 @@ class ResourceShares(Model[ResourceSharesResults]):
         return model
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ResourceSharesResults:
-        return ResourceSharesResults._of(design, cov_estimator, self._factor_terms)
+        return ResourceSharesResults(design, estimate(design, cov_estimator, self._factor_terms))

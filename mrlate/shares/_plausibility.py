@@ -14,9 +14,12 @@ from mrlate.linear._residualize import independent_columns
 def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> None:
     """Refuse expenditure that does not vary apart from the first ``width`` covariates."""
     _rank.require_variation(design.extras["expenditure"], "argument", "expenditure")
-    projection, products = basis.projection, basis.values[:, :width] * (logs - logs.mean())[:, None]
-    residualized = projection.residuals(products)
-    _rank.refuse_spanned(projection, logs, residualized[:, 0], "log of", "expenditure")
+    residualizer, products = (
+        basis.residualizer,
+        basis.values[:, :width] * (logs - logs.mean())[:, None],
+    )
+    residualized = residualizer.residuals(products)
+    _rank.refuse_spanned(residualizer, logs, residualized[:, 0], "log of", "expenditure")
     kept = independent_columns(
         residualized, design.weights, SPANNED * lengths(products, design.weights)
     )
@@ -30,11 +33,11 @@ def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> No
 def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None:
     """Refuse budget shares whose covariance is singular."""
     outcome, weights = design.outcome, design.weights
-    residualized = basis.projection.residuals(logs, outcome.values)
+    residualized = basis.residualizer.residuals(logs, outcome.values)
     for name, before, after in zip(
         outcome.names, outcome.values.T, residualized.T[1:], strict=True
     ):
-        _rank.refuse_spanned(basis.projection, before, after, "budget share", name)
+        _rank.refuse_spanned(basis.residualizer, before, after, "budget share", name)
     kept = independent_columns(
         residualized, weights, 10 * SPANNED * lengths(residualized, weights)
     )[1:]

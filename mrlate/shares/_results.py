@@ -1,6 +1,5 @@
 """The results of ResourceShares."""
 
-from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -15,7 +14,6 @@ from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
-from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, measured, pvalue_text
@@ -42,28 +40,20 @@ class ResourceSharesResults(Results):
     _members: tuple[str, ...]
     _coding: Coding
 
-    @classmethod
-    def _of(
-        cls, design: Design, cov_estimator: CovarianceEstimator, factor_terms: Collection[str]
-    ) -> "ResourceSharesResults":
-        fit, members = (
-            _estimator.estimate(design, cov_estimator, factor_terms),
-            design.outcome.names,
-        )
+    def __init__(self, design: Design, fit: _estimator.SharesFit) -> None:
+        members = design.outcome.names
         tastes = fit.terms[: len(fit.terms) - fit.factors]
         functions = {f"share[{name}]": fit.terms for name in members[:-1]}
         functions |= dict.fromkeys([*(f"delta[{name}]" for name in members), "beta"], tastes)
-        return cls(
+        super().__init__(
             model=ModelInfo._of(design, [(f, term) for f in functions for term in functions[f]]),
             estimate=fit.coefficients,
             cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=_estimator.parameters_per_equation(len(members), len(fit.terms), fit.factors),
             warnings=fit.warnings,
-            fit=fit,
-            members=members,
-            coding=design.coding,
         )
+        self._hold(_fit=fit, _members=members, _coding=design.coding)
 
     def predict(self, data: Any = None) -> pd.DataFrame:
         """Each member's resource share. A warning counts the rows with one outside (0, 1).

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrlate._typing import Floats, Integers
-from mrlate.linear._blocks import B, Rows, T
+from mrlate.linear._blocks import B, Caches, Rows, T
 from mrlate.linear._fixed_effects import FixedEffect
 
 _CUTS = 2**13  # About how many of a column's values are sampled, to cut its range by.
@@ -40,8 +40,11 @@ class Streamed(Rows[B]):
         absent: Any,
     ) -> None:
         self.nobs, self.weighted, self.fixed_effects = nobs, weighted, fixed_effects
-        self.learned = {}
+        self.learned, self._caches = {}, Caches()
         self._by_chunk, self.whole, self._blocks = by_chunk, absent, absent
+
+    def stop_caching(self) -> None:
+        """Do nothing: the blocks, and what is cached for them, last only for a pass."""
 
     def total(self, sums: Callable[[B], T]) -> T:
         """Run a pass whose results add."""

@@ -1,53 +1,50 @@
-"""2SLS with the treatment f + checked·(T − f)/π, whose mean is T's whatever the prediction f is."""
+"""Predict the treatment, correct the prediction by the checked rows, and run 2SLS."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._two_stage import TwoStage, projection_of
-from mrlate.linear._matrices import weighted
+from mrlate.iv._augmented import Augmented, AugmentedFit
+from mrlate.iv._data import IVData
+from mrlate.iv._subsample import Subsample
+from mrlate.validated._noise import Noise
 from mrlate.validated._prediction import predict
-from mrlate.validated._validation import ValidationSample
+
+UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
 
 
-class Corrected(TwoStage):
-    """Predict the treatment, correct the prediction, and run 2SLS.
+@dataclass(frozen=True)
+class ValidatedFit(AugmentedFit):
+    """``noise`` (nobs,) is what each row's miss would move the effect by, without its 1/π."""
 
-    Attributes
-    ----------
-    misses : array
-        T − f on the checked rows, and 0 on the others.
-    fitted : array
-        The first stage's fit, net of the controls and effects, up to scale.
-    fitted_instruments : array
-        For each row and coefficient, the weight times the fitted instrument.
-    influence : array
-        Each row's influence on the effect.
-    pulls : array
-        How far each row's treatment moves the effect, up to sign.
-    """
+    n_checked: int
+    noise: Floats
 
-    def __init__(self, design: Design, validation: ValidationSample) -> None:
-        projection, truth = projection_of(design), design.treatment.values[:, 0]
-        predicted = truth if validation.certain else predict(design, projection, validation)
-        self.validation, self.misses = (
-            validation,
-            np.where(validation.checked, truth - predicted, 0),
+
+class ValidatedEstimator(Augmented):
+    """The augmented estimator whose π is known, so that nothing is asked of the prediction."""
+
+    def __init__(self, design: Design, validation: Subsample) -> None:
+        data = IVData(design)
+        predicted = design.treatment.values[:, 0]
+        if not validation.certain:
+            predicted = predict(design, data.residualizer, validation)
+        super().__init__(data, predicted, validation)
+
+    def fit(self, cov_estimator: CovarianceEstimator) -> ValidatedFit:
+        """The Anderson-Rubin test's covariance also allows for mistakes that no check has seen."""
+        fit = super().fit(cov_estimator)
+        values, covariance, df = fit.moments
+        by_instrument = self.sensitivities(self.system[self.first_stage.equations[0]]).T
+        noises = [Noise.of(self.subsample, each, self.misses) for each in by_instrument]
+        unseen = [0] * len(noises) + [UNSEEN_MISSES * noise.one_miss for noise in noises]
+        df = min(df, *map(Noise.df, noises, np.diag(fit.first_stages[0].cov)))
+        fit = replace(fit, moments=(values, covariance + np.diag(unseen), df))
+        return ValidatedFit(
+            **vars(fit),
+            n_checked=int(self.subsample.known.sum()),
+            noise=self.pulls * self.misses,
         )
-        corrected = predicted + self.misses / validation.probability
-        super().__init__(design, corrected, projection)
-
-        residualized = projection.rows.stacked(self.system.residualized.values)
-        fitted = residualized @ self.system.fitted_instruments
-        self.fitted, self.fitted_instruments = fitted[:, 0], weighted(fitted, design.weights)
-        self.influence = self.fitted_instruments[:, 0] * (
-            residualized @ self.system.residuals[:, 0]
-        )
-        self.pulls = self.fitted_instruments[:, 0] * self.system.values[0]
-
-    def bound(self, cov_estimator: CovarianceEstimator) -> CovarianceEstimator:
-        """The rule, with this estimate's effective clusters and automatic bandwidth."""
-        weighed = cov_estimator.with_effective_clusters(
-            self.projection.rows, lambda block: self.fitted[block.rows]
-        )
-        return weighed.with_bandwidth(lambda: self.influence)

@@ -4,34 +4,32 @@ import numbers
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mrlate._errors import InputError, counted, listing
-from mrlate.base._model import Model
+from mrlate._errors import InputError, counted
 from mrlate.data import _rank
+from mrlate.data._arrays import named_columns
 from mrlate.data._design import Design
-from mrlate.data._frame import Frame, split_columns
+from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import KINDS
-from mrlate.validated._probabilities import require_possible
+from mrlate.iv._model import IVModel
+from mrlate.validated._checks import run_checks
+from mrlate.validated._estimator import ValidatedEstimator
+from mrlate.validated._probabilities import require_plausible, require_possible
 from mrlate.validated._results import ValidatedIVResults
-from mrlate.validated._validation import PROBABILITY, PROXY, proxies
+from mrlate.validated._validation import PROBABILITY, PROXY, proxies, validation_sample
 
 FEWEST_CHECKS = 10
 
 
-class ValidatedIV(Model[ValidatedIVResults]):
+class ValidatedIV(IVModel[ValidatedIVResults]):
     """The effect of a binary treatment that is predicted for all rows, and checked for some.
 
     The rows to check were drawn with known probabilities. Nothing is assumed of the predictions'
     errors, which may depend on the outcome and the instrument. Build the model with `from_formula`.
     """
-
-    _cov_types = tuple(KINDS)
 
     @classmethod
     def from_formula(
@@ -77,10 +75,10 @@ class ValidatedIV(Model[ValidatedIVResults]):
         >>> results.params.round(1).to_dict()
         {'d': 1.0}
         """
-        parsed, frame = parse_formula(formula), Frame(data)
-        _rules.require_shape(parsed, "ValidatedIV", "y ~ x + [d ~ z]")
-        _rules.require_instruments(parsed, "ValidatedIV")
-        extras = _named_proxies(proxy, frame)
+        parsed, frame = cls._checked(parse_formula(formula)), Frame(data)
+        if proxy is None or (isinstance(proxy, list | tuple) and not proxy):
+            raise InputError("proxy= must name a column that predicts the treatment, or several.")
+        extras = {PROXY + name: each for name, each in named_columns(proxy, frame, "proxy").items()}
         if isinstance(probability, numbers.Real):
             probability = np.full(len(frame), float(probability))
         if probability is not None:
@@ -101,27 +99,12 @@ class ValidatedIV(Model[ValidatedIVResults]):
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ValidatedIVResults:
         _require_usable(design)  # The clusters may have cost it rows.
-        return ValidatedIVResults._of(design, cov_estimator)
-
-
-def _named_proxies(proxy: Any, frame: Frame) -> dict[str, Any]:
-    """Each proxy's name or values, under its role among the extras."""
-    if proxy is None or (isinstance(proxy, list | tuple) and not proxy):
-        raise InputError("proxy= must name a column that predicts the treatment, or list several.")
-    if isinstance(proxy, str | pd.Series):
-        columns = [proxy]
-    elif isinstance(proxy, list | tuple) and all(isinstance(p, str) or np.ndim(p) for p in proxy):
-        columns = list(proxy)
-    elif isinstance(proxy, pd.DataFrame):
-        columns = split_columns(proxy, "proxy")
-    else:
-        columns = [pd.Index(column) for column in split_columns(proxy, "proxy")]  # By position.
-    names = [frame.aligned(column, "proxy").name for column in columns]
-    spare = ["proxy"] if len(names) == 1 else [f"proxy_{i + 1}" for i in range(len(names))]
-    names = [own if name is None else str(name) for name, own in zip(names, spare, strict=True)]
-    if len(set(names)) < len(names):
-        raise InputError(f"The proxies {listing(names)} need different names. List each once.")
-    return {PROXY + name: column for name, column in zip(names, columns, strict=True)}
+        validation = validation_sample(design)
+        require_plausible(validation)
+        estimator = ValidatedEstimator(design, validation)
+        fit = estimator.fit(cov_estimator)
+        from_checks = run_checks(estimator, fit) if cov_estimator.options.checks else []
+        return ValidatedIVResults(design, fit, from_checks)
 
 
 def _require_usable(design: Design) -> None:

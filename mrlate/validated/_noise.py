@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mrlate._typing import Floats
-from mrlate.validated._validation import ValidationSample
+from mrlate.iv._subsample import Subsample
 
 
 class Noise(NamedTuple):
-    """What the draw of the checked rows adds to a total of levers times treatments.
+    """What the draw of the checked rows adds to a total of sensitivities times treatments.
 
     Attributes
     ----------
@@ -27,11 +27,9 @@ class Noise(NamedTuple):
     units: float
 
     @classmethod
-    def of(
-        cls, validation: ValidationSample, fitted_instruments: Floats, misses: Floats
-    ) -> "Noise":
-        """The noise, given each row's lever and the checked rows' T − f."""
-        spreads = fitted_instruments * validation.inverse * np.sqrt(1 - validation.probability)
+    def of(cls, validation: Subsample, sensitivities: Floats, misses: Floats) -> "Noise":
+        """The noise, given each row's sensitivity and miss, both (nobs,)."""
+        spreads = sensitivities * validation.inverse * np.sqrt(1 - validation.probability)
         squares = spreads**2
         if not squares.any():
             return cls(0.0, 0.0, np.inf)
@@ -46,15 +44,15 @@ class Noise(NamedTuple):
 
 
 def planned_ratios(
-    validation: ValidationSample, terms: Floats, influence: Floats, variance: float, totals: Floats
+    validation: Subsample, terms: Floats, influence: Floats, variance: float, totals: Floats
 ) -> Floats:
     """The standard error with other totals of checks, over the present one.
 
     ``terms`` are the checked rows' pulls times their misses. The predictions stay as good as they
     are, and every probability rises by one factor until it reaches 1.
     """
-    probability, checks = validation.probability, validation.checked.sum()
-    if validation.checked.all():
+    probability, checks = validation.probability, validation.known.sum()
+    if validation.known.all():
         return np.ones(len(totals))
 
     def spreads(new: Floats) -> Floats:

@@ -10,9 +10,11 @@ from mrlate._errors import InputError, counted
 from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.data._design import Design
-from mrlate.linear._residualize import Projection
-from mrlate.validated._prediction import signals
-from mrlate.validated._validation import PROBABILITY, ValidationSample, among_others
+from mrlate.iv._augmented import with_gaps_filled
+from mrlate.iv._data import IVData
+from mrlate.iv._subsample import Subsample
+from mrlate.linear._residualize import Residualizer
+from mrlate.validated._validation import PROBABILITY, proxies
 
 SIZE = 0.005  # Of the test behind the warning.
 PLAIN_Z, PLAIN_RATIO = 5, 1.25  # A count of checks is refused if it is off by both.
@@ -22,12 +24,14 @@ _Named = tuple[str, Floats]
 
 def require_possible(probability: Floats, checked: Mask) -> None:
     """Refuse what cannot be a row's probability of being checked."""
-    if absent := int(np.isnan(probability).sum()):
+    absent = int(np.isnan(probability).sum())
+    if absent:
         raise InputError(
             f"The probability is missing in {counted(absent, 'row')}. Every row needs its chance "
             "of being checked, whether or not it was."
         )
-    if (outside := probability[(probability <= 0) | (probability > 1)]).size:
+    outside = probability[(probability <= 0) | (probability > 1)]
+    if outside.size:
         remedy = (
             "Give the chance itself, not a percentage or its inverse."
             if outside[0] > 1
@@ -37,22 +41,21 @@ def require_possible(probability: Floats, checked: Mask) -> None:
             f"The probability of being checked must be in (0, 1], but is outside in "
             f"{counted(outside.size, 'row')}, such as {outside[0]:g}. {remedy}"
         )
-    if missed := int(np.count_nonzero((probability == 1) & ~checked)):
+    missed = int(np.count_nonzero((probability == 1) & ~checked))
+    if missed:
         raise InputError(
             f"The probability of being checked is 1 in {counted(missed, 'row')} whose treatment is "
             "missing. If some checks failed, give the chance of a successful one."
         )
 
 
-def require_plausible(validation: ValidationSample) -> None:
+def require_plausible(validation: Subsample) -> None:
     """Refuse probabilities that are plainly at odds with how many rows were checked."""
     for name, rows in _bands(validation.probability):
-        expected, found = (
-            validation.probability @ rows,
-            int(np.count_nonzero(validation.checked & rows)),
-        )
+        expected = validation.probability @ rows
+        found = np.count_nonzero(validation.known & rows)
         is_far = not expected / PLAIN_RATIO < found < expected * PLAIN_RATIO
-        if is_far and abs(_score(validation, rows.astype(float))) > PLAIN_Z:
+        if is_far and abs(validation.score(rows.astype(float))) > PLAIN_Z:
             raise InputError(
                 f"The probability is at odds with the rows that were checked: among {name} it "
                 f"implies about {expected:,.0f} checks, and there are {found:,}. Correct it, and "
@@ -61,21 +64,18 @@ def require_plausible(validation: ValidationSample) -> None:
             )
 
 
-def checking_test(
-    design: Design, projection: Projection, validation: ValidationSample
-) -> HypothesisTest:
+def checking_test(data: IVData, validation: Subsample) -> HypothesisTest:
     """Test that nothing observed predicts being checked, given its probability."""
+    design = data.design
     given, scores = PROBABILITY in design.extras, {}
     if not validation.certain:
-        for name, values in _observed(design, projection):
-            scores[name] = _score(validation, values - values.mean()) if np.ptp(values) else np.nan
+        for name, values in _observed(design, data.residualizer):
+            scores[name] = validation.score(values - values.mean()) if np.ptp(values) else np.nan
         for name, rows in _bands(validation.probability) if given else ():
-            scores[f"the count among {name}"] = _score(validation, rows.astype(float))
+            scores[f"the count among {name}"] = validation.score(rows.astype(float))
         for groups in (effect.groups for effect in design.fixed_effects):
-            # Each pair of rows counts twice, and only bunching is a fault.
-            if not groups.is_nested_in(validation.units):
-                others = among_others(validation.surprise, groups, validation.units)
-                scores[f"the group of {groups.name}"] = max(_score(validation, others), 0) / 2**0.5
+            if not groups.is_nested_in(validation.units):  # Only bunching is a fault.
+                scores[f"the group of {groups.name}"] = max(validation.score_within(groups), 0)
     z = pd.Series(scores, dtype=float).dropna().sort_values(key=abs, ascending=False)
     table = pd.DataFrame({"z": z, "pvalue": np.minimum(2 * special.ndtr(-abs(z)) * len(z), 1)})
     stat, pval = abs(table.iloc[0]) if len(table) else (np.nan, np.nan)
@@ -92,16 +92,16 @@ def checking_test(
     return HypothesisTest("Test of the checks", null, stat, pval, None, table, advice)
 
 
-def _observed(design: Design, projection: Projection) -> Iterator[_Named]:
+def _observed(design: Design, residualizer: Residualizer) -> Iterator[_Named]:
     outcome, name = design.outcome.values[:, 0], design.outcome.names[0]
     yield name, outcome
-    residualized = projection.residuals(outcome)[:, 0]
-    if projection.rank or design.fixed_effects:
+    residualized = residualizer.residuals(outcome)[:, 0]
+    if residualizer.rank or design.fixed_effects:
         yield f"the residual of {name}", residualized
     yield f"the size of the residual of {name}", np.abs(residualized)
     for part in (design.instruments, design.controls):
         yield from zip(part.names, part.values.T, strict=True)
-    predictors = signals(design)
+    predictors = with_gaps_filled(proxies(design))
     instruments = zip(design.instruments.names, design.instruments.values.T, strict=True)
     yield from _products([*predictors.items(), (name, residualized)], list(instruments))
     for name, values in predictors.items():
@@ -125,25 +125,10 @@ def _bands(probability: Floats) -> Iterator[tuple[str, Mask]]:
     yield "all rows", np.ones(len(probability), dtype=bool)
     tops = np.unique(probability)
     if len(tops) > 2 * _BANDS:
-        tops = np.unique(
-            np.quantile(probability, np.arange(1, _BANDS + 1) / _BANDS, method="lower")
-        )
+        fifths = np.arange(1, _BANDS + 1) / _BANDS
+        tops = np.unique(np.quantile(probability, fifths, method="lower"))
     for bottom, top in zip([0, *tops], tops, strict=False) if len(tops) > 1 else ():
         rows = (probability > bottom) & (probability <= top)
         least = probability[rows].min()
         span = f"{top:.3g}" if least == top else f"{least:.3g} to {top:.3g}"
         yield f"the rows with a probability of {span}", rows
-
-
-def _score(validation: ValidationSample, values: Floats) -> float:
-    """The z statistic of Σ values·(checked − π).
-
-    Its variance is the larger of the expected and the observed one, so that neither a rare
-    category without a check nor an outlier with one can reject alone.
-    """
-    terms, probability = values * validation.surprise, validation.probability
-    spreads = values * np.sqrt(probability * (1 - probability))
-    if not spreads.any():
-        return np.nan
-    variance = validation.by_unit(spreads).sum() * max(1, terms @ terms / (spreads @ spreads))
-    return float(terms.sum() / np.sqrt(variance)) if variance > 0 else np.nan

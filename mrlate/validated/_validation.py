@@ -1,13 +1,14 @@
-"""Which rows were checked, and how they were drawn."""
-
-from dataclasses import dataclass
-from functools import cached_property
+"""The validation sample: which rows were checked, how they were drawn, and what they show."""
 
 import numpy as np
+import pandas as pd
 
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats
 from mrlate.data._design import Design
-from mrlate.linear._groups import Groups
+from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._statistics import estimate_mean
+from mrlate.iv._subsample import Subsample
 
 PROBABILITY, PROXY = "probability", "proxy "  # Their roles among a design's extras.
 
@@ -18,78 +19,23 @@ def proxies(design: Design) -> dict[str, Floats]:
     return {role.removeprefix(PROXY): values for role, values in extras if role != PROBABILITY}
 
 
-@dataclass(frozen=True)
-class ValidationSample:
-    """The draw of the checked rows.
-
-    Attributes
-    ----------
-    probability : array
-        Each row's probability π of being checked.
-    units : Groups
-        What may have been checked together: the clusters, or else single rows.
-    """
-
-    checked: Mask
-    probability: Floats
-    units: Groups
-
-    @classmethod
-    def of(cls, design: Design) -> "ValidationSample":
-        """Read the draw. Of several sets of clusters, take the one in which checks bunch most."""
-        checked = ~np.isnan(design.treatment.values[:, 0])
-        probability = design.extras.get(PROBABILITY, np.full(design.nobs, checked.mean()))
-        ways = design.clusters or (Groups("", np.arange(design.nobs), design.nobs),)
-        return cls(
-            checked,
-            probability,
-            max(ways, key=lambda way: _square(way.sums(checked - probability))),
-        )
-
-    @property
-    def certain(self) -> bool:
-        """Whether every row was bound to be checked."""
-        return bool((self.probability == 1).all())
-
-    @property
-    def inverse(self) -> Floats:
-        """1/π for a checked row, and 0 for the others."""
-        return self.checked / self.probability
-
-    @property
-    def surprise(self) -> Floats:
-        """Being checked, less its chance."""
-        return self.checked - self.probability
-
-    @cached_property
-    def bunching(self) -> float:
-        """The correlation of the draws within a unit: 1 if units are checked whole."""
-        units, surprise = self.units, self.surprise
-        spare = len(surprise) - units.count
-        if not spare or not np.ptp(surprise):
-            return 0.0
-        means = units.sums(surprise) / np.bincount(units.codes)
-        within = _square(surprise - means[units.codes]) / spare
-        return float(np.clip(1 - within / surprise.var(), 0, 1))
-
-    @property
-    def bunched(self) -> bool:
-        """Whether that correlation matters: the less of it will do, the larger the units are."""
-        sizes = np.bincount(self.units.codes)
-        return bool(self.bunching * max(float(sizes @ sizes / sizes.sum()), 10) > 0.5)
-
-    def by_unit(self, spreads: Floats) -> Floats:
-        """Each unit's variance of a total, to which a row's draw adds with the given spread."""
-        apart, together = self.units.sums(spreads**2), self.units.sums(spreads) ** 2
-        return (1 - self.bunching) * apart + self.bunching * together
+def validation_sample(design: Design) -> Subsample:
+    """The checked rows, with the probabilities that were given."""
+    return Subsample.of(design, design.extras.get(PROBABILITY))
 
 
-def among_others(values: Floats, groups: Groups, units: Groups | None) -> Floats:
-    """For each row, the total of the values over its group's other units, or else other rows."""
-    cells = units and groups.crossed(units)
-    own = cells.sums(values)[cells.codes] if cells else values
-    return groups.sums(values)[groups.codes] - own
-
-
-def _square(values: Floats) -> float:
-    return float(values @ values)
+def error_rates(design: Design, cov_estimator: CovarianceEstimator) -> pd.DataFrame:
+    """Each proxy's mean distance from the truth among the untreated, and among the treated."""
+    weights = design.normalised_weights * validation_sample(design).inverse
+    truth, rates = design.treatment.values[:, 0], {}
+    for name, values in proxies(design).items():
+        is_probability = np.nanmin(values) >= 0 and np.nanmax(values) <= 1
+        for state, kind in enumerate(("false positive", "false negative")):
+            rows = (truth == state) & ~np.isnan(values)
+            rate = Estimate(np.full(1, np.nan))
+            if is_probability and rows.any():
+                wrong = np.where(rows, np.abs(values - state), 0)
+                rate = estimate_mean(wrong, weights * rows, cov_estimator)
+            rates[name, kind] = rate.values[0], rate.std_errors[0], int(rows.sum())
+    index = pd.MultiIndex.from_tuples(rates, names=["proxy", "rate"])
+    return pd.DataFrame(list(rates.values()), index, ["estimate", "std_error", "checked"])

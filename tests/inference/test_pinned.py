@@ -13,7 +13,6 @@ from scipy import signal, stats
 
 from mrlate.inference._estimate import critical_value, tail_probability
 from mrlate.inference._sandwich import automatic_bandwidth
-from mrlate.late._estimator import solve
 from tests.helpers import fit, quiet
 from tests.late.designs import misreported
 
@@ -85,7 +84,7 @@ def test_the_conditional_f_is_sanderson_and_windmeijers(survey, instruments):
         found.append(wald / (z.shape[1] - 2))  # The instruments, less the other regressors.
     formula = f"y ~ [t ~ {' + '.join(instruments)}]"
     results = fit(formula, survey, interact="x1 + x2", checks=False)
-    system = solve(results._stage(), adjust=False)
+    system = results._estimator.system
     assert system.conditional_f(results._cov_estimator) == pytest.approx(min(found))
 
 

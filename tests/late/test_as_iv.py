@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy.optimize import minimize_scalar
 
 from mrlate import MRLATE, InputError, MRLATEWarning
-from mrlate.late import _regression
+from mrlate.iv._structural import StructuralEquation
 from tests.conftest import make_survey
 from tests.helpers import fit, quiet
 
@@ -309,30 +309,29 @@ def test_a_matrix_in_linearmodels_order_is_pointed_out(survey):
     assert_allclose(ours.wald_test(labelled).stat, theirs.wald_test(last).stat)
 
 
-def test_asking_for_a_control_says_how_to_get_one(survey):
+def test_testing_a_control_says_how_to_get_one(survey):
     results = fit("y ~ x1 + [t ~ z]", survey)
-    for look_up in [
-        lambda: results.params["x1"],
-        lambda: results.params[["t", "x1"]],
-        lambda: results.params.x1,
-        lambda: results.pvalues.loc["x1"],
-        lambda: results.conf_int().loc["x1"],
-        lambda: results.cov.loc["t", "x1"],
-        lambda: results.wald_test(formula="x1 = 0"),
-        lambda: results.wald_test([[0, 1, 0]]),
-    ]:
-        with pytest.raises((KeyError, AttributeError, InputError), match="controls=True"):
-            look_up()
-    with pytest.raises(AttributeError, match="f_stat"):
-        _ = results.first_stage.diagnostics
-    plain = pd.Series([results.params.t], ["t"], name="parameter")
-    assert_series_equal(results.params, plain)
+    for restriction in "x1 = 0", [[0, 1, 0]]:
+        with pytest.raises(InputError, match="controls=True"):
+            results.wald_test(restriction)
+
+
+def test_tables_are_plain_pandas(survey):
+    results = fit("y ~ x1 + [t ~ z]", survey)
+    assert_series_equal(results.params, pd.Series([results.params.t], ["t"], name="parameter"))
     assert b"mrlate" not in pickle.dumps([results.params, results.cov, results.first_stage])
-    assert results.params.get("x1") is None
+    with pytest.raises(KeyError, match=r"^'price'$"):
+        pd.Series([5.0], results.params.index)["price"]
+
+
+def test_an_error_inside_a_property_is_shown(survey, monkeypatch):
+    monkeypatch.setattr(StructuralEquation, "rsquared", lambda equation: equation.misspelt)
+    with pytest.raises(AttributeError, match="misspelt"):
+        _ = fit("y ~ x1 + [t ~ z]", survey).rsquared
 
 
 def test_nothing_is_computed_until_it_is_asked_for(survey, monkeypatch):
-    monkeypatch.setattr(_regression.Regression, "__init__", None)
+    monkeypatch.setattr(StructuralEquation, "__init__", None)
     results = fit("y ~ x1 + [t ~ z]", survey)
     with pytest.raises(TypeError):
         _ = results.rsquared

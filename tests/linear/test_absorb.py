@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from mrlate.linear import _blocks, _schur
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
-from mrlate.linear._residualize import Projection
+from mrlate.linear._residualize import Residualizer
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
 
@@ -46,7 +46,9 @@ def test_residuals(shape, solver, monkeypatch):
     root = np.sqrt(weights)[:, None]
     expected = columns - explicit @ np.linalg.lstsq(explicit * root, columns * root, rcond=None)[0]
     effects = [FixedEffect(each, np.empty((ROWS, 0))) for each in groups]
-    assert_allclose(Projection(controls, weights, effects).residuals(columns), expected, atol=1e-8)
+    assert_allclose(
+        Residualizer.of_arrays(controls, weights, effects).residuals(columns), expected, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("column", ["y", "x1", "z2"])

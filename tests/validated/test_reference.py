@@ -5,11 +5,12 @@ import pytest
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
-from mrlate.inference._two_stage import projection_of
+from mrlate.iv._data import IVData
 from mrlate.linear._groups import Groups
+from mrlate.linear._ridge import CrossFittedRidge
 from mrlate.simulate import validated_treatment
 from mrlate.validated import _prediction
-from mrlate.validated._validation import ValidationSample
+from mrlate.validated._validation import validation_sample
 from tests import helpers
 from tests.helpers import assert_same, quiet
 from tests.validated import designs
@@ -63,7 +64,7 @@ def test_with_every_row_checked_its_draws_and_effects_are_mrlates(data, cov_type
 def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
     results = fit(data, LONG, weights="w", checks=False, **options)
     design = results._design
-    f = _prediction.predict(design, projection_of(design), ValidationSample.of(design))
+    f = _prediction.predict(design, IVData(design).residualizer, validation_sample(design))
     data = data.assign(corrected=f + ((data["d"] - f) / data["chance"]).fillna(0))
     assert_allclose(helpers.numbers(results), peer(data, "corrected", data["w"], **options), 1e-9)
 
@@ -86,7 +87,7 @@ def test_each_fold_is_predicted_by_a_fit_without_it(folds):
     random = np.random.default_rng(0)
     x, truth, weights = random.normal(size=(60, 5)), random.random(60), random.uniform(1, 3, 60)
     groups, penalties = Groups.from_codes("", random.integers(folds, size=60)), np.arange(5.0)
-    ridge = _prediction._Ridge(_prediction._Sample(x, truth, weights, False), groups, penalties)
+    ridge = CrossFittedRidge(x, truth, weights, groups, penalties)
     for row, found in enumerate(ridge.predict(x, groups.codes)):
         others = x.T * weights * (groups.codes != groups.codes[row])
         expected = x[row] @ np.linalg.solve(others @ x + np.diag(penalties), others @ truth)

@@ -15,13 +15,15 @@ import numpy as np
 from scipy import special
 
 from mrlate._typing import Floats, Integers, Mask
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.late import _response
 from mrlate.late._adjust import OutcomeRegression
-from mrlate.late._stage import Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.late.diagnostics import _response
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import dots
+from mrlate.linear._residualize import Values
 
 WARN_BELOW = 1e-3
 CAUSES = (
@@ -46,36 +48,45 @@ class _Statistic(NamedTuple):
 class Specification:
     """The test, for one model. Its covariance is robust, or clustered as the fit's is."""
 
-    def __init__(self, stage: Stage, cov_estimator: CovarianceEstimator) -> None:
-        self.stage, self.cov_estimator, self.rows = stage, cov_estimator, stage.rows
+    def __init__(self, first_stage: LateFirstStage, cov_estimator: CovarianceEstimator) -> None:
+        self.first_stage, self.cov_estimator, self.rows = (
+            first_stage,
+            cov_estimator,
+            first_stage.rows,
+        )
 
-    def fails(self) -> HypothesisTest | None:
-        """The test, if it clearly fails. Strata only remove false alarms, so they can wait."""
-        if not (self.stage.sample.complete and self.stage.sample.unknown):
+    def warning(self) -> WarningText | None:
+        """If the test clearly fails. Strata only remove false alarms, so they can wait."""
+        data = self.first_stage.data
+        if not (data.has_every_outcome and data.n_unknown):
             return None
-        if self._pooled is None or self._pooled.pval > 0.05:
+        if self._pooled is None or self._pooled.pval > 0.05 or not self.test.pval < WARN_BELOW:
             return None
-        test = self.test()
-        return test if test.pval < WARN_BELOW else None
+        shown = f"{self.test.pval:.1g}" if self.test.pval > 1e-16 else "below 1e-16"
+        text = f"The specification test fails (p {shown}), so the estimate is biased. {CAUSES}"
+        return WarningText("specification-test", AssumptionWarning, text)
 
+    @cached_property
     def test(self) -> HypothesisTest:
-        """The test within strata of the chance of being known, or why there is none."""
-        stage = self.stage
+        """The test within strata of the probability of being known, or why there is none."""
+        first_stage = self.first_stage
         null = "among compliers, being known is unrelated to the outcome's own error"
         report = partial(HypothesisTest, "Specification test", null)
         absent = partial(report, np.nan, np.nan)
-        if not stage.sample.unknown:
+        if not first_stage.data.n_unknown:
             return report(0.0, 1.0, 0, advice="There is nothing to test: no treatment is unknown.")
-        if not stage.sample.complete:
+        if not first_stage.data.has_every_outcome:
             return absent(advice="The test does not apply: it needs every row's outcome.")
-        if names := _response.small_groups_that_predict(stage):
+        names = _response.small_groups_that_predict(first_stage)
+        if names:
             return absent(
                 advice=f"The test does not apply: the small groups of {names[0]!r} predict being "
                 "known, and it would then reject true models."
             )
-        strata = _response.strata(stage)
-        parts = [self._statistic(each) for each in strata] if strata else [self._pooled]
-        if not (found := [part for part in parts if part is not None]):
+        strata = _response.strata(first_stage)
+        parts = [self._statistic(stratum) for stratum in strata] if strata else [self._pooled]
+        found = [part for part in parts if part is not None]
+        if not found:
             return absent(
                 advice="The test does not apply: there are too few unknown rows or clusters to "
                 "give its moments a covariance."
@@ -96,78 +107,78 @@ class Specification:
         return self._statistic(None)
 
     @cached_property
-    def _remainder(self) -> Callable[[Part], Floats]:
-        """R with every row at its own weight, rounded so that ties stay ties."""
-        stage, weight = self.stage, self.stage.residualizer.absorber.weight
-        fit = OutcomeRegression(stage, stage.residualized)
-        spread = np.sqrt(self.rows.total(lambda block: dots(block.w * block.y, block.y)) / weight)
-        return self.rows.kept(lambda b: np.rint((fit.error(b) + fit.explained(b)) * (1e9 / spread)))
+    def _remainder(self) -> Values:
+        """R (n,) with every row at its own weight, rounded so that ties stay ties."""
+        regression = OutcomeRegression(self.first_stage, self.first_stage.residualized)
+        squares = self.rows.total(lambda block: dots(block.w * block.y, block.y))
+        unit = 1e9 / np.sqrt(squares / self.first_stage.residualizer.total_weight)
 
-    def _statistic(self, stratum: Callable[[Part], Mask] | None) -> _Statistic | None:
+        def remainder(block: LateBlock) -> Floats:
+            return np.rint((regression.residual(block) + regression.explained(block)) * unit)
+
+        return self.rows.cached(remainder)
+
+    def _statistic(self, stratum: Callable[[LateBlock], Mask] | None) -> _Statistic | None:
         table = self._table(stratum)
         if table is None:
             return None
         coefficients, covariance = table
-        stat = _least_wald(coefficients, covariance, _response.largest_first_stage(self.stage))
-        df = max(len(coefficients) - 2, 1)
+        largest = _response.largest_first_stage(self.first_stage)
+        stat, df = _least_wald(coefficients, covariance, largest), max(len(coefficients) - 2, 1)
         if self.cov_estimator.clusters:  # Through F and back, so that strata can be added.
             pval = self.cov_estimator.hotelling(df).pvalue(stat)
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 
-    def _table(self, stratum: Callable[[Part], Mask] | None) -> tuple[Floats, Floats] | None:
-        """The instrument's coefficient for each cell of bin and state, and their covariance.
+    def _table(self, stratum: Callable[[LateBlock], Mask] | None) -> tuple[Floats, Floats] | None:
+        """The instrument's coefficients (bins, 4 states), and their covariance in that order.
 
-        The indicators are centred, but not net: netting rejects true models that absorb pairs.
+        The cells' indicators are centred only. Residualizing them would reject true models that
+        absorb pairs.
         """
-        remainder, instrument = self._remainder, _response.combined_instrument(self.stage)
+        remainder, instrument = self._remainder, _response.combined_instrument(self.first_stage)
+        clusters = self.cov_estimator.clusters
 
-        def inside(block: Part) -> Mask | slice:
+        def inside(block: LateBlock) -> Mask | slice:
             return slice(None) if stratum is None else stratum(block)
 
         edges = np.unique(self.rows.quantiles([lambda b: remainder(b)[inside(b)]], _FIFTHS)[0])
         size = 4 * len(edges) + 4
 
-        def sums(block: Part) -> tuple[Any, ...]:
-            own, z = inside(block), instrument(block)
+        def sums(block: LateBlock) -> tuple[Any, ...]:
+            chosen, z, values = inside(block), instrument(block), remainder(block)
             cells = block.ta + 2 * block.tb.view(np.int8)
             for edge in edges:
-                cells += 4 * (remainder(block) > edge).view(np.int8)
-            cells, lever, z = cells[own].astype(np.intp), (block.w * z)[own], z[own]
-            count = partial(np.bincount, cells, minlength=size)
-            rows = count()
-            first = rows, rows if block.weights is None else count(block.weights[own]), count(lever)
-            ways = map(block.part_of, self.cov_estimator.clusters)
-            clusters = [replace(groups, codes=groups.codes[own]) for groups in ways]
-            scores = _score_sums(cells, size, lever, lever * z, clusters)
-            return *first, dots(lever, z), scores
+                cells += 4 * (values > edge).view(np.int8)
+            cells, weighted_z, z = cells[chosen].astype(np.intp), (block.w * z)[chosen], z[chosen]
+            by_cell = partial(np.bincount, cells, minlength=size)
+            counts = by_cell()
+            weights = counts if block.weights is None else by_cell(block.weights[chosen])
+            ways = [replace(way, codes=way.codes[chosen]) for way in map(block.part_of, clusters)]
+            scores = _score_sums(cells, size, weighted_z, weighted_z * z, ways)
+            return counts, weights, by_cell(weighted_z), dots(weighted_z, z), scores
 
-        rows, weights, moved, variation, scores = self.rows.total(sums)
-        used = np.repeat(rows.reshape(-1, 4).any(axis=1), 4)
-        if (
-            used.sum() < 8
-            or rows.reshape(-1, 4)[:, _TA == _TB].sum() < _FEWEST_UNKNOWN
-            or variation <= 0
-        ):
+        counts, weights, moved, variation, scores = self.rows.total(sums)
+        by_bin = counts.reshape(-1, 4)
+        used, n_unknown = np.repeat(by_bin.any(axis=1), 4), by_bin[:, _TA == _TB].sum()
+        if used.sum() < 8 or n_unknown < _FEWEST_UNKNOWN or variation <= 0:
             return None
         centring = np.eye(size) - weights / weights.sum()
         coefficients = moved @ centring / variation
         loadings = np.vstack([centring, -coefficients])[:, used] / variation
-        products = (
-            sum(each.T @ each for each in scores) if self.cov_estimator.clusters else scores[0]
-        )
+        products = sum(each.T @ each for each in scores) if clusters else scores[0]
         return coefficients[used].reshape(-1, 4), loadings.T @ products @ loadings
 
 
 def _score_sums(
-    cells: Integers, size: int, lever: Floats, square: Floats, clusters: list[Groups]
+    cells: Integers, size: int, weighted_z: Floats, square: Floats, clusters: list[Groups]
 ) -> tuple[Floats, ...]:
     """For w·z̃ in each cell, and w·z̃²: each set of clusters' totals, or else their cross-product."""
     if not clusters:
-        products = np.diag(np.append(np.bincount(cells, lever**2, size), dots(square, square)))
-        products[-1, :-1] = products[:-1, -1] = np.bincount(cells, lever * square, size)
+        products = np.diag(np.append(np.bincount(cells, weighted_z**2, size), dots(square, square)))
+        products[-1, :-1] = products[:-1, -1] = np.bincount(cells, weighted_z * square, size)
         return (products,)
-    tables = (np.bincount(cells * c.count + c.codes, lever, size * c.count) for c in clusters)
+    tables = (np.bincount(cells * c.count + c.codes, weighted_z, size * c.count) for c in clusters)
     return tuple(
         np.append(table, groups.sums(square)).reshape(size + 1, -1).T
         for table, groups in zip(tables, clusters, strict=True)
@@ -179,14 +190,15 @@ def _least_wald(cells: Floats, covariance: Floats, largest: float) -> float:
     bins, values = np.eye(len(cells))[:-1], cells.ravel()
     change = np.kron(bins, np.ones(4))
     effect, gradient, floors = 0.0, 0.0, []
-    for sign, mark in ((1, _TA), (-1, _TB)):
-        total, own = np.tile(mark, len(cells)), np.kron(bins, mark)
-        if not (stage := total @ values):
+    for sign, indicator in ((1, _TA), (-1, _TB)):
+        in_all, by_bin = np.tile(indicator, len(cells)), np.kron(bins, indicator)
+        first_stage = in_all @ values
+        if not first_stage:
             return np.nan
-        means = own @ values / stage
+        means = by_bin @ values / first_stage
         effect += sign * means
-        gradient += sign * (own - np.outer(means, total)) / stage
-        floors.append(abs(stage) - 2 * np.sqrt(max(total @ covariance @ total, 0)))
+        gradient += sign * (by_bin - np.outer(means, in_all)) / first_stage
+        floors.append(abs(first_stage) - 2 * np.sqrt(max(in_all @ covariance @ in_all, 0)))
     direction = np.sign(np.tile(_TA, len(cells)) @ values)
     low, high = np.arctan([min(max(*floors, 0), largest), largest])
     for _ in range(4):  # Zoom in on the best π, which is the tangent of an angle.

@@ -9,99 +9,100 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize
 
 from mrlate._errors import EstimationError
 from mrlate._typing import Floats
+from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._inversion import LINE, Pieces, accepted
-from mrlate.inference._linear import with_errors
+from mrlate.inference._estimate import Estimate, Reference
+from mrlate.inference._inversion import LINE
+from mrlate.inference._system import estimate_system
+from mrlate.iv._anderson_rubin import AndersonRubin
+from mrlate.iv._estimator import refitting_design
 from mrlate.late._adjust import Adjustment
-from mrlate.late._equations import products
-from mrlate.late._estimator import refitted
-from mrlate.late._stage import Stage
+from mrlate.late._equations import Products, products
+from mrlate.late._estimator import LateEstimator
+from mrlate.late._first_stage import LateData, LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 
 _ANGLES = np.arctan(LINE[np.abs(LINE) <= 100])
 _SCATTERED = 300  # Points among which one more start is chosen, for when all instruments are weak.
 
 
-def reduced_forms(stage: Stage, cov_estimator: CovarianceEstimator, adjust: bool) -> Estimate:
-    """The instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb, with their joint covariance."""
-    system = _system(stage, adjust)
-    if adjust and cov_estimator.resamples:
-        return refitted(
-            system.values, partial(_refit, stage.instruments), stage.design, cov_estimator
-        )
-    return with_errors(system, cov_estimator, stage.design.absorbed_parameters)
+def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator) -> AndersonRubin:
+    """The statistic, from the instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb."""
+    first_stage, design = estimator.first_stage, estimator.design
+    system = _system(first_stage, estimator.adjustment.products if estimator.adjust else products())
+    every, refit = np.eye(len(system.values)), None
+    if estimator.adjust:
+        refit = refitting_design(design, partial(_refit, first_stage.instruments), len(every))
+    n_absorbed = design.absorbed_parameters
+    (reduced_forms,) = estimate_system(system, cov_estimator, n_absorbed, [every], refit=refit)
+    return LateAndersonRubin(reduced_forms, cov_estimator)
 
 
-def _system(stage: Stage, adjust: bool) -> LinearSystem:
-    residualized = stage.residualized.joined(Adjustment(stage).products if adjust else products())
-    return LinearSystem(residualized, [Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")])
+def _system(first_stage: LateFirstStage, left_sides: Products) -> LinearSystem:
+    equation = Equation(("y_ta", "y_tb", "ta", "tb"), "z", "z")
+    return LinearSystem(first_stage.residualized.joined(left_sides), [equation])
 
 
-def _refit(instruments: tuple[str, ...], stage: Stage) -> Floats:
-    if stage.instruments != instruments:
+def _refit(instruments: tuple[str, ...], design: Design) -> Floats:
+    first_stage = LateFirstStage(LateData(design))
+    if first_stage.instruments != instruments:
         raise EstimationError("The draw lacks an instrument.")
-    return _system(stage, adjust=True).values
+    return _system(first_stage, Adjustment(first_stage).products).values
 
 
-class AndersonRubin:
-    """The statistic, as a function of the hypothesised effect."""
+class LateAndersonRubin(AndersonRubin):
+    """The statistic, as a function of the hypothesised effect.
 
-    def __init__(self, reduced: Estimate) -> None:
-        self.count = count = len(reduced.values) // 4
-        self.df = reduced.df
-        self.coefficients = reduced.values.reshape(2, 2, count)  # (Y·Tj or Tj, side, instrument)
-        self.cov = reduced.cov.reshape((2, 2, count) * 2)
+    Attributes
+    ----------
+    coefficients : (2, 2, L) array
+        By Y·Tj or Tj, by side, and by instrument. ``cov`` has those axes twice.
+    centres, spreads : (2,) array
+        Where each side's own statistic is small, and over what range. They place the grids.
+    """
+
+    def __init__(self, reduced_forms: Estimate, cov_estimator: CovarianceEstimator) -> None:
+        self.n_instruments = count = len(reduced_forms.values) // 4
+        self._df, self._cov_estimator = reduced_forms.df, cov_estimator
+        self.coefficients = reduced_forms.values.reshape(2, 2, count)
+        self.cov = reduced_forms.cov.reshape((2, 2, count) * 2)
         products, stages = self.coefficients
-        # Where each equation's own statistic is small, and over what range: these place the grids.
         strength = (stages**2).sum(axis=1)
         self.centres = (products * stages).sum(axis=1) / strength
         variances = np.einsum("jmjm->jm", self._covariance(self._loadings(self.centres[:, None])))
         self.spreads = np.sqrt((variances * stages**2).sum(axis=1)) / strength
-        if np.isnan(self.spreads).any() or reduced.wald()[1] < 2 * count:
+        if np.isnan(self.spreads).any() or reduced_forms.wald()[1] < 2 * count:
             raise EstimationError(
                 "The Anderson-Rubin test needs a covariance of full rank for twice as many "
                 "moments as instruments. There are too few clusters or draws, or a perfect fit."
             )
         self.spreads = np.maximum(self.spreads, 1e-6 * self.spreads.max())
-        own = np.arange(4 * count).reshape(4, count).T
-        self._singles = [AndersonRubin(reduced[each]) for each in own] if count > 1 else []
+        self.centre, self.spread = self.centres[0] - self.centres[1], self._effect_spread()
+        by_instrument = np.arange(4 * count).reshape(4, count).T
+        self._singles = [
+            LateAndersonRubin(reduced_forms[each], cov_estimator)
+            for each in by_instrument
+            if count > 1
+        ]
 
-    def restrictions(self, conservative: bool) -> int:
-        """The degrees of freedom: the moments, less one for each λ unless it is projected out."""
-        return self.count * (1 + conservative)
+    def reference(self, restrictions: int) -> Reference:
+        """χ², or F under the small-sample correction and with clusters."""
+        return self._cov_estimator.reference(restrictions, self._df)
 
     def statistic(self, effect: float) -> float:
         """The objective's global minimum over the λs."""
-        if self.count == 1:
+        if self.n_instruments == 1:
             return self._search(effect)[0]
         # Each instrument's own best λ is close to the joint one, unless they are much correlated.
-        own = np.array([single._search(effect)[1] for single in self._singles])
+        separate = np.array([single._search(effect)[1] for single in self._singles])
         widths = np.array([single.spreads.min() for single in self._singles])
-        starts = own, self.centres[1], self.centres[0] - effect
+        starts = separate, self.centres[1], self.centres[0] - effect
         centres = np.array([single.centres[1] for single in self._singles])
         return self._descend(effect, centres, widths, np.broadcast_arrays(*starts))
-
-    def invert(self, critical: float) -> Pieces:
-        """The effects whose statistic is at most the critical value, as intervals."""
-        centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
-        return accepted(lambda at: self.statistic(centre + spread * at) - critical, centre, spread)
-
-    def least(self) -> float:
-        """The smallest statistic over all effects, which tests the overidentifying restrictions."""
-        centre, spread = self.centres[0] - self.centres[1], self._effect_spread()
-
-        def at(angle: float) -> float:
-            return self.statistic(centre + 3 * spread * np.tan(angle))
-
-        angles, step = np.linspace(-np.pi / 2, np.pi / 2, 13, endpoint=False, retstep=True)
-        value, best = min((at(angle), angle) for angle in angles + step / 2)
-        found = minimize_scalar(at, bounds=(best - step, best + step), options={"xatol": 1e-4})
-        return max(min(value, float(found.fun)), 0.0)
 
     def _search(self, effect: float) -> tuple[float, float]:
         """The least value for one instrument, and the λ at which it is taken."""
@@ -146,12 +147,12 @@ class AndersonRubin:
             return minimize(objective, angles, jac=True, method="L-BFGS-B", tol=1e-10)
 
         angles = [np.arctan((start - centres) / widths) for start in starts]
-        tried = np.pi * np.random.default_rng(0).random((_SCATTERED, self.count))
+        tried = np.pi * np.random.default_rng(0).random((_SCATTERED, self.n_instruments))
         angles.append(tried[self._objective(loadings(np.cos(tried), np.sin(tried)))[0].argmin()])
         best = min(map(from_here, angles), key=lambda each: each.fun)
         # An instrument with a weak first stage of its own may have its best λ far from any start.
-        for own in np.eye(self.count, dtype=bool):
-            tried = np.where(own, _ANGLES[:, None], best.x)
+        for varied in np.eye(self.n_instruments, dtype=bool):
+            tried = np.where(varied, _ANGLES[:, None], best.x)
             values = self._objective(loadings(np.cos(tried), np.sin(tried)))[0]
             if values.min() < best.fun - 1e-6:
                 best = from_here(tried[values.argmin()])
@@ -166,7 +167,7 @@ class AndersonRubin:
 
     def _loadings(self, means: Floats) -> Floats:
         """What multiplies the coefficients in the moments, at means by side and instrument."""
-        means = np.broadcast_to(means, (*means.shape[:-1], self.count))
+        means = np.broadcast_to(means, (*means.shape[:-1], self.n_instruments))
         return np.stack([np.ones_like(means), -means], axis=-3)
 
     def _covariance(self, loadings: Floats) -> Floats:
@@ -174,7 +175,7 @@ class AndersonRubin:
 
     def _objective(self, loadings: Floats) -> tuple[Floats, Floats]:
         """The Wald statistic, and the moments times their inverse covariance."""
-        shape = (*loadings.shape[:-3], 2 * self.count)
+        shape = (*loadings.shape[:-3], 2 * self.n_instruments)
         moments = (loadings * self.coefficients).sum(axis=-3).reshape(shape)
         covariance = self._covariance(loadings).reshape(*shape, shape[-1])
         # The clip guards the directions in which the moments have no variance: with nothing
@@ -184,4 +185,4 @@ class AndersonRubin:
         scores = np.einsum("...i,...ij->...j", moments / scale, vectors)
         scaled = scores / np.maximum(roots, 1e-13)
         pulls = np.einsum("...ij,...j->...i", vectors, scaled) / scale
-        return (scores * scaled).sum(axis=-1), pulls.reshape(*shape[:-1], 2, self.count)
+        return (scores * scaled).sum(axis=-1), pulls.reshape(*shape[:-1], 2, self.n_instruments)

@@ -1,6 +1,7 @@
-"""The outcome's equation on new data."""
+"""The structural equation on new data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,59 +12,49 @@ from mrlate._typing import Floats, Mask
 from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._recipe import NewRows, Recipe
-from mrlate.late._regression import Regression, regressors
-from mrlate.late._stage import indicators
-from mrlate.linear._blocks import Rows
+from mrlate.data._recipe import Recipe
+from mrlate.iv._structural import StructuralEquation
 from mrlate.linear._fixed_effects import FixedEffect
-from mrlate.linear._groups import Groups
 from mrlate.linear._residualize import Residualizer
 
 
 def predictions(
-    regression: Regression, frame: Frame, scope: Mapping[str, Any]
+    equation: StructuralEquation, frame: Frame, scope: Mapping[str, Any]
 ) -> tuple[Floats, Mask]:
     """The prediction for each row that has its controls and effects, and which rows those are.
 
     The new rows join the sample with no weight, and so get the fit without moving it.
     """
-    design, stage = regression.design, regression.stage
-    fitted_controls = stage.rows.stacked(stage.controls)
+    design, first_stage, data = equation.design, equation.first_stage, equation.first_stage.data
+    old_controls = first_stage.rows.stacked(first_stage.controls)
     new = _recipe(design).read(frame, scope, design.fixed_effects)
-    columns = new.controls.joined(new.modifiers)
-    positions = [columns.names.index(name) for name in stage.sample.control_names]
-    controls = np.vstack([fitted_controls, columns.values[:, positions]])
+    new_columns = new.controls.joined(new.modifiers)
+    positions = [new_columns.names.index(name) for name in data.control_names]
+    controls = np.vstack([old_controls, new_columns.values[:, positions]])
     treatment = np.vstack([design.treatment.values, new.treatment])
-    treated, untreated = indicators(treatment)
     modifiers = np.vstack([design.modifiers.values, new.modifiers.values])
-    effect = regressors(treated, modifiers - regression.centres) @ regression.effect
-    known, added = treated != untreated, slice(design.nobs, None)
-    weights, left = np.zeros((2, len(known)))
-    weights[: design.nobs] = design.normalised_weights * known[: design.nobs]
-    left[: design.nobs] = np.nan_to_num(design.outcome.values[:, 0] - stage.sample.centre)
-    left -= effect
-    fixed_effects = _joined(design, new)
-    rows: Rows[Any] = Rows(len(known), weights, fixed_effects, width=controls.shape[1])
-    residualizer = Residualizer(rows, lambda block: controls[block.rows])
-    probe = _in_the_span(controls, rows.fixed_effects)
-    residualized = residualizer.residualize(
-        lambda block: {"left": left[block.rows], "probe": probe[block.rows]}
-    )
-    residual, unexplained = rows.stacked(residualized.values)[added].T
+    from_treatment = equation.regressors.columns(treatment, modifiers) @ equation.effect
+    from_treatment = np.nan_to_num(from_treatment)
+    known = equation.regressors.known(treatment)
+    old, added = slice(design.nobs), slice(design.nobs, None)
+
+    weights, outcome = np.zeros((2, len(known)))
+    weights[old] = design.normalised_weights * known[old]
+    outcome[old] = np.nan_to_num(design.outcome.values[:, 0] - data.y_mean)
+    fixed_effects = [*map(_stacked, design.fixed_effects, new.fixed_effects)]
+    residualizer = Residualizer.of_arrays(controls, weights, fixed_effects)
+    probe = _in_the_span(controls, residualizer.rows.fixed_effects)
+    residuals, unexplained = residualizer.residuals(outcome - from_treatment, probe)[added].T
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())
     if undetermined.any():
-        warn(
-            WarningText(
-                "undetermined-prediction",
-                OmissionWarning,
-                "The fit does not determine the prediction for "
-                f"{counted(undetermined.sum(), 'row')}, which is NaN: no row of known treatment "
-                "has that level, or that mix of levels and collinear controls. Predict with fewer "
-                "terms.",
-            )
+        text = (
+            f"The fit does not determine the prediction for {counted(undetermined.sum(), 'row')}, "
+            "which is NaN: no row of known treatment has that level, or that mix of levels and "
+            "collinear controls. Predict with fewer terms."
         )
-    fitted = stage.sample.centre + (effect + left)[added] - residual
-    return np.where(known[added] & ~undetermined, fitted, np.nan), new.complete
+        warn(WarningText("undetermined-prediction", OmissionWarning, text))
+    # A new row's outcome is 0 here, so its residual is minus its fit.
+    return np.where(known[added] & ~undetermined, data.y_mean - residuals, np.nan), new.complete
 
 
 def as_frame(design: Design, exog: Any, endog: Any) -> Frame:
@@ -72,15 +63,14 @@ def as_frame(design: Design, exog: Any, endog: Any) -> Frame:
     factors = [factor for term in formula.controls + formula.treatment for factor in term]
     names = [factor.text for factor in factors]
     given = {"exog": exog, "endog": endog}
-    columns = [c for k, v in given.items() if v is not None for c in split_columns(v, k)]
+    columns = []
+    for argument, values in given.items():
+        columns += [] if values is None else split_columns(values, argument)
     named = {column.name: column for column in columns}
     by_name = named.keys() >= set(names)
     by_position = not formula.intercept and len(columns) == len(names)
-    if (
-        any(factor.is_code for factor in factors)
-        or formula.fixed_effects
-        or not (by_name or by_position)
-    ):
+    is_plain = not formula.fixed_effects and not any(factor.is_code for factor in factors)
+    if not (is_plain and (by_name or by_position)):
         raise InputError(
             f"exog and endog must be the columns {names}. For a model from a formula, pass a frame "
             "of its variables: predict(data=frame)."
@@ -101,20 +91,14 @@ def _recipe(design: Design) -> Recipe:
     return design.recipe
 
 
-def _joined(design: Design, new: NewRows) -> list[FixedEffect]:
-    return [
-        FixedEffect(
-            Groups(
-                old.groups.name, np.append(old.groups.codes, more.groups.codes), old.groups.count
-            ),
-            np.vstack([old.slopes, more.slopes]),
-        )
-        for old, more in zip(design.fixed_effects, new.fixed_effects, strict=True)
-    ]
+def _stacked(old: FixedEffect, new: FixedEffect) -> FixedEffect:
+    """One fixed effect on the sample's rows and then the new ones."""
+    groups = replace(old.groups, codes=np.append(old.groups.codes, new.groups.codes))
+    return FixedEffect(groups, np.vstack([old.slopes, new.slopes]))
 
 
 def _in_the_span(controls: Floats, fixed_effects: tuple[FixedEffect, ...]) -> Floats:
-    """A combination of all controls and dummies. A row is determined if its part of that is."""
+    """A combination (rows,) of all controls and dummies. A row is determined if its part is."""
     random, spreads = np.random.default_rng(0), controls.std(axis=0)
     standard = (controls - controls.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)
     probe = standard @ random.uniform(1, 2, len(spreads))

@@ -1,16 +1,13 @@
 """What to tell a program written for IV2SLS when it asks for something that is not here."""
 
-from collections.abc import Callable, Mapping
-from itertools import product
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing
 from mrlate._warnings import InputWarning, WarningText, warn
-
-T = TypeVar("T", pd.Series, pd.DataFrame)
 
 _EXOGENEITY = "It needs every row's treatment. wu_hausman() tests the same null, and is robust."
 _OVERIDENTIFICATION = "It needs every row's treatment. sargan tests the same null, and is robust."
@@ -45,10 +42,6 @@ _OPTIONS = {
 }
 CONTROLS = "A control's coefficient is in results.controls, and in params after fit(controls=True)."
 ORDER = "The effect comes first in params, and the controls after it."
-FIRST_STAGE = (
-    "first_stage is a DataFrame with a row for each equation and instrument. Print it, or use its "
-    "columns 'estimate', 'std_error' and 'f_stat'."
-)
 
 
 def refuse_options(given: Mapping[str, Any]) -> None:
@@ -57,7 +50,7 @@ def refuse_options(given: Mapping[str, Any]) -> None:
         raise InputError(f"fit() has no option {name!r}, as linearmodels' has. {_OPTIONS[name]}")
 
 
-def doubt_positions(restriction: Any, names: pd.Index) -> None:
+def warn_of_positions(restriction: Any, names: pd.Index) -> None:
     """A matrix that was written for linearmodels' order tests something else here."""
     labelled = isinstance(restriction, pd.DataFrame) and set(restriction) == set(names)
     if not labelled and np.asarray(restriction).dtype.kind in "biuf":
@@ -70,34 +63,3 @@ def doubt_positions(restriction: Any, names: pd.Index) -> None:
                 "these columns.",
             )
         )
-
-
-def with_hint(table: T, hint: str, *, rows: bool = True) -> T:
-    """Make a failed look-up in a new table, whose labels are its own, give the hint.
-
-    A subclass would no longer compare or pickle as a plain table, so only this one's labels are
-    told of it. If pandas stops asking them, its own error is raised.
-    """
-    axes: list[Any] = table.axes[0 if rows else 1 :]
-    for labels, method in product(axes, ("get_loc", "_raise_if_missing")):
-        if look_up := getattr(labels, method, None):
-            setattr(labels, method, _hinting(look_up, hint))
-    last, kind = axes[-1], type(table)
-
-    def holds(name: str) -> bool:
-        if name in last or hasattr(kind, name) or name.startswith("_"):
-            return name in last
-        raise AttributeError(f"There is no {name!r} here. {hint}")
-
-    last._can_hold_identifiers_and_holds_name = holds
-    return table
-
-
-def _hinting(look_up: Callable[..., Any], hint: str) -> Callable[..., Any]:
-    def hinted(*arguments: Any, **options: Any) -> Any:
-        try:
-            return look_up(*arguments, **options)
-        except KeyError as error:
-            raise KeyError(f"{error}. {hint}") from None
-
-    return hinted

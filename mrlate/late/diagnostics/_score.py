@@ -17,9 +17,9 @@ from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.data._types import as_numbers
 from mrlate.formula._syntax import Code, callee
-from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.late._stage import Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
 from mrlate.linear._matrices import dots, side_by_side, weighted
 
 _POOLED = np.array([[1.0, 0], [1, 0], [0, 1]])
@@ -39,7 +39,8 @@ def score_warning(evidence: str) -> WarningText:
 
 def with_score(design: Design, source: Source) -> Design:
     """The design with its score, if it has one. A scan's was read with its other columns."""
-    if not (design.in_memory and (name := score_of(source))):
+    name = score_of(source)
+    if not (design.in_memory and name):
         return design
     scores = as_numbers(source.frame.column(name)[design.sample.used], name)
     return replace(design, extras={"score": scores})
@@ -53,79 +54,87 @@ def score_of(source: Source) -> str:
     return ""
 
 
-def contains_instrument(stage: Stage, cov_estimator: CovarianceEstimator, adjust: bool) -> str:
+def contains_instrument(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, adjust: bool
+) -> WarningText | None:
     """The warning, if a band is in use and nothing has been done about it."""
-    rows, contrast = stage.rows, stage.coefficients @ [1, -1]
-    if "score" not in stage.design.extras:
-        return ""
-    if rows.total(lambda block: np.isnan(_score(block)).sum()) >= stage.sample.unknown:
-        return ""
-    sides = [lambda b: _score(b)[b.ta], lambda b: -_score(b)[b.tb]]
+    rows, contrast = first_stage.rows, first_stage.contrast
+    if "score" not in first_stage.design.extras:
+        return None
+    if rows.total(lambda block: np.isnan(_score(block)).sum()) >= first_stage.data.n_unknown:
+        return None
+    sides = [lambda block: _score(block)[block.ta], lambda block: -_score(block)[block.tb]]
     (above,), (below,) = rows.quantiles(sides, np.array([0.5]))
 
-    def groups(block: Part) -> Floats:
-        """The outer half of each side, and all rows that have a score."""
+    def groups(block: LateBlock) -> Floats:
+        """The outer half of each side, and all rows that have a score: (n, 3)."""
         score = _score(block)
         members = block.ta & (score > above), block.tb & (-score > below), ~np.isnan(score)
         return side_by_side(members, len(block))
 
-    def pair(block: Part) -> Floats:
-        return side_by_side(
-            [np.nan_to_num(_score(block)), stage.net_z(block) @ contrast], len(block)
-        )
+    def pair(block: LateBlock) -> Floats:
+        """The score and the instrument, (n, 2)."""
+        instrument = first_stage.z_tilde(block) @ contrast
+        return side_by_side([np.nan_to_num(_score(block)), instrument], len(block))
 
-    def sums(block: Part) -> tuple[Floats, Floats, Floats]:
-        heavy = weighted(own := groups(block), block.weights)
-        return own.sum(axis=0), heavy.sum(axis=0), heavy.T @ pair(block)
+    def sums(block: LateBlock) -> tuple[Floats, Floats, Floats]:
+        members = groups(block)
+        weights = weighted(members, block.weights)
+        return members.sum(axis=0), weights.sum(axis=0), weights.T @ pair(block)
 
     sizes, weights, totals = rows.total(sums)
-    if sizes.min() < 30 or (adjust and _is_controlled(stage, totals[2, 0] / weights[2])):
-        return ""
+    if sizes.min() < 30:
+        return None
+    score_means, instrument_means = (totals / weights[:, None]).T
+    if adjust and _is_controlled(first_stage, mean=score_means[-1]):
+        return None
 
-    def centred(block: Part) -> tuple[Floats, Floats]:
+    def centred(block: LateBlock) -> tuple[Floats, Floats]:
         """The score and the instrument less their means: in the outer halves, and in all."""
-        own, means = groups(block), totals / weights[:, None]
-        x, y = ((own * (pair(block)[:, [n]] - means[:, n])) @ _POOLED for n in range(2))
-        return x, y
+        members, (score, instrument) = groups(block), np.hsplit(pair(block), 2)
+        x = (members * (score - score_means)) @ _POOLED
+        return x, (members * (instrument - instrument_means)) @ _POOLED
 
-    both = _slopes(stage, cov_estimator, centred)
+    both = _slopes(first_stage, cov_estimator, centred)
     # Half, which noise reaches only in a score that is nearly useless; and clearly over a quarter.
     beyond, (outer, overall) = both.combined(np.array([[1, -0.25]])), both.values
     if outer > overall / 2 > 0 and beyond.pvalues[0] < 0.02:
         return score_warning(", which shifts it even far from the cutoff")
-    return ""
+    return None
 
 
-def _score(block: Part) -> Floats:
-    assert block.score is not None
-    return block.score
+def _score(block: LateBlock) -> Floats:
+    return block.extras["score"]
 
 
-def _is_controlled(stage: Stage, mean: float) -> bool:
+def _is_controlled(first_stage: LateFirstStage, mean: float) -> bool:
     """Whether the controls and instruments are nearly all of the score, as the remedy has it."""
-    residualized = stage.residualized.joined(
+    columns = first_stage.residualized.joined(
         lambda block: {"score": np.nan_to_num(_score(block), nan=mean)}
     )
-    explained = residualized.gram[-1, residualized.at["z"]] @ residualized.ols("score", "z")[:, 0]
-    return bool(residualized.gram[-1, -1] - explained < 0.01 * residualized.gram[-1, -1])
+    explained = columns.cross("score", "z") @ columns.ols("score", "z")
+    return bool(explained.item() > 0.99 * columns.cross("score", "score").item())
 
 
 def _slopes(
-    stage: Stage,
+    first_stage: LateFirstStage,
     cov_estimator: CovarianceEstimator,
-    centred: Callable[[Part], tuple[Floats, Floats]],
+    centred: Callable[[LateBlock], tuple[Floats, Floats]],
 ) -> Estimate:
     """The slope of each column of y in its column of x."""
 
-    def sums(block: Part) -> tuple[Floats, Floats]:
+    def sums(block: LateBlock) -> tuple[Floats, Floats]:
         x, y = centred(block)
-        return dots(heavy := weighted(x, block.weights), x), dots(heavy, y)
+        weighted_x = weighted(x, block.weights)
+        return dots(weighted_x, x), dots(weighted_x, y)
 
-    spreads, products = stage.rows.total(sums)
-    spreads = np.where(spreads > 0, spreads, np.inf)
+    squares, products = first_stage.rows.total(sums)
+    squares = np.where(squares > 0, squares, np.inf)
+    slopes = products / squares
 
-    def influence(block: Part) -> Floats:
+    def influence(block: LateBlock) -> Floats:
         x, y = centred(block)
-        return weighted(x * (y - x * products / spreads), block.weights) / spreads
+        return weighted(x * (y - x * slopes), block.weights) / squares
 
-    return cov_estimator.from_pass(products / spreads, stage.rows, influence, stage.n_params)
+    by_block = BlockInfluence(first_stage.rows, influence)
+    return cov_estimator.estimate(slopes, n_params=first_stage.n_exog + 1, influence=by_block)

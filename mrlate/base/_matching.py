@@ -24,7 +24,7 @@ _KEEP_INDEX = (
 _FEWEST_CHANGES = 20  # A column in order, or one that alternates, agrees with any other such.
 
 
-class Influence(NamedTuple):
+class FitInfluence(NamedTuple):
     """Each row's influence on a fit's estimates, and columns by which its rows can be recognised.
 
     Attributes
@@ -40,7 +40,7 @@ class Influence(NamedTuple):
     others: Columns
 
     @classmethod
-    def on(cls, design: Design, values: Floats) -> "Influence":
+    def on(cls, design: Design, values: Floats) -> "FitInfluence":
         """For a design's rows, which are recognised by their instruments and treatment."""
         keys = design.instruments.joined(design.treatment)
         return cls(values, keys, design.outcome.joined(design.controls))
@@ -49,7 +49,7 @@ class Influence(NamedTuple):
 class Member(NamedTuple):
     """What is needed of one fit."""
 
-    influence: Influence
+    influence: FitInfluence
     sample: Sample
     cov_estimator: CovarianceEstimator
 

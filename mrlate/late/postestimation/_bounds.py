@@ -4,6 +4,8 @@ The ITT is the LATE times the share of compliers. That share is at most 1, and a
 variation distance TV between the distributions of (Y, reports) at the two values of Z (Ura 2018).
 """
 
+from operator import attrgetter
+
 import numpy as np
 
 from mrlate._errors import InputError
@@ -11,60 +13,76 @@ from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._linear import with_errors
+from mrlate.inference._system import estimate_coefficients
 from mrlate.late._equations import products
-from mrlate.late._stage import Column, Part, Stage
+from mrlate.late._first_stage import LateBlock, LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._residualize import Values
 
 BINS = 3
 _SIMULATIONS = 20_000
 
 
-def applies(stage: Stage) -> bool:
+# Where `coefficients` has the effect of switching Z on each column.
+_TA, _TB, _Y_TA, _Y_TB, _Y = range(5)
+_CELLS = slice(5, None)
+
+
+def applies(first_stage: LateFirstStage) -> bool:
     """Whether there is one instrument with two values, and an outcome in every row."""
-    return len(stage.design.instruments) == 1 and stage.sample.complete and stage.span[2][0]
+    if len(first_stage.design.instruments) > 1 or not first_stage.data.has_every_outcome:
+        return False
+    return bool(first_stage.z_range.is_binary[0])
 
 
-def coefficients(stage: Stage, cov_estimator: CovarianceEstimator, bins: int) -> Estimate:
+def coefficients(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, bins: int
+) -> Estimate:
     """The effect of switching Z on Ta, Tb, Y·Ta, Y·Tb, Y and each cell's indicator."""
-    design = stage.design
-    if not stage.sample.complete:
+    design = first_stage.design
+    if not first_stage.data.has_every_outcome:
         raise InputError(
             'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
         )
-    if not applies(stage):
+    if not applies(first_stage):
         raise InputError(
             "bounds() needs one instrument with two values, since it rests on the share of "
             f"compliers; this model has {', '.join(design.instruments.names)}. Refit with one "
             "binary instrument, such as I(z > 0)."
         )
-    cell, size = _cells(stage, bins)
-    present = np.flatnonzero(stage.rows.total(lambda b: np.bincount(cell(b), minlength=size)))
-    residualized = stage.residualized.joined(
-        lambda b: {**products()(b), "cells": cell(b)[:, None] == present}
-    )
-    system = LinearSystem(
-        residualized, [Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")]
-    )
-    joint = with_errors(system, cov_estimator, design.absorbed_parameters)
-    return joint.combined(np.eye(len(joint.values)) * (stage.span[1] - stage.span[0]))
+    cell, size = _cells(first_stage, bins)
+    counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))
+    present = np.flatnonzero(counts)
+
+    def columns(block: LateBlock) -> dict[str, Floats]:
+        return {**products()(block), "cells": cell(block)[:, None] == present}
+
+    equation = Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")
+    system = LinearSystem(first_stage.residualized.joined(columns), [equation])
+    joint = estimate_coefficients(system, cov_estimator, design.absorbed_parameters)
+    return joint.combined(np.eye(len(joint.values)) * _switch(first_stage))
 
 
-def quick_set(stage: Stage) -> tuple[float, float]:
+def quick_set(first_stage: LateFirstStage) -> tuple[float, float]:
     """The estimated ends of Ura's set, from one table of sums and without errors."""
-    cell, size = _cells(stage, BINS)
+    cell, size = _cells(first_stage, BINS)
 
-    cells = stage.rows.total(lambda b: np.bincount(cell(b), b.w * stage.net_z(b)[:, 0], size))
-    scale = (stage.span[1] - stage.span[0])[0] / stage.residualized.gram[3, 3]
-    values = np.array([[*stage.coefficients[0], 0, 0, scale * stage.residualized.gram[2, 3]]])
-    lower, upper = _ura(values, scale * np.abs(cells).sum(keepdims=True) / 2)
+    def by_cell(block: LateBlock) -> Floats:
+        return np.bincount(cell(block), block.w * first_stage.z_tilde(block)[:, 0], size)
+
+    columns = first_stage.residualized
+    scale = _switch(first_stage) / columns.cross("z", "z").item()
+    values = np.zeros((1, 5))
+    values[:, [_TA, _TB, _Y]] = scale * columns.cross("z", ("ta", "tb", "y"))
+    distance = scale * np.abs(first_stage.rows.total(by_cell)).sum(keepdims=True) / 2
+    lower, upper = _ura(values, distance)
     return lower[0], upper[0]
 
 
 def identified_set(joint: Estimate, nondifferential: bool) -> tuple[float, float]:
     """The estimated ends; NaN if Corollary 3's set misses Ura's."""
     values = joint.values[None]
-    lower, upper = _ura(values, np.abs(values[:, 5:]).sum(axis=1) / 2)
+    lower, upper = _ura(values, np.abs(values[:, _CELLS]).sum(axis=1) / 2)
     if nondifferential:
         at_least, at_most = _corollary(values)
         lower, upper = np.maximum(lower, at_least), np.minimum(upper, at_most)
@@ -88,9 +106,9 @@ def confidence_interval(
     errors = random.standard_normal((_SIMULATIONS, len(scale))) @ root * scale
     if np.isfinite(joint.df):
         errors /= np.sqrt(random.chisquare(joint.df, (_SIMULATIONS, 1)) / joint.df)
-    cells = joint.values[5:]
-    clear = np.abs(cells) > np.sqrt(np.log(nobs)) * joint.std_errors[5:]
-    overstated = np.where(clear, np.sign(cells) * errors[:, 5:], np.abs(errors[:, 5:]))
+    cells = joint.values[_CELLS]
+    clear = np.abs(cells) > np.sqrt(np.log(nobs)) * joint.std_errors[_CELLS]
+    overstated = np.where(clear, np.sign(cells) * errors[:, _CELLS], np.abs(errors[:, _CELLS]))
     plausible = joint.values - errors
     sets = [_ura(plausible, (np.abs(cells) - overstated).sum(axis=1) / 2)]
     if nondifferential:
@@ -121,14 +139,19 @@ def assumptions(design: Design, nondifferential: bool) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _cells(stage: Stage, bins: int) -> tuple[Column, int]:
+def _switch(first_stage: LateFirstStage) -> float:
+    """The distance between the instrument's two values."""
+    return (first_stage.z_range.high - first_stage.z_range.low).item()
+
+
+def _cells(first_stage: LateFirstStage, bins: int) -> tuple[Values, int]:
     """Number each row's cell of bin and state. Ties stay together; few values have a bin each."""
-    edges = stage.sample.few_values(lambda block: block.y, bins)
+    edges = first_stage.data.few_values(attrgetter("y"), bins)
     if edges is None:
-        edges = stage.rows.quantiles([lambda block: block.y], np.arange(1, bins + 1) / bins)[0]
+        edges = first_stage.rows.quantiles([attrgetter("y")], np.arange(1, bins + 1) / bins)[0]
     edges = np.minimum(edges[:-1], np.nextafter(edges[-1], -np.inf))
 
-    def cell(block: Part) -> Floats:
+    def cell(block: LateBlock) -> Floats:
         above = sum((block.y > edge for edge in edges), np.zeros(len(block), np.intp))
         return 3 * above + (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
 
@@ -136,14 +159,15 @@ def _cells(stage: Stage, bins: int) -> tuple[Column, int]:
 
 
 def _ura(values: Floats, distance: Floats) -> tuple[Floats, Floats]:
-    itt = values[:, 4] * np.where(values[:, 0] >= values[:, 1], 1, -1)
+    """The ends (draws,), for rows of `coefficients` and their total variation distances."""
+    itt = values[:, _Y] * np.where(values[:, _TA] >= values[:, _TB], 1, -1)
     with np.errstate(divide="ignore", invalid="ignore"):
         outer = np.where(itt == 0, 0, itt / np.where(distance > 0, np.minimum(distance, 1), 0))
     return np.minimum(itt, outer), np.maximum(itt, outer)
 
 
 def _corollary(values: Floats) -> tuple[Floats, Floats]:
-    effect = values[:, 2] / values[:, 0] - values[:, 3] / values[:, 1]
+    effect = values[:, _Y_TA] / values[:, _TA] - values[:, _Y_TB] / values[:, _TB]
     return np.minimum(effect, 0), np.maximum(effect, 0)
 
 

@@ -9,33 +9,33 @@ from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._results import tidy
 from mrlate.data._columns import Columns
+from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._system import estimate_system
+from mrlate.iv._estimator import refitting_design
 from mrlate.late._equations import Equations, products
-from mrlate.late._estimator import errors_of, refitted
-from mrlate.late._interacted import equations
-from mrlate.late._stage import Stage
+from mrlate.late._first_stage import LateData, LateFirstStage
+from mrlate.late._interacted import solve_equations
 from mrlate.linear._residualize import Residualizer
 
 
-def balance_test(stage: Stage, cov_estimator: CovarianceEstimator) -> HypothesisTest:
+def balance_test(first_stage: LateFirstStage, cov_estimator: CovarianceEstimator) -> HypothesisTest:
     """The joint test of all controls that could show an effect."""
-    design = stage.design
+    design = first_stage.design
     if not design.controls and not design.modifiers:
         raise InputError(
             "balance_test() compares the controls between the two groups of compliers, and this "
             "model has none. Add the covariates to the formula. For absorbed effects, compare the "
             "two estimates in the summary."
         )
-    tested = testable(stage)
-    covariates, treatment_effects = (
-        design.controls.select(tested),
-        covariate_effects(stage, tested, cov_estimator),
-    )
-    stat, rank = treatment_effects.wald() if covariates else (0.0, 0)
-    pval = cov_estimator.reference(rank, treatment_effects.df).pvalue(stat) if rank else 1.0
-    units = min([groups.count for groups in cov_estimator.clusters] or [design.nobs])
-    draws = cov_estimator.plan.size if cov_estimator.resamples else units
+    tested = testable(first_stage)
+    covariates = design.controls.select(tested)
+    gaps = covariate_effects(first_stage, tested, cov_estimator)
+    stat, rank = gaps.wald() if covariates else (0.0, 0)
+    pval = cov_estimator.reference(rank, gaps.df).pvalue(stat) if rank else 1.0
+    units = cov_estimator.fewest_clusters or design.nobs
+    draws = units if gaps.draws is None else len(gaps.draws)
     if np.isnan(pval) or (rank < len(covariates) and rank >= min(units, draws) - 1):
         stat = pval = np.nan
     return HypothesisTest(
@@ -44,49 +44,51 @@ def balance_test(stage: Stage, cov_estimator: CovarianceEstimator) -> Hypothesis
         stat,
         pval,
         rank,
-        tidy(treatment_effects, list(covariates.names)),
-        _advice(treatment_effects, covariates, pval),
+        tidy(gaps, list(covariates.names)),
+        _advice(gaps, covariates, pval),
     )
 
 
-def testable(stage: Stage) -> Mask:
+def testable(first_stage: LateFirstStage) -> Mask:
     """The controls whose effect is not zero by construction.
 
     It is zero with no unknown row, and for a control that ``interact=`` covers.
     """
-    count = len(stage.design.controls)
-    tested = stage.residualizer.kept[:count] & bool(stage.sample.unknown)
-    if stage.interacted and tested.any():
-        residualizer = Residualizer(stage.rows, stage.modifiers, fixed_effects=[])
-        tested &= ~residualizer.residualize(lambda block: {"x": block.controls[:, :count]}).spanned
+    count = len(first_stage.design.controls)
+    tested = first_stage.residualizer.kept[:count] & bool(first_stage.data.n_unknown)
+    if first_stage.interacted and tested.any():
+        on_modifiers = Residualizer(first_stage.rows, first_stage.modifiers, fixed_effects=[])
+        controls = on_modifiers.residualize(lambda block: {"x": block.controls[:, :count]})
+        tested &= ~controls.spanned("x")
     return tested
 
 
-def covariate_effects(stage: Stage, chosen: Mask, cov_estimator: CovarianceEstimator) -> Estimate:
+def covariate_effects(
+    first_stage: LateFirstStage, chosen: Mask, cov_estimator: CovarianceEstimator
+) -> Estimate:
     """The "effect" on each chosen control."""
     if not chosen.any():
         return Estimate(np.empty(0))
-    system = _system(chosen, stage)
-    averages = system.treatment_effects[:: system.width]
-    if cov_estimator.resamples and stage.interacted:
-        return refitted(
-            averages @ system.values, partial(_refit, chosen), stage.design, cov_estimator
-        )
-    return errors_of(system, cov_estimator, averages)
+    design, system = first_stage.design, _system(chosen, first_stage)
+    averages, refit = system.treatment_effects[:: system.width], None
+    if first_stage.interacted:
+        refit = refitting_design(design, partial(_refit, chosen), len(averages))
+    n_absorbed = design.absorbed_parameters
+    return estimate_system(system, cov_estimator, n_absorbed, [averages], refit=refit)[0]
 
 
-def _system(chosen: Mask, stage: Stage) -> Equations:
+def _system(chosen: Mask, first_stage: LateFirstStage) -> Equations:
     columns = np.flatnonzero(chosen)
-    means = stage.residualizer.means[columns]
-    return equations(stage, products(lambda block: block.controls[:, columns] - means))
+    means = first_stage.residualizer.means[columns]
+    return solve_equations(first_stage, products(lambda block: block.controls[:, columns] - means))
 
 
-def _refit(chosen: Mask, stage: Stage) -> Floats:
-    system = _system(chosen, stage)
+def _refit(chosen: Mask, design: Design) -> Floats:
+    system = _system(chosen, LateFirstStage(LateData(design)))
     return system.treatment_effects[:: system.width] @ system.values
 
 
-def _advice(treatment_effects: Estimate, covariates: Columns, pval: float) -> str:
+def _advice(gaps: Estimate, covariates: Columns, pval: float) -> str:
     if not covariates:
         return (
             "There is nothing to test: no treatment is unknown, or interact= already covers "
@@ -99,8 +101,8 @@ def _advice(treatment_effects: Estimate, covariates: Columns, pval: float) -> st
         )
     if pval >= 0.05:
         return "There is no evidence, at 5%, that the two groups of compliers differ."
-    order = np.argsort(treatment_effects.pvalues)
-    worst = [i for i in order if treatment_effects.pvalues[i] < 0.05] or order[:1]
+    order = np.argsort(gaps.pvalues)
+    worst = [i for i in order if gaps.pvalues[i] < 0.05] or order[:1]
     terms = " + ".join(dict.fromkeys(covariates.terms[i] for i in worst))
     return (
         "The compliers known to be treated differ from those known to be untreated, so the paper's "

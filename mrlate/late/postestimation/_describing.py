@@ -13,9 +13,10 @@ from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._linear import with_errors
+from mrlate.inference._system import estimate_system
+from mrlate.iv._data import IVData
 from mrlate.late._equations import Equations, products
-from mrlate.late._stage import Part, Sample, Stage, states
+from mrlate.late._first_stage import LateBlock, LateFirstStage, indicators, states
 
 _MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
 _HEADINGS = {
@@ -30,32 +31,37 @@ _COMPLIERS = (
 _ARMS = "Rows by their treatment, in each arm of the instrument."
 
 
-def compliers(stage: Stage, cov_estimator: CovarianceEstimator, given: Any) -> pd.DataFrame:
+def compliers(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, given: Any
+) -> pd.DataFrame:
     """λa and λb with each covariate as the outcome, beside its mean under the weights w·z̃²."""
-    own = None if given is None else _read(given, stage.design)
-    names = stage.sample.control_names if own is None else own.names
+    read = None if given is None else _read(given, first_stage.design)
+    names = first_stage.data.control_names if read is None else read.names
     if not names:
         raise InputError(
             "compliers() describes the controls, and this model has none. Pass the covariates, as "
             "in compliers(data[['age', 'male']])."
         )
 
-    def covariates(block: Part) -> Floats:
-        return block.controls if own is None else own.values[block.rows]
+    def covariates(block: LateBlock) -> Floats:
+        return block.controls if read is None else read.values[block.rows]
 
-    def sums(block: Part) -> tuple[Floats, float]:
-        weights = block.w * np.square(stage.fitted(block) @ [1, -1])
+    def sums(block: LateBlock) -> tuple[Floats, float]:
+        weights = block.w * np.square(first_stage.fitted(block) @ [1, -1])
         return weights @ covariates(block), weights.sum()
 
-    everyone = np.divide(*stage.rows.total(sums))
-    system = Equations(stage, products(lambda block: covariates(block) - everyone))
-    joint = with_errors(system, cov_estimator, stage.design.absorbed_parameters)
-    treated, untreated, gap = map(
-        joint.combined, (system.treated, system.untreated, system.treatment_effects)
-    )
+    everyone = np.divide(*first_stage.rows.total(sums))
+    system = Equations(first_stage, products(lambda block: covariates(block) - everyone))
+    parts = [system.treated, system.untreated, system.treatment_effects]
+    n_absorbed = first_stage.design.absorbed_parameters
+    treated, untreated, gap = estimate_system(system, cov_estimator, n_absorbed, parts)
     # With nothing unknown, a control's two means are one number, apart from rounding.
-    squares = stage.rows.total(lambda block: np.square(covariates(block) - everyone).sum(axis=0))
-    can_differ = np.hypot(gap.values, gap.std_errors) > 1e-7 * np.sqrt(squares / stage.rows.nobs)
+    squares = first_stage.rows.total(
+        lambda block: np.square(covariates(block) - everyone).sum(axis=0)
+    )
+    can_differ = np.hypot(gap.values, gap.std_errors) > 1e-7 * np.sqrt(
+        squares / first_stage.rows.nobs
+    )
     pvalues = np.where(can_differ, gap.pvalues, np.nan)
     table = {
         "everyone": everyone,
@@ -71,14 +77,18 @@ def compliers(stage: Stage, cov_estimator: CovarianceEstimator, given: Any) -> p
 
 def missingness(design: Design) -> pd.DataFrame:
     """The rows in each state, for each value of the instruments."""
-    names, rows = design.instruments.names, Sample(design)
+    names, data = design.instruments.names, IVData(design)
     levels = np.linspace(0, 1, 5 if len(names) == 1 else 3)
-    cuts = [_cuts(rows, number, levels) for number in range(len(names))]
+    cuts = [_cuts(data, number, levels) for number in range(len(names))]
 
     def counts(chunk: Design) -> list[pd.DataFrame]:
         columns = zip(chunk.instruments.values.T, names, cuts, strict=True)
         arms = [_arms(pd.Series(values, name=name), ends) for values, name, ends in columns]
-        return [pd.DataFrame(states(chunk)).groupby(arms, observed=True).sum()]
+        return [
+            pd.DataFrame(states(*indicators(chunk.treatment.values)))
+            .groupby(arms, observed=True)
+            .sum()
+        ]
 
     table = pd.concat(design.total(counts)).groupby(level=[*range(len(names))], observed=True).sum()
     table["rows"] = table.sum(axis=1)
@@ -93,18 +103,18 @@ def _for_print(table: pd.DataFrame, note: str) -> pd.DataFrame:
     return table
 
 
-def _cuts(sample: Sample, number: int, levels: Floats) -> Floats | None:
+def _cuts(data: IVData, number: int, levels: Floats) -> Floats | None:
     """Where to cut an instrument; None if it has few values."""
 
-    def values(block: Part) -> Floats:
+    def values(block: LateBlock) -> Floats:
         return block.z[:, number]
 
-    if sample.few_values(values, _MOST_ARMS) is not None:
+    if data.few_values(values, _MOST_ARMS) is not None:
         return None
-    last = sample.rows.nobs - 1
+    last = data.rows.nobs - 1
     ranks, parts = np.divmod(levels * last, 1)
     around = np.minimum(np.append(ranks + 0.5, ranks + 1.5) / last, 1)
-    below, above = sample.rows.quantiles([values], around)[0].reshape(2, -1)
+    below, above = data.rows.quantiles([values], around)[0].reshape(2, -1)
     return np.unique(below + parts * (above - below))
 
 
@@ -124,7 +134,8 @@ def _read(given: Any, design: Design) -> Columns:
         name = f"covariate {number}" if column.name is None else str(column.name)
         aligned = rows.aligned(column if labelled else column.array, name)
         values = _types.as_numbers(_types.normalise(aligned[used]), name)
-        if gaps := int(np.isnan(values).sum()):
+        gaps = int(np.isnan(values).sum())
+        if gaps:
             raise InputError(
                 f"{name!r} is missing in {counted(gaps, 'row')} of the fit. Fill it in, or fit "
                 "the model on the rows that have it."

@@ -1,0 +1,145 @@
+"""When a covariance estimator cannot be trusted on the sample at hand, and which to use instead."""
+
+import numpy as np
+
+from mrlate._warnings import InferenceWarning, WarningText
+from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._estimate import Estimate
+
+FEW_CLUSTERS = 30
+FEW_EFFECTIVE = 20
+TOO_FEW_FOR_JACKKNIFE = 6
+
+
+def about_the_errors(cov_estimator: CovarianceEstimator, *estimates: Estimate) -> list[WarningText]:
+    """What the user must know about the errors of the reported estimates."""
+    if not cov_estimator.has_errors:
+        return []
+    found = [
+        _unmeasured(cov_estimator, estimates),
+        _unbounded(estimates[0]),
+        _few_clusters(cov_estimator) if cov_estimator.clusters else _few_rows(cov_estimator),
+        _split_groups(cov_estimator),
+        _repaired(estimates),
+        _degenerate(cov_estimator, estimates),
+    ]
+    return [warning for warning in found if warning]
+
+
+def _unmeasured(
+    cov_estimator: CovarianceEstimator, estimates: tuple[Estimate, ...]
+) -> WarningText | None:
+    if not cov_estimator.clusters or cov_estimator.resamples:
+        return None
+    if not any((np.isnan(each.std_errors) & ~np.isnan(each.values)).any() for each in estimates):
+        return None
+    names = " or ".join(repr(groups.name) for groups in cov_estimator.clusters)
+    return WarningText(
+        "no-standard-error",
+        InferenceWarning,
+        f"Some standard errors are NaN: the model fits single clusters of {names} by themselves, "
+        "so those errors would be zero by construction. Cluster at a finer level, or use terms "
+        "that each span several clusters.",
+    )
+
+
+def _unbounded(estimate: Estimate) -> WarningText | None:
+    wild = estimate.wild[0] if estimate.wild else None
+    if wild is None or wild.pvalue(wild.estimate + 1e8 * wild.spread) <= 0.05:
+        return None
+    gap = ", with a gap that confidence_set() shows" if len(wild.confidence_set(0.95)) > 1 else ""
+    return WarningText(
+        "unbounded-set",
+        InferenceWarning,
+        f"The wild bootstrap's 95% confidence set is unbounded{gap}: too few clusters carry the "
+        "first stage. Report it as such, with the instrument's effect on the outcome.",
+    )
+
+
+def _few_clusters(cov_estimator: CovarianceEstimator) -> WarningText | None:
+    fewest = min(cov_estimator.clusters, key=lambda groups: groups.count)
+    options, effective = cov_estimator.options, cov_estimator.effective or np.inf
+    is_jackknife = cov_estimator.kind == "jackknife"
+    if cov_estimator.kind == "wild":
+        return None
+    if is_jackknife and effective >= min(TOO_FEW_FOR_JACKKNIFE, fewest.count / 2):
+        return None
+    if fewest.count < FEW_CLUSTERS:
+        facts = f"There are only {fewest.count} clusters of {fewest.name!r}"
+        if effective < 0.9 * fewest.count:
+            facts += f", which count as {effective:.1f} equal ones"
+    elif effective < FEW_EFFECTIVE:
+        facts = (
+            f"The clusters of {cov_estimator.cluster_names} weigh so unequally in the estimate "
+            f"that they count as only {effective:.1f} effective clusters"
+        )
+    else:
+        return None
+    several = len(cov_estimator.clusters) > 1
+    on_one = ", on the one set of clusters that matters most" if several else ""
+    if options.can_wild:
+        other = "" if is_jackknife else ", or else the jackknife"
+        remedy = f"Use the wild cluster bootstrap, cov_type='wild'{other}{on_one}."
+    elif options.can_jackknife and not is_jackknife:
+        remedy = f"Use cov_type='jackknife', which is more reliable with few{on_one}."
+    else:
+        remedy = "Treat the intervals as too narrow."
+    return WarningText(
+        "few-clusters",
+        InferenceWarning,
+        f"{facts}, so the standard errors may be much too small. {remedy}",
+    )
+
+
+def _few_rows(cov_estimator: CovarianceEstimator) -> WarningText | None:
+    effective, nobs = cov_estimator.effective or np.inf, cov_estimator.nobs
+    if effective >= min(FEW_EFFECTIVE, nobs / 4) or cov_estimator.kind == "jackknife":
+        return None
+    other = ", or use cov_type='jackknife'" if cov_estimator.options.can_jackknife else ""
+    return WarningText(
+        "few-effective-rows",
+        InferenceWarning,
+        f"The weights leave few rows in charge: the {nobs:,} rows count as {effective:.1f} equal "
+        "ones, so the standard errors may be much too small. Check the largest weights and trim "
+        f"them{other}.",
+    )
+
+
+def _split_groups(cov_estimator: CovarianceEstimator) -> WarningText | None:
+    name = cov_estimator.split_effect
+    if not name:
+        return None
+    return WarningText(
+        "split-groups",
+        InferenceWarning,
+        f"The {cov_estimator.kind} splits the small groups of {name!r}, which are absorbed, and so "
+        "overstates the errors: by about 40% in pairs. Resample whole groups, with "
+        f"clusters={name!r} or with clusters that contain them, or use analytic errors.",
+    )
+
+
+def _repaired(estimates: tuple[Estimate, ...]) -> WarningText | None:
+    if not any(estimate.repaired for estimate in estimates):
+        return None
+    return WarningText(
+        "repaired-covariance",
+        InferenceWarning,
+        "The multi-way covariance was not positive semi-definite. It was replaced by the sum of "
+        "the one-way covariances, which is conservative.",
+    )
+
+
+def _degenerate(
+    cov_estimator: CovarianceEstimator, estimates: tuple[Estimate, ...]
+) -> WarningText | None:
+    if not cov_estimator.resamples:
+        return None
+    failed = max(estimate[~np.isnan(estimate.values)].degenerate for estimate in estimates)
+    if not failed:
+        return None
+    return WarningText(
+        "degenerate-draws",
+        InferenceWarning,
+        f"{failed:,} of {cov_estimator.plan.size:,} {cov_estimator.kind} draws were degenerate: an "
+        "estimate did not exist in them. They are left out, so the errors may be too small.",
+    )

@@ -1,0 +1,118 @@
+"""Errors for a system of 2SLS equations. In shapes, c is the number of its coefficients."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mrlate._typing import Floats
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._resampling import Replicator, ResamplingPlan
+from mrlate.inference._wild import Wild
+from mrlate.inference._wild_draws import wild_tests
+from mrlate.linear._iv import LinearSystem, Positions, solve
+
+
+def estimate_system(
+    system: LinearSystem,
+    cov_estimator: CovarianceEstimator,
+    n_absorbed: int,
+    parts: Sequence[Floats],
+    *,
+    wild: bool = False,
+    refit: Callable[[ResamplingPlan], Replicator] | None = None,
+) -> list[Estimate]:
+    """Combinations of a system's coefficients with their covariance, all from one pass.
+
+    They are formed row by row, which keeps the digits of a small difference between two noisy
+    coefficients. Each equation has its own K, and each part its own degrees of freedom.
+
+    Parameters
+    ----------
+    n_absorbed : int
+        What the intercept and the fixed effects add to K.
+    parts : list of (k, c) array
+        For each `Estimate` to return, the combinations that are in it.
+    wild : bool
+        Whether the first part gets tests under the wild bootstrap. The rest are then clustered.
+    refit : callable, optional
+        Repeats the first part, if a draw does more to it than weight the system's rows afresh.
+    """
+    combinations = np.vstack(parts)
+    by_coefficient = system.sizes + system.residualized.residualizer.rank + n_absorbed
+    n_params = (by_coefficient * (combinations != 0)).max(axis=1)
+    reweighted = parts if refit is None else parts[1:]
+    replicators = [] if refit is None else [refit]
+    if reweighted:
+        replicators.append(partial(_Reweighted.of, system, np.vstack(reweighted)))
+
+    def tests(clustered: Estimate) -> tuple[Wild | None, ...]:
+        if not wild:
+            return ()
+        tested = wild_tests(clustered[: len(parts[0])], system, parts[0], cov_estimator)
+        return tested + (None,) * (len(combinations) - len(tested))
+
+    joint = cov_estimator.estimate(
+        Estimate(system.values).combined(combinations).values,
+        n_params=n_params,
+        influence=partial(influence_of, system, combinations),
+        unadjusted=partial(unadjusted_covariance, system, combinations),
+        replicators=replicators,
+        wild_tests=tests,
+    )
+    estimates, start = [], 0
+    for part in parts:
+        estimate = joint if len(parts) == 1 else joint[start : start + len(part)]
+        df = cov_estimator.degrees_of_freedom(n_params[start])
+        estimates.append(replace(estimate, df=df, wild=() if start else estimate.wild))
+        start += len(part)
+    return estimates
+
+
+def estimate_coefficients(
+    system: LinearSystem, cov_estimator: CovarianceEstimator, n_absorbed: int, *, wild: bool = False
+) -> Estimate:
+    """`estimate_system` for all the coefficients as they are."""
+    every = np.eye(len(system.values))
+    return estimate_system(system, cov_estimator, n_absorbed, [every], wild=wild)[0]
+
+
+def influence_of(system: LinearSystem, combinations: Floats) -> BlockInfluence:
+    """Each row's influence on combinations (k, c) of the coefficients."""
+    return BlockInfluence(system.residualized.residualizer.rows, system.influence(combinations))
+
+
+def unadjusted_covariance(system: LinearSystem, combinations: Floats) -> Floats:
+    """Their large-sample covariance (k, k) under homoskedasticity."""
+    gram, nobs = system.residualized.gram, system.residualized.residualizer.rows.nobs
+    instruments, residuals = system.fitted_instruments, system.residuals
+    covariance = (instruments.T @ gram @ instruments) * (residuals.T @ gram @ residuals) / nobs
+    return Estimate(system.values, covariance).combined(combinations).cov
+
+
+@dataclass(frozen=True)
+class _Reweighted:
+    """A replicator that solves the system again from each draw's cross-product."""
+
+    cross_products: ResampledCrossProducts
+    equations: Sequence[Positions]
+    units: Floats
+    combinations: Floats
+
+    @classmethod
+    def of(cls, system: LinearSystem, combinations: Floats, plan: ResamplingPlan) -> "_Reweighted":
+        cross_products = resampled_cross_products(system.residualized, system.scale, plan)
+        return cls(cross_products, system.positions, system.units, combinations)
+
+    @property
+    def batch_size(self) -> int:
+        return self.cross_products.batch_size
+
+    def __call__(self, draws: range) -> Floats:
+        grams = self.cross_products(draws)
+        solved = np.hstack([solve(grams, equation).coefficients for equation in self.equations])
+        solved[~np.isfinite(solved)] = np.nan
+        return Estimate(solved * self.units).combined(self.combinations).values

@@ -1,0 +1,1 @@
+"""Internal: what every IV estimator shares, for any number of endogenous regressors."""

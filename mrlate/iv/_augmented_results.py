@@ -1,0 +1,85 @@
+"""The results of an estimator that fills in an unknown treatment."""
+
+from abc import abstractmethod
+from contextlib import suppress
+from functools import cached_property
+from typing import ClassVar
+
+import pandas as pd
+
+from mrlate._errors import MRLATEError
+from mrlate._typing import Floats
+from mrlate._warnings import WarningText
+from mrlate.base._removal import remembered
+from mrlate.base._results import tidy
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import Options
+from mrlate.inference._reliability import about_the_errors
+from mrlate.iv._augmented import AugmentedFit
+from mrlate.iv._results import TwoStageResults, alternatives_table
+from mrlate.report import _layout
+from mrlate.report._formats import Table
+
+
+class AugmentedResults(TwoStageResults):
+    """They show the estimate beside what the known rows give alone."""
+
+    _estimator_name: ClassVar[str]
+    _fit: AugmentedFit
+
+    def __init__(self, design: Design, fit: AugmentedFit, from_checks: list[WarningText]) -> None:
+        about_errors = about_the_errors(fit.cov_estimator, fit.effect)
+        super().__init__(design, fit, [*fit.warnings, *from_checks, *about_errors])
+
+    @remembered
+    def alternatives(self) -> pd.DataFrame:
+        """The estimate beside the simpler ones that the summary shows.
+
+        All use the fit's controls, effects, weights and clusters. After a bootstrap or a jackknife,
+        the others' errors are analytic.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``estimate``, ``std_error``, ``lower``, ``upper`` and ``nobs``. An estimate
+            that its rows cannot give, as when each known row is alone in its group, is NaN.
+        """
+        return alternatives_table(
+            {self._estimator_name: (self._estimate, self.nobs), **self._others}
+        )
+
+    @abstractmethod
+    def _simpler_estimates(self, options: Options) -> dict[str, tuple[Estimate, int]]:
+        """Each under its name, with its number of rows."""
+
+    @cached_property
+    def _others(self) -> dict[str, tuple[Estimate, int]]:
+        return self._simpler_estimates(self._cov_estimator.without_resampling.options)
+
+    def _influence_values(self) -> Floats:
+        return self._fit.influence[:, None]
+
+    def _analytic_effect(self) -> Estimate:
+        """The effect with errors from its influence values, whatever the fit's covariance."""
+        return self._cov_estimator.analytic.estimate(
+            self._estimate.values, n_params=self._n_params, influence=self._influence_values()
+        )
+
+    def _tables(self) -> list[Table]:
+        others = []
+        for name, (estimate, _) in self._others.items():
+            others += _layout.estimate_rows(tidy(estimate, [name]))
+        effect = _layout.estimate_rows(self.tidy())
+        estimates = _layout.estimates_table("", self._estimate.df, effect, others)
+        return [estimates, self._first_stage_table()]
+
+    @abstractmethod
+    def _own_remarks(self) -> list[str]:
+        """What the summary says of this estimator alone."""
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        with suppress(MRLATEError):  # There are no errors, or too few clusters for it.
+            remarks.append(f"The 95% Anderson-Rubin set is {self.anderson_rubin_set()}.")
+        return [*remarks, *self._own_remarks(), *self._first_stage_remarks(), *super()._remarks()]

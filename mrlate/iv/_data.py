@@ -1,0 +1,172 @@
+"""A design as the IV estimators read it: block by block, with the outcome centred.
+
+In shapes, here and in all of this package, n is a block's rows, p the controls, k the endogenous
+regressors and L the instruments.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import compress
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mrlate._errors import InputError
+from mrlate._typing import Floats, Mask
+from mrlate.data import _rank
+from mrlate.data._design import Design
+from mrlate.linear._blocks import Block, Rows
+from mrlate.linear._matrices import dots, side_by_side
+from mrlate.linear._residualize import Residualizer, Values
+
+
+@dataclass(frozen=True, eq=False)
+class IVBlock(Block):
+    """The columns of some consecutive rows.
+
+    Attributes
+    ----------
+    y : (n,) array
+        The outcome less its mean, which saves digits.
+    has_y : (n,) array of bool, or None
+        False where a row was kept without an outcome; its ``y`` is 0. None if there is no such row.
+    treatment : (n, k) array
+        The endogenous columns as they were given, with NaN where they are unknown.
+    z : (n, L) array
+        The instruments.
+    controls : (n, p) array
+        With the modifiers, which join them.
+    modifiers : array
+        The terms that the effect may vary with.
+    extras : dict of (n,) array
+        The design's columns from outside the formula.
+    """
+
+    y: Floats
+    has_y: Mask | None
+    treatment: Floats
+    z: Floats
+    controls: Floats
+    modifiers: Floats
+    extras: dict[str, Floats]
+
+
+class Range(NamedTuple):
+    """Some columns' least and greatest values, and whether they take no others."""
+
+    low: Floats
+    high: Floats
+    is_binary: Mask
+
+
+class IVData:
+    """A design, cut into the blocks on which every pass runs.
+
+    Attributes
+    ----------
+    rows : Rows
+        Runs a pass over the blocks, wherever they are.
+    y_mean, y_ends : float, (2,) array
+        The outcome's mean, and its least and greatest value.
+    has_every_outcome : bool
+        False if some rows were kept without one.
+    control_names, control_terms : tuple of str
+        Of the controls, and of the modifiers that join them.
+    """
+
+    block_type: ClassVar[type[IVBlock]] = IVBlock
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._n_outcomes, weight, total, ends = design.total(_outcome_sums)
+        if not self._n_outcomes:
+            raise InputError(f"The outcome {design.outcome.names[0]!r} is missing in every row.")
+        self.y_mean, self.y_ends = float(total / weight), np.array([min(ends), max(ends)])
+        self.has_every_outcome = self._n_outcomes == design.nobs
+        controls, modifiers = design.controls, design.modifiers
+        joining = np.array([name not in controls.names for name in modifiers.names], dtype=bool)
+        self.control_names = (*controls.names, *compress(modifiers.names, joining))
+        self.control_terms = (*controls.terms, *compress(modifiers.terms, joining))
+        fill = partial(_fill, self.block_type, self.y_mean, self.has_every_outcome, joining)
+        width = len(self.control_names) + 4 * len(modifiers) + len(design.instruments)
+        self.rows: Rows[Any] = design.rows(fill, width)
+
+    @cached_property
+    def residualizer(self) -> Residualizer[Any]:
+        """What takes the controls and fixed effects out of other columns."""
+        return Residualizer(self.rows, attrgetter("controls"))
+
+    def require_varying_outcome(self) -> None:
+        """Refuse an outcome that is the same in every row."""
+        name = self.design.outcome.names[0]
+        _rank.require_variation(self.y_ends, "outcome", name, self._n_outcomes)
+
+    def range_of(self, columns: Values) -> Range:
+        """The `Range` of each of some columns."""
+
+        def ends(block: IVBlock) -> list[Floats]:
+            values = columns(block)
+            return [values.min(axis=0), values.max(axis=0)]
+
+        def has_others(block: IVBlock) -> Any:
+            values = columns(block)
+            return ((values > low) & (values < high)).any(axis=0)
+
+        found = np.array(self.rows.total(ends))
+        low, high = found.min(axis=0), found.max(axis=0)
+        return Range(low, high, ~np.asarray(self.rows.total(has_others)))
+
+    def few_values(self, column: Values, most: int) -> Floats | None:
+        """A column's distinct values, or None if there are more than ``most``."""
+
+        def some(block: IVBlock) -> list[float]:
+            values = column(block)
+            found = np.unique(values[: 8 * most])
+            return (found if len(found) > most else np.unique(values))[: most + 1].tolist()
+
+        distinct = np.unique(self.rows.total(some))
+        return distinct if len(distinct) <= most else None
+
+
+def rows_with_outcome(design: Design) -> Mask:
+    """All rows, but for those that were kept without an outcome."""
+    return ~np.isnan(design.outcome.values[:, 0])
+
+
+def _outcome_sums(chunk: Design) -> tuple[int, float, float, list[float]]:
+    """Of the outcomes that are there: their number, their weight, their sum and their ends."""
+    y, weights = chunk.outcome.values[:, 0], chunk.weights
+    if np.isnan(y.sum()):
+        present = ~np.isnan(y)
+        y, weights = y[present], None if weights is None else weights[present]
+    ends = [y.min(), y.max()] if len(y) else []
+    if weights is None:
+        return len(y), len(y), y.sum(), ends
+    return len(y), weights.sum(), float(dots(weights, y)), ends
+
+
+def _fill(
+    block_type: Callable[..., IVBlock],
+    y_mean: float,
+    has_every_outcome: bool,
+    joining: Mask,
+    chunk: Design,
+    block: Block,
+) -> IVBlock:
+    rows = block.rows
+    y = chunk.outcome.values[rows, 0] - y_mean
+    controls, modifiers = chunk.controls.values[rows], chunk.modifiers.values[rows]
+    if joining.any():
+        controls = side_by_side([controls, modifiers[:, joining]], len(block))
+    return block_type(
+        **vars(block),
+        y=y if has_every_outcome else np.nan_to_num(y),
+        has_y=None if has_every_outcome else ~np.isnan(y),
+        treatment=chunk.treatment.values[rows],
+        z=chunk.instruments.values[rows],
+        controls=controls,
+        modifiers=modifiers,
+        extras={name: values[rows] for name, values in chunk.extras.items()},
+    )

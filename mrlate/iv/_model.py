@@ -1,0 +1,55 @@
+"""What the IV models share: the parts that a formula needs, and data that may be a scan."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+from mrlate._errors import InputError
+from mrlate.base._model import Model, R
+from mrlate.data._frame import Frame
+from mrlate.data._source import Source
+from mrlate.formula import _rules
+from mrlate.formula._grammar import Formula
+from mrlate.inference._options import KINDS, Options
+from mrlate.iv._estimator import refits_refused
+from mrlate.streaming._scan import Scan
+from mrlate.streaming._source import ScannedSource, header_of
+
+
+class IVModel(Model[R]):
+    """A linear IV model, which has every kind of covariance."""
+
+    _cov_types = tuple(KINDS)
+    _treatment_columns: ClassVar[Collection[int]] = (1,)  # How many a formula may have.
+
+    @classmethod
+    def _checked(cls, formula: Formula) -> Formula:
+        """Require one outcome, a treatment and an instrument."""
+        _rules.require_shape(formula, cls.__name__, "y ~ x + [d ~ z]", cls._treatment_columns)
+        _rules.require_instruments(formula, cls.__name__)
+        return formula
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._source, ScannedSource):
+            raise InputError("A model of a scan holds no data to store. Store its results.")
+        return super().__getstate__()
+
+    def _refuse_on_a_scan(self, options: Options, clusters: Any, refits: bool) -> None:
+        """Refuse errors that need all rows at once, before any is read."""
+        if not isinstance(self._source, ScannedSource):
+            return
+        resamples = options.kind in ("bootstrap", "jackknife")
+        if options.kind == "kernel" or (resamples and clusters is None):
+            unless = ", unless it has clusters=" if resamples else ""
+            raise InputError(
+                f"cov_type={options.kind!r} needs all rows at once{unless}. With a scan, use "
+                "'robust' or 'clustered', or 'wild' if clusters are few."
+            )
+        if resamples and refits:
+            raise refits_refused(options.kind)
+
+
+def source_of(formula: Formula, data: Any, scope: Mapping[str, Any], **arguments: Any) -> Source:
+    """The source of a model that can fit a scan as well as a frame."""
+    if isinstance(data, Scan):
+        return ScannedSource(formula, header_of(data), scope, scan=data, **arguments)
+    return Source(formula, Frame(data), scope, **arguments)

@@ -1,0 +1,224 @@
+"""What the results of every IV estimator hold and show."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats
+from mrlate._warnings import WarningText
+from mrlate.base._findings import ConfidenceSet, HypothesisTest
+from mrlate.base._matching import FitInfluence
+from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
+from mrlate.base._results import Results, tidy
+from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import positional_alpha, read_level
+from mrlate.inference._statistics import f_statistic
+from mrlate.iv._anderson_rubin import AndersonRubin, LinearAndersonRubin, overidentification
+from mrlate.iv._estimator import IVFit
+from mrlate.iv._two_stage import TwoStageFit
+from mrlate.report._description import Experiment
+from mrlate.report._formats import Table
+from mrlate.report._numbers import decimals, with_error
+
+_SHOWN_INSTRUMENTS = 4
+
+
+class IVResults(Results):
+    """The first stages, the reduced form and the Anderson-Rubin set of an IV estimator."""
+
+    _design: Design
+    _fit: IVFit
+
+    def __init__(
+        self,
+        design: Design,
+        fit: IVFit,
+        warnings: Sequence[WarningText],
+        estimate: Estimate | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        """By default ``params`` is the fit's effect, under the treatment's names."""
+        super().__init__(
+            model=ModelInfo._of(design, design.treatment.names if names is None else names),
+            estimate=fit.effect if estimate is None else estimate,
+            cov_estimator=fit.cov_estimator,
+            sample=design.sample,
+            n_params=fit.n_params,
+            warnings=warnings,
+        )
+        self._hold(_design=design, _fit=fit)
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """Each instrument's coefficient in the first stage, with that stage's ``f_stat``.
+
+        The F statistic is the Wald statistic, under the fit's covariance, per instrument. Several
+        first stages, such as MR-LATE's ``treated`` and ``untreated``, are indexed by equation too.
+        """
+        tables = {
+            name: tidy(stage, self._fit.instruments).assign(f_stat=f_statistic(stage))
+            for name, stage in self._first_stages.items()
+        }
+        if len(tables) == 1:
+            return tables.popitem()[1]
+        return pd.concat(tables, names=["equation", "instrument"])
+
+    @property
+    @remembered
+    def reduced_form(self) -> pd.DataFrame:
+        """The instruments' coefficients for the outcome on all rows, as in ``tidy()``."""
+        return tidy(*self._reduced_form)
+
+    @property
+    def sargan(self) -> HypothesisTest:
+        """The test that several instruments find the same effect, under the fit's covariance.
+
+        It is the least Anderson-Rubin statistic. Where it does not apply, as with one instrument,
+        ``pval`` is NaN and ``advice`` says why.
+        """
+        return self._overidentification
+
+    @positional_alpha
+    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        self._require_errors("A confidence set")
+        level = read_level(level)
+        return ConfidenceSet(self._estimate.confidence_set(level), level)
+
+    def anderson_rubin_test(self, effect: float = 0.0) -> HypothesisTest:
+        """Test a value of the effect, however weak the first stage.
+
+        Parameters
+        ----------
+        effect : float, default 0
+            The hypothesised effect.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        self._require_errors("The Anderson-Rubin test")
+        return self._anderson_rubin().test(effect)
+
+    @positional_alpha
+    def anderson_rubin_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The effects that `anderson_rubin_test` does not reject.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        ConfidenceSet
+            Unbounded when a first stage is not significant. With several instruments it is empty
+            when they disagree about the effect.
+        """
+        self._require_errors("The Anderson-Rubin test")
+        return self._anderson_rubin_set(read_level(level))
+
+    @property
+    @abstractmethod
+    def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
+        """The instruments' coefficients for the outcome, and their names."""
+
+    @abstractmethod
+    def _anderson_rubin(self) -> AndersonRubin:
+        """The statistic, under the fit's covariance."""
+
+    @abstractmethod
+    def _influence_values(self) -> Floats:
+        """Each row's influence on the effect, (nobs, k)."""
+
+    @property
+    def _first_stages(self) -> dict[str, Estimate]:
+        """Each first stage, under the name of its equation."""
+        return dict(zip(self._model.exog_names, self._fit.first_stages, strict=False))
+
+    def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
+        return self._anderson_rubin().confidence_set(level)
+
+    @cached_property
+    def _overidentification(self) -> HypothesisTest:
+        count = len(self._fit.instruments) - 1
+        if not count:
+            return overidentification(count, reason="It needs more than one instrument.")
+        if not self._cov_estimator.has_errors:
+            reason = "It needs errors. Fit with another cov_type than 'none'."
+            return overidentification(count, reason=reason)
+        try:
+            return self._test_overidentification(count)
+        except EstimationError as error:
+            return overidentification(count, reason=str(error))
+
+    def _test_overidentification(self, count: int) -> HypothesisTest:
+        return overidentification(count, self._anderson_rubin())
+
+    def _influence(self) -> FitInfluence:
+        return FitInfluence.on(self._design, self._influence_values())
+
+    @remembered
+    def _experiment(self, level: float = 0.95) -> Experiment:
+        estimate, names = self._reduced_form
+        return self._design.control_mean, tidy(estimate, names, estimate.default_interval(level))
+
+    def _comparison_facts(self) -> dict[str, str]:
+        weakest = np.min([f_statistic(stage) for stage in self._fit.first_stages])
+        return {"First-stage F": decimals(weakest, 1)}
+
+    def _first_stage_table(self) -> Table:
+        rows, stages = [], self._first_stages
+        for equation, stage in stages.items():
+            shown = zip(self._fit.instruments, stage.values, stage.std_errors, strict=True)
+            for number, (name, value, error) in enumerate([*shown][:_SHOWN_INSTRUMENTS]):
+                label = self._first_stage_label(equation, name) if len(stages) > 1 else name
+                f_stat = "" if number else decimals(f_statistic(stage))
+                rows.append([label, *with_error(value, error), f_stat])
+        return Table(["First stage", "Coefficient", "Std. err.", "F"], [rows])
+
+    def _first_stage_label(self, equation: str, instrument: str) -> str:
+        return f"{equation} on {instrument}"
+
+    def _first_stage_remarks(self) -> list[str]:
+        count = len(self._fit.instruments)
+        return [f"first_stage lists all {count} instruments."] if count > _SHOWN_INSTRUMENTS else []
+
+
+class TwoStageResults(IVResults):
+    """IV results whose estimator is one 2SLS regression, so that the fit has all that they need."""
+
+    _fit: TwoStageFit
+
+    @property
+    def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
+        return self._fit.reduced_form, self._fit.instruments
+
+    def _anderson_rubin(self) -> AndersonRubin:
+        return LinearAndersonRubin(self._fit.moments, self._estimate.values[0], self._cov_estimator)
+
+    @remembered
+    def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
+        return super()._anderson_rubin_set(level)
+
+
+def alternatives_table(fits: Mapping[str, tuple[Estimate, int]]) -> pd.DataFrame:
+    """Rival estimates of one effect, each with its number of rows, as ``alternatives()`` has it."""
+    rows = [tidy(estimate, [name]).assign(nobs=nobs) for name, (estimate, nobs) in fits.items()]
+    return pd.concat(rows).drop(columns=["tstat", "pvalue"])

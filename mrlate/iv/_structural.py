@@ -1,0 +1,251 @@
+"""The structural equation: Y − D·β̂ on the controls and fixed effects, where D is known.
+
+With nothing unknown it is the second stage of 2SLS. Its coefficients are b = b(Y) − b(D)·β̂, for
+b(·) those of least squares, so a row's influence on them has its influence on β̂ in it.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mrlate._typing import Floats, Mask
+from mrlate._warnings import InferenceWarning, WarningText
+from mrlate.data._design import Design
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._reliability import about_the_errors
+from mrlate.inference._system import unadjusted_covariance
+from mrlate.iv._data import IVBlock
+from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
+from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._matrices import cross, dots, side_by_side, times, weighted
+from mrlate.linear._residualize import Residualizer
+
+REPAIRED = WarningText(
+    "repaired-controls",
+    InferenceWarning,
+    "With the controls, the multi-way covariance is not positive semi-definite. Its correlations, "
+    "and any negative variance, were replaced by those of the sum of the one-way covariances.",
+)
+
+
+class Coefficients(NamedTuple):
+    """The effect and then the controls' coefficients; and the controls' names."""
+
+    estimate: Estimate
+    control_names: list[str]
+
+
+class RSquared(NamedTuple):
+    """R², and R² adjusted for the number of parameters."""
+
+    plain: float
+    adjusted: float
+
+
+class StructuralEquation:
+    """That regression, for a solved estimator.
+
+    Attributes
+    ----------
+    residualized : Residualized
+        ``y`` and the regressors ``d``, net of the controls and fixed effects on the known rows.
+    residual : callable
+        Gives a block's residuals (n,), which mean nothing where the treatment is unknown.
+    """
+
+    def __init__(self, estimator: IVEstimator) -> None:
+        self.estimator, self.first_stage = estimator, estimator.first_stage
+        self.design, self.rows = self.first_stage.design, self.first_stage.rows
+        self.regressors, self.effect = estimator.regressors, estimator.effect
+        self.residualizer = self.first_stage.residualizer
+        if estimator.n_unknown:
+            weights = self.rows.cached(partial(_known_weights, self.regressors))
+            self.residualizer = Residualizer(self.rows, self.first_stage.controls, weights)
+        self.residualized = self.residualizer.residualize(partial(_columns, self.regressors))
+        self._to_residual = self.residualized.weights(y=1, d=-self.effect)
+        self.residual = self.residualized.combination(self._to_residual)
+
+    def residuals(self) -> Floats:
+        """Each row's residual, (nobs,); NaN where its treatment is unknown."""
+        known = self.regressors.known
+        return self.rows.stacked(lambda b: np.where(known(b.treatment), self.residual(b), np.nan))
+
+    def least_squares(self) -> LinearSystem:
+        """The same equation by OLS, as if the treatment were exogenous."""
+        return LinearSystem(self.residualized, [Equation("y", "d", "d")])
+
+    def rsquared(self) -> RSquared:
+        """The share of the outcome's variance, among the known rows, that is not left over."""
+        (y_mean,) = self.residualized.means[self.residualized.at["y"]]
+        total = self._sum_of_squares(lambda block: block.y - y_mean)
+        left = self._residual_squares / total if total else np.nan
+        n_absorbed, known = 1, self.regressors.known
+        if self.design.fixed_effects:
+            design = replace(self.design, clusters=(), drop_singletons=False)
+            design = design.where(lambda chunk: known(chunk.treatment.values))
+            n_absorbed = design.absorbed_parameters
+        df_resid = self._n_known - n_absorbed - self.residualizer.rank - len(self.effect)
+        adjusted = 1 - left * (self._n_known - 1) / df_resid if df_resid > 0 else np.nan
+        return RSquared(1 - left, adjusted)
+
+    @property
+    def values(self) -> Floats:
+        """The effect, the intercept, and the kept controls' slopes: (k + 1 + rank,).
+
+        Beside fixed effects the intercept means nothing.
+        """
+        coefficients = self._on_controls @ self._to_residual
+        coefficients[0] += self.first_stage.data.y_mean
+        return np.append(self.effect, coefficients)
+
+    def coefficients(self, effect: Estimate, cov_estimator: CovarianceEstimator) -> Coefficients:
+        """The `values` with their errors, as the caller wrote the controls.
+
+        Without resampling, they agree with the ``effect`` that has been estimated already.
+        """
+        values, n_effects = self.values, len(self.effect)
+        refit = partial(_refit, self.estimator.constructor, self.residualizer.kept)
+        estimate = cov_estimator.estimate(
+            values,
+            n_params=self.estimator.n_params,
+            influence=self._influence,
+            unadjusted=self._unadjusted_covariance,
+            replicators=[refitting_design(self.design, refit, len(values))],
+            wild_tests=lambda _: effect.wild + (None,) * (len(values) - n_effects),
+        )
+        unmeasured = np.isnan(np.append(effect.std_errors, values[n_effects:]))
+        matrix, names = self._as_written()
+        estimate = estimate.unmeasured(unmeasured).combined(block_diag(np.eye(n_effects), matrix))
+        if estimate.sandwich is None or estimate.fallback is None:
+            return Coefficients(estimate, names)
+        # Many dummies make a repair likely, and it must not change the errors that need none.
+        variances, summed = np.diag(estimate.sandwich).copy(), np.diag(estimate.fallback)
+        variances[:n_effects] = np.diag(effect.cov)
+        ratios = np.divide(variances, summed, out=np.ones(len(summed)), where=variances > 0)
+        fallback = estimate.fallback * np.sqrt(np.outer(ratios, ratios))
+        return Coefficients(replace(estimate, fallback=fallback), names)
+
+    @property
+    def _n_known(self) -> int:
+        return self.design.nobs - self.estimator.n_unknown
+
+    @cached_property
+    def _on_controls(self) -> Floats:
+        """The intercept and the slopes in b(Y) and b(D), (1 + rank, 1 + k)."""
+        slopes, residualizer = self.residualized.slopes, self.residualizer
+        intercepts = self.residualized.means - residualizer.means[residualizer.kept] @ slopes
+        return np.vstack([intercepts, slopes])
+
+    @property
+    def _through_effect(self) -> Floats:
+        """b(D), by which an error in the effect moves the other coefficients: (1 + rank, k)."""
+        return self._on_controls[:, self.residualized.at["d"]]
+
+    @cached_property
+    def _residual_squares(self) -> float:
+        return self._sum_of_squares(self.residual)
+
+    def _sum_of_squares(self, column: Any) -> float:
+        def squares(block: IVBlock) -> Floats:
+            values, weights = column(block), self.residualizer.weights_of(block)
+            return dots(values, values if weights is None else weights * values)
+
+        return float(self.rows.total(squares))
+
+    def _least_squares_weights(self, block: IVBlock) -> Floats:
+        """What b(·) multiplies each row's weighted value by, (n, 1 + rank)."""
+        residualizer = self.residualizer
+        slopes = times(residualizer.basis_of(block), residualizer.from_basis().T)
+        intercept = 1 / residualizer.total_weight - slopes @ residualizer.means[residualizer.kept]
+        return side_by_side([intercept, slopes], len(block))
+
+    def _influence(self) -> BlockInfluence:
+        on_effect, through_effect = self.estimator.influence().of_block, self._through_effect
+
+        def of_block(block: IVBlock) -> Floats:
+            residual = weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
+            on_controls = self._least_squares_weights(block) * residual
+            influence = on_effect(block)
+            moving = self.regressors.influence_on_fit(block, influence)
+            on_controls -= times(moving, through_effect.T)
+            return side_by_side([influence, on_controls], len(block))
+
+        return BlockInfluence(self.rows, of_block)
+
+    def _unadjusted_covariance(self) -> Floats:
+        """Under homoskedasticity, the errors of β̂ and of b at a given β are uncorrelated."""
+
+        def squares(block: IVBlock) -> Floats:
+            columns = self._least_squares_weights(block)
+            return cross(columns, weighted(columns, self.residualizer.weights_of(block)))
+
+        of_controls = self.rows.total(squares) * self._residual_squares / self._n_known
+        of_effect = unadjusted_covariance(self.estimator.system, self.estimator.effect_combinations)
+        n_effects = len(self.effect)
+        jacobian = np.eye(n_effects + len(of_controls))
+        jacobian[n_effects:, :n_effects] = -self._through_effect
+        return jacobian @ block_diag(of_effect, of_controls) @ jacobian.T
+
+    def _as_written(self) -> tuple[Floats, list[str]]:
+        """What turns the intercept and the slopes into the reported coefficients, and their names.
+
+        A control that is collinear only among the known rows gets NaN.
+        """
+        names, kept = self.first_stage.data.control_names, self.residualizer.kept
+        intercept, *slopes = np.eye(1 + len(names))[:, np.append(True, kept)]
+        slopes = [
+            row if is_kept else row * np.nan for row, is_kept in zip(slopes, kept, strict=True)
+        ]
+        rows = dict(compress(zip(names, slopes, strict=True), self.first_stage.residualizer.kept))
+        if not self.design.fixed_effects:
+            rows = _with_intercept(intercept, rows, self.design)
+        spelt = self.design.recipe.spelt if self.design.recipe else str
+        return np.reshape([*rows.values()], (len(rows), len(intercept))), [*map(spelt, rows)]
+
+
+def reported_coefficients(
+    estimator: IVEstimator, fit: IVFit
+) -> tuple[Coefficients, list[WarningText]]:
+    """What ``params`` holds, with the controls if they were asked for; and its errors' warnings."""
+    cov_estimator = fit.cov_estimator
+    if not cov_estimator.options.controls:
+        return Coefficients(fit.effect, []), about_the_errors(cov_estimator, fit.effect)
+    coefficients = StructuralEquation(estimator).coefficients(fit.effect, cov_estimator)
+    judged = fit.effect if fit.effect.draws is None else coefficients.estimate
+    warnings = about_the_errors(cov_estimator, judged)
+    return coefficients, [*warnings, REPAIRED] if coefficients.estimate.repaired else warnings
+
+
+def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:
+    return {"y": block.y, "d": regressors.columns(block.treatment, block.modifiers)}
+
+
+def _known_weights(regressors: Regressors, block: IVBlock) -> Floats:
+    return regressors.known(block.treatment) * block.w
+
+
+def _with_intercept(
+    intercept: Floats, slopes: dict[str, Floats], design: Design
+) -> dict[str, Floats]:
+    """Add the intercept, or give it back to the controls that it stood for."""
+    constant = design.recipe.constant if design.recipe else {}
+    if not constant:
+        return {"Intercept" if "Intercept" not in slopes else "(Intercept)": intercept, **slopes}
+    rows = {}
+    for name, multiple in constant.items():
+        if multiple or name in slopes:
+            rows[name] = slopes.get(name, 0) + multiple * intercept
+    return rows | {name: row for name, row in slopes.items() if name not in rows}
+
+
+def _refit(constructor: Any, kept: Mask, design: Design) -> Floats:
+    """A draw that lacks a category has other coefficients than the sample has."""
+    equation = StructuralEquation(constructor(design))
+    if np.array_equal(equation.residualizer.kept, kept):
+        return equation.values
+    return np.append(equation.effect, np.full(1 + kept.sum(), np.nan))

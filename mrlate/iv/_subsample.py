@@ -1,0 +1,98 @@
+"""The rows whose treatment is known, seen as a draw from all rows with some probabilities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrlate._typing import Floats, Mask
+from mrlate.data._design import Design
+from mrlate.linear._groups import Groups
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """That draw, such as a validation sample or a survey's respondents.
+
+    Attributes
+    ----------
+    known : (nobs,) array of bool
+        R, the rows that were drawn.
+    probability : (nobs,) array
+        π, each row's probability of being drawn.
+    units : Groups
+        What may have been drawn together: the clusters, or else single rows.
+    """
+
+    known: Mask
+    probability: Floats
+    units: Groups
+
+    @classmethod
+    def of(cls, design: Design, probability: Floats | None) -> "Subsample":
+        """By default π is the share known. The units are the clusters in which draws bunch most."""
+        known = ~np.isnan(design.treatment.values[:, 0])
+        if probability is None:
+            probability = np.full(design.nobs, known.mean())
+        ways = design.clusters or (Groups("", np.arange(design.nobs), design.nobs),)
+        bunching = [_square(way.sums(known - probability)) for way in ways]
+        return cls(known, probability, ways[int(np.argmax(bunching))])
+
+    @property
+    def certain(self) -> bool:
+        """Whether every row was bound to be drawn."""
+        return bool((self.probability == 1).all())
+
+    @property
+    def inverse(self) -> Floats:
+        """R/π, (nobs,)."""
+        return self.known / self.probability
+
+    @property
+    def surprise(self) -> Floats:
+        """R − π, (nobs,)."""
+        return self.known - self.probability
+
+    @cached_property
+    def bunching(self) -> float:
+        """The correlation of the draws within a unit: 1 if units are drawn whole."""
+        units, surprise = self.units, self.surprise
+        spare = len(surprise) - units.count
+        if not spare or not np.ptp(surprise):
+            return 0.0
+        means = units.sums(surprise) / np.bincount(units.codes)
+        within = _square(surprise - means[units.codes]) / spare
+        return float(np.clip(1 - within / surprise.var(), 0, 1))
+
+    @property
+    def bunched(self) -> bool:
+        """Whether that correlation matters: the less of it will do, the larger the units are."""
+        sizes = np.bincount(self.units.codes)
+        return bool(self.bunching * max(float(sizes @ sizes / sizes.sum()), 10) > 0.5)
+
+    def by_unit(self, spreads: Floats) -> Floats:
+        """Each unit's variance of a total, to which each row's draw adds with its spread."""
+        apart, together = self.units.sums(spreads**2), self.units.sums(spreads) ** 2
+        return (1 - self.bunching) * apart + self.bunching * together
+
+    def score(self, values: Floats) -> float:
+        """The z statistic of Σ values·(R − π), which tests that they do not predict the draw.
+
+        Its variance is the larger of the expected and the observed one, so that neither a rare
+        category with no row drawn nor an outlier that was drawn can reject alone.
+        """
+        terms = values * self.surprise
+        spreads = values * np.sqrt(self.probability * (1 - self.probability))
+        if not spreads.any():
+            return np.nan
+        variance = self.by_unit(spreads).sum() * max(1, _square(terms) / _square(spreads))
+        return float(terms.sum() / np.sqrt(variance)) if variance > 0 else np.nan
+
+    def score_within(self, groups: Groups) -> float:
+        """The z statistic for draws that go together in some groups, across their units."""
+        others = groups.among_others(self.surprise, self.units)
+        return self.score(others) / np.sqrt(2)  # Each pair of rows counts twice.
+
+
+def _square(values: Floats) -> float:
+    return float(values @ values)

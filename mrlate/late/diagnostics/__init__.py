@@ -1,0 +1,1 @@
+"""The checks of MR-LATE's assumptions, and the tests behind them."""

@@ -1,0 +1,204 @@
+"""Would adjusting, or a more flexible control, change the estimate? If so, say which to use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrlate._errors import MRLATEError
+from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.late._adjust import Adjustment
+from mrlate.late._equations import Equations
+from mrlate.late._estimator import LateEstimator
+from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.late._interacted import solve_equations
+from mrlate.late.diagnostics import _balance, _response
+from mrlate.late.diagnostics._response import LEVEL
+from mrlate.linear._matrices import dots, side_by_side, weighted
+from mrlate.linear._residualize import Values
+
+_TRIED = 3  # The most controls whose remedies are fitted.
+_WIDEST = 25  # The most columns of one term that can be interacted.
+_SCREEN = 2.1  # A rough t statistic below which the exact one, at 1%, is not worth computing.
+
+
+@dataclass(frozen=True)
+class _Remedy:
+    """A term to interact, and a ``form`` for it that is more flexible than a line, if there is one.
+
+    ``columns`` gives a block's columns of the term, and ``curves`` those that the form adds.
+    """
+
+    term: str
+    columns: Values
+    form: str = ""
+    curves: Values | None = None
+
+
+def advice(estimator: LateEstimator, cov_estimator: CovarianceEstimator) -> WarningText | None:
+    """One piece of advice, or none."""
+    first_stage = estimator.first_stage
+    has_controls = first_stage.residualizer.rank or first_stage.design.fixed_effects
+    if not (estimator.n_unknown and has_controls):
+        return None
+    effect_score = _response.effect_score(first_stage)
+    score = first_stage.rows.cached(lambda block: block.w * effect_score(block))
+    suspects = _suspects(first_stage, cov_estimator, score)
+    if not (
+        estimator.adjust or suspects or first_stage.interacted or _may_differ(estimator, score)
+    ):
+        return None
+    adjusted, needed = estimator.adjusted_system, {}
+    for remedy in suspects:
+        try:
+            mended = _mended(first_stage, remedy)
+        except MRLATEError:  # It is collinear with terms that are there, or has no first stage.
+            continue
+        if _differ(adjusted, mended, cov_estimator):
+            needed[remedy] = _effect(mended)
+    if needed:
+        return _spelt_out(first_stage, needed, _effect(adjusted))
+    if estimator.adjust or not _differ(estimator.system, adjusted, cov_estimator):
+        return None
+    return WarningText(
+        "adjustment-needed",
+        AssumptionWarning,
+        f"The paper's estimate, {_effect(estimator.system):.4g}, differs from the adjusted one, "
+        f"{_effect(adjusted):.4g}: controls or effects that shift the outcome also predict whose "
+        "treatment is known, which biases it. Refit with adjust=True.",
+    )
+
+
+def _effect(system: Equations) -> float:
+    return float(system.treatment_effects[0] @ system.values)
+
+
+def _differ(first: Equations, second: Equations, cov_estimator: CovarianceEstimator) -> bool:
+    """Whether two effects differ at 1%, and by more than half the first one's standard error."""
+    on_first, on_second = (each.influence(each.treatment_effects[:1]) for each in (first, second))
+
+    def influence(block: LateBlock) -> Floats:
+        of_first = on_first(block)
+        return side_by_side([of_first, of_first - on_second(block)], len(block))
+
+    difference = _effect(first) - _effect(second)
+    both = cov_estimator.estimate(
+        np.array([_effect(first), difference]),
+        n_params=first.first_stage.n_exog + 1,
+        influence=BlockInfluence(first.first_stage.rows, influence),
+    )
+    return bool(both.pvalues[1] < LEVEL and abs(difference) > both.std_errors[0] / 2)
+
+
+def _may_differ(estimator: LateEstimator, score: Values) -> bool:
+    """A quick look at the paper's and the adjusted estimate, with a rough variance."""
+    first_stage, adjustment = estimator.first_stage, estimator.adjustment
+
+    def sums(block: LateBlock) -> tuple[Floats, float]:
+        z_a, z_b = weighted(first_stage.fitted(block), block.weights).T
+        products = adjustment.products(block)
+        moments = np.array([dots(z_a, products["y_ta"]), dots(z_b, products["y_tb"])])
+        return moments, float(np.square(score(block) * adjustment.removed(block)).sum())
+
+    moments, variance = first_stage.rows.total(sums)
+    treated, untreated = moments / np.diag(first_stage.fitted_gram)
+    return abs(treated - untreated - estimator.effect[0]) > _SCREEN * np.sqrt(variance)
+
+
+def _suspects(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, score: Values
+) -> list[_Remedy]:
+    """Remedies for the controls that fail the balance test worst, and for interacted ones.
+
+    The test cannot see those, and interacting a control in the wrong form can do harm.
+    """
+    design, terms = first_stage.design, np.array(first_stage.data.control_terms)
+    rough, testable = np.zeros(len(design.controls)), _balance.testable(first_stage)
+    if testable.any():
+        rough = np.abs(_rough_balance(first_stage, score))[: len(rough)] * testable
+    worst: dict[str, int] = {}
+    for column in np.argsort(-rough)[: np.count_nonzero(rough > _SCREEN)]:
+        if len(worst) < _TRIED and np.count_nonzero(terms == terms[column]) <= _WIDEST:
+            worst.setdefault(str(terms[column]), int(column))
+    chosen = np.isin(np.arange(len(rough)), list(worst.values()))
+    pvalues = _balance.covariate_effects(first_stage, chosen, cov_estimator).pvalues
+    remedies = []
+    for term, pvalue in zip(terms[: len(rough)][chosen], pvalues, strict=True):
+        if pvalue * np.count_nonzero(terms == term) < LEVEL:
+            remedies.append(_remedy(first_stage, str(term)))
+    interacted = [*dict.fromkeys(design.modifiers.terms)][:_TRIED]
+    reshaped = [_remedy(first_stage, term) for term in interacted]
+    return remedies + [remedy for remedy in reshaped if remedy.form]
+
+
+def _rough_balance(first_stage: LateFirstStage, score: Values) -> Floats:
+    """Each control's t statistic in the balance test, with a variance that needs no regression."""
+
+    def sums(block: LateBlock) -> tuple[Floats, Floats]:
+        centred, scores = block.controls - first_stage.residualizer.means, score(block)
+        return scores @ centred, scores**2 @ np.square(centred, out=centred)
+
+    gaps, variances = first_stage.rows.total(sums)
+    return gaps / np.sqrt(np.where(variances > 0, variances, np.inf))
+
+
+def _remedy(first_stage: LateFirstStage, term: str) -> _Remedy:
+    positions = np.flatnonzero(np.array(first_stage.data.control_terms) == term)
+    if len(positions) > 1:
+        positions = positions[first_stage.residualizer.kept[positions]]
+
+    def columns(block: LateBlock) -> Floats:
+        return block.controls[:, positions]
+
+    def first_column(block: LateBlock) -> Floats:
+        return block.controls[:, positions[0]]
+
+    few = first_stage.data.few_values(first_column, 6) if len(positions) == 1 else ()
+    if few is not None and len(few) <= 2:
+        return _Remedy(term, columns)
+    # bs(x, df=5) is a cubic spline with knots at the thirds. These columns and x span the same.
+    levels = np.array([0, 1 / 3, 2 / 3, 1])
+    low, *knots, high = first_stage.rows.quantiles([first_column], levels)[0]
+
+    def curves(block: LateBlock) -> Floats:
+        x, y = ((columns(block) - knot) / (high - low) for knot in knots)
+        return np.hstack([x * x, x * x * x, np.maximum(x, 0) * x * x, np.maximum(y, 0) * y * y])
+
+    name = f"I({term.replace(':', ' * ')})" if ":" in term else term
+    return _Remedy(term, columns, f"bs({name}, df=5)" if few is None else f"C({name})", curves)
+
+
+def _mended(first_stage: LateFirstStage, remedy: _Remedy) -> Equations:
+    """The adjusted equations with the remedy's term interacted, in its flexible form."""
+    is_interacted = remedy.term in first_stage.design.modifiers.terms
+
+    def controls(block: LateBlock) -> Floats:
+        if remedy.curves is None:
+            return block.controls
+        return side_by_side([block.controls, remedy.curves(block)], len(block))
+
+    def modifiers(block: LateBlock) -> Floats:
+        if is_interacted:
+            return block.modifiers
+        return side_by_side([block.modifiers, remedy.columns(block)], len(block))
+
+    flexible = LateFirstStage(first_stage.data, controls, modifiers)
+    return solve_equations(flexible, Adjustment(flexible).products)
+
+
+def _spelt_out(
+    first_stage: LateFirstStage, needed: dict[_Remedy, float], adjusted: float
+) -> WarningText:
+    names = " and ".join(repr(remedy.term) for remedy in needed)
+    terms = dict.fromkeys([*first_stage.design.modifiers.terms, *(each.term for each in needed)])
+    forms = " and ".join(f"{each.term} as {each.form}" for each in needed if each.form)
+    moves = " and ".join(f"{effect:.4g}" for effect in needed.values())
+    steps = f'interact="{" + ".join(terms)}"' + (f", and enter {forms}" if forms else "")
+    return WarningText(
+        "response-varies",
+        AssumptionWarning,
+        f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
+        f"flexible model moves the adjusted estimate from {adjusted:.4g} to {moves}. Refit with "
+        f"adjust=True and {steps}.",
+    )
