@@ -43,6 +43,7 @@ def covariance(
 ) -> tuple[Floats, Floats]:
     """The multi-way covariance of Cameron, Gelbach and Miller (2011), and its one-way terms' sum.
 
+    Both are (k, k), for an ``influence`` that gives a block's (n, k).
     ``debiased`` scales each term by G/(G − 1), with its own G or else the ``smallest_count``.
     An estimate whose influence cancels within every cluster has NaN.
     """
@@ -51,16 +52,17 @@ def covariance(
 
     def one_pass(summers: Sequence[Summer | None]) -> tuple[Floats, tuple[Any, ...]]:
         def sums(values: Floats, block: Block) -> tuple[Floats, tuple[_Sums | None, ...]]:
-            return dots(values, values), tuple(s and s(values, block) for s in summers)
+            by_term = tuple(summer and summer(values, block) for summer in summers)
+            return dots(values, values), by_term
 
         if len(clusters) == 1:
-            squares, found = rows.total(lambda block: sums(influence(block), block))
+            squares, by_term = rows.total(lambda block: sums(influence(block), block))
         else:  # The crossings can be nearly as many as the rows, so a block is too small to sum by.
-            squares, found = rows.by_chunk(lambda own: sums(own.stacked(influence), own.whole))
-        return squares, tuple(own and own.folded() for own in found)
+            squares, by_term = rows.by_chunk(lambda c: sums(c.stacked(influence), c.whole))
+        return squares, tuple(term and term.folded() for term in by_term)
 
     passes = [*map(one_pass, zip_longest(*turns))]
-    squares, found = passes[0][0], total_of(own for _, own in passes)
+    squares, found = passes[0][0], total_of(by_term for _, by_term in passes)
     fewest = min(groups.count for groups in clusters)
     by_order = np.zeros((len(clusters), len(squares), len(squares)))
     for ways, (products, number) in zip(terms, found, strict=True):
@@ -96,9 +98,9 @@ def _sums_between(
     inside = inside[cells[inside].argsort()]  # In order, they are looked up several times as fast.
     codes, values = repeated.searchsorted(cells[inside]), values.T[:, inside].T
     alone = repeated[codes] != cells[inside]
-    own = take_rows(values, alone)
+    lone = take_rows(values, alone)
     codes[alone] = len(repeated) - 1
-    return _Sums(Groups("", codes, len(repeated)).sums(values)[:-1], own.T @ own, len(own))
+    return _Sums(Groups("", codes, len(repeated)).sums(values)[:-1], lone.T @ lone, len(lone))
 
 
 def _cells(block: Block, ways: Sequence[Groups]) -> Integers:
@@ -116,8 +118,8 @@ def _repeated(rows: Rows[Any], ways: Sequence[Groups]) -> Integers:
         raise InputError("The sets of clusters have too many crossings for a scan. Use fewer.")
     passes = math.ceil(min(possible, rows.nobs) / _CELLS_AT_ONCE)
 
-    def listed(turn: int, own: Rows[Any]) -> _Seen:
-        cells = _cells(own.whole, ways)
+    def listed(turn: int, chunk: Rows[Any]) -> _Seen:
+        cells = _cells(chunk.whole, ways)
         return _Seen([cells[cells % 8191 % passes == turn]])
 
     found = (rows.by_chunk(partial(listed, turn)).twice() for turn in range(passes))

@@ -42,10 +42,10 @@ def resampled_cross_products(
 
     def columns(block: Any) -> Floats:
         level = np.full(len(block), residualizer.total_weight**-0.5)
-        own = side_by_side(
+        stacked = side_by_side(
             [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
         )
-        return own if block.weights is None else own * np.sqrt(block.weights)[:, None]
+        return stacked if block.weights is None else stacked * np.sqrt(block.weights)[:, None]
 
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
     crossing = [

@@ -6,7 +6,7 @@ regressors and L the instruments.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import compress
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
@@ -19,7 +19,7 @@ from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._matrices import dots, side_by_side
-from mrlate.linear._residualize import Residualizer, Values
+from mrlate.linear._residualize import Named, Residualizer, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +92,13 @@ class IVData:
         fill = partial(_fill, self.block_type, self.y_mean, self.has_every_outcome, joining)
         width = len(self.control_names) + 4 * len(modifiers) + len(design.instruments)
         self.rows: Rows[Any] = design.rows(fill, width)
+        self._residualizer: Residualizer[Any] | None = None
 
-    @cached_property
-    def residualizer(self) -> Residualizer[Any]:
-        """What takes the controls and fixed effects out of other columns."""
-        return Residualizer(self.rows, attrgetter("controls"))
+    def residualizer(self, first: Named | None = None) -> Residualizer[Any]:
+        """What takes the controls and fixed effects out of other columns. It is solved once."""
+        if self._residualizer is None:
+            self._residualizer = Residualizer(self.rows, attrgetter("controls"), first=first)
+        return self._residualizer
 
     def require_varying_outcome(self) -> None:
         """Refuse an outcome that is the same in every row."""

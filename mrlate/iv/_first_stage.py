@@ -18,7 +18,7 @@ from mrlate.iv._data import IVBlock, IVData, Range
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import times
 from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Residualizer, Values
+from mrlate.linear._residualize import Values
 
 
 class FirstStage:
@@ -61,13 +61,17 @@ class FirstStage:
         design = data.design
         self.data, self.design, self.rows, self.endog = data, design, data.rows, tuple(endog)
         self.controls = controls or attrgetter("controls")
-        self.residualizer = Residualizer(self.rows, controls) if controls else data.residualizer
+        self._choose_columns(endog, attrgetter("z"))
+        self.residualizer = data.residualizer(first=self.columns)
+        if controls:
+            self.residualizer = self.residualizer.with_controls(controls, first=self.columns)
         _rank.require_rows(design.nobs, self.n_exog + 1)
-        self._residualize(endog, attrgetter("z"))
+        self.residualized = self.residualizer.residualize(self.columns, cache=True)
         self._require_endog_left(endog, labels)
         self.usable = self._usable_instruments()
         if not self.usable.all():
-            self._residualize(endog, partial(_some_instruments, self.usable))
+            self._choose_columns(endog, partial(_some_instruments, self.usable))
+            self.residualized = self.residualizer.residualize(self.columns, cache=True)
         self.instruments = tuple(compress(design.instruments.names, self.usable))
         kept = self.residualizer.kept[: len(design.controls)]
         self.warnings = _rank.collinearity_warnings("controls", design.controls, kept)
@@ -135,11 +139,10 @@ class FirstStage:
             if self.residualized.spanned(name)[0]:
                 self._refuse(values, "treatment", label)
 
-    def _residualize(self, endog: Mapping[str, Values], instruments: Values) -> None:
+    def _choose_columns(self, endog: Mapping[str, Values], instruments: Values) -> None:
         # A method here would make a cycle, and keep the rows until the garbage collector ran.
         self.z = instruments
         self.columns = partial(_evaluated, {**endog, "y": attrgetter("y"), "z": instruments})
-        self.residualized = self.residualizer.residualize(self.columns, cache=True)
 
     def _usable_instruments(self) -> Mask:
         """Which instruments add something to the others. A term that adds nothing is refused."""

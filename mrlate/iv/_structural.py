@@ -63,10 +63,11 @@ class StructuralEquation:
         self.design, self.rows = self.first_stage.design, self.first_stage.rows
         self.regressors, self.effect = estimator.regressors, estimator.effect
         self.residualizer = self.first_stage.residualizer
+        columns, controls = partial(_columns, self.regressors), self.first_stage.controls
         if estimator.n_unknown:
             weights = self.rows.cached(partial(_known_weights, self.regressors))
-            self.residualizer = Residualizer(self.rows, self.first_stage.controls, weights)
-        self.residualized = self.residualizer.residualize(partial(_columns, self.regressors))
+            self.residualizer = Residualizer(self.rows, controls, weights, first=columns)
+        self.residualized = self.residualizer.residualize(columns)
         self._to_residual = self.residualized.weights(y=1, d=-self.effect)
         self.residual = self.residualized.combination(self._to_residual)
 
@@ -157,23 +158,31 @@ class StructuralEquation:
 
         return float(self.rows.total(squares))
 
-    def _least_squares_weights(self, block: IVBlock) -> Floats:
-        """What b(·) multiplies each row's weighted value by, (n, 1 + rank)."""
+    def _predictors(self, block: IVBlock) -> list[Floats]:
+        """A column of ones, and the controls net of the fixed effects: (n,) and (n, rank)."""
+        return [np.ones(len(block)), self.residualizer.demeaned_controls(block)]
+
+    @cached_property
+    def _bread(self) -> Floats:
+        """What turns a column's products with the `_predictors` into its b(·), (1 + rank,) * 2."""
         residualizer = self.residualizer
-        slopes = times(residualizer.basis_of(block), residualizer.from_basis().T)
-        intercept = 1 / residualizer.total_weight - slopes @ residualizer.means[residualizer.kept]
-        return side_by_side([intercept, slopes], len(block))
+        slopes = residualizer.bread()
+        intercept = -residualizer.means[residualizer.kept] @ slopes
+        bread = block_diag(1 / residualizer.total_weight, slopes)
+        bread[0, 1:] = intercept
+        return bread
 
     def _influence(self) -> BlockInfluence:
         on_effect, through_effect = self.estimator.influence().of_block, self._through_effect
+        to_coefficients = np.hstack([self._bread, -through_effect]).T
 
         def of_block(block: IVBlock) -> Floats:
-            residual = weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
-            on_controls = self._least_squares_weights(block) * residual
             influence = on_effect(block)
             moving = self.regressors.influence_on_fit(block, influence)
-            on_controls -= times(moving, through_effect.T)
-            return side_by_side([influence, on_controls], len(block))
+            scores = side_by_side([*self._predictors(block), moving], len(block))
+            residual = weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
+            scores[:, : len(self._bread)] *= residual
+            return side_by_side([influence, times(scores, to_coefficients)], len(block))
 
         return BlockInfluence(self.rows, of_block)
 
@@ -181,10 +190,11 @@ class StructuralEquation:
         """Under homoskedasticity, the errors of β̂ and of b at a given β are uncorrelated."""
 
         def squares(block: IVBlock) -> Floats:
-            columns = self._least_squares_weights(block)
+            columns = side_by_side(self._predictors(block), len(block))
             return cross(columns, weighted(columns, self.residualizer.weights_of(block)))
 
-        of_controls = self.rows.total(squares) * self._residual_squares / self._n_known
+        variance = self._residual_squares / self._n_known
+        of_controls = variance * self._bread @ self.rows.total(squares) @ self._bread.T
         of_effect = unadjusted_covariance(self.estimator.system, self.estimator.effect_combinations)
         n_effects = len(self.effect)
         jacobian = np.eye(n_effects + len(of_controls))

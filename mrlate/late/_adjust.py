@@ -27,9 +27,10 @@ class Adjustment:
     """The regression that adjusts the outcome, and the `products` that follow from it."""
 
     def __init__(self, first_stage: LateFirstStage) -> None:
-        rows = first_stage.rows
-        residualizer = Residualizer(rows, first_stage.controls, rows.cached(_step_weights))
-        regression = OutcomeRegression(first_stage, residualizer.residualize(first_stage.columns))
+        rows, columns = first_stage.rows, first_stage.columns
+        weights = rows.cached(_step_weights)
+        residualizer = Residualizer(rows, first_stage.controls, weights, first=columns)
+        regression = OutcomeRegression(first_stage, residualizer.residualize(columns))
         one_less_leverage = _one_less_leverage(first_stage, residualizer)
         self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
 

@@ -33,8 +33,8 @@ MOST_CELLS, MOST_CELLS_EACH = 12 * 10**6, 16
 class Absorber:
     """The normal equations of some effects or, if there are none, of the intercept.
 
-    Sums and coefficients have a row for each dummy: the largest effect's levels, then its slopes,
-    and so on for the other effects.
+    Sums and coefficients have a row for each of g dummies: the largest effect's levels, then its
+    slopes, and so on for the other effects.
 
     Attributes
     ----------
@@ -42,11 +42,7 @@ class Absorber:
         The total weight.
     """
 
-    not_sent_to_workers = (
-        "_across",
-        "_schur",
-        "_listed",
-    )  # Only `solve` needs these, so no worker does.
+    not_sent_to_workers = "_across", "_schur", "_listed"  # Only `solve` needs these.
 
     def __init__(
         self,
@@ -60,14 +56,14 @@ class Absorber:
         self._names = " + ".join(fixed_effects[number].groups.name for number in chosen)
         self._starts = np.cumsum([0, *(fixed_effects[number].width for number in self._order)])
         most = np.inf if rows.in_memory else max(MOST_CELLS, MOST_CELLS_EACH * self.width)
-        self.weight, own, cells = rows.total(lambda block: self._table(block, weights(block), most))
+        self.weight, blocks, cells = rows.total(lambda b: self._table(b, weights(b), most))
         self._across: Floats | sparse.csr_array | LinearOperator
         self._listed: Callable[[], Any] | None = None
-        self._roots = [_inverse_root(products) for products in own]
+        self._roots = [_inverse_root(products) for products in blocks]
         if not all(table.is_listed for table in cells):
-            self._eliminate_in_passes(rows, weights, own, cells)
+            self._eliminate_in_passes(rows, weights, blocks, cells)
         elif len(self._order) > 1:
-            self._eliminate(own, cells)
+            self._eliminate(blocks, cells, partial(self._shared_table, rows))
 
     @property
     def width(self) -> int:
@@ -75,7 +71,7 @@ class Absorber:
         return int(self._starts[-1])
 
     def sums(self, block: Block, weighted: Floats) -> Floats:
-        """Each dummy's product with each of a block's columns, which carry the weights."""
+        """Each dummy's product with a block's columns (n, m), which carry the weights: (g, m)."""
         if not self._order:
             return weighted.sum(axis=0)[None]
         sums = np.zeros((self.width, weighted.shape[1]), order="F")
@@ -99,7 +95,7 @@ class Absorber:
         return sums[: len(self._roots[0]) if self._order else 1].sum(axis=0)
 
     def solve(self, sums: Floats, lengths: Floats) -> Floats:
-        """The dummies' coefficients for columns with the given sums and lengths."""
+        """The dummies' coefficients (g, m) for columns with those sums (g, m) and lengths (m,)."""
         if not self._order:
             return sums / self.weight
         largest, root = self._starts[1], self._roots[0]
@@ -109,7 +105,7 @@ class Absorber:
             rest = self._schur.solve(left, lengths)
             if rest is None and self._listed:  # It would take too many passes.
                 tables, self._listed = self._listed(), None
-                self._eliminate(*tables[1:])
+                self._eliminate(tables[1], tables[2], SparseTable.to_sparse)
                 return self.solve(sums, lengths)
             if rest is None:
                 raise EstimationError(
@@ -124,12 +120,12 @@ class Absorber:
         return coefficients
 
     def subtract(self, block: Block, coefficients: Floats, columns: Floats) -> Floats:
-        """Take the dummies' fit out of a block's columns, in place."""
+        """Take the fit of coefficients (g, m) out of a block's columns (n, m), in place."""
         if not self._order:
             columns -= coefficients
         for dummies, codes, slope in self._dummies(block):
-            for own, column in zip(coefficients[dummies].T, columns.T, strict=True):
-                fit = own.take(codes, mode="wrap")  # No code wraps; this only skips a check.
+            for levels, column in zip(coefficients[dummies].T, columns.T, strict=True):
+                fit = levels.take(codes, mode="wrap")  # No code wraps; this only skips a check.
                 column -= fit if slope is None else fit * slope
         return columns
 
@@ -140,9 +136,9 @@ class Absorber:
             if effect.size == 1:
                 found.append(weights * np.square(root.ravel()).take(effect.groups.codes))
                 continue
-            own = root[effect.groups.codes]
-            own = own[:, 0] + np.einsum("ns,nsk->nk", effect.slopes, own[:, 1:])
-            found.append(weights * np.einsum("nk,nk->n", own, own))
+            roots = root[effect.groups.codes]
+            whitened = roots[:, 0] + np.einsum("ns,nsk->nk", effect.slopes, roots[:, 1:])
+            found.append(weights * np.einsum("nk,nk->n", whitened, whitened))
         return found
 
     def _fixed_effects(self, block: Block) -> list[FixedEffect]:
@@ -163,8 +159,8 @@ class Absorber:
         if not self._order:
             return len(block) if weights is None else weights.sum(), (), ()
         weights = np.ones(len(block)) if weights is None else weights
-        own = tuple(effect.products(weights) for effect in self._fixed_effects(block))
-        return weights.sum(), own, self._cells(block, weights, most)
+        blocks = tuple(effect.products(weights) for effect in self._fixed_effects(block))
+        return weights.sum(), blocks, self._cells(block, weights, most)
 
     def _cells(
         self, block: Block, weights: Floats | None, most: float = np.inf
@@ -181,15 +177,28 @@ class Absorber:
                 entries[i > 0].append(
                     _crossed(first, second, weights, (largest * (i > 0), largest))
                 )
-        return SparseTable((largest, size), entries[0], most), SparseTable(
-            (size, size), entries[1], most
-        )
+        with_largest = SparseTable((largest, size), entries[0], most)
+        return with_largest, SparseTable((size, size), entries[1], most)
 
-    def _eliminate(self, own: Sequence[Floats], cells: tuple[SparseTable, ...]) -> None:
+    def _shared_table(self, rows: Rows[Any], cells: SparseTable) -> sparse.csr_array:
+        """The products with the largest effect. A fit needs them under several sets of weights."""
+        key = "layout", *self._order
+        if key not in rows.learned:
+            largest, *others = (rows.fixed_effects[number].size for number in self._order)
+            rows.learned[key] = cells.layout(rows.nobs * largest * sum(others))
+        return cells.laid_out(rows.learned[key])
+
+    def _eliminate(
+        self,
+        blocks: Sequence[Floats],
+        cells: tuple[SparseTable, ...],
+        as_sparse: Callable[[SparseTable], sparse.csr_array],
+    ) -> None:
+        """Eliminate the largest effect. ``blocks`` has each effect's own (groups, size, size)."""
         largest, size = self._starts[1], self._starts[-1] - self._starts[1]
-        rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        rest = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, blocks[1:])]))
         if cells[1]:
-            among = cells[1].sparse()
+            among = cells[1].to_sparse()
             rest = sparse.csr_array(rest + among + among.T)
         diagonal = rest.diagonal()
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
@@ -200,7 +209,7 @@ class Absorber:
             self._across *= scale
             self._schur = _schur.Schur(rest, self._across)
             return
-        table = cells[0].sparse()
+        table = as_sparse(cells[0])
         if whiten.shape[1] == 1:
             across = sparse.csr_array((table.data.copy(), table.indices, table.indptr), table.shape)
             across.data *= np.repeat(whiten.ravel(), np.diff(across.indptr))
@@ -216,7 +225,7 @@ class Absorber:
         self,
         rows: Rows[Any],
         weights: Callable[[Any], Floats | None],
-        own: Sequence[Floats],
+        blocks: Sequence[Floats],
         cells: tuple[SparseTable, ...],
     ) -> None:
         """The same with tables too full to list, whose effects are then as a rule well mixed."""
@@ -224,18 +233,18 @@ class Absorber:
 
         def table(number: int) -> LinearOperator:
             if cells[number].is_listed:
-                return aslinearoperator(cells[number].sparse())
+                return aslinearoperator(cells[number].to_sparse())
 
             def of(block: Block) -> sparse.coo_array:
                 return layout._cells(block, weights(block))[number].loose()
 
             return _in_passes(rows, of, cells[number].shape)
 
-        within = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, own[1:])]))
+        within = sparse.csr_array(sparse.block_diag([*map(_block_diagonal, blocks[1:])]))
         self._scale = _inverse_root(within.diagonal()[:, None, None])[:, 0]
         scale, whiten = (
-            aslinearoperator(_block_diagonal(blocks))
-            for blocks in (self._scale[:, None], self._roots[0].swapaxes(1, 2))
+            aslinearoperator(_block_diagonal(each))
+            for each in (self._scale[:, None], self._roots[0].swapaxes(1, 2))
         )
         among, self._across = table(1), whiten @ table(0) @ scale
         rest = scale @ (aslinearoperator(within) + among + among.T) @ scale
@@ -263,12 +272,12 @@ def _stronger(
     table: sparse.csr_array, groups: int, levels: list[slice], roots: Floats, diagonal: Operator
 ) -> Operator:
     """A preconditioner that follows each effect's links with the largest. Slopes keep theirs."""
-    inverses = [(own, approximate_inverse(table[:groups, own])) for own in levels]
+    inverses = [(place, approximate_inverse(table[:groups, place])) for place in levels]
 
     def apply(values: Floats) -> Floats:
         solved = diagonal(values)
-        for own, inverse in inverses:
-            solved[own] += roots[own] * inverse(roots[own] * values[own])
+        for place, inverse in inverses:
+            solved[place] += roots[place] * inverse(roots[place] * values[place])
         return solved
 
     return apply

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -154,7 +155,7 @@ def absorbed_parameters(
     has_slopes = any(effect.size > 1 for effect in counted)
     pairs_suffice = len(counted) == 1 or (len(counted) == 2 and not has_slopes)
     if not pairs_suffice and sum(effect.width for effect in counted) <= DENSE_LIMIT:
-        gram = by_chunk(lambda own: (matrix := dummies([own[n] for n in numbers])).T @ matrix)
+        gram = by_chunk(partial(_gram_of_dummies, numbers))
         scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         return int(dpstrf(gram.toarray() / np.outer(scale, scale), tol=1e-10)[2])
     # Two sets of levels share one parameter for each connected set of groups. Redundancy among
@@ -164,14 +165,23 @@ def absorbed_parameters(
         total += int(np.count_nonzero(effect.groups.sums(effect.basis()[:, 1:] ** 2)))
     if len(counted) == 1:
         return total
-    links = by_chunk(
-        lambda own: tuple(
-            tuple(_links(own[number].groups, own[other].groups) for other in numbers[:position])
-            for position, number in enumerate(numbers)
+    links = by_chunk(partial(_links, numbers))
+    return total - sum(max(pair.count for pair in pairs) for pairs in links)
+
+
+def _gram_of_dummies(numbers: list[int], fixed_effects: Sequence[FixedEffect]) -> sparse.csr_array:
+    matrix = dummies([fixed_effects[number] for number in numbers])
+    return matrix.T @ matrix
+
+
+def _links(numbers: list[int], fixed_effects: Sequence[FixedEffect]) -> tuple[Any, ...]:
+    """For each of those effects but the first, its links with each earlier one."""
+    partitions, found = [fixed_effects[number].groups for number in numbers], []
+    for position, later in enumerate(partitions[1:], 1):
+        found.append(
+            tuple(
+                Links(later.codes, later.count + earlier.codes, later.count + earlier.count)
+                for earlier in partitions[:position]
+            )
         )
-    )
-    return total - sum(max(pair.count for pair in pairs) for pairs in links[1:])
-
-
-def _links(first: Groups, second: Groups) -> Links:
-    return Links(first.codes, first.count + second.codes, first.count + second.count)
+    return tuple(found)

@@ -39,6 +39,8 @@ def times(columns: Floats, matrix: Floats) -> Floats:
 
 def cross(first: Floats, second: Floats) -> Floats:
     """The product first′·second of two tall matrices."""
+    if first.shape[1] == second.shape[1] == 1:
+        return dots(first, second)[None]
     if _is_thin(first, second) and (first is not second or second.shape[1] <= 4):
         return np.array([column @ first for column in second.T]).T
     return first.T @ second
@@ -52,6 +54,40 @@ def dots(first: Floats, second: Floats) -> Floats:
 def _is_thin(tall: Floats, other: Floats) -> bool:
     """Whether to multiply column by column. BLAS would take longer to wake its threads."""
     return len(tall) >= 2000 and 0 < other.shape[1] <= max(4, 128 // max(tall.shape[1], 1))
+
+
+class RankFinder:
+    """Counts the points of a short, ascending grid that are below each value, as `searchsorted`.
+
+    A table of equal cells finds most values with one comparison, which is ten times as fast.
+    """
+
+    _CELLS = 4096
+
+    def __init__(self, grid: Floats) -> None:
+        self._grid = grid
+        with np.errstate(all="ignore"):
+            scale = (self._CELLS - 1) / (grid[-1] - grid[0])
+        self._scale = scale if np.isfinite(scale) else 0.0
+        in_cell = np.bincount(self._cell(grid), minlength=self._CELLS)
+        self._below = (np.cumsum(in_cell) - in_cell).astype(np.min_scalar_type(len(grid)))
+        self._next = np.append(grid, np.inf)[self._below]
+        self._crowded = in_cell > 1 if in_cell.max() > 1 else None
+
+    def __call__(self, values: Floats) -> np.ndarray:
+        """The counts (n,), in the smallest type that holds them."""
+        cells = self._cell(values)
+        ranks = self._below.take(cells) + (values > self._next.take(cells))
+        if self._crowded is not None:
+            crowded = np.flatnonzero(self._crowded.take(cells))
+            ranks[crowded] = self._grid.searchsorted(values[crowded])
+        return ranks
+
+    def _cell(self, values: Floats) -> np.ndarray:
+        cells = np.clip(values, self._grid[0], self._grid[-1])
+        cells -= self._grid[0]
+        cells *= self._scale
+        return cells.astype(np.intp)
 
 
 def weighted(columns: Floats, weights: Floats | None) -> Floats:

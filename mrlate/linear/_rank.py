@@ -45,8 +45,10 @@ def independent(
     """
 
     def triangle(block: Any) -> _Triangle:
-        values, own = columns(block), weights(block)
-        return _Triangle.of(values if own is None else values * np.sqrt(own)[:, None])
+        values, row_weights = columns(block), weights(block)
+        return _Triangle.of(
+            values if row_weights is None else values * np.sqrt(row_weights)[:, None]
+        )
 
     factor = rows.total(triangle).factor
     kept, directions = np.zeros(len(floors), dtype=bool), np.zeros((len(floors), len(factor)))

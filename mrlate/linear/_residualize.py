@@ -6,6 +6,7 @@ residual. In shapes, n is a block's rows, p the controls, g the effects' dummies
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
@@ -31,6 +32,13 @@ from mrlate.linear._rank import (
 Values = Callable[[Any], Floats]  # Gives a block's rows of one column (n,) or several (n, m).
 Named = Callable[[Any], Mapping[str, np.ndarray]]  # The same, for several of those by name.
 Names = str | tuple[str, ...]
+
+
+class _Request(NamedTuple):
+    """Columns to absorb, and the ``others`` with which their products are needed."""
+
+    columns: Values | Named
+    others: tuple[Values, ...]
 
 
 class _Absorbed(NamedTuple):
@@ -95,6 +103,8 @@ class Residualizer(Generic[B]):
         Give a block's controls (n, p), and its weights (n,) or None.
     fixed_effects : list of int, optional
         Which of the blocks' fixed effects to absorb; by default, all.
+    first : callable, optional
+        The columns that will be residualized first. They share the controls' pass, to save time.
 
     Attributes
     ----------
@@ -110,10 +120,24 @@ class Residualizer(Generic[B]):
         controls: Callable[[B], Floats],
         weights: Callable[[B], Floats | None] = attrgetter("weights"),
         fixed_effects: Sequence[int] | None = None,
+        *,
+        first: Named | None = None,
     ) -> None:
         self.rows, self.weights_of = rows, weights
         self.absorber = Absorber(rows, weights, fixed_effects)
-        self._use(controls)
+        self._solve_for(controls, first)
+
+    def with_controls(
+        self, controls: Callable[[B], Floats], *, first: Named | None = None
+    ) -> "Residualizer[B]":
+        """The same with other controls. The fixed effects need not be solved again."""
+        other = copy(self)
+        other._solve_for(controls, first)
+        return other
+
+    def _solve_for(self, controls: Callable[[B], Floats], first: Named | None) -> None:
+        rows, weights = self.rows, self.weights_of
+        self._use(controls, first)
         totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.total_weight
         limit = SPANNED if rows.fixed_effects else COLLINEAR
@@ -122,11 +146,11 @@ class Residualizer(Generic[B]):
         self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
         if factor is None:
-            self._use(self._demeaned_controls())
+            self._use(self._demeaning())
             factor = safe_cholesky(self._fit.gram, floors + ACCURATE * self._fit.lengths)
         if factor is None:
             # Work with an orthonormal copy of the independent controls, which is safe.
-            demeaned = self._demeaned_controls()
+            demeaned = self._demeaning()
             self.kept, factor = independent(rows, demeaned, weights, floors)
             self._to_basis = inverse_of_triangle(factor)
             to_basis = np.eye(len(floors))[:, self.kept] @ self._to_basis
@@ -152,9 +176,17 @@ class Residualizer(Generic[B]):
         """The sum of the weights."""
         return self.absorber.weight
 
+    def demeaned_controls(self, block: B) -> Floats:
+        """Well-conditioned columns (n, rank) that span the controls net of the fixed effects."""
+        return self._demeaning()(block)
+
+    def bread(self) -> Floats:
+        """What turns a column's products with those into its slopes on the kept controls."""
+        return self.from_basis() @ self._whiten.T
+
     def basis_of(self, block: B) -> Floats:
-        """Orthonormal columns (n, rank) that span the controls net of the fixed effects."""
-        return times(self._demeaned_controls()(block), self._whiten)
+        """Orthonormal columns (n, rank) with the same span."""
+        return times(self.demeaned_controls(block), self._whiten)
 
     def leverage(self, block: B) -> Floats:
         """What the controls add to each row's leverage, (n,)."""
@@ -222,7 +254,9 @@ class Residualizer(Generic[B]):
 
     def _regress(self, columns: Values | Named, beside: Values) -> tuple[_Absorbed, _Residuals]:
         """The fit, with its cross-product net of the controls too; and the residuals."""
-        fit = self._absorb(columns, self._controls, beside)
+        fit = self._first.pop(columns, None) if beside is _empty else None
+        if fit is None:
+            (fit,) = self._absorb(_Request(columns, (self._controls, beside)))
         explained = self._whiten.T @ (fit.products[0] - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
         levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
@@ -233,35 +267,50 @@ class Residualizer(Generic[B]):
         residuals = _Residuals(matrix, self._controls, slopes, self.absorber, levels)
         return fit._replace(gram=fit.gram - explained.T @ explained), residuals
 
-    def _absorb(self, columns: Values | Named, *others: Values) -> _Absorbed:
-        """One pass, which also takes the columns' products with some others."""
+    def _absorb(self, *requests: _Request) -> list[_Absorbed]:
+        """Regress some sets of columns on the fixed effects, in one pass and one solution."""
 
-        def sums(block: B) -> tuple[Any, ...]:
-            values, widths = _as_matrix(columns(block), block)
+        def sums(request: _Request, block: B) -> tuple[Any, ...]:
+            values, widths = _as_matrix(request.columns(block), block)
             times_weight = weighted(values, self.weights_of(block))
-            products = tuple(cross(other(block), times_weight) for other in others)
+            products = tuple(cross(other(block), times_weight) for other in request.others)
             by_dummy = self.absorber.sums(block, times_weight)
             return cross(values, times_weight), by_dummy, products, widths, 1
 
-        gram, by_dummy, products, widths, n_blocks = self.rows.total(sums)
-        before = np.sqrt(np.diag(gram))
-        coefficients = self.absorber.solve(by_dummy, before)
-        gram = gram - coefficients.T @ by_dummy
-        widths = {name: total // n_blocks for name, total in widths.items()}
-        return _Absorbed((gram + gram.T) / 2, by_dummy, coefficients, before, products, widths)
+        totals = self.rows.total(lambda block: tuple(sums(each, block) for each in requests))
+        before = [np.sqrt(np.diag(gram)) for gram, *_ in totals]
+        all_sums = side_by_side([by_dummy for _, by_dummy, *_ in totals], len(totals[0][1]))
+        solved = self.absorber.solve(all_sums, np.concatenate(before))
+        fits, start = [], 0
+        for (gram, by_dummy, products, widths, n_blocks), length in zip(
+            totals, before, strict=True
+        ):
+            coefficients = solved[:, start : start + len(gram)]
+            gram = gram - coefficients.T @ by_dummy
+            widths = {name: total // n_blocks for name, total in widths.items()}
+            fits.append(
+                _Absorbed((gram + gram.T) / 2, by_dummy, coefficients, length, products, widths)
+            )
+            start += len(gram)
+        return fits
 
     def _floors(self, before: Floats, totals: Floats, share: float) -> Floats:
         """The lengths below which nothing is left of columns that had the lengths ``before``."""
         centred = np.sqrt(np.maximum(before**2 - totals**2 / self.total_weight, 0))
         return share * centred + ROUNDING * before
 
-    def _demeaned_controls(self) -> Values:
+    def _demeaning(self) -> Values:
         controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
         subtract = self.absorber.subtract  # Not through self, which may come to hold this.
         return lambda block: subtract(block, levels, np.array(controls(block), order="F"))
 
-    def _use(self, controls: Values) -> None:
-        self._controls, self._fit = controls, self._absorb(controls)
+    def _use(self, controls: Values, first: Named | None = None) -> None:
+        requests = [_Request(controls, ())]
+        if first is not None:
+            requests.append(_Request(first, (controls, _empty)))
+        self._controls = controls
+        self._fit, *early = self._absorb(*requests)
+        self._first: dict[Any, _Absorbed] = {first: early[0]} if early else {}
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ class Schur:
 
     Parameters
     ----------
+    direct : array
+        A.
     across : array
         B. It is dense where most of its cells are filled, and S is then small. As an operator,
         each product is a pass over a scan, and only a few iterations are tried.
@@ -42,21 +44,23 @@ class Schur:
 
     def __init__(
         self,
-        own: sparse.csr_array | LinearOperator,
+        direct: sparse.csr_array | LinearOperator,
         across: Floats | sparse.csr_array | LinearOperator,
         stronger: Callable[[Operator], Operator] = lambda diagonal: diagonal,
     ) -> None:
-        self._own, self._across, self._stronger = own, across, stronger
+        self._direct, self._across, self._stronger = direct, across, stronger
         self._strong: Operator | None = None
         self._matrix: Floats | sparse.csr_array | None = None
         self._inverse: Operator | None = None
         if isinstance(across, np.ndarray):
-            self._factorise(matrix := own.toarray() - across.T @ across)
+            self._factorise(matrix := direct.toarray() - across.T @ across)
             diagonal = matrix.diagonal()
         elif isinstance(across, LinearOperator):
-            diagonal = np.ones(own.shape[0])
+            diagonal = np.ones(direct.shape[0])
         else:
-            diagonal = own.diagonal() - np.bincount(across.indices, across.data**2, own.shape[0])
+            diagonal = direct.diagonal() - np.bincount(
+                across.indices, across.data**2, direct.shape[0]
+            )
             self._work = np.square(np.diff(across.indptr), dtype=float).sum()
             if self._work <= 4 * across.nnz + 10**6:
                 self._form()
@@ -86,10 +90,14 @@ class Schur:
     def _times(self, values: Floats) -> Floats:
         if self._matrix is not None:
             return self._matrix @ values
-        return self._own @ values - self._across.T @ (self._across @ values)
+        if isinstance(self._across, sparse.csr_array) and 0 < values.shape[1] <= 4:
+            # SciPy multiplies a few vectors faster one by one.
+            crossed = [(self._across @ column) @ self._across for column in values.T.copy()]
+            return self._direct @ values - np.column_stack(crossed)
+        return self._direct @ values - self._across.T @ (self._across @ values)
 
     def _form(self) -> None:
-        matrix = sparse.csr_array(self._own - sparse.csr_array(self._across.T) @ self._across)
+        matrix = sparse.csr_array(self._direct - sparse.csr_array(self._across.T) @ self._across)
         size = matrix.shape[0]
         if size <= DENSE_LEVELS:
             return self._factorise(matrix.toarray())

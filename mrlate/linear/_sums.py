@@ -60,23 +60,36 @@ class SparseTable:
     def __add__(self, other: "SparseTable") -> "SparseTable":
         most, table = min(self._most, other._most), add(self._table, other._table)
         both = SparseTable(self.shape, self._entries + other._entries, most, table)
-        return (
-            both if both._loose < _LOOSE_CELLS else SparseTable(self.shape, [], most, both.sparse())
-        )
+        if both._loose < _LOOSE_CELLS:
+            return both
+        return SparseTable(self.shape, [], most, both.to_sparse())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SparseTable, (self.shape, [], self._most, self.sparse())
+        return SparseTable, (self.shape, [], self._most, self.to_sparse())
 
     def loose(self) -> sparse.coo_array:
         """The entries that are not yet in the table, which for one block is all of them."""
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         return sparse.coo_array((weights, (rows, columns)), self.shape)
 
-    def sparse(self) -> sparse.csr_array:
+    def to_sparse(self) -> sparse.csr_array:
         """The table."""
         if not self._entries:
             return sparse.csr_array(self.shape) if self._table is None else self._table
         return add(self._table, self.loose().tocsr())
+
+    def layout(self, n_entries: int) -> "Layout | None":
+        """Where its entries fall in the table, if it has just so many, and all are loose."""
+        n_bits = (self.shape[0] * self.shape[1]).bit_length() + n_entries.bit_length()
+        if self._table is not None or self._loose != n_entries or n_bits > 63:
+            return None
+        return Layout(self.loose())
+
+    def laid_out(self, layout: "Layout | None") -> sparse.csr_array:
+        """The table, from the `layout` of one with entries at the same places, if there is any."""
+        if layout is None or self._table is not None or self._loose != len(layout):
+            return self.to_sparse()
+        return layout.table(np.concatenate([weights for *_, weights in self._entries]))
 
     def dense(self) -> Floats:
         """The table with its zeros, column-major."""
@@ -84,6 +97,34 @@ class SparseTable:
         for rows, columns, weights in self._entries:
             add_at(table.ravel(), columns.astype(np.intp) * self.shape[0] + rows, weights)
         return table.T
+
+
+class Layout:
+    """The cell of each entry of a sparse table. Other weights at those places need no sorting."""
+
+    def __init__(self, entries: sparse.coo_array) -> None:
+        self._shape, shift = entries.shape, entries.nnz.bit_length()
+        # Each key is a cell's number and then the entry's own, which is faster than an argsort.
+        keys = entries.row * np.int64(entries.shape[1]) + entries.col
+        keys <<= shift
+        keys |= np.arange(len(keys))
+        keys.sort()
+        order, cells = keys & (2**shift - 1), keys >> shift
+        is_new = np.append(True, cells[1:] != cells[:-1])
+        self._cell_of_entry = np.empty(len(keys), dtype=np.int32)
+        self._cell_of_entry[order] = np.cumsum(is_new, dtype=np.int32) - 1
+        first_cells = np.arange(entries.shape[0] + 1, dtype=np.int64) * entries.shape[1]
+        self._columns = entries.col[order[is_new]]
+        self._starts = cells[is_new].searchsorted(first_cells).astype(self._columns.dtype)
+
+    def __len__(self) -> int:
+        return len(self._cell_of_entry)
+
+    def table(self, weights: Floats) -> sparse.csr_array:
+        """The table with one weight for each entry."""
+        totals = np.zeros(len(self._columns))
+        add_at(totals, self._cell_of_entry, weights)
+        return sparse.csr_array((totals, self._columns, self._starts), self._shape)
 
 
 class Links:

@@ -30,9 +30,9 @@ def approximate_inverse(table: sparse.csr_array) -> Callable[[Floats], Floats]:
 
     def apply(columns: Floats) -> Floats:
         solved, padded = np.zeros_like(columns), np.zeros(start + len(levels))
-        for column, own in zip(columns.T, solved.T, strict=True):
+        for column, target in zip(columns.T, solved.T, strict=True):
             padded[start:] = column[levels]
-            own[levels] = both.apply(padded)[start:]
+            target[levels] = both.apply(padded)[start:]
         return solved
 
     return apply

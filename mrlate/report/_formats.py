@@ -66,39 +66,45 @@ class Table:
         """The rows of all sections."""
         return [row for section in self.sections for row in section]
 
-    def simple(self, width: int = 0, subclass: type | None = None) -> Any:
-        """The table as statsmodels' ``SimpleTable``, whose text is at least ``width`` wide."""
-        from statsmodels.iolib.table import SimpleTable
-
-        rows = [self.header, *self.rows] if self.header else self.rows
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        slack = max(width - sum(widths) - 2 * (len(widths) - 1), 0)
-        if self.align == "l":
-            widths[-1] += slack
-        else:
-            each, rest = divmod(slack, len(widths) - 1)
-            widths = [widths[0] + rest, *(size + each for size in widths[1:])]
+    def simple(self, subclass: type) -> Any:
+        """The table as a subclass of statsmodels' ``SimpleTable``."""
+        widths = self._widths(0)
         layout = {"colsep": "  ", "colwidths": widths, "stubs_align": "l"}
         layout |= {"data_aligns": self.align, "header_align": self.align}
-        return (subclass or SimpleTable)(
+        return subclass(
             [list(row) for row in self.rows],
             headers=list(self.header),
             datatypes=["stub", *[0] * (len(widths) - 1)],
             txt_fmt={**layout, "data_fmts": ["%s"]},
         )
 
+    @property
+    def text_width(self) -> int:
+        """The least width of `as_text`."""
+        widths = self._widths(0)
+        return sum(widths) + 2 * (len(widths) - 1)
+
     def as_text(self, width: int = 0) -> str:
-        """Plain text, without the rules above and below."""
-        lines = self.simple(width).as_text().split("\n")[1:-1]
-        if self.header:  # The heading of the labels goes with them, on the left.
-            label = max(len(row[0]) for row in [self.header, *self.rows])
-            rest = lines[0].replace(self.header[0], " " * len(self.header[0]), 1)
-            lines[0] = self.header[0].ljust(label) + rest[label:]
-        end = len(lines)
-        for section in self.sections[:0:-1]:
-            end -= len(section)
-            lines.insert(end, "-" * len(lines[0]))
-        return "\n".join(lines)
+        """Plain text that is at least ``width`` wide, without the rules above and below."""
+        label_width, *widths = self._widths(width)
+        pad = {"l": str.ljust, "r": str.rjust, "c": str.center}[self.align]
+        rule = "-" * max(width, self.text_width)
+
+        def line(row: Row) -> str:
+            return "  ".join([row[0].ljust(label_width), *map(pad, row[1:], widths)])
+
+        parts = [[self.header], *self.sections] if self.header else self.sections
+        return f"\n{rule}\n".join("\n".join(map(line, part)) for part in parts)
+
+    def _widths(self, width: int) -> list[int]:
+        """Each column's, with any slack up to the whole ``width`` shared out."""
+        rows = [self.header, *self.rows] if self.header else self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        slack = max(width - sum(widths) - 2 * (len(widths) - 1), 0)
+        if self.align == "l":
+            return [*widths[:-1], widths[-1] + slack]
+        each, rest = divmod(slack, len(widths) - 1)
+        return [widths[0] + rest, *(size + each for size in widths[1:])]
 
     def as_html(self) -> str:
         """An HTML table."""
@@ -153,7 +159,8 @@ def with_minus(text: str) -> str:
 
 def latex(text: str) -> str:
     """Text that LaTeX prints as it is; numbers get true minus signs and raised stars."""
-    if match := _NUMBER.fullmatch(text):
+    match = _NUMBER.fullmatch(text)
+    if match:
         digits, stars = match.groups()
         return digits.replace("-", "$-$") + (f"$^{{{stars}}}$" if stars else "")
     return text.translate(_LATEX)

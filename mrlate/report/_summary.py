@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
@@ -22,7 +23,7 @@ class _Part(SimpleTable):
 
     @classmethod
     def of(cls, table: Table) -> "_Part":
-        part = table.simple(subclass=cls)
+        part = table.simple(cls)
         part._table = table
         return part
 
@@ -48,17 +49,15 @@ class Summary(Stored, StatsmodelsSummary):
         warnings: Sequence[str] = (),
         remarks: Sequence[str] = (),
     ) -> None:
-        super().__init__()
+        self.extra_txt = None
         self._title, self._facts, self._tables = title, facts, tables
         self._notes = [*(_WARNING + warning for warning in warnings), *remarks]
         self._parts = [Table((), [facts], align="l"), *tables]
-        self.tables = [_Part.of(table) for table in self._parts]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "tables"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = {**state, "tables": [_Part.of(table) for table in state["_parts"]]}
+    @cached_property
+    def tables(self) -> list[SimpleTable]:
+        """The facts and the tables, as statsmodels has them."""
+        return [_Part.of(table) for table in self._parts]
 
     def __call__(self) -> "Summary":
         """The summary itself, so that ``summary`` and ``summary()`` both work."""
@@ -72,7 +71,7 @@ class Summary(Stored, StatsmodelsSummary):
 
     def as_text(self) -> str:
         """Plain text."""
-        width = max([WIDTH, *(len(table.as_text().split("\n")[0]) for table in self._tables)])
+        width = max([WIDTH, *(table.text_width for table in self._tables)])
         indent = max(len(label) for label, _ in self._facts) + 2
         facts = "\n".join(
             textwrap.fill(
@@ -82,7 +81,7 @@ class Summary(Stored, StatsmodelsSummary):
         )
         blocks = [self._title.center(width), facts, *(t.as_text(width) for t in self._tables)]
         notes = "\n".join(  # Warnings hang, so that each stands out from the next.
-            textwrap.fill(note, width, subsequent_indent="  " * note.startswith(_WARNING))
+            textwrap.fill(note, width, subsequent_indent="  " if note.startswith(_WARNING) else "")
             for note in self._all_notes()
         )
         text = f"\n{'=' * width}\n".join([*blocks, notes])

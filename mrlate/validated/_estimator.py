@@ -31,7 +31,7 @@ class ValidatedEstimator(Augmented):
         data = IVData(design)
         predicted = design.treatment.values[:, 0]
         if not validation.certain:
-            predicted = predict(design, data.residualizer, validation)
+            predicted = predict(design, data.residualizer(), validation)
         super().__init__(data, predicted, validation)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> ValidatedFit:

@@ -69,7 +69,7 @@ def checking_test(data: IVData, validation: Subsample) -> HypothesisTest:
     design = data.design
     given, scores = PROBABILITY in design.extras, {}
     if not validation.certain:
-        for name, values in _observed(design, data.residualizer):
+        for name, values in _observed(design, data.residualizer()):
             scores[name] = validation.score(values - values.mean()) if np.ptp(values) else np.nan
         for name, rows in _bands(validation.probability) if given else ():
             scores[f"the count among {name}"] = validation.score(rows.astype(float))

@@ -49,7 +49,7 @@ def agree(ours, theirs, tolerance=1e-7):
 def report(work, peer, ours, theirs, target, cost=False):
     """Print one row, and say if the target is met: a speed-up, or else a limit on the cost."""
     ratio = ours.seconds / theirs.seconds if cost else theirs.seconds / ours.seconds
-    verdict = f"{ratio:.1f}x the time" if cost else f"{ratio:.1f}x faster"
+    verdict = f"{ratio:.1f}x the time" if cost else f"{ratio:.{2 if ratio < 2 else 1}f}x as fast"
     goal = "" if target is None else f"{'at most ' * cost}{target:g}x"
     print(
         f"| {work} | {peer} | {ours.seconds:.3g} s, {ours.megabytes:,.0f} MB "

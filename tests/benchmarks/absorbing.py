@@ -1,12 +1,14 @@
 """MR-LATE against fereg's two IV fits, by the design of the effects; and the cost of the checks."""
 
+import io
+from contextlib import redirect_stdout
 from functools import partial
 
 import fereg
 import numpy as np
 
 from tests.benchmarks._harness import agree, in_turns, report
-from tests.benchmarks.late import CONTROLS, equations, sample, with_products
+from tests.benchmarks.late import CONTROLS, equations, ours, sample, with_products
 
 ROWS = 1_000_000
 
@@ -35,17 +37,31 @@ HARDER = {
 }
 
 
-def _compare(work, data, effects, target, repeats=7):
+def _fereg(data, effects):
     bar, first = f"| {effects}" if effects else "", effects.split("[")[0].split(" ")[0]
-    options = {"effects": bar, "debiased": True, "clusters": first or None}
+    formula, vcov = f"y_{{0}} ~ {CONTROLS} {bar} | t_{{0}} ~ z", {"CRV1": first}
+    return {j: fereg.feols(formula.format(j), data, vcov if first else "hetero") for j in "ab"}
+
+
+def _options(effects):
+    first = effects.split("[")[0].split(" ")[0]
+    return {
+        "effects": f"| {effects}" if effects else "",
+        "debiased": True,
+        "clusters": first or None,
+    }
+
+
+def _compare(work, data, effects, target, repeats=7):
+    options = _options(effects)
+    first = options["clusters"]
 
     def theirs():
-        formula, vcov = f"y_{{0}} ~ {CONTROLS} {bar} | t_{{0}} ~ z", {"CRV1": first}
-        fits = {j: fereg.feols(formula.format(j), data, vcov if first else "hetero") for j in "ab"}
-        return [(fit.coef()[f"t_{j}"], fit.se()[f"t_{j}"]) for j, fit in fits.items()]
+        fits = _fereg(data, effects).items()
+        return [(fit.coef()[f"t_{j}"], fit.se()[f"t_{j}"]) for j, fit in fits]
 
-    ours = partial(equations, data, **options)
-    works = [ours, theirs, partial(ours, checks=True), partial(ours, checks=True, adjust=True)]
+    bare = partial(equations, data, **options)
+    works = [bare, theirs, partial(bare, checks=True), partial(bare, checks=True, adjust=True)]
     plain, peer, *checked = in_turns(works, repeats)
     agree(plain.answer[:, 0], np.array(peer.answer)[:, 0], 1e-6)
     # fereg's K counts slopes that are nested in the clusters, and redundant levels differently.
@@ -54,6 +70,25 @@ def _compare(work, data, effects, target, repeats=7):
     yield report(work, "fereg", plain, peer, target)
     for name, full in zip(["with the checks", "with the checks, adjusted"], checked, strict=True):
         yield report(f"… {name}", "the row's first fit", full, plain, 2.5, cost=True)
+
+
+def _with_summaries(work, data, effects, target, repeats=7):
+    def mine():
+        return str(ours(data, adjust=True, checks=True, **_options(effects)).summary())
+
+    def theirs():
+        with redirect_stdout(io.StringIO()):
+            return [fit.summary() for fit in _fereg(data, effects).values()]
+
+    return report(work, "fereg, with summaries", *in_turns([mine, theirs], repeats), target)
+
+
+def default_path():
+    """What a user waits for: the adjusted fit with its checks, and then its summary."""
+    yield _with_summaries("5,000 rows, robust", with_products(sample(5000)), "", 0.35, 30)
+    data = panel()
+    for work, (effects, _) in [*DESIGNS.items()][:3]:
+        yield _with_summaries(work, data, effects, 0.55)
 
 
 def fereg_designs():
@@ -69,4 +104,4 @@ def harder_designs():
         yield from _compare(work, data, *design, repeats=3)
 
 
-CASES = [fereg_designs, harder_designs]
+CASES = [default_path, fereg_designs, harder_designs]

@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh
 
 from mrlate._typing import Floats, Mask
 from mrlate.late._first_stage import LateBlock, LateFirstStage
-from mrlate.linear._matrices import cross, side_by_side, weighted
+from mrlate.linear._matrices import RankFinder, cross, side_by_side, weighted
 from mrlate.linear._residualize import Residualizer, Values
 
 LEVEL = 0.01
@@ -55,15 +55,27 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[LateBlock], Mask]]:
     if not (grids or large):
         return []
 
-    def ranks(block: LateBlock) -> Floats:
-        pairs = zip(grids, controls, strict=True)
-        return side_by_side([grid.searchsorted(x(block)) for grid, x in pairs], len(block))
+    finders = [RankFinder(grid) for grid in grids]
 
+    @rows.cached
+    def compact_ranks(block: LateBlock) -> list[np.ndarray]:
+        return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
+
+    def ranks(block: LateBlock) -> Floats:
+        return side_by_side(compact_ranks(block), len(block))
+
+    @rows.cached
     def response(block: LateBlock) -> Floats:
         return side_by_side([block.known, score(block)], len(block))
 
-    residualizer = Residualizer(rows, rows.cached(ranks), _equal_weights, large)
-    residualized = residualizer.residualize(lambda block: {"response": response(block)})
+    def outcomes(block: LateBlock) -> dict[str, Floats]:
+        return {"response": response(block)}
+
+    if rows.weighted or len(large) < len(rows.fixed_effects):
+        residualizer = Residualizer(rows, ranks, _equal_weights, large, first=outcomes)
+    else:
+        residualizer = first_stage.residualizer.with_controls(ranks, first=outcomes)
+    residualized = residualizer.residualize(outcomes)
     total = _centred_gram(first_stage, response).diagonal()
     unexplained = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
     best = int(unexplained.argmin())
