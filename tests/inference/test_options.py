@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+import mrlate
 from mrlate import InputError, MRLATEWarning
 from tests.conftest import make_survey
 from tests.helpers import assert_same, fit, quiet
@@ -72,3 +73,29 @@ def test_the_automatic_bandwidth_is_reported(survey):
     results = fit(FORMULA, survey, cov_type="kernel")
     bandwidth = int(str(results).split("bandwidth ")[1].split(",")[0])
     assert_same(results, fit(FORMULA, survey, cov_type="kernel", bandwidth=bandwidth))
+
+
+def test_a_level_given_by_name_means_the_same_everywhere(survey):
+    results = fit("y ~ x1 + [t ~ z]", survey)
+    lower, upper = results.conf_int(level=0.4).iloc[0]
+    assert upper - lower == pytest.approx(2 * 0.5244005 * results.std_errors["t"])
+    tables = results.tidy(level=0.4), mrlate.compare([results], level=0.4).tidy()
+    assert [[*table.iloc[0][["lower", "upper"]]] for table in tables] == [[lower, upper]] * 2
+    assert results.confidence_set(level=0.4).intervals == ((lower, upper),)
+    assert results.anderson_rubin_set(level=0.4).level == 0.4
+    assert results.bounds(level=0.4).confidence_set.level == 0.4
+    with pytest.warns(mrlate.InputWarning, match="asks for a 5% interval"):
+        results.tidy(level=0.05)
+
+
+def test_a_small_level_given_by_position_is_alpha(survey):
+    results = fit("y ~ x1 + [t ~ z]", survey)
+    assert results.tidy(0.05).equals(results.tidy())
+    assert results.anderson_rubin_set(0.05) == results.anderson_rubin_set()
+    assert results.bounds(0.05) == results.bounds()
+
+
+def test_a_numpy_string_is_no_flag(survey):
+    with pytest.raises(InputError, match="must be True or False"):
+        fit("y ~ x1 + [t ~ z]", survey, adjust=np.str_("False"))
+    assert "adjust=True" in str(fit("y ~ x1 + [t ~ z]", survey, adjust=np.True_))

@@ -64,7 +64,7 @@ def test_with_every_row_checked_its_draws_and_effects_are_mrlates(data, cov_type
 def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
     results = fit(data, LONG, weights="w", checks=False, **options)
     design = results._design
-    f = _prediction.predict(design, IVData(design).residualizer, validation_sample(design))
+    f = _prediction.predict(design, IVData(design).residualizer(), validation_sample(design))
     data = data.assign(corrected=f + ((data["d"] - f) / data["chance"]).fillna(0))
     assert_allclose(helpers.numbers(results), peer(data, "corrected", data["w"], **options), 1e-9)
 
