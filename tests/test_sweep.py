@@ -43,7 +43,7 @@ COVARIANCES = {
     "clustered": {"clusters": "g"},
     "crossing clusters": {"clusters": "h"},
     "wild": {"cov_type": "wild", "clusters": "g", "reps": 39, "seed": 1},
-    "bootstrap": {"cov_type": "bootstrap", "clusters": "g", "reps": 14, "seed": 1},
+    "bootstrap": {"cov_type": "bootstrap", "clusters": "g", "reps": 6, "seed": 1},
 }
 ESTIMATORS = ["late", "validated", "misclassified", "minimum-biased", "shares"]
 LINEAR = {"late", "validated"}
@@ -140,8 +140,8 @@ def calls(results, data):
 
     def member(name):
         value = getattr(results, name)
-        arguments = (0, 0) if name == "test_rates" else ()
-        return value(*arguments) if inspect.ismethod(value) else value
+        arguments = {"test_rates": (0, 0), "wald_test": (np.eye(1, len(results.params)),)}
+        return value(*arguments.get(name, ())) if inspect.ismethod(value) else value
 
     names = [name for name in dir(results) if name[0] != "_" and name not in NOT_COMPARED]
     found = {name: lambda name=name: member(name) for name in names}

@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 import resource
 import sys
 import tempfile
@@ -70,7 +71,11 @@ def through_duckdb(files, **options):
     return scanned(duckdb.read_parquet(files), **options)
 
 
-def on_workers(files, workers, **options):
+def _forget_threshold():
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
+
+
+def on_workers(files, workers, tuned=True, **options):
     """The answer and the seconds; and the megabytes that crossed the loopback interface."""
     import dask.dataframe as dd
     import psutil
@@ -82,7 +87,14 @@ def on_workers(files, workers, **options):
 
     logging.disable(logging.INFO)  # pyfixest turns it on for every library.
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as own, Client(own):
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as own,
+        Client(own) as client,
+    ):
+        if (
+            not tuned
+        ):  # glibc has read it already, and without it mrlate leaves the allocator alone.
+            client.run(_forget_threshold)
         before = sent()
         found = _timed(scanned, dd.read_parquet(files), options)
         return replace(found, megabytes=(sent() - before) / 1e6)
@@ -145,4 +157,13 @@ def scan_workers():
         yield report(f"{count},000,000 rows on two Dask workers", "one worker", two, one, None)
 
 
-CASES = [scan_parquet, scan_sources, scan_workers]
+def scan_allocator():
+    """Whether it pays to raise the allocator's thresholds on a worker while our tasks run."""
+    tuned, untouched = (on_workers(write(10), 2, each) for each in (True, False))
+    agree(tuned.answer, untouched.answer, 1e-8)
+    yield report(
+        "10,000,000 rows on two workers", "their allocator untouched", tuned, untouched, 1.2
+    )
+
+
+CASES = [scan_parquet, scan_sources, scan_workers, scan_allocator]
