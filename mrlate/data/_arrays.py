@@ -33,14 +33,19 @@ def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tupl
                 name = f"{name}.{number}"
             data[name] = column
             terms[argument].append((Factor(name),))
-    parts = {argument: tuple(dict.fromkeys(found)) for argument, found in terms.items()}
-    y, x, d, z = (" + ".join(term[0].text for term in part) or "1" for part in parts.values())
-    outcome, controls, treatment, excluded = parts.values()
-    formula = Formula(
-        f"{y} ~ {x} + [{d} ~ {z}]", outcome, controls, treatment, excluded, intercept=False
-    )
+    outcome = tuple(dict.fromkeys(terms["dependent"]))
+    controls = tuple(dict.fromkeys(terms["exog"]))
+    treatment = tuple(dict.fromkeys(terms["endog"]))
+    excluded = tuple(dict.fromkeys(terms["instruments"]))
+    text = f"{_sum(outcome)} ~ {_sum(controls)} + [{_sum(treatment)} ~ {_sum(excluded)}]"
+    formula = Formula(text, outcome, controls, treatment, excluded, intercept=False)
     frame = pd.DataFrame({name: column.array for name, column in data.items()}, index, copy=False)
     return formula, Frame(frame)
+
+
+def _sum(terms: tuple[Term, ...]) -> str:
+    """Single columns as a part of a formula."""
+    return " + ".join(term[0].text for term in terms) or "1"
 
 
 def named_columns(given: Any, frame: Frame, argument: str) -> dict[str, Any]:

@@ -56,12 +56,15 @@ class Coding:
         each of its terms is also there without it, among these terms or those ``beside`` them.
         """
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        there = {frozenset(term) for term in (*terms, *beside, *[()] * intercept)}
-        nesting = {f for term in terms for f in term if frozenset(term) - {f} not in there}
-        found = {f: _levels(f.text, variables[f], rows, f in nesting) for f in factors}
-        levels = {factor: labels for factor, labels in found.items() if isinstance(labels, list)}
-        yes = {f.text: label for f, label in found.items() if isinstance(label, str)}
-        sizes = {term: math.prod(len(levels.get(f, [0])) for f in term) for term in terms}
+        nesting = _nesting_factors(terms, beside, intercept)
+        levels, yes = {}, {}
+        for factor in factors:
+            labels = _levels(factor.text, variables[factor], rows, factor in nesting)
+            if isinstance(labels, list):
+                levels[factor] = labels
+            elif isinstance(labels, str):
+                yes[factor.text] = labels
+        sizes = {term: n_columns(term, levels) for term in terms}
         if sum(size for size in sizes.values() if size > 1) > MAX_COLUMNS:
             largest = max(sizes, key=sizes.__getitem__)
             absorbed = ":".join(next(iter(Code(f).variables), f.text) for f in largest)
@@ -73,12 +76,15 @@ class Coding:
 
     def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
         """Keep the caller's functions and settings that the terms use, and leave its data."""
-        used = named_in(self.learned, frame, scope).items()
-        kept = {n: v for n, v in used if not (isinstance(v, pd.DataFrame) or frame.takes(v))}
+        kept = {
+            name: value
+            for name, value in named_in(self.learned, frame, scope).items()
+            if not (isinstance(value, pd.DataFrame) or frame.takes(value))
+        }
         return replace(self, scope=kept)
 
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
-        """The terms' columns on the given rows, without an intercept."""
+        """The terms' columns on the given rows (a mask of the frame's), without an intercept."""
         values = {f.text: self._values(f, variables[f], rows) for f in self.learned}
         return expand(self.terms, values, int(np.count_nonzero(rows)), self.intercept)
 
@@ -87,11 +93,10 @@ class Coding:
         variables, rows = self.variables(frame, scope), np.ones(len(frame), dtype=bool)
         for variable in variables.values():
             rows &= ~variable.missing
-        warnings = (
-            warning for f, each in variables.items() for warning in each.warnings(f.text, rows)
-        )
-        for warning in dict.fromkeys(warnings):
-            warn(warning)
+        warnings: list[WarningText] = []
+        for factor, variable in variables.items():
+            warnings += variable.warnings(factor.text, rows)
+        warn(*dict.fromkeys(warnings))
         return self.columns(variables, rows), rows
 
     def variables(self, frame: Frame, scope: Mapping[str, Any]) -> dict[Factor, Variable]:
@@ -99,8 +104,7 @@ class Coding:
         if not len(frame):
             raise InputError("The data have no rows.")
         known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
-        for warning in about_scope(known, frame):
-            warn(warning)
+        warn(*about_scope(known, frame))
         for factor in self.learned:
             if Code(factor).passed_to(SUMMARIES) & {*frame.names}:
                 warn(
@@ -113,7 +117,10 @@ class Coding:
                         "term.",
                     )
                 )
-        return {f: evaluate(f, frame, known, None, s) for f, s in self.learned.items()}
+        return {
+            factor: evaluate(factor, frame, known, learned=learned)
+            for factor, learned in self.learned.items()
+        }
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
         if factor not in self.levels:
@@ -123,7 +130,8 @@ class Coding:
         key = _types.answer if are_answers else _types.readable
         position = {key(level): number for number, level in enumerate(levels)}
         codes, labels = _types.factorize(on_rows(variable.values, rows))
-        if unseen := [label for label in labels if key(label) not in position]:
+        unseen = [label for label in labels if key(label) not in position]
+        if unseen:
             raise InputError(
                 f"{factor.text!r} holds {listing(unseen)}, which is not among its levels "
                 f"({listing(levels)}). Recode those rows, or leave them out."
@@ -155,6 +163,23 @@ class Coding:
         vars(self).update({"yes": {}, **state})
 
 
+def n_columns(term: Term, levels: Mapping[Factor, list[Any]]) -> int:
+    """How many columns a term makes if no level is left out. A number makes one."""
+    return math.prod(len(levels[factor]) for factor in term if factor in levels)
+
+
+def _nesting_factors(
+    terms: tuple[Term, ...], beside: tuple[Term, ...], intercept: bool
+) -> set[Factor]:
+    """The factors of which some term is not also there without them."""
+    present = {frozenset(term) for term in terms + beside}
+    if intercept:
+        present.add(frozenset())
+    return {
+        factor for term in terms for factor in term if frozenset(term) - {factor} not in present
+    }
+
+
 def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | str | None:
     """A factor's levels on the rows in use; None for a number, or the label of a yes that is 1."""
     column, declared = variable.values, variable.category
@@ -163,7 +188,8 @@ def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any]
     column = on_rows(column, rows)
     present = _types.factorize(column)[1]
     if declared is None:
-        if None not in (answers := dict(zip(map(_types.answer, present), present, strict=True))):
+        answers = {_types.answer(label): label for label in present}
+        if None not in answers:
             yes = str(plain(answers[1.0])) if 1.0 in answers else None
             return [answers[n] for n in (0.0, 1.0) if n in answers] if nests else yes
         if column.dtype.kind in "mM":

@@ -12,7 +12,7 @@ from mrlate.linear._matrices import side_by_side, take_rows
 
 @dataclass(frozen=True)
 class Columns:
-    """A column-major matrix, with each column's name and the term that it came from."""
+    """A column-major matrix (nobs, m), with each column's name and the term that it came from."""
 
     values: Floats
     names: tuple[str, ...]
@@ -20,7 +20,7 @@ class Columns:
 
     @classmethod
     def stack(cls, columns: Mapping[str, Floats], nobs: int) -> "Columns":
-        """Copy single columns into a matrix."""
+        """Copy single columns, each (nobs,), into a matrix."""
         return cls(side_by_side(list(columns.values()), nobs), tuple(columns), tuple(columns))
 
     def __len__(self) -> int:
@@ -36,12 +36,15 @@ class Columns:
         return Columns(values, self.names + other.names, self.terms + other.terms)
 
     def select(self, keep: Mask) -> "Columns":
-        """Some of the columns."""
+        """The columns that a mask (m,) keeps."""
         if keep.all():
             return self
-        positions, absent = np.flatnonzero(keep), isinstance(self.values, Absent)
+        positions = np.flatnonzero(keep)
+        values = self.values
+        if not isinstance(values, Absent):
+            values = np.asfortranarray(values[:, positions])
         return Columns(
-            self.values if absent else np.asfortranarray(self.values[:, positions]),
+            values,
             tuple(self.names[position] for position in positions),
             tuple(self.terms[position] for position in positions),
         )

@@ -24,9 +24,22 @@ T = TypeVar("T")
 Fill = Callable[["Design", Block], Any]  # Adds the columns that an estimator needs to a block.
 
 
+def unfilled(design: "Design", block: Block) -> Block:
+    """The `Fill` that adds nothing."""
+    return block
+
+
 @dataclass(frozen=True)
 class Sample:
-    """Which of the caller's rows are in use, and why the others are not."""
+    """Which of the caller's rows are in use, and why the others are not.
+
+    Attributes
+    ----------
+    index, used
+        The label of each of the caller's rows, and a mask of those in use.
+    dropped : dict
+        How many rows each reason cost.
+    """
 
     index: pd.Index
     used: Mask
@@ -41,7 +54,7 @@ class Sample:
         return Sample(self.index, self.used & ~rows, dropped)
 
     def spread(self, values: Floats) -> Floats:
-        """Values for the rows in use, on all of the caller's rows, with NaN for the others."""
+        """Values (nobs, ...) for the rows in use, on all of the caller's rows: NaN for others."""
         spread = np.full((len(self.used), *values.shape[1:]), np.nan)
         spread[self.used] = values
         return spread
@@ -49,7 +62,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Design(Migrated):
-    """A model's data.
+    """A model's data, as arrays on the nobs rows in use. It is all that an estimator sees.
 
     Attributes
     ----------
@@ -60,8 +73,10 @@ class Design(Migrated):
     treatment : Columns
         1, 0 or NaN for unknown, unless the model reads it as a score.
     modifiers : Columns
-        The terms that the effect may vary with.
-    extras : dict of arrays
+        The terms that the treatment effect may vary with.
+    weights : (nobs,) array or None
+        As the caller gave them.
+    extras : dict of (nobs,) arrays
         Numeric columns that the model takes as arguments, outside its formula.
     coding : Coding or None
         How the controls were coded, for models that predict on new data.
@@ -104,7 +119,7 @@ class Design(Migrated):
 
     @property
     def normalised_weights(self) -> Floats:
-        """The weights, or equal ones if there are none, summing to one."""
+        """The weights (nobs,), or equal ones if there are none, summing to one."""
         weights = np.ones(self.nobs) if self.weights is None else self.weights
         return weights / weights.sum()
 
@@ -115,20 +130,29 @@ class Design(Migrated):
 
         def sums(chunk: Design) -> tuple[Any, ...]:
             z, outcome = chunk.instruments.values, chunk.outcome.values[:, 0]
-            rows = (z == low).all(axis=1) & ~np.isnan(outcome)
-            arms, treated = np.column_stack([rows, z == high]), chunk.treatment.values[:, 0] == 1
-            weights = np.ones(rows.sum()) if chunk.weights is None else chunk.weights[rows]
-            counts = arms.sum(axis=0), arms[treated].sum(axis=0), ((z > low) & (z < high)).sum()
-            return *counts, weights @ outcome[rows], weights.sum()
+            control = (z == low).all(axis=1) & ~np.isnan(outcome)
+            # The control arm, and then the rows at each instrument's higher value: (n, 1 + L).
+            arms = np.column_stack([control, z == high])
+            is_treated = chunk.treatment.values[:, 0] == 1
+            weights = np.ones(control.sum()) if chunk.weights is None else chunk.weights[control]
+            return (
+                arms.sum(axis=0),
+                arms[is_treated].sum(axis=0),
+                ((z > low) & (z < high)).sum(),
+                weights @ outcome[control],
+                weights.sum(),
+            )
 
-        sizes, treated, between, outcomes, weight = self.total(sums)
-        if between or not sizes[0]:
+        sizes, treated, n_between, outcome_total, weight = self.total(sums)
+        if n_between or not sizes[0]:
             return np.nan
         gaps = treated[0] / sizes[0] - treated[1:] / sizes[1:]
         noise = np.sqrt(1 / sizes[0] + 1 / sizes[1:])  # At least two standard errors.
         # Zero is the control by convention, but a first label or a 1 of 1 and 2 need not be.
-        for name, least, more in zip(self.instruments.names, low, gaps > noise, strict=True):
-            if more and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
+        for name, least, more_treated in zip(
+            self.instruments.names, low, gaps > noise, strict=True
+        ):
+            if more_treated and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
                 warn(
                     WarningText(
                         "control-arm-unclear",
@@ -140,30 +164,33 @@ class Design(Migrated):
                     )
                 )
                 return np.nan
-        return float(outcomes / weight)
+        return float(outcome_total / weight)
 
     @cached_property
     def absorbed_parameters(self) -> int:
-        """What the intercept and the effects add to K in a small-sample correction."""
-        return absorbed_parameters(
-            self.fixed_effects,
-            self.clusters,
-            lambda sums: self.total(lambda chunk: sums(chunk.fixed_effects)),
-        )
+        """What the intercept and the fixed effects add to K in a small-sample correction."""
+
+        def total(sums: Callable[[Any], Any]) -> Any:
+            return self.total(lambda chunk: sums(chunk.fixed_effects))
+
+        return absorbed_parameters(self.fixed_effects, self.clusters, total)
 
     def total(self, sums: Callable[["Design"], T]) -> T:
         """Add up a function of each chunk of the rows. In memory there is one."""
         return sums(self)
 
     def ends(self, values: Callable[["Design"], Floats]) -> Floats:
-        """The least and the greatest value of some columns, apart from NaN."""
-        found = self.total(lambda c: [np.fmin.reduce(own := values(c)), np.fmax.reduce(own)])
-        return np.array([np.fmin.reduce(found), np.fmax.reduce(found)])
+        """The least and the greatest value (2, m) of some columns (n, m), apart from NaN."""
 
-    def rows(
-        self, fill: Fill = lambda _, b: b, width: int = 1, fixed_effects: bool = True
-    ) -> Rows[Any]:
-        """The blocks on which passes run, with the effects or without. See `Rows`."""
+        def chunk_ends(chunk: Design) -> list[Floats]:
+            columns = values(chunk)
+            return [np.fmin.reduce(columns), np.fmax.reduce(columns)]
+
+        ends = self.total(chunk_ends)  # Lists add by joining.
+        return np.array([np.fmin.reduce(ends), np.fmax.reduce(ends)])
+
+    def rows(self, fill: Fill = unfilled, width: int = 1, fixed_effects: bool = True) -> Rows[Any]:
+        """The blocks on which passes run, with the fixed effects or without. See `Rows`."""
         return Rows(
             self.nobs,
             self.weights,
@@ -180,22 +207,23 @@ class Design(Migrated):
 
     def where(self, chosen: Callable[["Design"], Mask]) -> "Design":
         """The design on the rows that a function chooses, less any new singletons."""
-        return self if (rows := chosen(self)).all() else self.resampled(rows)
+        rows = chosen(self)
+        return self if rows.all() else self.resampled(rows)
 
     def resampled(self, frequency_weights: np.ndarray) -> "Design":
-        """The design in which row i appears ``copies[i]`` times, expressed through its weight."""
+        """The design in which each row counts as often as its frequency weight (nobs,) says."""
         rows = frequency_weights > 0
         if self.drop_singletons and self.fixed_effects:
-            rows &= ~singletons(
-                [effect.groups.codes for effect in self.fixed_effects], frequency_weights
-            )
+            codes = [effect.groups.codes for effect in self.fixed_effects]
+            rows &= ~singletons(codes, frequency_weights)
         if not rows.any():
             raise InputError("No rows are left.")
         weights = self.weights
         if frequency_weights.max() > 1:
-            weights = (
-                frequency_weights.astype(float) if weights is None else weights * frequency_weights
-            )
+            if weights is None:
+                weights = frequency_weights.astype(float)
+            else:
+                weights = weights * frequency_weights
         left_out = self.sample.used.copy()
         left_out[self.sample.used] = ~rows
         sample = self.sample.without(left_out, "left out")
@@ -204,8 +232,8 @@ class Design(Migrated):
     def take(self, rows: Mask, regroup: Callable[[Groups, Mask], Groups]) -> "Design":
         """The arrays on fewer rows, with each partition numbered as ``regroup`` has it."""
         fixed_effects = (
-            FixedEffect(regroup(e.groups, rows), take_rows(e.slopes, rows))
-            for e in self.fixed_effects
+            FixedEffect(regroup(effect.groups, rows), take_rows(effect.slopes, rows))
+            for effect in self.fixed_effects
         )
         return replace(
             self,

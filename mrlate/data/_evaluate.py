@@ -38,18 +38,42 @@ _CLEANS_TEXT = re.compile(
 
 @dataclass(frozen=True)
 class Variable:
-    """A factor's values on all rows: a normalised Series, or a frame if it has several columns."""
+    """A factor's values on all rows of a frame, with what is known of their gaps.
 
-    values: Any  # Not to be trusted where missing: a comparison there yields False.
-    missing: Mask  # Where the value, or anything that it was computed from, is missing.
-    inputs: dict[str, pd.Series]  # The columns whose values it takes as they come.
+    Each mask is (n,), or (1,) if it is false everywhere.
+
+    Attributes
+    ----------
+    values : Series or DataFrame
+        Normalised; a frame if it has several columns. It is not to be trusted where missing,
+        since a comparison there yields False.
+    missing : array of bool
+        Where the value, or anything that it was computed from, is missing.
+    inputs : dict
+        The columns whose values it takes as they come.
+    plain : Plain or None
+        Its numbers, if they need no further check.
+    undefined : array of bool
+        Where it is missing though its inputs are not.
+    category : Category or None
+        What ``C()`` said of it.
+    learned : dict
+        What each of its transforms learned, such as a spline's knots.
+    filled : array of bool
+        Where a function of the caller's gave a value for a missing input.
+    rounded : tuple of str
+        The long integers that it could use only as floats.
+    """
+
+    values: Any
+    missing: Mask
+    inputs: dict[str, pd.Series]
     plain: _types.Plain | None = None
-    undefined: Mask = field(default_factory=_NOWHERE.copy)  # Missing though its inputs are not.
+    undefined: Mask = field(default_factory=_NOWHERE.copy)
     category: Category | None = None
-    learned: dict[int, dict[str, Any]] = field(default_factory=dict)  # Such as a spline's knots.
-    # Where a function of the caller's gave a value for a missing input.
+    learned: dict[int, dict[str, Any]] = field(default_factory=dict)
     filled: Mask = field(default_factory=_NOWHERE.copy)
-    rounded: tuple[str, ...] = ()  # The long integers that it could use only as floats.
+    rounded: tuple[str, ...] = ()
 
     def column(self, name: str) -> pd.Series:
         """Its only column, with NaN wherever it is missing."""
@@ -61,7 +85,7 @@ class Variable:
         return holds_nan.mask(self.missing)
 
     def numbers(self, name: str, rows: Mask) -> Any:
-        """Its numbers on the given rows: an array, or a frame if it has several columns."""
+        """Its numbers on the given rows: an array (nobs,), or a frame if it has several columns."""
         if self.plain:
             return on_rows(self.plain.values, rows)
         if self.values.ndim == 1:
@@ -77,17 +101,20 @@ class Variable:
         used = rows & ~self.missing if self.inputs else rows
         for source, column in self.inputs.items():
             if not _types.is_numeric(column):
-                raw = source != name and "agreement(" not in name
-                kind = "labels" if self.category else "raw" if raw else "column"
+                if self.category:
+                    kind = "labels"
+                elif source != name and "agreement(" not in name:
+                    kind = "raw"
+                else:
+                    kind = "column"
                 yield Suspect(source, kind, column, used)
             elif not self.category:
                 yield Suspect(source, "numbers", _types.as_numbers(column, source), used)
 
     def warnings(self, name: str, rows: Mask) -> Iterator[WarningText]:
         """What the user must be told of its inputs on the given rows."""
-        yield from (
-            warning for suspect in self.suspects(name, rows) for warning in suspect.warnings()
-        )
+        for suspect in self.suspects(name, rows):
+            yield from suspect.warnings()
         yield from self.rounding(name)
         for warning, n_rows in self.filled_gaps(name, rows).items():
             yield with_count(warning, n_rows)
@@ -107,16 +134,13 @@ class Variable:
         return {warning: n_rows}
 
     def rounding(self, name: str) -> Iterator[WarningText]:
-        """The note that digits were lost, if they were."""
+        """The warning that digits were lost, if they were."""
         if self.rounded:
-            yield (
-                WarningText(
-                    "rounded-integers",
-                    InputWarning,
-                    f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to "
-                    "15 digits in it. If the last digits matter, compute the term as a column "
-                    "first.",
-                )
+            yield WarningText(
+                "rounded-integers",
+                InputWarning,
+                f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to "
+                "15 digits in it. If the last digits matter, compute the term as a column first.",
             )
 
 
@@ -141,7 +165,8 @@ def evaluate(
     if factor.is_code:
         return _Evaluation(Code(factor), frame, scope, learn_from, learned or {}).run()
     column = _column(factor.text, frame, scope)
-    if plain := _types.as_plain(column):
+    plain = _types.as_plain(column)
+    if plain:
         return Variable(column, _NOWHERE, {}, plain, _NOWHERE)
     column = _types.normalise(column)
     return Variable(column, column.isna().to_numpy(), {factor.text: column})
@@ -165,7 +190,8 @@ class _Evaluation:
     largest: float = -1  # Of the numbers met so far, once there has been an integer among them.
 
     def run(self) -> Variable:
-        code, self.text = self.code, self.code.factor.text
+        code = self.code
+        self.text = code.factor.text
         used = (self.scope.get(name) for name in (*code.variables, *code.functions))
         self.wording = " ".join([self.text, *map(wording_of, used)])
         self.normalise = partial(_types.normalise, decode=not _EXPECTS_BYTES.search(self.wording))
@@ -179,8 +205,9 @@ class _Evaluation:
         except InputError as error:
             with suppress(InputError):
                 return self._attempt(exact=True)
-            for name, column in self.columns.items() if isinstance(error, FormulaError) else ():
-                _types.refuse_numbers_in_text(column, name)
+            if isinstance(error, FormulaError):
+                for name, column in self.columns.items():
+                    _types.refuse_numbers_in_text(column, name)
             raise
         is_text = variable.values.ndim == 1 and not _types.is_numeric(variable.values)
         spells = self.largest >= 0 and (is_text or _SPELLS_NUMBERS.search(self.wording))
@@ -188,15 +215,20 @@ class _Evaluation:
             return variable
         with suppress(FormulaError):
             return self._attempt(exact=True)
-        long = (n for n, c in self.columns.items() if _types.is_whole(c) and c.max() > 2**53)
-        return replace(variable, rounded=tuple(long))
+        long_integers = tuple(
+            name
+            for name, column in self.columns.items()
+            if _types.is_whole(column) and column.max() > 2**53
+        )
+        return replace(variable, rounded=long_integers)
 
     def _attempt(self, exact: bool) -> Variable:
-        code, self.exact = self.code, exact
+        code = self.code
+        self.exact = exact
         names = {f"[{name}]": self._variable(name) for name in code.variables}
         names |= {f"{name}()": self._function(name) for name in code.functions}
         names |= {"<number>": self._number, "<truth>": _truth, "<compared>": self._compared}
-        names["<function>"] = lambda function: partial(self._call, function)
+        names["<function>"] = self._guarded_function
         self.learned, self.calls = dict(self.known), count()
         self.missing = np.zeros(len(self.frame), dtype=bool)
         entrusted = self._entrusted()
@@ -210,11 +242,11 @@ class _Evaluation:
             values = self._on_rows(result.values if category else result)
         self._measure(values)
         missing = self.missing | values.isna().to_numpy().reshape(len(values), -1).any(axis=1)
-        inputs = {
-            name: column
-            for name, column in self.columns.items()
-            if not (_RECODES if _types.is_numeric(column) else _CLEANS_TEXT).search(self.wording)
-        }
+        inputs = {}
+        for name, column in self.columns.items():
+            cleans = _RECODES if _types.is_numeric(column) else _CLEANS_TEXT
+            if not cleans.search(self.wording):
+                inputs[name] = column
         if len(inputs) < len(self.columns) and values.ndim == 1:  # It is judged by its result.
             inputs[self.text] = values
         undefined = _NOWHERE if code.shifts else missing & ~inputs_missing
@@ -248,9 +280,13 @@ class _Evaluation:
         return self.scope.get(name, BUILT_IN.get(name))
 
     def _function(self, name: str) -> Callable[..., Any]:
-        for function in filter(callable, (self.scope.get(name), BUILT_IN.get(name))):
-            return function
+        for function in self.scope.get(name), BUILT_IN.get(name):
+            if callable(function):
+                return function
         raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.")
+
+    def _guarded_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(self._call, function)
 
     def _call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         if function is threshold or is_stateful(function):
@@ -269,11 +305,13 @@ class _Evaluation:
         column = _types.widen(self._on_rows(data))
         infinite = column.isin([np.inf, -np.inf]).to_numpy()
         rows = column.notna().to_numpy() & ~infinite
-        rows &= True if self.learn_from is None else self.learn_from
+        if self.learn_from is not None:
+            rows &= self.learn_from
         args = tuple(arg[rows] if self.frame.takes(arg) else arg for arg in args)
         result = unwrap(function(column[rows], *args, **options))
         values = np.full((len(rows), *np.shape(result)[1:]), np.nan)
-        values[rows], values[infinite] = result, np.inf
+        values[rows] = result
+        values[infinite] = np.inf
         if values.ndim == 1:
             return pd.Series(values, self.frame.index)
         return pd.DataFrame(values, self.frame.index, getattr(result, "columns", None))
@@ -301,14 +339,15 @@ class _Evaluation:
             self.largest = np.fmax.reduce(np.abs(np.asarray(values)), None, initial=self.largest)
 
     def _compared(self, operand: Any, watch: bool, with_number: bool) -> Any:
-        """Note what a comparison would hide: NaN, and text that can never equal a number."""
+        """Record what a comparison would hide: NaN, and text that can never equal a number."""
         if getattr(operand, "shape", None) != (len(self.frame),):
             return operand
         column = self._on_rows(operand)
         if watch:
             self.missing |= column.isna().to_numpy()
         if with_number and not _types.is_numeric(column):
-            if text := [label for label in _types.factorize(column)[1] if isinstance(label, str)]:
+            text = [label for label in _types.factorize(column)[1] if isinstance(label, str)]
+            if text:
                 raise InputError(
                     f"The term {self.text!r} compares a number with text, such as "
                     f"{listing(text, 5)}. Convert the column with pd.to_numeric, or use recode()."

@@ -43,13 +43,17 @@ def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercep
     if all(len(term) == 1 and isinstance(values[term[0].text], np.ndarray) for term in terms):
         return Columns.stack({name: values[name] for name in names}, nobs)
     formula = [types.Term(types.Factor(f.text, eval_method="lookup") for f in t) for t in terms]
+    if intercept:
+        formula.insert(0, _INTERCEPT)
     with explained(f"Cannot code the terms {' + '.join(names)!r}"):
-        matrix = SimpleFormula(
-            [_INTERCEPT] * intercept + formula, _ordering="none"
-        ).get_model_matrix(
+        matrix = SimpleFormula(formula, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(nobs)), context=values, output="numpy", na_action="ignore"
         )
-    parts = zip(names, (matrix.model_spec.structure or [])[intercept:], strict=True)
-    owners = [(column, name) for name, part in parts for column in part.columns]
-    coded = np.asfortranarray(np.asarray(matrix)[:, int(intercept) :], dtype=float)
-    return Columns(coded, tuple(column for column, _ in owners), tuple(name for _, name in owners))
+    first = 1 if intercept else 0
+    column_names: list[str] = []
+    column_terms: list[str] = []
+    for name, part in zip(names, (matrix.model_spec.structure or [])[first:], strict=True):
+        column_names += part.columns
+        column_terms += [name] * len(part.columns)
+    coded = np.asfortranarray(np.asarray(matrix)[:, first:], dtype=float)
+    return Columns(coded, tuple(column_names), tuple(column_terms))

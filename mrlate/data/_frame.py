@@ -16,7 +16,7 @@ _COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
 
 
 class NotInMemory:
-    """Data that are read in chunks."""
+    """The base of a scan, by which `Frame` knows to refuse data that are read in chunks."""
 
 
 class Frame:
@@ -40,7 +40,8 @@ class Frame:
                 raise InputError(f"Cannot make a frame of the data: {error}") from error
         self._labelled = isinstance(data, pd.DataFrame)
         if self._labelled:
-            self.data, self.index = data.copy(deep=data.size < _COPIED_CELLS), data.index
+            self.data = data.copy(deep=data.size < _COPIED_CELLS)
+            self.index = data.index
             self.names = [*data.columns, *(n for n in data.index.names if n is not None)]
             return
         frame = nw.from_native(data, pass_through=True)
@@ -50,7 +51,9 @@ class Frame:
             raise InputError(
                 f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}."
             )
-        self.data, self.index, self.names = frame.clone(), pd.RangeIndex(len(frame)), frame.columns
+        self.data = frame.clone()
+        self.index = pd.RangeIndex(len(frame))
+        self.names = frame.columns
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.data, pd.DataFrame):
@@ -172,13 +175,8 @@ def _without_dictionary(column: pd.Series) -> pd.Series:
 def why_absent(name: str, names: list[Any], first_rows: Iterable[tuple[Any, ...]]) -> str:
     """The likely cause and its remedy, or else the nearest names."""
     headers = [str(header) for header in names]
-    garbled = {
-        "utf-16": any(h.startswith(("ÿþ", "þÿ", "\ufffd\ufffd")) or "\0" in h for h in headers),
-        "utf-8-sig": f"ï»¿{name}" in headers
-        or name.encode().decode("cp1252", "replace") in headers,
-        "cp1252": name.encode("cp1252", "ignore").decode(errors="replace") in headers,
-    }
-    for encoding in filter(garbled.get, garbled):
+    encoding = _true_encoding(name, headers)
+    if encoding:
         return f"Their names are garbled. Read the file with encoding={encoding!r}."
     cell = re.compile(rf"""(['";,|]|\\t){re.escape(name)}(['";,|]|\\t)""")
     for number, row in enumerate(first_rows, start=1):
@@ -196,3 +194,14 @@ def why_absent(name: str, names: list[Any], first_rows: Iterable[tuple[Any, ...]
                     f"Read it with sep={separator!r}, and decimal=',' if it has decimal commas."
                 )
     return suggestion(name, names)
+
+
+def _true_encoding(name: str, headers: list[str]) -> str | None:
+    """The encoding that a file should have been read with, if its headers show another."""
+    if any(header.startswith(("ÿþ", "þÿ", "\ufffd\ufffd")) or "\0" in header for header in headers):
+        return "utf-16"
+    if f"ï»¿{name}" in headers or name.encode().decode("cp1252", "replace") in headers:
+        return "utf-8-sig"
+    if name.encode("cp1252", "ignore").decode(errors="replace") in headers:
+        return "cp1252"
+    return None

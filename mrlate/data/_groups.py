@@ -20,7 +20,8 @@ from mrlate.linear._groups import Groups
 class Labelling(NamedTuple):
     """Each row's group, numbered in the order of the labels, with gaps, and -1 for missing.
 
-    ``labels`` has the number or the text that each code stands for.
+    ``codes`` is (n,), for all rows of a frame. ``labels`` has the number or the text that each code
+    stands for.
     """
 
     name: str
@@ -40,15 +41,16 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
     ``counts`` says how many rows each one stands for, if they are distinct and none is missing.
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-        found, values = number_groups(column, name), _types.normalise(column).to_numpy()
-        codes_found = _suspects.about_numbers(
-            values, name, extent=_ends(found), ids=True, counts=counts
+        labelling = number_groups(column, name)
+        values = _types.normalise(column).to_numpy()
+        about_codes = _suspects.about_numbers(
+            values, name, extent=_ends(labelling), ids=True, counts=counts
         )
-        return found._replace(warnings=[*codes_found, *found.warnings])
-    if column.dtype.kind in "iu" and (present := column.notna().to_numpy()).any():
-        dense = read_groups(
-            pd.Series(column[present].to_numpy(f"{column.dtype.kind}8")), name, counts
-        )
+        return labelling._replace(warnings=[*about_codes, *labelling.warnings])
+    if column.dtype.kind in "iu" and column.notna().any():
+        present = column.notna().to_numpy()
+        integers = pd.Series(column[present].to_numpy(f"{column.dtype.kind}8"))
+        dense = read_groups(integers, name, counts)
         codes = np.full(len(column), -1)
         codes[present] = dense.codes
         return dense._replace(codes=codes)
@@ -68,7 +70,7 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
 
 
 def number_groups(column: pd.Series, name: str) -> Labelling:
-    """The groups of a column of numpy's numbers, with a note if their type may have merged some."""
+    """The groups of a column of numpy's numbers, with a warning if their type may merge some."""
     values = _types.normalise(column).to_numpy()
     extent, warnings = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
@@ -83,8 +85,9 @@ def number_groups(column: pd.Series, name: str) -> Labelling:
     return Labelling(name, *_number_codes(values, *extent), warnings)
 
 
-def _ends(found: Labelling) -> tuple[float, float] | None:
-    return (float(found.labels[0]), float(found.labels[-1])) if len(found.labels) else None
+def _ends(labelling: Labelling) -> tuple[float, float] | None:
+    labels = labelling.labels
+    return (float(labels[0]), float(labels[-1])) if len(labels) else None
 
 
 def as_text(labels: Iterable[Any]) -> np.ndarray:
@@ -129,10 +132,10 @@ def read_clusters(clusters: Any, frame: Frame) -> list[Labelling]:
         ways = list(clusters)
     else:
         columns = split_columns(clusters, "clusters")
-        labelled = isinstance(clusters, pd.Series | pd.DataFrame)
-        ways = (
-            columns if labelled else [pd.Index(column, tupleize_cols=False) for column in columns]
-        )
+        if isinstance(clusters, pd.Series | pd.DataFrame):
+            ways = columns
+        else:
+            ways = [pd.Index(column, tupleize_cols=False) for column in columns]
     if not ways:
         raise InputError("clusters= is empty. Name a column, or leave the argument out.")
     columns = [frame.aligned(way, "clusters") for way in ways]

@@ -21,8 +21,11 @@ def _through(guard: str, *arguments: ast.expr) -> ast.expr:
 
 
 class _Guard(ast.NodeTransformer):
+    """Rewrites a factor's tree for `guarded`."""
+
     def __init__(self, code: Code) -> None:
-        self.code, self.tested = code, {f"[{name}]" for name in code.passed_to(TESTS)}
+        self.code = code
+        self.tested = {f"[{name}]" for name in code.passed_to(TESTS)}
 
     def _compared(self, operand: ast.expr, with_number: bool = False) -> ast.expr:
         watch = not self.tested.intersection(variables_in(operand))
@@ -44,7 +47,8 @@ class _Guard(ast.NodeTransformer):
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
             raise FormulaError(f"In {ast.unparse(node)!r}, write ** for a power: ^ means xor.")
         guard = "truth" if isinstance(node.op, _LOGICAL) else "number"
-        node.left, node.right = (_through(guard, self.visit(n)) for n in (node.left, node.right))
+        node.left = _through(guard, self.visit(node.left))
+        node.right = _through(guard, self.visit(node.right))
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -52,7 +56,10 @@ class _Guard(ast.NodeTransformer):
         return ast.UnaryOp(node.op, _through(guard, self.visit(node.operand)))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        operands = [node.left, *node.comparators]
-        number = any(isinstance(getattr(each, "value", None), int | float) for each in operands)
-        node.left, *node.comparators = (self._compared(self.visit(n), number) for n in operands)
+        constants = [getattr(operand, "value", None) for operand in (node.left, *node.comparators)]
+        with_number = any(isinstance(constant, int | float) for constant in constants)
+        node.left = self._compared(self.visit(node.left), with_number)
+        node.comparators = [
+            self._compared(self.visit(operand), with_number) for operand in node.comparators
+        ]
         return node

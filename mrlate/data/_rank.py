@@ -19,14 +19,11 @@ def constant_in(design: Design, optional: bool) -> dict[str, float]:
     """The multiples of the controls whose sum is one, if there are any."""
     multiples: Floats = np.zeros(len(design.controls))
     low, high = design.ends(lambda chunk: chunk.controls.values)
-    if (constant := np.flatnonzero((low == high) & (low != 0))).size:
+    constant = np.flatnonzero((low == high) & (low != 0))
+    if constant.size:
         multiples[constant[0]] = 1 / low[constant[0]]
     elif len(multiples):
-        gram, sums = design.total(lambda c: (cross_product(x := c.controls.values, None), x.sum(0)))
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-        share = np.linalg.lstsq(gram / np.outer(scale, scale), sums / scale, rcond=1e-13)[0]
-        if np.abs(design.ends(lambda c: c.controls.values @ (share / scale) - 1)).max() < 1e-6:
-            multiples = np.where(np.abs(share) > 1e-6 * np.abs(share).max(), share / scale, 0)
+        multiples = _regress_one_on_controls(design)
     if multiples.any():
         return dict(zip(design.controls.names, multiples.tolist(), strict=True))
     if not optional:
@@ -35,6 +32,26 @@ def constant_in(design: Design, optional: bool) -> dict[str, float]:
             "The estimator is wrong without one: leave out '0 +' or '- 1'."
         )
     return {}
+
+
+def _regress_one_on_controls(design: Design) -> Floats:
+    """The controls' coefficients (p,) if they fit a column of ones exactly, and otherwise zeros."""
+
+    def sums(chunk: Design) -> tuple[Floats, Floats]:
+        controls = chunk.controls.values
+        return cross_product(controls, None), controls.sum(axis=0)
+
+    gram, totals = design.total(sums)
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    scaled = np.linalg.lstsq(gram / np.outer(scale, scale), totals / scale, rcond=1e-13)[0]
+    coefficients = scaled / scale
+
+    def residuals(chunk: Design) -> Floats:
+        return chunk.controls.values @ coefficients - 1
+
+    if np.abs(design.ends(residuals)).max() < 1e-6:
+        return np.where(np.abs(scaled) > 1e-6 * np.abs(scaled).max(), coefficients, 0)
+    return np.zeros(len(coefficients))
 
 
 def require_rows(nobs: int, n_params: int) -> None:
@@ -56,11 +73,11 @@ def require_variation(values: Floats, role: str, name: str, nobs: int = 0) -> No
 
 
 def refuse_spanned(
-    residualizer: Residualizer, before: Floats, after: Floats, role: str, name: str
+    residualizer: Residualizer, values: Floats, residuals: Floats, role: str, name: str
 ) -> None:
-    """Refuse a vector of which the controls and effects leave nothing."""
-    if residualizer.spans(before[:, None], after[:, None])[0]:
-        raise spanned(residualizer, before, role, name)
+    """Refuse a vector (nobs,) of which the controls and fixed effects leave nothing."""
+    if residualizer.spans(values[:, None], residuals[:, None])[0]:
+        raise spanned(residualizer, values, role, name)
 
 
 def require_first_stage(

@@ -89,14 +89,26 @@ class Codings(NamedTuple):
         )
 
     def warnings(self, variables: Mapping[Factor, Variable]) -> Iterator[WarningText]:
-        """Doubts about the dummies that nobody asked for."""
-        for factor, levels in (each for coding in self for each in coding.levels.items()):
-            if not (variable := variables[factor]).category:
-                yield from _suspects.about_dummies(variable.values, levels, factor.text)
+        """Warnings about the dummies that nobody asked for."""
+        for coding in self:
+            for factor, levels in coding.levels.items():
+                variable = variables[factor]
+                if not variable.category:
+                    yield from _suspects.about_dummies(variable.values, levels, factor.text)
+
+
+class _Extra(NamedTuple):
+    """A numeric column from outside the formula, with its values (n,) on all rows of a frame."""
+
+    name: str
+    values: Floats
 
 
 class Reading:
-    """Every factor, evaluated on all rows of a frame. ``labelling`` numbers an effect's levels."""
+    """Every factor, evaluated on all rows of a frame, from which a sample and a design are made.
+
+    ``labelling`` numbers a fixed effect's levels.
+    """
 
     def __init__(
         self,
@@ -112,10 +124,9 @@ class Reading:
         factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
         self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
         self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role == "effect"}
-        given = {
-            **request.extras,
-            **({} if request.weights is None else {"weight": request.weights}),
-        }
+        given = dict(request.extras)
+        if request.weights is not None:
+            given["weight"] = request.weights
         self.extras = {role: self._extra(role, values) for role, values in given.items()}
 
     def sample(self, ways: Sequence[Labelling]) -> Sample:
@@ -125,22 +136,24 @@ class Reading:
             reason = f"missing {role}: {factor.text}"
             if role == "effect":
                 sample = sample.without(self.levels[factor].codes < 0, reason)
-            elif (variable := self.variables[factor]).plain:
                 continue
-            elif role == "treatment":
-                drops = self.request.treatment == "complete"
-                sample = sample.without(variable.missing, reason) if drops else sample
+            variable = self.variables[factor]
+            if variable.plain:
+                continue
+            if role == "treatment":
+                kept = self.request.treatment != "complete"
             else:
                 kept = role == "outcome" and self.request.missing_outcome == "keep"
                 lost = int(np.count_nonzero(variable.undefined & sample.used))
                 if lost:
                     self.warnings[_undefined_term(factor.text, kept)] += lost
-                sample = sample if kept else sample.without(variable.missing, reason)
-        for role, (_, values) in self.extras.items():
+            if not kept:
+                sample = sample.without(variable.missing, reason)
+        for role, extra in self.extras.items():
             if role not in self.request.may_lack:
-                sample = sample.without(np.isnan(values), f"missing {role}")
+                sample = sample.without(np.isnan(extra.values), f"missing {role}")
         if "weight" in self.extras:
-            sample = sample.without(self.extras["weight"][1] == 0, "zero weight")
+            sample = sample.without(self.extras["weight"].values == 0, "zero weight")
         for way in ways:
             sample = sample.without(way.codes < 0, f"missing cluster: {way.name}")
         return sample
@@ -154,10 +167,10 @@ class Reading:
         indicators = [
             self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
         ]
+        # With an indicator for each arm, the treatment is also unknown where both are 0.
+        unknown_codes = [0] if len(indicators) == 2 else []
         for indicator in indicators:
-            rows = rows & (
-                indicator.isna() | indicator.isin([0] if len(indicators) == 2 else [])
-            ).to_numpy(bool)
+            rows = rows & (indicator.isna() | indicator.isin(unknown_codes)).to_numpy(bool)
         return int(rows.sum())
 
     def relearn(self, rows: Mask) -> None:
@@ -182,7 +195,8 @@ class Reading:
         treatment = self._products(formula.treatment, self._treatment, rows)
         if self.request.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
-        instruments, modifiers = (self._varying(coding, rows) for coding in codings[1:])
+        instruments = self._varying(codings.instruments, rows)
+        modifiers = self._varying(codings.modifiers, rows)
         fixed_effects = []
         for term, groups in zip(formula.fixed_effects, partitions, strict=True):
             slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
@@ -221,31 +235,35 @@ class Reading:
         self.warnings.update(levels.warnings)
         return levels
 
-    def _extra(self, role: str, values: Any) -> tuple[str, Floats]:
-        column = _types.normalise(
-            self.frame.aligned(values, "weights" if role == "weight" else role)
-        )
+    def _extra(self, role: str, values: Any) -> _Extra:
+        argument = "weights" if role == "weight" else role
+        column = _types.normalise(self.frame.aligned(values, argument))
         name = role if column.name is None else str(column.name)
         numbers = _types.as_numbers(column, name)
-        if role == "weight" and (negative := int((numbers < 0).sum())):
+        negative = int((numbers < 0).sum()) if role == "weight" else 0
+        if negative:
             raise InputError(
                 f"The weights {name!r} are negative in {counted(negative, 'row')}. "
                 "Correct them, or set them to zero to drop those rows."
             )
         if not _types.is_numeric(column):
             self._suspects.append(Suspect(name, "column", column, np.ones(len(column), bool)))
-        return name, numbers
+        return _Extra(name, numbers)
 
     def _varying(self, coding: Coding, rows: Mask) -> Columns:
         columns = coding.columns(self.variables, rows)
-        if empty := [name for name in map(term_name, coding.terms) if name not in columns.terms]:
+        empty = [name for name in map(term_name, coding.terms) if name not in columns.terms]
+        if empty:
             raise InputError(f"{listing(empty)} has no variation in the sample. Leave it out.")
         return columns
 
     def _products(
         self, terms: tuple[Term, ...], read: Callable[[Factor, Mask], Floats], rows: Mask
     ) -> Columns:
-        products = {term_name(t): reduce(np.multiply, (read(f, rows) for f in t)) for t in terms}
+        """One column for each term: the product of its factors, each (nobs,) as it is ``read``."""
+        products = {}
+        for term in terms:
+            products[term_name(term)] = reduce(np.multiply, (read(factor, rows) for factor in term))
         return Columns.stack(products, int(np.count_nonzero(rows)))
 
     def _numbers(self, factor: Factor, rows: Mask) -> Floats:

@@ -25,7 +25,10 @@ from mrlate.linear._matrices import side_by_side
 
 
 class NewRows(NamedTuple):
-    """The ``complete`` rows of new data, whose groups are numbered as the sample's are."""
+    """The ``complete`` rows of new data, whose groups are numbered as the sample's are.
+
+    ``complete`` masks all of the new rows. ``treatment`` is (complete rows, treatment's terms).
+    """
 
     complete: Mask
     controls: Columns
@@ -41,7 +44,7 @@ class Recipe:
     Attributes
     ----------
     codings : tuple of Coding
-        Of the controls, of the modifiers, and of the treatment's and the effects' factors.
+        Of the controls, of the modifiers, and of the treatment's and the fixed effects' factors.
     constant : dict
         If the intercept stands for some controls, the multiples of all whose sum is one.
     """
@@ -52,44 +55,51 @@ class Recipe:
 
     def spelt(self, name: str) -> str:
         """A column's name as formulaic gives it, for which a yes/no is a category."""
-        yes = self.codings[1].yes | self.codings[0].yes
-        return ":".join(f"{p}[T.{yes[p]}]" if p in yes else p for p in name.split(":"))
+        controls, modifiers, *_ = self.codings
+        yes = modifiers.yes | controls.yes
+        parts = [f"{part}[T.{yes[part]}]" if part in yes else part for part in name.split(":")]
+        return ":".join(parts)
 
     def read(
         self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[FixedEffect]
     ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
-        (controls, first), (modifiers, second) = (c.apply(frame, scope) for c in self.codings[:2])
-        variables, terms = self.codings[2].variables(frame, scope), self.formula.fixed_effects
-        rows = first & second
-        for factor in (factor for term in terms for factor in term.factors + term.slopes):
-            rows &= ~variables[factor].missing
+        control_coding, modifier_coding, other_coding = self.codings
+        controls, has_controls = control_coding.apply(frame, scope)
+        modifiers, has_modifiers = modifier_coding.apply(frame, scope)
+        variables = other_coding.variables(frame, scope)
+        rows = has_controls & has_modifiers
+        for term in self.formula.fixed_effects:
+            for factor in term.factors + term.slopes:
+                rows &= ~variables[factor].missing
 
         def indicator(factor: Factor) -> Floats:
             return _types.as_binary(variables[factor].column(factor.text)[rows], factor.text)
 
         indicators = [reduce(np.multiply, map(indicator, term)) for term in self.formula.treatment]
+        fixed_effects = [
+            _fixed_effect(term, effect.groups, variables, frame, rows)
+            for term, effect in zip(self.formula.fixed_effects, fitted, strict=True)
+        ]
         return NewRows(
             rows,
-            controls.take(rows[first]),
-            modifiers.take(rows[second]),
+            controls.take(rows[has_controls]),
+            modifiers.take(rows[has_modifiers]),
             np.column_stack(indicators),
-            [
-                _effect(t, e.groups, variables, frame, rows)
-                for t, e in zip(terms, fitted, strict=True)
-            ],
+            fixed_effects,
         )
 
 
-def _effect(
+def _fixed_effect(
     term: EffectTerm, fitted: Groups, variables: Mapping[Factor, Variable], frame: Frame, rows: Mask
 ) -> FixedEffect:
+    """A fixed effect on some rows of new data, with its groups numbered as ``fitted`` has them."""
     labels = []
     for factor in term.factors:
         name = column_of(factor)
         column = frame.column(name) if name in frame else variables[factor].column(factor.text)
-        found = read_groups(column, factor.text).groups(rows)
-        labels.append(as_text(found.labels[0])[found.codes])
+        groups = read_groups(column, factor.text).groups(rows)
+        labels.append(as_text(groups.labels[0])[groups.codes])
     new = pd.MultiIndex.from_arrays(labels)
     codes = pd.MultiIndex.from_arrays([*map(as_text, fitted.labels)]).get_indexer(new)
     if (codes < 0).any():

@@ -43,32 +43,27 @@ def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) 
     codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
     names = [name for code in codes for name in code.variables if name not in frame]
     names += [name for code in codes for name in code.functions if callable(scope.get(name))]
-    return {n: scope[n] for n in names if n in scope and not _yields(n, scope[n])}
+    return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
 
 
 def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
-    """Doubts about the caller's variables that a formula uses."""
+    """Warnings about the caller's variables that a formula uses."""
     for name, value in scope.items():
         if callable(value) and value is not _TERMS.get(name, value):
-            yield (
-                WarningText(
-                    "shadowed-term",
-                    InputWarning,
-                    f"{name} in the formula is your own function of that name, and not the "
-                    "built-in term. Rename yours, whichever of the two you mean.",
-                )
+            yield WarningText(
+                "shadowed-term",
+                InputWarning,
+                f"{name} in the formula is your own function of that name, and not the "
+                "built-in term. Rename yours, whichever of the two you mean.",
             )
         shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
         by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
         if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
-            yield (
-                WarningText(
-                    "outside-variable",
-                    InputWarning,
-                    f"{name!r} is not a column of the data, so your variable of that name was "
-                    "used, whose rows may be those of another frame. Add it: "
-                    f"data.assign({name}=...).",
-                )
+            yield WarningText(
+                "outside-variable",
+                InputWarning,
+                f"{name!r} is not a column of the data, so your variable of that name was "
+                f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
             )
 
 

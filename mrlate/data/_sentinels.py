@@ -18,7 +18,10 @@ _GLIMPSE = 4096  # So many rows tell whether the whole column is worth sorting.
 def sentinels(
     values: Floats, extent: tuple[float, float] | None, ids: bool, counts: Integers | None = None
 ) -> list[float]:
-    """The values at either end that look like codes, are repeated, and stand apart."""
+    """The values at either end that look like codes, are repeated, and stand apart.
+
+    ``values`` is (n,). If they are distinct, ``counts`` (n,) says how many rows each stands for.
+    """
     low, high = extent or extent_of(values)
     if not (may_be_a_code(low) or may_be_a_code(high)) or (-low == high and high < 10):
         return []
@@ -49,19 +52,27 @@ def _is_usual(value: float) -> bool:
 
 def _at_either_end(values: Floats, ids: bool) -> list[float]:
     distinct, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
-    found: list[float] = []
+    codes: list[float] = []
     for inward, rows in (distinct, counts), (distinct[::-1], counts[::-1]):
-        run = len(list(takewhile(may_be_a_code, inward[:-1][:10].tolist())))
-        splits = (k for k in range(run, 0, -1) if _stand_apart(inward, rows, k, ids))
-        found += inward[: next(splits, 0)].tolist()
-    return sorted(set(found))
+        candidates = list(takewhile(may_be_a_code, inward[:-1][:10].tolist()))
+        for count in range(len(candidates), 0, -1):
+            if _stand_apart(inward, rows, count, ids):
+                codes += candidates[:count]
+                break
+    return sorted(set(codes))
 
 
 def _stand_apart(inward: Floats, rows: np.ndarray, count: int, ids: bool) -> bool:
-    """Whether the first ``count`` of the distinct values, from one end, are not of the rest."""
+    """Whether the first ``count`` of the distinct values, from one end, are not of the rest.
+
+    ``inward`` (m,) holds those values in order from that end, and ``rows`` (m,) their counts.
+    """
     code, edge, rest = inward[count - 1], inward[count], inward[count:]
-    gap, spread, largest = abs(code - edge), abs(rest[-1] - edge), max(abs(edge), abs(rest[-1]))
-    coded, is_usual = rows[:count].max(), all(map(_is_usual, inward[:count].tolist()))
+    gap = abs(code - edge)
+    spread = abs(rest[-1] - edge)
+    largest = max(abs(edge), abs(rest[-1]))
+    coded = rows[:count].max()
+    is_usual = all(map(_is_usual, inward[:count].tolist()))
     if coded < 2 or not is_usual:  # Only a gulf speaks for one row, or for an odd number.
         is_likely = coded > 1 or (is_usual and abs(code) > 98)
         return is_likely and gap > 5 * largest and len(rest) > 10 and not ids

@@ -53,11 +53,11 @@ class Source(Request):
             self._require_unchanged(built)
             built = None
         built = built or self._design(ways)
-        groups = (way.groups(built.sample.used) for way in ways)
-        warnings = dict.fromkeys(
-            [*built.warnings, *(warning for way in ways for warning in way.warnings)]
-        )
-        return replace(built, clusters=tuple(groups), warnings=tuple(warnings))
+        groups = tuple(way.groups(built.sample.used) for way in ways)
+        warnings = list(built.warnings)
+        for way in ways:
+            warnings += way.warnings
+        return replace(built, clusters=groups, warnings=tuple(dict.fromkeys(warnings)))
 
     def _design(self, ways: list[Labelling]) -> Design:
         """Evaluate every factor on all rows, settle the sample, then code the parts on it."""
@@ -69,12 +69,11 @@ class Source(Request):
         if sample.dropped:
             reading.relearn(sample.used)
         codings = Codings.learn(self.formula, reading.variables, sample.used)
-        design, terms = reading.design(sample, partitions, codings), self.terms
-        about_values = [
-            warning for each in reading.suspects(sample.used) for warning in each.warnings(terms)
-        ]
-        warnings = (*with_counts(reading.warnings), *about_values)
-        design = replace(design, warnings=warnings, unknown_dropped=unknown_dropped)
+        design = reading.design(sample, partitions, codings)
+        warnings, terms = with_counts(reading.warnings), self.terms
+        for suspect in reading.suspects(sample.used):
+            warnings += suspect.warnings(terms)
+        design = replace(design, warnings=tuple(warnings), unknown_dropped=unknown_dropped)
         return self._finished(design, codings, reading.variables)
 
     def _finished(
@@ -92,8 +91,11 @@ class Source(Request):
             for role, factor in formula.factors()
             if role in ("treatment", "slope", "effect")
         }
-        used = codings.controls, codings.modifiers, Coding((), True, {}, others)
-        kept = (coding.within(self.scope, self.frame) for coding in used)
+        recipe = None
+        if self.treatment == "partial":
+            used = codings.controls, codings.modifiers, Coding((), True, {}, others)
+            kept = tuple(coding.within(self.scope, self.frame) for coding in used)
+            recipe = Recipe(formula, kept, constant)
         return replace(
             design,
             warnings=(
@@ -102,14 +104,14 @@ class Source(Request):
                 *codings.warnings(variables),
             ),
             coding=codings.controls.within(self.scope, self.frame) if self.predicts else None,
-            recipe=Recipe(formula, (*kept,), constant) if self.treatment == "partial" else None,
+            recipe=recipe,
         )
 
     def _require_unchanged(self, built: Design) -> None:
         """A model holds a view of the caller's data, which may have been edited since."""
         with quietly():
-            again = self._design([])
-        for now, then in zip(_arrays(again), _arrays(built), strict=True):
+            rebuilt = self._design([])
+        for now, then in zip(_arrays(rebuilt), _arrays(built), strict=True):
             if now.shape != then.shape or not np.allclose(now, then, 1e-10, 0, equal_nan=True):
                 raise InputError(
                     "Rows without a cluster must be dropped, but the data, the weights or what "
@@ -126,21 +128,21 @@ def _arrays(design: Design) -> Iterator[np.ndarray]:
 
 
 def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[Groups]]:
-    """The final sample, and the groups of each effect in it."""
+    """The final sample, and the groups of each fixed effect in it."""
     rows = sample.used
-    groups = [
+    partitions = [
         crossed(term.text, [reading.levels[factor].groups(rows) for factor in term.factors])
         for term in reading.formula.fixed_effects
         if rows.any()
     ]
-    if reading.request.drop_singletons and any(map(has_singletons, groups)):
+    if reading.request.drop_singletons and any(map(has_singletons, partitions)):
         alone = rows.copy()
-        alone[rows] = singletons([each.codes for each in groups], rows[rows])
+        alone[rows] = singletons([groups.codes for groups in partitions], rows[rows])
         sample = sample.without(alone, "singleton")
-        groups = [each.take(~alone[rows]) for each in groups if sample.used.any()]
+        partitions = [groups.take(~alone[rows]) for groups in partitions if sample.used.any()]
     if not sample.used.any():
         raise nothing_left(sample.dropped)
-    return sample, groups
+    return sample, partitions
 
 
 def nothing_left(dropped: Mapping[str, int]) -> InputError:

@@ -47,6 +47,8 @@ class Suspect(NamedTuple):
     kind : str
         How it is used: as ``"numbers"`` or ``"weights"``; as the ``"labels"`` of a declared
         category; as a ``"column"`` that is read for what it holds; or ``"raw"``, inside a term.
+    values : (n,) array or Series
+        On all rows of the frame, of which ``rows`` masks those in use.
     """
 
     name: str
@@ -60,7 +62,9 @@ class Suspect(NamedTuple):
         """The least and the greatest of its numbers; None if it has labels."""
         if self.kind == "weights":
             return extent_of(self.used) if self.rows.any() else (np.nan, np.nan)
-        return self.known_extent or extent_of(self.values) if self.kind == "numbers" else None
+        if self.kind == "numbers":
+            return self.known_extent or extent_of(self.values)
+        return None
 
     @property
     def used(self) -> Any:
@@ -73,7 +77,9 @@ class Suspect(NamedTuple):
         """What the user must be told. ``counts`` says how many rows each value stands for."""
         if self.kind == "labels":
             yield from about_labels(factorize(self.used)[1], self.name)
-        elif (extent := self.extent) is None:
+            return
+        extent = self.extent
+        if extent is None:
             yield from about_column(self.used, self.name, terms, self.kind == "raw", counts)
         elif any(map(may_be_a_code, extent)):
             terms = terms if self.kind == "numbers" else ()
@@ -87,7 +93,7 @@ def about_column(
     raw: bool = False,
     counts: Integers | None = None,
 ) -> Iterator[WarningText]:
-    """Doubts about a normalised column. A code that the ``terms`` name is taken to be dealt with.
+    """Warnings about a normalised column. A code that the ``terms`` name counts as dealt with.
 
     Yes and no may be spelt in any way, unless a term uses the ``raw`` labels.
     """
@@ -102,15 +108,13 @@ def about_column(
     mostly = len(numbers) > 10 or (len(numbers) > len(words) and not re.search(r"\d", str(words)))
     is_mixed = mostly or None not in map(answer, words) or any(map(is_number, numbers))
     if numbers and words and is_mixed:
-        yield (
-            WarningText(
-                "numbers-and-labels",
-                InputWarning,
-                f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), "
-                "as when only some values have a label, so it may be misread. Make it numeric "
-                f"({_STATA}). For a treatment, use recode(); if each value is a category, write "
-                f"C({name}).",
-            )
+        yield WarningText(
+            "numbers-and-labels",
+            InputWarning,
+            f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), "
+            "as when only some values have a label, so it may be misread. Make it numeric "
+            f"({_STATA}). For a treatment, use recode(); if each value is a category, write "
+            f"C({name}).",
         )
 
 
@@ -122,26 +126,27 @@ def about_numbers(
     ids: bool = False,
     counts: Integers | None = None,
 ) -> Iterator[WarningText]:
-    """Doubts about numbers, which may be identifiers, or distinct values with their counts."""
+    """Warnings about numbers (n,): a column's, identifiers, or distinct values with ``counts``."""
     codes = sentinels(values, extent, ids, counts) if len(values) else []
     named = " ".join(term for term in terms if name in term) if codes else ""
-    if codes := [c for c in codes if not re.search(rf"(?<![\w.])(?<!>= ){c:.10g}(?!\d)", named)]:
-        rows = counted(
-            int((np.isin(values, codes) * (1 if counts is None else counts)).sum()), "row"
-        )
-        yield (
-            WarningText(
-                "missing-value-code",
-                InputWarning,
-                f"{name!r} is {listing(codes)} in {rows}, apart from its other values. If that is "
-                f"a code for 'no answer', make it missing with .replace([{listing(codes)}], "
-                f"np.nan): it was used as {'a group' if ids else 'a number'}.",
-            )
-        )
+    codes = [
+        code for code in codes if not re.search(rf"(?<![\w.])(?<!>= ){code:.10g}(?!\d)", named)
+    ]
+    if not codes:
+        return
+    is_code = np.isin(values, codes)
+    n_rows = int(is_code.sum() if counts is None else counts[is_code].sum())
+    yield WarningText(
+        "missing-value-code",
+        InputWarning,
+        f"{name!r} is {listing(codes)} in {counted(n_rows, 'row')}, apart from its other values. "
+        f"If that is a code for 'no answer', make it missing with .replace([{listing(codes)}], "
+        f"np.nan): it was used as {'a group' if ids else 'a number'}.",
+    )
 
 
 def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
-    """Doubts about the distinct labels of a category or a group."""
+    """Warnings about the distinct labels of a category or a group."""
     texts = [text_of(label).replace("\n", " ") for label in labels]
     joined = "\n".join(texts)
     are_ids = len(re.findall(r"(?m)^.*\d", joined)) > max(10, len(texts) - 4)
@@ -153,40 +158,48 @@ def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
         or (text == "NA" and re.search(r"[a-z\d]", joined))  # Not Namibia, among other countries.
     ]
     if missing:
-        yield (
-            WarningText(
-                "missing-value-label",
-                InputWarning,
-                f"{name!r} holds {listing(missing)}, which was used as a label like any other. If "
-                f"it means missing, read the file with na_values=[{listing(missing)}].",
-            )
+        yield WarningText(
+            "missing-value-label",
+            InputWarning,
+            f"{name!r} holds {listing(missing)}, which was used as a label like any other. If "
+            f"it means missing, read the file with na_values=[{listing(missing)}].",
         )
-    joined = _MOJIBAKE.sub(lambda m: m[0].encode("cp1252", "ignore").decode("u8", "ignore"), joined)
-    joined = unicodedata.normalize("NFKD", joined).casefold()
-    for pattern, replacement in _SPELLINGS:
-        joined = re.sub(pattern, replacement, joined, flags=re.MULTILINE)
-    last = dict(keyed := list(zip(joined.split("\n"), labels, strict=False)))
-    if twins := [(label, last[key]) for key, label in keyed if last[key] != label]:
+    keys = _in_one_spelling(joined).split("\n")
+    keyed = list(zip(keys, labels, strict=False))
+    last = dict(keyed)
+    twins = [(label, last[key]) for key, label in keyed if last[key] != label]
+    if twins:
         look_alike = len({unicodedata.normalize("NFKC", str(twin)) for twin in twins[0]}) == 1
-        yield (
-            WarningText(
-                "similar-labels",
-                InputWarning,
-                f"{name!r} holds both "
-                f"{' and '.join(map(ascii if look_alike else repr, twins[0]))}, which were kept "
-                f"apart ({counted(len(twins), 'such pair')}). If they are one, spell them alike, "
-                "as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or pd.to_datetime.",
-            )
+        pair = " and ".join(map(ascii if look_alike else repr, twins[0]))
+        yield WarningText(
+            "similar-labels",
+            InputWarning,
+            f"{name!r} holds both {pair}, which were kept "
+            f"apart ({counted(len(twins), 'such pair')}). If they are one, spell them alike, "
+            "as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or pd.to_datetime.",
         )
+
+
+def _in_one_spelling(lines: str) -> str:
+    """Labels, one on each line, rewritten so that the spellings of one label agree."""
+    lines = _MOJIBAKE.sub(_as_utf8, lines)
+    lines = unicodedata.normalize("NFKD", lines).casefold()
+    for pattern, replacement in _SPELLINGS:
+        lines = re.sub(pattern, replacement, lines, flags=re.MULTILINE)
+    return lines
+
+
+def _as_utf8(garbled: re.Match[str]) -> str:
+    return garbled[0].encode("cp1252", "ignore").decode("utf-8", "ignore")
 
 
 def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[WarningText]:
-    """Doubts about a column that became dummies although ``C()`` did not ask for them."""
+    """Warnings about a column that became dummies although ``C()`` did not ask for them."""
     are_dates = all(isinstance(level, _TIMES) or _DATE.fullmatch(str(level)) for level in levels)
     is_ordered = getattr(column.dtype, "ordered", False)
     if are_dates and column.dtype == object:
         holds, remedy = "dates or times", "for a trend, convert it to a number"
-    elif is_ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(each)) for each in levels):
+    elif is_ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(level)) for level in levels):
         holds, remedy = "numbers stored as a category", f"if not, {_STATA}"
     else:
         return

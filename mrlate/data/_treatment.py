@@ -1,6 +1,7 @@
 """Three ways to build a treatment that is 1, 0 or unknown."""
 
 from contextvars import ContextVar
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -121,9 +122,10 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
     codes, labels = _types.factorize(column)
     keys = [_key(label) for label in labels]
     holds = f"{column.name or 'the column'!r}, which holds {listing(_types.sorted_labels(labels))}"
-    groups, later = [], RECODED.get()
+    later = RECODED.get()
     if later is not None:
         later.append((column, {"treated": treated, "untreated": untreated}))
+    in_arm = {}  # For each label, and last for a missing value, whether the argument lists it.
     for argument, listed in (("treated", treated), ("untreated", untreated)):
         wanted = list(listed) if pd.api.types.is_list_like(listed) else [listed]
         absent = [value for value in wanted if _key(value) not in keys and later is None]
@@ -133,26 +135,22 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
                 "List values that it holds; missing ones are always unknown."
             )
         if absent:
-            warn(
-                WarningText(
-                    "recode-value-absent",
-                    InputWarning,
-                    f"recode() did not find {listing(absent)} in {holds}.",
-                )
-            )
+            text = f"recode() did not find {listing(absent)} in {holds}."
+            warn(WarningText("recode-value-absent", InputWarning, text))
         chosen = {_key(value) for value in wanted}
-        groups.append(np.array([*(key in chosen for key in keys), False]))
-    both = [label for label, twice in zip(labels, groups[0] & groups[1], strict=False) if twice]
+        in_arm[argument] = np.array([*(key in chosen for key in keys), False])
+    both = list(compress(labels, in_arm["treated"] & in_arm["untreated"]))
     if both:
         raise InputError(f"recode() lists {listing(both)} as both treated and untreated.")
-    return _treatment(groups[0][codes], groups[1][codes], column)
+    return _treatment(in_arm["treated"][codes], in_arm["untreated"][codes], column)
 
 
 def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]:
     """The ends of the band ``[lower, upper)`` that holds ``band / 2`` of the scores each side."""
     (cutoff,) = _in_precision_of(scores, require_number("cutoff", cutoff, -np.inf, np.inf))
     band = require_number("band (a fraction: 0.1 for 10%)", band, 0, 1)
-    above, below = np.sort(scores[scores >= cutoff]), np.sort(scores[scores < cutoff])[::-1]
+    above = np.sort(scores[scores >= cutoff])
+    below = np.sort(scores[scores < cutoff])[::-1]
     each_side = int(band / 2 * (len(above) + len(below)) + 0.5 + 1e-9)
     if band == 0 or each_side == 0:
         return cutoff, cutoff
@@ -163,14 +161,15 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
             "Narrow the band, or check that the cutoff is in the score's units."
         )
     inside = below[below > below[each_side]]
-    held = len(inside), int((above < above[each_side]).sum())
-    if min(held) < each_side // 2:
+    n_below = len(inside)
+    n_above = int((above < above[each_side]).sum())
+    if min(n_below, n_above) < each_side // 2:
         warn(
             WarningText(
                 "tied-scores",
                 InputWarning,
-                f"Tied scores stay together, so the band of {band:g} holds only {held[0]:,} rows "
-                f"below the cutoff and {held[1]:,} above it, not {each_side:,} on each side. Widen "
+                f"Tied scores stay together, so the band of {band:g} holds only {n_below:,} rows "
+                f"below the cutoff and {n_above:,} above it, not {each_side:,} on each side. Widen "
                 "it, or set its ends with threshold(score, lower=, upper=).",
             )
         )
@@ -190,8 +189,8 @@ def _series(values: Any, what: str) -> pd.Series:
 
 
 def _warn_of_suspects(column: pd.Series) -> None:
-    for warning in () if column.name is None else about_column(column, str(column.name)):
-        warn(warning)
+    if column.name is not None:
+        warn(*about_column(column, str(column.name)))
 
 
 def _key(label: Any) -> Any:

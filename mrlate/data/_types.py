@@ -1,4 +1,4 @@
-"""Column types: tidy numbers and text, read yes and no, and refuse what cannot be read."""
+"""Column types: normalise numbers and text, read yes and no, and refuse what cannot be read."""
 
 import math
 import re
@@ -26,7 +26,8 @@ def normalise(column: pd.Series, decode: bool = True) -> pd.Series:
     if dtype.kind in "iumM" or dtype == np.bool_:
         return column
     if dtype.kind in "fb":
-        zero = (values := _floats(column)) == _XPORT_ZERO
+        values = _floats(column)
+        zero = values == _XPORT_ZERO
         return _with_values(column, np.where(zero, 0.0, values) if zero.any() else values)
     codes, stored = factorize(column)
     labels = [readable(label) for label in stored] if decode else stored
@@ -51,7 +52,7 @@ def readable(label: Any) -> Any:
 
 
 class Plain(NamedTuple):
-    """Floats that are all finite and need no tidying, with the least and the greatest."""
+    """Floats (n,) that are all finite and need no normalising, with the least and the greatest."""
 
     values: Floats
     extent: tuple[float, float]
@@ -64,19 +65,20 @@ def as_plain(column: pd.Series) -> Plain | None:
     values, low, high = column.values, math.inf, -math.inf
     for start in range(0, len(values), _CACHED_ROWS):
         block = values[start : start + _CACHED_ROWS]
-        low, high = min(np.minimum.reduce(block), low), max(np.maximum.reduce(block), high)
+        low = min(np.minimum.reduce(block), low)
+        high = max(np.maximum.reduce(block), high)
         if not (math.isfinite(low) and math.isfinite(high)):  # A NaN came first, so it has won.
             return None
     return None if _XPORT_ZERO in (low, high) else Plain(values, (float(low), float(high)))
 
 
 def widen(column: pd.Series) -> pd.Series:
-    """A tidy column with integers as float64 too, since powers overflow any integer type."""
+    """A normalised column with integers as float64 too, since powers overflow any integer."""
     return _with_values(column, _floats(column)) if is_whole(column) else column
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Number a column's distinct values, with -1 for those that are missing or blank."""
+    """Each row's code (n,), which is -1 where it is missing or blank; and each code's label."""
     try:
         codes, distinct = pd.factorize(column)
     except TypeError as error:
@@ -124,7 +126,7 @@ def answer(label: Any) -> float | None:
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
-    """A tidy column that must be numeric, as float64."""
+    """A normalised column that must be numeric, as float64 (n,)."""
     if is_numeric(column):
         return _floats(column)
     codes, labels = factorize(column)
@@ -139,28 +141,36 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
 
 
 def as_binary(column: pd.Series, name: str) -> Floats:
-    """A tidy treatment or a report of one, as 1, 0 and NaN. Other codes are never guessed."""
+    """A normalised treatment or report, as 1, 0 and NaN (n,). Other codes are never guessed."""
     if is_numeric(column):
-        others = ((values := _floats(column)) != 0) & (values != 1)
+        values = _floats(column)
+        others = (values != 0) & (values != 1)
         if not others.any() or (others == np.isnan(values)).all():
             return values
     codes, labels = factorize(column)
-    if None not in (answers := [answer(label) for label in labels]):
+    answers = [answer(label) for label in labels]
+    if None not in answers:
         return _spread(codes, answers)
     quoted = name if name.isidentifier() or name.endswith(")") else f"`{name}`"
-    score = f" For a score, use threshold({quoted}, cutoff, band=0.1)." * (len(labels) > 8)
-    dose = " For a continuous or a second endogenous regressor, use linearmodels' IV2SLS."
+    advice = ""
+    if is_numeric(column):
+        if len(labels) > 8:
+            advice += f" For a score, use threshold({quoted}, cutoff, band=0.1)."
+        if len(labels) > 2:
+            advice += (
+                " For a continuous or a second endogenous regressor, use linearmodels' IV2SLS."
+            )
     raise InputError(
         f"The treatment {name!r} must be 1, 0 or missing, but it holds "
         f"{listing(sorted_labels(labels))}. Say which values mean what: recode({quoted}, "
-        "treated=[...], untreated=[...]) makes every other value unknown."
-        + (score + dose if len(labels) > 2 and is_numeric(column) else "")
+        f"treated=[...], untreated=[...]) makes every other value unknown.{advice}"
     )
 
 
 def require_finite(values: Floats, name: str) -> Floats:
     """Refuse infinite values, which are not missing and cannot be used."""
-    if (infinite := np.isinf(values)).any():
+    infinite = np.isinf(values)
+    if infinite.any():
         count = int(infinite.reshape(len(values), -1).any(axis=1).sum())
         raise InputError(
             f"{name!r} is infinite in {counted(count, 'row')}, as a log of zero or a division by "
@@ -173,7 +183,8 @@ def refuse_lookalikes(labels: list[Any], name: Any) -> None:
     """Refuse labels such as 7, "7" and "7 ", which would split one group into several."""
     seen: dict[str, Any] = {}
     for label in labels:
-        if (first := seen.setdefault(text_of(label), label)) != label:
+        first = seen.setdefault(text_of(label), label)
+        if first != label:
             raise InputError(
                 f"{name!r} holds both {first!r} and {label!r}, which would be different groups. "
                 "Make them one, as with .astype(str).str.strip()."
@@ -219,6 +230,7 @@ def _floats(column: pd.Series) -> Floats:
 
 
 def _spread(codes: np.ndarray, values: list[Any], dtype: type = float) -> np.ndarray:
+    """The value (n,) that each code stands for, and NaN for -1."""
     return np.fromiter([*values, np.nan], dtype)[codes]
 
 
