@@ -64,7 +64,11 @@ def aliased(text: str, every: bool = False) -> str:
 
 def unaliased(text: str, quote: str = "") -> str:
     """Put the names back."""
-    return _ALIAS.sub(lambda match: quote + bytes.fromhex(match[1]).decode() + quote, text)
+
+    def name(match: re.Match[str]) -> str:
+        return quote + bytes.fromhex(match[1]).decode() + quote
+
+    return _ALIAS.sub(name, text)
 
 
 def blanked(text: str) -> str:
@@ -76,7 +80,7 @@ def delimiters(text: str) -> list[Delimiter]:
     """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
     with explained(f"Cannot read the formula {text!r}"):
         tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
-    found: list[Delimiter] = []
+    located: list[Delimiter] = []
     opened: list[str] = []
     for token in tokens:
         start = token.source_start or 0
@@ -85,12 +89,12 @@ def delimiters(text: str) -> list[Delimiter]:
             symbol = text[offset]
             if symbol in ")]" and (not opened or opened.pop() + symbol not in ("()", "[]")):
                 raise FormulaError(f"The {symbol!r} in {text!r} closes nothing.")
-            found.append(Delimiter(symbol, offset, len(opened)))
+            located.append(Delimiter(symbol, offset, len(opened)))
             if symbol in "([":
                 opened.append(symbol)
     if opened:
         raise FormulaError(f"The {opened[-1]!r} in {text!r} is never closed.")
-    return found
+    return located
 
 
 def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
@@ -104,7 +108,9 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
             f"{text.strip()!r} uses a number or a string as a term. "
             "Put arithmetic inside I(), as in I(2 * x), and odd names inside backticks."
         )
-    return tuple(tuple(map(_factor, term)) for term in expanded), len(expanded) < len(parsed.root)
+    terms = tuple(tuple(map(_factor, term)) for term in expanded)
+    has_intercept = len(expanded) < len(parsed.root)
+    return terms, has_intercept
 
 
 def _factor(parsed: Any) -> Factor:
@@ -114,11 +120,9 @@ def _factor(parsed: Any) -> Factor:
 
 def _refuse_idle_powers(text: str) -> None:
     """Refuse ``age^2``, which the term algebra reads as ``age`` crossed with itself: ``age``."""
-    symbols = (
-        {delimiter.offset: delimiter.symbol for delimiter in delimiters(text)}
-        if {*"^*"} & {*text}
-        else {}
-    )
+    if "^" not in text and "*" not in text:
+        return
+    symbols = {delimiter.offset: delimiter.symbol for delimiter in delimiters(text)}
     for offset, symbol in symbols.items():
         is_power = symbol == "^" or symbol + symbols.get(offset + 1, "") == "**"
         if is_power and symbols.get(len(text[:offset].rstrip()) - 1) != ")":
@@ -129,14 +133,21 @@ def _refuse_idle_powers(text: str) -> None:
 
 
 def linear_constraints(text: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """Read restrictions such as ``"d = 1"`` as a matrix and its right-hand side."""
+    """Read restrictions such as ``"d = 1"`` as a matrix (q, k) and its right-hand side (q,)."""
     with explained(f"Cannot read {text!r} as restrictions on {', '.join(names)}"):
-        signed = _signed(text) if isinstance(text, str) else text
-        signed = list(map(_signed, text)) if isinstance(text, list) else signed
+        signed = text
+        if isinstance(text, str):
+            signed = _signed(text)
+        elif isinstance(text, list):
+            signed = [_signed(restriction) for restriction in text]
         read = LinearConstraints.from_spec(signed, variable_names=list(names))
     return np.asarray(read.constraint_matrix, float), np.asarray(read.constraint_values, float)
 
 
 def _signed(restriction: str) -> str:
-    """Formulaic reads "= -" as one operator, which it does not know."""
-    return re.sub(r"`[^`]*`|([=,])(?=\s*[-+])", lambda at: at[0] + " 0" * bool(at[1]), restriction)
+    """Write "= -1" as "= 0 -1". Formulaic reads "= -" as one operator, which it does not know."""
+
+    def with_zero(match: re.Match[str]) -> str:
+        return f"{match[0]} 0" if match[1] else match[0]  # Otherwise it is a name in backticks.
+
+    return re.sub(r"`[^`]*`|([=,])(?=\s*[-+])", with_zero, restriction)

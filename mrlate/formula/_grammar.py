@@ -19,7 +19,7 @@ _BLOCK = re.compile(
 
 
 class EffectTerm(NamedTuple):
-    """An absorbed effect: the factors whose crossing gives its levels, and its slopes."""
+    """A fixed effect: the factors whose crossing gives its levels, and its slopes."""
 
     text: str
     factors: tuple[Factor, ...]
@@ -28,7 +28,7 @@ class EffectTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula(Migrated):
-    """A model's terms by role. ``modifiers`` are those that the effect may vary with."""
+    """A model's terms by role. ``modifiers`` are those that the treatment effect may vary with."""
 
     text: str
     outcome: tuple[Term, ...]
@@ -49,7 +49,9 @@ class Formula(Migrated):
             ("effect", [effect.factors for effect in self.fixed_effects]),
             ("slope", [effect.slopes for effect in self.fixed_effects]),
         ):
-            yield from ((role, factor) for term in terms for factor in term)
+            for term in terms:
+                for factor in term:
+                    yield role, factor
 
 
 def term_name(term: Term) -> str:
@@ -105,19 +107,27 @@ def parse_modifiers(interact: Any, argument: str = "interact") -> tuple[Term, ..
 
 def _with_plus(text: str) -> str:
     """Read ``x [d ~ z] w`` as ``x + [d ~ z] + w``, as linearmodels does."""
-    if not (found := _BLOCK.search(blanked(text))):
+    match = _BLOCK.search(blanked(text))
+    if not match:
         return text
-    start, stop = found.span(2)
-    before, after = (" + " * bool(found[side]) for side in (1, 3))
+    term_before, _, term_after = match.groups()
+    start, stop = match.span(2)
+    before = " + " if term_before else ""
+    after = " + " if term_after else ""
     return f"{text[:start]}{before}{text[start:stop]}{after}{text[stop:]}"
 
 
-def _split(text: str, symbols: str) -> list[str]:
-    cuts = [
+def _outermost(text: str, symbols: str) -> list[int]:
+    """Where any of the symbols stands outside all brackets."""
+    return [
         delimiter.offset
         for delimiter in delimiters(text)
         if delimiter.depth == 0 and delimiter.symbol in symbols
     ]
+
+
+def _split(text: str, symbols: str) -> list[str]:
+    cuts = _outermost(text, symbols)
     return [text[start + 1 : stop] for start, stop in pairwise([-1, *cuts, len(text)])]
 
 
@@ -127,11 +137,7 @@ def _by_degree(terms: tuple[Term, ...]) -> tuple[Term, ...]:
 
 def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
     """Take ``[d ~ z]`` out of the right-hand side."""
-    brackets = [
-        delimiter.offset
-        for delimiter in delimiters(text)
-        if delimiter.depth == 0 and delimiter.symbol in "[]"
-    ]
+    brackets = _outermost(text, "[]")
     if not brackets:
         return *parse_terms(text), None
     start, stop, *others = brackets

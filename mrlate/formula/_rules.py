@@ -18,10 +18,10 @@ def require_shape(
             "For arithmetic on columns, use I(), as in I(a + b)."
         )
     if len(formula.treatment) not in treatments:
-        found = listing(map(term_name, formula.treatment)) or "none"
+        given = listing(map(term_name, formula.treatment)) or "none"
         raise FormulaError(
             f"{model} takes a treatment of {' or '.join(map(str, treatments))} column(s), as in "
-            f"{example!r}; {formula.text!r} has {found}. For no endogenous regressor, or several, "
+            f"{example!r}; {formula.text!r} has {given}. For no endogenous regressor, or several, "
             "use linearmodels' IV2SLS."
         )
 
@@ -36,7 +36,7 @@ def require_instruments(formula: Formula, model: str) -> None:
 
 
 def refuse_fixed_effects(formula: Formula, reason: str) -> None:
-    """Refuse absorbed effects, for a model that is not linear."""
+    """Refuse fixed effects, for a model that is not linear."""
     if formula.fixed_effects:
         dummies = (
             ":".join(f"C({f.text})" for f in effect.factors) for effect in formula.fixed_effects

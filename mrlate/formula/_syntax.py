@@ -22,7 +22,8 @@ class Code:
             with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
                 parsed = ast.parse(aliased(factor.text, every=True).strip(), mode="eval")
             self.tree = _Unquote().visit(parsed.body)
-        self.nodes = nodes = list(ast.walk(self.tree))
+        nodes = list(ast.walk(self.tree))
+        self.nodes = nodes
         self.calls = [node for node in nodes if isinstance(node, ast.Call)]
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
@@ -65,6 +66,8 @@ def variables_in(tree: ast.AST) -> list[str]:
 
 
 class _Unquote(ast.NodeTransformer):
+    """Turns the aliases of names in backticks, and calls of ``Q()``, into plain names."""
+
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.Name(unaliased(node.id), node.ctx)
 
