@@ -12,13 +12,13 @@ from mrlate.streaming._chunks import Chunk
 
 
 @contextmanager
-def reading(what: str, remedy: str = "", errors: Any = Exception) -> Iterator[None]:
-    """Turn a reader's errors into one that names the source."""
+def reading(what: str, remedy: str = "", exceptions: Any = Exception) -> Iterator[None]:
+    """Turn a reader's exceptions into an error that names the source."""
     try:
         yield
     except MRLATEError:
         raise
-    except errors as error:
+    except exceptions as error:
         cause = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
         raise InputError(f"Cannot read {what}: {cause}. {remedy}".rstrip()) from error
 

@@ -57,9 +57,9 @@ class Runner:
         """The sum of what the work makes of each chunk."""
 
         def counted(chunk: Chunk) -> Any:
-            found = work(chunk)
+            sums = work(chunk)
             bar.update(chunk.rows)
-            return found
+            return sums
 
         return total_of(map(counted, self._chunks()))
 
@@ -97,9 +97,9 @@ class Watch:
         if time.monotonic() - self._ended > 5 * _progress.PATIENCE:
             self._began = time.monotonic()
         self._passes += 1
-        looks = {"desc": f"Pass {self._passes}", "unit": " rows", "unit_scale": True}
+        style = {"desc": f"Pass {self._passes}", "unit": " rows", "unit_scale": True}
         waited = time.monotonic() - self._began
-        with _progress.bar(self._progress, waited, total=self._rows, **looks) as bar:
+        with _progress.bar(self._progress, waited, total=self._rows, **style) as bar:
             yield bar
         self._ended = time.monotonic()
 
@@ -136,17 +136,26 @@ class Chunks:
             return self.unstored.total(sums)
         with self.watch.one_pass() as bar:
             work = partial(_summed, self.map(sums).steps)
-            rows, checksum, found = self.runner.total(work, bar) or (0, 0, None)
+            rows, checksum, total = self.runner.total(work, bar) or (0, 0, None)
         self.watch.check(rows, checksum)
-        return found
+        return total
 
     def stored(
         self, step: Callable[[Any], tuple[Any, Any]], cache: bool | Path, size: int
     ) -> tuple["Chunks", Any]:
         """Run a step that yields a value and some sums. Keep the values, and add the sums."""
-        unstored, kept = self.map(lambda value: step(value)[0]), None
+
+        def value_only(value: Any) -> Any:
+            return step(value)[0]
+
+        def sums_only(value: Any) -> Any:
+            return step(value)[1]
+
+        unstored = self.map(value_only)
+        kept = None
         if cache:
-            work, folder = partial(_split, self.map(step).steps), None if cache is True else cache
+            work = partial(_split, self.map(step).steps)
+            folder = None if cache is True else cache
             try:
                 with self.watch.one_pass() as bar:
                     kept = self.runner.store(work, folder, size, bar)
@@ -160,7 +169,7 @@ class Chunks:
                     )
                 )
         if kept is None:
-            return unstored, self.total(lambda value: step(value)[1])
+            return unstored, self.total(sums_only)
         runner, opened, (rows, checksum, sums) = kept
         self.watch.check(rows, checksum)
         return Chunks(runner, self.watch, (partial(_step, opened),), unstored), sums

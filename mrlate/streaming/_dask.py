@@ -27,7 +27,7 @@ from mrlate.streaming._workers import (
 
 
 class DaskFrame:
-    """A Dask DataFrame."""
+    """The `Reader` of a Dask DataFrame."""
 
     def __init__(self, frame: Any) -> None:
         index = frame.index.name
@@ -53,7 +53,8 @@ class DaskFrame:
 
 
 def _cut(frame: pd.DataFrame, number: int, columns: list[str], rows: int) -> list[Chunk]:
-    frame, origin = frame.rename(columns=str)[columns], f"partition {number} of the Dask frame"
+    frame = frame.rename(columns=str)[columns]
+    origin = f"partition {number} of the Dask frame"
     parts = (frame.iloc[at : at + rows].reset_index(drop=True) for at in range(0, len(frame), rows))
     return [Chunk(part, origin, len(part)) for part in parts]
 
@@ -76,14 +77,16 @@ class OnDask(Runner):
                 return client.compute(whole).result().sums
             from dask import delayed
 
-            found, *sizes = client.compute([whole, *map(delayed(rows_in), parts.to_delayed(False))])
-            return awaited(found, sizes, bar).sums
+            counts = [delayed(rows_in)(part) for part in parts.to_delayed(False)]
+            future, *sizes = client.compute([whole, *counts])
+            return awaited(future, sizes, bar).sums
 
     def store(self, work: Work, folder: Path | None, size: int, bar: Any) -> tuple[Any, ...] | None:
         """Keep the chunks on the workers, which move them to their disks when memory is short."""
         if self._shares_memory:
             return super().store(work, folder, size, bar)
-        if (client := self._client) is None:
+        client = self._client
+        if client is None:
             return None
         with on_dask():
             chunks = client.persist(self._bag.map_partitions(_kept, self._sent(work)))
@@ -132,17 +135,19 @@ class _InThreads(OnDask):
 
 
 def _kept(chunks: Any, parcel: bytes) -> list[Chunk]:
-    found = map(received(parcel), chunks)
+    results = map(received(parcel), chunks)
     with memory_reused():
-        return [chunk._replace(value=(joined(chunk.value), sums)) for chunk, sums in found]
+        return [chunk._replace(value=(joined(chunk.value), sums)) for chunk, sums in results]
 
 
 def _opened(value: Any) -> Any:
-    return unpacked(value[0])
+    stored, _ = value
+    return unpacked(stored)
 
 
 def _sums_beside(chunk: Chunk) -> Any:
-    return chunk.value[1]
+    _, sums = chunk.value
+    return sums
 
 
 def _counting(bar: Any) -> Any:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
 from mrlate._typing import Integers, Mask
-from mrlate.data._design import Design, Fill, T
+from mrlate.data._design import Design, Fill, T, unfilled
 from mrlate.linear._blocks import Rows
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
@@ -27,7 +27,7 @@ _PARTS = "outcome", "controls", "treatment", "instruments", "modifiers"
 
 @dataclass(frozen=True)
 class _Surveyed(Groups):
-    """An effect's groups, with the names of the clusters that a pass found them to lie within."""
+    """A fixed effect's groups, with the names of the clusters that a pass found them within."""
 
     within: tuple[str, ...] = ()
 
@@ -43,7 +43,7 @@ def outline(chunk: Design) -> Design:
         chunk,
         **cast(Any, parts),
         fixed_effects=tuple(
-            FixedEffect(_emptied(e.groups), np.empty((0, 0))) for e in chunk.fixed_effects
+            FixedEffect(_emptied(effect.groups), np.empty((0, 0))) for effect in chunk.fixed_effects
         ),
         clusters=tuple(map(_emptied, chunk.clusters)),
         weights=None if chunk.weights is None else NOT_HELD,
@@ -66,12 +66,14 @@ class ScannedDesign(Design):
 
     @classmethod
     def of(cls, design: Design, chunks: Chunks, size: int) -> "ScannedDesign":
-        """Join them, and find which effects lie within which clusters."""
-        held = {each.name: getattr(design, each.name) for each in fields(Design)}
+        """Join them, and find which fixed effects lie within which clusters."""
+        held = {entry.name: getattr(design, entry.name) for entry in fields(Design)}
         if design.fixed_effects and design.clusters:
             held["fixed_effects"] = tuple(
-                replace(e, groups=_Surveyed(e.groups.name, NOT_HELD, e.groups.count, (), _names(p)))
-                for e, p in zip(design.fixed_effects, chunks.total(_parents), strict=True)
+                replace(effect, groups=_surveyed(effect.groups, parents))
+                for effect, parents in zip(
+                    design.fixed_effects, chunks.total(_parents), strict=True
+                )
             )
         return cls(**held, chunks=chunks, size=size)
 
@@ -84,15 +86,13 @@ class ScannedDesign(Design):
         """Add up a function of each chunk of the rows."""
         return self.chunks.total(sums)
 
-    def rows(
-        self, fill: Fill = lambda _, b: b, width: int = 1, fixed_effects: bool = True
-    ) -> Rows[Any]:
+    def rows(self, fill: Fill = unfilled, width: int = 1, fixed_effects: bool = True) -> Rows[Any]:
         """The blocks on which passes run."""
         blocks = self.chunks.map(
             partial(Design.rows, fill=fill, width=width, fixed_effects=fixed_effects)
         )
-        own = self.fixed_effects if fixed_effects else ()
-        return Streamed(self.size, self.weighted, own, blocks.total, NOT_HELD)
+        absorbed = self.fixed_effects if fixed_effects else ()
+        return Streamed(self.size, self.weighted, absorbed, blocks.total, NOT_HELD)
 
     def with_controls(self, keep: Mask) -> Design:
         """The design with only some of its controls."""
@@ -102,54 +102,73 @@ class ScannedDesign(Design):
     def where(self, chosen: Callable[[Design], Mask]) -> Design:
         """The design on the rows that a function chooses, less any new singletons."""
         counts = self.total(partial(_counts, chosen))
-        if counts[0] == self.size:
+        if counts.nobs == self.size:
             return self
-        if self.drop_singletons and any((sizes == 1).any() for sizes in counts[1]):
-            before = chosen
-
-            def codes(chunk: Design, rows: Mask | slice = slice(None)) -> list[Integers]:
-                return [effect.groups.codes[rows] for effect in chunk.fixed_effects]
-
-            def count(lone: list[Mask]) -> Any:
-                return self.total(lambda chunk: sizes_without(lone, codes(chunk, before(chunk))))
-
-            def chosen(chunk: Design) -> Mask:
-                return before(chunk) & outside(lone, codes(chunk))
-
-            lone = lone_groups(counts[1], count)
+        if self.drop_singletons and any((sizes == 1).any() for sizes in counts.of_fixed_effects):
+            chosen = self._without_singletons(chosen, counts.of_fixed_effects)
             counts = self.total(partial(_counts, chosen))
-        if not counts[0]:
+        if not counts.nobs:
             raise InputError("No rows are left.")
-        present = {name: sizes > 0 for name, sizes in counts[2].items()}
-        numbers = {name: np.cumsum(used) - 1 for name, used in present.items()}
+        new_codes = {name: np.cumsum(sizes > 0) - 1 for name, sizes in counts.by_name.items()}
 
         def regroup(groups: Groups, rows: Mask | None = None) -> Groups:
-            own = numbers[groups.name]
-            codes = NOT_HELD if rows is None else own[groups.codes[rows]]
-            return Groups(groups.name, codes, int(own[-1]) + 1)
+            new_code = new_codes[groups.name]
+            codes = NOT_HELD if rows is None else new_code[groups.codes[rows]]
+            return Groups(groups.name, codes, int(new_code[-1]) + 1)
 
         def narrowed(chunk: Design) -> Design | None:
-            return chunk.take(rows, regroup) if (rows := chosen(chunk)).any() else None
+            rows = chosen(chunk)
+            return chunk.take(rows, regroup) if rows.any() else None
 
         fixed_effects = tuple(
             replace(effect, groups=regroup(effect.groups)) for effect in self.fixed_effects
         )
-        smaller = replace(
-            self, fixed_effects=fixed_effects, clusters=tuple(map(regroup, self.clusters))
-        )
-        return self.of(smaller, self.chunks.map(narrowed), counts[0])
+        clusters = tuple(map(regroup, self.clusters))
+        smaller = replace(self, fixed_effects=fixed_effects, clusters=clusters)
+        return self.of(smaller, self.chunks.map(narrowed), counts.nobs)
+
+    def _without_singletons(
+        self, chosen: Callable[[Design], Mask], sizes: tuple[Integers, ...]
+    ) -> Callable[[Design], Mask]:
+        """What chooses the same rows of a chunk, less those that would be alone in a group."""
+
+        def sizes_left(lone: list[Mask]) -> Any:
+            return self.total(partial(_sizes_left, chosen, lone))
+
+        return partial(_chosen_outside, chosen, lone_groups(sizes, sizes_left))
 
 
-def _counts(chosen: Callable[[Design], Mask], chunk: Design) -> tuple[Any, ...]:
-    """How many rows are chosen: in all, in each effect's groups, and in every partition by name."""
-    rows, fixed_effects = chosen(chunk), [effect.groups for effect in chunk.fixed_effects]
-    every = (*fixed_effects, *chunk.clusters)
-    sizes = {each.name: np.bincount(each.codes[rows], minlength=each.count) for each in every}
-    return int(rows.sum()), tuple(sizes[groups.name] for groups in fixed_effects), sizes
+def _sizes_left(
+    chosen: Callable[[Design], Mask], lone: list[Mask], chunk: Design
+) -> tuple[Integers, ...]:
+    rows = chosen(chunk)
+    return sizes_without(lone, [effect.groups.codes[rows] for effect in chunk.fixed_effects])
+
+
+def _chosen_outside(chosen: Callable[[Design], Mask], lone: list[Mask], chunk: Design) -> Mask:
+    return chosen(chunk) & outside(lone, [effect.groups.codes for effect in chunk.fixed_effects])
+
+
+class _Counts(NamedTuple):
+    """How many rows are chosen: in all, and in each group (groups,) of each partition."""
+
+    nobs: int
+    of_fixed_effects: tuple[Integers, ...]
+    by_name: dict[str, Integers]  # Of the clusters too.
+
+
+def _counts(chosen: Callable[[Design], Mask], chunk: Design) -> _Counts:
+    rows = chosen(chunk)
+    fixed_effects = [effect.groups for effect in chunk.fixed_effects]
+    sizes: dict[str, Integers] = {
+        groups.name: np.bincount(groups.codes[rows], minlength=groups.count)
+        for groups in (*fixed_effects, *chunk.clusters)
+    }
+    return _Counts(int(rows.sum()), tuple(sizes[groups.name] for groups in fixed_effects), sizes)
 
 
 class _Parents:
-    """Each group's cluster, and -1 for a group not yet seen; None once a group has had two."""
+    """Each group's cluster (groups,), or -1 if not yet seen; None once a group has had two."""
 
     def __init__(self, clusters: Integers | None) -> None:
         self.clusters = clusters
@@ -162,20 +181,21 @@ class _Parents:
 
     def __add__(self, other: "_Parents") -> "_Parents":
         first, second = self.clusters, other.clusters
-        if (
-            first is None
-            or second is None
-            or (first != second)[np.minimum(first, second) >= 0].any()
-        ):
+        if first is None or second is None:
+            return _Parents(None)
+        seen_in_both = np.minimum(first, second) >= 0
+        if (first != second)[seen_in_both].any():
             return _Parents(None)
         return _Parents(np.maximum(first, second))
 
 
 def _parents(chunk: Design) -> tuple[dict[str, _Parents], ...]:
     return tuple(
-        {c.name: _Parents.of(e.groups, c) for c in chunk.clusters} for e in chunk.fixed_effects
+        {clusters.name: _Parents.of(effect.groups, clusters) for clusters in chunk.clusters}
+        for effect in chunk.fixed_effects
     )
 
 
-def _names(parents: dict[str, _Parents]) -> tuple[str, ...]:
-    return tuple(name for name, each in parents.items() if each.clusters is not None)
+def _surveyed(groups: Groups, parents: dict[str, _Parents]) -> _Surveyed:
+    within = tuple(name for name in parents if parents[name].clusters is not None)
+    return _Surveyed(groups.name, NOT_HELD, groups.count, (), within)

@@ -19,15 +19,16 @@ from mrlate.streaming._formats import FORMATS, format_of
 
 
 class Files:
-    """Files as they are now. Their columns are matched by name."""
+    """The `Reader` of files as they are now. Their columns are matched by name."""
 
     def __init__(self, source: Any, options: dict[str, Any]) -> None:
         given = source if isinstance(source, list | tuple) else [source]
         if not given:
             raise InputError("scan() was given an empty list of files. Check the pattern.")
-        self._files = [_File(path, options) for each in given for path in _found(each)]
+        self._files = [_File(path, options) for pattern in given for path in _paths(pattern)]
         times = Counter(str(file.path.resolve()) for file in self._files)
-        if repeated := [path for path, count in times.items() if count > 1]:
+        repeated = [path for path, count in times.items() if count > 1]
+        if repeated:
             warn(
                 WarningText(
                     "repeated-file",
@@ -81,7 +82,8 @@ class _File:
 
     def __init__(self, path: Path, options: dict[str, Any]) -> None:
         self.path = path
-        if (kind := format_of(path)) is None:
+        kind = format_of(path)
+        if kind is None:
             raise InputError(
                 f"Cannot tell the format of {self}. scan() reads {', '.join(FORMATS)}; for "
                 "others, give it a polars LazyFrame or a DuckDB relation."
@@ -92,8 +94,11 @@ class _File:
             if not self._state[0]:
                 raise InputError(f"The file {self} is empty. Write it again, or leave it out.")
             self.format = kind(path, **{k: v for k, v in options.items() if k in kind.options})
-        folders = (part.partition("=") for part in path.parts[:-1] if "=" in part)
-        self._keys = {k: _parsed(v) for k, _, v in folders if k not in self.format.names}
+        self._keys = {}
+        for folder in path.parts[:-1]:
+            key, equals, value = folder.partition("=")
+            if equals and key not in self.format.names:
+                self._keys[key] = _parsed(value)
         self.names = [*self.format.names, *self._keys]
 
     def __str__(self) -> str:
@@ -119,8 +124,8 @@ class _File:
         self._require_unchanged()
 
     def _stat(self) -> tuple[int, int]:
-        found = self.path.stat()
-        return found.st_size, found.st_mtime_ns
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
 
     def _require_unchanged(self) -> None:
         if self._stat() != self._state:
@@ -130,22 +135,26 @@ class _File:
             )
 
 
-def _found(given: Any) -> list[Path]:
+def _paths(given: Any) -> list[Path]:
+    """The files that a path, a folder or a pattern stands for."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"A list for scan() must hold paths, not a {type(given).__name__}.")
-    if "://" in (text := os.fspath(given)):
+    text = os.fspath(given)
+    if "://" in text:
         raise InputError(f"scan() reads local files. Open {text!r} with polars, DuckDB or Dask.")
     path = Path(text).expanduser().absolute()
     if path.is_file():
         return [path]
-    matches = (
-        [path] if path.is_dir() else map(Path, glob.glob(os.path.expanduser(text), recursive=True))
-    )
+    if path.is_dir():
+        matches = [path]
+    else:
+        names = glob.glob(os.path.expanduser(text), recursive=True)
+        matches = [Path(name).absolute() for name in names]
     files: set[Path] = set()
-    for match in (each.absolute() for each in matches):
+    for match in matches:
         if match.is_dir():
-            inside = (each for each in match.rglob("*") if format_of(each) and not each.is_dir())
-            files.update(each for each in inside if not _is_hidden(each.relative_to(match)))
+            inside = (file for file in match.rglob("*") if format_of(file) and not file.is_dir())
+            files.update(file for file in inside if not _is_hidden(file.relative_to(match)))
         elif format_of(match) or not _is_hidden(Path(match.name)):
             files.add(match)
     if not files:

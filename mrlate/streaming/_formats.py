@@ -111,16 +111,17 @@ class CSV(Format):
         self._path, self._decimal, self._thousands = path, decimal, thousands
         self._sep = sep or ("\t" if ".tsv" in path.name.lower() else ",")
         self._encoding, self._skipped = encoding, require_count("skiprows", skiprows, 0)
-        self._missing = [
-            *map(str, na_values if pd.api.types.is_list_like(na_values) else [na_values])
-        ]
+        if not pd.api.types.is_list_like(na_values):
+            na_values = [na_values]
+        self._missing = [str(value) for value in na_values]
         with io.TextIOWrapper(pa.input_stream(path), encoding, "replace", newline="") as file:
             lines = (line.replace("\0", "") for line in islice(file, skiprows, skiprows + 30))
-            found = csv.reader((line.lstrip("\ufeff") for line in lines), delimiter=self._sep)
-            header, *self.first_rows = [*map(tuple, filter(None, found))] or [()]
-        if not header:
+            reader = csv.reader((line.lstrip("\ufeff") for line in lines), delimiter=self._sep)
+            rows = [tuple(row) for row in reader if row]
+        if not rows:
             raise InputError(f"The file {str(path)!r} is empty. Write it again, or leave it out.")
-        self.names = [*header]
+        self.names = list(rows[0])
+        self.first_rows = rows[1:]
 
     def frames(
         self, columns: list[str], rows: int, text: Collection[str]
@@ -144,9 +145,8 @@ class CSV(Format):
         if self._thousands:
             digits = pc.replace_substring(digits, self._thousands, "")
         if self._decimal != ".":
-            digits = pc.replace_substring(
-                pc.replace_substring(digits, ".", "?"), self._decimal, "."
-            )
+            digits = pc.replace_substring(digits, ".", "?")  # So that it is not read as a number.
+            digits = pc.replace_substring(digits, self._decimal, ".")
         for kind in pa.int64(), pa.uint64(), pa.float64(), pa.bool_():
             with suppress(pa.ArrowInvalid):
                 digits[:64].cast(kind)  # Most types fail here, and quickly.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,13 @@ class Kind:
 
     Attributes
     ----------
-    found : dict
+    origins : dict
         Each kind of value, with a chunk that has it. ``"digits"`` is text that reads as numbers.
     dtypes : tuple
         Of the chunks with some value, and ``blanks`` of those with none.
     """
 
-    found: dict[str, str]
+    origins: dict[str, str]
     dtypes: tuple[Any, ...]
     blanks: tuple[Any, ...] = ()
 
@@ -45,21 +46,20 @@ class Kind:
         return cls({_kind_of(values): origin}, (column.dtype,))
 
     def __add__(self, other: "Kind") -> "Kind":
-        dtypes, blanks = (
-            _distinct(self.dtypes + other.dtypes),
-            _distinct(self.blanks + other.blanks),
-        )
-        return Kind(other.found | self.found, dtypes, blanks)
+        dtypes = _distinct(self.dtypes + other.dtypes)
+        blanks = _distinct(self.blanks + other.blanks)
+        return Kind(other.origins | self.origins, dtypes, blanks)
 
     def common(self, name: str) -> Any:
         """The type that all chunks are to have; None if they are alike enough as they are."""
-        kinds, dtypes = set(self.found), self.dtypes
+        kinds, dtypes = set(self.origins), self.dtypes
         categories = [d for d in dtypes if isinstance(d, pd.CategoricalDtype)]
         if "time" in kinds and len(kinds) > 1:
-            other = next(kind for kind in self.found if kind != "time")
+            other = next(kind for kind in self.origins if kind != "time")
             raise InputError(
-                f"{name!r} holds dates in {self.found['time']}, but not in {self.found[other]}. "
-                "Give it one type, as by scanning a polars or DuckDB query that converts it."
+                f"{name!r} holds dates in {self.origins['time']}, but not in "
+                f"{self.origins[other]}. Give it one type, as by scanning a polars or DuckDB query "
+                "that converts it."
             )
         if categories and len(categories) == len(dtypes) and not _mixes(kinds):
             return _merged(categories) if len(dtypes) > 1 or self.blanks else None
@@ -99,8 +99,10 @@ def _kind_of(values: pd.Series) -> str:
 
 def _merged(dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
     """One category with all the levels, in an order that each has if there is one."""
-    lists = sorted(([*dtype.categories] for dtype in dtypes), key=lambda own: (-len(own), str(own)))
-    levels, ordered = [*dict.fromkeys(sum(lists, []))], all(dtype.ordered for dtype in dtypes)  # noqa: RUF017
+    lists = [list(dtype.categories) for dtype in dtypes]
+    lists.sort(key=lambda levels: (-len(levels), str(levels)))
+    levels = list(dict.fromkeys(chain.from_iterable(lists)))
+    ordered = all(dtype.ordered for dtype in dtypes)
     keeps_order = ordered or len(levels) == len(lists[0])
     order = levels if keeps_order else _types.sorted_labels(levels)
     return pd.CategoricalDtype(pd.Index(order, tupleize_cols=False), ordered)
@@ -110,7 +112,7 @@ def unified(types: Mapping[str, Any], chunk: Chunk) -> Chunk:
     """The chunk with its columns in their common types, and with its checksum."""
     frame = chunk.value
     if types:
-        frame = frame.assign(**{name: _cast(frame[name], own) for name, own in types.items()})
+        frame = frame.assign(**{name: _cast(frame[name], common) for name, common in types.items()})
     return chunk._replace(value=frame, checksum=_checksum(frame))
 
 
@@ -122,7 +124,7 @@ def _cast(column: pd.Series, common: Any) -> pd.Series:
         return column.cat.set_categories(common.categories, ordered=common.ordered)
     if not isinstance(common, str):
         return column
-    if column.dtype.kind in ("f" if common == "float" else "iu" if common == "integer" else ""):
+    if column.dtype.kind in {"float": "f", "integer": "iu", "text": ""}[common]:
         return column
     codes, labels = _types.factorize(column)
     if common == "text":
@@ -147,8 +149,8 @@ def _checksum(frame: pd.DataFrame) -> int:
             hashes += numbers.view(np.uint64)
         else:
             codes, labels = _types.factorize(column)
-            own = pd.util.hash_array(np.array([*map(str, labels)], object), categorize=False)
-            hashes += np.append(own, np.array(np.nan).view(np.uint64))[codes]
+            of_labels = pd.util.hash_array(np.array([*map(str, labels)], object), categorize=False)
+            hashes += np.append(of_labels, np.array(np.nan).view(np.uint64))[codes]
         hashes *= _ODD
         hashes ^= hashes >> np.uint64(29)
     return int(hashes.sum())

@@ -43,7 +43,7 @@ class _Query:
 
 
 class Polars(_Query):
-    """A LazyFrame."""
+    """The `Reader` of a polars LazyFrame."""
 
     what = "the LazyFrame"
 
@@ -66,7 +66,7 @@ class Polars(_Query):
 
 
 class DuckDB(_Query):
-    """A relation."""
+    """The `Reader` of a DuckDB relation."""
 
     what = "the DuckDB relation"
 
@@ -74,6 +74,7 @@ class DuckDB(_Query):
         return list(self._query.columns)
 
     def _batches(self, columns: list[str], rows: int) -> Iterator[Any]:
-        query = self._query.project(", ".join('"' + c.replace('"', '""') + '"' for c in columns))
+        quoted = ['"' + name.replace('"', '""') + '"' for name in columns]
+        query = self._query.project(", ".join(quoted))
         newer = hasattr(type(query), "to_arrow_reader")
         yield from query.to_arrow_reader(rows) if newer else query.fetch_arrow_reader(rows)

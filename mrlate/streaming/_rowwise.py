@@ -40,7 +40,9 @@ def columns_read(factor: Factor, reader: Reader, scope: Mapping[str, Any]) -> li
         return [factor.text]
     code, names = Code(factor), {**BUILT_IN, **scope}
     columns = [name for name in code.variables if name in reader.names]
-    for name in (name for name in code.variables if name not in columns):
+    for name in code.variables:
+        if name in columns:
+            continue
         if name not in names:
             raise FormulaError(
                 f"The term {factor.text!r} uses {name!r}, which is not a column of {reader}. "
@@ -93,9 +95,8 @@ class _Judge:
             case ast.Compare() if any(isinstance(op, ast.In | ast.NotIn) for op in node.ops):
                 return node
             case ast.BinOp() | ast.UnaryOp() | ast.Compare():
-                return self._among(
-                    *(n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr))
-                )
+                parts = ast.iter_child_nodes(node)
+                return self._among(*(part for part in parts if isinstance(part, ast.expr)))
             case ast.Attribute(ast.Attribute(column, "dt"), name) if name not in _NOT_OF_ROWS:
                 return self.culprit(column)
             case ast.Attribute(column, "values"):
@@ -113,24 +114,27 @@ class _Judge:
             return call
         match call.func:
             case ast.Attribute(ast.Attribute(column, "str" | "dt"), name) if self._varies(column):
-                arguments, any_argument, first = (
-                    [column, *arguments],
-                    False,
-                    name not in _NOT_OF_ROWS,
-                )
+                any_argument = False
+                first_only = name not in _NOT_OF_ROWS
+                arguments = [column, *arguments]
             case ast.Attribute(column, name) if self._varies(column):
-                first = name in _METHODS_OF_FIRST and self._takes_values(name, arguments)
-                arguments, any_argument = [column, *arguments], name in _METHODS
+                any_argument = name in _METHODS
+                first_only = name in _METHODS_OF_FIRST and self._takes_values(name, arguments)
+                arguments = [column, *arguments]
             case _:
                 function = self._value(call.func)
                 any_argument = _is_among(function, _OF_ROWS) or _is_elementwise(function)
-                first = _is_among(function, _OF_FIRST) and self._is_settled(function, call, options)
+                first_only = _is_among(function, _OF_FIRST) and self._is_settled(
+                    function, call, options
+                )
                 if function is np.select:
-                    arguments = [n for each in arguments for n in getattr(each, "elts", [each])]
+                    arguments = [
+                        item for listed in arguments for item in getattr(listed, "elts", [listed])
+                    ]
         if any_argument:
             return self._among(*arguments)
         columns = [argument for argument in arguments if self._varies(argument)]
-        if first and len(columns) == 1 and columns[0] is arguments[0]:
+        if first_only and len(columns) == 1 and columns[0] is arguments[0]:
             return next(filter(_is_random, arguments[1:]), None) or self.culprit(arguments[0])
         return call
 

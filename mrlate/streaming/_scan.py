@@ -87,8 +87,10 @@ def scan(
     """
     if not isinstance(cache, str | os.PathLike):
         cache = require_flag("cache", cache)
-    elif not (cache := Path(cache).expanduser().absolute()).is_dir():
-        raise InputError(f"cache={str(cache)!r} is not a folder. Make it first.")
+    else:
+        cache = Path(cache).expanduser().absolute()
+        if not cache.is_dir():
+            raise InputError(f"cache={str(cache)!r} is not a folder. Make it first.")
     settings = {
         "block_rows": require_count("block_rows", block_rows),
         "cache": cache,
@@ -114,7 +116,8 @@ def _reader(source: Any, options: dict[str, Any]) -> Reader:
         raise InputError("This is a scan already. Give it as data= itself.")
     if isinstance(source, str | os.PathLike | list | tuple):
         return _files.Files(source, options)
-    library, kind = type(source).__module__.lstrip("_").split(".")[0], type(source).__name__
+    library = type(source).__module__.lstrip("_").split(".")[0]
+    kind = type(source).__name__
     readers: dict[tuple[str, str], Any] = {
         ("polars", "LazyFrame"): _queries.Polars,
         ("duckdb", "DuckDBPyRelation"): _queries.DuckDB,

@@ -1,6 +1,5 @@
 """Build a design from a formula and a scan: survey the source, and then code it."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
+from mrlate._typing import Mask
 from mrlate._warnings import WarningText
+from mrlate.data._coding import n_columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
@@ -39,7 +40,7 @@ def header_of(scan: Scan) -> Frame:
 
 @dataclass(frozen=True)
 class ScannedSource(Source):
-    """A model's formula and scan. Its ``frame`` is the `header_of` that."""
+    """Builds a model's design from a scan. Its ``frame`` is the `header_of` that."""
 
     scan: Scan = field(kw_only=True)
     _built: dict[tuple[str, ...], Design] = field(default_factory=dict, kw_only=True)
@@ -66,15 +67,20 @@ class ScannedSource(Source):
         return names
 
     def _runner(self, clusters: tuple[str, ...], rows: int, text: Any = ()) -> Any:
-        reader, factors = self.scan._reader, [factor for _, factor in self.formula.factors()]
-        if sloped := [term.text for term in self.formula.fixed_effects if term.slopes]:
+        reader = self.scan._reader
+        sloped = [term.text for term in self.formula.fixed_effects if term.slopes]
+        if sloped:
             raise InputError(
                 f"The slopes in {sloped[0]!r} need all rows at once. With a scan, absorb the "
                 "levels alone, and enter the slopes as controls: C(g):x."
             )
-        columns = [name for f in factors for name in columns_read(f, reader, self.scope)]
-        columns += [] if self.weights is None else self._names([self.weights], "weights")
-        for name in (columns := [*dict.fromkeys([*columns, *clusters])]):
+        columns = []
+        for _, factor in self.formula.factors():
+            columns += columns_read(factor, reader, self.scope)
+        if self.weights is not None:
+            columns += self._names([self.weights], "weights")
+        columns = list(dict.fromkeys([*columns, *clusters]))
+        for name in columns:
             if name not in reader.names:
                 raise InputError(
                     f"There is no column {name!r} in {reader}. {reader.why_absent(name)}"
@@ -88,24 +94,26 @@ class ScannedSource(Source):
         frames, text, survey = self._surveyed(chunk_reader)
         numberings, warnings = self._numbered(survey, clusters)
         fixed_effects = numberings[: len(self.formula.fixed_effects)]
-        if self.drop_singletons and any((each.sizes == 1).any() for each in fixed_effects):
-            chunk_reader = self._without_singletons(
-                replace(chunk_reader, numberings=fixed_effects), frames, survey.nobs
-            )
+        has_singletons = any((numbering.sizes == 1).any() for numbering in fixed_effects)
+        if self.drop_singletons and has_singletons:
+            chunk_reader = replace(chunk_reader, numberings=fixed_effects)
+            chunk_reader = self._without_singletons(chunk_reader, frames, survey.nobs)
             survey = frames.total(chunk_reader.survey)
             numberings, warnings = self._numbered(survey, clusters)
         for tally, call in survey.recoded:
-            recode(tally.column(call.value[0]), **call.value[1])
+            name, arguments = call.value
+            recode(tally.column(name), **arguments)
         number = Variable(pd.Series([0.0]), _EVERY_ROW, {})
         variables = {factor: number for _, factor in self.formula.factors()}
-        variables |= {f: each.miniature(f.text) for f, each in (survey.levels or {}).items()}
+        for factor, levels in (survey.levels or {}).items():
+            variables[factor] = levels.miniature(factor.text)
         codings = Codings.learn(self.formula, variables, _EVERY_ROW)
 
         width = self._width(codings) + len(clusters)
         rows = min(settings["block_rows"], _MOST_CELLS // width)
         frames = replace(frames, runner=self._runner(clusters, rows, text))
-        doubtful = [key for key, ends in (survey.extents or {}).items() if _is_doubtful(ends)]
-        step = partial(chunk_reader.coded, numberings, codings, doubtful)
+        may_hold_codes = [key for key, ends in (survey.extents or {}).items() if _has_code(ends)]
+        step = partial(chunk_reader.coded, numberings, codings, may_hold_codes)
         chunks, coded = frames.stored(step, settings["cache"], 8 * width * survey.nobs)
         design = replace(
             coded.design.value,
@@ -132,14 +140,14 @@ class ScannedSource(Source):
             return Chunks(runner, Watch(settings["progress"]), (partial(_kinds.unified, types),))
 
         frames = chunks({}, [])
-        found = replace(frames, steps=(*frames.steps, partial(_with_kinds, chunk_reader))).total(
-            tuple
-        )
-        if found is None:
+        with_kinds = replace(frames, steps=(*frames.steps, partial(_with_kinds, chunk_reader)))
+        totals = with_kinds.total(tuple)
+        if totals is None:
             raise InputError(f"There are no rows in {self.scan._reader}.")
-        kinds, survey, failed = found
-        types = {n: own for n, kind in kinds.items() if (own := kind.common(n)) is not None}
-        text = [name for name, own in types.items() if isinstance(own, str) and own == "text"]
+        kinds, survey, failed = totals
+        types = {name: kind.common(name) for name, kind in kinds.items()}
+        types = {name: dtype for name, dtype in types.items() if dtype is not None}
+        text = [name for name, dtype in types.items() if isinstance(dtype, str) and dtype == "text"]
         if not (types or failed):
             return frames, text, survey
         frames = chunks(types, text)
@@ -153,26 +161,31 @@ class ScannedSource(Source):
         names = [
             [column_of(f) or f.text for f in term.factors] for term in self.formula.fixed_effects
         ]
-        found = [*map(Numbering.of, survey.groups, [*names, *([name] for name in clusters)])]
-        return [numbering for numbering, _ in found], [n for _, warnings in found for n in warnings]
+        names += [[name] for name in clusters]
+        numberings, warnings = [], []
+        for tally, columns in zip(survey.groups, names, strict=True):
+            numbering, about_labels = Numbering.of(tally, columns)
+            numberings.append(numbering)
+            warnings += about_labels
+        return numberings, warnings
 
     def _without_singletons(
         self, chunk_reader: ChunkReader, frames: Chunks, nobs: int
     ) -> ChunkReader:
-        sizes = [each.sizes for each in chunk_reader.numberings]
+        sizes = [numbering.sizes for numbering in chunk_reader.numberings]
         if len(sizes) > 1:  # Each round of dropping takes a pass, so those get the numbers alone.
-            frames = frames.stored(
-                chunk_reader.codes, self.scan._settings["cache"], 4 * len(sizes) * nobs
-            )[0]
-        lone = lone_groups(sizes, lambda lone: frames.total(partial(sizes_without, lone)))
-        return replace(chunk_reader, lone=lone)
+            cache = self.scan._settings["cache"]
+            frames, _ = frames.stored(chunk_reader.codes, cache, 4 * len(sizes) * nobs)
+
+        def sizes_left(lone: list[Mask]) -> Any:
+            return frames.total(partial(sizes_without, lone))
+
+        return replace(chunk_reader, lone=lone_groups(sizes, sizes_left))
 
     def _width(self, codings: Codings) -> int:
         """At least as many columns as a design has."""
         formula = self.formula
-        dummies = (
-            math.prod(len(c.levels.get(f, [0])) for f in t) for c in codings for t in c.terms
-        )
+        dummies = (n_columns(term, coding.levels) for coding in codings for term in coding.terms)
         others = formula.outcome, formula.treatment, formula.fixed_effects, self.extras
         return sum(dummies) + sum(map(len, others)) + (self.weights is not None)
 
@@ -200,5 +213,6 @@ def _with_kinds(chunk_reader: ChunkReader, chunk: Chunk) -> Chunk:
         return chunk._replace(value=(kinds, None, 1))
 
 
-def _is_doubtful(ends: list[float]) -> bool:
+def _has_code(ends: list[float]) -> bool:
+    """Whether the least or the greatest of the chunks' ends may be a code for "no answer"."""
     return any(map(may_be_a_code, extent_of(np.array(ends))))

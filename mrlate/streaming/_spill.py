@@ -25,7 +25,8 @@ def packed(value: Any) -> tuple[list[Any], list[tuple[int, int]]]:
     head = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
     pieces, places, end = [], [], 0
     for piece in memoryview(head), *(array.raw() for array in arrays):
-        pieces += [piece, memoryview(bytes(gap := -len(piece) % _ALIGNMENT))]
+        gap = -len(piece) % _ALIGNMENT
+        pieces += [piece, memoryview(bytes(gap))]
         places.append((end, end + len(piece)))
         end += len(piece) + gap
     return pieces, places
@@ -39,8 +40,9 @@ def joined(value: Any) -> tuple[np.ndarray, list[tuple[int, int]]]:
 
 def unpacked(stored: tuple[Any, list[tuple[int, int]]]) -> Any:
     """The value again. Its arrays are read-only views of the bytes."""
-    view = memoryview(stored[0]).toreadonly()
-    head, *arrays = (view[start:stop] for start, stop in stored[1])
+    data, places = stored
+    view = memoryview(data).toreadonly()
+    head, *arrays = (view[start:stop] for start, stop in places)
     return pickle.loads(head, buffers=arrays)
 
 

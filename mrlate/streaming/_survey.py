@@ -19,7 +19,7 @@ from mrlate.data._treatment import RECODED
 from mrlate.formula._formulaic import Factor
 from mrlate.linear._groups import Groups
 from mrlate.streaming._design import NOT_HELD, outline
-from mrlate.streaming._numbering import Numbering, outside, own_labelling, tally_of
+from mrlate.streaming._numbering import Numbering, local_labelling, outside, tally_of
 from mrlate.streaming._tally import First, Tally
 
 MOST_LABELS = 10**5  # Far more than a category may have.
@@ -35,7 +35,8 @@ class Levels(NamedTuple):
 
     def miniature(self, name: str) -> Variable:
         """A short column with the same labels in about the same shares, to learn a coding from."""
-        counts, (dtype, *others) = self.tally.counts, [each.value for each in self.dtypes.values()]
+        counts = self.tally.counts
+        dtype, *others = [first.value for first in self.dtypes.values()]
         column = self.tally.column(name).repeat(np.ceil(1e4 * counts / counts.sum()).astype(int))
         column = column.reset_index(drop=True).astype(object if others else dtype)
         return Variable(column, np.zeros(len(column), bool), {}, category=self.category.value)
@@ -47,7 +48,7 @@ class Survey(NamedTuple):
     Attributes
     ----------
     groups : tuple of Tally
-        Of the effects, and then of the clusters.
+        Of the fixed effects, and then of the clusters.
     extents : dict
         Each chunk's least and greatest value of each suspect that holds numbers.
     recoded : tuple
@@ -79,7 +80,7 @@ class ChunkReader:
     Attributes
     ----------
     numberings, lone
-        The effects' groups before singletons were dropped, and those that are to be dropped.
+        The fixed effects' groups before singletons were dropped, and those to be dropped.
     """
 
     source: Source
@@ -90,15 +91,18 @@ class ChunkReader:
     def survey(self, frame: pd.DataFrame) -> Survey:
         """A chunk's part of the survey."""
         reading, sample, groups, calls = self._read(frame)
-        recoded = tuple((Tally.of(c, MOST_LABELS), First((c.name, own))) for c, own in calls)
+        recoded = tuple(
+            (Tally.of(column, MOST_LABELS), First((column.name, arguments)))
+            for column, arguments in calls
+        )
         rows, unknown = sample.used, reading.unknown_dropped()
-        found = Survey(int(rows.sum()), sample.dropped, unknown, dict(reading.warnings), recoded)
-        if not found.nobs:
-            return found
-        formula, levels = self.source.formula, {}
-        for factor in {
-            f for t in formula.controls + formula.instruments + formula.modifiers for f in t
-        }:
+        survey = Survey(int(rows.sum()), sample.dropped, unknown, dict(reading.warnings), recoded)
+        if not survey.nobs:
+            return survey
+        formula = self.source.formula
+        terms = formula.controls + formula.instruments + formula.modifiers
+        levels = {}
+        for factor in {factor for term in terms for factor in term}:
             variable = reading.variables[factor]
             if variable.category or not (variable.plain or _types.is_numeric(variable.values)):
                 column = on_rows(variable.values, rows)
@@ -106,51 +110,65 @@ class ChunkReader:
                 levels[factor] = Levels(
                     Tally.of(column, MOST_LABELS), dtypes, First(variable.category)
                 )
-        extents = {each[:2]: [*own] for each in reading.suspects(rows) if (own := each.extent)}
-        return found._replace(groups=tuple(map(tally_of, groups)), levels=levels, extents=extents)
+        extents = {}
+        for suspect in reading.suspects(rows):
+            extent = suspect.extent
+            if extent:
+                extents[suspect.name, suspect.kind] = list(extent)
+        return survey._replace(groups=tuple(map(tally_of, groups)), levels=levels, extents=extents)
 
     def codes(self, frame: pd.DataFrame) -> tuple[list[Integers] | None, None]:
-        """The effects' numbers on a chunk's complete rows."""
-        if not (groups := self._read(frame)[2]):
+        """Each fixed effect's numbers (n,) on a chunk's complete rows."""
+        _, _, groups, _ = self._read(frame)
+        if not groups:
             return None, None
-        numbered = (number(own) for number, own in zip(self.numberings, groups, strict=False))
-        return [each.codes.astype(np.int32) for each in numbered], None
+        return [codes.astype(np.int32) for codes in self._fixed_effect_codes(groups)], None
 
     def coded(
         self,
         numberings: Sequence[Numbering],
         codings: Codings,
-        doubtful: Collection[Key],
+        may_hold_codes: Collection[Key],
         frame: pd.DataFrame,
     ) -> tuple[Design | None, Coded | None]:
-        """A chunk's design. Of the suspects that hold numbers, it tallies the ``doubtful``."""
+        """A chunk's design. Of the numeric suspects, it tallies those that ``may_hold_codes``."""
         reading, sample, groups, _ = self._read(frame)
         if not sample.used.any():
             return None, None
-        groups = [number(own) for number, own in zip(numberings, groups, strict=True)]
-        fixed_effects, before = len(self.source.formula.fixed_effects), set(reading.warnings)
-        design = reading.design(sample, groups[:fixed_effects], codings)
-        design = replace(design, sample=NOT_HELD, clusters=tuple(groups[fixed_effects:]))
+        groups = [numbering(local) for numbering, local in zip(numberings, groups, strict=True)]
+        n_fixed_effects = len(self.source.formula.fixed_effects)
+        surveyed = set(reading.warnings)
+        design = reading.design(sample, groups[:n_fixed_effects], codings)
+        design = replace(design, sample=NOT_HELD, clusters=tuple(groups[n_fixed_effects:]))
         suspects = {}
         for suspect in reading.suspects(sample.used):
+            key = suspect.name, suspect.kind
             if isinstance(suspect.values, pd.Series):
-                suspects[suspect[:2]] = Tally.of(suspect.used, MOST_LABELS)
-            elif suspect[:2] in doubtful:
-                suspects[suspect[:2]] = Tally.of_ends(suspect.used)
+                suspects[key] = Tally.of(suspect.used, MOST_LABELS)
+            elif key in may_hold_codes:
+                suspects[key] = Tally.of_ends(suspect.used)
         warnings = {
-            warning: rows for warning, rows in reading.warnings.items() if warning not in before
+            warning: rows for warning, rows in reading.warnings.items() if warning not in surveyed
         }
         return design, Coded(First(outline(design)), suspects, warnings)
 
+    def _fixed_effect_codes(self, groups: list[Groups]) -> list[Integers]:
+        """The codes (n,) that ``numberings`` give to a chunk's groups. Its clusters come last."""
+        pairs = zip(self.numberings, groups, strict=False)
+        return [numbering(local).codes for numbering, local in pairs]
+
     def _read(self, data: pd.DataFrame) -> tuple[Reading, Sample, list[Groups], list[Any]]:
         """A chunk's factors, its rows in use, its own groups on those, and its calls of recode."""
-        frame, token = Frame(data), RECODED.set(calls := [])  # type: ignore[var-annotated]
+        frame = Frame(data)
+        calls: list[Any] = []
+        token = RECODED.set(calls)
         try:
-            reading = Reading(self.source, frame, own_labelling)
+            reading = Reading(self.source, frame, local_labelling)
         finally:
             RECODED.reset(token)
-        ways = [own_labelling(frame.column(name), name) for name in self.clusters]
-        reading.warnings.update(warning for way in ways for warning in way.warnings)
+        ways = [local_labelling(frame.column(name), name) for name in self.clusters]
+        for way in ways:
+            reading.warnings.update(way.warnings)
         sample = reading.sample(ways)
 
         def groups(rows: Mask) -> list[Groups]:
@@ -160,11 +178,11 @@ class ChunkReader:
             )
             return [*fixed_effects, *(way.groups(rows) for way in ways)] if rows.any() else []
 
-        own = groups(sample.used)
-        if own and self.lone:
-            codes = [number(each).codes for number, each in zip(self.numberings, own, strict=False)]
+        partitions = groups(sample.used)
+        if partitions and self.lone:
+            codes = self._fixed_effect_codes(partitions)
             alone = sample.used.copy()
             alone[sample.used] = ~outside(self.lone, codes)
             sample = sample.without(alone, "singleton")
-            own = groups(sample.used) if alone.any() else own
-        return reading, sample, own, calls
+            partitions = groups(sample.used) if alone.any() else partitions
+        return reading, sample, partitions, calls

@@ -39,7 +39,8 @@ class Tally:
     def of_ends(cls, values: Floats) -> "Tally":
         """Of the least and the greatest numbers."""
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        return cls([cls([pd.Series(counts, distinct)], 2 * _ENDS).counts], 2 * _ENDS)
+        ends = cls([pd.Series(counts, distinct)], 2 * _ENDS).counts
+        return cls([ends], 2 * _ENDS)
 
     def __add__(self, other: "Tally") -> "Tally":
         both = Tally(self._parts + other._parts, self._most)

@@ -34,22 +34,30 @@ class OnWorkers(Runner):
         """The sum over the chunks. A lost worker's are made again, and the pass starts anew."""
         with on_dask():
             parcel = self._client.submit(bytes, pickled(work), pure=False)
-            while (found := self._attempt(parcel, bar)) is None:
+            while True:
+                totals = self._attempt(parcel, bar)
+                if totals is not None:
+                    return totals[0].sums
                 bar.reset()
-        return found[0].sums
 
     def _attempt(self, parcel: Any, bar: Any) -> "list[Counted] | None":
-        client, homes, totals, sizes = self._client, set(), [], list[Any]()
+        """One try at a pass: its sums, or None if a worker was lost."""
+        client = self._client
+        homes, totals = set(), []
+        sizes: list[Any] = []
         for home, parts in self._by_home():
             sums = client.map(sum_of, parts, parcel=parcel, workers=home, pure=False)
-            sizes += [] if bar.disable else client.map(rows_in, sums, workers=home, priority=2)
+            if not bar.disable:
+                sizes += client.map(rows_in, sums, workers=home, priority=2)
             totals.append(self._joined(sums, home))
             del sums  # So that each is released as soon as it is added.
             homes.add(home)
             sizes = _yet_to_show(sizes, bar)
-        return awaited(
-            self._joined(totals, None), sizes, bar, lambda: homes - {None, *client.nthreads()}
-        )
+
+        def lost_workers() -> set[str | None]:
+            return homes - {None, *client.nthreads()}
+
+        return awaited(self._joined(totals, None), sizes, bar, lost_workers)
 
     def _by_home(self) -> Iterator[tuple[str | None, list[Any]]]:
         """Workers with their partitions. One that is still being read comes when it has a home."""
@@ -59,7 +67,9 @@ class OnWorkers(Runner):
         while waiting:
             read = wait(waiting, return_when="FIRST_COMPLETED").done
             holders, homes = self._client.who_has([*read]), defaultdict(list)
-            for part in filter(read.__contains__, waiting):
+            for part in waiting:
+                if part not in read:
+                    continue
                 if part.status == "error":
                     part.result()
                 homes[min(holders.get(part.key, ()), default=None)].append(part)
@@ -73,22 +83,23 @@ class OnWorkers(Runner):
         return sums[0]
 
 
-def awaited(found: Any, sizes: list[Any], bar: Any, is_void: Callable[[], Any] = bool) -> Any:
+def awaited(future: Any, sizes: list[Any], bar: Any, is_void: Callable[[], Any] = bool) -> Any:
     """A future's result, with progress from the futures ``sizes``; None once it ``is_void``."""
     from distributed import TimeoutError, wait
 
-    while not found.done():
+    while not future.done():
         with suppress(TimeoutError):
-            wait(found, timeout=0.5)
+            wait(future, timeout=0.5)
         sizes = _yet_to_show(sizes, bar)
-        if not found.done() and is_void():
+        if not future.done() and is_void():
             return None
-    return found.result()
+    return future.result()
 
 
 def _yet_to_show(sizes: list[Any], bar: Any) -> list[Any]:
     """Move the bar by the sizes that are known, and return the others."""
-    if done := [size for size in sizes if size.status == "finished"]:
+    done = [size for size in sizes if size.status == "finished"]
+    if done:
         bar.update(sum(done[0].client.gather(done, errors="skip")))
     known = set(done)
     return [size for size in sizes if size not in known]
@@ -101,7 +112,7 @@ def on_dask() -> Iterator[None]:
 
     with (
         config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}),
-        reading("the Dask frame", errors=(OSError, ValueError)),
+        reading("the Dask frame", exceptions=(OSError, ValueError)),
     ):
         yield
 
@@ -126,12 +137,14 @@ def pickled(work: Work) -> bytes:
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
-            if left := getattr(type(value), "not_sent_to_workers", None):
-                held = {name: item for name, item in vars(value).items() if name not in left}
+            left_out = getattr(type(value), "not_sent_to_workers", None)
+            if left_out:
+                held = {name: item for name, item in vars(value).items() if name not in left_out}
                 return with_attributes, (type(value), {}), held
             return super().reducer_override(value)
 
-    Pickler(file := io.BytesIO(), protocol=5).dump(work)
+    file = io.BytesIO()
+    Pickler(file, protocol=5).dump(work)
     return file.getvalue()
 
 
@@ -158,4 +171,4 @@ def rows_in(partition: list[Counted]) -> int:
 
 
 def _listed(partitions: list[list[Counted]]) -> list[Counted]:
-    return [added(own for (own,) in partitions)]
+    return [added(counted for (counted,) in partitions)]
