@@ -16,7 +16,8 @@ from mrlate._stored._values import Parts
 
 def take_apart(value: Any) -> Parts:
     """A value by its name where it can be imported, and otherwise as it pickles itself."""
-    if path := path_of(value):
+    path = path_of(value)
+    if path:
         return "import", path
     label = getattr(value, "__name__", type(value).__name__)
     try:

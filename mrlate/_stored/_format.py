@@ -101,7 +101,8 @@ def _take_apart(value: Any) -> _values.Parts:
         return "absent", value.reason
     if cls is WarningText:
         return "warning", value.code, name_of(value.category), str(value)
-    if name := name_of(cls):
+    name = name_of(cls)
+    if name:
         if isinstance(value, BaseException):
             return "error", name, value.args, vars(value)
         return "object", name, state_of(value)

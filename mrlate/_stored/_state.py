@@ -38,8 +38,9 @@ def with_attributes(cls: Any, held: dict[str, Any]) -> Any:
 def state_of(instance: Any) -> dict[str, Any]:
     """What to store of an object: its attributes, unless its class has a ``__getstate__``."""
     default = getattr(object, "__getstate__", None)  # There is none before Python 3.11.
-    own = getattr(type(instance), "__getstate__", None)
-    return attributes(instance) if own is default else instance.__getstate__()
+    if getattr(type(instance), "__getstate__", None) is default:
+        return attributes(instance)
+    return instance.__getstate__()
 
 
 def from_state(cls: Any, state: dict[str, Any]) -> Any:
