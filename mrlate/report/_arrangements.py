@@ -55,8 +55,10 @@ class Style(NamedTuple):
 
     def note(self, body: list[Row], facts: list[str]) -> str:
         """What the brackets, the stars and any adjusted p-values are."""
-        note, level = PRECISION[self.precision].format(level=100 * self.level), 100 * self.level
-        if self.precision != "intervals" and any(c[:1] == "[" for row in body for c in row[1:]):
+        level = 100 * self.level
+        note = PRECISION[self.precision].format(level=level)
+        has_intervals = any(cell.startswith("[") for _, *cells in body for cell in cells)
+        if self.precision != "intervals" and has_intervals:
             note += f" Where they would mislead, {level:g}% confidence intervals in brackets."
         if self.stars:
             note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
@@ -87,7 +89,7 @@ def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
     counts, strengths = facts.pop("Observations"), facts.pop("First-stage F", [])
     if not {*facts.get("Unknown treatment", [])} - {"0", ""}:
         facts.pop("Unknown treatment", None)
-    own = {
+    in_own_column = {
         fact: values
         for fact, values in facts.items()
         if len({*values}) > 1 or fact.startswith((ADJUSTED, "Wild", "Unknown"))
@@ -96,28 +98,34 @@ def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
     body: list[Row] = []
     for number, (name, table) in enumerate(tables.items()):
         cells = [style.cells(row) for _, row in table.iterrows()]
-        more = [(values[number], "") for values in (*own.values(), counts)]
+        more = [(values[number], "") for values in (*in_own_column.values(), counts)]
         title = style.named(name)
         if name == f"({number + 1})":  # It was in a list.
-            title = f"{title} " * (len({*outcomes}) < len(outcomes)) + style.named(outcomes[number])
+            outcome = style.named(outcomes[number])
+            outcomes_repeat = len(set(outcomes)) < len(outcomes)
+            title = f"{title} {outcome}" if outcomes_repeat else outcome
         body += _lines(title, cells + more)
-    header = ["", *map(str, table.index), *map(style.named, [*own, "N"])]
+    header = ["", *map(str, table.index), *map(style.named, [*in_own_column, "N"])]
     note = [style.note([row[: 1 + len(table)] for row in body], [*facts])]
     if style.named(_CONTROL_MEAN) in table.index:
         note.append("The control arm is where the instrument has its lower value.")
-    note += [f"{style.named(fact)}: {facts[fact][0]}." for fact in facts if fact not in own]
-    if known := [float(each) for each in strengths if each not in ("", "n/a")]:
+    note += [
+        f"{style.named(fact)}: {facts[fact][0]}." for fact in facts if fact not in in_own_column
+    ]
+    known = [float(strength) for strength in strengths if strength not in ("", "n/a")]
+    if known:
         note.append(f"Smallest first-stage F: {min(known):.1f}.")
     return Table(header, [body], align="c"), tables, " ".join(note)
 
 
 def as_given(frame: pd.DataFrame, keep: Any, style: Style) -> Arranged:
     """A frame's own rows and columns. Its ``attrs`` may hold default ``labels`` and a ``note``."""
-    wanted = frame.columns if keep is None else [keep] if isinstance(keep, str) else list(keep)
-    for name in wanted:
-        if name not in frame:
-            raise InputError(f"The table has no column {name!r}. {suggestion(name, frame)}")
-    frame = frame if keep is None else frame[wanted]
+    if keep is not None:
+        wanted = [keep] if isinstance(keep, str) else list(keep)
+        for name in wanted:
+            if name not in frame:
+                raise InputError(f"The table has no column {name!r}. {suggestion(name, frame)}")
+        frame = frame[wanted]
     if frame.empty:
         raise InputError("The table is empty, so there is nothing to show.")
     style = style._replace(labels={**frame.attrs.get("labels", {}), **style.labels})
@@ -149,8 +157,9 @@ def _lines(label: str, cells: list[tuple[str, str]]) -> list[Row]:
 
 def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     """Each fact that any model has, for every model."""
-    own = (fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS)
-    facts = {f: [m.facts.get(f, "") for m in models.values()] for f in (*own, *_LAST_FACTS)}
+    order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
+    order += _LAST_FACTS
+    facts = {fact: [model.facts.get(fact, "") for model in models.values()] for fact in order}
     fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
     facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
     return {fact: values for fact, values in facts.items() if any(values)}
@@ -158,13 +167,18 @@ def _facts(models: Models, style: Style) -> dict[str, list[str]]:
 
 def _experiments(models: Models, style: Style) -> dict[str, pd.DataFrame]:
     """Each model's control mean and reduced form, under the same headings for all."""
-    found = {name: model.experiment() for name, model in models.items()}
-    several = len({style.named(z) for each in found.values() if each for z in each[1].index}) > 1
-    tables, headings = {}, dict[str, None]()
-    for name, model in models.items():
-        mean, table = found[name] or (np.nan, model.table[:0])
-        title = style.named(_REDUCED_FORM)
-        table = table.set_axis([title + f": {style.named(z)}" * several for z in table.index])
+    experiments = {
+        name: model.experiment() or (np.nan, model.table[:0]) for name, model in models.items()
+    }
+    instruments = {style.named(z) for _, table in experiments.values() for z in table.index}
+    title = style.named(_REDUCED_FORM)
+    tables = {}
+    headings: dict[str, None] = {}
+    for name, (mean, table) in experiments.items():
+        if len(instruments) > 1:
+            table = table.set_axis([f"{title}: {style.named(z)}" for z in table.index])
+        else:
+            table = table.set_axis([title] * len(table))
         if not np.isnan(mean):
             table.loc[style.named(_CONTROL_MEAN), "estimate"] = mean
         tables[name] = table.assign(present=True)

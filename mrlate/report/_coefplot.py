@@ -50,7 +50,8 @@ def coefplot(
     outcomes = dict.fromkeys(names.get(model.outcome, model.outcome) for model in models.values())
     subject = f"Effect of {rows[0]}" if len(rows) == 1 else "Estimate"
     if len(rows) == 1 and len(tables) > 1:  # One parameter: the models take the rows.
-        tables, rows = {"": pd.concat(tables.values())}, pd.Index(tables)
+        rows = pd.Index(tables)
+        tables = {"": pd.concat(tables.values())}
     ax = _plots.axes(
         ax,
         xlabel=f"{subject} ({', '.join(outcomes)})",

@@ -91,7 +91,8 @@ def compare(
             "label= is the key by which LaTeX refers to a table's caption, such as 'tab:use'. It "
             f"needs caption=, and only letters, digits, spaces and :-_./+, not {label!r}."
         )
-    if is_frame := isinstance(results, pd.DataFrame):
+    is_frame = isinstance(results, pd.DataFrame)
+    if is_frame:
         parts = as_given(results, keep, style)
     else:
         parts = arrange(read_all(results, style.level), keep, style)
@@ -126,19 +127,21 @@ class Comparison(Stored):
     def as_text(self) -> str:
         """Plain text."""
         lines = self._table.as_text().split("\n")
-        rule, note = "=" * len(lines[0]), textwrap.fill(self._note, max(len(lines[0]), 40))
-        caption = textwrap.wrap(self._caption, max(len(lines[0]), 40))
+        width = len(lines[0])
+        rule = "=" * width
+        note = textwrap.fill(self._note, max(width, 40))
+        caption = textwrap.wrap(self._caption, max(width, 40))
         return "\n".join([*caption, rule, *(line.rstrip() for line in lines), rule, note]).rstrip()
 
     def as_html(self) -> str:
         """HTML, as a notebook shows it."""
-        caption = f"<caption>{html.escape(self._caption)}</caption>" * bool(self._caption)
+        caption = f"<caption>{html.escape(self._caption)}</caption>" if self._caption else ""
         table = self._table.as_html().replace("<table>", f"<table>{caption}", 1)
         return f"{table}\n<p>{html.escape(self._note)}</p>"
 
     def as_markdown(self) -> str:
         """A pipe table, as GitHub, Quarto and pandoc read it."""
-        caption = f"**{markdown(self._caption.strip())}**" * bool(self._caption)
+        caption = f"**{markdown(self._caption.strip())}**" if self._caption else ""
         return "\n\n".join(filter(None, [caption, self._table.as_markdown(), markdown(self._note)]))
 
     def as_latex(self) -> str:

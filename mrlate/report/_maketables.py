@@ -1,4 +1,4 @@
-"""Have maketables show absorbed effects.
+"""Have maketables show fixed effects.
 
 It takes whatever has ``bse`` for statsmodels' results, which have none, before it looks for a
 plug-in or at a reader that was registered. So ours must go at the head of its list.

@@ -10,10 +10,25 @@ _ARTICLE = 345  # The width of the text in LaTeX's article class at 10 points, t
 _SIZES = {10: "", 9: r"\small", 8: r"\footnotesize", 7: r"\scriptsize"}
 _PADDING = 0.4  # On each side of a cell. This and all widths are in ems.
 _NARROWEST_LABELS = 9.0
+_LETTER_WIDTHS = {
+    **dict.fromkeys(" .,:;'ijl[]fI", 0.31),
+    **dict.fromkeys("()rst*", 0.41),
+    **dict.fromkeys("mwMW-%<>=+&", 0.82),
+}
 
 
 class Fitted(NamedTuple):
-    """The size of type in points, each heading's lines, and each column's width in ems."""
+    """How a table fits a page.
+
+    Attributes
+    ----------
+    size : int
+        Of the type, in points.
+    headings, widths : list
+        Each column's heading, in lines, and its width in ems.
+    wraps : bool
+        Whether the labels in the first column must be wrapped.
+    """
 
     size: int
     headings: list[list[str]]
@@ -37,7 +52,8 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
     words = (word for label in [table.header[0], *columns[0]] for word in label.split())
     least = min(labels, max([_NARROWEST_LABELS, *(_width(word) + 2 * _PADDING for word in words)]))
     for size in sizes:
-        if (left := page / (size * _stretch(size)) - sum(values)) >= least:
+        left = page / (size * _stretch(size)) - sum(values)
+        if left >= least:
             return Fitted(size, headings, [min(labels, left), *values], labels > left)
     warn(
         WarningText(
@@ -53,15 +69,17 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
 def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     """A tabular and its note, which need booktabs alone; in a float, if there is a caption."""
     size, headings, widths, wraps = fitted(table, _ARTICLE, [*_SIZES])
-    box = "", ""
+    opening = closing = ""
     if wraps:  # The labels take what the numbers leave of the page, however wide that is.
         others = (sum(widths[1:]) + 2 * _PADDING) * _stretch(size)
-        box = rf"\parbox[b]{{\dimexpr\linewidth-{others:.1f}em\relax}}{{\raggedright\strut ", "}"
+        opening = rf"\parbox[b]{{\dimexpr\linewidth-{others:.1f}em\relax}}{{\raggedright\strut "
+        closing = "}"
+
+    def row(name: str, *cells: str) -> list[str]:
+        return [opening + latex(name) + closing if name else "", *map(latex, cells)]
+
     header = [_stacked(lines, "c" if column else "l") for column, lines in enumerate(headings)]
-    body = [
-        [[name and latex(name).join(box), *map(latex, cells)] for name, *cells in section]
-        for section in table.sections
-    ]
+    body = [[row(*cells) for cells in section] for section in table.sections]
     lines = [
         rf"{{{_SIZES[size]}\setlength{{\tabcolsep}}{{{_PADDING}em}}\noindent",
         tabular("l" + table.align * (len(header) - 1), [[header], *body]) + "}",
@@ -70,8 +88,16 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
         lines += [r"\par\smallskip", rf"{{\footnotesize\raggedright\noindent {latex(note)}\par}}"]
     if caption:
         title = rf"\caption{{{latex(' '.join(caption.split()))}}}"
-        head = r"\begin{table}[htbp]", r"\centering", title + rf"\label{{{label}}}" * bool(label)
-        lines = [*head, r"\smallskip", *lines, r"\end{table}"]
+        if label:
+            title += rf"\label{{{label}}}"
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            title,
+            r"\smallskip",
+            *lines,
+            r"\end{table}",
+        ]
     return "\n".join(lines)
 
 
@@ -87,11 +113,4 @@ def _stretch(size: int) -> float:
 
 def _width(text: str) -> float:
     """About how wide text is in Computer Modern, which is wider than Times."""
-    widths = {" .,:;'ijl[]fI": 0.31, "()rst*": 0.41, "mwMW-%<>=+&": 0.82}
-    return sum(
-        next(
-            (w for group, w in widths.items() if letter in group),
-            0.76 if letter.isupper() else 0.52,
-        )
-        for letter in text
-    )
+    return sum(_LETTER_WIDTHS.get(letter, 0.76 if letter.isupper() else 0.52) for letter in text)

@@ -24,7 +24,7 @@ def library(results: Any) -> str:
 
 
 def confidence_intervals(results: Any, level: float) -> Floats:
-    """The default intervals. statsmodels takes alpha where the others take the level."""
+    """The default intervals (k, 2). statsmodels takes alpha where the others take the level."""
     if library(results) == "statsmodels":
         return np.asarray(results.conf_int(alpha=1 - level), dtype=float)
     return np.asarray(results.conf_int(level=level), dtype=float)
@@ -32,7 +32,7 @@ def confidence_intervals(results: Any, level: float) -> Floats:
 
 def read_all(results: Any, level: float) -> dict[str, Description]:
     """Read a list or dict of results, or one by itself, under the names of their columns."""
-    return {name: _read(name, each, level) for name, each in headed(results).items()}
+    return {name: _read(name, fit, level) for name, fit in headed(results).items()}
 
 
 def headed(results: Any) -> dict[str, Any]:
@@ -42,12 +42,12 @@ def headed(results: Any) -> dict[str, Any]:
         results = results.all_fitted_models.values()
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, list | tuple | ValuesView) else [results]
-        results = {f"({number})": each for number, each in enumerate(listed, start=1)}
+        results = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
     if not results:
         raise InputError("There are no results to show. Pass a list or a dict of them.")
     if len({*map(str, results)}) < len(results):
         raise InputError(f"Two of the names {listing(results)} read alike. Rename one.")
-    return {str(name): each for name, each in results.items()}
+    return {str(name): fit for name, fit in results.items()}
 
 
 def read_labels(labels: Any) -> dict[str, str]:
@@ -62,7 +62,7 @@ def chosen_rows(
 ) -> dict[str, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
-    wanted = known if keep is None else list(keep) if _is_several(keep) else [keep]
+    wanted = known if keep is None else _listed(keep)
     for name in wanted or [None]:
         if name not in known:
             raise InputError(
@@ -92,12 +92,14 @@ def effect_rows(models: Mapping[str, Description]) -> list[str]:
     return treatment_effects
 
 
-def _is_several(names: Any) -> bool:
-    return isinstance(names, Iterable) and not isinstance(names, str)
+def _listed(names: Any) -> list[Any]:
+    is_several = isinstance(names, Iterable) and not isinstance(names, str)
+    return list(names) if is_several else [names]
 
 
 def _read(name: str, results: Any, level: float) -> Description:
-    if description := describe(results, level):
+    description = describe(results, level)
+    if description:
         return description
     source = library(results)
     if source == "pyfixest" and hasattr(results, "_depvar"):
@@ -113,25 +115,27 @@ def _read(name: str, results: Any, level: float) -> Description:
     fit = results if margins is None else margins.results
     facts = {"Observations": f"{int(fit.nobs):,}"}
     if source == "statsmodels":
-        outcome, errors, treatment_effects = fit.model.endog_names, fit.bse, []
+        outcome, std_errors = fit.model.endog_names, fit.bse
+        treatment_effects = []
         names = getattr(estimates, "index", fit.model.exog_names)
         if margins is not None:
-            errors, names = margins.margeff_se, margins.summary_frame().index
+            std_errors, names = margins.margeff_se, margins.summary_frame().index
             facts["Marginal effects"] = "{method}, at {at}".format(**margins.margeff_options)
         kind = getattr(fit, "cov_type", "")
         groups = getattr(fit, "cov_kwds", {}).get("groups")
     else:
-        outcome, errors = _first(results.model.dependent, "cols", "vars")[0], results.std_errors
-        names, kind = results.params.index, _first(results, "cov_type", "_cov_type")
+        outcome = _first(results.model.dependent, "cols", "vars")[0]
+        std_errors, names = results.std_errors, results.params.index
+        kind = _first(results, "cov_type", "_cov_type")
         treatment_effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
         groups = getattr(results, "cov_config", {}).get("clusters")
         facts["First-stage F"] = _first_stage(results) if treatment_effects else ""
-        facts["Fixed effects"] = _peer_effects(results)
+        facts["Fixed effects"] = _peer_fixed_effects(results)
     facts["Standard errors"] = _KINDS.get(kind, kind if kind.startswith("H") else kind.lower())
     if groups is not None:
         counts = pd.DataFrame(np.asarray(groups)).nunique()
         facts["Clusters"] = " and ".join(f"{count:,}" for count in counts)
-    values = [estimates, errors, np.divide(estimates, errors), results.pvalues]
+    values = [estimates, std_errors, np.divide(estimates, std_errors), results.pvalues]
     table = pd.DataFrame(
         np.column_stack([*values, confidence_intervals(results, level)]),
         list(map(str, names)),
@@ -174,7 +178,7 @@ def _first_stage(results: Any) -> str:
     return decimals(float((table["f.stat"] / count).min()), 1)
 
 
-def _peer_effects(results: Any) -> str:
+def _peer_fixed_effects(results: Any) -> str:
     if hasattr(results, "df_absorbed"):
         return "yes"
     return ", ".join(getattr(results, "included_effects", [])).lower()

@@ -42,21 +42,27 @@ def intervals(
 ) -> None:
     """Draw a table's ``estimate``, ``lower`` and ``upper`` as points with whiskers."""
     estimate, ends = np.asarray(table["estimate"]), np.asarray(table[["lower", "upper"]])
+    draw_lines = ax.hlines if across else ax.vlines
     unbounded = np.isinf(ends)
     finite = np.where(unbounded, estimate[:, None], ends)
-    (ax.hlines if across else ax.vlines)(at, *finite.T, color=DARK, linewidth=1.2)
+    draw_lines(at, *finite.T, color=DARK, linewidth=1.2)
+
+    def oriented(along: Any, place: Any) -> tuple[Any, Any]:
+        """As (x, y), a coordinate along the intervals and one that tells them apart."""
+        return (along, place) if across else (place, along)
+
     for row, side in np.argwhere(unbounded & np.isfinite(estimate)[:, None]):
-        order, place = slice(None, None, 1 if across else -1), np.asarray(at)[row]
+        place = np.asarray(at)[row]
         ax.annotate(  # An arrow to the edge of the axes, wherever that comes to be.
             "",
-            (side, place)[order],
-            (estimate[row], place)[order],
-            xycoords=("axes fraction", "data")[order],
+            oriented(side, place),
+            oriented(estimate[row], place),
+            xycoords=oriented("axes fraction", "data"),
             textcoords="data",
             arrowprops={"arrowstyle": "->", "color": DARK, "linewidth": 1.2},
         )
     ax.plot(
-        *((estimate, at) if across else (at, estimate)),
+        *oriented(estimate, at),
         linestyle="none",
         marker=MARKERS[series % len(MARKERS)],
         color=DARK,
@@ -67,7 +73,8 @@ def intervals(
 
 def zero_line(ax: "Axes", across: bool = False) -> None:
     """Mark an effect of zero."""
-    (ax.axvline if across else ax.axhline)(0, color=MEDIUM, linewidth=0.8, zorder=0)
+    draw_line = ax.axvline if across else ax.axhline
+    draw_line(0, color=MEDIUM, linewidth=0.8, zorder=0)
 
 
 def legend(ax: "Axes") -> None:

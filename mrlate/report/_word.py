@@ -25,7 +25,8 @@ def write(target: Any, table: Table, note: str, caption: str) -> None:
     if hasattr(target, "add_table"):
         _add(target, table, note, caption)
     elif isinstance(target, str | os.PathLike) or hasattr(target, "write"):
-        _add(document := docx.Document(), table, note, caption)
+        document = docx.Document()
+        _add(document, table, note, caption)
         about = document.core_properties  # Those of python-docx's template would be left in.
         about.author = about.comments = ""
         about.created = about.modified = datetime.now(timezone.utc)
@@ -41,7 +42,7 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
     section = document.sections[-1]
     page = (section.page_width - section.left_margin - section.right_margin) / Pt(1)
     size, _, ems, _ = _page.fitted(table, page, [11, 10, 9, 8, 7])
-    widths = [Pt(page * each / sum(ems)) for each in ems]
+    widths = [Pt(page * em / sum(ems)) for em in ems]
     if caption:
         _write(document.add_paragraph(), caption, 11, after=4).bold = True
     grid = document.add_table(0, len(widths))
@@ -55,12 +56,16 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
     for block in blocks:
         for number, texts in enumerate(block, start=1):
             row = grid.add_row()
-            sides = ["top"] * (block is blocks[0]) + ["bottom"] * (number == len(block))
+            sides = []
+            if block is blocks[0]:
+                sides.append("top")
+            if number == len(block):
+                sides.append("bottom")
             for position, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
                 _write(cell.paragraphs[0], with_minus(text), size, centred=bool(position))
-                rules = _element(cell._tc.get_or_add_tcPr(), "tcBorders")
+                borders = _element(cell._tc.get_or_add_tcPr(), "tcBorders")
                 for side in sides:
-                    _element(rules, side, val="single", sz="6", color="000000")
+                    _element(borders, side, val="single", sz="6", color="000000")
                 cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
     _element(grid.rows[0]._tr.get_or_add_trPr(), "tblHeader")
     last = document.add_paragraph()
