@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -91,7 +90,8 @@ def bootstrap(
     options = read_options("bootstrap", given, model="bootstrap", kinds=["bootstrap"])
     frames, ways = [data], [clusters]
     if isinstance(data, list | tuple):
-        frames, ways = list(data), [None] * len(data) if clusters is None else clusters
+        frames = list(data)
+        ways = [None] * len(data) if clusters is None else clusters
         if not frames or not isinstance(ways, list | tuple) or len(ways) != len(frames):
             raise InputError("With several frames, clusters= must list one entry for each.")
     surveys = [_Survey.read(frame, way, copy_id) for frame, way in zip(frames, ways, strict=True)]
@@ -103,11 +103,16 @@ def bootstrap(
         cov_estimators.append(bound.with_effective_clusters(Rows(len(survey.index))))
     values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
-    pipeline = _Pipeline(statistic, surveys, [each.plan for each in cov_estimators], values.index)
+    plans = [cov_estimator.plan for cov_estimator in cov_estimators]
+    pipeline = _Pipeline(statistic, surveys, plans, values.index)
     estimate = cov_estimators[0].estimate(values.to_numpy(), replicators=[lambda _: pipeline])
-    warnings = [warning for survey in surveys for warning in survey.warnings]
-    about_errors = (about_the_errors(each, estimate) for each in cov_estimators)
-    warnings += dict.fromkeys(chain.from_iterable(about_errors))
+    warnings: list[WarningText] = []
+    for survey in surveys:
+        warnings += survey.warnings
+    about_errors = []
+    for cov_estimator in cov_estimators:
+        about_errors += about_the_errors(cov_estimator, estimate)
+    warnings += dict.fromkeys(about_errors)
     if not estimate.std_errors.any():
         warnings.append(
             WarningText(
@@ -146,13 +151,14 @@ class _Survey:
         if not len(frame):
             raise InputError("The data have no rows.")
         ways = read_clusters(clusters, frame)
-        for name, codes, *_ in ways:
-            if missing := int((codes < 0).sum()):
+        for way in ways:
+            missing = int((way.codes < 0).sum())
+            if missing:
                 raise InputError(
-                    f"The cluster {name!r} is missing in {counted(missing, 'row')}. "
+                    f"The cluster {way.name!r} is missing in {counted(missing, 'row')}. "
                     "Drop those rows, or give them a cluster."
                 )
-        groups = tuple(Groups.from_codes(name, codes) for name, codes, *_ in ways)
+        groups = tuple(Groups.from_codes(way.name, way.codes) for way in ways)
         if groups and copy_id is not None and (copy_id in frame or not isinstance(copy_id, str)):
             raise InputError(f"copy_id={copy_id!r} must be a name that the data do not have.")
         warnings = tuple(warning for way in ways for warning in way.warnings)
@@ -161,15 +167,13 @@ class _Survey:
     def take(self, picks: Integers | None) -> Any:
         """A new frame of the picked units; of all rows, as they are, for None."""
         rows = np.arange(len(self.index)) if picks is None else picks
-        codes = copy = self.clusters[0].codes if self.clusters else rows
-        if picks is not None and self.clusters:
-            sizes = np.bincount(codes)
-            copy = np.repeat(np.arange(len(picks)), sizes[picks])
-            within = np.arange(len(copy)) - (np.cumsum(sizes[picks]) - sizes[picks])[copy]
-            rows = np.argsort(codes, kind="stable")[
-                (np.cumsum(sizes) - sizes)[picks][copy] + within
-            ]
-        labels = {self.copy_id: copy} if self.clusters and self.copy_id else {}
+        labels = {}
+        if self.clusters:
+            copy_ids = self.clusters[0].codes
+            if picks is not None:
+                rows, copy_ids = _rows_of_clusters(self.clusters[0].codes, picks)
+            if self.copy_id:
+                labels[self.copy_id] = copy_ids
         if isinstance(self.data, pd.DataFrame):
             drawn = self.data.take(rows).assign(**labels)
             if picks is not None and not _has_levels(drawn.index):
@@ -178,8 +182,23 @@ class _Survey:
                 return drawn.set_index(pd.RangeIndex(len(drawn)), append=True)
             return drawn
         backend = self.data.implementation
-        series = [nw.new_series(name, copy, backend=backend) for name, copy in labels.items()]
+        series = [nw.new_series(name, ids, backend=backend) for name, ids in labels.items()]
         return self.data[rows].with_columns(*series).to_native()
+
+
+def _rows_of_clusters(codes: Integers, picks: Integers) -> tuple[Integers, Integers]:
+    """The rows of the picked clusters, in turn, and for each the number of its pick.
+
+    ``codes`` (nobs,) is each row's cluster, and ``picks`` (clusters,) may repeat some.
+    """
+    sizes = np.bincount(codes)
+    by_cluster = np.argsort(codes, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    drawn_sizes = sizes[picks]
+    drawn_starts = np.cumsum(drawn_sizes) - drawn_sizes
+    pick = np.repeat(np.arange(len(picks)), drawn_sizes)
+    within = np.arange(len(pick)) - drawn_starts[pick]
+    return by_cluster[starts[picks][pick] + within], pick
 
 
 def _has_levels(index: pd.Index) -> bool:
@@ -193,17 +212,19 @@ def _with_unique_labels(
 
     A draw repeats its labels, and a join on repeated labels would multiply rows unannounced.
     """
-    numbered = [replace(each, numbers_rows=_has_levels(each.index)) for each in surveys]
-    if any(each.numbers_rows for each in numbered):
+    numbered = [replace(survey, numbers_rows=_has_levels(survey.index)) for survey in surveys]
+    if any(survey.numbers_rows for survey in numbered):
         with quietly(), suppress(Exception):  # It is the caller's code, and may raise anything.
-            again = as_series(statistic(*(each.take(None) for each in numbered)))
-            if again.index.equals(values.index) and np.allclose(again, values, 1e-9, 0):
+            repeated = as_series(statistic(*(survey.take(None) for survey in numbered)))
+            if repeated.index.equals(values.index) and np.allclose(repeated, values, 1e-9, 0):
                 return numbered
     return surveys
 
 
 @dataclass(frozen=True)
 class _Pipeline:
+    """Computes the statistic on some draws of the frames: (draws, k), with NaN where it fails."""
+
     statistic: Callable[..., Any]
     surveys: list[_Survey]
     plans: list[ResamplingPlan]
@@ -239,7 +260,8 @@ def as_series(result: Any) -> pd.Series:
         if isinstance(result, pd.Series | dict):
             values = pd.Series(result, dtype=float)
         else:
-            (size,) = (array := np.atleast_1d(np.asarray(result, dtype=float))).shape
+            array = np.atleast_1d(np.asarray(result, dtype=float))
+            (size,) = array.shape  # A matrix raises ValueError.
             names = ["statistic"] if size == 1 else [f"statistic[{i}]" for i in range(size)]
             values = pd.Series(array, names)
     except (TypeError, ValueError):

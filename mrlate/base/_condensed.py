@@ -29,7 +29,7 @@ class Condensed(Estimate):
     Attributes
     ----------
     ends : dict
-        The intervals, by level and method.
+        The intervals (k, 2), by level and method.
     ragged : bool
         Whether some estimates failed in draws where others did not. The covariance of their
         combinations then does not follow from theirs.
@@ -50,20 +50,23 @@ class Condensed(Estimate):
         return cls(**held, ends=ends, ragged=bool((failed != failed[:, :1]).any()))
 
     def combined(self, matrix: Floats) -> Estimate:
-        """Linear combinations. Only one that picks out estimates keeps their intervals."""
+        """Linear combinations, by a matrix (q, k). Only picking out estimates keeps intervals."""
         alone = np.count_nonzero(matrix, axis=1) == 1
         if self.ragged and not alone.all():
             raise InputError(_NO_DRAWS)
         picks = alone.all() and (matrix.sum(axis=1) == 1).all()
-        ends = {key: ends[matrix.argmax(axis=1)] for key, ends in self.ends.items() if picks}
+        ends = {}
+        if picks:
+            ends = {key: kept[matrix.argmax(axis=1)] for key, kept in self.ends.items()}
         combined = Estimate.combined(replace(self, draws=None, ends=ends), matrix)
         return replace(combined, draws=self.draws)
 
     def interval(self, level: float, method: str = "normal") -> Floats:
-        """Confidence intervals, if they were kept or need no draws."""
+        """Confidence intervals (k, 2), if they were kept or need no draws."""
         if method == "normal":
             return super().interval(level, method)
-        if (key := (round(level, 12), method)) not in self.ends:
+        key = round(level, 12), method
+        if key not in self.ends:
             raise InputError(_NO_DRAWS)
         return self.ends[key]
 
@@ -84,12 +87,14 @@ class CondensedWild(Wild):
 
     def pvalue(self, null: float) -> float:
         """The p-value, if it was kept."""
-        if not np.isclose((null - self.estimate) / self.spread, self.zero[0], 1e-12, 0):
+        distance, pvalue = self.zero
+        if not np.isclose((null - self.estimate) / self.spread, distance, rtol=1e-12, atol=0):
             raise InputError(_NO_DRAWS)
-        return self.zero[1]
+        return pvalue
 
     def confidence_set(self, level: float) -> Pieces:
         """The set, if it was kept."""
-        if (pieces := self.sets.get(round(level, 12))) is None:
+        pieces = self.sets.get(round(level, 12))
+        if pieces is None:
             raise InputError(_NO_DRAWS)
         return placed([end for piece in pieces for end in piece], self.estimate, self.spread)

@@ -61,7 +61,9 @@ class HypothesisTest(Stored):
         ]
         if self.table is not None and len(self.table):
             lines += ["", _printed(self.table)]
-        return "\n".join(lines + (["", textwrap.fill(self.advice, 88)] if self.advice else []))
+        if self.advice:
+            lines += ["", textwrap.fill(self.advice, 88)]
+        return "\n".join(lines)
 
 
 def _printed(table: pd.DataFrame) -> str:
@@ -70,7 +72,8 @@ def _printed(table: pd.DataFrame) -> str:
     cells = table.astype(object)
     for name in forms.keys() & set(table):
         cells[name] = table[name].map(forms[name])
-    if set(names := ["estimate", "std_error", "lower", "upper"]) <= set(table):
+    names = ["estimate", "std_error", "lower", "upper"]
+    if set(names) <= set(table):
         cells[names] = [with_error(*row) for row in table[names].to_numpy()]
     return cells.to_string(float_format=number)
 
@@ -78,7 +81,7 @@ def _printed(table: pd.DataFrame) -> str:
 def wald_test(
     estimate: Estimate, target: Floats, cov_estimator: CovarianceEstimator, name: str, null: str
 ) -> HypothesisTest:
-    """Test that estimates equal some values, against the distribution that suits their rule."""
+    """Test that estimates equal ``target`` (k,), by the covariance estimator's distribution."""
     count, clusters = len(target), cov_estimator.fewest_clusters
     if cov_estimator.clusters and count >= clusters:
         reason = f"{count} restrictions cannot be tested with {clusters} clusters. Test fewer."
@@ -92,7 +95,7 @@ def wald_test(
     if count == 1 and estimate.wild and estimate.wild[0]:
         advice = "The p-value comes from the wild cluster bootstrap."
         return HypothesisTest(name, null, stat, estimate.wild[0].pvalue(target[0]), 1, None, advice)
-    advice = "An estimate in the test has no standard error." * bool(np.isnan(stat))
+    advice = "An estimate in the test has no standard error." if np.isnan(stat) else ""
     pval = cov_estimator.reference(count, estimate.df).pvalue(stat)
     return HypothesisTest(name, null, stat, pval, count, advice=advice)
 

@@ -60,7 +60,8 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     >>> round(both.wald_test("married = single").pval, 2)
     0.6
     """
-    fits, seed = headed(fits._fits if isinstance(fits, JointResults) else fits), read_seed(seed)
+    fits = headed(fits._fits if isinstance(fits, JointResults) else fits)
+    seed = read_seed(seed)
     for name, fit in fits.items():
         if not isinstance(fit, Results):
             raise InputError(
@@ -68,16 +69,21 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
                 "gives 2SLS, and OLS if a copy of the treatment is the instrument."
             )
         fit._require_errors(f"joint(), for {name},")
-    members = {n: Member(f._influence(), f._sample, f._cov_estimator) for n, f in fits.items()}
+    members = {
+        name: Member(fit._influence(), fit._sample, fit._cov_estimator)
+        for name, fit in fits.items()
+    }
     influence, sample, cov_estimator = stacked(members)
-    effects = [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
-    names = [e.fit if len(fits[e.fit]._plotted()) == 1 else ": ".join(e) for e in effects]
-    own = _own_rows(fits, 0.95)
-    found = cov_estimator.estimate(own["estimate"].to_numpy(), influence=influence)
-    spreads = np.where(found.std_errors > 0, found.std_errors, np.inf)
-    correlation = np.nan_to_num(found.cov / np.outer(spreads, spreads))
+    names = []
+    for effect in _effects_of(fits):
+        is_alone = len(fits[effect.fit]._plotted()) == 1
+        names.append(effect.fit if is_alone else f"{effect.fit}: {effect.parameter}")
+    separate = _effect_rows(fits, 0.95)
+    together = cov_estimator.estimate(separate["estimate"].to_numpy(), influence=influence)
+    spreads = np.where(together.std_errors > 0, together.std_errors, np.inf)
+    correlation = np.nan_to_num(together.cov / np.outer(spreads, spreads))
     np.fill_diagonal(correlation, 1)
-    errors = own["std_error"].to_numpy()
+    std_errors = separate["std_error"].to_numpy()
     # Tests across fits have no wild bootstrap, so they take a t distribution in its place.
     df = min(
         fit._cov_estimator.fewest_clusters - 1 if fit.cov_type == "wild" else fit._estimate.df
@@ -85,10 +91,9 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     )
     debiased = all(fit.debiased or fit.cov_type == "jackknife" for fit in fits.values())
     outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits.values()))
-    cov_estimator = replace(
-        cov_estimator, options=replace(cov_estimator.options, debiased=debiased, seed=seed)
-    )
-    warnings = about_the_errors(cov_estimator, found) if found.repaired else []
+    options = replace(cov_estimator.options, debiased=debiased, seed=seed)
+    cov_estimator = replace(cov_estimator, options=options)
+    warnings = about_the_errors(cov_estimator, together) if together.repaired else []
     normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
     if normal and cov_estimator.clusters and cov_estimator.fewest_clusters < _ENOUGH_CLUSTERS:
         warnings.append(
@@ -102,18 +107,20 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
         )
     results = JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
-        estimate=Estimate(found.values, correlation * np.outer(errors, errors), df=df),
+        estimate=Estimate(together.values, correlation * np.outer(std_errors, std_errors), df=df),
         cov_estimator=cov_estimator,
         sample=sample,
         warnings=warnings,
         fits=fits,
-        adjusted=tuple(romano_wolf(own["pvalue"].to_numpy(), correlation, seed).tolist()),
+        adjusted=tuple(romano_wolf(separate["pvalue"].to_numpy(), correlation, seed).tolist()),
     )
     warn(*results.warnings)
     return results
 
 
 class _Effect(NamedTuple):
+    """One treatment effect, by the names of its fit and of its parameter."""
+
     fit: str
     parameter: str
 
@@ -154,7 +161,7 @@ class JointResults(Results):
     @property
     def pvalues(self) -> pd.Series:
         """Each fit's own p-value."""
-        return self._series(_own_rows(self._fits, 0.95)["pvalue"].to_numpy(), "pvalue")
+        return self._series(_effect_rows(self._fits, 0.95)["pvalue"].to_numpy(), "pvalue")
 
     @property
     def adjusted_pvalues(self) -> pd.Series:
@@ -174,7 +181,7 @@ class JointResults(Results):
         -------
         DataFrame
         """
-        table = _own_rows(self._fits, level).set_axis(self._names)
+        table = _effect_rows(self._fits, level).set_axis(self._names)
         return table.assign(adjusted_pvalue=self._adjusted)
 
     def wald_test(
@@ -199,21 +206,21 @@ class JointResults(Results):
         vars(stripped)["_fits"] = fits
         return stripped
 
-    def _effects(self) -> list[_Effect]:
-        return [_Effect(name, row) for name, fit in self._fits.items() for row in fit._plotted()]
-
     def _intervals(self, level: float, method: str | None) -> Any:
         fits = self._fits.values()
         return np.vstack([f._intervals(level, method)[: len(f._plotted())] for f in fits])
 
     def _tested(self, matrix: Floats, target: Floats, null: str) -> HypothesisTest:
         """Restrictions on one fit are left to it, so that they agree with its own tests."""
-        owners = np.array([effect.fit for effect in self._effects()])
-        if len(involved := set(owners[matrix.any(axis=0)])) != 1:
+        owners = np.array([effect.fit for effect in _effects_of(self._fits)])
+        involved = set(owners[matrix.any(axis=0)])
+        if len(involved) != 1:
             return super()._tested(matrix, target, null)
-        fit, own = self._fits[name := involved.pop()], matrix[:, owners == name]
-        padding = np.zeros((len(own), len(fit.params) - own.shape[1]))
-        return fit._tested(np.hstack([own, padding]), target, null)
+        name = involved.pop()
+        fit = self._fits[name]
+        on_effects = matrix[:, owners == name]
+        padding = np.zeros((len(matrix), len(fit.params) - on_effects.shape[1]))
+        return fit._tested(np.hstack([on_effects, padding]), target, null)
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         return self.tidy(level=level).drop(columns="adjusted_pvalue")
@@ -229,18 +236,21 @@ class JointResults(Results):
                 *(Rounded.of(pvalue_text(p), p) for p in (row.pvalue, row.adjusted_pvalue)),
                 f"{self._fits[effect.fit].nobs:,}",
             ]
-            for effect, (name, row) in zip(self._effects(), self.tidy().iterrows(), strict=True)
+            for effect, (name, row) in zip(
+                _effects_of(self._fits), self.tidy().iterrows(), strict=True
+            )
         ]
         return [Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])]
 
     def _remarks(self) -> list[str]:
-        warned = [name for name, fit in self._fits.items() if fit.warnings]
-        return [
+        remark = (
             "The errors and p-values are each fit's own. The adjusted p-values are Romano and "
             f"Wolf's step-down, from {DRAWS:,} normal draws with seed {self.seed}."
-            + f" See the warnings of {', '.join(warned)}."
-            * bool(warned)
-        ]
+        )
+        warned = [name for name, fit in self._fits.items() if fit.warnings]
+        if warned:
+            remark += f" See the warnings of {', '.join(warned)}."
+        return [remark]
 
 
 def _require_quoted(restriction: str, names: Iterable[str]) -> None:
@@ -248,13 +258,17 @@ def _require_quoted(restriction: str, names: Iterable[str]) -> None:
     bare = re.sub("`[^`]*`", "", restriction)
     for name in names:
         if not name.isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-            raise FormulaError(
-                f"In {restriction!r}, put the name {name} in backticks: `{name}`."
-                + f" If you mean the number, write {name}.0." * name.isdigit()
-            )
+            message = f"In {restriction!r}, put the name {name} in backticks: `{name}`."
+            if name.isdigit():
+                message += f" If you mean the number, write {name}.0."
+            raise FormulaError(message)
 
 
-def _own_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:
+def _effects_of(fits: Mapping[str, Results]) -> list[_Effect]:
+    return [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
+
+
+def _effect_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:
     """Each fit's effects, which are the first of its estimates."""
     return pd.concat(fit.tidy(level=level)[: len(fit._plotted())] for fit in fits.values())
 
@@ -268,16 +282,16 @@ class _Adjusted(NamedTuple):
 
 @fits_in.register
 def _fits_in(results: JointResults) -> dict[str, _Adjusted]:
-    found = {name: _Adjusted(fit, {}) for name, fit in results._fits.items()}
-    for effect, pvalue in zip(results._effects(), results._adjusted, strict=True):
-        fit, facts = found[effect.fit]
-        which = f": {effect.parameter}" * (len(fit._plotted()) > 1)
+    adjusted = {name: _Adjusted(fit, {}) for name, fit in results._fits.items()}
+    for effect, pvalue in zip(_effects_of(results._fits), results._adjusted, strict=True):
+        fit, facts = adjusted[effect.fit]
+        which = f": {effect.parameter}" if len(fit._plotted()) > 1 else ""
         facts[ADJUSTED + which] = decimals(pvalue, 3) if pvalue >= 0.001 else "<0.001"
-    return found
+    return adjusted
 
 
 @describe.register
 def _describe(adjusted: _Adjusted, level: float) -> Description:
-    own = describe(adjusted.fit, level)
-    assert own is not None
-    return replace(own, facts=adjusted.facts | own.facts)
+    description = describe(adjusted.fit, level)
+    assert description is not None
+    return replace(description, facts=adjusted.facts | description.facts)

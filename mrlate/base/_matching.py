@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class FitInfluence(NamedTuple):
 
     Attributes
     ----------
+    values : (nobs, k) array
+        The influence values.
     keys : Columns
         If two fits disagree about one of these on a row, it is not the same row.
     others : Columns
@@ -47,7 +50,7 @@ class FitInfluence(NamedTuple):
 
 
 class Member(NamedTuple):
-    """What is needed of one fit."""
+    """What `stacked` needs of one fit."""
 
     influence: FitInfluence
     sample: Sample
@@ -55,26 +58,28 @@ class Member(NamedTuple):
 
 
 def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, CovarianceEstimator]:
-    """The influence values, zero where a fit lacks a row; the rows in any fit; and their rule."""
+    """The fits' influence values, the rows in any fit, and their shared covariance estimator.
+
+    The values are (rows in any fit, estimates of all fits), and zero where a fit lacks a row.
+    """
     index, places = _common_index(members)
     used = np.zeros(len(index), dtype=bool)
-    for own in places.values():
-        used[own] = True
-    rows = {name: (np.cumsum(used) - 1)[own] for name, own in places.items()}
+    for positions in places.values():
+        used[positions] = True
+    rows = {name: (np.cumsum(used) - 1)[positions] for name, positions in places.items()}
     for first, second in combinations(members, 2):
         _require_same_rows({name: (members[name], rows[name]) for name in (first, second)})
+    nobs = int(used.sum())
     blocks = []
     for name, member in members.items():
-        blocks.append(np.zeros((used.sum(), member.influence.values.shape[1])))
-        blocks[-1][rows[name]] = member.influence.values
-    return (
-        np.hstack(blocks),
-        Sample(index, used),
-        _shared_cov_estimator(members, rows, int(used.sum())),
-    )
+        block = np.zeros((nobs, member.influence.values.shape[1]))
+        block[rows[name]] = member.influence.values
+        blocks.append(block)
+    return np.hstack(blocks), Sample(index, used), _shared_cov_estimator(members, rows, nobs)
 
 
 def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, Integers]]:
+    """The labels of all fits' rows, and where each fit's rows in use (nobs,) are among them."""
     samples = {name: member.sample for name, member in members.items()}
     first, *others = (sample.index for sample in samples.values())
     if all(first.equals(index) for index in others):
@@ -96,11 +101,11 @@ def _kind(index: pd.Index) -> list[tuple[object, bool]]:
 
 def _require_same_rows(pair: Mapping[str, tuple[Member, Integers]]) -> None:
     """Labels that were numbered afresh match rows that are not the same, which the data show."""
-    (first, own), (second, other) = pair.values()
-    places = np.full(max(own.max(), other.max()) + 1, -1)
-    places[other] = np.arange(len(other))
-    here = np.flatnonzero(places[own] >= 0)
-    there = places[own[here]]
+    (first, first_rows), (second, second_rows) = pair.values()
+    places = np.full(max(first_rows.max(), second_rows.max()) + 1, -1)
+    places[second_rows] = np.arange(len(second_rows))
+    here = np.flatnonzero(places[first_rows] >= 0)
+    there = places[first_rows[here]]
 
     def shared(a: Columns, b: Columns) -> dict[str, tuple[Floats, Floats]]:
         return {
@@ -147,17 +152,15 @@ def _shared_cov_estimator(
                 f"{cov_estimator.describe()}. Fit every model with the same clusters= and "
                 "cov_type=."
             )
-    ways = zip(
-        *(sorted(r.clusters, key=lambda g: g.name) for r in cov_estimators.values()), strict=True
-    )
+    # Each fit's ways of clustering, in the order of their names.
+    ways = {name: sorted(cov_estimators[name].clusters, key=attrgetter("name")) for name in members}
     clusters = tuple(
-        _clusters(dict(zip(cov_estimators, way, strict=True)), rows, nobs) for way in ways
+        _clusters({name: ways[name][number] for name in members}, rows, nobs)
+        for number in range(len(first.clusters))
     )
-    bandwidth = max(
-        cov_estimator.options.bandwidth or 0 for cov_estimator in cov_estimators.values()
-    )
+    bandwidth = max(estimator.options.bandwidth or 0 for estimator in cov_estimators.values())
     options = replace(first.options, debiased=False, bandwidth=bandwidth, controls=False)
-    effective = min(cov_estimator.effective or np.inf for cov_estimator in cov_estimators.values())
+    effective = min(estimator.effective or np.inf for estimator in cov_estimators.values())
     return CovarianceEstimator(
         options, nobs, clusters, effective=effective if effective < np.inf else None
     )
@@ -170,14 +173,16 @@ def _clusters(ways: Mapping[str, Groups], rows: Mapping[str, Integers], nobs: in
         if not groups.labels:
             raise InputError(f"{name} was stored without its clusters' labels. Fit it again.")
     labels = {name: as_text(groups.labels[0]) for name, groups in ways.items()}
-    known, codes = pd.Index(np.concatenate([*labels.values()])).unique(), np.full(nobs, -1)
+    known = pd.Index(np.concatenate([*labels.values()])).unique()
+    codes = np.full(nobs, -1)
     for name, groups in ways.items():
-        own, earlier = known.get_indexer(labels[name])[groups.codes], codes[rows[name]]
-        differ = ((earlier >= 0) & (earlier != own)).any()
+        of_fit = known.get_indexer(labels[name])[groups.codes]
+        earlier = codes[rows[name]]
+        differ = ((earlier >= 0) & (earlier != of_fit)).any()
         if differ or (groups.name != first.name and (earlier < 0).any()):
             raise InputError(
                 f"The clusters cannot be matched: {name}'s ({groups.name!r}) are not those of "
                 f"{next(iter(ways))} ({first.name!r}). Cluster every fit on the same column."
             )
-        codes[rows[name]] = own
+        codes[rows[name]] = of_fit
     return Groups.from_codes(first.name, codes)

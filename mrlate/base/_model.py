@@ -37,7 +37,8 @@ class Model(Stored, ABC, Generic[R]):
         return model
 
     def _read(self, source: Source) -> None:
-        self._source, self._design = source, source.draft()
+        self._source = source
+        self._design = source.draft()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**attributes(self), "_source": with_recorded_functions(self._source)}

@@ -55,6 +55,6 @@ class ModelInfo(Stored):
         facts = {
             "Formula": self.formula,
             "Absorbed": fixed_effects,
-            "Weights": "yes" * self._weighted,
+            "Weights": "yes" if self._weighted else "",
         }
         return [(label, text) for label, text in facts.items() if text]

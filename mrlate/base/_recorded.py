@@ -32,7 +32,8 @@ class Recorded:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """The function's answer, if it was ever given these arguments."""
-        if (key := _fingerprint(arguments, options)) not in self.answers:
+        key = _fingerprint(arguments, options)
+        if key not in self.answers:
             raise InputError(
                 f"The function {self.name!r} was not stored with the model, and is now needed for "
                 "other values. Build the model again, or define the function in a module."
@@ -40,7 +41,7 @@ class Recorded:
         return copy.copy(self.answers[key])
 
     def listening_to(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function, with each of its answers noted here."""
+        """The function, with each of its answers recorded here."""
 
         def call(*arguments: Any, **options: Any) -> Any:
             key = _fingerprint(arguments, options)  # First, as the function may write to them.
@@ -51,25 +52,25 @@ class Recorded:
 
 
 def with_recorded_functions(source: Source) -> Source:
-    """The source, with a recording of each function that another session could not import."""
+    """The source, with a recording of each function that another process could not import."""
     recordings = {
-        n: Recorded(n, {}, wording_of(f)) for n, f in source.scope.items() if _is_local(f)
+        name: Recorded(name, {}, wording_of(value))
+        for name, value in source.scope.items()
+        if _is_local(value)
     }
     if not recordings:
         return source
-    listeners = {name: each.listening_to(source.scope[name]) for name, each in recordings.items()}
-    with (
-        quietly(),
-        suppress(MRLATEError),
-    ):  # An answer that is missing is refused when it is needed.
+    listeners = {name: recordings[name].listening_to(source.scope[name]) for name in recordings}
+    # An answer that is missing is refused when it is needed.
+    with quietly(), suppress(MRLATEError):
         replace(source, scope={**source.scope, **listeners}).build()
     return replace(source, scope={**source.scope, **recordings})
 
 
 def _is_local(value: Any) -> bool:
-    return isinstance(value, FunctionType) and (
-        value.__module__ == "__main__" or not path_of(value)
-    )
+    if not isinstance(value, FunctionType):
+        return False
+    return value.__module__ == "__main__" or not path_of(value)
 
 
 def _fingerprint(arguments: tuple[Any, ...], options: dict[str, Any]) -> str:

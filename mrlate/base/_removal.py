@@ -45,7 +45,8 @@ def remembered(method: F) -> F:
 
     @wraps(method)
     def recall(results: Any, *level: float) -> Any:
-        answers, key = results._answers or {}, (method.__name__, *(round(x, 12) for x in level))
+        answers = results._answers or {}
+        key = (method.__name__, *(round(value, 12) for value in level))
         return copy.deepcopy(answers[key]) if key in answers else method(results, *level)
 
     vars(recall)["remembered"] = True
@@ -65,19 +66,28 @@ def without_rows(results: Any, room: int = ROOM_FOR_DRAWS, only: Collection[str]
     return stripped
 
 
+def _remembered_methods(cls: type) -> dict[str, Any]:
+    """A class's `remembered` methods by name, with a subclass's in the place of its parent's."""
+    methods = {}
+    for parent in reversed(cls.__mro__):
+        for member in vars(parent).values():
+            function = member.fget if isinstance(member, property) else member
+            if function and hasattr(function, "remembered"):
+                methods[function.__name__] = function
+    return methods
+
+
 def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
-    members = (member for cls in type(results).__mro__[::-1] for member in vars(cls).values())
-    functions = (member.fget if isinstance(member, property) else member for member in members)
-    marked: dict[str, Any] = {f.__name__: f for f in functions if f and hasattr(f, "remembered")}
+    marked = _remembered_methods(type(results))
     answers = {}
     for name, method in marked.items():
         if only and name not in only:
             continue
         takes_level = len(inspect.signature(method).parameters) > 1
-        for level in [(level,) for level in LEVELS] if takes_level else [()]:
-            call = (name, *level)
+        calls = [(level,) for level in LEVELS] if takes_level else [()]
+        for arguments in calls:
             with quietly(), suppress(InputError):  # What is refused now is refused later too.
-                answers[call] = method(results, *level)
+                answers[(name, *arguments)] = method(results, *arguments)
     return answers
 
 
@@ -111,7 +121,8 @@ class _Stripper:
 
     def _estimate(self, estimate: Estimate) -> Estimate:
         if estimate.wild:
-            return replace(estimate, wild=tuple(w and CondensedWild.of(w) for w in estimate.wild))
+            tests = tuple(CondensedWild.of(test) if test else None for test in estimate.wild)
+            return replace(estimate, wild=tests)
         if estimate.draws is None:
             return estimate
         if estimate.jackknife or estimate.draws.nbytes > self.room:

@@ -125,7 +125,7 @@ class Results(Stored):
     @property
     def bse(self) -> pd.Series:
         """The standard errors, under statsmodels' name."""
-        introduce(Results, lambda results: [name for name, _ in results._model._absorbed])
+        introduce(Results, _fixed_effect_names)
         return self.std_errors
 
     tvalues = tstats
@@ -320,6 +320,7 @@ class Results(Stored):
         return pd.Index(self._model.exog_names)
 
     def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
+        """The test that ``matrix`` (q, k) times the estimates is ``target`` (q,)."""
         return wald_test(
             self._estimate.combined(matrix), target, self._cov_estimator, "Wald test", null
         )
@@ -343,6 +344,7 @@ class Results(Stored):
         return None
 
     def _intervals(self, level: float, method: str | None) -> Any:
+        """The confidence intervals, (k, 2)."""
         if method is None:
             return self._estimate.default_interval(level)
         require_choice("method", method, ("percentile", "normal", "bc"))
@@ -370,14 +372,13 @@ class Results(Stored):
     @remembered
     def _foot(self) -> dict[str, str]:
         """The rows at the foot of a table from `compare`."""
+        covariance = "clustered; wild tests" if self.cov_type == "wild" else self.cov_type
         return {
             "Observations": f"{self.nobs:,}",
             **self._comparison_facts(),
-            "Fixed effects": ", ".join(name for name, _ in self._model._absorbed),
+            "Fixed effects": ", ".join(_fixed_effect_names(self)),
             **self._wild_facts(),
-            "Standard errors": "clustered; wild tests"
-            if self.cov_type == "wild"
-            else self.cov_type,
+            "Standard errors": covariance,
             "Clusters": self._cov_estimator.cluster_names,
         }
 
@@ -422,6 +423,10 @@ class Results(Stored):
         if self.cov_type != "bootstrap":
             return []
         return ["Intervals are bootstrap percentiles; p-values use the bootstrap standard error."]
+
+
+def _fixed_effect_names(results: Results) -> list[str]:
+    return [name for name, _ in results._model._absorbed]
 
 
 @describe.register
