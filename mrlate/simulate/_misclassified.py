@@ -31,9 +31,9 @@ def misclassified_treatment(
     effect : float, default 1
         The true effect, in standard deviations of ε.
     alpha0, alpha1 : float, default 0.1
-        The chance that an untreated row is reported as treated, and the reverse.
+        The probability that an untreated row is reported as treated, and the reverse.
     take_up : pair of float, default (0.15, 0.85)
-        The chance of true treatment at z = 0 and at z = 1.
+        The probability of true treatment at z = 0 and at z = 1.
     correlation : float, default 0.5
         The correlation of η and ε; 0 makes the true treatment exogenous.
     clusters : int, optional
@@ -46,14 +46,15 @@ def misclassified_treatment(
     DataFrame
         ``y``, the report ``t``, ``z``, the true treatment ``d``, and ``cluster`` if asked for.
     """
-    rates = {"alpha0": alpha0, "alpha1": alpha1, "take_up": min(take_up), "take_up ": max(take_up)}
-    for name, rate in rates.items():
-        require_number(name.strip(), rate, 0, 1)
+    require_number("alpha0", alpha0, 0, 1)
+    require_number("alpha1", alpha1, 0, 1)
+    for rate in min(take_up), max(take_up):
+        require_number("take_up", rate, 0, 1)
     require_number("correlation", correlation, -1, 1)
     draws = Draws(n, seed, clusters)
     z = (draws.cluster >= draws.units / 2).astype(int)
     selection = draws.normal(shared=0.2)
-    error = correlation * selection + np.sqrt(1 - correlation**2) * draws.normal(shared=0.2)
+    eps = correlation * selection + np.sqrt(1 - correlation**2) * draws.normal(shared=0.2)
     d = (ndtri(take_up)[z] + selection > 0).astype(int)
     t = draws.event(np.where(d, 1 - alpha1, alpha0))
-    return pd.DataFrame({"y": effect * d + error, "t": t, "z": z, "d": d, **draws.columns})
+    return pd.DataFrame({"y": effect * d + eps, "t": t, "z": z, "d": d, **draws.columns})

@@ -23,16 +23,16 @@ def missing_treatment(
 
     With S, U, V₀ and V₁ standard normal, D = 1(1 + first_stage·Z + S + U ≥ 0) and
     Y = effect·D + S + V_D. The defaults are those of Calvi, Lewbel and Tommasi (2022); their
-    second experiment has ``p0a=p1b=0.05``. The two marks are independent given D.
+    second experiment has ``p0a=p1b=0.05``. The two indicators are independent given D.
 
     Parameters
     ----------
     n : int, default 5000
         The number of rows.
     p1a, p0a : float, default 0.6 and 0
-        The chance that a treated, or an untreated, row is marked as surely treated.
+        The probability that a treated, or an untreated, row is marked as surely treated.
     p1b, p0b : float, default 0 and 0.9
-        The chance that a treated, or an untreated, row is marked as surely untreated.
+        The probability that a treated, or an untreated, row is marked as surely untreated.
     effect : float, default 1
         The true LATE.
     first_stage : float, default 1
@@ -45,7 +45,7 @@ def missing_treatment(
     Returns
     -------
     DataFrame
-        ``y``, ``z``, the marks ``t_a`` and ``t_b``, the same as one column ``t`` (1, 0 or
+        ``y``, ``z``, the indicators ``t_a`` and ``t_b``, the same as one column ``t`` (1, 0 or
         missing), the true treatment ``d``, and ``cluster`` if asked for.
     """
     for name, rate in {"p1a": p1a, "p0a": p0a, "p1b": p1b, "p0b": p0b}.items():

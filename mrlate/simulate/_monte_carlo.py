@@ -15,6 +15,8 @@ from mrlate.inference._options import read_level, read_n_jobs, read_seed
 from mrlate.inference._resampling import generator, in_batches
 from mrlate.report._peers import confidence_intervals
 
+_RECORDED = ["estimate", "lower", "upper", "has_interval"]  # Of each parameter in each data set.
+
 
 def monte_carlo(
     design: Callable[..., Any],
@@ -73,20 +75,31 @@ def monte_carlo(
     batches = in_batches(
         experiment, reps, 10, n_jobs=read_n_jobs(n_jobs), progress=progress, label="Monte Carlo"
     )
-    records: dict[tuple[str, Any], list[Any]] = {}
-    errors: dict[str, str] = {}
-    for found, failures in batches:
-        errors |= failures
-        for key, values in found:
+    records: dict[tuple[str, Any], list[Any]] = {}  # By estimator and parameter.
+    failures: dict[str, str] = {}
+    for batch_records, batch_failures in batches:
+        failures |= batch_failures
+        for key, values in batch_records:
             records.setdefault(key, []).append(values)
-    if never := [name for name in named if not any(key[0] == name for key in records)]:
-        raise InputError(f"The estimator {never[0]} failed on every data set: {errors[never[0]]}")
-    truths = truth if isinstance(truth, Mapping | pd.Series) else {k[1]: truth for k in records}
-    keys = sorted((k for k in records if k[1] in truths), key=lambda k: list(named).index(k[0]))
+    succeeded = {name for name, _ in records}
+    for name in named:
+        if name not in succeeded:
+            raise InputError(f"The estimator {name} failed on every data set: {failures[name]}")
+    parameters = [parameter for _, parameter in records]
+    truths = truth if isinstance(truth, Mapping | pd.Series) else dict.fromkeys(parameters, truth)
+    keys = [
+        (name, parameter)
+        for name in named
+        for estimator, parameter in records
+        if estimator == name and parameter in truths
+    ]
     if not keys:
-        raise InputError(f"truth= names none of the parameters: {listing(k[1] for k in records)}.")
+        raise InputError(f"truth= names none of the parameters: {listing(parameters)}.")
     table = pd.DataFrame(
-        [_performance(np.array(records[key]), truths[key[1]], reps) for key in keys],
+        [
+            _performance(np.array(records[name, parameter]), truths[parameter], reps)
+            for name, parameter in keys
+        ],
         pd.MultiIndex.from_tuples(keys, names=["estimator", "parameter"]),
     )
     table = table if isinstance(estimators, Mapping) else table.droplevel("estimator")
@@ -96,23 +109,27 @@ def monte_carlo(
 
 @dataclass(frozen=True)
 class _Experiment:
+    """Runs every estimator on the data sets of some draws."""
+
     design: Callable[..., Any]
     estimators: Mapping[str, Callable[[Any], Any]]
     level: float
     seed: int
 
     def __call__(self, draws: range) -> tuple[list[Any], dict[str, str]]:
-        """Each parameter's (estimate, lower, upper, has an interval), and any errors."""
-        found, errors = [], {}
+        """Each estimator's and parameter's `_RECORDED` values, and each estimator's last error."""
+        records, failures = [], {}
         for draw in draws:
             data = self.design(seed=int(generator(self.seed, draw).integers(2**63)))
             for name, estimator in self.estimators.items():
                 try:
                     with quietly():
-                        found += [((name, p), row) for p, row in self._rows(estimator(data))]
+                        rows = self._rows(estimator(data))
                 except MRLATEError as error:
-                    errors[name] = str(error)
-        return found, errors
+                    failures[name] = str(error)
+                else:
+                    records += [((name, parameter), row) for parameter, row in rows]
+        return records, failures
 
     def _rows(self, result: Any) -> Any:
         values = as_series(result)
@@ -125,8 +142,10 @@ class _Experiment:
 
 
 def _performance(records: np.ndarray, truth: float, reps: int) -> dict[str, float]:
-    estimates, lower, upper, has_interval = (pd.Series(column) for column in records.T)
-    counted = (has_interval > 0) & (estimates.notna() | lower.notna())
+    """One row of the table, from a parameter's `_RECORDED` values (data sets, 4)."""
+    table = pd.DataFrame(records, columns=_RECORDED)
+    estimates, lower, upper = table["estimate"], table["lower"], table["upper"]
+    counted = (table["has_interval"] > 0) & (estimates.notna() | lower.notna())
     estimates, widths = estimates.dropna(), (upper - lower).dropna()
     return {
         "mean": estimates.mean(),

@@ -19,23 +19,23 @@ class Draws:
         self.columns = {} if clusters is None else {"cluster": self.cluster}
 
     def normal(self, shared: float = 0.0) -> Floats:
-        """A standard normal. With clusters, the share ``shared`` of its variance is common."""
-        own = self.random.standard_normal(self.n)
+        """A standard normal (n,). With clusters, the share ``shared`` of its variance is common."""
+        individual = self.random.standard_normal(self.n)
         if not (shared and self.columns):
-            return own
+            return individual
         common = self.random.standard_normal(self.units)[self.cluster]
-        return np.sqrt(shared) * common + np.sqrt(1 - shared) * own
+        return np.sqrt(shared) * common + np.sqrt(1 - shared) * individual
 
     def correlated(self, correlations: Floats | list[list[float]]) -> Floats:
-        """Standard normals with the given correlations, one row for each variable."""
+        """Standard normals (m, n) with the given correlations (m, m)."""
         roots, vectors = np.linalg.eigh(correlations)
         root = (vectors * np.sqrt(np.where(roots > 1e-12, roots, 0))) @ vectors.T
         return root @ self.random.standard_normal((len(root), self.n))
 
     def event(self, probability: Floats | float) -> np.ndarray:
-        """1 with the given probability, else 0."""
+        """1 with the given probability, else 0, (n,)."""
         return (self.random.random(self.n) < probability).astype(int)
 
     def assignment(self) -> np.ndarray:
-        """A fair coin, tossed once for each cluster if there are any."""
+        """A fair coin (n,), tossed once for each cluster if there are any."""
         return self.random.integers(2, size=self.units)[self.cluster]

@@ -8,7 +8,8 @@ from mrlate._errors import InputError, require_count, require_number
 from mrlate.simulate._random import Draws
 
 _SQUARES = "I(x1**2) + I(x2**2) + x1:x2"
-_RIGHT, _OUTCOME_WRONG = f"y ~ x1 + x2 + {_SQUARES} + [t ~ 1]", f"y ~ x1 + x2 + [t ~ {_SQUARES}]"
+_RIGHT = f"y ~ x1 + x2 + {_SQUARES} + [t ~ 1]"
+_OUTCOME_WRONG = f"y ~ x1 + x2 + [t ~ {_SQUARES}]"
 _FORMULAS = (_RIGHT, _OUTCOME_WRONG, "y ~ x1 + x2 + [t ~ 1]", _RIGHT, _OUTCOME_WRONG)
 
 
@@ -59,7 +60,8 @@ def selected_treatment(
     index = x1 + x2 - (x1**2 - x2**2) / 2 + x1 * x2
     errors = draws.correlated(correlations)
     choice, untreated, treated = errors if design <= 3 else 2 * ndtr(errors) - 1
-    t, effect = (index + choice > 0).astype(int), 1 + treated - untreated
+    t = (index + choice > 0).astype(int)
+    effect = 1 + treated - untreated
     columns = {"y": index + untreated + t * effect, "t": t, "x1": x1, "x2": x2}
     data = pd.DataFrame({**columns, "effect": effect, "index": index})
     data.attrs["formula"] = _FORMULAS[design - 1]

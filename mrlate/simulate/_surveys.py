@@ -75,9 +75,11 @@ def linked_surveys(
     logs = 7.6 + 0.5 * np.clip(draws.normal(), -2.5, 2.5)
     noise = np.exp(0.12 * draws.correlated([[1, 0.8], [0.8, 1]]) - 0.12**2 / 2)
     share = spending["true_share"]
-    for name, own, factor in zip(("w_women", "w_men"), (share, 1 - share), noise, strict=True):
-        level = functions[f"delta[{name}]"] + functions["beta"] * (np.log(own) + logs)
-        spending[name] = own * level * factor
+    for name, persons_share, factor in zip(
+        ("w_women", "w_men"), (share, 1 - share), noise, strict=True
+    ):
+        level = functions[f"delta[{name}]"] + functions["beta"] * (np.log(persons_share) + logs)
+        spending[name] = persons_share * level * factor
     spending["total"] = np.exp(logs)
     spending.attrs["formula"] = f"w_women + w_men ~ {' + '.join(_COEFFICIENTS.index[1:])}"
     spending.attrs["params"] = _COEFFICIENTS.to_dict()
@@ -97,7 +99,8 @@ def _households(draws: Draws) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The covariates, and the four functions of them."""
     random, n = draws.random, draws.n
     state, cohort = random.integers(_STATES, size=n), random.integers(_COHORTS, size=n)
-    children, hindu = random.choice([1, 2, 3, 4], n, p=[0.25, 0.4, 0.2, 0.15]), draws.event(0.75)
+    children = random.choice([1, 2, 3, 4], n, p=[0.25, 0.4, 0.2, 0.15])
+    hindu = draws.event(0.75)
     regions = ("north", "east", "north_east", "south")
     data = pd.DataFrame(
         {
@@ -117,8 +120,8 @@ def _households(draws: Draws) -> tuple[pd.DataFrame, pd.DataFrame]:
             "reform": hindu * (state % 2) * (cohort >= 8 + state % 13),
         }
     ).astype(float)
-    functions = data @ _COEFFICIENTS.iloc[1:] + _COEFFICIENTS.iloc[0]
+    functions = data @ _COEFFICIENTS.drop("Intercept") + _COEFFICIENTS.loc["Intercept"]
     trend = cohort / (_COHORTS // 2) - 1
     groups = {"state": state, "cohort": cohort, "religion": np.where(hindu, "Hindu", "other")}
     powers = {"t": trend, "t2": trend**2, "t3": trend**3, "t4": trend**4}
-    return data.assign(**groups, **powers, true_share=functions.iloc[:, 0]), functions
+    return data.assign(**groups, **powers, true_share=functions["share[w_women]"]), functions

@@ -39,7 +39,7 @@ def validated_treatment(
     on_outcome, on_instrument : float, default 0
         The index's slope in ε, and in z − 1/2.
     probability : float or pair of float, default 0.05
-        The chance of being checked; or that of the rows without a flag, and of those with one.
+        The probability of being checked; or that of the rows without a flag, and of those with one.
     first_stage : float, default 0.4
         The share of compliers.
     clusters : int, optional
@@ -60,21 +60,21 @@ def validated_treatment(
     false_positives = require_number("false_positives", false_positives, 0, 1)
     false_negatives = require_number("false_negatives", false_negatives, 0, 1)
     first_stage = require_number("first_stage", first_stage, -1, 1)
-    chances = [require_number("probability", each, 0, 1) for each in np.ravel(probability)]
-    if len(chances) not in (1, 2):
+    probabilities = [require_number("probability", value, 0, 1) for value in np.ravel(probability)]
+    if len(probabilities) not in (1, 2):
         raise InputError("probability must be one number, or two.")
-    if whole_clusters and (clusters is None or len(chances) > 1):
+    if whole_clusters and (clusters is None or len(probabilities) > 1):
         raise InputError("whole_clusters=True needs clusters=, and one probability for all.")
     draws = Draws(n, seed, clusters)
     x, z, selection = draws.normal(), draws.event(0.5), draws.normal(shared=0.2)
-    error = 0.5 * selection + np.sqrt(0.75) * draws.normal(shared=0.2)
+    eps = 0.5 * selection + np.sqrt(0.75) * draws.normal(shared=0.2)
     truth = (ndtri(0.5 + first_stage * (z - 0.5)) + selection > 0).astype(int)
     index = ndtri(np.where(truth, 1 - false_negatives, false_positives)) + draws.normal(shared=0.2)
-    index += on_outcome * error + on_instrument * (z - 0.5)
-    chance = np.where(index > 0, chances[-1], chances[0])
+    index += on_outcome * eps + on_instrument * (z - 0.5)
+    check_probability = np.where(index > 0, probabilities[-1], probabilities[0])
     lots = draws.random.random(draws.n)
-    checked = (lots[draws.cluster] if whole_clusters else lots) < chance
-    observed = {"y": effect * truth + x / 2 + error, "x": x, "z": z, "score": ndtr(index)}
-    observed |= {"flag": (index > 0).astype(int), "chance": chance}
+    checked = (lots[draws.cluster] if whole_clusters else lots) < check_probability
+    observed = {"y": effect * truth + x / 2 + eps, "x": x, "z": z, "score": ndtr(index)}
+    observed |= {"flag": (index > 0).astype(int), "chance": check_probability}
     treatment = {"d": np.where(checked, truth, np.nan), "truth": truth}
     return pd.DataFrame(observed | treatment | draws.columns)
