@@ -19,7 +19,7 @@ MAX_LEVELS = 20
 def instrument_levels(instruments: Columns) -> Groups:
     """The rows that share the values of all instruments."""
     codes = (pd.factorize(column, sort=True)[0] for column in instruments.values.T)
-    levels = reduce(Groups.crossed, (Groups.from_codes("", each) for each in codes))
+    levels = reduce(Groups.crossed, (Groups.from_codes("", column_codes) for column_codes in codes))
     if levels.count > MAX_LEVELS:
         raise InputError(
             f"The instruments ({listing(dict.fromkeys(instruments.terms))}) take {levels.count:,} "
@@ -31,22 +31,28 @@ def instrument_levels(instruments: Columns) -> Groups:
 
 @dataclass(frozen=True)
 class Cell:
-    """A cell's outcomes in ascending order, with running sums of shares and of share × outcome."""
+    """The outcome's distribution among the rows with one report and one level of the instrument.
+
+    Attributes
+    ----------
+    outcomes : (n,) array
+        In ascending order.
+    mass, total : (n + 1,) array
+        The running sums, from 0, of the normalised weights and of weight × outcome.
+    """
 
     outcomes: Floats
     mass: Floats
     total: Floats
 
     @classmethod
-    def of(cls, outcomes: Floats, normalised_weights: Floats) -> "Cell":
-        """Sort one cell's rows."""
+    def of(cls, outcomes: Floats, weights: Floats) -> "Cell":
+        """Sort one cell's outcomes (n,), with their normalised weights (n,)."""
         order = np.argsort(outcomes)
-        outcomes, normalised_weights = outcomes[order], normalised_weights[order]
-        sums = (
-            np.append(0, np.cumsum(terms))
-            for terms in (normalised_weights, normalised_weights * outcomes)
-        )
-        return cls(outcomes, *sums)
+        outcomes, weights = outcomes[order], weights[order]
+        mass = np.append(0, np.cumsum(weights))
+        total = np.append(0, np.cumsum(weights * outcomes))
+        return cls(outcomes, mass, total)
 
     def quantiles(self, levels: Floats) -> Floats:
         """The outcomes below which the given shares of the cell lie; 0 if it is empty."""
@@ -68,21 +74,19 @@ class Cells:
     cells: tuple[Cell, ...]
 
     @classmethod
-    def of(
-        cls, codes: Integers, levels: int, outcomes: Floats, normalised_weights: Floats
-    ) -> "Cells":
-        """Split the rows by their cell's number."""
+    def of(cls, codes: Integers, levels: int, outcomes: Floats, weights: Floats) -> "Cells":
+        """Split the outcomes and the normalised weights by their cell's number, each (nobs,)."""
         members = (codes == cell for cell in range(2 * levels))
-        return cls(tuple(Cell.of(outcomes[rows], normalised_weights[rows]) for rows in members))
+        return cls(tuple(Cell.of(outcomes[rows], weights[rows]) for rows in members))
 
     @property
     def reported(self) -> Floats:
-        """The share reported as treated at each level of the instrument."""
+        """The share reported as treated at each level of the instrument, (levels,)."""
         masses = np.reshape([cell.mass[-1] for cell in self.cells], (-1, 2))
         return masses[:, 1] / masses.sum(axis=1)
 
     def allow(self, alpha0: Floats, alpha1: Floats, nondifferential: bool) -> Mask:
-        """Whether the rates are in the identified set of Theorem 2.2, or else of Theorem 2.1."""
+        """Which rates (points,) are in the identified set of Theorem 2.2, or else of 2.1."""
         allowed = (alpha0 <= self.reported.min()) & (alpha1 <= 1 - self.reported.max())
         if not nondifferential:
             return allowed
@@ -96,7 +100,7 @@ class Cells:
         return allowed
 
     def plainly_exclude(self, rates: Floats) -> bool:
-        """Whether a rate is four binomial standard errors above what some level allows."""
+        """Whether one of the rates (2,) is four binomial errors above what some level allows."""
         sizes = np.reshape([len(cell.outcomes) for cell in self.cells], (-1, 2)).sum(axis=1)
         limits = np.column_stack([self.reported, 1 - self.reported])
         return bool((rates - limits > 4 * np.sqrt(rates * (1 - rates) / sizes[:, None])).any())
@@ -107,13 +111,15 @@ class Cells:
         """How far α₀ + α₁ can rise from ``start`` within the set, with each share going to α₁.
 
         Bisection finds it, since a set that holds some rates holds all smaller ones.
+        ``angles`` holds those shares. It and the result are (points,).
         """
         low, high = np.zeros_like(angles), np.ones_like(angles)
         for _ in range(42):
             middle = (low + high) / 2
             rates = start[0] + middle * (1 - angles), start[1] + middle * angles
             inside = self.allow(*rates, nondifferential)
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+            low = np.where(inside, middle, low)
+            high = np.where(inside, high, middle)
         return low
 
     def largest_rates(self, rates: Rates, nondifferential: bool) -> tuple[float, float, float]:
@@ -145,6 +151,7 @@ class Cells:
         start, angle = least(rates), unknown(rates)[1:]
         room = 1 - self.reported.max() if angle[0] else self.reported.min()
         for pair in zip(self.cells[::2], self.cells[1::2], strict=True):
-            if (level := Cells(pair)).allow(start[:1], start[1:], nondifferential).all():
+            level = Cells(pair)
+            if level.allow(start[:1], start[1:], nondifferential).all():
                 room = min(room, level.frontier(angle, nondifferential, list(start))[0])
         return float(room)

@@ -11,6 +11,7 @@ from mrlate.iv._estimator import IVFit
 from mrlate.linear._groups import Groups
 from mrlate.misclassified import _rates
 from mrlate.misclassified._cells import Cells
+from mrlate.misclassified._equalities import EFFECT, RATES
 from mrlate.misclassified._iv import IV
 
 SIZE = 0.005  # Of the tests behind the warnings.
@@ -62,21 +63,23 @@ def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[War
 
 def _bounded_outcome(iv: IV) -> str:
     """The spread of a count, or of an outcome near a limit, moves with its mean."""
-    y, normalised_weights = iv.design.outcome.values[:, 0], iv.normalised_weights
-    centre, lowest = normalised_weights @ y, y.min()
-    spread, noise = (
-        np.sqrt(normalised_weights @ (y - centre) ** 2),
-        normalised_weights @ (iv.error * iv.scale) ** 2,
-    )
+    y, weights = iv.design.outcome.values[:, 0], iv.normalised_weights
+    centre, lowest = weights @ y, y.min()
+    spread = np.sqrt(weights @ (y - centre) ** 2)
+    residual_variance = weights @ (iv.residual * iv.scale) ** 2
     consequence = "so a treatment that moves its mean moves its spread too."
-    near_zero, like_poisson = centre < min(3 * spread, 100), 2 / 3 < noise / (centre or 1) < 3 / 2
+    near_zero = centre < min(3 * spread, 100)
+    like_poisson = 2 / 3 < residual_variance / (centre or 1) < 3 / 2
     if lowest >= 0 and (near_zero or like_poisson) and (y == np.rint(y)).all():
         return f"The outcome looks like a count, {consequence}"
     for name, end in {"lowest": lowest, "highest": y.max()}.items():
-        if (heaped := normalised_weights @ (y == end)) > HEAPED and np.count_nonzero(y == end) > 5:
+        heaped = weights @ (y == end)
+        if heaped > HEAPED and np.count_nonzero(y == end) > 5:
             return f"The outcome is at its {name} value in {heaped:.0%} of the rows, {consequence}"
-    if len(np.unique(y[:1000])) <= FEW_VALUES and (count := len(np.unique(y))) <= FEW_VALUES:
-        return f"The outcome takes only {count} values, {consequence}"
+    if len(np.unique(y[:1000])) <= FEW_VALUES:  # The first rows spare most outcomes a full sort.
+        count = len(np.unique(y))
+        if count <= FEW_VALUES:
+            return f"The outcome takes only {count} values, {consequence}"
     return ""
 
 
@@ -85,11 +88,14 @@ def _nonlinear_instrument(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     if iv.n_params == 2:
         return ""
     controls = iv.design.controls.values[:, iv.residualizer.kept]
-    controls, fitted = controls - iv.normalised_weights @ controls, iv.fitted_z()
-    pairs = np.triu_indices(width) if (width := controls.shape[1]) <= 4 else np.diag_indices(width)
-    for added in (fitted[:, None] ** [2, 3], controls[:, pairs[0]] * controls[:, pairs[1]]):
-        scores = _net(iv, added) * (iv.normalised_weights * iv.z)[:, None]
-        if (pvalue := score_pvalue(scores, cov_estimator)) < SIZE:
+    controls = controls - iv.normalised_weights @ controls
+    width = controls.shape[1]
+    first, second = np.triu_indices(width) if width <= 4 else np.diag_indices(width)
+    powers = iv.fitted_z()[:, None] ** [2, 3]
+    for added in powers, controls[:, first] * controls[:, second]:
+        scores = _residualized(iv, added) * (iv.normalised_weights * iv.z)[:, None]
+        pvalue = score_pvalue(scores, cov_estimator)
+        if pvalue < SIZE:
             return (
                 f"The instrument's probability is not linear in the controls (p-value "
                 f"{pvalue:.2g}), which matters if the errors' spread varies with them; adding "
@@ -102,30 +108,28 @@ def _varying_effect(iv: IV, cov_estimator: CovarianceEstimator) -> str:
     """With one effect for everyone, z times each control is as valid an instrument as z."""
     if not iv.residualizer.rank:
         return ""
-    added = _net(iv, iv.residualizer.basis() * iv.z[:, None])
-    added -= np.outer(
-        iv.z, (iv.normalised_weights * iv.t) @ added / (iv.normalised_weights @ (iv.z * iv.t))
-    )
-    if (
-        pvalue := score_pvalue(added * (iv.normalised_weights * iv.error)[:, None], cov_estimator)
-    ) >= SIZE:
+    weights = iv.normalised_weights
+    added = _residualized(iv, iv.residualizer.basis() * iv.z[:, None])
+    added -= np.outer(iv.z, (weights * iv.t) @ added / (weights @ (iv.z * iv.t)))
+    pvalue = score_pvalue(added * (weights * iv.residual)[:, None], cov_estimator)
+    if pvalue >= SIZE:
         return ""
     return f"The effect, or the rates, vary with the controls (p-value {pvalue:.2g})."
 
 
-def _net(iv: IV, columns: Floats) -> Floats:
-    """The columns net of the controls and effects, less any of which nothing is left."""
-    residualized = iv.residualizer.residuals(columns)
-    return residualized[:, ~iv.residualizer.spans(columns, residualized)]
+def _residualized(iv: IV, columns: Floats) -> Floats:
+    """The residuals of some columns (nobs, m), less any of which nothing is left."""
+    residuals = iv.residualizer.residuals(columns)
+    return residuals[:, ~iv.residualizer.spans(columns, residuals)]
 
 
 def about_estimates(
-    values: Floats, cells: Cells, rates: _rates.Rates, doubted: bool
+    values: Floats, cells: Cells, rates: _rates.Rates, moments_in_doubt: bool
 ) -> list[WarningText]:
-    """Say if GMM's estimates do not exist or are impossible."""
+    """Say if GMM's estimates, as `_equalities.solve` lists them, are absent or impossible."""
     advice = "Report the bounds and the robust interval, which do not rest on it."
-    advice = "Report the bounds." if doubted else advice
-    if np.isnan(values[0]):
+    advice = "Report the bounds." if moments_in_doubt else advice
+    if np.isnan(values[EFFECT]):
         return [
             WarningText(
                 "no-gmm-estimate",
@@ -135,23 +139,21 @@ def about_estimates(
             )
         ]
     limits = cells.reported.min(), 1 - cells.reported.max()
-    rows = zip(_rates.NAMES, values[1:3], limits, _rates.unknown(rates), strict=True)
+    rows = zip(_rates.NAMES, values[RATES], limits, _rates.unknown(rates), strict=True)
     outside = [
         f"{name} is {rate:.3f}, outside [0, {limit:.3f}]"
         for name, rate, limit, estimated in rows
         if estimated and not -1e-9 <= rate <= limit + 1e-9
     ]
-    return (
-        [
-            WarningText(
-                "gmm-out-of-range",
-                AssumptionWarning,
-                f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}",
-            )
-        ]
-        if outside
-        else []
-    )
+    if not outside:
+        return []
+    return [
+        WarningText(
+            "gmm-out-of-range",
+            AssumptionWarning,
+            f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}",
+        )
+    ]
 
 
 def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
@@ -163,8 +165,9 @@ def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
 
 def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[WarningText]:
     """Say if a few rows, or the controls' error, decide the rates."""
-    warnings, design = [], iv.design
-    fewest = (levels.sums(iv.normalised_weights) ** 2 / levels.sums(iv.normalised_weights**2)).min()
+    warnings = []
+    design, weights = iv.design, iv.normalised_weights
+    fewest = (levels.sums(weights) ** 2 / levels.sums(weights**2)).min()
     if fewest < FEW_ROWS:
         warnings.append(
             WarningText(
@@ -175,7 +178,7 @@ def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[Warning
                 "test of the rates may reject too often. Merge rare values with their neighbours.",
             )
         )
-    largest = (iv.normalised_weights * iv.y**2).max()
+    largest = (weights * iv.y**2).max()
     if higher_moments and largest > max(0.2, 40 / design.nobs):
         warnings.append(
             WarningText(

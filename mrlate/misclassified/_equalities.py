@@ -1,7 +1,7 @@
 """The moment equalities, and the estimates that solve them.
 
 Given θ₁, each equality is linear in two functions of the rates: the sum α₀ + (1 − α₁) and the
-product α₀(1 − α₁) of the two chances of being reported as treated.
+product α₀(1 − α₁) of the two probabilities of being reported as treated.
 """
 
 from typing import Any
@@ -11,6 +11,15 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.misclassified._iv import IV, Moment
 from mrlate.misclassified._rates import Rates, known
+
+N_MOMENTS = 5  # That the equalities combine.
+# Where each estimate is among those that `solve` returns.
+EFFECT = 0
+RATES = slice(1, 3)
+PARAMS = slice(0, 3)  # The effect and the rates.
+RATE_DIFFERENCE = 3
+FROM_SECOND_MOMENTS = slice(3, 6)  # That difference, and the effect if either rate is zero.
+HIGHER_THETAS = slice(6, 8)
 
 
 def second_moments(iv: IV, origin: float = 0.0) -> list[Moment]:
@@ -48,13 +57,13 @@ def without_first_stage(iv: IV, moments: list[Moment]) -> list[Moment]:
 
 
 def exogenous_moments(iv: IV) -> list[Moment]:
-    """With v = error·T − (sum − 1)·θ₁T + product·θ₁: the parts of E[v·z], then those of E[v]."""
-    t, theta, moments = iv.t, iv.theta.value, []
-    for instrumented, lever in ((True, iv.z), (False, 1.0)):
-        product = iv.moment(iv.error * t, t, -t * (t - iv.normalised_weights @ t), instrumented)
-        intercept = (
-            iv.normalised_weights @ (lever * t) * iv.normalised_weights * iv.error
-        )  # The residual's own constant.
+    """With v = ε·T − (sum − 1)·θ₁T + product·θ₁: the parts of E[v·z], then those of E[v]."""
+    t, theta, weights = iv.t, iv.theta.value, iv.normalised_weights
+    moments = []
+    for instrumented, instrument in ((True, iv.z), (False, 1.0)):
+        product = iv.moment(iv.residual * t, t, -t * (t - weights @ t), instrumented)
+        # The residual's own constant.
+        intercept = weights @ (instrument * t) * weights * iv.residual
         moments.append(Moment(product.value, product.influence - intercept))
         moments.append(iv.moment(theta * t, None, t, instrumented))
     return [*moments, iv.theta]
@@ -69,7 +78,7 @@ def loadings(identify: str, rates: Rates, alpha0: Floats, alpha1: Floats) -> Flo
     elif identify == "moments":
         rows = [[1, total, 0, 0, 0], [0, 0, 1, total, -(total**2) - 2 * product]]
         rows = rows[:1] if known(rates).count(None) == 1 else rows
-    table = np.empty((len(alpha0), len(rows), 5))
+    table = np.empty((len(alpha0), len(rows), N_MOMENTS))
     for position, row in enumerate(rows):
         table[:, position] = np.column_stack(np.broadcast_arrays(*row))
     return table
@@ -78,7 +87,9 @@ def loadings(identify: str, rates: Rates, alpha0: Floats, alpha1: Floats) -> Flo
 def solve(identify: str, rates: Rates, theta: Any, second: Any, moments: Any) -> Any:
     """β, α₀ and α₁; α₁ − α₀ from second moments, and β if α₀ = 0 and if α₁ = 0; then θ₂ and θ₃.
 
-    It uses arithmetic alone, so that a complex step gives its derivatives.
+    ``second`` (2,) holds the values of `second_moments`, and ``moments`` (5,) those that identify
+    the rates, if any. The result is (8,). It uses arithmetic alone, so that a complex step gives
+    its derivatives.
     """
     difference = 1 + second[0] / second[1]
     if identify == "bounds":
@@ -109,4 +120,6 @@ def _restricted(rates: Rates, total: Any, signal: Any) -> tuple[Any, Any]:
         return (1 - signal) / 2, (1 - signal) / 2
     if alpha0 is None:
         return alpha1 + total - 1, alpha1 + 0 * total
-    return (alpha0 + 0 * total, alpha0 + 1 - total) if alpha1 is None else (alpha0, alpha1)
+    if alpha1 is None:
+        return alpha0 + 0 * total, alpha0 + 1 - total
+    return alpha0, alpha1

@@ -13,6 +13,7 @@ from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._reliability import about_the_errors
 from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
+from mrlate.misclassified._equalities import PARAMS
 from mrlate.misclassified._gmm import GMM
 from mrlate.misclassified._grid import Grid, bonferroni
 from mrlate.misclassified._iv import IV
@@ -73,7 +74,7 @@ class MisclassifiedFit(Migrated):
     hybrid_df: float = np.inf
 
     def robust_intervals(self, level: float, identify: str | None = None) -> Floats:
-        """Intervals for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁.
+        """Intervals (3, 2) for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁.
 
         With ``identify``, they rest on that in place of the model's assumptions.
         """
@@ -89,8 +90,9 @@ class MisclassifiedFit(Migrated):
         return np.array([effect, grid.extent((1, 0)), grid.extent((0, 1))])
 
     def hybrid_intervals(self, level: float, robust: Floats) -> Floats:
-        """GMM's intervals, widened for unequal clusters, where they lie inside the robust ones."""
-        gmm, values = self.gmm[:3].default_interval(level), self.gmm.values[:3, None]
+        """GMM's intervals (3, 2), widened for unequal clusters, where inside the robust ones."""
+        gmm = self.gmm[PARAMS].default_interval(level)
+        values = self.gmm.values[PARAMS, None]
         if np.isfinite(self.hybrid_df):
             ratio = critical_value(level, 1, self.hybrid_df) / critical_value(level, 1, np.inf)
             gmm = values + (gmm - values) * np.sqrt(ratio)
@@ -98,7 +100,7 @@ class MisclassifiedFit(Migrated):
         return np.where(inside[:, None], gmm, robust)
 
     def bounds(self, nondifferential: bool) -> Floats:
-        """The ends of the identified set for β, α₀ and α₁; NaN if it is empty."""
+        """The ends (3, 2) of the identified set for β, α₀ and α₁; NaN if it is empty."""
         if self.contradicted(nondifferential):
             return np.full((3, 2), np.nan)
         least = _rates.least(self.settings.rates)
@@ -121,11 +123,14 @@ def estimate(
     design: Design, cov_estimator: CovarianceEstimator, settings: Settings
 ) -> MisclassifiedFit:
     """Fit MisclassifiedIV."""
-    iv, levels = IV(design), instrument_levels(design.instruments)
-    linear, gmm = iv.fit(cov_estimator), GMM(iv, settings.identify, settings.rates)
+    iv = IV(design)
+    levels = instrument_levels(design.instruments)
+    linear = iv.fit(cov_estimator)
+    gmm = GMM(iv, settings.identify, settings.rates)
     cov_estimator = linear.cov_estimator
     codes = 2 * levels.codes + iv.t.astype(int)
-    cells, test = Cells.of(codes, levels.count, iv.y, iv.normalised_weights), None
+    cells = Cells.of(codes, levels.count, iv.y, iv.normalised_weights)
+    test = None
     if cov_estimator.has_errors:
         moments, paper = gmm.moments, settings.statistic == "paper"
         if paper and settings.identify == "moments":
@@ -167,7 +172,7 @@ def estimate(
         checks += _about_the_rates(fit)
         checks += _checks.about_the_data(iv, levels, higher_moments)
         checks += _checks.about_the_instrument(iv, linear)
-    about_errors = about_the_errors(cov_estimator, linear.effect, estimates[:3])
+    about_errors = about_the_errors(cov_estimator, linear.effect, estimates[PARAMS])
     warnings = [*linear.warnings, *checks, *about_errors]
     return replace(fit, warnings=tuple(dict.fromkeys(warnings)))
 

@@ -23,11 +23,14 @@ class GMM:
     ----------
     moments : list of Moment
         Those that the model's equalities combine: none for bounds.
+    values : (8,) array
+        The estimates.
     """
 
     def __init__(self, iv: IV, identify: str, rates: Rates) -> None:
         self.iv, self.identify, self.rates = iv, identify, rates
-        second, self.moments = _equalities.second_moments(iv), []
+        second = _equalities.second_moments(iv)
+        self.moments = []
         if identify == "moments":
             self.moments = second + _equalities.third_moments(iv)
         elif identify == "exogenous":
@@ -62,12 +65,14 @@ class GMM:
         return influence.T @ influence
 
     def _solve(self, point: Floats) -> Floats:
+        """The estimates (8,), from θ₁, the two second moments and any of ``moments``."""
+        theta, second, moments = point[0], point[1:3], point[3:]
         with np.errstate(all="ignore"):
-            theta = point[0] * self.iv.scale
-            values = _equalities.solve(self.identify, self.rates, theta, point[1:3], point[3:])
+            theta = theta * self.iv.scale
+            values = _equalities.solve(self.identify, self.rates, theta, second, moments)
         values[~np.isfinite(values)] = np.nan
         if self._binary:
-            values[3:6] = np.nan
+            values[_equalities.FROM_SECOND_MOMENTS] = np.nan
         return values
 
 

@@ -19,6 +19,8 @@ class Grid:
         requested grid, so that is refined around it.
     margin : float
         What to add to the region's extent where the grid is still coarse beside sampling error.
+    points : (points, 2) array
+        The pairs (α₀, α₁) that are tried.
     """
 
     def __init__(self, test: SelectionTest, size: float, step: float) -> None:
@@ -44,21 +46,23 @@ class Grid:
         self._verdicts = np.select([self._stats <= accept, self._stats > reject], [1, 0], np.nan)
 
     def accepted(self) -> Floats:
-        """Every point of the region."""
-        unknown = np.flatnonzero(np.isnan(self._verdicts))
-        for start in range(0, len(unknown), _BATCH):
-            self._decide(unknown[start : start + _BATCH])
+        """Every point of the region, (points, 2)."""
+        undecided = np.flatnonzero(np.isnan(self._verdicts))
+        for start in range(0, len(undecided), _BATCH):
+            self._decide(undecided[start : start + _BATCH])
         return self.points[self._verdicts == 1]
 
     def extent(self, weights: tuple[int, int]) -> tuple[float, float]:
         """The range of a weighted sum of the rates over the region; NaN if that is empty."""
         values, rates = self.points @ weights, self.test.rates
-        margin = self.margin * sum(weights) * bool(values.any() and unknown(rates) @ weights)
-        lowest, highest = self._smallest(values) - margin, margin - self._smallest(-values)
+        is_estimated = values.any() and unknown(rates) @ weights
+        margin = self.margin * sum(weights) if is_estimated else 0.0
+        lowest = self._smallest(values) - margin
+        highest = margin - self._smallest(-values)
         return float(np.clip(lowest, least(rates) @ weights, 1)), float(np.clip(highest, 0, 1))
 
     def _smallest(self, values: Floats) -> float:
-        """Search from the outside in."""
+        """The least of some values (points,) over the region, searching from the outside in."""
         while True:
             best = values[self._verdicts == 1].min(initial=np.inf)
             beyond = np.flatnonzero(np.isnan(self._verdicts) & (values < best - 1e-12))
@@ -72,6 +76,7 @@ class Grid:
 
     def _lay_out(self, box: Floats, step: float, limit: float) -> Floats:
         """The box's points, less those that the first stage alone takes above the limit."""
+        # ``box`` (2, 2) holds the lowest corner and the highest. The result is (points, 2).
         axes = []
         for rate, (low, high) in enumerate(box.T):
             axis = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)

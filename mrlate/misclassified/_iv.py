@@ -13,7 +13,7 @@ from mrlate.linear._matrices import mean
 
 @dataclass(frozen=True)
 class Moment:
-    """A sample mean, with each row's influence on it."""
+    """A sample mean, with each row's influence on it, (nobs,)."""
 
     value: float
     influence: Floats
@@ -24,44 +24,51 @@ class IV(TwoStageLeastSquares):
 
     Attributes
     ----------
-    y, t, z : array
-        y − x′φ with mean 0 and variance 1; the reported treatment; the first stage's fit, net of
-        the controls, with variance 1.
+    y, t, z : (nobs,) array
+        y − x′φ with mean 0 and variance 1; the reported treatment; the first stage's residualized
+        fit, with variance 1.
     scale, origin : float
         The standard deviation of y − x′φ, and its mean in those units.
     theta : Moment
         θ₁, in the units of ``y``.
-    error, fitted_t : array
+    residual, fitted_t : (nobs,) array
         The 2SLS residual, and what the controls explain of the treatment, less its mean.
-    normalised_weights : array
+    normalised_weights : (nobs,) array
         The weights, summing to one.
     """
 
     def __init__(self, design: Design) -> None:
         super().__init__(IVData(design))
         self.design, self.residualizer = design, self.first_stage.residualizer
-        outcome, self.t = design.outcome.values[:, 0], design.treatment.values[:, 0]
-        weights, usable = design.weights, self.first_stage.usable
+        self.normalised_weights = design.normalised_weights
+        self.t = design.treatment.values[:, 0]
         columns = self.first_stage.residualized
         stacked = self.first_stage.rows.stacked(columns.values)
-        (y_tilde,), (t_tilde,) = stacked.T[columns.at["y"]], stacked.T[columns.at["d0"]]
-        (theta,), first_stage = self.effect, self.first_stage.coefficients[:, 0]
-        self.normalised_weights = design.normalised_weights
-        centred_t, error = self.t - mean(self.t, weights), y_tilde - theta * t_tilde
-        adjusted = theta * centred_t + error if self.n_params > 2 else y_tilde
+        (y_tilde,) = stacked.T[columns.at["y"]]
+        (t_tilde,) = stacked.T[columns.at["d0"]]
+        (theta,) = self.effect
+
+        centred_t = self.t - mean(self.t, design.weights)
+        residual = y_tilde - theta * t_tilde
+        adjusted = theta * centred_t + residual if self.n_params > 2 else y_tilde
         self.scale = float(np.sqrt(self.normalised_weights @ adjusted**2))
-        self.origin = float(mean(outcome, weights)) / self.scale
-        self.y, self.error = adjusted / self.scale, error / self.scale
+        self.origin = float(mean(design.outcome.values[:, 0], design.weights)) / self.scale
+        self.y = adjusted / self.scale
+        self.residual = residual / self.scale
         self.fitted_t = centred_t - t_tilde
+
+        first_stage, usable = self.first_stage.coefficients[:, 0], self.first_stage.usable
         fitted = stacked[:, columns.at["z"]] @ first_stage
         spread = np.sqrt(self.normalised_weights @ fitted**2)
-        self.z, self._to_z = fitted / spread, np.zeros(len(usable))
+        self.z = fitted / spread
+        self._to_z = np.zeros(len(usable))
         self._to_z[usable] = first_stage / spread
-        lever = self.normalised_weights * self.z
-        self.theta = Moment(theta / self.scale, lever * self.error / (lever @ self.t))
+
+        weighted_z = self.normalised_weights * self.z
+        self.theta = Moment(theta / self.scale, weighted_z * self.residual / (weighted_z @ self.t))
 
     def fitted_z(self) -> Floats:
-        """What the controls explain of the first stage's fit, less its mean, in the units of z."""
+        """What the controls explain of the first stage's fit (nobs,), centred, in units of z."""
         fitted = self.design.instruments.values @ self._to_z - self.z
         return fitted - self.normalised_weights @ fitted
 
@@ -70,19 +77,19 @@ class IV(TwoStageLeastSquares):
     ) -> Moment:
         """The mean of a function of each row, times z if ``instrumented``.
 
-        ``in_y`` and ``in_theta`` are the function's derivatives. They carry the error in φ̂ and
-        θ̂₁ into the influence values; taking the controls out carries that of z.
+        ``values`` is the function, and ``in_y`` and ``in_theta`` its derivatives, each (nobs,).
+        They carry the error in φ̂ and θ̂₁ into the influence values; taking the controls out carries
+        that of z.
         """
-        lever = self.z if instrumented else 1.0
-        terms = lever * (self.residualizer.residuals(values)[:, 0] if instrumented else values)
-        value = float(self.normalised_weights @ terms)
+        weights = self.normalised_weights
+        instrument = self.z if instrumented else 1.0
+        terms = instrument * (self.residualizer.residuals(values)[:, 0] if instrumented else values)
+        value = float(weights @ terms)
         terms -= value
-        through_theta = self.normalised_weights @ (lever * in_theta)
+        through_theta = weights @ (instrument * in_theta)
         if in_y is not None and self.n_params > 2:
-            slope = lever * in_y
-            through_theta += self.normalised_weights @ (slope * self.fitted_t)
-            explained = (
-                slope - self.normalised_weights @ slope - self.residualizer.residuals(slope)[:, 0]
-            )
-            terms -= explained * self.error
-        return Moment(value, self.normalised_weights * terms + through_theta * self.theta.influence)
+            slope = instrument * in_y
+            through_theta += weights @ (slope * self.fitted_t)
+            explained = slope - weights @ slope - self.residualizer.residuals(slope)[:, 0]
+            terms -= explained * self.residual
+        return Moment(value, weights * terms + through_theta * self.theta.influence)

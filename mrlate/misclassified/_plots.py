@@ -25,7 +25,9 @@ def rates(
         title="Misclassification rates",
         height=5,
     )
-    label = f"{100 * region.level:g}% confidence region" + (" (empty)" * region.is_empty)
+    label = f"{100 * region.level:g}% confidence region"
+    if region.is_empty:
+        label += " (empty)"
     half, rows = region.step / 2, region.points.groupby("alpha0")["alpha1"]
     # One bar for each unbroken run of accepted points, since the region may have holes.
     runs = region.points.groupby((~(rows.diff() < 1.5 * region.step)).cumsum())
@@ -39,9 +41,8 @@ def rates(
         (True, "-", "Bounds, non-differential"),
     ):
         edge = cells.frontier(angles, nondifferential) * np.array([1 - angles, angles])
-        ax.plot(
-            *np.pad(edge, [(0, 0), (1, 1)]), line, color=_plots.DARK, linewidth=1.2, label=label
-        )
+        alpha0, alpha1 = np.pad(edge, [(0, 0), (1, 1)])  # From the origin, and back to it.
+        ax.plot(alpha0, alpha1, line, color=_plots.DARK, linewidth=1.2, label=label)
     for name, rate, draw in zip(("α₀", "α₁"), known, (ax.axvline, ax.axhline), strict=True):
         if rate:
             draw(rate, color=_plots.MEDIUM, linestyle=":", label=f"Known {name} = {rate:g}")

@@ -44,26 +44,29 @@ def known(rates: Rates) -> Known:
 
 
 def unknown(rates: Rates) -> Floats:
-    """1 for each rate that is not known, and 0 for one that is."""
+    """1 for each rate that is not known, and 0 for one that is, (2,)."""
     return np.array([rate is None for rate in known(rates)], dtype=float)
 
 
 def least(rates: Rates) -> Floats:
-    """The known rates, with 0 for the others."""
+    """The known rates (2,), with 0 for the others."""
     return np.array([rate or 0.0 for rate in known(rates)])
 
 
 def obeys(rates: Rates, points: Floats) -> np.ndarray:
-    """Whether each pair (α₀, α₁) meets the restriction."""
-    gaps = points - points[..., ::-1] if rates == "equal" else points - least(rates)
-    return (np.abs(gaps) * (rates == "equal" or 1 - unknown(rates)) < 1e-12).all(axis=-1)
+    """Whether each pair (α₀, α₁) in ``points`` (..., 2) meets the restriction."""
+    if rates == "equal":
+        gaps = points - points[..., ::-1]
+    else:
+        gaps = (points - least(rates)) * (1 - unknown(rates))
+    return (np.abs(gaps) < 1e-12).all(axis=-1)
 
 
 def describe(rates: Rates) -> str:
     """The restriction in words."""
     if isinstance(rates, str):
         return _CHOICES[rates][1]
-    given = (
+    given = ", ".join(
         f"{name} = {rate:g}" for name, rate in zip(NAMES, rates, strict=True) if rate is not None
     )
-    return f"known ({', '.join(given)})" if None not in rates else f"partly known ({next(given)})"
+    return f"partly known ({given})" if None in rates else f"known ({given})"

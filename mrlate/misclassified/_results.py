@@ -16,6 +16,13 @@ from mrlate.data._design import Design
 from mrlate.inference._options import positional_alpha, read_level
 from mrlate.inference._statistics import f_statistic
 from mrlate.misclassified import _estimator, _plots, _rates
+from mrlate.misclassified._equalities import (
+    FROM_SECOND_MOMENTS,
+    HIGHER_THETAS,
+    PARAMS,
+    RATE_DIFFERENCE,
+    RATES,
+)
 from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
@@ -64,7 +71,7 @@ class MisclassifiedIVResults(Results):
         """``robust`` has the 95% robust intervals, (3, 2)."""
         super().__init__(
             model=ModelInfo._of(design, [design.treatment.names[0], "alpha0", "alpha1"]),
-            estimate=fit.gmm[:3],
+            estimate=fit.gmm[PARAMS],
             cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
@@ -94,13 +101,13 @@ class MisclassifiedIVResults(Results):
     @property
     def rate_difference(self) -> float:
         """α₁ − α₀, from second moments alone; NaN for a binary outcome."""
-        return float(self._fit.gmm.values[3])
+        return float(self._fit.gmm.values[RATE_DIFFERENCE])
 
     @property
     def second_moments(self) -> pd.DataFrame:
         """`rate_difference`, and the effect that it gives if either rate is zero, with errors."""
         names = ["alpha1 - alpha0", "effect if alpha0 = 0", "effect if alpha1 = 0"]
-        return tidy(self._fit.gmm[3:6], names)
+        return tidy(self._fit.gmm[FROM_SECOND_MOMENTS], names)
 
     @property
     def theta(self) -> pd.DataFrame:
@@ -109,9 +116,9 @@ class MisclassifiedIVResults(Results):
         θ₁ is IV, θ₂ = θ₁²(1 + α₀ − α₁) and θ₃ = θ₁³((1 − α₀ − α₁)² + 6α₀(1 − α₁)). With free rates
         they exist even where no rates solve them.
         """
-        if len(self._fit.gmm.values) < 8:
+        if len(self._fit.gmm.values) < HIGHER_THETAS.stop:
             raise stored_without("theta2 and theta3")
-        higher = tidy(self._fit.gmm[6:], ["theta2", "theta3"])
+        higher = tidy(self._fit.gmm[HIGHER_THETAS], ["theta2", "theta3"])
         return pd.concat([tidy(self._fit.theta, ["theta1"]), higher])
 
     @property
@@ -175,7 +182,8 @@ class MisclassifiedIVResults(Results):
         ]
         if nondifferential:
             assumptions.append("Given the true treatment, the report says nothing of the outcome.")
-        name, (lower, upper) = f"the effect of {self._names[0]}", table.iloc[0]
+        name = f"the effect of {self._names[0]}"
+        lower, upper = table.iloc[0]
         return Bounds(name, lower, upper, tuple(assumptions), confidence, table)
 
     def test_rates(
@@ -194,14 +202,11 @@ class MisclassifiedIVResults(Results):
         """
         test = self._test()
         given = zip(_rates.NAMES, (alpha0, alpha1), _rates.least(test.rates), strict=True)
-        points = np.array(
-            [
-                [
-                    own if rate is None else require_number(name, rate, 0, 1)
-                    for name, rate, own in given
-                ]
-            ]
-        )
+        point = [
+            default if rate is None else require_number(name, rate, 0, 1)
+            for name, rate, default in given
+        ]
+        points = np.array([point])
         if points.sum() >= 1:
             raise InputError("The rates must sum to less than 1.")
         if not _rates.obeys(test.rates, points).all():
@@ -229,13 +234,13 @@ class MisclassifiedIVResults(Results):
             small the effect is.
         """
         level, fit = read_level(level), self._fit
-        estimate, ends = 1 - fit.gmm.values[1:3].sum(), np.full(2, np.nan)
+        estimate, ends = 1 - fit.gmm.values[RATES].sum(), np.full(2, np.nan)
         if fit.settings.all_known:
             ends[:] = estimate
         elif fit.test is not None:
-            ends[::-1] = 1 - np.array(
-                Grid(fit.test, 1 - level, fit.settings.grid_step).extent((1, 1))
-            )
+            grid = Grid(fit.test, 1 - level, fit.settings.grid_step)
+            least_sum, greatest_sum = grid.extent((1, 1))
+            ends[:] = 1 - greatest_sum, 1 - least_sum
         return pd.Series(
             [estimate, *ends], ["estimate", "lower", "upper"], name="1 - alpha0 - alpha1"
         )
@@ -271,7 +276,7 @@ class MisclassifiedIVResults(Results):
         matplotlib Axes
         """
         region, known = self.rate_region(level=level), _rates.known(self._fit.settings.rates)
-        return _plots.rates(ax, region, self._fit.cells, self.params.iloc[1:], known)
+        return _plots.rates(ax, region, self._fit.cells, self.params.iloc[RATES], known)
 
     def _test(self) -> SelectionTest:
         self._require_errors("The test of the rates")
@@ -296,11 +301,9 @@ class MisclassifiedIVResults(Results):
 
     def _facts(self) -> list[_layout.Fact]:
         settings = self._fit.settings
+        identified_by = "the known rates" if settings.all_known else SCHEMES[settings.identify]
         return [
-            (
-                "Identified by",
-                "the known rates" if settings.all_known else SCHEMES[settings.identify],
-            ),
+            ("Identified by", identified_by),
             ("Rates", _rates.describe(settings.rates)),
             ("First-stage F", decimals(f_statistic(self._fit.first_stage))),
         ]
@@ -336,9 +339,10 @@ class MisclassifiedIVResults(Results):
         return super()._plotted()[:1]
 
     def _tables(self) -> list[Table]:
-        errors = [implied_error(*ends) for ends in self._robust]  # GMM's say nothing of the bounds.
+        # GMM's standard errors say nothing of the bounds.
+        std_errors = [implied_error(*ends) for ends in self._robust]
         bounds = [
-            [label, *map(_interval, self._bounds(assumed).to_numpy(), errors)]
+            [label, *map(_interval, self._bounds(assumed).to_numpy(), std_errors)]
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
         ]
         sections, methods = [bounds], ["Robust"]
@@ -357,7 +361,8 @@ class MisclassifiedIVResults(Results):
                     for name, intervals in shown.items()
                 ]
             )
-        reduced = self.reduced_form.head(4).rename(index=lambda name: f"Reduced form, {name}")
+        reduced = self.reduced_form.head(4)
+        reduced.index = [f"Reduced form, {name}" for name in reduced.index]
         linear = pd.concat([reduced, self.iv.to_frame().T])
         return [
             _layout.estimates_table(
@@ -378,9 +383,8 @@ class MisclassifiedIVResults(Results):
             remarks.append(self._advice())
             if fit.settings.identify != "bounds" and not np.isnan(self._robust).any():
                 test = self.test_rates()
-                null = (
-                    test.null if _rates.least(fit.settings.rates).any() else "no misclassification"
-                )
+                is_zero = not _rates.least(fit.settings.rates).any()
+                null = "no misclassification" if is_zero else test.null
                 remarks.append(f"Test of {null}: p-value {pvalue_text(test.pval)}.")
         if any(reason.startswith("missing treatment") for reason in self._sample.dropped):
             remarks.append("Dropping rows without a report assumes that it is missing at random.")

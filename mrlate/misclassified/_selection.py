@@ -8,6 +8,7 @@ import numpy as np
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.inference._estimate import critical_value
 from mrlate.misclassified import _equalities
+from mrlate.misclassified._equalities import N_MOMENTS
 from mrlate.misclassified._moments import NEGLIGIBLE, Conditions, Moments
 from mrlate.misclassified._rates import Rates
 
@@ -17,6 +18,8 @@ _BLOCK = 2**18  # The most numbers that one step holds for a block of points.
 @dataclass(frozen=True)
 class SelectionTest:
     """The test, at any number of points (α₀, α₁). All of them use the same simulated normals.
+
+    Its methods take ``points`` as (points, 2).
 
     Attributes
     ----------
@@ -45,18 +48,18 @@ class SelectionTest:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def statistics(self, points: Floats) -> tuple[Floats, Integers]:
-        """Each point's statistic, and the number of conditions that are near to binding."""
+        """The statistics, and the numbers of conditions near to binding, each (points,)."""
         blocks = 1 + len(points) * len(self._caps) * self.moments.n_fixed // _BLOCK
         ratios = np.vstack([self.t_ratios(some) for some in np.array_split(points, blocks)])
         return self._sum_of_squares(ratios), self._selected(ratios).sum(axis=1)
 
     def t_ratios(self, points: Floats) -> Floats:
-        """Each condition's mean over its standard error."""
+        """Each condition's mean over its standard error, (points, conditions)."""
         return self.moments.t_ratios(self.conditions(points), self._floors)
 
     def first_stage_statistics(self, points: Floats) -> Floats:
-        """The part of the statistic that comes from the inequalities of Theorem 2.1."""
-        alone = self.moments.conditions(points, np.empty((len(points), 0, 5)), False)
+        """The part of the statistic that comes from the inequalities of Theorem 2.1, (points,)."""
+        alone = self.moments.conditions(points, np.empty((len(points), 0, N_MOMENTS)), False)
         return np.square(np.fmin(self.moments.t_ratios(alone, self.floor), 0)).sum(axis=1)
 
     def limits(self, size: float, counts: Integers | None = None) -> tuple[float, Floats]:
@@ -73,7 +76,7 @@ class SelectionTest:
         return accept, np.maximum(one * terms, safe * np.minimum(terms, 2))
 
     def pvalues(self, points: Floats, size: float | None = None) -> Floats:
-        """The share of simulated statistics that reach each point's own.
+        """The share of simulated statistics that reach each point's own, (points,).
 
         Given a ``size``, a point's simulation stops once its p-value is clearly on one side.
         """
@@ -92,7 +95,8 @@ class SelectionTest:
                 np.minimum(terms, ceiling, out=terms)
                 simulated = np.einsum("pjr,pjr->pr", terms, terms)
                 counts[block] += (simulated >= stats[block]).sum(axis=1, dtype=np.int32)
-            pvalues[running], start = counts[running] / stop, stop
+            pvalues[running] = counts[running] / stop
+            start = stop
             if size is not None:
                 # Compare square roots, on which a count's standard deviation is one half.
                 gap = np.abs(np.sqrt(counts[running] + 0.25) - np.sqrt(size * stop))
@@ -104,7 +108,7 @@ class SelectionTest:
         equalities = _equalities.loadings(self.identify, self.rates, *points.T)
         if self.orthogonal and equalities.shape[1] == 2:
             first, second = equalities[:, 0], equalities[:, 1]
-            along = first @ self.moments.cov[:5, :5]
+            along = first @ self.moments.cov[:N_MOMENTS, :N_MOMENTS]
             slope = (along * second).sum(axis=1) / ((along * first).sum(axis=1) + NEGLIGIBLE)
             # An outlier makes the two all but collinear, and then the whole projection would
             # leave nothing but the error of the delta method.
@@ -114,7 +118,9 @@ class SelectionTest:
     @cached_property
     def _caps(self) -> Floats:
         """Equation 34 counts an inequality only below zero, and an equality everywhere."""
-        return np.where(self.conditions(np.zeros((1, 2))).fixed[0, :, :5].any(axis=1), np.inf, 0)
+        fixed = self.conditions(np.zeros((1, 2))).fixed[0]
+        is_equality = fixed[:, :N_MOMENTS].any(axis=1)
+        return np.where(is_equality, np.inf, 0)
 
     @property
     def _floors(self) -> Floats:
@@ -122,6 +128,7 @@ class SelectionTest:
 
     @cached_property
     def _normals(self) -> Floats:
+        """The simulated draws, (conditions, reps)."""
         random = np.random.default_rng(self.seed)
         scale = 1 if np.isinf(self.df) else np.sqrt(random.chisquare(self.df, self.reps) / self.df)
         return (random.standard_normal((len(self._caps), self.reps)) / scale).astype(np.float32)
@@ -133,7 +140,7 @@ class SelectionTest:
         return np.nansum(np.minimum(ratios, self._caps) ** 2, axis=1)
 
     def _roots(self, conditions: Conditions, ratios: Floats) -> Floats:
-        """Cholesky factors of the selected conditions' correlations, padded with zeros."""
+        """Cholesky factors (points, m, m) of the selected conditions' correlations, zero-padded."""
         selected = self._selected(ratios)
         width = int(selected.sum(axis=1).max(initial=1))
         order = np.argsort(~selected, axis=1, kind="stable")[:, :width]
