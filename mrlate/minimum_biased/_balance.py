@@ -17,7 +17,9 @@ class Balance:
 
     Attributes
     ----------
-    spreads : array
+    treated, untreated : (2 + windows, covariates) array
+        The means.
+    spreads : (covariates,) array
         The root of the two groups' average variance, before weighting. One yardstick for all
         windows keeps a change in spread from passing for a change in balance.
     """
@@ -30,15 +32,18 @@ class Balance:
     @classmethod
     def of(cls, covariates: Columns, rows: Observations, windows: Windows) -> "Balance":
         """Measure the balance."""
-        values, means, variances = covariates.values, [], []
-        groups = rows.normalised_weights * rows.treated, rows.normalised_weights * ~rows.treated
-        for normalised_weights, after in zip(groups, windows.group_means(values), strict=True):
-            before = mean(values, normalised_weights)
+        values = covariates.values
+        means, variances = [], []
+        groups = rows.treated, ~rows.treated
+        for group, after in zip(groups, windows.group_means(values), strict=True):
+            weights = rows.normalised_weights * group
+            before = mean(values, weights)
             means.append(np.vstack([before, after]))
-            variances.append(mean((values - before) ** 2, normalised_weights))
-        return cls(covariates.names, means[0], means[1], np.sqrt(np.mean(variances, axis=0)))
+            variances.append(mean((values - before) ** 2, weights))
+        treated, untreated = means
+        return cls(covariates.names, treated, untreated, np.sqrt(np.mean(variances, axis=0)))
 
     @property
     def difference(self) -> Floats:
-        """The standardised differences."""
+        """The standardised differences, (2 + windows, covariates)."""
         return (self.treated - self.untreated) / self.spreads

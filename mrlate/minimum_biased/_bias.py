@@ -31,7 +31,7 @@ def least_biased(
 
 
 def edgeworth_terms(index: Floats) -> Floats:
-    """The columns 1, −h and h² − 1.
+    """The columns 1, −h and h² − 1, (n, 3), for an index h (n,).
 
     Times the generalised residual, they are the means of u, u² − 1 and u³ − 3u given T and h.
     """
@@ -44,7 +44,7 @@ class BiasCurve:
 
     Attributes
     ----------
-    untreated, gain : array
+    untreated, gain : (3,) or (1,) array
         The coefficients of Y(0)'s error and of the gain on `edgeworth_terms`. Under normality
         there is only the first: ρ₀ and ρδ.
     """
@@ -54,7 +54,7 @@ class BiasCurve:
     estimand: str
 
     def __call__(self, index: Floats) -> Floats:
-        """The bias at each index."""
+        """The bias (n,) at each index (n,)."""
         if len(self.gain) == 1:
             return bias(index, self.untreated, self.gain, self.estimand)
         terms = edgeworth_terms(index)

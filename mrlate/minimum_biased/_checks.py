@@ -13,6 +13,7 @@ from mrlate.linear._matrices import cross_product, lengths
 from mrlate.linear._rank import SPANNED
 from mrlate.linear._residualize import Residualizer
 from mrlate.minimum_biased._bias import TRIM
+from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._steps import Steps, first_step
 from mrlate.minimum_biased._weighting import Weighting, Windows, within
 from mrlate.report._numbers import number
@@ -41,19 +42,19 @@ def warnings(
 
 def _impossible(steps: Steps) -> list[WarningText]:
     """An effect that needs unseen outcomes beyond the range of the seen ones (Manski, 1990)."""
-    rows, found = steps.rows, steps.found
-    y, signs, span = rows.outcome, np.where(rows.treated, 1, -1), np.ptp(rows.outcome)
+    rows, estimates = steps.rows, steps.estimates
+    y, span = rows.outcome, np.ptp(rows.outcome)
+    signs = np.where(rows.treated, 1, -1)
     ends = signs[:, None] * (y[:, None] - [y.min(), y.max()])
     lower, upper = rows.target @ np.sort(ends, axis=1)
-    names = [
-        name
-        for name in steps.settings.names
-        if (
-            name in ("BVN", "KV", "CF", "BVN-EE")
-            and max(lower - found[name], found[name] - upper) > 1e-9 * span
-        )
-        or ("-BC" in name and abs(found[name]) > span)  # It describes only some of the rows.
-    ]
+
+    def is_impossible(name: str) -> bool:
+        value = estimates[name]
+        if name in ("BVN", "KV", "CF", "BVN-EE"):
+            return max(lower - value, value - upper) > 1e-9 * span
+        return "-BC" in name and abs(value) > span  # It describes only some of the rows.
+
+    names = [name for name in steps.settings.names if is_impossible(name)]
     if not names:
         return []
     others = f" The same goes for {listing(names[1:], 4)}." if names[1:] else ""
@@ -61,8 +62,8 @@ def _impossible(steps: Steps) -> list[WarningText]:
         WarningText(
             "impossible-effect",
             AssumptionWarning,
-            f"{names[0]} is {number(found[names[0]])}, which is impossible: the outcome's range "
-            f"allows an average effect from {number(lower)} to {number(upper)}.{others} The "
+            f"{names[0]} is {number(estimates[names[0]])}, which is impossible: the outcome's "
+            f"range allows an average effect from {number(lower)} to {number(upper)}.{others} The "
             "selection model is wrong or barely identified. Add an excluded variable, or assume "
             "the selection instead of estimating it: see sensitivity().",
         )
@@ -71,18 +72,19 @@ def _impossible(steps: Steps) -> list[WarningText]:
 
 def _interactions(steps: Steps, cov_estimator: CovarianceEstimator) -> list[WarningText]:
     """The score test for adding the controls times T to BVN, allowing for the probit's error."""
-    rows, first, found = steps.rows, steps.probit, steps.found
-    if steps.settings.interact or np.isnan(found["BVN"]):
+    rows, first, estimates = steps.rows, steps.probit, steps.estimates
+    if steps.settings.interact or np.isnan(estimates["BVN"]):
         return []
     controls, t, r = rows.regressors[:, 1:], rows.treated, first.residual
     terms = [r, r * t] if steps.settings.selection_on_gains else [r]
-    error, added = _net(steps, [controls, t, *terms], controls * t[:, None])
+    residual, added = _residualized(steps, [controls, t, *terms], controls * t[:, None])
     curvature = rows.normalised_weights * r * (r + first.index)  # r falls by r(r + h) as h rises.
-    slope = curvature * (found["rho0"] + found["rho_gain"] * t)
+    slope = curvature * (estimates["rho0"] + estimates["rho_gain"] * t)
     information = cross_product(rows.predictors, curvature)
     through_probit = np.linalg.lstsq(information, rows.predictors.T * slope @ added, rcond=None)[0]
-    scores = added * error[:, None] + r[:, None] * (rows.predictors @ through_probit)
-    if (pvalue := score_pvalue(scores * rows.normalised_weights[:, None], cov_estimator)) >= SIZE:
+    scores = added * residual[:, None] + r[:, None] * (rows.predictors @ through_probit)
+    pvalue = score_pvalue(scores * rows.normalised_weights[:, None], cov_estimator)
+    if pvalue >= SIZE:
         return []
     return [
         WarningText(
@@ -100,30 +102,29 @@ def _amplified(
     steps: Steps, cov_estimator: CovarianceEstimator, unexcluded: Floats | None
 ) -> list[WarningText]:
     """Under selection, weighting on an excluded variable leaves more of T's variation to u."""
-    rows, found, r = steps.rows, steps.found, steps.probit.residual
-    if unexcluded is None or np.isnan(found["BVN"]):
+    rows, estimates, r = steps.rows, steps.estimates, steps.probit.residual
+    if unexcluded is None or np.isnan(estimates["BVN"]):
         return []
-    modifiers = rows.regressors[:, : None if steps.settings.interact else 1]
+    modifiers = rows.regressors if steps.settings.interact else rows.regressors[:, :1]
     kept = [rows.regressors[:, 1:], modifiers * rows.treated[:, None]]
-    error, terms = _net(steps, kept, np.column_stack([r, r * rows.treated]))
-    if score_pvalue(terms * (rows.normalised_weights * error)[:, None], cov_estimator) >= SIZE:
+    residual, terms = _residualized(steps, kept, np.column_stack([r, r * rows.treated]))
+    if score_pvalue(terms * (rows.normalised_weights * residual)[:, None], cov_estimator) >= SIZE:
         return []
     try:
         index = first_step(replace(rows, predictors=unexcluded)).index
     except EstimationError:
         return []
-    (plain,) = Windows(
-        Weighting(rows, index, steps.settings.limits), np.empty((0, 2))
-    ).treatment_effects
-    corrected = found["IPW-BC, own rows"]
-    if not abs(found["IPW"] - corrected) > MAGNIFIED * abs(plain - corrected):
+    weighting = Weighting(rows, index, steps.settings.limits)
+    (plain,) = Windows(weighting, np.empty((0, 2))).treatment_effects
+    corrected = estimates["IPW-BC, own rows"]
+    if not abs(estimates["IPW"] - corrected) > MAGNIFIED * abs(plain - corrected):
         return []
     return [
         WarningText(
             "bias-amplified",
             AssumptionWarning,
             "There is selection on unobservables, and the excluded variable in the propensity "
-            f"magnifies the bias of IPW and MB: IPW is {number(found['IPW'])} with it and "
+            f"magnifies the bias of IPW and MB: IPW is {number(estimates['IPW'])} with it and "
             f"{number(plain)} without. Take only BVN and the corrected estimates from this fit; "
             "for IPW and MB, refit without it.",
         )
@@ -133,7 +134,8 @@ def _amplified(
 def _overlap(steps: Steps) -> list[WarningText]:
     settings, target, weighting = steps.settings, steps.rows.target, steps.weighting
     whose = {"ate": "rows", "att": "treated", "atu": "untreated"}[settings.estimand]
-    if (trimmed := target @ ~weighting.kept) > MANY:
+    trimmed = target @ ~weighting.kept
+    if trimmed > MANY:
         return [
             WarningText(
                 "heavy-trimming",
@@ -145,8 +147,10 @@ def _overlap(steps: Steps) -> list[WarningText]:
             )
         ]
     # The treated need a match only where P is near 1, and the untreated where it is near 0.
-    limits = TRIM * (settings.estimand != "att"), 1 - TRIM * (settings.estimand != "atu")
-    if (unmatched := target @ (weighting.kept & ~within(weighting.propensity, *limits))) > MANY:
+    lower = 0.0 if settings.estimand == "att" else TRIM
+    upper = 1.0 if settings.estimand == "atu" else 1 - TRIM
+    unmatched = target @ (weighting.kept & ~within(weighting.propensity, lower, upper))
+    if unmatched > MANY:
         return [
             WarningText(
                 "huge-weights",
@@ -173,28 +177,9 @@ def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[Warni
                 "terms.",
             )
         ]
-    t, fitted = (
-        Residualizer.of_arrays(rows.regressors[:, 1:], rows.normalised_weights)
-        .residuals(rows.treated, instrument.propensity)
-        .T
-    )
     strength = 0.0
-    if not np.isnan(steps.found["KV"]):
-        slope = np.array(
-            [rows.normalised_weights @ (fitted * t) / (rows.normalised_weights @ fitted**2)]
-        )
-        influence = (
-            rows.normalised_weights
-            * fitted
-            * (t - slope * fitted)
-            / (rows.normalised_weights @ fitted**2)
-        )
-        strength = (
-            cov_estimator.analytic.estimate(slope, n_params=1, influence=influence[:, None]).tstats[
-                0
-            ]
-            ** 2
-        )
+    if not np.isnan(steps.estimates["KV"]):
+        strength = _first_stage_f(rows, instrument.propensity, cov_estimator)
     # The instrument was itself fitted to T, so each coefficient spent on it counts as one.
     spent = max(2 * rows.predictors.shape[1] - 1 - rows.regressors.shape[1], 1)
     if strength / spent >= WEAK_F:
@@ -211,18 +196,32 @@ def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[Warni
     ]
 
 
+def _first_stage_f(
+    rows: Observations, instrument: Floats, cov_estimator: CovarianceEstimator
+) -> float:
+    """The F statistic of one instrument (nobs,) for the treatment, beside the controls."""
+    weights = rows.normalised_weights
+    residualizer = Residualizer.of_arrays(rows.regressors[:, 1:], weights)
+    t, z = residualizer.residuals(rows.treated, instrument).T
+    variance = weights @ z**2
+    slope = np.array([weights @ (z * t) / variance])
+    influence = weights * z * (t - slope * z) / variance
+    estimate = cov_estimator.analytic.estimate(slope, n_params=1, influence=influence[:, None])
+    return estimate.tstats[0] ** 2
+
+
 def _control_function(steps: Steps) -> list[WarningText]:
     """Y(0)'s level is learned where no one is treated, and Y(1)'s where everyone is."""
     settings, propensity = steps.settings, steps.weighting.propensity
     if "CF" not in settings.extra or not settings.selection_on_gains:
         return []
-    tails = {f"below {TAIL:g}": propensity < TAIL, f"above {1 - TAIL:g}": propensity > 1 - TAIL}
-    needed = {"ate": slice(2), "att": slice(1), "atu": slice(1, 2)}[settings.estimand]
-    bare = [
-        name
-        for name in list(tails)[needed]
-        if steps.rows.normalised_weights @ tails[name] < FEW_IN_TAIL
-    ]
+    tails = {}
+    if settings.estimand != "atu":
+        tails[f"below {TAIL:g}"] = propensity < TAIL
+    if settings.estimand != "att":
+        tails[f"above {1 - TAIL:g}"] = propensity > 1 - TAIL
+    weights = steps.rows.normalised_weights
+    bare = [name for name, in_tail in tails.items() if weights @ in_tail < FEW_IN_TAIL]
     if not bare:
         return []
     return [
@@ -239,17 +238,17 @@ def _control_function(steps: Steps) -> list[WarningText]:
 def _foreign_correction(steps: Steps) -> list[WarningText]:
     """IPW's published correction is not the mean bias of its own rows."""
     for tag in steps.curves:
-        ipw, name = steps.found["IPW"], f"IPW-BC{tag}"
-        corrected, own = steps.found[name], steps.found[f"{name}, own rows"]
-        if abs(corrected - own) > 0.2 * max(abs(ipw - corrected), abs(ipw - own)):
+        ipw, name = steps.estimates["IPW"], f"IPW-BC{tag}"
+        corrected, by_own_rows = steps.estimates[name], steps.estimates[f"{name}, own rows"]
+        if abs(corrected - by_own_rows) > 0.2 * max(abs(ipw - corrected), abs(ipw - by_own_rows)):
             return [
                 WarningText(
                     "published-correction",
                     AssumptionWarning,
                     f"{name} subtracts the mean bias over all rows, as published, but IPW "
                     f"describes only the {steps.settings.estimand.upper()}'s rows that are not "
-                    f"trimmed. Here that matters: their own bias gives {number(own)}, not "
-                    f"{number(corrected)}. Refit with correction='window'.",
+                    f"trimmed. Here that matters: their own bias gives {number(by_own_rows)}, "
+                    f"not {number(corrected)}. Refit with correction='window'.",
                 )
             ]
     return []
@@ -257,8 +256,8 @@ def _foreign_correction(steps: Steps) -> list[WarningText]:
 
 def _absent(steps: Steps) -> list[WarningText]:
     """Why an estimate does not exist."""
-    settings, found, warnings = steps.settings, steps.found, []
-    if np.isnan(found["BVN"]):
+    settings, estimates, warnings = steps.settings, steps.estimates, []
+    if np.isnan(estimates["BVN"]):
         warnings.append(
             WarningText(
                 "no-bvn",
@@ -278,10 +277,11 @@ def _absent(steps: Steps) -> list[WarningText]:
             f"{name[-2:]!r} out of extra=.",
         )
         for name in ("CF", "BVN-EE")
-        if np.isnan(found.get(name, 0))
+        if np.isnan(estimates.get(name, 0))
     ]
     largest = steps.weighting.largest_theta()
-    if settings.window and np.isnan(found["MB"]):
+    unreached = [theta for theta in settings.theta if theta > largest + 1e-9]
+    if settings.window and np.isnan(estimates["MB"]):
         warnings.append(
             WarningText(
                 "empty-window",
@@ -290,7 +290,7 @@ def _absent(steps: Steps) -> list[WarningText]:
                 "does not exist. Widen it; plot('propensity') shows where both groups lie.",
             )
         )
-    elif unreached := [theta for theta in settings.theta if theta > largest + 1e-9]:
+    elif unreached:
         warnings.append(
             WarningText(
                 "theta-unreachable",
@@ -302,14 +302,15 @@ def _absent(steps: Steps) -> list[WarningText]:
     return warnings
 
 
-def _net(steps: Steps, regressors: list[np.ndarray], added: Floats) -> tuple[Floats, Floats]:
-    """The outcome and the added columns, net of the regressors; none if nothing is left of them."""
-    outcome, normalised_weights = steps.rows.outcome, steps.rows.normalised_weights
-    columns = np.column_stack([outcome, added])
-    residualized = Residualizer.of_arrays(
-        np.column_stack(regressors), normalised_weights
-    ).residuals(columns)
-    left = lengths(residualized, normalised_weights) > SPANNED * lengths(
-        columns, normalised_weights
-    )
-    return residualized[:, 0], residualized[:, 1:][:, left[1:] & left[0]]
+def _residualized(
+    steps: Steps, regressors: list[np.ndarray], added: Floats
+) -> tuple[Floats, Floats]:
+    """The residuals on the regressors of the outcome (nobs,) and of the added columns (nobs, m).
+
+    An added column is left out if nothing is left of it, or of the outcome.
+    """
+    weights = steps.rows.normalised_weights
+    columns = np.column_stack([steps.rows.outcome, added])
+    residuals = Residualizer.of_arrays(np.column_stack(regressors), weights).residuals(columns)
+    left = lengths(residuals, weights) > SPANNED * lengths(columns, weights)
+    return residuals[:, 0], residuals[:, 1:][:, left[1:] & left[0]]

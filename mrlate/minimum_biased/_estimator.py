@@ -34,8 +34,10 @@ class MinimumBiasedFit(Migrated):
 
     Attributes
     ----------
-    windows : array
+    windows : (windows, 3) array
         The radius and the ends of each MB's window, then of each MB-EE's.
+    propensity, treated, weights : (nobs,) array
+        For each row in use.
     sensitivity, balance
         None in results that were stored without them.
     """
@@ -72,7 +74,7 @@ def estimate(
         steps = Steps(settings, rows, first_step(rows))
     except SeparationError as error:
         raise _separated(name, predictors, error.direction) from None
-    if np.isnan(steps.found["IPW"]):
+    if np.isnan(steps.estimates["IPW"]):
         raise EstimationError(
             "The treated and the untreated do not overlap: one group has no propensity in "
             f"{settings.limits_text}. Restrict the sample to rows that could "
@@ -80,7 +82,7 @@ def estimate(
         )
     if steps.instrument and not steps.instrument.converged:
         # A draw keeps its last iterate, since any function of the controls is a valid instrument.
-        steps.found["KV"] = np.nan
+        steps.estimates["KV"] = np.nan
     problem = Problem(settings, rows, steps.probit.coefficients)
     replicators = [refitting(problem, len(steps.values))]
     joint = cov_estimator.estimate(steps.values, replicators=replicators)
@@ -123,8 +125,8 @@ def _rows(design: Design, regressors: Basis, predictors: Basis, estimand: str) -
     _rank.require_variation(outcome, "outcome", design.outcome.names[0])
     _rank.require_variation(treatment, "treatment", name)
     _rank.require_rows(design.nobs, len(predictors.names) + 3)
-    residualized = regressors.residualizer.residuals(treatment)[:, 0]
-    _rank.refuse_spanned(regressors.residualizer, treatment, residualized, "treatment", name)
+    residuals = regressors.residualizer.residuals(treatment)[:, 0]
+    _rank.refuse_spanned(regressors.residualizer, treatment, residuals, "treatment", name)
     centred = outcome - mean(outcome, design.weights)
     columns = regressors.values, predictors.values
     return Observations(centred, treatment == 1, *columns, design.normalised_weights, estimand)

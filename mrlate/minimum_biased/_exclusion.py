@@ -8,9 +8,8 @@ from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
 from mrlate.linear._matrices import cross_product
 
-_UNEXPLAINED = (
-    1e-8  # A share of the sum of squares that a square stored in single precision leaves.
-)
+# A share of the sum of squares that a square stored in single precision leaves.
+_UNEXPLAINED = 1e-8
 
 
 def excluded_columns(design: Design, foreign_terms: Collection[str]) -> Mask:
@@ -28,14 +27,14 @@ def excluded_columns(design: Design, foreign_terms: Collection[str]) -> Mask:
 
 
 def _made_from(controls: Floats, column: Floats) -> bool:
-    """Whether a column is a multiple of the product of two controls, or a cubic in one."""
+    """Whether a column (nobs,) is a multiple of two controls' product, or a cubic in one."""
     products, squares = cross_product(controls, column), cross_product(controls**2, None)
     if (products**2 > (1 - _UNEXPLAINED) * squares * (column @ column)).any():
         return True
     centred = column - column.mean()
     for control in controls.T:
         powers = np.vander((control - control.mean()) / (control.std() or 1), 4)
-        rest = centred - powers @ np.linalg.lstsq(powers, centred, rcond=1e-10)[0]
-        if rest @ rest <= _UNEXPLAINED * (centred @ centred):
+        residuals = centred - powers @ np.linalg.lstsq(powers, centred, rcond=1e-10)[0]
+        if residuals @ residuals <= _UNEXPLAINED * (centred @ centred):
             return True
     return False

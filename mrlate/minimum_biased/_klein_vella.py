@@ -17,14 +17,14 @@ _TOLERANCE = 1e-12  # Twice the gain in a row's mean log likelihood that a furth
 
 
 class Instrument(NamedTuple):
-    """The fitted chance of treatment, and whether the search for it converged."""
+    """The fitted probability of treatment (nobs,), and whether the search for it converged."""
 
     propensity: Floats
     converged: bool
 
 
 def heteroskedastic_probit(rows: Observations, probit: Floats) -> Instrument:
-    """Fit P = Φ(x′γ/exp(x′δ)), with no constant in δ, from the plain probit's coefficients.
+    """Fit P = Φ(x′γ/exp(x′δ)), with no constant in δ, from the plain probit's γ (k,).
 
     The likelihood is not concave, so Newton's method is damped wherever it fails to climb.
     """
@@ -54,14 +54,16 @@ def two_stage(rows: Observations, instrument: Floats, interact: bool) -> float:
     count = modifiers.shape[1]
     blocks = [modifiers * instrument[:, None], modifiers * rows.treated[:, None], rows.outcome]
     gram = cross_product(np.column_stack([rows.regressors, *blocks]), rows.normalised_weights)
-    residualized = partial_out_leading(gram, 2 * count + 1)
-    explained = residualized[count:, count:] - partial_out_leading(residualized, count + 1)
+    partialled = partial_out_leading(gram, 2 * count + 1)
+    explained = partialled[count:, count:] - partial_out_leading(partialled, count + 1)
     strength, reduced_form = partial_out_leading(explained, 2)[0]
     return reduced_form / strength if strength >= VANISHED else np.nan
 
 
 @dataclass(frozen=True)
 class _Point:
+    """The likelihood's ``value`` at γ and δ (2k − 1,), with each row's precision and index."""
+
     coefficients: Floats
     precision: Floats  # exp(−x′δ)
     index: Floats
@@ -69,24 +71,25 @@ class _Point:
 
 
 class _Likelihood:
+    """The heteroskedastic probit's mean log likelihood, as a function of γ and δ."""
+
     def __init__(self, rows: Observations) -> None:
-        self.x, self.normalised_weights = rows.predictors, rows.normalised_weights
+        self.x, self.weights = rows.predictors, rows.normalised_weights
         self.signs = np.where(rows.treated, 1.0, -1.0)
 
     def at(self, coefficients: Floats) -> _Point:
         gamma, delta = np.split(coefficients, [self.x.shape[1]])
         precision = np.exp(np.clip(-self.x[:, 1:] @ delta, -50, 50))
         index = self.x @ gamma * precision
-        value = self.normalised_weights @ special.log_ndtr(self.signs * index)
+        value = self.weights @ special.log_ndtr(self.signs * index)
         return _Point(coefficients, precision, index, value)
 
     def derivatives(self, point: _Point) -> tuple[Floats, Floats]:
+        """The gradient (2k − 1,) and the Hessian (2k − 1, 2k − 1)."""
         x, h, precision = self.x, point.index, point.precision
         residual = self.signs * mills(self.signs * h)  # The derivative in h.
-        first, second = (
-            self.normalised_weights * residual,
-            -self.normalised_weights * residual * (residual + h),
-        )
+        first = self.weights * residual
+        second = -self.weights * residual * (residual + h)
         gradient = np.append((first * precision) @ x, -(first * h) @ x[:, 1:])
         across = -cross_product(x, precision * (second * h + first))[:, 1:]
         in_gamma = cross_product(x, second * precision**2)

@@ -121,13 +121,14 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         model = cls._from_source(source)
         shared = _columns(parsed.controls, source.frame)
         foreign = (term for term in excluded if _columns((term,), source.frame) - shared)
-        model._settings, model._foreign_terms = settings, tuple(map(term_name, foreign))
+        model._settings = settings
+        model._foreign_terms = tuple(map(term_name, foreign))
         return model
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MinimumBiasedResults:
         foreign = self._foreign_terms
         if foreign is None:  # A stored model may say only whether there are any.
-            foreign = design.instruments.terms * self._settings.excluded
+            foreign = design.instruments.terms if self._settings.excluded else ()
         cov_estimator = cov_estimator.with_effective_clusters(design.rows(fixed_effects=False))
         fit = estimate(design, cov_estimator, self._settings, foreign)
         return MinimumBiasedResults(design, fit, cov_estimator)

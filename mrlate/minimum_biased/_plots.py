@@ -19,19 +19,27 @@ def estimates(
 ) -> "Axes":
     """MB, and perhaps MB-BC, for each θ, beside IPW, which uses the widest window there is."""
     settings = fit.settings
+    title = "Estimates by window"
+    if fit.treatment_effects.draws is not None:
+        title += ", with 95% intervals"
     ax = _plots.axes(
         ax,
         xlabel="θ: share of each group that the window must hold" if settings.theta else "Window",
         ylabel=f"{settings.estimand.upper()} on {outcome}",
-        title="Estimates by window"
-        + ", with 95% intervals" * (fit.treatment_effects.draws is not None),
+        title=title,
     )
     labels = [f"{theta:g}" for theta in settings.theta] or [str(settings.window)]
     order = np.argsort(settings.theta or [0])
     _plots.zero_line(ax)
-    for series, label in enumerate(("Uncorrected", "Bias-corrected")[: 1 + corrected]):
-        rows = table.iloc[[*(4 + 2 * order + series), 2 + series]]
-        at = np.arange(len(rows)) + 0.16 * (series - 0.5) * corrected
+    shown = [("Uncorrected", "MB", "IPW")]
+    if corrected:
+        shown.append(("Bias-corrected", "MB-BC", "IPW-BC"))
+    for series, (label, mb, ipw) in enumerate(shown):
+        by_window = settings.by_window(mb)
+        names = [*(by_window[i] for i in order), ipw]
+        rows = table.iloc[[settings.names.index(name) for name in names]]
+        shift = 0.16 * (series - 0.5) if corrected else 0.0
+        at = np.arange(len(rows)) + shift
         _plots.intervals(ax, at, rows, series=series, label=label)
     ax.set_xticks(range(len(order) + 1), [*(labels[i] for i in order), "All (IPW)"])
     if corrected:
@@ -41,25 +49,26 @@ def estimates(
 
 def bias_curves(ax: "Axes | None", fit: MinimumBiasedFit, outcome: str) -> "Axes":
     """The estimated bias against the propensity, under normality and perhaps without it."""
-    estimand, values = fit.settings.estimand, fit.diagnostics.values
+    estimand = fit.settings.estimand
+    values = dict(zip(fit.settings.diagnostics, fit.diagnostics.values, strict=False))
     ax = _plots.axes(
         ax,
         xlabel="Propensity score",
         ylabel=f"Bias of the {estimand.upper()} on {outcome}",
-        title="Bias from selection" + ", under normality" * (not fit.edgeworth),
+        title="Bias from selection" if fit.edgeworth else "Bias from selection, under normality",
     )
     label = "Under normality" if fit.edgeworth else "Estimated bias"
-    curves = [(label, "-o", BiasCurve(values[:1], values[1:2], estimand), values[2:4])]
+    normal = BiasCurve(np.array([values["rho0"]]), np.array([values["rho_gain"]]), estimand)
+    curves = [(label, "-", "o", normal, "")]
     if fit.edgeworth:
-        curves.append(("Edgeworth expansion", "--s", fit.edgeworth, values[-2:]))
+        curves.append(("Edgeworth expansion", "--", "s", fit.edgeworth, "-EE"))
     edge = fit.settings.trim or TRIM
     propensity = np.linspace(edge, 1 - edge, 241)
     _plots.zero_line(ax)
-    for label, style, curve, (p_star, least) in curves:
-        ax.plot(
-            propensity, curve(special.ndtri(propensity)), style[:-1], color=_plots.DARK, label=label
-        )
-        ax.plot(p_star, least, style[-1], color=_plots.ACCENT, label=f"P* = {p_star:.2f}")
+    for label, line, marker, curve, tag in curves:
+        ax.plot(propensity, curve(special.ndtri(propensity)), line, color=_plots.DARK, label=label)
+        p_star, least = values[f"p_star{tag}"], values[f"bias_at_p_star{tag}"]
+        ax.plot(p_star, least, marker, color=_plots.ACCENT, label=f"P* = {p_star:.2f}")
     ax.set_xlim(0, 1)
     _plots.legend(ax)
     return ax
@@ -79,11 +88,9 @@ def sensitivity(
     for name, line in {"IPW-BC": "-", "BVN": "--", fit.settings.by_window("MB-BC")[0]: ":"}.items():
         ax.plot(table["estimate"][name], line, color=_plots.DARK, linewidth=1.2, label=name)
     if fit.treatment_effects.draws is not None:
-        rho, ends = (
-            table["lower"]["IPW-BC"].index,
-            (table[end]["IPW-BC"] for end in ("lower", "upper")),
-        )
-        ax.fill_between(rho, *ends, color=_plots.LIGHT, zorder=-1, label="95% interval of IPW-BC")
+        lower, upper = table["lower"]["IPW-BC"], table["upper"]["IPW-BC"]
+        label = "95% interval of IPW-BC"
+        ax.fill_between(lower.index, lower, upper, color=_plots.LIGHT, zorder=-1, label=label)
     if not np.isnan(zero):
         ax.plot(zero, 0, "o", color=_plots.ACCENT, label=f"IPW-BC is zero at {zero:.2f}")
     _plots.legend(ax)
@@ -106,10 +113,12 @@ def propensities(ax: "Axes | None", fit: MinimumBiasedFit) -> "Axes":
         ax.stairs(counts / counts.sum(), edges, label=label, **style)
         top = max(top, counts.max() / counts.sum())
     labels = [f"θ = {theta:g}" for theta in fit.settings.theta] or ["Window"]
-    labels += [f"{label}, EE" for label in labels] * ("EE" in fit.settings.extra)
+    if "EE" in fit.settings.extra:
+        labels += [f"{label}, EE" for label in labels]
     for number, (label, (_, lower, upper)) in enumerate(zip(labels, fit.windows, strict=True)):
         if not np.isnan(lower):
-            height, leftward = top * (1.08 + 0.08 * number), upper > 0.85 and lower > 0.15
+            height = top * (1.08 + 0.08 * number)
+            leftward = upper > 0.85 and lower > 0.15
             ax.plot([lower, upper], [height] * 2, "|-", color=_plots.DARK, linewidth=1.2)
             side = {"ha": "right" if leftward else "left", "va": "center", "fontsize": "small"}
             ax.text(lower - 0.01 if leftward else upper + 0.01, height, label, side)

@@ -22,7 +22,7 @@ class SeparationError(EstimationError):
 
 @dataclass(frozen=True)
 class Probit:
-    """The coefficients, each row's index h, and its generalised residual E[u | T, h]."""
+    """A fit: the coefficients (k,), and the index h and generalised residual E[u | T, h] (n,)."""
 
     coefficients: Floats
     index: Floats
@@ -39,22 +39,23 @@ def mills(index: Floats) -> Floats:
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
-def probit(columns: Floats, treated: Mask, normalised_weights: Floats, start: Floats) -> Probit:
-    """Maximise the likelihood. The columns have about unit variance, and the shares sum to one."""
+def probit(columns: Floats, treated: Mask, weights: Floats, start: Floats) -> Probit:
+    """Maximise the likelihood, from the coefficients ``start`` (k,).
+
+    The columns (n, k) have about unit variance, and the weights (n,) sum to one.
+    """
     signs = np.where(treated, 1.0, -1.0)
     coefficients = start
     index = signs * (columns @ coefficients)
-    value = normalised_weights @ special.log_ndtr(index)
+    value = weights @ special.log_ndtr(index)
     absent = None
     for _ in range(MAX_ITERATIONS):
         ratio = mills(index)
-        gradient = (normalised_weights * signs * ratio) @ columns
-        scaled = (
-            columns * np.sqrt(normalised_weights * np.maximum(ratio * (ratio + index), 0))[:, None]
-        )
+        gradient = (weights * signs * ratio) @ columns
+        scaled = columns * np.sqrt(weights * np.maximum(ratio * (ratio + index), 0))[:, None]
         information = scaled.T @ scaled
         if absent is None:
-            absent = _absent(columns, normalised_weights, information)
+            absent = _absent(columns, weights, information)
         step = np.linalg.solve(information + absent + 1e-15 * np.eye(len(absent)), gradient)
         change = signs * (columns @ step)
         if np.abs(change).max() < 1e-5:  # The error after this step is of the order of its square.
@@ -64,36 +65,36 @@ def probit(columns: Floats, treated: Mask, normalised_weights: Floats, start: Fl
         if change.min() > -1e-7 * change.max():
             raise SeparationError(step)
         for length in 0.5 ** np.arange(30):
-            trial = normalised_weights @ special.log_ndtr(index + length * change)
+            trial = weights @ special.log_ndtr(index + length * change)
             if trial >= value - 1e-15:
                 break
-        coefficients, index, value = coefficients + length * step, index + length * change, trial
+        coefficients = coefficients + length * step
+        index = index + length * change
+        value = trial
     raise EstimationError(
         f"The probit did not converge in {MAX_ITERATIONS} iterations. Some terms may predict the "
         "treatment almost perfectly: use fewer or coarser ones, and look for outliers."
     )
 
 
-def _absent(columns: Floats, normalised_weights: Floats, information: Floats) -> Floats:
-    """The projection on the directions with no rows, as when a draw loses a rare category."""
+def _absent(columns: Floats, weights: Floats, information: Floats) -> Floats:
+    """The projection (k, k) on directions with no rows, as when a draw loses a rare category."""
     if np.linalg.eigvalsh(information)[0] > 1e-10:
         return np.zeros_like(information)
-    roots, vectors = np.linalg.eigh(cross_product(columns, normalised_weights))
+    roots, vectors = np.linalg.eigh(cross_product(columns, weights))
     return vectors[:, roots < 1e-12] @ vectors[:, roots < 1e-12].T
 
 
-def limiting_probit(
-    columns: Floats, treated: Mask, normalised_weights: Floats, start: Floats
-) -> Probit:
+def limiting_probit(columns: Floats, treated: Mask, weights: Floats, start: Floats) -> Probit:
     """The probit or, under separation, its limit: an infinite index where the fit is perfect."""
     try:
-        return probit(columns, treated, normalised_weights, start)
+        return probit(columns, treated, weights, start)
     except SeparationError as error:
         change = np.abs(columns @ error.direction)
     rest = change < 1e-4 * change.max()
     if treated[rest].all() or not treated[rest].any():
         raise EstimationError("The treatment is predicted perfectly.")
-    inner = limiting_probit(columns[rest], treated[rest], normalised_weights[rest], start)
+    inner = limiting_probit(columns[rest], treated[rest], weights[rest], start)
     index, residual = np.where(treated, np.inf, -np.inf), np.zeros(len(rest))
     index[rest], residual[rest] = inner.index, inner.residual
     return Probit(inner.coefficients, index, residual)

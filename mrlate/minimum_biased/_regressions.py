@@ -17,7 +17,7 @@ from mrlate.minimum_biased._rows import Observations
 
 
 def selection_terms(model: str, probit: Probit, rows: Observations) -> Floats:
-    """The selection terms of ``"BVN"``, ``"EE"`` or ``"CF"``."""
+    """The selection terms of ``"BVN"`` (n, 1), or of ``"EE"`` or ``"CF"`` (n, 3)."""
     if model == "BVN":
         return probit.residual[:, None]
     if model == "EE":
@@ -28,7 +28,7 @@ def selection_terms(model: str, probit: Probit, rows: Observations) -> Floats:
 
 
 class Selection(NamedTuple):
-    """The effect, and the coefficients of Y(0)'s error and of the gain on the selection terms."""
+    """The effect, and the coefficients (terms,) of Y(0)'s error and of the gain on the terms."""
 
     effect: float
     untreated: Floats
@@ -44,7 +44,7 @@ class Regressions:
 
     Attributes
     ----------
-    by_group : pair of arrays
+    by_group : pair of (m, m) arrays
         The cross-products of the controls, the terms and y, among the untreated and the treated.
     """
 
@@ -53,15 +53,19 @@ class Regressions:
         columns = np.column_stack([controls, terms, rows.outcome])
         columns *= np.sqrt(rows.normalised_weights)[:, None]
         groups = columns[~rows.treated], columns[rows.treated]
-        self.by_group = untreated, treated = [group.T @ group for group in groups]
-        both, width, half = untreated + treated, controls.shape[1], columns.shape[1]
-        gram = np.vstack([np.hstack([both, treated]), np.hstack([treated, treated])])
+        untreated, treated = (group.T @ group for group in groups)
+        self.by_group = [untreated, treated]
+        gram = np.vstack([np.hstack([untreated + treated, treated]), np.hstack([treated, treated])])
         # Positions in that matrix, whose second half is the first times T.
-        x, own, y, t = np.arange(width), np.arange(width, half - 1), half - 1, half
-        rest = [t, *own, *(half + own), y]
-        self._plain = self._net = _net(gram, [*x], rest)
+        width, half = controls.shape[1], columns.shape[1]
+        x = np.arange(width)
+        selection = np.arange(width, half - 1)
+        y, t = half - 1, half
+        rest = [t, *selection, *(half + selection), y]
+        # The cross-products of those, residualized on the controls; and on them times T, if asked.
+        self._plain = self._gram = _residualized(gram, [*x], rest)
         if interact:
-            self._net = _net(gram, [*x, *(half + x[1:])], rest)
+            self._gram = _residualized(gram, [*x, *(half + x[1:])], rest)
         # The treated, and the untreated, have chosen by their gains; everyone together has not.
         self._mean_terms = rows.target @ terms * (rows.estimand != "ate")
 
@@ -72,29 +76,31 @@ class Regressions:
     def selection(self, on_gains: bool) -> Selection:
         """Equation 17 or, without selection on gains, equation 20."""
         count = len(self._mean_terms)
-        found = _coefficients(self._net, 1 + count + count * on_gains)
-        gain = found[1 + count :] if on_gains else np.zeros(count)
-        return Selection(found[0] + gain @ self._mean_terms, found[1 : 1 + count], gain)
+        coefficients = _coefficients(self._gram, 1 + (2 * count if on_gains else count))
+        on_t, untreated, gain = coefficients[0], coefficients[1 : 1 + count], np.zeros(count)
+        if on_gains:
+            gain = coefficients[1 + count :]
+        return Selection(on_t + gain @ self._mean_terms, untreated, gain)
 
     def omitted_terms(self) -> Floats:
         """The effect without the terms; then its bias for each unit of their coefficients."""
-        slopes, count = _slopes(self._net), len(self._mean_terms)
+        slopes, count = _slopes(self._gram), len(self._mean_terms)
         return np.concatenate([slopes[-1:], slopes[:count], slopes[count:-1] - self._mean_terms])
 
 
-def _net(gram: Floats, controls: list[int], rest: list[int]) -> Floats:
-    """The cross-products of some columns, net of others."""
+def _residualized(gram: Floats, controls: list[int], rest: list[int]) -> Floats:
+    """The cross-products (rest, rest) of some columns, residualized on the controls."""
     order = controls + rest
     return partial_out_leading(gram[order][:, order], len(rest))
 
 
-def _slopes(residualized: Floats) -> Floats:
-    """Each later column's slope on the first; NaN if nothing is left of that."""
-    return residualized[0, 1:] / (residualized[0, 0] if residualized[0, 0] >= VANISHED else np.nan)
+def _slopes(gram: Floats) -> Floats:
+    """From a cross-product, each later column's slope on the first; NaN if that has vanished."""
+    return gram[0, 1:] / (gram[0, 0] if gram[0, 0] >= VANISHED else np.nan)
 
 
-def _coefficients(residualized: Floats, count: int) -> Floats:
+def _coefficients(gram: Floats, count: int) -> Floats:
     """The last column's coefficients on the first ``count``; NaN if those are collinear."""
-    if np.linalg.eigvalsh(residualized[:count, :count])[0] < VANISHED:
+    if np.linalg.eigvalsh(gram[:count, :count])[0] < VANISHED:
         return np.full(count, np.nan)
-    return np.linalg.solve(residualized[:count, :count], residualized[:count, -1])
+    return np.linalg.solve(gram[:count, :count], gram[:count, -1])

@@ -60,12 +60,13 @@ class MinimumBiasedResults(Results):
     @property
     def p_star(self) -> float:
         """The propensity at which the bias is smallest, or the one that was given."""
-        return float(self._fit.diagnostics.values[2])
+        position = self._fit.settings.diagnostics.index("p_star")
+        return float(self._fit.diagnostics.values[position])
 
     @property
     def selection(self) -> pd.Series:
         """The covariance of the probit's error with that of Y(0), ``rho0``, and with the gain."""
-        return self.diagnostics()["estimate"].iloc[:2].rename("selection")
+        return self.diagnostics().loc[["rho0", "rho_gain"], "estimate"].rename("selection")
 
     @property
     @remembered
@@ -86,7 +87,7 @@ class MinimumBiasedResults(Results):
 
     @property
     def propensity(self) -> pd.Series:
-        """Each row's fitted chance of treatment, on the data's index; NaN for dropped rows."""
+        """Each row's fitted probability of treatment, on the data's index; NaN if dropped."""
         values = self._sample.spread(self._fit.propensity)
         return pd.Series(values, self._sample.index.copy(), name="propensity")
 
@@ -147,10 +148,11 @@ class MinimumBiasedResults(Results):
         {0.0: 1600.0, 0.1: 500.0}
         """
         listed = rho if isinstance(rho, Iterable) and not isinstance(rho, str) else [rho]
-        correlations = np.array([require_number("Each rho", each, -1, 1) for each in listed])
+        correlations = np.array([require_number("Each rho", value, -1, 1) for value in listed])
         if not len(correlations):
             raise InputError("rho= is empty. List at least one correlation, such as rho=0.25.")
-        analysis, level, tables = _stored(self._fit.sensitivity), read_level(level), {}
+        analysis, level = _stored(self._fit.sensitivity), read_level(level)
+        tables = {}
         for position, name in enumerate(self._corrected):
             estimate = analysis.at(correlations, position)
             tables[name] = tidy(estimate, correlations, estimate.default_interval(level))
@@ -194,10 +196,8 @@ class MinimumBiasedResults(Results):
             weights alone; the others have the rows and weights of IPW and of each window.
         """
         statistic = require_choice("statistic", statistic, ("difference", "treated", "untreated"))
-        balance, columns = (
-            _stored(self._fit.balance),
-            ["Before", "IPW", *self._fit.settings.windowed],
-        )
+        balance = _stored(self._fit.balance)
+        columns = ["Before", "IPW", *self._fit.settings.windowed]
         return pd.DataFrame(getattr(balance, statistic).T, list(balance.names), columns, copy=True)
 
     def plot(
@@ -264,11 +264,21 @@ class MinimumBiasedResults(Results):
             for name, row in self.diagnostics().drop("IPW-BC, own rows").iterrows()
         ]
         windows = [
-            [name, *(decimals(end, 4) for end in row[:3]), *(f"{count:,}" for count in row[3:])]
+            [
+                name,
+                *(decimals(length, 4) for length in (row.radius, row.lower, row.upper)),
+                *(f"{count:,}" for count in (row.treated, row.untreated)),
+            ]
             for name, row in zip(settings.windowed, self.windows.itertuples(False), strict=True)
         ]
-        extra = 4 + 2 * len(settings.by_window("MB"))
-        sections = treatment_effects[:4], treatment_effects[4:extra], treatment_effects[extra:]
+        # OLS, BVN, IPW and IPW-BC; then MB and MB-BC in each window; then the extra estimators.
+        first_mb = settings.names.index(settings.by_window("MB")[0])
+        first_extra = first_mb + 2 * len(settings.by_window("MB"))
+        sections = (
+            treatment_effects[:first_mb],
+            treatment_effects[first_mb:first_extra],
+            treatment_effects[first_extra:],
+        )
         return [
             _layout.estimates_table(
                 settings.estimand.upper(), self._estimate.df, *map(_layout.estimate_rows, sections)
@@ -299,14 +309,13 @@ class MinimumBiasedResults(Results):
                 remarks[-1] += " CF and -EE rest on functional form alone."
         if analysis is not None:
             zero = analysis.breakdown(self._corrected.index("IPW-BC"))
-            amount = (
-                "No selection correlation"
-                if np.isnan(zero)
-                else f"A selection correlation of {zero:.2f}"
-            )
+            amount = f"A selection correlation of {zero:.2f}"
+            if np.isnan(zero):
+                amount = "No selection correlation"
             remarks.append(f"{amount} would explain all of IPW: see sensitivity().")
         remarks += super()._remarks()
-        if disputed := self._disputed():
+        disputed = self._disputed()
+        if disputed:
             remarks.append(
                 f"The two disagree about zero for {', '.join(disputed)}. Report the interval: the "
                 "p-value takes the draws to be normal and centred on the estimate."

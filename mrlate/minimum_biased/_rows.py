@@ -15,7 +15,9 @@ class Observations:
 
     Attributes
     ----------
-    regressors, predictors : array
+    outcome, treated, normalised_weights : (n,) array
+        The outcome is centred on the sample's mean.
+    regressors, predictors : (n, p) and (n, k) array
         Orthonormal columns, the first constant, for the outcome's equation and for the probit.
     """
 
@@ -28,10 +30,10 @@ class Observations:
 
     @cached_property
     def target(self) -> Floats:
-        """The weights of the rows whose average effect is wanted, summing to one."""
+        """The weights (n,) of the rows whose average effect is wanted, summing to one."""
         members = {"ate": True, "att": self.treated, "atu": ~self.treated}[self.estimand]
-        normalised_weights = self.normalised_weights * members
-        return normalised_weights / normalised_weights.sum()
+        weights = self.normalised_weights * members
+        return weights / weights.sum()
 
     def centred_regressors(self) -> Floats:
         """The constant, then the controls less their mean in the target population.
@@ -41,17 +43,14 @@ class Observations:
         return self.regressors - np.append(0, self.target @ self.regressors[:, 1:])
 
     def drawn(self, frequency_weights: Integers) -> "Observations":
-        """The draw that holds row i ``copies[i]`` times."""
+        """The draw that holds each row as often as its frequency weight (n,) says."""
         rows = np.flatnonzero(frequency_weights)
         treated, predictors = self.treated[rows], self.predictors[rows]
         if treated.all() or not treated.any():
             raise EstimationError("The draw lacks treated or untreated rows.")
         regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
-        normalised_weights = (
-            self.normalised_weights[rows]
-            * frequency_weights[rows]
-            / (self.normalised_weights @ frequency_weights)
-        )
+        total = self.normalised_weights @ frequency_weights
+        weights = self.normalised_weights[rows] * frequency_weights[rows] / total
         return Observations(
-            self.outcome[rows], treated, regressors, predictors, normalised_weights, self.estimand
+            self.outcome[rows], treated, regressors, predictors, weights, self.estimand
         )

@@ -31,13 +31,12 @@ def ingredients(rows: Observations, probit: Probit, bvn: Regressions, windows: W
 
     Those rows hold BVN, IPW and each MB at ρ = 0, and their biases per unit of ρ₀ and of ρδ.
     """
-    index, quadratics = probit.finite_index, []
-    hidden = rows.normalised_weights * probit.residual * (probit.residual + index)
+    index, weights = probit.finite_index, rows.normalised_weights
+    hidden = weights * probit.residual * (probit.residual + index)
+    quadratics = []
     for group, gram in zip((~rows.treated, rows.treated), bvn.by_group, strict=True):
         (rr, ry), (_, yy) = partial_out_leading(gram, 2)
-        quadratics.append(
-            np.array([rr + hidden @ group, ry, max(yy, 0)]) / (rows.normalised_weights @ group)
-        )
+        quadratics.append(np.array([rr + hidden @ group, ry, max(yy, 0)]) / (weights @ group))
     rho0, rho_gain = np.eye(2)[:, :, None]
     per_unit = windows.target_means(bias(index, rho0, rho_gain, rows.estimand).T)
     weighted = np.column_stack([windows.treatment_effects, per_unit])
@@ -62,15 +61,15 @@ class Sensitivity:
     def breakdown(self, position: int) -> float:
         """The correlation, nearest to none, at which an estimate is zero; NaN if there is none."""
 
-        def estimate(correlations: Floats) -> Floats:
-            return _corrected(self.ingredients.values, correlations, position)
+        def estimate_at(rho: float) -> float:
+            return _corrected(self.ingredients.values, np.array([rho]), position)[0]
 
-        signs = np.sign(estimate(_CORRELATIONS))
+        signs = np.sign(_corrected(self.ingredients.values, _CORRELATIONS, position))
         before = np.flatnonzero(signs[:-1] * signs[1:] <= 0)
         if not len(before):
             return np.nan
         start = before[np.abs(_CORRELATIONS[before]).argmin()]
-        return brentq(lambda rho: estimate(np.array([rho]))[0], *_CORRELATIONS[start : start + 2])
+        return brentq(estimate_at, *_CORRELATIONS[start : start + 2])
 
     def compatible_with_zero(self, position: int, level: float) -> tuple[float, float]:
         """The range of correlations at which an estimate's interval holds zero."""
@@ -81,6 +80,7 @@ class Sensitivity:
 
 
 def _corrected(flat: Floats, rho: Floats, position: int) -> Floats:
+    """One estimate (..., correlations), from flattened `ingredients` (..., 3 × their rows)."""
     table = np.moveaxis(flat.reshape(*flat.shape[:-1], -1, 3), (-2, -1), (0, 1))[..., None]
     # Each σ is the positive root of (1 − aρ²)σ² + 2bρσ − c, where there is just one.
     a, b, c = table[:2].swapaxes(0, 1)

@@ -45,20 +45,27 @@ class Settings:
     @property
     def windowed(self) -> list[str]:
         """The names of the uncorrected estimates that have a window."""
-        return self.by_window("MB") + self.by_window("MB-EE") * ("EE" in self.extra)
+        names = self.by_window("MB")
+        if "EE" in self.extra:
+            names += self.by_window("MB-EE")
+        return names
 
     @property
     def names(self) -> list[str]:
         """The names of the estimates."""
         names = ["OLS", "BVN", "IPW", "IPW-BC", *self._pairs("")]
         names += [name for name in ("KV", "CF") if name in self.extra]
-        return names + ["BVN-EE", "IPW-BC-EE", *self._pairs("-EE")] * ("EE" in self.extra)
+        if "EE" in self.extra:
+            names += ["BVN-EE", "IPW-BC-EE", *self._pairs("-EE")]
+        return names
 
     @property
     def diagnostics(self) -> list[str]:
         """The names of the other quantities that are reported with errors."""
         names = ["rho0", "rho_gain", "p_star", "bias_at_p_star", "IPW-BC, own rows"]
-        return names + ["p_star-EE", "bias_at_p_star-EE"] * ("EE" in self.extra)
+        if "EE" in self.extra:
+            names += ["p_star-EE", "bias_at_p_star-EE"]
+        return names
 
     def by_window(self, name: str) -> list[str]:
         """An estimator's name in each window."""
@@ -75,7 +82,7 @@ class Problem:
 
     Attributes
     ----------
-    start : array
+    start : (k,) array
         The full sample's probit, from which a draw's begins. A rare category is often all treated
         or all untreated in a draw; its rows then get a propensity of 1 or 0, and are trimmed.
     """
@@ -85,7 +92,7 @@ class Problem:
     start: Floats
 
     def __call__(self, frequency_weights: Integers) -> Floats:
-        """The estimates in a draw that holds row i ``copies[i]`` times."""
+        """`Steps.values` in the draw that has these frequency weights (nobs,)."""
         rows = self.rows.drawn(frequency_weights)
         first = limiting_probit(rows.predictors, rows.treated, rows.normalised_weights, self.start)
         return Steps(self.settings, rows, first).values
@@ -93,9 +100,8 @@ class Problem:
 
 def first_step(rows: Observations) -> Probit:
     """The sample's probit."""
-    return probit(
-        rows.predictors, rows.treated, rows.normalised_weights, np.zeros(rows.predictors.shape[1])
-    )
+    start = np.zeros(rows.predictors.shape[1])
+    return probit(rows.predictors, rows.treated, rows.normalised_weights, start)
 
 
 class Steps:
@@ -103,27 +109,29 @@ class Steps:
 
     Attributes
     ----------
-    found : dict
+    estimates : dict
         The estimates and the diagnostics, by name.
     curves : dict
         The bias under normality and, with the tag ``"-EE"``, under the Edgeworth expansion.
     windows : dict
-        Under the same tags, each window's radius, lower end and upper end.
+        Under the same tags, each window's radius, lower end and upper end, (windows, 3).
     """
 
     def __init__(self, settings: Settings, rows: Observations, first: Probit) -> None:
         self.settings, self.rows, self.probit = settings, rows, first
         self.weighting = Weighting(rows, first.index, settings.limits)
-        self.found: dict[str, float] = {}
+        self.estimates: dict[str, float] = {}
         self.curves: dict[str, BiasCurve] = {}
         self.windows: dict[str, Floats] = {}
         self.instrument: Instrument | None = None
         self.sensitivity = self._under_normality()
         if "KV" in settings.extra:
             self.instrument = heteroskedastic_probit(rows, first.coefficients)
-            self.found["KV"] = two_stage(rows, self.instrument.propensity, settings.interact)
+            self.estimates["KV"] = two_stage(rows, self.instrument.propensity, settings.interact)
         if "CF" in settings.extra:
-            self.found["CF"] = self._regressions("CF").selection(settings.selection_on_gains).effect
+            self.estimates["CF"] = (
+                self._regressions("CF").selection(settings.selection_on_gains).effect
+            )
         if "EE" in settings.extra:
             self._under_edgeworth()
 
@@ -131,20 +139,21 @@ class Steps:
     def values(self) -> Floats:
         """The estimates, the diagnostics and the ingredients of the sensitivity analysis."""
         names = self.settings.names + self.settings.diagnostics
-        return np.append([self.found[name] for name in names], self.sensitivity)
+        return np.append([self.estimates[name] for name in names], self.sensitivity)
 
     def _under_normality(self) -> Floats:
         settings, regressions = self.settings, self._regressions("BVN")
         bvn = regressions.selection(settings.selection_on_gains)
         rho0, rho_gain = bvn.untreated[0], bvn.gain[0]
-        self.found.update(OLS=regressions.ols(), BVN=bvn.effect, rho0=rho0, rho_gain=rho_gain)
+        self.estimates.update(OLS=regressions.ols(), BVN=bvn.effect, rho0=rho0, rho_gain=rho_gain)
         p_star = least_biased(rho0, rho_gain, settings.estimand, settings.limits)
         windows = self._weigh("", bvn.bias_curve(settings.estimand), p_star)
         return _sensitivity.ingredients(self.rows, self.probit, regressions, windows)
 
     def _under_edgeworth(self) -> None:
         expansion = self._regressions("EE").selection(self.settings.selection_on_gains)
-        self.found["BVN-EE"], curve = expansion.effect, expansion.bias_curve(self.settings.estimand)
+        self.estimates["BVN-EE"] = expansion.effect
+        curve = expansion.bias_curve(self.settings.estimand)
         p_star = self.weighting.best_supported(curve.smallest(self.settings.limits))
         self._weigh("-EE", curve, p_star)
 
@@ -154,29 +163,31 @@ class Steps:
 
     def _weigh(self, tag: str, curve: BiasCurve, p_star: float) -> Windows:
         """IPW, and MB in the windows around P*, each with and without its correction."""
-        settings, p_star = self.settings, self.settings.p_star or p_star
+        settings = self.settings
+        p_star = settings.p_star or p_star
         if settings.window is None:
             radii = self.weighting.radii(p_star, settings.theta)
             ends = np.clip(p_star + np.outer(radii, [-1, 1]), *settings.limits)
         else:
             ends = np.clip([settings.window], *settings.limits)
             radii = np.diff(ends)[0] / 2
-        self.curves[tag], self.windows[tag] = curve, np.column_stack([radii, ends])
-        windows, biases = Windows(self.weighting, ends), curve(self.probit.finite_index)
+        self.curves[tag] = curve
+        self.windows[tag] = np.column_stack([radii, ends])
+        windows = Windows(self.weighting, ends)
+        biases = curve(self.probit.finite_index)
         # A fixed window may leave P* out. Its bias is then taken at its nearest end.
         at_p_star, *nearest = curve(special.ndtri(np.append(p_star, np.clip(p_star, *ends.T))))
-        overall = np.average(
-            biases, weights=self.rows.normalised_weights * np.isfinite(self.probit.index)
-        )
-        treatment_effects, own = windows.treatment_effects, windows.target_means(biases)
-        corrected = treatment_effects - (
-            own if settings.correction == "window" else [overall, *nearest]
-        )
-        self.found.update(
-            zip(["IPW", *settings.by_window(f"MB{tag}")], treatment_effects, strict=True)
-        )
+        weights = self.rows.normalised_weights * np.isfinite(self.probit.index)
+        published = [np.average(biases, weights=weights), *nearest]
+        # Each of these is for IPW, and then for each window.
+        uncorrected = windows.treatment_effects
+        mean_biases = windows.target_means(biases)
+        corrected = uncorrected - (mean_biases if settings.correction == "window" else published)
+        names = ["IPW", *settings.by_window(f"MB{tag}")]
+        self.estimates.update(zip(names, uncorrected, strict=True))
         names = [f"IPW-BC{tag}", *settings.by_window(f"MB-BC{tag}")]
-        self.found.update(zip(names, corrected, strict=True))
-        self.found[f"p_star{tag}"], self.found[f"bias_at_p_star{tag}"] = p_star, at_p_star
-        self.found[f"IPW-BC{tag}, own rows"] = treatment_effects[0] - own[0]
+        self.estimates.update(zip(names, corrected, strict=True))
+        self.estimates[f"p_star{tag}"] = p_star
+        self.estimates[f"bias_at_p_star{tag}"] = at_p_star
+        self.estimates[f"IPW-BC{tag}, own rows"] = uncorrected[0] - mean_biases[0]
         return windows

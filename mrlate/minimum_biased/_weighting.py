@@ -13,40 +13,42 @@ _TIE = 1e-12  # Propensities this close are equal but for rounding.
 
 
 class Weighting:
-    """Each row's inverse probability weight, which is zero outside the trimming limits."""
+    """Each row's inverse probability weight, which is zero outside the trimming limits.
+
+    Attributes
+    ----------
+    propensity, kept, weights : (n,) array
+        Each row's propensity, whether that is within the limits, and its weight.
+    """
 
     def __init__(self, rows: Observations, index: Floats, limits: tuple[float, float]) -> None:
-        self.rows, self.limits, self.propensity = rows, limits, special.ndtr(index)
-        self.kept = kept = within(self.propensity, *limits) & np.isfinite(index)
-        chances = self.propensity, special.ndtr(-index)
-        target = {"ate": 1.0, "att": chances[0], "atu": chances[1]}[rows.estimand]
-        own = np.maximum(np.where(rows.treated, *chances), 1e-200)
-        self.weights = kept * rows.normalised_weights * target / own
+        self.rows, self.limits = rows, limits
+        self.propensity = special.ndtr(index)
+        self.kept = within(self.propensity, *limits) & np.isfinite(index)
+        complement = special.ndtr(-index)
+        target = {"ate": 1.0, "att": self.propensity, "atu": complement}[rows.estimand]
+        of_actual_group = np.maximum(np.where(rows.treated, self.propensity, complement), 1e-200)
+        self.weights = self.kept * rows.normalised_weights * target / of_actual_group
 
     def radii(self, centre: float, thetas: Sequence[float]) -> Floats:
-        """The smallest radii that hold each share θ of both groups; NaN where none does."""
-        radii, normalised_weights = np.zeros(len(thetas)), self.rows.normalised_weights
+        """The smallest radii (thetas,) that hold each share θ of both groups; NaN if none does."""
+        radii, weights = np.zeros(len(thetas)), self.rows.normalised_weights
         for group in (self.rows.treated, ~self.rows.treated):
             members = np.flatnonzero(group & self.kept)
             distances = np.abs(self.propensity[members] - centre)
             order = np.argsort(distances)
-            held = np.cumsum(normalised_weights[members[order]]) / (normalised_weights @ group)
+            held = np.cumsum(weights[members[order]]) / (weights @ group)
             needed = np.searchsorted(held, np.asarray(thetas) * (1 - 1e-10))
             radii = np.maximum(radii, np.append(distances[order], np.nan)[needed])
         return radii
 
     def largest_theta(self) -> float:
         """The largest share of both groups that a window can hold."""
-        normalised_weights, groups = (
-            self.rows.normalised_weights,
-            (self.rows.treated, ~self.rows.treated),
-        )
-        return float(
-            min(
-                normalised_weights @ (group & self.kept) / (normalised_weights @ group)
-                for group in groups
-            )
-        )
+        weights, treated = self.rows.normalised_weights, self.rows.treated
+        shares = [
+            weights @ (group & self.kept) / (weights @ group) for group in (treated, ~treated)
+        ]
+        return float(min(shares))
 
     def best_supported(self, centres: Floats) -> float:
         """The centre that needs the narrowest window to hold a tenth of both groups."""
@@ -59,7 +61,8 @@ class Weighting:
 class Windows:
     """Means within the trimming limits, which are IPW's window, and then within each of ``ends``.
 
-    A mean is NaN where the window holds none of its rows.
+    ``ends`` is (windows, 2). The means of values (n,) are (1 + windows,), and those of values
+    (n, m) are (1 + windows, m). A mean is NaN where the window holds none of its rows.
     """
 
     def __init__(self, weighting: Weighting, ends: Floats) -> None:
