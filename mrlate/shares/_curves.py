@@ -21,13 +21,25 @@ _SMALLEST = 1e-3  # A trial may take a share through zero, where its logarithm h
 
 
 def all_shares(free: Floats) -> Floats:
-    """The shares of all members, one column each, from those of all but the last."""
+    """The shares of all members (n, members), from those of all but the last."""
     return np.column_stack([free, 1 - free.sum(axis=1)])
 
 
 @dataclass(frozen=True)
 class Point:
-    """The curves at some coefficients. Its arrays have one row for each household."""
+    """The curves at some coefficients.
+
+    Attributes
+    ----------
+    coefficients : (functions, p) array
+        There are twice as many functions as members.
+    shares, logs, levels, residuals : (n, members) array
+        R, ln(R·M), δ + β·ln(R·M), and the budget shares less their fit.
+    beta : (n, 1) array
+        β.
+    covariance, objective
+        The residuals' covariance (members, members), and half of its log determinant.
+    """
 
     coefficients: Floats
     shares: Floats
@@ -45,6 +57,10 @@ class Curves:
 
     Attributes
     ----------
+    budget, columns : (n, members) and (n, p) array
+        The budget shares and the covariates.
+    log_expenditure, weights : (n,) array
+        One value for each household.
     factors : int
         How many of the columns are distribution factors.
     ridge : float
@@ -61,14 +77,14 @@ class Curves:
 
     @cached_property
     def free(self) -> Mask:
-        """Which coefficients are estimated. The others are zero."""
+        """Which coefficients (functions, p) are estimated. The others are zero."""
         members, width = self.budget.shape[1], self.columns.shape[1]
         free = np.ones((2 * members, width), dtype=bool)
         free[members - 1 :, width - self.factors :] = False
         return free
 
     def at(self, coefficients: Floats) -> Point:
-        """Evaluate the curves."""
+        """Evaluate the curves at some coefficients (functions, p)."""
         members, functions = self.budget.shape[1], self.columns @ coefficients.T
         shares, beta = all_shares(functions[:, : members - 1]), functions[:, -1:]
         logs = np.log(np.maximum(np.abs(shares), _SMALLEST)) + self.log_expenditure[:, None]
@@ -80,7 +96,7 @@ class Curves:
         return Point(coefficients, shares, beta, logs, levels, residuals, covariance, objective)
 
     def starts(self) -> list[Floats]:
-        """Starting values from linear Engel curves, whose slopes are Rₘ·β."""
+        """Starting values (functions, p) from linear Engel curves, whose slopes are Rₘ·β."""
         members, width = self.budget.shape[1], self.columns.shape[1] - self.factors
         columns = self.columns[:, :width]
         regressors = np.hstack([columns, columns * self.log_expenditure[:, None]])
@@ -119,25 +135,28 @@ class Curves:
                 damping = max(4 * damping, 0.05)
                 if damping > 1e12:
                     raise self._failure()
-            point, damping = trial, damping / 4 if damping > 0.01 else 0.0
+            point = trial
+            damping = damping / 4 if damping > 0.01 else 0.0
         raise self._failure()
 
     def influence(self, point: Point) -> tuple[Floats, Floats]:
-        """Each row's influence on the free coefficients, and the inverse of the information."""
+        """The influence values (n, free), and the inverse of the information (free, free)."""
         scores, information, _ = self._derivatives(point)
         information = self._summed(information)
         scale = np.sqrt(np.diag(information))
         if not scale.all() or np.linalg.eigvalsh(information / np.outer(scale, scale))[0] < 1e-12:
             raise EstimationError("The resource shares are not identified at the best fit.")
         bread = np.linalg.inv(information)
-        each = (scores * self.weights[:, None])[:, :, None] * self.columns[:, None]
-        return each.reshape(len(each), -1).compress(self.free.ravel(), axis=1) @ bread, bread
+        by_row = (scores * self.weights[:, None])[:, :, None] * self.columns[:, None]
+        return by_row.reshape(len(by_row), -1).compress(self.free.ravel(), axis=1) @ bread, bread
 
     def _derivatives(self, point: Point) -> tuple[Floats, Floats, Floats]:
-        """Each row's score in the functions, and the two parts of its Hessian."""
-        (nobs, members), shares = self.budget.shape, point.shares
+        """Each row's score (n, functions), and its Hessian's parts (n, functions, functions)."""
+        nobs, members = self.budget.shape
+        shares = point.shares
         chain = np.vstack([np.eye(members - 1), -np.ones(members - 1)])  # All shares in the free.
-        free, deltas, away = slice(members - 1), slice(members - 1, -1), np.abs(shares) > _SMALLEST
+        free, deltas = slice(members - 1), slice(members - 1, -1)
+        away = np.abs(shares) > _SMALLEST
         jacobian = np.empty((nobs, members, 2 * members))
         jacobian[:, :, free] = (point.levels + point.beta * away)[:, :, None] * chain
         jacobian[:, :, deltas] = shares[:, :, None] * np.eye(members)

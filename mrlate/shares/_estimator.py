@@ -39,7 +39,9 @@ class SharesFit(Migrated):
         For each function in turn, those of ``terms``. Only the shares have the last ``factors``.
     kept : array of bool
         Which of the formula's columns are among ``terms``.
-    binned : array or None
+    shares : (nobs, members) array
+        The fitted resource shares.
+    binned : (bins, 1 + 2 × members) array or None
         By bin of expenditure, the means of its log, of the budget shares and of their fits.
     """
 
@@ -71,15 +73,19 @@ def estimate(
     require_distinct_budgets(design, basis, logs)
     weights = design.normalised_weights
     # Work in units that are the same for fractions and percentages, and for any currency.
-    scale, centre = float(np.sqrt(np.mean(weights @ budget**2))), weights @ logs
+    scale = float(np.sqrt(np.mean(weights @ budget**2)))
+    centre = weights @ logs
     curves = Curves(budget / scale, logs - centre, basis.values, weights, factors)
     units = np.diag([1.0] * (members - 1) + [scale] * (members + 1))
     units[members - 1 : -1, -1] = -scale * centre
     # The basis is triangular, so a function without the factors has none in either units.
-    units = np.kron(units, basis.to_columns)[np.ix_(*[curves.free.ravel()] * 2)]
-    cov_estimator = cov_estimator.with_bandwidth(
-        lambda: curves.log_expenditure * budget.sum(axis=1)
-    )
+    free = curves.free.ravel()
+    units = np.kron(units, basis.to_columns)[np.ix_(free, free)]
+
+    def slope_scores() -> Floats:
+        return curves.log_expenditure * budget.sum(axis=1)
+
+    cov_estimator = cov_estimator.with_bandwidth(slope_scores)
     cov_estimator = cov_estimator.with_effective_clusters(design.rows(fixed_effects=False))
     for_slopes = cov_estimator if cov_estimator.has_errors else cov_estimator.analytic
     slopes = linear_slopes(budget, logs, basis.residualizer, for_slopes)
@@ -87,23 +93,26 @@ def estimate(
         best = _best(curves)
         influence, bread = curves.influence(best)
     except EstimationError as error:
-        advice = [*flatness_warnings(slopes), "Use fewer covariates, and look for outliers."]
-        raise EstimationError(f"{error} {advice[0]}") from None
+        flat = flatness_warnings(slopes)
+        advice = flat[0] if flat else "Use fewer covariates, and look for outliers."
+        raise EstimationError(f"{error} {advice}") from None
+
+    def unadjusted() -> Floats:
+        return units @ bread @ units.T / design.nobs
+
     values = units @ best.coefficients[curves.free]
     coefficients = cov_estimator.estimate(
         values,
         n_params=n_params,
         influence=influence @ units.T,
-        unadjusted=lambda: units @ bread @ units.T / design.nobs,
+        unadjusted=unadjusted,
         replicators=[refitting(_Refit(curves, best.coefficients, units), len(values))],
     )
     warnings = [*design.warnings, *basis.warnings]
     if cov_estimator.options.checks:
-        warnings += (
-            budget_warnings(design)
-            + flatness_warnings(slopes)
-            + outside_warnings(best.shares, "fitted")
-        )
+        warnings += budget_warnings(design)
+        warnings += flatness_warnings(slopes)
+        warnings += outside_warnings(best.shares, "fitted")
     return SharesFit(
         coefficients=coefficients,
         terms=basis.names,
@@ -124,30 +133,32 @@ def parameters_per_equation(members: int, width: int, factors: int) -> int:
 
 
 def _binned(logs: Floats, values: Floats, weights: Floats) -> Floats:
-    """The means of log expenditure and of the values, in up to 20 bins of equal size."""
+    """The means (bins, 1 + m) of ``logs`` and ``values`` (nobs, m) in up to 20 equal bins."""
     edges = np.quantile(logs, np.linspace(0, 1, np.clip(len(logs) // 25, 2, 20) + 1)[1:-1])
     bins = Groups.from_codes("bin", np.searchsorted(edges, logs, side="right"))
-    means = (
-        bins.sums(np.column_stack([logs, values]) * weights[:, None]) / bins.sums(weights)[:, None]
-    )
+    totals = bins.sums(np.column_stack([logs, values]) * weights[:, None])
+    means = totals / bins.sums(weights)[:, None]
     return means[np.argsort(means[:, 0])]
 
 
 def _best(curves: Curves) -> Point:
     """Least squares from each start, then iterated SUR from the better minimum."""
-    found, failures, plain = [], [], replace(curves, ridge=1.0)
+    plain = replace(curves, ridge=1.0)
+    minima, failures = [], []
     for start in curves.starts():
         try:
-            found.append(plain.minimise(start, tolerance=1e-14))
+            minima.append(plain.minimise(start, tolerance=1e-14))
         except EstimationError as error:
             failures.append(error)
-    if not found:
+    if not minima:
         raise failures[0]
-    return curves.minimise(min(found, key=lambda point: point.objective).coefficients)
+    return curves.minimise(min(minima, key=lambda point: point.objective).coefficients)
 
 
 @dataclass(frozen=True)
 class _Refit:
+    """Gives the free coefficients, in the user's units, for a draw's frequency weights (nobs,)."""
+
     curves: Curves
     start: Floats
     units: Floats

@@ -17,6 +17,8 @@ def linear_slopes(
 ) -> Estimate:
     """Each budget share's OLS slope in ln M, then their sum, which is β as the R sum to one.
 
+    ``budget`` is (nobs, members), and ``logs`` (nobs,).
+
     All households get one slope. A joint test of slopes that vary with the covariates would reject
     flat curves whenever a category is rare or the clusters are few.
     """
@@ -30,7 +32,8 @@ def linear_slopes(
 
 def flatness_warnings(slopes: Estimate) -> list[WarningText]:
     """Warn unless the summed slope is clearly not zero."""
-    if not (strength := f_statistic(slopes[-1])) < WEAK_F:
+    strength = f_statistic(slopes[-1])
+    if not strength < WEAK_F:
         return []
     return [
         WarningText(

@@ -10,6 +10,7 @@ from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula import _rules
+from mrlate.formula._formulaic import Term
 from mrlate.formula._grammar import parse_formula, parse_modifiers, term_name
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.shares._estimator import estimate
@@ -73,18 +74,17 @@ class ResourceShares(Model[ResourceSharesResults]):
                 f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
             )
         _rules.refuse_fixed_effects(parsed, "nonlinear Engel curves")
-        factors = (
-            ()
-            if distribution_factors is None
-            else parse_modifiers(distribution_factors, "distribution_factors")
-        )
+        factors: tuple[Term, ...] = ()
+        if distribution_factors is not None:
+            factors = parse_modifiers(distribution_factors, "distribution_factors")
         tastes = tuple(term for term in parsed.controls if set(term) not in map(set, factors))
         parsed = replace(parsed, controls=tastes + factors)
         extras = {"expenditure": expenditure}
         model = cls._from_source(
             Source(parsed, Frame(data), caller_scope(), weights, extras, predicts=True)
         )
-        if count := int((model._design.extras["expenditure"] <= 0).sum()):
+        count = int((model._design.extras["expenditure"] <= 0).sum())
+        if count:
             name = f" {expenditure!r}" if isinstance(expenditure, str) else ""
             raise InputError(
                 f"The expenditure{name} is zero or negative in {counted(count, 'row')}, and must "

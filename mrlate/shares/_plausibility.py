@@ -14,14 +14,12 @@ from mrlate.linear._residualize import independent_columns
 def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> None:
     """Refuse expenditure that does not vary apart from the first ``width`` covariates."""
     _rank.require_variation(design.extras["expenditure"], "argument", "expenditure")
-    residualizer, products = (
-        basis.residualizer,
-        basis.values[:, :width] * (logs - logs.mean())[:, None],
-    )
-    residualized = residualizer.residuals(products)
-    _rank.refuse_spanned(residualizer, logs, residualized[:, 0], "log of", "expenditure")
+    residualizer = basis.residualizer
+    products = basis.values[:, :width] * (logs - logs.mean())[:, None]
+    residuals = residualizer.residuals(products)
+    _rank.refuse_spanned(residualizer, logs, residuals[:, 0], "log of", "expenditure")
     kept = independent_columns(
-        residualized, design.weights, SPANNED * lengths(products, design.weights)
+        residuals, design.weights, SPANNED * lengths(products, design.weights)
     )
     if not kept.all():
         raise InputError(
@@ -33,14 +31,12 @@ def require_slopes(design: Design, basis: Basis, logs: Floats, width: int) -> No
 def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None:
     """Refuse budget shares whose covariance is singular."""
     outcome, weights = design.outcome, design.weights
-    residualized = basis.residualizer.residuals(logs, outcome.values)
-    for name, before, after in zip(
-        outcome.names, outcome.values.T, residualized.T[1:], strict=True
+    residuals = basis.residualizer.residuals(logs, outcome.values)
+    for name, budget, residual in zip(
+        outcome.names, outcome.values.T, residuals.T[1:], strict=True
     ):
-        _rank.refuse_spanned(basis.residualizer, before, after, "budget share", name)
-    kept = independent_columns(
-        residualized, weights, 10 * SPANNED * lengths(residualized, weights)
-    )[1:]
+        _rank.refuse_spanned(basis.residualizer, budget, residual, "budget share", name)
+    kept = independent_columns(residuals, weights, 10 * SPANNED * lengths(residuals, weights))[1:]
     if kept.any() and not kept.all():  # If none is kept, the curves fit perfectly.
         raise InputError(
             f"The budget share {listing(outcome.select(~kept).names)} is determined by the others, "
@@ -50,10 +46,11 @@ def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None
 
 
 def budget_warnings(design: Design) -> list[WarningText]:
-    """Query odd budget shares."""
+    """Warnings about odd budget shares."""
     outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
-    warnings, zeros = [], (outcome.values == 0).mean(axis=0)
+    zeros = (outcome.values == 0).mean(axis=0)
+    warnings = []
     if means.sum() > 100:
         warnings.append(
             WarningText(
@@ -85,13 +82,14 @@ def budget_warnings(design: Design) -> list[WarningText]:
 
 
 def outside(shares: Floats) -> Mask:
-    """Which rows have a share that is not strictly between 0 and 1."""
+    """Which rows of (n, members) have a share that is not strictly between 0 and 1."""
     return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
 
 
 def outside_warnings(shares: Floats, what: str) -> list[WarningText]:
     """Count the rows whose shares are not shares."""
-    if not (count := int(outside(shares).sum())):
+    count = int(outside(shares).sum())
+    if not count:
         return []
     return [
         WarningText(

@@ -21,7 +21,8 @@ def engel_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "
     ax = _plots.axes(
         ax, xlabel="Total expenditure (log scale)", ylabel="Budget share", title="Engel curves"
     )
-    expenditure, (observed, fitted) = np.exp(binned[:, 0]), np.split(binned[:, 1:].T, 2)
+    expenditure = np.exp(binned[:, 0])
+    observed, fitted = np.split(binned[:, 1:].T, 2)
     styles = zip(members, cycle(_LINES), cycle(_plots.MARKERS), cycle(_COLOURS))
     for member, (name, line, marker, colour) in enumerate(styles):
         name = _plots.literal(name)
@@ -47,7 +48,7 @@ def engel_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "
 def distribution(
     ax: "Axes | None", shares: Floats, weights: Floats | None, members: Sequence[str]
 ) -> "Axes":
-    """A histogram of each member's resource share."""
+    """A histogram of each member's resource share, from (nobs, members)."""
     ax = _plots.axes(
         ax, xlabel="Resource share", ylabel="Share of households", title="Fitted resource shares"
     )

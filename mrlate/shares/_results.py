@@ -75,12 +75,10 @@ class ResourceSharesResults(Results):
             columns, complete = self._coding.apply(frame, caller_scope())
             shape = len(self._members) - 1, len(self._fit.terms)
             table = self._estimate.values[: np.prod(shape)].reshape(shape)
-            shares = all_shares(
-                table[:, 0] + columns.select(self._fit.kept).values @ table[:, 1:].T
-            )
+            intercepts, slopes = table[:, 0], table[:, 1:]
+            shares = all_shares(intercepts + columns.select(self._fit.kept).values @ slopes.T)
             sample = Sample(frame.index, complete)
-            for warning in outside_warnings(shares, "predicted"):
-                warn(warning)
+            warn(*outside_warnings(shares, "predicted"))
         return pd.DataFrame(sample.spread(shares), sample.index.copy(), list(self._members))
 
     def flatness_test(self) -> HypothesisTest:
@@ -131,11 +129,13 @@ class ResourceSharesResults(Results):
     def _tables(self) -> list[Table]:
         functions, rows = self._names.unique("function"), []
         values = dict(zip(self._names, map(measured, self.params, self.std_errors), strict=True))
-        errors = {name: measured(error, error, "({})") for name, error in self.std_errors.items()}
+        std_errors = {
+            name: measured(error, error, "({})") for name, error in self.std_errors.items()
+        }
         for term in self._fit.terms:
             rows.append([term, *(values.get((function, term), "") for function in functions)])
             if self.cov_type != "none":
-                rows.append(["", *(errors.get((function, term), "") for function in functions)])
+                rows.append(["", *(std_errors.get((function, term), "") for function in functions)])
         shares, spreads = self._fit.shares, []
         for name, share in zip(self._members, shares.T, strict=True):
             centre = mean(share, self._fit.weights)
@@ -152,5 +152,5 @@ class ResourceSharesResults(Results):
         ]
 
     def _remarks(self) -> list[str]:
-        errors = "" if self.cov_type == "none" else "Standard errors are in parentheses. "
-        return [f"{errors}The share for {self._members[-1]} is one less the others."]
+        about_errors = "" if self.cov_type == "none" else "Standard errors are in parentheses. "
+        return [f"{about_errors}The share for {self._members[-1]} is one less the others."]
