@@ -1,7 +1,8 @@
 """Let a pass reuse its memory on a Dask worker.
 
 Dask starts workers with MALLOC_TRIM_THRESHOLD_, under which glibc gives each temporary array back
-to the system at once. A pass makes thousands of them, and a fit would take twice as long.
+to the system at once. A pass makes thousands of them, and a fit would take a quarter longer:
+see the benchmark's case ``scan_allocator``.
 """
 
 import ctypes

@@ -1,4 +1,4 @@
-"""A summary puts the gravest warning first, fits a screen, and shows no more digits than it has."""
+"""A summary puts the most severe warning first, fits a screen, and shows no more digits than it has."""
 
 import csv
 import io
@@ -36,7 +36,7 @@ def assert_in_order(shown, *phrases):
     assert places == sorted(places)
 
 
-def test_the_gravest_warning_comes_first(troubled):
+def test_the_most_severe_warning_comes_first(troubled):
     for shown in (troubled, pickle.loads(pickle.dumps(troubled.remove_data()))):
         assert_in_order(shown, "differs from the adjusted", "only 13 clusters", "as collinear")
 
