@@ -13,18 +13,19 @@ from collections.abc import Callable
 
 from mrlate._typing import Floats
 from mrlate.data import _rank
-from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.iv._binary import BinaryBlock
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._residualize import Residualized, Values
 
 # What stands on the left of the two equations: ``y_ta`` and ``y_tb``, each (n, outcomes).
-Products = Callable[[LateBlock], dict[str, Floats]]
+Products = Callable[[BinaryBlock], dict[str, Floats]]
 
 TREATED = Equation(outcome="y_ta", regressors="ta", instruments="z")
 UNTREATED = Equation(outcome="y_tb", regressors="tb", instruments="z")
 
 
-def outcome(block: LateBlock) -> Floats:
+def outcome(block: BinaryBlock) -> Floats:
     """Y, as a matrix of one column."""
     return block.y[:, None]
 
@@ -32,7 +33,7 @@ def outcome(block: LateBlock) -> Floats:
 def products(outcomes: Values = outcome) -> Products:
     """Y·Ta and Y·Tb for each outcome. They are formed before anything is partialled out."""
 
-    def of_block(block: LateBlock) -> dict[str, Floats]:
+    def of_block(block: BinaryBlock) -> dict[str, Floats]:
         y = outcomes(block)
         return {"y_ta": y * block.ta[:, None], "y_tb": y * block.tb[:, None]}
 

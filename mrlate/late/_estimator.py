@@ -12,11 +12,12 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
+from mrlate.iv._binary import BinaryBlock, BinaryData, indicators
 from mrlate.iv._data import IVBlock
 from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations, products
-from mrlate.late._first_stage import LateBlock, LateData, LateFirstStage, indicators
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.late._interacted import Interacted, solve_equations
 from mrlate.linear._matrices import side_by_side, weighted
 
@@ -54,7 +55,7 @@ class LateEstimator(IVEstimator):
     first_stage: LateFirstStage
     system: Equations
 
-    def __init__(self, data: LateData, adjust: bool) -> None:
+    def __init__(self, data: BinaryData, adjust: bool) -> None:
         self.data, self.design, self.adjust = data, data.design, adjust
         self.first_stage = LateFirstStage(data)
         left_sides = partial(_adjusted_and_plain, self.adjustment) if adjust else products()
@@ -64,7 +65,7 @@ class LateEstimator(IVEstimator):
     @classmethod
     def on(cls, design: Design, adjust: bool) -> "LateEstimator":
         """Solve it on a design."""
-        return cls(LateData(design), adjust)
+        return cls(BinaryData(design), adjust)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> LateFit:
         """Give the effect, the means and the first stages their errors."""
@@ -180,7 +181,7 @@ class _LateRegressors(Regressors):
         return influence
 
 
-def _adjusted_and_plain(adjustment: Adjustment, block: LateBlock) -> dict[str, Floats]:
+def _adjusted_and_plain(adjustment: Adjustment, block: BinaryBlock) -> dict[str, Floats]:
     adjusted, plain = adjustment.products(block), products()(block)
     return {name: side_by_side([adjusted[name], plain[name]], len(block)) for name in adjusted}
 

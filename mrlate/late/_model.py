@@ -11,11 +11,11 @@ from mrlate.data._source import Source
 from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
+from mrlate.iv._binary import BinaryData
 from mrlate.iv._migrating import refuse_options
 from mrlate.iv._model import IVModel, source_of
 from mrlate.iv._structural import reported_coefficients
 from mrlate.late._estimator import LateEstimator
-from mrlate.late._first_stage import LateData
 from mrlate.late._results import MRLATEResults
 from mrlate.late.diagnostics._checks import run_checks
 from mrlate.late.diagnostics._score import score_of, with_score
@@ -144,7 +144,7 @@ class MRLATE(IVModel[MRLATEResults]):
 
 def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool) -> MRLATEResults:
     """Run MR-LATE and its checks on a design."""
-    data = LateData(design)
+    data = BinaryData(design)
     data.require_varying_outcome()
     estimator = LateEstimator(data, adjust)
     fit = estimator.fit(cov_estimator)

@@ -17,11 +17,11 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import positional_alpha, read_level
 from mrlate.iv import _migrating
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
+from mrlate.iv._binary import SIDES, BinaryData
 from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.late._estimator import LateEstimator, LateFit
-from mrlate.late._first_stage import SIDES, LateData
 from mrlate.late.diagnostics import _balance, _response
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _alternatives, _bias, _bounds, _describing
@@ -288,7 +288,7 @@ class MRLATEResults(StructuralResults):
 
     @cached_property
     def _counts(self) -> dict[str, int]:
-        return self._fit.counts or LateData(self._design).counts  # Older fits lack them.
+        return self._fit.counts or BinaryData(self._design).counts  # Older fits lack them.
 
     @property
     def _n_unknown(self) -> int:

@@ -13,9 +13,10 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
+from mrlate.iv._binary import BinaryData
 from mrlate.iv._estimator import refitting_design
 from mrlate.late._equations import Equations, products
-from mrlate.late._first_stage import LateData, LateFirstStage
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.late._interacted import solve_equations
 from mrlate.linear._residualize import Residualizer
 
@@ -84,7 +85,7 @@ def _system(chosen: Mask, first_stage: LateFirstStage) -> Equations:
 
 
 def _refit(chosen: Mask, design: Design) -> Floats:
-    system = _system(chosen, LateFirstStage(LateData(design)))
+    system = _system(chosen, LateFirstStage(BinaryData(design)))
     return system.treatment_effects[:: system.width] @ system.values
 
 

@@ -8,8 +8,9 @@ from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F, f_statistic
+from mrlate.iv._binary import SIDES, BinaryBlock, BinaryData
 from mrlate.late._estimator import LateEstimator, LateFit
-from mrlate.late._first_stage import SIDES, LateBlock, LateData, LateFirstStage
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.late._interacted import Interacted
 from mrlate.late.diagnostics import _remedy, _response
 from mrlate.late.diagnostics._score import contains_instrument, score_warning
@@ -122,7 +123,7 @@ def _coded_arm(first_stage: LateFirstStage) -> WarningText | None:
         return None
     low, high, _ = first_stage.z_range
 
-    def counts(block: LateBlock) -> Floats:
+    def counts(block: BinaryBlock) -> Floats:
         """Of the treated, the untreated and the unknown: in all, and then in each arm."""
         z = first_stage.z(block)
         unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
@@ -158,7 +159,7 @@ def _about_the_arm(first_stage: LateFirstStage, side: int, size: int, unknown: i
     )
 
 
-def _impossible_mean(data: LateData, means: Estimate) -> WarningText | None:
+def _impossible_mean(data: BinaryData, means: Estimate) -> WarningText | None:
     """A mean must lie within the outcome's range. For a 0/1 outcome, that can bind."""
     low, high = data.y_ends
     intervals, slack = means.interval(0.998), 1e-9 * (high - low)
@@ -201,7 +202,7 @@ def _outside_bounds(
     )
 
 
-def _dropped_outcomes(data: LateData) -> WarningText | None:
+def _dropped_outcomes(data: BinaryData) -> WarningText | None:
     """Dropping rows that lack both is the complete-case analysis that MR-LATE is meant to avoid."""
     design, reasons = data.design, data.design.sample.dropped
     both, elsewhere = design.unknown_dropped, data.n_unknown / design.nobs

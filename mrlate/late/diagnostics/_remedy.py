@@ -8,10 +8,11 @@ from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.iv._binary import BinaryBlock
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateEstimator
-from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.late._interacted import solve_equations
 from mrlate.late.diagnostics import _balance, _response
 from mrlate.late.diagnostics._response import LEVEL
@@ -78,7 +79,7 @@ def _differ(first: Equations, second: Equations, cov_estimator: CovarianceEstima
     """Whether two effects differ at 1%, and by more than half the first one's standard error."""
     on_first, on_second = (each.influence(each.treatment_effects[:1]) for each in (first, second))
 
-    def influence(block: LateBlock) -> Floats:
+    def influence(block: BinaryBlock) -> Floats:
         of_first = on_first(block)
         return side_by_side([of_first, of_first - on_second(block)], len(block))
 
@@ -95,7 +96,7 @@ def _may_differ(estimator: LateEstimator, score: Values) -> bool:
     """A quick look at the paper's and the adjusted estimate, with a rough variance."""
     first_stage, adjustment = estimator.first_stage, estimator.adjustment
 
-    def sums(block: LateBlock) -> tuple[Floats, float]:
+    def sums(block: BinaryBlock) -> tuple[Floats, float]:
         z_a, z_b = weighted(first_stage.fitted(block), block.weights).T
         products = adjustment.products(block)
         moments = np.array([dots(z_a, products["y_ta"]), dots(z_b, products["y_tb"])])
@@ -135,7 +136,7 @@ def _suspects(
 def _rough_balance(first_stage: LateFirstStage, score: Values) -> Floats:
     """Each control's t statistic in the balance test, with a variance that needs no regression."""
 
-    def sums(block: LateBlock) -> tuple[Floats, Floats]:
+    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
         centred, scores = block.controls - first_stage.residualizer.means, score(block)
         return scores @ centred, scores**2 @ np.square(centred, out=centred)
 
@@ -148,10 +149,10 @@ def _remedy(first_stage: LateFirstStage, term: str) -> _Remedy:
     if len(positions) > 1:
         positions = positions[first_stage.residualizer.kept[positions]]
 
-    def columns(block: LateBlock) -> Floats:
+    def columns(block: BinaryBlock) -> Floats:
         return block.controls[:, positions]
 
-    def first_column(block: LateBlock) -> Floats:
+    def first_column(block: BinaryBlock) -> Floats:
         return block.controls[:, positions[0]]
 
     few = first_stage.data.few_values(first_column, 6) if len(positions) == 1 else ()
@@ -161,7 +162,7 @@ def _remedy(first_stage: LateFirstStage, term: str) -> _Remedy:
     levels = np.array([0, 1 / 3, 2 / 3, 1])
     low, *knots, high = first_stage.rows.quantiles([first_column], levels)[0]
 
-    def curves(block: LateBlock) -> Floats:
+    def curves(block: BinaryBlock) -> Floats:
         x, y = ((columns(block) - knot) / (high - low) for knot in knots)
         return np.hstack([x * x, x * x * x, np.maximum(x, 0) * x * x, np.maximum(y, 0) * y * y])
 
@@ -173,12 +174,12 @@ def _mended(first_stage: LateFirstStage, remedy: _Remedy) -> Equations:
     """The adjusted equations with the remedy's term interacted, in its flexible form."""
     is_interacted = remedy.term in first_stage.design.modifiers.terms
 
-    def controls(block: LateBlock) -> Floats:
+    def controls(block: BinaryBlock) -> Floats:
         if remedy.curves is None:
             return block.controls
         return side_by_side([block.controls, remedy.curves(block)], len(block))
 
-    def modifiers(block: LateBlock) -> Floats:
+    def modifiers(block: BinaryBlock) -> Floats:
         if is_interacted:
             return block.modifiers
         return side_by_side([block.modifiers, remedy.columns(block)], len(block))

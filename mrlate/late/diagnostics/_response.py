@@ -8,7 +8,8 @@ from scipy import special
 from scipy.linalg import eigvalsh
 
 from mrlate._typing import Floats, Mask
-from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.iv._binary import BinaryBlock
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._matrices import RankFinder, cross, side_by_side, weighted
 from mrlate.linear._residualize import Residualizer, Values
 
@@ -38,14 +39,14 @@ def effect_score(first_stage: LateFirstStage) -> Values:
     """
     (mean_a, mean_b), (s_a, s_b) = _indicator_means(first_stage), np.diag(first_stage.fitted_gram)
 
-    def of_block(block: LateBlock) -> Floats:
+    def of_block(block: BinaryBlock) -> Floats:
         z_a, z_b = first_stage.fitted(block).T
         return (block.ta - mean_a) * z_a / s_a - (block.tb - mean_b) * z_b / s_b
 
     return of_block
 
 
-def strata(first_stage: LateFirstStage) -> list[Callable[[LateBlock], Mask]]:
+def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
     """Fifths of what the controls' ranks and the large groups say of being known, if anything."""
     rows, score = first_stage.rows, effect_score(first_stage)
     large = [number for number, small in enumerate(_are_small(first_stage)) if not small]
@@ -58,17 +59,17 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[LateBlock], Mask]]:
     finders = [RankFinder(grid) for grid in grids]
 
     @rows.cached
-    def compact_ranks(block: LateBlock) -> list[np.ndarray]:
+    def compact_ranks(block: BinaryBlock) -> list[np.ndarray]:
         return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
 
-    def ranks(block: LateBlock) -> Floats:
+    def ranks(block: BinaryBlock) -> Floats:
         return side_by_side(compact_ranks(block), len(block))
 
     @rows.cached
-    def response(block: LateBlock) -> Floats:
+    def response(block: BinaryBlock) -> Floats:
         return side_by_side([block.known, score(block)], len(block))
 
-    def outcomes(block: LateBlock) -> dict[str, Floats]:
+    def outcomes(block: BinaryBlock) -> dict[str, Floats]:
         return {"response": response(block)}
 
     if rows.weighted or len(large) < len(rows.fixed_effects):
@@ -84,7 +85,7 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[LateBlock], Mask]]:
     unit = 1e7 / np.sqrt(total[best] / rows.nobs)
 
     @rows.cached
-    def fitted(block: LateBlock) -> Floats:
+    def fitted(block: BinaryBlock) -> Floats:
         """Rounded, so that ties stay ties."""
         return np.rint(unit * (response(block) - residualized.values(block))[:, best])
 
@@ -97,7 +98,7 @@ def small_groups_that_predict(first_stage: LateFirstStage) -> list[str]:
     score, means = effect_score(first_stage), _indicator_means(first_stage)
     steps = first_stage.fitted_gram @ [1, -1]  # The first stages of Ta and Tb on z̃a − z̃b.
 
-    def sums(number: int, block: LateBlock) -> tuple[Floats, ...]:
+    def sums(number: int, block: BinaryBlock) -> tuple[Floats, ...]:
         level = (block.indicators - means) @ ([1, -1] / steps)
         scores, y = side_by_side([level, score(block)], len(block)), block.y[:, None]
         groups = block.fixed_effects[number].groups
@@ -120,7 +121,7 @@ def is_difference_in_differences(first_stage: LateFirstStage) -> bool:
     if not is_binary.any() or n_terms < 2:
         return False
 
-    def outside(block: LateBlock) -> Floats:
+    def outside(block: BinaryBlock) -> Floats:
         fitted = first_stage.z(block) - first_stage.z_tilde(block)
         distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
         return weighted(np.maximum(distance, 0), block.weights).sum(axis=0)
@@ -138,7 +139,7 @@ def varies_with_design(first_stage: LateFirstStage) -> bool:
     """
     choices = [[number] for number in range(len(first_stage.design.fixed_effects))] or [[]]
 
-    def predictors(block: LateBlock) -> Floats:
+    def predictors(block: BinaryBlock) -> Floats:
         return side_by_side([first_stage.controls(block), first_stage.z(block)], len(block))
 
     total = _centred_gram(first_stage, lambda block: block.indicators)
@@ -158,7 +159,7 @@ def _indicator_means(first_stage: LateFirstStage) -> Floats:
     return first_stage.residualized.means[first_stage.residualized.positions(("ta", "tb"))]
 
 
-def _control(first_stage: LateFirstStage, number: int, block: LateBlock) -> Floats:
+def _control(first_stage: LateFirstStage, number: int, block: BinaryBlock) -> Floats:
     return first_stage.controls(block)[:, number]
 
 
@@ -167,14 +168,14 @@ def _are_small(first_stage: LateFirstStage) -> list[bool]:
     return [design.nobs < SMALL_GROUP * effect.groups.count for effect in design.fixed_effects]
 
 
-def _equal_weights(block: LateBlock) -> None:
+def _equal_weights(block: BinaryBlock) -> None:
     """Unequal weights would spoil the F tests here, which only need to see a pattern."""
 
 
 def _centred_gram(first_stage: LateFirstStage, columns: Values) -> Floats:
     """The centred cross-product, without weights."""
 
-    def sums(block: LateBlock) -> tuple[Floats, Floats]:
+    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
         values = columns(block)
         return cross(values, values), values.sum(axis=0)
 
@@ -184,7 +185,7 @@ def _centred_gram(first_stage: LateFirstStage, columns: Values) -> Floats:
 
 def _significance(
     first_stage: LateFirstStage,
-    residualizer: Residualizer[LateBlock],
+    residualizer: Residualizer[BinaryBlock],
     fixed_effects: list[int],
     unexplained: float,
     chosen: int = 0,
@@ -198,5 +199,5 @@ def _significance(
     return float(special.betainc(left / 2, (used - chosen) / 2, np.clip(unexplained, 0, 1)))
 
 
-def _in_stratum(fitted: Values, edges: Floats, number: int, block: LateBlock) -> Mask:
+def _in_stratum(fitted: Values, edges: Floats, number: int, block: BinaryBlock) -> Mask:
     return edges.searchsorted(fitted(block)) == number

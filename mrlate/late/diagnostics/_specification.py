@@ -18,8 +18,9 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.iv._binary import BinaryBlock
 from mrlate.late._adjust import OutcomeRegression
-from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics import _response
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import dots
@@ -113,12 +114,12 @@ class Specification:
         squares = self.rows.total(lambda block: dots(block.w * block.y, block.y))
         unit = 1e9 / np.sqrt(squares / self.first_stage.residualizer.total_weight)
 
-        def remainder(block: LateBlock) -> Floats:
+        def remainder(block: BinaryBlock) -> Floats:
             return np.rint((regression.residual(block) + regression.explained(block)) * unit)
 
         return self.rows.cached(remainder)
 
-    def _statistic(self, stratum: Callable[[LateBlock], Mask] | None) -> _Statistic | None:
+    def _statistic(self, stratum: Callable[[BinaryBlock], Mask] | None) -> _Statistic | None:
         table = self._table(stratum)
         if table is None:
             return None
@@ -130,7 +131,7 @@ class Specification:
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 
-    def _table(self, stratum: Callable[[LateBlock], Mask] | None) -> tuple[Floats, Floats] | None:
+    def _table(self, stratum: Callable[[BinaryBlock], Mask] | None) -> tuple[Floats, Floats] | None:
         """The instrument's coefficients (bins, 4 states), and their covariance in that order.
 
         The cells' indicators are centred only. Residualizing them would reject true models that
@@ -139,13 +140,13 @@ class Specification:
         remainder, instrument = self._remainder, _response.combined_instrument(self.first_stage)
         clusters = self.cov_estimator.clusters
 
-        def inside(block: LateBlock) -> Mask | slice:
+        def inside(block: BinaryBlock) -> Mask | slice:
             return slice(None) if stratum is None else stratum(block)
 
         edges = np.unique(self.rows.quantiles([lambda b: remainder(b)[inside(b)]], _FIFTHS)[0])
         size = 4 * len(edges) + 4
 
-        def sums(block: LateBlock) -> tuple[Any, ...]:
+        def sums(block: BinaryBlock) -> tuple[Any, ...]:
             chosen, z, values = inside(block), instrument(block), remainder(block)
             cells = block.ta + 2 * block.tb.view(np.int8)
             for edge in edges:

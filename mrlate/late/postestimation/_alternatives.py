@@ -12,9 +12,10 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._system import estimate_coefficients
+from mrlate.iv._binary import BinaryData, known_rows
 from mrlate.iv._data import rows_with_outcome
 from mrlate.late._estimator import LateEstimator
-from mrlate.late._first_stage import LateData, LateFirstStage, known_rows
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 
 
@@ -47,7 +48,7 @@ def _ols_and_iv(
     try:
         design = design.where(rows)
         equations = [Equation("y", "ta", "ta"), Equation("y", "ta", "z")]
-        system = LinearSystem(LateFirstStage(LateData(design)).residualized, equations)
+        system = LinearSystem(LateFirstStage(BinaryData(design)).residualized, equations)
         cov_estimator = CovarianceEstimator.on(design, options)
         both = estimate_coefficients(system, cov_estimator, design.absorbed_parameters, wild=True)
     except MRLATEError as error:

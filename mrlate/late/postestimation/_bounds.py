@@ -14,8 +14,9 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
+from mrlate.iv._binary import BinaryBlock
 from mrlate.late._equations import products
-from mrlate.late._first_stage import LateBlock, LateFirstStage
+from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._residualize import Values
 
@@ -54,7 +55,7 @@ def coefficients(
     counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))
     present = np.flatnonzero(counts)
 
-    def columns(block: LateBlock) -> dict[str, Floats]:
+    def columns(block: BinaryBlock) -> dict[str, Floats]:
         return {**products()(block), "cells": cell(block)[:, None] == present}
 
     equation = Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")
@@ -67,7 +68,7 @@ def quick_set(first_stage: LateFirstStage) -> tuple[float, float]:
     """The estimated ends of Ura's set, from one table of sums and without errors."""
     cell, size = _cells(first_stage, BINS)
 
-    def by_cell(block: LateBlock) -> Floats:
+    def by_cell(block: BinaryBlock) -> Floats:
         return np.bincount(cell(block), block.w * first_stage.z_tilde(block)[:, 0], size)
 
     columns = first_stage.residualized
@@ -151,7 +152,7 @@ def _cells(first_stage: LateFirstStage, bins: int) -> tuple[Values, int]:
         edges = first_stage.rows.quantiles([attrgetter("y")], np.arange(1, bins + 1) / bins)[0]
     edges = np.minimum(edges[:-1], np.nextafter(edges[-1], -np.inf))
 
-    def cell(block: LateBlock) -> Floats:
+    def cell(block: BinaryBlock) -> Floats:
         above = sum((block.y > edge for edge in edges), np.zeros(len(block), np.intp))
         return 3 * above + (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
 

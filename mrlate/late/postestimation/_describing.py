@@ -14,9 +14,10 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_system
+from mrlate.iv._binary import BinaryBlock, indicators, states
 from mrlate.iv._data import IVData
 from mrlate.late._equations import Equations, products
-from mrlate.late._first_stage import LateBlock, LateFirstStage, indicators, states
+from mrlate.late._first_stage import LateFirstStage
 
 _MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
 _HEADINGS = {
@@ -43,10 +44,10 @@ def compliers(
             "in compliers(data[['age', 'male']])."
         )
 
-    def covariates(block: LateBlock) -> Floats:
+    def covariates(block: BinaryBlock) -> Floats:
         return block.controls if read is None else read.values[block.rows]
 
-    def sums(block: LateBlock) -> tuple[Floats, float]:
+    def sums(block: BinaryBlock) -> tuple[Floats, float]:
         weights = block.w * np.square(first_stage.fitted(block) @ [1, -1])
         return weights @ covariates(block), weights.sum()
 
@@ -106,7 +107,7 @@ def _for_print(table: pd.DataFrame, note: str) -> pd.DataFrame:
 def _cuts(data: IVData, number: int, levels: Floats) -> Floats | None:
     """Where to cut an instrument; None if it has few values."""
 
-    def values(block: LateBlock) -> Floats:
+    def values(block: BinaryBlock) -> Floats:
         return block.z[:, number]
 
     if data.few_values(values, _MOST_ARMS) is not None:
