@@ -11,6 +11,7 @@ nav:
   - choosing.md
   - Estimators:
       - mr-late.md
+      - imputed.md
       - validated.md
       - misclassified.md
       - minimum-biased.md

@@ -19,6 +19,8 @@ from mrlate.base._bootstrap import BootstrapResults, bootstrap
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._joint import JointResults, joint
 from mrlate.data._treatment import agreement, recode, threshold
+from mrlate.imputed._model import ImputedIV
+from mrlate.imputed._results import ImputedIVResults
 from mrlate.late._band_results import BandSensitivity
 from mrlate.late._bands import band_sensitivity
 from mrlate.late._model import MRLATE
@@ -53,6 +55,8 @@ __all__ = [
     "EstimationError",
     "FormulaError",
     "HypothesisTest",
+    "ImputedIV",
+    "ImputedIVResults",
     "InferenceWarning",
     "InputError",
     "InputWarning",

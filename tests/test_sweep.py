@@ -45,8 +45,8 @@ COVARIANCES = {
     "wild": {"cov_type": "wild", "clusters": "g", "reps": 39, "seed": 1},
     "bootstrap": {"cov_type": "bootstrap", "clusters": "g", "reps": 6, "seed": 1},
 }
-ESTIMATORS = ["late", "validated", "misclassified", "minimum-biased", "shares"]
-LINEAR = {"late", "validated"}
+ESTIMATORS = ["late", "imputed", "validated", "misclassified", "minimum-biased", "shares"]
+LINEAR = {"late", "imputed", "validated"}
 # They describe the rows that were dropped, or return something that is compared elsewhere.
 NOT_COMPARED = {"sample", "dropped", "summary", "remove_data", "model", "plot", "warnings"}
 
@@ -121,6 +121,8 @@ def fitted(case, data, clusters_by_name):
         options["clusters"] = data[options["clusters"]]
     if case.estimator == "late":
         model = mrlate.MRLATE.from_formula(formula, data, adjust=case.adjust, **arguments)
+    elif case.estimator == "imputed":
+        model = mrlate.ImputedIV.from_formula(formula, data, predictors="age", **arguments)
     elif case.estimator == "validated":
         arguments |= {"proxy": "score", "probability": "chance"}
         model = mrlate.ValidatedIV.from_formula(formula, data, **arguments)
@@ -148,6 +150,8 @@ def calls(results, data):
     found["compare"] = lambda: mrlate.compare([results]).tidy()
     found["compare in rows"] = lambda: mrlate.compare([results], layout="rows").tidy()
     found["summary's tables"] = lambda: [table.as_text() for table in results.summary.tables[1:]]
+    if isinstance(results, mrlate.MRLATEResults):
+        found["bounds by exclusion"] = lambda: results.bounds(misreporting=False)
     if hasattr(results, "predict"):
         found["predict on data"] = lambda: results.predict(data=data[:20])
     if hasattr(results, "anderson_rubin_set"):
@@ -163,6 +167,8 @@ def flattened(value):
         return flattened([[*map(str, axis)] for axis in value.axes] + [value.to_numpy().tolist()])
     if isinstance(value, mrlate.RateRegion):
         return flattened(value.points)
+    if hasattr(value, "tidy"):
+        return flattened(value.tidy())
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, list | tuple | np.ndarray):

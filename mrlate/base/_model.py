@@ -67,8 +67,8 @@ class Model(Stored, ABC, Generic[R]):
             ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
             ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, ``"HC1"`` and
             ``"cluster"`` also work. The default is ``"robust"``, or ``"clustered"`` if
-            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. `MRLATE` and
-            `ValidatedIV` also have ``"wild"``: clustered errors, with p-values and intervals from
+            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. The linear IV
+            estimators also have ``"wild"``: clustered errors, with p-values and intervals from
             the wild cluster bootstrap, for few or unequal clusters.
         clusters : str, Series, array, list of str or DataFrame, optional
             One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
@@ -79,7 +79,8 @@ class Model(Stored, ABC, Generic[R]):
             The number of bootstrap draws: 999 by default, 500 for `MinimumBiased`, and 9,999 for
             the wild bootstrap.
         seed : int, optional
-            The bootstrap's seed. By default one is chosen; either way it is in the results.
+            The seed of the bootstrap, and of a learner's folds. By default one is chosen; either
+            way it is in the results.
         n_jobs : int, optional
             The number of joblib workers for the draws; -1 for all. It changes no result.
         checks : bool, default True

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, require_choice
-from mrlate._stored._format import Stored
 from mrlate._stored._state import set_state
 from mrlate._warnings import WarningText, about_outcome, by_severity
 from mrlate.base._findings import HypothesisTest, wald_test
@@ -26,9 +25,7 @@ from mrlate.report._description import Description, Experiment, describe
 from mrlate.report._formats import Table
 from mrlate.report._maketables import introduce
 from mrlate.report._numbers import brackets, decimals, rounded
-
-if TYPE_CHECKING:
-    from mrlate.report._summary import Summary
+from mrlate.report._summarised import Summarised
 
 R = TypeVar("R", bound="Results")
 
@@ -41,10 +38,11 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
 
 
-class Results(Stored):
+class Results(Summarised):
     """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
 
     _title: ClassVar[str]
+    _assumption: ClassVar[str] = ""  # Of who is missing, in a few words.
     _level_names: ClassVar[list[str] | None] = None
     # The arrays, by attribute name at any depth, that `remove_data` keeps as they hold no rows.
     _row_free: ClassVar[tuple[str, ...]] = ()
@@ -90,12 +88,6 @@ class Results(Stored):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         set_state(self, state.get("fields", state))  # Format 1 kept them under that key.
-
-    def __repr__(self) -> str:
-        return self.summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary.as_html()
 
     @property
     def model(self) -> ModelInfo:
@@ -196,15 +188,9 @@ class Results(Stored):
 
     @property
     def seed(self) -> int | None:
-        """The seed that reproduces the bootstrap; None if there was none."""
-        return self._cov_estimator.options.seed
-
-    @property
-    def summary(self) -> "Summary":
-        """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
-        from mrlate.report._summary import Summary
-
-        return Summary(*self._summary_parts())
+        """The seed that reproduces the bootstrap, or a learner's folds; None if there was none."""
+        options = self._cov_estimator.options
+        return options.learner_seed if options.seed is None else options.seed
 
     def conf_int(
         self,
@@ -433,4 +419,5 @@ def _fixed_effect_names(results: Results) -> list[str]:
 def _describe(results: Results, level: float) -> Description:
     outcome = results.model.endog_names
     table, experiment = results._reported(level), partial(results._experiment, level)
-    return Description(outcome, table, results._plotted(), results._foot(), experiment)
+    plotted, foot = results._plotted(), results._foot()
+    return Description(outcome, table, plotted, foot, experiment, results._assumption)

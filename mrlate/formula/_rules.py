@@ -4,6 +4,7 @@ from collections.abc import Collection
 from functools import lru_cache
 
 from mrlate._errors import FormulaError, listing
+from mrlate.formula._formulaic import Term
 from mrlate.formula._grammar import Formula, term_name
 from mrlate.formula._syntax import Code
 
@@ -45,6 +46,17 @@ def refuse_fixed_effects(formula: Formula, reason: str) -> None:
             f"Fixed effects cannot be absorbed in {reason}. If they have few levels, add them to "
             f"the other terms: {' + '.join(dummies)}."
         )
+
+
+def refuse_treatment_in(terms: tuple[Term, ...], formula: Formula, argument: str) -> None:
+    """Refuse an argument's terms if they are built from the treatment itself."""
+    for treatment in (Code(term[0]) for term in formula.treatment):
+        for code in (Code(factor) for term in terms for factor in term):
+            if code.contains(treatment) and not code.shifts:
+                raise FormulaError(
+                    f"{argument}= has {code.factor.text!r}, which is built from the treatment "
+                    "itself. Leave it out."
+                )
 
 
 @lru_cache

@@ -71,6 +71,7 @@ class Options:
     checks: bool = True
     can_wild: bool = False
     controls: bool = False  # Whether their coefficients join the estimates.
+    learner_seed: int | None = None  # Of the folds in which a learner is cross-fitted.
 
 
 def read_options(

@@ -45,6 +45,12 @@ class ResamplingPlan:
         """How many times each unit is in one draw."""
         return np.bincount(self.picks(draw), minlength=self.units)
 
+    def change_in_total(self, by_unit: Floats, draw: int) -> Floats:
+        """How one draw changes the totals (k,) of the units' values (units, k)."""
+        if self.seed is None:
+            return -by_unit[draw]
+        return (self.unit_frequencies(draw) - 1) @ by_unit
+
     def frequency_weights(self, draw: int) -> Integers:
         """How many times each row is in one draw."""
         counts = self.unit_frequencies(draw)

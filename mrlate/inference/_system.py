@@ -95,17 +95,25 @@ def unadjusted_covariance(system: LinearSystem, combinations: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _Reweighted:
-    """A replicator that solves the system again from each draw's cross-product."""
+    """A replicator that solves the system again from each draw's cross-product.
+
+    A first step is not estimated again: its influence ``by_unit`` (units, k) moves each draw.
+    """
 
     cross_products: ResampledCrossProducts
     equations: Sequence[Positions]
     units: Floats
     combinations: Floats
+    plan: ResamplingPlan
+    by_unit: Floats | None
 
     @classmethod
     def of(cls, system: LinearSystem, combinations: Floats, plan: ResamplingPlan) -> "_Reweighted":
         cross_products = resampled_cross_products(system.residualized, system.scale, plan)
-        return cls(cross_products, system.positions, system.units, combinations)
+        by_unit = system.first_step_influence(combinations)
+        if by_unit is not None and plan.clusters:
+            by_unit = plan.clusters.sums(by_unit)
+        return cls(cross_products, system.positions, system.units, combinations, plan, by_unit)
 
     @property
     def batch_size(self) -> int:
@@ -115,4 +123,7 @@ class _Reweighted:
         grams = self.cross_products(draws)
         solved = np.hstack([solve(grams, equation).coefficients for equation in self.equations])
         solved[~np.isfinite(solved)] = np.nan
-        return Estimate(solved * self.units).combined(self.combinations).values
+        estimates = Estimate(solved * self.units).combined(self.combinations).values
+        if self.by_unit is not None:
+            estimates += [self.plan.change_in_total(self.by_unit, draw) for draw in draws]
+        return estimates

@@ -62,7 +62,7 @@ class _ClusterSums:
     residuals, regressors : (m, c) array
         Each coefficient's u at the estimate, and its x, as such combinations.
     scores : (c, G, m) array
-        Σ w·z̃·column.
+        Σ w·z̃·column, with the influence of the column's own estimation.
     left, right : list of (G, r) array, list of (r, G, m) array
         For each coefficient, the factors of a matrix whose entry (h, g) is what a regression of
         cluster g's part of a column explains of cluster h's score.
@@ -83,6 +83,9 @@ class _ClusterSums:
         of_instruments, of_columns = np.split(table, [count])
         parts = np.split(of_instruments, [count, chosen.shape[1]], axis=2)
         among_instruments, self.scores, instruments_on_controls = parts
+        for at, position in enumerate(needed.tolist()):
+            if position in system.first_steps:
+                self.scores[:, :, at] += clusters.sums(system.first_steps[position][:, used]).T
         columns_on_controls = of_columns[:, :, chosen.shape[1] :].T
         lengths = np.sqrt(np.einsum("kgk->k", among_instruments))
         crossing = _crossing(residualized.residualizer, columns, lengths, len(needed), clusters)

@@ -26,7 +26,7 @@ from mrlate.iv._subsample import Subsample
 from mrlate.iv._two_stage import TwoStageFit, TwoStageLeastSquares, iv_where_known
 from mrlate.linear._matrices import weighted
 from mrlate.linear._residualize import Residualizer
-from mrlate.linear._ridge import standardised
+from mrlate.linear._scaling import standardised
 
 
 @dataclass(frozen=True)

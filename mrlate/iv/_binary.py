@@ -3,7 +3,7 @@
 Ta indicates the rows that are known to be treated, and Tb those that are known to be untreated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,15 @@ def known_rows(design: Design) -> Mask:
     return np.not_equal(*indicators(design.treatment.values))
 
 
+def with_one_treatment(design: Design) -> Design:
+    """The design with one treatment column of 1, 0 and NaN, if it was given as Ta and Tb."""
+    if len(design.treatment) == 1:
+        return design
+    ta, tb = indicators(design.treatment.values)
+    first = design.treatment.select(np.array([True, False]))
+    return replace(design, treatment=replace(first, values=np.where(ta != tb, ta, np.nan)[:, None]))
+
+
 @dataclass(frozen=True, eq=False)
 class BinaryBlock(IVBlock):
     """A block whose treatment is read as Ta and Tb."""
@@ -57,6 +66,11 @@ class BinaryBlock(IVBlock):
     def known(self) -> Mask:
         """The rows with exactly one of them, (n,)."""
         return self.ta != self.tb
+
+    @property
+    def contrast(self) -> Floats:
+        """Ta − Tb, (n,)."""
+        return self.ta.astype(float) - self.tb
 
     @property
     def indicators(self) -> Floats:

@@ -48,6 +48,16 @@ class IVModel(Model[R]):
             raise refits_refused(options.kind)
 
 
+def source_with_gaps(
+    formula: Formula, frame: Frame, scope: Mapping[str, Any], extras: Mapping[str, Any], **rest: Any
+) -> Source:
+    """The source of a model whose treatment and ``extras`` may be missing without costing a row."""
+    lacking = tuple(extras)
+    return Source(
+        formula, frame, scope, extras=extras, treatment="partial", may_lack=lacking, **rest
+    )
+
+
 def source_of(formula: Formula, data: Any, scope: Mapping[str, Any], **arguments: Any) -> Source:
     """The source of a model that can fit a scan as well as a frame."""
     if isinstance(data, Scan):

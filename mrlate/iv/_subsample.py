@@ -5,9 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
+from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._groups import Groups
+
+_MOST_ARMS = 5  # Among more instruments, such as judges, a few may well have no known row.
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,14 @@ class Subsample:
         known = ~np.isnan(design.treatment.values[:, 0])
         if probability is None:
             probability = np.full(design.nobs, known.mean())
-        ways = design.clusters or (Groups("", np.arange(design.nobs), design.nobs),)
+        ways = design.clusters or (_single_rows(design.nobs),)
         bunching = [_square(way.sums(known - probability)) for way in ways]
         return cls(known, probability, ways[int(np.argmax(bunching))])
+
+    @classmethod
+    def of_rows(cls, known: Mask, probability: Floats) -> "Subsample":
+        """A draw whose units are single rows."""
+        return cls(known, probability, _single_rows(len(known)))
 
     @property
     def certain(self) -> bool:
@@ -92,6 +101,27 @@ class Subsample:
         """The z statistic for draws that go together in some groups, across their units."""
         others = groups.among_others(self.surprise, self.units)
         return self.score(others) / np.sqrt(2)  # Each pair of rows counts twice.
+
+
+def require_known_in_each_arm(first_stage: FirstStage, known: Mask) -> None:
+    """Refuse known rows that cannot show how the instruments move the treatment."""
+    z = first_stage.rows.stacked(first_stage.z)
+    side = first_stage.rows.stacked(first_stage.fitted)[known, 0]
+    is_flat = False
+    if z.shape[1] <= _MOST_ARMS:
+        centred = (z[known] - z[known].mean(axis=0)) / z.std(axis=0)
+        is_flat = bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-12 * len(centred))
+    if is_flat or side.min() >= 0 or side.max() <= 0:
+        raise InputError(
+            f"The treatment {first_stage.design.treatment.names[0]!r} is missing in every row of "
+            f"one arm of {first_stage.design.instruments.terms[0]!r}, so nothing shows how many "
+            "are treated there. If no one in that arm could be treated, a blank means 0: fill it "
+            "in."
+        )
+
+
+def _single_rows(nobs: int) -> Groups:
+    return Groups("", np.arange(nobs), nobs)
 
 
 def _square(values: Floats) -> float:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrlate._stored._format import Stored
 from mrlate._warnings import WarningText, by_severity, without_outcome
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.inference._options import positional_alpha
@@ -14,17 +13,15 @@ from mrlate.report import _plots
 from mrlate.report._description import fits_in
 from mrlate.report._formats import Table
 from mrlate.report._numbers import Rounded, decimals, measured, with_error
+from mrlate.report._summarised import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mrlate.report._summary import Summary
-
-
 Key = Any  # A band or, with several outcomes, an outcome and a band.
 
 
-class BandSensitivity(Stored):
+class BandSensitivity(Summarised):
     """The results of `band_sensitivity`.
 
     With several outcomes, ``results``, ``params`` and ``tidy()`` are indexed by outcome and band.
@@ -37,12 +34,6 @@ class BandSensitivity(Stored):
         cutoff: float,
     ) -> None:
         self._fits, self._ends, self._cutoff = fits, ends, cutoff
-
-    def __repr__(self) -> str:
-        return self.summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary.as_html()
 
     @property
     def results(self) -> dict[Key, MRLATEResults]:
@@ -85,11 +76,7 @@ class BandSensitivity(Stored):
             ["outcome", "band"] if self._several else "band"
         )
 
-    @property
-    def summary(self) -> "Summary":
-        """The effects, thresholds and first stages: print it, or call its ``as_latex()``."""
-        from mrlate.report._summary import Summary
-
+    def _summary_parts(self) -> tuple[Any, ...]:
         first = next(iter(self._fits.values()))
         covariances = dict.fromkeys(fit._cov_estimator.describe() for fit in self._fits.values())
         facts = first.model._facts() if self._several else first._common_facts()
@@ -106,7 +93,7 @@ class BandSensitivity(Stored):
             "errors take the score as given; mrlate.bootstrap can add its uncertainty."
         )
         tables = self._by_outcome() if self._several else self._by_band()
-        return Summary("MR-LATE by band", facts, tables, self._warnings(), [remark])
+        return "MR-LATE by band", facts, tables, self._warnings(), [remark]
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the effect and its interval against the band.

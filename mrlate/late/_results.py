@@ -18,20 +18,22 @@ from mrlate.inference._options import positional_alpha, read_level
 from mrlate.iv import _migrating
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._binary import SIDES, BinaryData
+from mrlate.iv._binary_results import BinaryResults
 from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late.diagnostics import _balance, _response
+from mrlate.late.diagnostics._checks import doubt_about_exclusion
 from mrlate.late.diagnostics._specification import Specification
-from mrlate.late.postestimation import _alternatives, _bias, _bounds, _describing
+from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
 from mrlate.late.postestimation._anderson_rubin import anderson_rubin
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, pvalue_text, share
+from mrlate.report._numbers import decimals, pvalue_text
 
 
-class MRLATEResults(StructuralResults):
+class MRLATEResults(StructuralResults, BinaryResults):
     """The results of `MRLATE`.
 
     ``params`` holds the effect, under the treatment's name, and then its slopes in any terms of
@@ -40,6 +42,7 @@ class MRLATEResults(StructuralResults):
     """
 
     _title = "MR-LATE"
+    _assumption = "missing by treatment"
     _absent_members = _migrating.MEMBERS
     _fit: LateFit
 
@@ -58,12 +61,6 @@ class MRLATEResults(StructuralResults):
         super().__init__(design, fit, warnings, estimate, names + control_names)
         if solved:
             self._hold(_estimator=solved[0], _specification=solved[1])
-
-    @property
-    @remembered
-    def counts(self) -> pd.Series:
-        """How many rows are ``treated``, ``untreated``, ``unknown``, and marked as ``both``."""
-        return pd.Series(self._counts, dtype=int, name="rows")
 
     @property
     def equations(self) -> pd.DataFrame:
@@ -92,19 +89,7 @@ class MRLATEResults(StructuralResults):
             the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
             weights each stratum by the instrument's variance in it.
         """
-        return _describing.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
-
-    def missingness(self) -> pd.DataFrame:
-        """The rows that are treated, untreated and unknown, in each arm of the instrument.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by the instruments' values, with ``treated``, ``untreated``, ``unknown``,
-            ``both`` if any row is, ``rows`` and ``share_unknown``. The counts are not weighted.
-            An instrument with over ten values is cut into quarters, or several into halves.
-        """
-        return _describing.missingness(self._design)
+        return _compliers.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
 
     def alternatives(self) -> pd.DataFrame:
         """MR-LATE beside the estimates that ignore why treatment is missing.
@@ -198,16 +183,23 @@ class MRLATEResults(StructuralResults):
 
     @positional_alpha
     def bounds(
-        self, level: float = 0.95, *, bins: int = _bounds.BINS, nondifferential: bool = False
+        self,
+        level: float = 0.95,
+        *,
+        misreporting: bool = True,
+        bins: int = _bounds.BINS,
+        nondifferential: bool = False,
     ) -> Bounds:
-        """Bounds on the LATE that hold even if rows are marked wrongly.
-
-        They need one binary instrument.
+        """Bounds on the LATE that hold even if being known depends on the outcome.
 
         Parameters
         ----------
         level : float, default 0.95
             The level of the confidence interval, which covers the whole identified set.
+        misreporting : bool, default True
+            Whether known answers may be wrong. That needs one binary instrument. False gives much
+            tighter bounds, for any instruments, and takes neither of the next two arguments. If a
+            check suggests that the instrument moves who is known, those are the worst case.
         bins : int, default 3
             The number of quantile bins of the outcome. More can tighten the bounds, and add noise.
         nondifferential : bool, default False
@@ -223,6 +215,13 @@ class MRLATEResults(StructuralResults):
         level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
         first_stage = self._estimator.first_stage
+        if not require_flag("misreporting", misreporting):
+            if nondifferential or bins != _bounds.BINS:
+                raise InputError(
+                    "bins= and nondifferential= need misreporting=True. Leave them out."
+                )
+            doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
+            return _missing_bounds.bounds(first_stage, self._cov_estimator, level, doubt)
         joint = _bounds.coefficients(first_stage, self._cov_estimator, bins)
         if _response.is_difference_in_differences(first_stage):
             warn(
@@ -290,10 +289,6 @@ class MRLATEResults(StructuralResults):
     def _counts(self) -> dict[str, int]:
         return self._fit.counts or BinaryData(self._design).counts  # Older fits lack them.
 
-    @property
-    def _n_unknown(self) -> int:
-        return self._counts["unknown"] + self._counts["both"]
-
     @cached_property
     def _other_mrlate(self) -> dict[str, Estimate]:
         """The estimate that was not asked for, with errors that need no draws."""
@@ -331,12 +326,7 @@ class MRLATEResults(StructuralResults):
             )
 
     def _facts(self) -> list[_layout.Fact]:
-        counts = self._counts
-        facts = [
-            (side.capitalize(), share(counts[side], self.nobs)) for side in (*SIDES, "unknown")
-        ]
-        if counts["both"]:
-            facts.append(("Marked as both", share(counts["both"], self.nobs)))
+        facts = super()._facts()
         if self._fit.adjust:
             facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
         if self._design.modifiers:
@@ -348,8 +338,7 @@ class MRLATEResults(StructuralResults):
         return facts
 
     def _comparison_facts(self) -> dict[str, str]:
-        facts = {"Unknown treatment": f"{self._counts['unknown']:,}", **super()._comparison_facts()}
-        return facts | ({"Adjusted": "yes"} if self._fit.adjust else {})
+        return super()._comparison_facts() | ({"Adjusted": "yes"} if self._fit.adjust else {})
 
     def _tables(self) -> list[Table]:
         effects = _layout.estimate_rows(tidy(self._fit.effect, self._plotted()))
@@ -366,14 +355,11 @@ class MRLATEResults(StructuralResults):
         return f"{equation.capitalize()} on {instrument}"
 
     def _remarks(self) -> list[str]:
-        remarks = [
-            f"The effect on {self._model.endog_names} is the compliers' mean outcome if treated, "
-            "less that if untreated."
-        ]
+        remarks = ["The effect is the compliers' mean outcome if treated, less that if untreated."]
         if self._design.modifiers:
             remarks.append("All three are averages over the sample's interacted terms.")
         if self._other_mrlate and not self._fit.adjust:
-            remarks.append("The adjusted row is what adjust=True gives: prefer it if they differ.")
+            remarks.append("Prefer the adjusted row, from adjust=True, if they differ.")
         if self._other_mrlate and self._cov_estimator.resamples:
             remarks.append("The other MR-LATE's errors are analytic; alternatives() draws them.")
         if self._design.unknown_dropped:
@@ -382,4 +368,11 @@ class MRLATEResults(StructuralResults):
                 'treatment too; missing_outcome="keep" would count such rows as unknown.'
             )
         remarks += self._first_stage_remarks() + self._controls_part[1]
-        return [" ".join(remarks), *super()._remarks()]
+        return [*self._worst_case_remark(), " ".join(remarks), *super()._remarks()]
+
+    def _worst_case_remark(self) -> list[str]:
+        first_stage = self._estimator.first_stage
+        if not self._n_unknown or first_stage.interacted or not first_stage.data.has_every_outcome:
+            return []
+        error = self._estimate.std_errors[0]
+        return [_missing_bounds.filled_in(first_stage).worst_case_remark(error)]

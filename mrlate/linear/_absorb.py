@@ -34,7 +34,7 @@ class Absorber:
     """The normal equations of some effects or, if there are none, of the intercept.
 
     Sums and coefficients have a row for each of g dummies: the largest effect's levels, then its
-    slopes, and so on for the other effects.
+    slopes, and so on for the other effects. ``ridge`` is added to each dummy's own weight.
 
     Attributes
     ----------
@@ -49,6 +49,7 @@ class Absorber:
         rows: Rows[Any],
         weights: Callable[[Any], Floats | None],
         chosen: Sequence[int] | None = None,
+        ridge: float = 0.0,
     ) -> None:
         fixed_effects = rows.fixed_effects
         chosen = range(len(fixed_effects)) if chosen is None else chosen
@@ -57,6 +58,8 @@ class Absorber:
         self._starts = np.cumsum([0, *(fixed_effects[number].width for number in self._order)])
         most = np.inf if rows.in_memory else max(MOST_CELLS, MOST_CELLS_EACH * self.width)
         self.weight, blocks, cells = rows.total(lambda b: self._table(b, weights(b), most))
+        if ridge:
+            blocks = tuple(products + ridge * np.eye(products.shape[1]) for products in blocks)
         self._across: Floats | sparse.csr_array | LinearOperator
         self._listed: Callable[[], Any] | None = None
         self._roots = [_inverse_root(products) for products in blocks]

@@ -67,6 +67,9 @@ class LinearSystem:
         What turns coefficients on unit-length columns into ``values``.
     fitted_instruments, residuals, regressors : (m, c) array
         Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
+    first_steps : dict
+        By the position of a column that was itself estimated: each row's influence (nobs, c), by
+        way of that estimation, on the column's product with each fitted instrument.
     """
 
     def __init__(self, residualized: Residualized, equations: Sequence[Equation]) -> None:
@@ -80,6 +83,7 @@ class LinearSystem:
         self.values = np.concatenate([each.coefficients for each in solutions]) * self.units
         shape = 3, len(scale), len(self.values)
         self.fitted_instruments, self.residuals, self.regressors = np.zeros(shape)
+        self.first_steps: dict[int, Floats] = {}
         self._places, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._places[equation] = slice(start, start + len(y) * len(x))
@@ -101,6 +105,20 @@ class LinearSystem:
         """For each coefficient, the number of regressors in its equation, (c,)."""
         return np.concatenate([[len(x)] * (len(x) * len(y)) for y, x, _ in self.positions])
 
+    def add_first_step(self, instruments: str, column: str, influence: Floats) -> None:
+        """Say that a column's estimation moves its products with the instruments, by (nobs, L)."""
+        (position,) = self.residualized.at[column]
+        loadings = self.fitted_instruments[self.residualized.at[instruments]]
+        self.first_steps[position] = (influence - influence.mean(axis=0)) @ loadings
+
+    def first_step_influence(self, combinations: Floats) -> Floats | None:
+        """What the `first_steps` add to the influence (nobs, k); None if there are none."""
+        parts = [
+            step @ (combinations * self.residuals[position]).T
+            for position, step in self.first_steps.items()
+        ]
+        return np.sum(parts, axis=0) if parts else None
+
     def influence(self, combinations: Floats) -> Values:
         """What gives a block's influence (n, k) on combinations (k, c) of the coefficients.
 
@@ -116,11 +134,14 @@ class LinearSystem:
             residuals = residuals if mixing is None else residuals @ mixing
             fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
         columns_of, weights_of = self.residualized.values, self.residualized.residualizer.weights_of
+        first_step = self.first_step_influence(combinations)
 
         def of_block(block: Any) -> Floats:
             columns = columns_of(block)
             influence = times(columns, residuals)
             influence *= weighted(times(columns, fitted_instruments), weights_of(block))
-            return influence if mixing is None else times(influence, mixing)
+            if mixing is not None:
+                influence = times(influence, mixing)
+            return influence if first_step is None else influence + first_step[block.rows]
 
         return of_block

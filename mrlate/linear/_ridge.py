@@ -5,16 +5,6 @@ from scipy.linalg import cho_factor, solve_triangular
 
 from mrlate._typing import Floats, Integers
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import lengths
-from mrlate.linear._rank import ROUNDING
-
-
-def standardised(columns: Floats) -> Floats:
-    """The columns of (nobs, p) that vary, with mean 0 and variance 1."""
-    centred = columns - columns.mean(axis=0)
-    spreads = lengths(centred, None)
-    varies = spreads > ROUNDING * lengths(columns, None)
-    return centred[:, varies] * (np.sqrt(len(columns)) / spreads[varies])
 
 
 class CrossFittedRidge:

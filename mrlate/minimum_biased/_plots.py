@@ -1,6 +1,6 @@
 """The plots of MinimumBiased."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -102,16 +102,9 @@ def propensities(ax: "Axes | None", fit: MinimumBiasedFit) -> "Axes":
     ax = _plots.axes(
         ax, xlabel="Propensity score", ylabel="Share of the group", title="Overlap and windows"
     )
-    edges, top = np.linspace(0, 1, 51), 0.0
-    styles: dict[str, Any] = {
-        "Untreated": (~fit.treated, {"fill": True, "color": _plots.LIGHT}),
-        "Treated": (fit.treated, {"color": _plots.DARK, "linewidth": 1.2}),
-    }
-    for label, (rows, style) in styles.items():
-        weights = None if fit.weights is None else fit.weights[rows]
-        counts = np.histogram(fit.propensity[rows], edges, weights=weights)[0]
-        ax.stairs(counts / counts.sum(), edges, label=label, **style)
-        top = max(top, counts.max() / counts.sum())
+    groups = {"Untreated": fit.propensity[~fit.treated], "Treated": fit.propensity[fit.treated]}
+    weights = None if fit.weights is None else (fit.weights[~fit.treated], fit.weights[fit.treated])
+    top = _plots.histograms(ax, groups, np.linspace(0, 1, 51), weights)
     labels = [f"θ = {theta:g}" for theta in fit.settings.theta] or ["Window"]
     if "EE" in fit.settings.extra:
         labels += [f"{label}, EE" for label in labels]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, plain, suggestion
-from mrlate.report._description import ADJUSTED, Description
+from mrlate.report._description import ADJUSTED, ASSUMPTION, Description
 from mrlate.report._formats import Row, Table
 from mrlate.report._numbers import decimals, rounded, significance
 from mrlate.report._peers import chosen_rows, effect_rows
@@ -160,6 +160,8 @@ def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
     order += _LAST_FACTS
     facts = {fact: [model.facts.get(fact, "") for model in models.values()] for fact in order}
+    if ASSUMPTION in facts:
+        facts[ASSUMPTION] = [model.assumption for model in models.values()]
     fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
     facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
     return {fact: values for fact, values in facts.items() if any(values)}

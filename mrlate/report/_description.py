@@ -10,6 +10,7 @@ import pandas as pd
 # The control arm's mean outcome, and the reduced form in the layout of ``tidy()``.
 Experiment = tuple[float, pd.DataFrame]
 ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
+ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Description:
         The rows at the foot of a table.
     experiment : callable
         Computes what only a table with a row for each fit shows, if the results have it.
+    assumption : str
+        What the estimator assumes of who is missing.
     """
 
     outcome: str
@@ -33,6 +36,7 @@ class Description:
     treatment_effects: list[str]
     facts: dict[str, str]
     experiment: Callable[[], Experiment | None] = lambda: None
+    assumption: str = ""
 
 
 @singledispatch

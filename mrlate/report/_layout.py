@@ -1,6 +1,6 @@
 """The parts that the summaries of all estimators share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,13 @@ def dropped_fact(sample: Sample) -> Fact:
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items())
     total = counted(sum(sample.dropped.values()), "row")
     return "Dropped", f"{total} ({reasons})" if reasons else total
+
+
+def for_print(table: pd.DataFrame, note: str, headings: Mapping[str, str] = {}) -> pd.DataFrame:
+    """Give a frame the headings and the note that `compare` prints."""
+    labels = {name: headings.get(name, name.replace("_", " ").capitalize()) for name in table}
+    table.attrs = {"labels": labels, "note": note}
+    return table
 
 
 def label(name: object) -> str:

@@ -71,6 +71,47 @@ def intervals(
     )
 
 
+def ranges(ax: "Axes", table: Any, labels: list[str], level: float) -> None:
+    """Draw each row's bounds as a bar, and its interval as a whisker. An infinite end runs off."""
+    at, ends = (
+        np.arange(len(table)),
+        np.asarray(table[["lower", "upper", "conf_lower", "conf_upper"]]),
+    )
+    finite = np.append(ends[np.isfinite(ends)], 0)
+    margin = 0.1 * (np.ptp(finite) or 1)
+    bottom, top = finite.min() - margin, finite.max() + margin
+    lower, upper, conf_lower, conf_upper = np.clip(ends, bottom, top).T
+    interval = f"{100 * level:g}% interval"
+    ax.vlines(at, conf_lower, conf_upper, color=DARK, linewidth=1.2, label=interval, zorder=1)
+    style: dict[str, Any] = {"color": MEDIUM, "edgecolor": DARK, "linewidth": 1.2, "zorder": 2}
+    ax.bar(at, upper - lower, 0.25, lower, label="Bounds", **style)
+    for row, side in np.argwhere(np.isinf(ends[:, 2:])):
+        ax.plot(row, (bottom, top)[side], "v^"[side], color=DARK, clip_on=False, zorder=3)
+    ax.set(xlim=(-0.5, len(at) - 0.5), ylim=(bottom, top))
+    ax.set_xticks(at, labels)
+    legend(ax)
+
+
+def histograms(ax: "Axes", groups: dict[str, Any], edges: Any, weights: Any = None) -> float:
+    """Draw two groups' shares in each bin, one shaded and one in outline. Returns the largest.
+
+    ``groups`` has their values by label, and ``weights`` a pair of their weights.
+    """
+    styles: list[dict[str, Any]] = [
+        {"fill": True, "color": LIGHT},
+        {"color": DARK, "linewidth": 1.2},
+    ]
+    largest = 0.0
+    for number, (label, values) in enumerate(groups.items()):
+        counts = np.histogram(values, edges, weights=None if weights is None else weights[number])[
+            0
+        ]
+        shares = counts / (counts.sum() or 1)
+        ax.stairs(shares, edges, label=label, **styles[number])
+        largest = max(largest, shares.max())
+    return largest
+
+
 def zero_line(ax: "Axes", across: bool = False) -> None:
     """Mark an effect of zero."""
     draw_line = ax.axvline if across else ax.axhline

@@ -3,6 +3,7 @@
 from mrlate.simulate._misclassified import misclassified_treatment
 from mrlate.simulate._missing import missing_treatment
 from mrlate.simulate._monte_carlo import monte_carlo
+from mrlate.simulate._nonresponse import nonresponse
 from mrlate.simulate._selected import selected_treatment
 from mrlate.simulate._sites import sites
 from mrlate.simulate._surveys import linked_surveys
@@ -13,6 +14,7 @@ __all__ = [
     "misclassified_treatment",
     "missing_treatment",
     "monte_carlo",
+    "nonresponse",
     "selected_treatment",
     "sites",
     "validated_treatment",

@@ -11,10 +11,9 @@ from mrlate.data._arrays import named_columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
-from mrlate.data._source import Source
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._model import IVModel
+from mrlate.iv._model import IVModel, source_with_gaps
 from mrlate.validated._checks import run_checks
 from mrlate.validated._estimator import ValidatedEstimator
 from mrlate.validated._probabilities import require_plausible, require_possible
@@ -83,15 +82,8 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
             probability = np.full(len(frame), float(probability))
         if probability is not None:
             extras[PROBABILITY] = probability
-        source = Source(
-            parsed,
-            frame,
-            caller_scope(),
-            weights,
-            extras,
-            treatment="partial",
-            drop_singletons=drop_singletons,
-            may_lack=tuple(extras),
+        source = source_with_gaps(
+            parsed, frame, caller_scope(), extras, weights=weights, drop_singletons=drop_singletons
         )
         model = cls._from_source(source)
         _require_usable(model._design)

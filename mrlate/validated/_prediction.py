@@ -15,7 +15,8 @@ from mrlate.iv._augmented import standardised_residuals, with_gaps_filled
 from mrlate.iv._subsample import Subsample
 from mrlate.linear._matrices import pairwise_products, side_by_side
 from mrlate.linear._residualize import Residualizer
-from mrlate.linear._ridge import CrossFittedRidge, standardised
+from mrlate.linear._ridge import CrossFittedRidge
+from mrlate.linear._scaling import standardised
 from mrlate.validated._validation import proxies
 
 # How hard a coefficient is pulled to zero, as a number of checked rows. The best one is used.

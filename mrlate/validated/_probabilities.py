@@ -14,6 +14,7 @@ from mrlate.iv._augmented import with_gaps_filled
 from mrlate.iv._data import IVData
 from mrlate.iv._subsample import Subsample
 from mrlate.linear._residualize import Residualizer
+from mrlate.linear._scaling import is_graded
 from mrlate.validated._validation import PROBABILITY, proxies
 
 SIZE = 0.005  # Of the test behind the warning.
@@ -106,7 +107,7 @@ def _observed(design: Design, residualizer: Residualizer) -> Iterator[_Named]:
     yield from _products([*predictors.items(), (name, residualized)], list(instruments))
     for name, values in predictors.items():
         yield name, values
-        if ((values > values.min()) & (values < values.max())).any():  # Doubtful cases attract.
+        if is_graded(values):  # Doubtful cases attract.
             yield f"{name} being near its middle", -np.abs(values - np.median(values))
     if design.weights is not None:
         yield "the weight", design.weights

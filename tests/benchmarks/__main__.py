@@ -1,12 +1,13 @@
 """Run the benchmarks, or those that are named: python -m tests.benchmarks [case ...]."""
 
-from tests.benchmarks import absorbing, late, minimum_biased, misclassified, scan, shares
+from tests.benchmarks import absorbing, imputed, late, minimum_biased, misclassified, scan, shares
 from tests.helpers import chosen_cases
 
 cases = chosen_cases(
     __doc__,
     absorbing.CASES,
     late.CASES,
+    imputed.CASES,
     misclassified.CASES,
     minimum_biased.CASES,
     shares.CASES,

@@ -4,6 +4,7 @@ from tests.helpers import chosen_cases
 from tests.replications import (
     adjusted,
     clusters,
+    imputed,
     late,
     minimum_biased,
     misclassified,
@@ -16,6 +17,7 @@ for case in chosen_cases(
     __doc__,
     late.CASES,
     adjusted.CASES,
+    imputed.CASES,
     clusters.CASES,
     papers.CASES,
     misclassified.CASES,

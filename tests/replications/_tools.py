@@ -33,3 +33,15 @@ def beside(ours, paper, error, digits, rounding=0.0):
 
 def percent(flags):
     return f"{100 * np.mean(flags):.1f}"
+
+
+def reading(name, results, truth=1):
+    """A fit's estimate, and whether its interval covers the truth."""
+    lower, upper = results.conf_int().iloc[0]
+    return {name: results.params.iloc[0], f"{name} covers": lower <= truth <= upper}
+
+
+def cell(draws, name):
+    """The mean, the standard deviation and the coverage of some readings."""
+    estimates, covers = draws[name], draws[f"{name} covers"]
+    return f"{estimates.mean():.2f} ({estimates.std():.2f}), {covers.mean():.0%}"

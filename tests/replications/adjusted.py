@@ -10,7 +10,7 @@ from mrlate.simulate import missing_treatment, sites
 from tests.helpers import fit
 from tests.late import awkward, designs
 from tests.late.advice import follow, kinds
-from tests.replications._tools import percent, repeat, show
+from tests.replications._tools import cell, percent, reading, repeat, show
 
 PLAIN, SPLINE = "y ~ x + [d ~ z]", "y ~ bs(x, df=5) + [d ~ z]"
 SITES, TWO, PANEL = (f"{PLAIN} | {effects}" for effects in ("site", "a + b", "unit + period"))
@@ -61,16 +61,6 @@ GROUPS = {
 }
 
 
-def _reading(name, results):
-    lower, upper = results.conf_int().iloc[0]
-    return {name: results.params.iloc[0], f"{name} covers": lower <= 1 <= upper}
-
-
-def _cell(draws, name):
-    own, covers = draws[name], draws[f"{name} covers"]
-    return f"{own.mean():.2f} ({own.std():.2f}), {covers.mean():.0%}"
-
-
 def _table(title, cases, reps, remedied=()):
     rows = []
     for name, (design, formula, *more) in cases.items():
@@ -80,12 +70,12 @@ def _table(title, cases, reps, remedied=()):
             data = design(seed)
             first, last = follow(formula, data, **options)
             adjusted = fit(formula, data, adjust=True, checks=False, **options)
-            found = _reading("Paper's", first) | _reading("Adjusted", adjusted)
+            found = reading("Paper's", first) | reading("Adjusted", adjusted)
             if design in remedied:
-                found |= _reading(
+                found |= reading(
                     "With the remedy", fit(SPLINE, data, adjust=True, interact="x", checks=False)
                 )
-            return found | _reading("Following the advice", last) | {"said": kinds(first.warnings)}
+            return found | reading("Following the advice", last) | {"said": kinds(first.warnings)}
 
         draws = repeat(experiment, reps // 4 if formula == PANEL else reps)
         names = [
@@ -96,7 +86,7 @@ def _table(title, cases, reps, remedied=()):
         ]
         said = draws["said"].explode().value_counts() / len(draws)
         row = {"Design": name} | {
-            each: _cell(draws, each) if each in draws else "" for each in names
+            each: cell(draws, each) if each in draws else "" for each in names
         }
         rows.append(
             row | {"Warnings": ", ".join(f"{k} {100 * v:.3g}%" for k, v in said.items()) or "none"}
@@ -294,11 +284,11 @@ def late_score(reps=200):
             for band in (0, 0.1, 0.3):
                 formula = f"y ~ {control}[threshold(score, 0, band={band}) ~ z]"
                 results = fit(formula, data, adjust=True, checks=False)
-                found |= _reading(f"Band {band:.0%}", results)
+                found |= reading(f"Band {band:.0%}", results)
             return found
 
         draws = repeat(experiment, reps)
-        rows.append({"Score": name, **{each: _cell(draws, each) for each in draws.columns[::2]}})
+        rows.append({"Score": name, **{each: cell(draws, each) for each in draws.columns[::2]}})
     show(f"A score that contains the instrument, {reps:,} replications", rows)
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import polars as pl
+from sklearn.tree import DecisionTreeClassifier
 
 import mrlate
 from mrlate import MRLATE, MinimumBiased, MisclassifiedIV, ResourceShares, ValidatedIV, simulate
@@ -196,6 +197,21 @@ def _validated():
     }
 
 
+def _imputed():
+    data = _small(simulate.nonresponse(2 * ROWS, on_outcome=0.5, seed=1))
+    formula, given = "y ~ x + [d ~ z] | k", {"predictors": "earlier", "weights": "w"}
+    model = mrlate.ImputedIV.from_formula(formula, data, **given)
+    learned = mrlate.ImputedIV.from_formula(
+        formula, data, learner=DecisionTreeClassifier(max_depth=2)
+    )
+    found = _fits("imputed", model, ["robust", "cluster bootstrap", "none"])
+    return found | {
+        "imputed model": model,
+        "imputed, learner": learned.fit(seed=1),
+        "imputed, sensitivity": found["imputed, robust"].sensitivity(),
+    }
+
+
 def _scanned():
     with tempfile.TemporaryDirectory() as folder:
         _small(make_survey(ROWS, seed=3)).to_parquet(f"{folder}/rows.parquet")
@@ -233,10 +249,10 @@ def _findings(found):
 @cache
 def everything():
     """Each object under its name."""
-    found = _late() | _misclassified() | _minimum_biased() | _shares() | _validated()
+    found = _late() | _misclassified() | _minimum_biased() | _shares() | _validated() | _imputed()
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
     kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
     kinds += ["late, with controls"]
-    kinds += ["validated, robust"]
+    kinds += ["validated, robust", "imputed, robust"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _scanned() | _findings(found)

@@ -26,6 +26,13 @@ _PARALLEL_TRENDS = WarningText(
     "trends of their own. Report the instrument's effect on the outcome, which needs no treatment.",
 )
 
+_AGAINST_EXCLUSION = {
+    "coded-arm": "being known depends on the arm",
+    "same-sign": "being known seems to depend on the instrument",
+    "difference-in-differences": "being known varies between groups or periods",
+    "specification-test": "the specification test fails, so being known may depend on the arm",
+}
+
 
 def run_checks(
     estimator: LateEstimator, fit: LateFit, specification: Specification
@@ -45,6 +52,14 @@ def run_checks(
         _weak_instrument(first_stage, fit),
     ]
     return [warning for warning in found if warning]
+
+
+def doubt_about_exclusion(
+    estimator: LateEstimator, fit: LateFit, specification: Specification
+) -> str:
+    """Why the instrument or the period may move who is known; empty if no check says so."""
+    codes = {warning.code for warning in run_checks(estimator, fit, specification)}
+    return next((reason for code, reason in _AGAINST_EXCLUSION.items() if code in codes), "")
 
 
 def _about_the_model(

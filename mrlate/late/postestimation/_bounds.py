@@ -48,8 +48,9 @@ def coefficients(
     if not applies(first_stage):
         raise InputError(
             "bounds() needs one instrument with two values, since it rests on the share of "
-            f"compliers; this model has {', '.join(design.instruments.names)}. Refit with one "
-            "binary instrument, such as I(z > 0)."
+            f"compliers; this model has {', '.join(design.instruments.names)}. If the known "
+            "answers are right, use bounds(misreporting=False). Otherwise refit with one binary "
+            "instrument, such as I(z > 0)."
         )
     cell, size = _cells(first_stage, bins)
     counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))

@@ -1,11 +1,11 @@
-"""Tables that describe the sample: who the compliers are, and whose treatment is unknown."""
+"""The table of who the compliers are."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, plain
+from mrlate._errors import InputError, counted
 from mrlate._typing import Floats
 from mrlate._warnings import warn
 from mrlate.data import _suspects, _types
@@ -14,12 +14,11 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import BinaryBlock, indicators, states
-from mrlate.iv._data import IVData
+from mrlate.iv._binary import BinaryBlock
 from mrlate.late._equations import Equations, products
 from mrlate.late._first_stage import LateFirstStage
+from mrlate.report._layout import for_print
 
-_MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
 _HEADINGS = {
     "treated_std_error": "Std. err.",
     "untreated_std_error": "Std. err.",
@@ -29,7 +28,6 @@ _COMPLIERS = (
     "Means among the compliers known to be treated, and known to be untreated. The p-value tests "
     "that the two are equal; they differ if it is below 0.05."
 )
-_ARMS = "Rows by their treatment, in each arm of the instrument."
 
 
 def compliers(
@@ -73,56 +71,7 @@ def compliers(
         "pvalue": pvalues,
         "differ": pvalues < 0.05,
     }
-    return _for_print(pd.DataFrame(table, list(names)), _COMPLIERS)
-
-
-def missingness(design: Design) -> pd.DataFrame:
-    """The rows in each state, for each value of the instruments."""
-    names, data = design.instruments.names, IVData(design)
-    levels = np.linspace(0, 1, 5 if len(names) == 1 else 3)
-    cuts = [_cuts(data, number, levels) for number in range(len(names))]
-
-    def counts(chunk: Design) -> list[pd.DataFrame]:
-        columns = zip(chunk.instruments.values.T, names, cuts, strict=True)
-        arms = [_arms(pd.Series(values, name=name), ends) for values, name, ends in columns]
-        return [
-            pd.DataFrame(states(*indicators(chunk.treatment.values)))
-            .groupby(arms, observed=True)
-            .sum()
-        ]
-
-    table = pd.concat(design.total(counts)).groupby(level=[*range(len(names))], observed=True).sum()
-    table["rows"] = table.sum(axis=1)
-    table["share_unknown"] = table["unknown"] / table["rows"]
-    return _for_print(table if table["both"].any() else table.drop(columns="both"), _ARMS)
-
-
-def _for_print(table: pd.DataFrame, note: str) -> pd.DataFrame:
-    """Add the headings and the note that `compare` prints."""
-    headings = {name: _HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in table}
-    table.attrs = {"labels": headings, "note": note}
-    return table
-
-
-def _cuts(data: IVData, number: int, levels: Floats) -> Floats | None:
-    """Where to cut an instrument; None if it has few values."""
-
-    def values(block: BinaryBlock) -> Floats:
-        return block.z[:, number]
-
-    if data.few_values(values, _MOST_ARMS) is not None:
-        return None
-    last = data.rows.nobs - 1
-    ranks, parts = np.divmod(levels * last, 1)
-    around = np.minimum(np.append(ranks + 0.5, ranks + 1.5) / last, 1)
-    below, above = data.rows.quantiles([values], around)[0].reshape(2, -1)
-    return np.unique(below + parts * (above - below))
-
-
-def _arms(column: pd.Series, cuts: Floats | None) -> pd.Series:
-    if cuts is not None:
-        return pd.cut(column, cuts, include_lowest=True)
-    return column.map({value: plain(value) for value in column.unique()})
+    return for_print(pd.DataFrame(table, list(names)), _COMPLIERS, _HEADINGS)
 
 
 def _read(given: Any, design: Design) -> Columns:

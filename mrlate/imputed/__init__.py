@@ -1,0 +1,1 @@
+"""Doubly robust IV for a treatment that is missing at random."""

@@ -1,0 +1,96 @@
+"""The ImputedIV model."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mrlate.data._design import Design
+from mrlate.data._frame import Frame
+from mrlate.data._gaps import predictor_columns, require_where_unknown
+from mrlate.data._scope import caller_scope
+from mrlate.formula._grammar import parse_formula
+from mrlate.imputed._checks import run_checks
+from mrlate.imputed._estimator import ImputedEstimator
+from mrlate.imputed._learner import learned_log_odds, unfitted
+from mrlate.imputed._results import ImputedIVResults
+from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._options import Options, read_seed
+from mrlate.iv._binary import with_one_treatment
+from mrlate.iv._model import IVModel, source_with_gaps
+
+
+class ImputedIV(IVModel[ImputedIVResults]):
+    """Doubly robust 2SLS for a binary treatment that is missing at random.
+
+    Being known may depend on anything observed, such as the instrument, the outcome or the period,
+    but given those not on the treatment. Build the model with `from_formula`.
+    """
+
+    _treatment_columns = (1, 2)
+    _learner: Any = None
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        predictors: Any = None,
+        learner: Any = None,
+        weights: Any = None,
+        drop_singletons: bool = True,
+    ) -> "ImputedIV":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x + [d ~ z] | g"``, as for `MRLATE`. The treatment is 1, 0 or missing.
+        data : DataFrame
+            A pandas, polars or pyarrow frame. It is not changed.
+        predictors : str, list of str, Series or DataFrame, optional
+            More terms that may predict the treatment or being known, such as a proxy or an earlier
+            report. They may have gaps, and may be affected by the instrument.
+        learner : scikit-learn classifier, optional
+            Cross-fitted, to find patterns that the two logits miss. ``fit(seed=)`` then fixes its
+            folds. It needs the extra ``ml``.
+        weights : str, Series or array, optional
+            Sampling weights. Rows with a weight of zero are dropped.
+        drop_singletons : bool, default True
+            Whether to drop the rows that are alone in a level of an absorbed effect.
+
+        Returns
+        -------
+        ImputedIV
+
+        Examples
+        --------
+        >>> from mrlate.simulate import nonresponse
+        >>> data = nonresponse(100_000, on_outcome=0.5, on_instrument=1, seed=1)
+        >>> ImputedIV.from_formula("y ~ x + [d ~ z]", data).fit().params.round(1).to_dict()
+        {'d': 1.0}
+        """
+        parsed, frame, scope = cls._checked(parse_formula(formula)), Frame(data), caller_scope()
+        extras = {} if predictors is None else predictor_columns(predictors, parsed, frame, scope)
+        source = source_with_gaps(
+            parsed, frame, scope, extras, weights=weights, drop_singletons=drop_singletons
+        )
+        model = cls._from_source(source)
+        model._learner = None if learner is None else unfitted(learner)
+        return model
+
+    def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
+        seed = read_seed(given.pop("seed"))
+        options = super()._options(cov_type, clusters, given)
+        options = replace(options, seed=None if options.seed is None else seed)
+        return replace(options, learner_seed=None if self._learner is None else seed)
+
+    def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ImputedIVResults:
+        design, options, learn = with_one_treatment(design), cov_estimator.options, None
+        require_where_unknown(design.extras, design.treatment.values[:, 0])
+        if options.learner_seed is not None:
+            seed = options.learner_seed
+            learn = partial(learned_log_odds, self._learner, design=design, seed=seed)
+        estimator = ImputedEstimator(design, learn)
+        fit = estimator.fit(cov_estimator)
+        return ImputedIVResults(design, fit, run_checks(estimator, fit) if options.checks else [])

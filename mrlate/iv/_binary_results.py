@@ -1,0 +1,56 @@
+"""What results show of a binary treatment that is known in only some rows."""
+
+from abc import abstractmethod
+
+import pandas as pd
+
+from mrlate.base._removal import remembered
+from mrlate.iv import _missingness
+from mrlate.iv._results import IVResults
+from mrlate.report._layout import Fact
+from mrlate.report._numbers import share
+
+
+class BinaryResults(IVResults):
+    """They count the rows that are known to be treated, known to be untreated, and unknown."""
+
+    @property
+    @remembered
+    def counts(self) -> pd.Series:
+        """How many rows are ``treated``, ``untreated``, ``unknown``, and given as ``both``."""
+        return pd.Series(self._counts, dtype=int, name="rows")
+
+    def missingness(self, by: str | None = None) -> pd.DataFrame:
+        """The rows that are treated, untreated and unknown, in each arm of the instrument.
+
+        Parameters
+        ----------
+        by : str, optional
+            An absorbed effect, such as the period, whose levels take the place of the arms.
+
+        Returns
+        -------
+        DataFrame
+            With ``treated``, ``untreated``, ``unknown``, ``both`` if any row is, ``rows`` and
+            ``share_unknown``. The counts are not weighted. An instrument with over ten values is
+            cut into quarters, or several into halves.
+        """
+        return _missingness.missingness(self._design, by)
+
+    @property
+    @abstractmethod
+    def _counts(self) -> dict[str, int]:
+        """The number of rows in each state."""
+
+    @property
+    def _n_unknown(self) -> int:
+        return self._counts["unknown"] + self._counts["both"]
+
+    def _facts(self) -> list[Fact]:
+        labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
+        if self._counts["both"]:
+            labels["both"] = "Marked as both"
+        return [(label, share(self._counts[state], self.nobs)) for state, label in labels.items()]
+
+    def _comparison_facts(self) -> dict[str, str]:
+        return {"Unknown treatment": f"{self._counts['unknown']:,}", **super()._comparison_facts()}

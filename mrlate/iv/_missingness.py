@@ -1,0 +1,106 @@
+"""The table of whose treatment is known, by the instruments or by a fixed effect."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import InputError, listing, plain
+from mrlate._typing import Floats
+from mrlate.data._design import Design
+from mrlate.iv._binary import indicators, states
+from mrlate.iv._data import IVBlock, IVData
+from mrlate.linear._residualize import Values
+from mrlate.report._layout import for_print
+
+_MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
+
+Key = Callable[[Design], pd.Series]  # Gives a chunk's labels in one level of the table's index.
+
+
+def missingness(design: Design, by: str | None) -> pd.DataFrame:
+    """The rows in each state, for each value of the instruments or each level of an effect."""
+    if by is None:
+        data = IVData(design)
+        keys = [_by_instrument(data, number) for number in range(len(design.instruments))]
+    else:
+        keys = [_by_effect(design, by)]
+
+    def counts(chunk: Design) -> list[pd.DataFrame]:
+        rows = pd.DataFrame(states(*indicators(chunk.treatment.values)))
+        return [rows.groupby([key(chunk) for key in keys], observed=True).sum()]
+
+    table = pd.concat(design.total(counts)).groupby(level=[*range(len(keys))], observed=True).sum()
+    if by is not None:
+        table = _with_labels(table, design, by)
+    table["rows"] = table.sum(axis=1)
+    table["share_unknown"] = table["unknown"] / table["rows"]
+    where = "arm of the instrument" if by is None else f"level of {by}"
+    note = f"Rows by their treatment, in each {where}."
+    return for_print(table if table["both"].any() else table.drop(columns="both"), note)
+
+
+def _by_instrument(data: IVData, number: int) -> Key:
+    names = data.design.instruments.names
+
+    def values(block: IVBlock) -> Floats:
+        return block.z[:, number]
+
+    def as_it_is(chunk: Design) -> pd.Series:
+        column = pd.Series(chunk.instruments.values[:, number], name=names[number])
+        return column.map({value: plain(value) for value in column.unique()})
+
+    if data.few_values(values, _MOST_ARMS) is not None:
+        return as_it_is
+    low, *cuts = _quantiles(data, values, np.linspace(0, 1, 5 if len(names) == 1 else 3))
+    tops = np.unique(cuts)
+
+    def sizes(block: IVBlock) -> Any:
+        return np.bincount(tops.searchsorted(values(block)), minlength=len(tops))
+
+    # Many ties, as at a dose of zero, can leave a sliver. It joins the next bin.
+    tops = tops[(data.rows.total(sizes) >= 0.05 * data.rows.nobs) | (tops == tops[-1])]
+    ranges = _ranges(low, tops)
+
+    def binned(chunk: Design) -> pd.Series:
+        codes = tops.searchsorted(chunk.instruments.values[:, number])
+        return pd.Series(pd.Categorical.from_codes(codes, ranges, ordered=True), name=names[number])
+
+    return binned
+
+
+def _quantiles(data: IVData, values: Values, levels: Floats) -> Floats:
+    """A column's quantiles, interpolated as pandas' are."""
+    last = data.rows.nobs - 1
+    ranks, parts = np.divmod(levels * last, 1)
+    around = np.minimum(np.append(ranks + 0.5, ranks + 1.5) / last, 1)
+    below, above = data.rows.quantiles([values], around)[0].reshape(2, -1)
+    return np.minimum(below + parts * (above - below), above)
+
+
+def _ranges(low: float, tops: Floats) -> list[pd.Interval]:
+    """The bins' labels, rounded as by ``pd.cut``. Ties at the lowest value have their own."""
+    has_ties, breaks = tops[0] == low, np.unique([low, *tops])
+    bins = pd.cut(breaks, breaks, include_lowest=not has_ties).categories
+    ranges = [pd.Interval(float(f"{each.left:.15g}"), each.right) for each in bins]
+    return [pd.Interval(ranges[0].left, ranges[0].left, "both"), *ranges] if has_ties else ranges
+
+
+def _by_effect(design: Design, name: str) -> Key:
+    names = [effect.groups.name for effect in design.fixed_effects]
+    if name not in names:
+        absorbed = f"This model absorbs {listing(names)}" if names else "This model has none"
+        raise InputError(f"by= names an absorbed effect, not {name!r}. {absorbed}.")
+    return lambda chunk: pd.Series(chunk.fixed_effects[names.index(name)].groups.codes)
+
+
+def _with_labels(table: pd.DataFrame, design: Design, name: str) -> pd.DataFrame:
+    groups = next(each.groups for each in design.fixed_effects if each.groups.name == name)
+    if len(groups.labels) > 1:
+        return table.set_axis(pd.MultiIndex.from_arrays(groups.labels, names=name.split(":")))
+    labels = (
+        pd.Index([plain(label) for label in groups.labels[0]]) if groups.labels else table.index
+    )
+    table = table.set_axis(labels.rename(name))
+    return table.sort_index() if pd.api.types.is_numeric_dtype(labels) else table

@@ -1,0 +1,145 @@
+"""Simulated designs of the kinds that people fit. The effect is 1 unless a docstring differs.
+
+Each takes a seed, and returns the outcome y, the treatment d (NaN where it is unknown), the true
+treatment d_true, the instrument z and a control x. ``by`` says what being known depends on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr
+
+PLAIN = "y ~ x + [d ~ z]"
+
+
+class Model(NamedTuple):
+    """How a design is fitted."""
+
+    formula: str = PLAIN
+    weights: str | None = None
+    clusters: str | None = None
+
+    def fit(self, estimator, data, fit=(), **arguments):
+        model = estimator.from_formula(self.formula, data, weights=self.weights, **arguments)
+        return model.fit(clusters=self.clusters, **dict(fit))
+
+
+TRIAL = Model()
+DISCONTINUITY = Model("y ~ x + r + r:z + [d ~ z]", weights="w")
+STAGGERED = Model(f"{PLAIN} | state + year", clusters="state")
+DOSE = Model(f"{PLAIN} | district + cohort", clusters="district")
+
+
+def _frame(random, untreated, takes_up, known, effect=1.0, **columns):
+    """``known`` is the probability of being known for the treated, and for the untreated."""
+    d = takes_up * 1.0
+    seen = random.random(len(d)) < np.where(takes_up, *known)
+    observed = {"y": untreated + effect * d, "d": np.where(seen, d, np.nan), "d_true": d}
+    return pd.DataFrame(observed | columns)
+
+
+def _known(by, x, error, trend=0.0):
+    """Those that end in ``_both`` are missing at random. ``trend`` runs from −1 to 1."""
+    return {
+        "treatment": (0.6, 0.9),
+        "x": (ndtr(0.4 + 0.6 * x), 0.9),
+        "x_both": (ndtr(0.4 + 0.6 * x),) * 2,
+        "error": (ndtr(0.4 + 0.6 * error), 0.9),
+        "trend": (0.65 - 0.2 * trend, 0.85 - 0.1 * trend),
+        "trend_both": (0.75 - 0.2 * trend,) * 2,
+    }[by]
+
+
+def _draws(seed, n):
+    """A generator, and four standard normal columns."""
+    random = np.random.default_rng(seed)
+    return random, random.normal(size=(4, n))
+
+
+def trial(seed, by="treatment", n=4000):
+    random, (s, u, v, x) = _draws(seed, n)
+    z = random.integers(2, size=n)
+    return _frame(random, x + s + v, -1 + 2 * z + s + u >= 0, _known(by, x, s + v), x=x, z=z)
+
+
+def answers_by_outcome(seed, odds=1.0, n=4000):
+    """Missing at random, by outcome and arm; not so if the treated have other ``odds`` of it."""
+    random, (s, u, v, x) = _draws(seed, n)
+    z = random.integers(2, size=n)
+    d = -1 + 2 * z + s + u >= 0
+    index = 1.2 + 0.3 * (x + s + v + d) - 0.3 * z
+    known = expit(index - np.log(odds) * (2 * z - 1)), expit(index)
+    return _frame(random, x + s + v, d, known, x=x, z=z)
+
+
+def answers_by_arm(seed, gap=0.15, n=20_000):
+    """Those who had the offer answer more often, whatever they did."""
+    random, (s, u, v, x) = _draws(seed, n)
+    z = random.integers(2, size=n)
+    return _frame(random, x + s + v, -0.5 + z + s + u >= 0, (0.75 + gap * z,) * 2, x=x, z=z)
+
+
+def one_sided(seed, n=4000):
+    """All of the control arm is known to be untreated. The others answer by their outcome."""
+    random, (s, u, v, x) = _draws(seed, n)
+    z = random.integers(2, size=n)
+    d = (z == 1) & (s + u + 0.3 * x > -0.3)
+    known = np.where(z == 0, 1, ndtr(0.3 + 0.3 * (x + s + v + d) + 0.3 * x))
+    return _frame(random, x + s + v, d, (known, known), x=x, z=z)
+
+
+def varying_effect(seed, by="x_both", takeup=0.0, slope=0.8, n=6000):
+    """The effect is 1 + slope·x. With takeup=0.7, z moves high x more, and the LATE is 1.229."""
+    random, (s, u, v, _) = _draws(seed, n)
+    z, x = random.integers(2, size=n), random.uniform(-1.7, 1.7, n)
+    d = -1 + (2 + takeup * x) * z + s + u >= 0
+    return _frame(random, x + s + v, d, _known(by, x, s + v), 1 + slope * x, x=x, z=z)
+
+
+def discontinuity(seed, by="treatment", n=8000):
+    """The running variable is r, and w has triangular weights."""
+    random, (s, u, v, x) = _draws(seed, n)
+    r = random.uniform(-1, 1, n)
+    z = (r >= 0) * 1
+    d = -1.2 + 2.4 * z + 0.4 * r + s + u >= 0
+    known = _known(by, x, s + v, r)
+    return _frame(random, 1.5 * r + x + s + v, d, known, x=x, z=z, r=r, w=1 - abs(r))
+
+
+def staggered(seed, by="treatment", states=50, years=10, each=12):
+    """States adopt a policy in different years, or never."""
+    n = states * years * each
+    random, (s, u, v, x) = _draws(seed, n)
+    state, year, number = np.arange(n) // (years * each), np.arange(n) % years, np.arange(states)
+    start = np.where(number < 0.3 * states, years, 2 + number % (years - 3))
+    z, trend = (year >= start[state]) * 1, 2 * year / (years - 1) - 1
+    level, shock = random.normal(size=states)[state], random.normal(size=(states, years))
+    untreated = level + trend + 0.2 * shock[state, year] + x + s + v
+    d = -1 + 2 * z + 0.3 * level + s + u >= 0
+    known = _known(by, x, s + v, trend)
+    return _frame(random, untreated, d, known, x=x, z=z, state=state, year=year)
+
+
+def dose(seed, by="treatment", districts=200, n=8000):
+    """The instrument is a programme's intensity in a district, for the young cohorts."""
+    random, (s, u, v, x) = _draws(seed, n)
+    district, cohort = np.arange(n) % districts, random.integers(6, size=n)
+    intensity, trend = random.uniform(0, 2, districts)[district], cohort / 2.5 - 1
+    z, untreated = intensity * (cohort >= 3), -0.5 * intensity + 0.5 * trend + x + s + v
+    d = 0.8 - 1.2 * intensity + 1.2 * z + s + u >= 0
+    known = _known(by, x, s + v, trend)
+    return _frame(random, untreated, d, known, x=x, z=z, district=district, cohort=cohort)
+
+
+def judges(seed, courts=40, each=10, cases=8, records=0.0):
+    """With ``records``, the judges differ in how complete theirs are."""
+    n = courts * each * cases
+    random, (s, u, v, x) = _draws(seed, n)
+    judge = np.arange(n) // cases
+    level = random.normal(size=courts)[judge // each]
+    lenient = 0.8 * random.normal(size=courts * each)[judge]
+    complete = 0.75 + records * random.uniform(-1, 1, courts * each)[judge]
+    known = (complete, complete) if records else (ndtr(0.4 + 0.4 * level), 0.9)
+    d = lenient + 0.3 * level + s + u > 0
+    return _frame(random, level + x + s + v, d, known, x=x, judge=judge, court=judge // each)
