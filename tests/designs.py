@@ -29,6 +29,7 @@ TRIAL = Model()
 DISCONTINUITY = Model("y ~ x + r + r:z + [d ~ z]", weights="w")
 STAGGERED = Model(f"{PLAIN} | state + year", clusters="state")
 DOSE = Model(f"{PLAIN} | district + cohort", clusters="district")
+TRIPLE = Model(f"{PLAIN} | state^year + state^eligible + year^eligible", clusters="state")
 
 
 def _frame(random, untreated, takes_up, known, effect=1.0, **columns):
@@ -143,3 +144,46 @@ def judges(seed, courts=40, each=10, cases=8, records=0.0):
     known = (complete, complete) if records else (ndtr(0.4 + 0.4 * level), 0.9)
     d = lenient + 0.3 * level + s + u > 0
     return _frame(random, level + x + s + v, d, known, x=x, judge=judge, court=judge // each)
+
+
+def two_trends(seed, by="treatment", states=40, years=8, each=25):
+    """Two groups and one date, with take-up that differs by state and also rises by year."""
+    n = states * years * each
+    random, (s, u, v, x) = _draws(seed, n)
+    state, year = np.arange(n) // (years * each), np.arange(n) % years
+    exposed, trend = state % 2, 2 * year / (years - 1) - 1
+    z, place = exposed * (year >= years / 2), ndtr((s + u) / np.sqrt(2))
+    d = place > 0.85 - 0.25 * exposed - 0.12 * trend - 0.35 * z
+    untreated = random.normal(size=states)[state] + trend + x + s + v
+    return _frame(
+        random, untreated, d, _known(by, x, s + v, trend), x=x, z=z, state=state, year=year
+    )
+
+
+def triple_differences(seed, by="treatment", states=40, years=6, each=40):
+    """A policy reaches the eligible in half of the states, from the fourth year."""
+    n = states * years * each
+    random, (s, u, v, x) = _draws(seed, n)
+    state, year = np.arange(n) // (years * each), np.arange(n) % years
+    eligible, trend = random.integers(2, size=n), 2 * year / (years - 1) - 1
+    z, shock = (
+        (state % 2) * (year >= 3) * eligible,
+        random.normal(size=(states, years))[state, year],
+    )
+    d = -1 + 2 * z + 0.3 * eligible + s + u >= 0
+    untreated = shock + eligible * (1 + trend) + x + s + v
+    columns = {"x": x, "z": z, "state": state, "year": year, "eligible": eligible}
+    return _frame(random, untreated, d, _known(by, x, s + v, trend), **columns)
+
+
+def shift_share(seed, by="treatment", states=100, years=5, each=16):
+    """The instrument is each state's shares of ten industries, times their national growth."""
+    n = states * years * each
+    random, (s, u, v, x) = _draws(seed, n)
+    state, year = np.arange(n) // (years * each), np.arange(n) % years
+    shares, growth = random.dirichlet(np.full(10, 0.3), states), random.normal(size=(10, years))
+    z, trend = (shares @ growth)[state, year], 2 * year / (years - 1) - 1
+    level = random.normal(size=states)[state]
+    d = 1.2 * z + 0.3 * level + s + u >= 0
+    known = _known(by, x, s + v, trend)
+    return _frame(random, level + trend + x + s + v, d, known, x=x, z=z, state=state, year=year)

@@ -14,7 +14,7 @@ from mrlate._typing import Floats, Mask
 from mrlate.base._findings import Bounds, ConfidenceSet
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._system import estimate_system
+from mrlate.inference._system import estimate_coefficients
 from mrlate.iv._binary import BinaryBlock
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import Equation, LinearSystem
@@ -79,14 +79,15 @@ class FilledIn:
 
         return self.first_stage.rows.total(sums)
 
-    def worst_case(self) -> Interval:
-        """The range of IV over all fillings, without errors."""
-        return _effects(self.reduced_form, *self.first_stages(self.least, self.greatest))
+    def ends(self, least: Filling, greatest: Filling) -> Interval:
+        """The least and the greatest effect whose first stage lies between two fillings'."""
+        stages = np.maximum(self.first_stages(least, greatest), 0)
+        with np.errstate(divide="ignore"):
+            effects = self.reduced_form / stages if self.reduced_form else np.zeros(2)
+        return float(effects.min()), float(effects.max())
 
-    def between(
-        self, least: Filling, greatest: Filling, cov_estimator: CovarianceEstimator
-    ) -> "EffectRange":
-        """The effects whose first stage lies between those of two fillings."""
+    def system(self, least: Filling, greatest: Filling) -> LinearSystem:
+        """The equations behind an `EffectRange`, in its order."""
         fillings = {"least": least, "greatest": greatest, "central": self.central}
 
         def columns(block: BinaryBlock) -> dict[str, Floats]:
@@ -95,16 +96,22 @@ class FilledIn:
 
         equations = [Equation("y", name, "instrument") for name in ("greatest", "least")]
         equations.append(Equation(("y", "least", "central"), "instrument", "instrument"))
-        residualized = self.first_stage.residualized.joined(columns)
-        system = LinearSystem(residualized, equations)
+        system = LinearSystem(self.first_stage.residualized.joined(columns), equations)
         for name, filling in fillings.items():
             if filling.first_step is not None:
                 system.add_first_step("instrument", name, filling.first_step)
-        n_absorbed = self.first_stage.design.absorbed_parameters
-        every = np.eye(len(system.values))
-        (estimate,) = estimate_system(system, cov_estimator, n_absorbed, [every], wild=True)
-        stages = residualized.cross("instrument", ("least", "greatest"))[0]
-        return EffectRange(_effects(self.reduced_form, *stages), estimate, self.direction)
+        return system
+
+    def between(
+        self, least: Filling, greatest: Filling, cov_estimator: CovarianceEstimator
+    ) -> "EffectRange":
+        """The `ends`, with what their interval needs."""
+        system, n_absorbed = (
+            self.system(least, greatest),
+            self.first_stage.design.absorbed_parameters,
+        )
+        estimate = estimate_coefficients(system, cov_estimator, n_absorbed, wild=True)
+        return EffectRange(self.ends(least, greatest), estimate, self.direction)
 
     @property
     def direction(self) -> str:
@@ -116,7 +123,7 @@ class FilledIn:
 
     def worst_case_remark(self, error: float) -> str:
         """A summary's line, to the digits that the estimate's standard ``error`` justifies."""
-        ends = self.worst_case()
+        ends = self.ends(self.least, self.greatest)
         shown = interval_text(*ends, error=error if np.isfinite(error) else None)
         condition = "" if np.isfinite(ends).all() else f", if {self.direction}"
         return f"If the known answers are right, complete data could have given {shown}{condition}."
@@ -169,10 +176,3 @@ def worst_case_assumptions(direction: str) -> tuple[str, ...]:
 
 def _filled(block: BinaryBlock, if_unknown: Mask | float) -> Floats:
     return np.where(block.known, block.ta, if_unknown).astype(float)
-
-
-def _effects(reduced_form: float, least: float, greatest: float) -> Interval:
-    """The least and the greatest ratio, over the positive first stages between two."""
-    with np.errstate(divide="ignore"):
-        ends = reduced_form / np.maximum([least, greatest], 0) if reduced_form else np.zeros(2)
-    return float(ends.min()), float(ends.max())

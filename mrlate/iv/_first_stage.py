@@ -8,14 +8,9 @@ from operator import attrgetter
 import numpy as np
 
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.data import _rank
-from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._statistics import WEAK_F, f_statistic
-from mrlate.inference._system import estimate_system
 from mrlate.iv._data import IVBlock, IVData, Range
-from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._iv import Equation
 from mrlate.linear._matrices import times
 from mrlate.linear._rank import SPANNED
 from mrlate.linear._residualize import Values
@@ -105,29 +100,6 @@ class FirstStage:
     def fitted(self, block: IVBlock) -> Floats:
         """What those explain of each endogenous regressor, (n, k)."""
         return times(self.z_tilde(block), self.coefficients)
-
-    def weak_instrument(
-        self, estimates: Sequence[Estimate], cov_estimator: CovarianceEstimator, advice: str
-    ) -> WarningText | None:
-        """The warning, if the `equations` are weak as estimated, or under unadjusted errors.
-
-        A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
-        """
-        system = LinearSystem(self.residualized, self.equations)
-        parts = [system[equation] for equation in self.equations]
-        classical = estimate_system(system, cov_estimator.classical, 1, parts)
-        reported_f = np.min([f_statistic(estimate) for estimate in estimates])
-        classical_f = np.min([f_statistic(estimate) for estimate in classical])
-        if reported_f < WEAK_F:
-            reason = f"is weak: a first-stage F is {reported_f:.1f}, below {WEAK_F:g}."
-        elif classical_f < WEAK_F / 2:
-            reason = (
-                f"may be weak: a first-stage F is only {classical_f:.1f} with unadjusted errors, "
-                "so the one reported may rest on a few rows."
-            )
-        else:
-            return None
-        return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason} {advice}")
 
     def require_outcome_left(self) -> None:
         """Refuse an outcome of which the controls and fixed effects leave nothing."""

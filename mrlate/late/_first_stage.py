@@ -39,6 +39,11 @@ class LateFirstStage(FirstStage):
         """The instruments' coefficients for Ta − Tb, (L,)."""
         return self.coefficients @ [1, -1]
 
+    @property
+    def indicator_means(self) -> Floats:
+        """The means of Ta and Tb, (2,)."""
+        return self.residualized.means[self.residualized.positions(self.endog)]
+
     def _require_endog_left(self, endog: Mapping[str, Values], labels: Sequence[str]) -> None:
         self.data.require_both_sides()
         super()._require_endog_left(endog, labels)

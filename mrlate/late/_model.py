@@ -1,5 +1,6 @@
 """The MRLATE model: its two constructors, and the steps of a fit."""
 
+import ast
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,9 @@ from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
+from mrlate.data._types import as_numbers
 from mrlate.formula._grammar import parse_formula, parse_modifiers
+from mrlate.formula._syntax import Code, callee
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._binary import BinaryData
@@ -18,7 +21,6 @@ from mrlate.iv._structural import reported_coefficients
 from mrlate.late._estimator import LateEstimator
 from mrlate.late._results import MRLATEResults
 from mrlate.late.diagnostics._checks import run_checks
-from mrlate.late.diagnostics._score import score_of, with_score
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.streaming._scan import Scan
 
@@ -122,8 +124,8 @@ class MRLATE(IVModel[MRLATEResults]):
             drop_singletons=drop_singletons,
             missing_outcome=missing_outcome,
         )
-        if isinstance(data, Scan) and score_of(source):
-            source = replace(source, extras={"score": score_of(source)}, may_lack=("score",))
+        if isinstance(data, Scan) and _score_of(source):
+            source = replace(source, extras={"score": _score_of(source)}, may_lack=("score",))
         model = cls._from_source(source)
         model._adjust = require_flag("adjust", adjust)
         return model
@@ -138,7 +140,7 @@ class MRLATE(IVModel[MRLATEResults]):
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MRLATEResults:
         if cov_estimator.options.checks:
-            design = with_score(design, self._source)
+            design = _with_score(design, self._source)
         return fit_design(design, cov_estimator, self._adjust)
 
 
@@ -157,3 +159,20 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     data.rows.stop_caching()
     warnings = [*from_checks, *fit.warnings, *about_errors]
     return MRLATEResults(design, fit, warnings, coefficients, solved)
+
+
+def _with_score(design: Design, source: Source) -> Design:
+    """The design with its score, if it has one. A scan's was read with its other columns."""
+    name = _score_of(source)
+    if not (design.in_memory and name):
+        return design
+    scores = as_numbers(source.frame.column(name)[design.sample.used], name)
+    return replace(design, extras={"score": scores})
+
+
+def _score_of(source: Source) -> str:
+    """The column in a treatment that is written as ``threshold(column, ...)``, or nothing."""
+    match Code(source.formula.treatment[0][0]).core:
+        case ast.Call(args=[ast.Name(name), *_]) as call if callee(call) == "threshold":
+            return name if name in source.frame else ""
+    return ""

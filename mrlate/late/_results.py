@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag
-from mrlate._warnings import AssumptionWarning, WarningText, warn
+from mrlate._warnings import WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
@@ -23,7 +23,7 @@ from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.late._estimator import LateEstimator, LateFit
-from mrlate.late.diagnostics import _balance, _response
+from mrlate.late.diagnostics import _balance
 from mrlate.late.diagnostics._checks import doubt_about_exclusion
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
@@ -211,7 +211,6 @@ class MRLATEResults(StructuralResults, BinaryResults):
         Bounds
             With ``lower``, ``upper``, ``confidence_set`` and ``assumptions``.
         """
-        self._require_plain("bounds()")
         level, bins = read_level(level), require_count("bins", bins)
         nondifferential = require_flag("nondifferential", nondifferential)
         first_stage = self._estimator.first_stage
@@ -222,18 +221,9 @@ class MRLATEResults(StructuralResults, BinaryResults):
                 )
             doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
             return _missing_bounds.bounds(first_stage, self._cov_estimator, level, doubt)
+        self._require_plain("bounds()")
         joint = _bounds.coefficients(first_stage, self._cov_estimator, bins)
-        if _response.is_difference_in_differences(first_stage):
-            warn(
-                WarningText(
-                    "bounds-need-trends",
-                    AssumptionWarning,
-                    "The instrument is a difference in differences, so the bounds may exclude the "
-                    "effect: they need parallel trends in every cell of the outcome and the marks. "
-                    "Report the instrument's effect on the outcome, which needs them in its mean "
-                    "alone.",
-                )
-            )
+        warn(*_bounds.about_the_probability(first_stage))
         confidence = None
         if np.isfinite(joint.cov).all():
             ends = _bounds.confidence_interval(joint, self.nobs, level, nondifferential)
@@ -355,7 +345,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
         return f"{equation.capitalize()} on {instrument}"
 
     def _remarks(self) -> list[str]:
-        remarks = ["The effect is the compliers' mean outcome if treated, less that if untreated."]
+        remarks = ["The effect is the difference of the compliers' two means."]
         if self._design.modifiers:
             remarks.append("All three are averages over the sample's interacted terms.")
         if self._other_mrlate and not self._fit.adjust:

@@ -8,6 +8,7 @@ from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarnin
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import score_pvalue
 from mrlate.iv._estimator import IVFit
+from mrlate.iv._strength import weak_instrument
 from mrlate.linear._groups import Groups
 from mrlate.misclassified import _rates
 from mrlate.misclassified._cells import Cells
@@ -159,7 +160,7 @@ def about_estimates(
 def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
     """Say if it is weak."""
     advice = "Every interval here, the robust one too, needs a strong instrument."
-    warning = iv.first_stage.weak_instrument(fit.first_stages, fit.cov_estimator, advice)
+    warning = weak_instrument(iv.first_stage, fit, advice)
     return [warning] if warning else []
 
 

@@ -2,26 +2,13 @@
 
 import re
 
+from mrlate import AssumptionWarning
 from tests.helpers import fit, quiet
-
-KINDS = {
-    "adjust": "Refit with adjust=True.",
-    "remedy": "Refit with adjust=True and interact=",
-    "trends": "parallel trends",
-    "specification": "specification test fails",
-    "coded arm": "by rule",
-    "regressors": "look like two endogenous regressors",
-    "margins": "as they would two endogenous regressors",
-    "outcomes": 'missing_outcome="keep"',
-    "mean": "outside the outcome's range",
-    "bounds": "outside its own bounds",
-    "score": "score seems to contain the instrument",
-}
 
 
 def kinds(warnings):
-    """Which of the model's checks warned."""
-    return {kind for kind, words in KINDS.items() if any(words in note for note in warnings)}
+    """The codes of the model's checks that warned."""
+    return {warning.code for warning in warnings if warning.category is AssumptionWarning}
 
 
 def follow(formula, data, **options):

@@ -294,7 +294,7 @@ def test_two_treatments_that_crowd_each_other_out_are_pointed_out(weights):
     arm = np.arange(3000) % 3
     shift_a, shift_b = np.array([[0, 0.4, -0.15], [0, -0.15, 0.4]])[:, arm]
     data = pd.DataFrame({"y": y, "arm": arm, "a": u < 0.2 + shift_a, "b": u > 0.8 - shift_b})
-    with pytest.warns(MRLATEWarning, match="as they would two endogenous regressors"):
+    with pytest.warns(MRLATEWarning, match="separately.*two endogenous regressors"):
         fit("y ~ [a + b ~ C(arm)]", data, weights=weights)
     marks = data.assign(b=u > 0.4 + shift_a)
     assert not fit("y ~ [a + b ~ C(arm)]", marks, weights=weights).warnings

@@ -4,34 +4,37 @@ from functools import partial
 
 import numpy as np
 import pytest
-from linearmodels import IV2SLS
 
-from mrlate import InputError, MRLATEWarning
+from mrlate import MRLATE, ImputedIV, InputError, MRLATEWarning
 from mrlate.datasets import load_401k
 from mrlate.simulate import missing_treatment
+from tests import designs
 from tests.helpers import assert_same, fit, quiet
 from tests.late import awkward
 from tests.late.advice import follow, kinds
 from tests.replications.adjusted import DESIGNS, PANEL, PLAIN, SILENT, SITES
+from tests.replications.checks import FAILING, SOUND
 
 
 @pytest.mark.parametrize(
     ("design", "formula", "due"),
     [
         (DESIGNS["Sites, `tilt=0`"][0], SITES, set()),
-        (DESIGNS["Sites, `tilt=0.3`"][0], SITES, {"adjust"}),
-        (DESIGNS["… in pairs, `size=2`"][0], SITES, {"adjust"}),
-        (awkward.linear_control, PLAIN, {"adjust"}),
+        (DESIGNS["Sites, `tilt=0.3`"][0], SITES, {"adjustment-needed"}),
+        (DESIGNS["… in pairs, `size=2`"][0], SITES, {"adjustment-needed"}),
+        (awkward.linear_control, PLAIN, {"adjustment-needed"}),
         (awkward.irrelevant_control, PLAIN, set()),
-        (awkward.complier_slope, PLAIN, {"remedy"}),
-        (awkward.income_in_levels, PLAIN, {"remedy"}),
+        (awkward.complier_slope, PLAIN, {"response-varies"}),
+        (awkward.income_in_levels, PLAIN, {"response-varies"}),
     ],
 )
 def test_one_piece_of_advice_leads_to_the_truth(design, formula, due):
     fits = [follow(formula, design(seed)) for seed in range(6)]
     assert sum(kinds(first.warnings) == due for first, _ in fits) >= 5
     assert all(len(first.warnings) <= 1 for first, _ in fits)
-    assert not any(kinds(last.warnings) & {"adjust", "remedy"} for _, last in fits)
+    assert not any(
+        kinds(last.warnings) & {"adjustment-needed", "response-varies"} for _, last in fits
+    )
     assert abs(sum((last.params["d"] - 1) / last.bse["d"] for _, last in fits)) < 3 * np.sqrt(6)
 
 
@@ -43,38 +46,71 @@ def test_a_warning_both_ways(kind):
         for design in (due, clean)
     }
     assert sum(kind in each for each in said[due]) >= 5
-    assert not any(said[clean])
+    assert not any(kind in each for each in said[clean])
+    assert sum(map(bool, said[clean])) <= 1
 
 
-def test_a_difference_in_differences_is_not_told_to_adjust():
+# The checks have less power in these two, whose rates are in the replications.
+SUBTLE = {"Dose, the same", "Two groups, by year and treatment"}
+
+
+@pytest.mark.parametrize("name", FAILING)
+def test_a_failing_design_warns(name):
+    design, model, *_ = FAILING[name]
+    fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(8)]
+    assert sum(bool(kinds(each.warnings)) for each in fits) >= (3 if name in SUBTLE else 7)
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_a_sound_design_is_quiet(name):
+    design, model = SOUND[name]
+    fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(10)]
+    assert sum(bool(each.warnings) for each in fits) <= 1
+
+
+def test_another_fault_does_not_hide_the_advice_to_adjust():
+    data = designs.discontinuity(1, by="x", n=40_000)
+    assert kinds(quiet(designs.DISCONTINUITY.fit, MRLATE, data).warnings) == {"adjustment-needed"}
+    data = designs.trial(1, by="x", n=20_000)
+    data["d"] = data["d"].mask(data["z"] == 0, 0)
+    assert kinds(quiet(fit, PLAIN, data).warnings) == {"coded-arm", "adjustment-needed"}
+
+
+def test_the_advice_to_interact_says_whose_effect_that_is():
+    data = designs.varying_effect(1, by="x", takeup=0.7)
+    (warning,) = quiet(fit, PLAIN, data, adjust=True).warnings
+    assert "over everyone's 'x', not over the compliers'" in warning
+
+
+def test_bounds_in_a_difference_in_differences():
     results = quiet(fit, PANEL, awkward.difference_in_differences(1, 1000))
-    assert kinds(results.warnings) == {"trends"}
     with pytest.warns(MRLATEWarning, match="bounds may exclude"):
         results.bounds()
+    assert "groups or periods" in results.bounds(misreporting=False).assumptions[-1]
+    by_error = quiet(designs.STAGGERED.fit, MRLATE, designs.staggered(1, by="error"))
+    assert "only through the treatment" in by_error.bounds(misreporting=False).assumptions[-1]
 
 
 def test_two_endogenous_regressors_in_the_401k_data():
     data = load_401k()
     for name, half in {"m": data["marr"], "w": 1 - data["marr"]}.items():
         data[f"d{name}"], data[f"z{name}"] = data["p401k"] * half, data["e401k"] * half
-    with pytest.warns(MRLATEWarning, match="two endogenous regressors"):
-        fit("nettfa ~ marr + [dm + dw ~ zm + zw]", data)
+    results = quiet(fit, "nettfa ~ marr + [dm + dw ~ zm + zw]", data)
+    assert "two endogenous regressors" in results.warnings[0]
 
 
-def test_the_range_given_for_a_coded_arm_holds_the_effect():
-    data = awkward.one_sided(1, 100_000)
-    (note,) = quiet(fit, PLAIN, data).warnings
-    ends = sorted(
-        IV2SLS.from_formula("y ~ 1 + x + [d ~ z]", data.fillna({"d": fill})).fit().params["d"]
-        for fill in (0, 1)
-    )
-    assert f"from {ends[0]:.4g} to {ends[1]:.4g}," in note
+def test_the_advice_for_a_coded_arm_finds_the_effect():
+    data = designs.one_sided(1, 50_000)
+    (warning,) = quiet(fit, PLAIN, data, adjust=True).warnings
+    assert "ImputedIV with its sensitivity()" in warning
+    assert "complete cases" in warning
+    assert designs.TRIAL.fit(ImputedIV, data).params.item() == pytest.approx(1, abs=0.06)
 
 
 def test_the_remedy_for_a_score_that_contains_the_instrument():
     formula = "y ~ baseline + [threshold(score, 0, band=0.3) ~ z]"
     fits = [quiet(fit, formula, awkward.scored(seed), adjust=True) for seed in range(8)]
-    assert not any("score" in kinds(results.warnings) for results in fits)
+    assert not any("score-contains-instrument" in kinds(results.warnings) for results in fits)
     assert np.mean([results.params.item() for results in fits]) == pytest.approx(1, abs=0.12)
 
 

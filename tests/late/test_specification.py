@@ -66,7 +66,7 @@ def test_few_clusters_do_not_spoil_it():
 
 def test_it_finds_response_that_depends_on_the_outcome():
     assert np.mean(pvalues(lambda s: awkward.outcome_driven(s, strength=0.6), 20) < 0.05) >= 0.9
-    with pytest.warns(MRLATEWarning, match="specification test fails.*marks are wrong"):
+    with pytest.warns(MRLATEWarning, match="specification test fails.*answers are wrong"):
         results = fit(SITES, awkward.outcome_driven(1, 30_000, strength=0.6))
     test = results.specification_test()
     assert test.pval == pytest.approx(stats.chi2(test.df).sf(test.stat))

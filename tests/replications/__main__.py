@@ -3,6 +3,7 @@
 from tests.helpers import chosen_cases
 from tests.replications import (
     adjusted,
+    checks,
     clusters,
     imputed,
     late,
@@ -17,6 +18,7 @@ for case in chosen_cases(
     __doc__,
     late.CASES,
     adjusted.CASES,
+    checks.CASES,
     imputed.CASES,
     clusters.CASES,
     papers.CASES,

@@ -162,7 +162,7 @@ def late_specification(reps=400):
             pval, said = results.specification_test().pval, kinds(results.warnings)
             return {
                 "Rejects at 5% (%)": pval < 0.05,
-                "Warns (%)": "specification" in said,
+                "Warns (%)": "specification-test" in said,
                 "Does not apply (%)": np.isnan(pval),
                 "Any check warns (%)": bool(said),
             }
@@ -236,21 +236,28 @@ def _banded(seed, contains):
 
 BANDED = "y ~ [threshold(score, 0, band=0.1) ~ z]"
 SILENT = {  # A design in which a warning is due, one in which it is not, and their formula.
-    "trends": (
+    "response-trends": (
         partial(awkward.difference_in_differences, units=1000),
         partial(awkward.difference_in_differences, units=1000, decline=0, treated_known=0.6),
         PANEL,
     ),
-    "coded arm": (awkward.one_sided, partial(awkward.one_sided, coded=False), PLAIN),
-    "regressors": (
+    "coded-arm": (awkward.one_sided, partial(awkward.one_sided, coded=False), PLAIN),
+    "same-sign": (
         *(partial(_two_treatments, apart=a) for a in (True, False)),
         "y ~ half + [a + b ~ z1 + z2]",
     ),
-    "margins": (*(partial(_rivals, apart=a) for a in (True, False)), "y ~ [a + b ~ C(arm)]"),
-    "outcomes": (*(partial(_without_outcomes, together=t) for t in (True, False)), "y ~ [d ~ z]"),
-    "score": (*(partial(_banded, contains=c) for c in (True, False)), BANDED),
-    "mean": (partial(_leaky, direct=0.9), partial(_leaky, direct=0), PLAIN),
-    "bounds": (partial(_wrong_reports, wrong=0.3), partial(_wrong_reports, wrong=0), "y ~ [d ~ z]"),
+    "two-treatments": (*(partial(_rivals, apart=a) for a in (True, False)), "y ~ [a + b ~ C(arm)]"),
+    "dropped-outcomes": (
+        *(partial(_without_outcomes, together=t) for t in (True, False)),
+        "y ~ [d ~ z]",
+    ),
+    "score-contains-instrument": (*(partial(_banded, contains=c) for c in (True, False)), BANDED),
+    "impossible-mean": (partial(_leaky, direct=0.9), partial(_leaky, direct=0), PLAIN),
+    "negative-share": (
+        partial(_wrong_reports, wrong=0.3),
+        partial(_wrong_reports, wrong=0),
+        "y ~ [d ~ z]",
+    ),
 }
 
 

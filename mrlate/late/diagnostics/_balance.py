@@ -106,7 +106,7 @@ def _advice(gaps: Estimate, covariates: Columns, pval: float) -> str:
     worst = [i for i in order if gaps.pvalues[i] < 0.05] or order[:1]
     terms = " + ".join(dict.fromkeys(covariates.terms[i] for i in worst))
     return (
-        "The compliers known to be treated differ from those known to be untreated, so the paper's "
-        f"estimator is biased if these covariates also shift the outcome. Refit with {terms!r} in "
+        "The compliers known to be treated differ from those known to be untreated, so the "
+        f"estimate is biased if these covariates also shift the outcome. Refit with {terms!r} in "
         "interact= and with adjust=True, and enter each that is continuous as bs(x, df=5)."
     )

@@ -1,5 +1,6 @@
 """Would adjusting, or a more flexible control, change the estimate? If so, say which to use."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
-from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._binary import BinaryBlock
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations
@@ -15,8 +16,8 @@ from mrlate.late._estimator import LateEstimator
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late._interacted import solve_equations
 from mrlate.late.diagnostics import _balance, _response
-from mrlate.late.diagnostics._response import LEVEL
-from mrlate.linear._matrices import dots, side_by_side, weighted
+from mrlate.late.diagnostics._advice import LEVEL, Rival
+from mrlate.linear._matrices import side_by_side
 from mrlate.linear._residualize import Values
 
 _TRIED = 3  # The most controls whose remedies are fitted.
@@ -37,79 +38,53 @@ class _Remedy:
     curves: Values | None = None
 
 
-def advice(estimator: LateEstimator, cov_estimator: CovarianceEstimator) -> WarningText | None:
-    """One piece of advice, or none."""
+def adjustment_needed(
+    estimator: LateEstimator, cov_estimator: CovarianceEstimator
+) -> WarningText | None:
+    """If the fit is not adjusted, and adjusting would change it."""
     first_stage = estimator.first_stage
-    has_controls = first_stage.residualizer.rank or first_stage.design.fixed_effects
-    if not (estimator.n_unknown and has_controls):
+    if estimator.adjust or not (first_stage.residualizer.rank or first_stage.design.fixed_effects):
         return None
-    effect_score = _response.effect_score(first_stage)
-    score = first_stage.rows.cached(lambda block: block.w * effect_score(block))
-    suspects = _suspects(first_stage, cov_estimator, score)
-    if not (
-        estimator.adjust or suspects or first_stage.interacted or _may_differ(estimator, score)
-    ):
+    plain, adjusted = Rival.of(estimator.system), Rival.of(estimator.adjusted_system)
+    if not plain.differs(adjusted, cov_estimator):
         return None
-    adjusted, needed = estimator.adjusted_system, {}
-    for remedy in suspects:
-        try:
-            mended = _mended(first_stage, remedy)
-        except MRLATEError:  # It is collinear with terms that are there, or has no first stage.
-            continue
-        if _differ(adjusted, mended, cov_estimator):
-            needed[remedy] = _effect(mended)
-    if needed:
-        return _spelt_out(first_stage, needed, _effect(adjusted))
-    if estimator.adjust or not _differ(estimator.system, adjusted, cov_estimator):
-        return None
-    return WarningText(
-        "adjustment-needed",
-        AssumptionWarning,
-        f"The paper's estimate, {_effect(estimator.system):.4g}, differs from the adjusted one, "
-        f"{_effect(adjusted):.4g}: controls or effects that shift the outcome also predict whose "
-        "treatment is known, which biases it. Refit with adjust=True.",
+    text = (
+        f"The estimate, {plain.value:.4g}, differs from the adjusted one, {adjusted.value:.4g}: "
+        "controls or effects that shift the outcome also predict whose treatment is known, which "
+        "biases it. Refit with adjust=True."
     )
+    return WarningText("adjustment-needed", AssumptionWarning, text)
 
 
-def _effect(system: Equations) -> float:
-    return float(system.treatment_effects[0] @ system.values)
-
-
-def _differ(first: Equations, second: Equations, cov_estimator: CovarianceEstimator) -> bool:
-    """Whether two effects differ at 1%, and by more than half the first one's standard error."""
-    on_first, on_second = (each.influence(each.treatment_effects[:1]) for each in (first, second))
-
-    def influence(block: BinaryBlock) -> Floats:
-        of_first = on_first(block)
-        return side_by_side([of_first, of_first - on_second(block)], len(block))
-
-    difference = _effect(first) - _effect(second)
-    both = cov_estimator.estimate(
-        np.array([_effect(first), difference]),
-        n_params=first.first_stage.n_exog + 1,
-        influence=BlockInfluence(first.first_stage.rows, influence),
+def flexible_control(
+    estimator: LateEstimator, cov_estimator: CovarianceEstimator
+) -> WarningText | None:
+    """If interacting a control, in a flexible form, would change the adjusted estimate."""
+    first_stage, needed = estimator.first_stage, {}
+    for remedy in _suspects(first_stage, cov_estimator):
+        with suppress(MRLATEError):  # It is collinear with other terms, or has no first stage.
+            mended = Rival.of(_mended(first_stage, remedy))
+            if Rival.of(estimator.adjusted_system).differs(mended, cov_estimator):
+                needed[remedy] = mended.value
+    if not needed:
+        return None
+    names = " and ".join(repr(remedy.term) for remedy in needed)
+    terms = dict.fromkeys([*first_stage.design.modifiers.terms, *(each.term for each in needed)])
+    forms = " and ".join(f"{each.term} as {each.form}" for each in needed if each.form)
+    moves = " and ".join(f"{effect:.4g}" for effect in needed.values())
+    steps = f'interact="{" + ".join(terms)}"' + (f", and enter {forms}" if forms else "")
+    text = (
+        f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
+        f"flexible model moves the adjusted estimate from "
+        f"{Rival.of(estimator.adjusted_system).value:.4g} to {moves}. Refit with adjust=True and "
+        f"{steps}. That averages the effect over everyone's {names}, not over the compliers'."
     )
-    return bool(both.pvalues[1] < LEVEL and abs(difference) > both.std_errors[0] / 2)
+    if first_stage.data.has_every_outcome:
+        text += " For the compliers' effect, report bounds(misreporting=False)."
+    return WarningText("response-varies", AssumptionWarning, text)
 
 
-def _may_differ(estimator: LateEstimator, score: Values) -> bool:
-    """A quick look at the paper's and the adjusted estimate, with a rough variance."""
-    first_stage, adjustment = estimator.first_stage, estimator.adjustment
-
-    def sums(block: BinaryBlock) -> tuple[Floats, float]:
-        z_a, z_b = weighted(first_stage.fitted(block), block.weights).T
-        products = adjustment.products(block)
-        moments = np.array([dots(z_a, products["y_ta"]), dots(z_b, products["y_tb"])])
-        return moments, float(np.square(score(block) * adjustment.removed(block)).sum())
-
-    moments, variance = first_stage.rows.total(sums)
-    treated, untreated = moments / np.diag(first_stage.fitted_gram)
-    return abs(treated - untreated - estimator.effect[0]) > _SCREEN * np.sqrt(variance)
-
-
-def _suspects(
-    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, score: Values
-) -> list[_Remedy]:
+def _suspects(first_stage: LateFirstStage, cov_estimator: CovarianceEstimator) -> list[_Remedy]:
     """Remedies for the controls that fail the balance test worst, and for interacted ones.
 
     The test cannot see those, and interacting a control in the wrong form can do harm.
@@ -117,7 +92,7 @@ def _suspects(
     design, terms = first_stage.design, np.array(first_stage.data.control_terms)
     rough, testable = np.zeros(len(design.controls)), _balance.testable(first_stage)
     if testable.any():
-        rough = np.abs(_rough_balance(first_stage, score))[: len(rough)] * testable
+        rough = np.abs(_rough_balance(first_stage))[: len(rough)] * testable
     worst: dict[str, int] = {}
     for column in np.argsort(-rough)[: np.count_nonzero(rough > _SCREEN)]:
         if len(worst) < _TRIED and np.count_nonzero(terms == terms[column]) <= _WIDEST:
@@ -133,11 +108,12 @@ def _suspects(
     return remedies + [remedy for remedy in reshaped if remedy.form]
 
 
-def _rough_balance(first_stage: LateFirstStage, score: Values) -> Floats:
+def _rough_balance(first_stage: LateFirstStage) -> Floats:
     """Each control's t statistic in the balance test, with a variance that needs no regression."""
+    score = _response.effect_score(first_stage)
 
     def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
-        centred, scores = block.controls - first_stage.residualizer.means, score(block)
+        centred, scores = block.controls - first_stage.residualizer.means, block.w * score(block)
         return scores @ centred, scores**2 @ np.square(centred, out=centred)
 
     gaps, variances = first_stage.rows.total(sums)
@@ -186,20 +162,3 @@ def _mended(first_stage: LateFirstStage, remedy: _Remedy) -> Equations:
 
     flexible = LateFirstStage(first_stage.data, controls, modifiers)
     return solve_equations(flexible, Adjustment(flexible).products)
-
-
-def _spelt_out(
-    first_stage: LateFirstStage, needed: dict[_Remedy, float], adjusted: float
-) -> WarningText:
-    names = " and ".join(repr(remedy.term) for remedy in needed)
-    terms = dict.fromkeys([*first_stage.design.modifiers.terms, *(each.term for each in needed)])
-    forms = " and ".join(f"{each.term} as {each.form}" for each in needed if each.form)
-    moves = " and ".join(f"{effect:.4g}" for effect in needed.values())
-    steps = f'interact="{" + ".join(terms)}"' + (f", and enter {forms}" if forms else "")
-    return WarningText(
-        "response-varies",
-        AssumptionWarning,
-        f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
-        f"flexible model moves the adjusted estimate from {adjusted:.4g} to {moves}. Refit with "
-        f"adjust=True and {steps}.",
-    )

@@ -1,19 +1,22 @@
 """What predicts whose treatment is known: the controls, large groups, small groups, or time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 from scipy import special
-from scipy.linalg import eigvalsh
 
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import AssumptionWarning, WarningText
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._binary import BinaryBlock
+from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._first_stage import LateFirstStage
-from mrlate.linear._matrices import RankFinder, cross, side_by_side, weighted
+from mrlate.late.diagnostics._advice import LEVEL, Rival, other_estimators
+from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._matrices import RankFinder, dots, side_by_side
 from mrlate.linear._residualize import Residualizer, Values
 
-LEVEL = 0.01
 SMALL_GROUP = 30  # Rows on average, below which a group's response rate is too noisy to sort by.
 _PERCENTILES = np.arange(1, 100) / 100
 
@@ -37,7 +40,7 @@ def effect_score(first_stage: LateFirstStage) -> Values:
 
     If being known depends on the treatment alone, nothing observed predicts it.
     """
-    (mean_a, mean_b), (s_a, s_b) = _indicator_means(first_stage), np.diag(first_stage.fitted_gram)
+    (mean_a, mean_b), (s_a, s_b) = first_stage.indicator_means, np.diag(first_stage.fitted_gram)
 
     def of_block(block: BinaryBlock) -> Floats:
         z_a, z_b = first_stage.fitted(block).T
@@ -49,7 +52,7 @@ def effect_score(first_stage: LateFirstStage) -> Values:
 def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
     """Fifths of what the controls' ranks and the large groups say of being known, if anything."""
     rows, score = first_stage.rows, effect_score(first_stage)
-    large = [number for number, small in enumerate(_are_small(first_stage)) if not small]
+    large = _large_groups(first_stage)
     kept = np.flatnonzero(first_stage.residualizer.kept).tolist()
     controls = [partial(_control, first_stage, number) for number in kept]
     grids = [np.unique(each) for each in rows.quantiles(controls, _PERCENTILES)]
@@ -77,7 +80,10 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
     else:
         residualizer = first_stage.residualizer.with_controls(ranks, first=outcomes)
     residualized = residualizer.residualize(outcomes)
-    total = _centred_gram(first_stage, response).diagonal()
+    sums, squares = rows.total(
+        lambda block: (response(block).sum(axis=0), dots(response(block), response(block)))
+    )
+    total = squares - sums**2 / rows.nobs
     unexplained = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
     best = int(unexplained.argmin())
     if not _significance(first_stage, residualizer, large, unexplained[best]) < LEVEL:
@@ -95,17 +101,18 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
 
 def small_groups_that_predict(first_stage: LateFirstStage) -> list[str]:
     """The effects with small groups in which the other rows' outcomes predict being known."""
-    score, means = effect_score(first_stage), _indicator_means(first_stage)
-    steps = first_stage.fitted_gram @ [1, -1]  # The first stages of Ta and Tb on z̃a − z̃b.
+    score, inverses = effect_score(first_stage), 1 / implied_rates(first_stage)
 
     def sums(number: int, block: BinaryBlock) -> tuple[Floats, ...]:
-        level = (block.indicators - means) @ ([1, -1] / steps)
-        scores, y = side_by_side([level, score(block)], len(block)), block.y[:, None]
+        scores = side_by_side([block.indicators @ inverses - 1, score(block)], len(block))
+        y = block.y[:, None]
         groups = block.fixed_effects[number].groups
         return tuple(map(groups.sums, (scores, y, scores * y, np.ones_like(y))))
 
     found = []
-    for number in np.flatnonzero(_are_small(first_stage)).tolist():
+    for number in sorted(
+        {*range(len(first_stage.rows.fixed_effects))} - {*_large_groups(first_stage)}
+    ):
         scores, outcomes, products, sizes = first_stage.rows.total(partial(sums, number))
         terms = (scores * outcomes - products) / np.maximum(sizes - 1, 1)
         squares = terms.sum(axis=0) ** 2 / np.maximum((terms**2).sum(axis=0), 1e-300)
@@ -114,89 +121,121 @@ def small_groups_that_predict(first_stage: LateFirstStage) -> list[str]:
     return found
 
 
-def is_difference_in_differences(first_stage: LateFirstStage) -> bool:
-    """Whether a 0/1 instrument's fitted probability leaves [0, 1], as one of group × time does."""
-    low, high, is_binary = first_stage.z_range
-    n_terms = first_stage.residualizer.rank + len(first_stage.design.fixed_effects)
-    if not is_binary.any() or n_terms < 2:
-        return False
+def implied_rates(first_stage: LateFirstStage) -> Floats:
+    """The rates (pa, pb) at which the treated and the untreated are known, if nothing else counts.
 
-    def outside(block: BinaryBlock) -> Floats:
-        fitted = first_stage.z(block) - first_stage.z_tilde(block)
-        distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
-        return weighted(np.maximum(distance, 0), block.weights).sum(axis=0)
-
-    squares = first_stage.residualized.cross("z", "z").diagonal()
-    ratio = first_stage.rows.total(outside) * (high - low) / squares
-    return bool((ratio[is_binary] > 0.25).any())
-
-
-def varies_with_design(first_stage: LateFirstStage) -> bool:
-    """Whether being known varies with the effects or controls, beyond what the treatment explains.
-
-    If it depends on the treatment alone, then Ta/pa + Tb/pb has a mean of 1 everywhere. So this
-    tests the combination of Ta and Tb that is the least predictable, one effect at a time.
+    K = Ta/pa + Tb/pb then has a mean of 1, whatever the instrument, the controls and the effects.
     """
-    choices = [[number] for number in range(len(first_stage.design.fixed_effects))] or [[]]
-
-    def predictors(block: BinaryBlock) -> Floats:
-        return side_by_side([first_stage.controls(block), first_stage.z(block)], len(block))
-
-    total = _centred_gram(first_stage, lambda block: block.indicators)
-    if np.linalg.det(total) <= 1e-12 * total.diagonal().prod():
-        return False
-    for fixed_effects in choices:
-        residualizer = Residualizer(first_stage.rows, predictors, _equal_weights, fixed_effects)
-        residualized = residualizer.residualize(lambda block: {"indicators": block.indicators})
-        unexplained = eigvalsh(residualized.gram, total)[-1]
-        pvalue = _significance(first_stage, residualizer, fixed_effects, unexplained, 1)
-        if pvalue < LEVEL / len(choices):
-            return True
-    return False
+    inverses = [1, -1] / (first_stage.fitted_gram @ [1, -1])
+    return (inverses @ first_stage.indicator_means) / inverses
 
 
-def _indicator_means(first_stage: LateFirstStage) -> Floats:
-    return first_stage.residualized.means[first_stage.residualized.positions(("ta", "tb"))]
+def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
+    """If take-up by group times response by period, or the reverse, passes for a first stage.
+
+    That is the product of what the controls and effects fit of Tj and of K. A random instrument
+    is unrelated to it. It counts if it is over 5% of the first stage, and over its standard error.
+    """
+    if not _k_is_predicted(first_stage):
+        return None
+    residualized, inverses = first_stage.residualized, 1 / implied_rates(first_stage)
+    means = (
+        first_stage.indicator_means
+        - residualized.means[residualized.at["z"]] @ first_stage.coefficients
+    )
+
+    def sums(block: BinaryBlock) -> Floats:
+        of_z = (first_stage.z(block) - first_stage.z_tilde(block)) @ first_stage.coefficients
+        left = side_by_side(
+            [residualized.columns(name, block) for name in first_stage.endog], len(block)
+        )
+        fitted = block.indicators - left - of_z - means
+        return (block.w * (fitted @ inverses)) @ (fitted * first_stage.fitted(block))
+
+    shares = np.abs(first_stage.rows.total(sums)) / first_stage.fitted_gram.diagonal()
+    precisions = np.nan_to_num([stage.wald()[0] for stage in fit.first_stages], nan=np.inf)
+    if not ((shares > 0.05) & (shares**2 * precisions > 1)).any():
+        return None
+    text = (
+        "The share whose treatment is known varies between groups or periods, and so does take-up. "
+        f"Together they make up {shares.max():.0%} of a first stage, which breaks the parallel "
+        "trends that a difference in differences needs, and biases the estimate with or without "
+        f"adjust=True. {other_estimators(first_stage)}"
+    )
+    return WarningText("response-trends", AssumptionWarning, text)
+
+
+def effect_varies(
+    estimator: LateEstimator, cov_estimator: CovarianceEstimator
+) -> WarningText | None:
+    """If dividing each known row by its predicted K, as for its chance, changes the estimate."""
+    first_stage = estimator.first_stage
+    if first_stage.interacted or not _k_is_predicted(first_stage):
+        return None
+    inverses, large = 1 / implied_rates(first_stage), _large_groups(first_stage)
+    residualizer = Residualizer(first_stage.rows, first_stage.controls, fixed_effects=large)
+    unpredicted = residualizer.residualize(lambda block: {"k": block.indicators @ inverses})
+
+    def divided(block: BinaryBlock) -> dict[str, Floats]:
+        predicted = np.maximum(block.indicators @ inverses - unpredicted.values(block)[:, 0], 0.2)
+        columns = {**estimator.adjustment.products(block), "ta_k": block.ta, "tb_k": block.tb}
+        return {name: column / predicted for name, column in columns.items()}
+
+    equations = [Equation("y_ta", "ta_k", "z"), Equation("y_tb", "tb_k", "z")]
+    system = LinearSystem(first_stage.residualized.joined(divided), equations)
+    reweighted, adjusted = Rival(system, np.array([[1.0, -1]])), Rival.of(estimator.adjusted_system)
+    if not adjusted.differs(reweighted, cov_estimator):
+        return None
+    text = (
+        "The controls or effects predict whose treatment is known, and the effect varies with the "
+        f"same things: weighting by the chance of being known moves the estimate from "
+        f"{adjusted.value:.4g} to {reweighted.value:.4g}. MR-LATE gives too much weight to those "
+        f"who answer. {other_estimators(first_stage)}"
+    )
+    return WarningText("effect-varies", AssumptionWarning, text)
+
+
+def _k_is_predicted(first_stage: LateFirstStage) -> bool:
+    """Whether the controls and effects predict K, by an F test on sums that are at hand."""
+    inverses, endog = 1 / implied_rates(first_stage), first_stage.endog
+    squares = inverses**2 @ first_stage.indicator_means
+    if first_stage.data.counts["both"]:
+        both = first_stage.rows.total(lambda block: np.sum(block.w * (block.ta & block.tb)))
+        squares += 2 * inverses.prod() * both / first_stage.residualizer.total_weight
+    left = inverses @ first_stage.residualized.cross(endog, endog) @ inverses
+    unexplained = left / first_stage.residualizer.total_weight / np.maximum(squares - 1, 1e-300)
+    every = range(len(first_stage.design.fixed_effects))
+    return _significance(first_stage, first_stage.residualizer, every, float(unexplained)) < LEVEL
 
 
 def _control(first_stage: LateFirstStage, number: int, block: BinaryBlock) -> Floats:
     return first_stage.controls(block)[:, number]
 
 
-def _are_small(first_stage: LateFirstStage) -> list[bool]:
+def _large_groups(first_stage: LateFirstStage) -> list[int]:
+    """The numbers of the effects whose groups are not small."""
     design = first_stage.design
-    return [design.nobs < SMALL_GROUP * effect.groups.count for effect in design.fixed_effects]
+    counts = [effect.groups.count for effect in design.fixed_effects]
+    return [number for number, count in enumerate(counts) if design.nobs >= SMALL_GROUP * count]
 
 
 def _equal_weights(block: BinaryBlock) -> None:
     """Unequal weights would spoil the F tests here, which only need to see a pattern."""
 
 
-def _centred_gram(first_stage: LateFirstStage, columns: Values) -> Floats:
-    """The centred cross-product, without weights."""
-
-    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
-        values = columns(block)
-        return cross(values, values), values.sum(axis=0)
-
-    products, totals = first_stage.rows.total(sums)
-    return products - np.outer(totals, totals) / first_stage.rows.nobs
-
-
 def _significance(
     first_stage: LateFirstStage,
     residualizer: Residualizer[BinaryBlock],
-    fixed_effects: list[int],
+    fixed_effects: Iterable[int],
     unexplained: float,
-    chosen: int = 0,
 ) -> float:
-    """The p-value of a regression's F, of whose degrees of freedom some went into its outcome."""
+    """The p-value of a regression's F, from the share of the variance that it leaves."""
     design = first_stage.design
     used = residualizer.rank + sum(design.fixed_effects[n].width - 1 for n in fixed_effects)
     left = design.nobs - 1 - used
-    if min(used - chosen, left) <= 0:
+    if min(used, left) <= 0:
         return 1.0
-    return float(special.betainc(left / 2, (used - chosen) / 2, np.clip(unexplained, 0, 1)))
+    return float(special.betainc(left / 2, used / 2, np.clip(unexplained, 0, 1)))
 
 
 def _in_stratum(fitted: Values, edges: Floats, number: int, block: BinaryBlock) -> Mask:

@@ -5,18 +5,12 @@ score only measured the treatment, the instrument would say nothing more about a
 from the cutoff. So compare their relation in the outer half of each side with that in all rows.
 """
 
-import ast
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
-from mrlate.data._design import Design
-from mrlate.data._source import Source
-from mrlate.data._types import as_numbers
-from mrlate.formula._syntax import Code, callee
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.iv._binary import BinaryBlock
@@ -36,23 +30,6 @@ def score_warning(evidence: str) -> WarningText:
         "instrument as a control, with adjust=True. If it only makes treatment likelier, no band "
         "is safe: report the instrument's effect on the outcome.",
     )
-
-
-def with_score(design: Design, source: Source) -> Design:
-    """The design with its score, if it has one. A scan's was read with its other columns."""
-    name = score_of(source)
-    if not (design.in_memory and name):
-        return design
-    scores = as_numbers(source.frame.column(name)[design.sample.used], name)
-    return replace(design, extras={"score": scores})
-
-
-def score_of(source: Source) -> str:
-    """The column in a treatment that is written as ``threshold(column, ...)``, or nothing."""
-    match Code(source.formula.treatment[0][0]).core:
-        case ast.Call(args=[ast.Name(name), *_]) as call if callee(call) == "threshold":
-            return name if name in source.frame else ""
-    return ""
 
 
 def contains_instrument(

@@ -18,23 +18,32 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._estimate import tail_probability
 from mrlate.iv._binary import BinaryBlock
 from mrlate.late._adjust import OutcomeRegression
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics import _response
+from mrlate.late.diagnostics._advice import if_answers_are_wrong, other_estimators
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import dots
 from mrlate.linear._residualize import Values
 
 WARN_BELOW = 1e-3
-CAUSES = (
-    "Being known depends on the outcome itself or on the instrument, or some marks are wrong. "
-    "adjust=True cannot mend that. Report bounds(), which allows for wrong marks and for response "
-    "that depends on the outcome, with the instrument's effect on the outcome."
+_CAUSES = (
+    "Being known depends on the outcome itself or on the instrument, or some answers are wrong. "
+    "adjust=True cannot mend that."
 )
 _FIFTHS = np.arange(1, 5) / 5
 _FEWEST_UNKNOWN = 10  # With none, both sides are the same.
 _TA, _TB = np.array([0.0, 1, 0, 1]), np.array([0.0, 0, 1, 1])  # In the states Ta + 2·Tb.
+
+
+class _Table(NamedTuple):
+    """The instrument's coefficients (bins, 4 states), and their covariance in that order."""
+
+    coefficients: Floats
+    covariance: Floats
+    n_unknown: int
 
 
 class _Statistic(NamedTuple):
@@ -50,11 +59,8 @@ class Specification:
     """The test, for one model. Its covariance is robust, or clustered as the fit's is."""
 
     def __init__(self, first_stage: LateFirstStage, cov_estimator: CovarianceEstimator) -> None:
-        self.first_stage, self.cov_estimator, self.rows = (
-            first_stage,
-            cov_estimator,
-            first_stage.rows,
-        )
+        self.first_stage, self.rows = first_stage, first_stage.rows
+        self.cov_estimator = cov_estimator
 
     def warning(self) -> WarningText | None:
         """If the test clearly fails. Strata only remove false alarms, so they can wait."""
@@ -64,8 +70,27 @@ class Specification:
         if self._pooled is None or self._pooled.pval > 0.05 or not self.test.pval < WARN_BELOW:
             return None
         shown = f"{self.test.pval:.1g}" if self.test.pval > 1e-16 else "below 1e-16"
-        text = f"The specification test fails (p {shown}), so the estimate is biased. {CAUSES}"
-        return WarningText("specification-test", AssumptionWarning, text)
+        text = f"The specification test fails (p {shown}), so the estimate is biased."
+        return WarningText("specification-test", AssumptionWarning, f"{text} {self.test.advice}")
+
+    def negative_share(self) -> WarningText | None:
+        """If the instrument moves some outcomes' rows the wrong way (Kitagawa 2015)."""
+        if not self.first_stage.data.has_every_outcome or self._pooled_table is None:
+            return None
+        cells, covariance, _ = self._pooled_table
+        moved = (cells * (_TA - _TB)).ravel()  # All should have the sign of their total.
+        squares = moved**2 / np.maximum(covariance.diagonal(), 1e-300)
+        df = self.cov_estimator.for_checks.degrees_of_freedom(1)
+        clear = tail_probability(squares, 1, df) < WARN_BELOW / 5
+        if not (clear & (moved / moved.sum() < -0.025)).any():
+            return None
+        text = (
+            "For some values of the outcome, the instrument moves the reported treatment the wrong "
+            "way, so the estimate lies outside its own bounds. Some answers are wrong, or the "
+            "instrument is not valid or changes who is known. "
+        )
+        advice = if_answers_are_wrong(self.first_stage)
+        return WarningText("negative-share", AssumptionWarning, text + advice)
 
     @cached_property
     def test(self) -> HypothesisTest:
@@ -85,7 +110,9 @@ class Specification:
                 "known, and it would then reject true models."
             )
         strata = _response.strata(first_stage)
-        parts = [self._statistic(stratum) for stratum in strata] if strata else [self._pooled]
+        parts = (
+            [self._statistic(self._table(each)) for each in strata] if strata else [self._pooled]
+        )
         found = [part for part in parts if part is not None]
         if not found:
             return absent(
@@ -95,7 +122,9 @@ class Specification:
         total = _Statistic(sum(part.stat for part in found), sum(part.df for part in found))
         advice = "There is no evidence, at 5%, against the model."
         if total.pval < WARN_BELOW:
-            advice = CAUSES
+            advice = " ".join(
+                [_CAUSES, other_estimators(first_stage), if_answers_are_wrong(first_stage)]
+            )
         elif total.pval < 0.05:
             advice = (
                 "This is weak evidence against the model. The test rejects too often where the "
@@ -105,7 +134,11 @@ class Specification:
 
     @cached_property
     def _pooled(self) -> _Statistic | None:
-        return self._statistic(None)
+        return self._statistic(self._pooled_table)
+
+    @cached_property
+    def _pooled_table(self) -> _Table | None:
+        return self._table(None)
 
     @cached_property
     def _remainder(self) -> Values:
@@ -119,11 +152,10 @@ class Specification:
 
         return self.rows.cached(remainder)
 
-    def _statistic(self, stratum: Callable[[BinaryBlock], Mask] | None) -> _Statistic | None:
-        table = self._table(stratum)
-        if table is None:
+    def _statistic(self, table: _Table | None) -> _Statistic | None:
+        if table is None or table.n_unknown < _FEWEST_UNKNOWN:
             return None
-        coefficients, covariance = table
+        coefficients, covariance, _ = table
         largest = _response.largest_first_stage(self.first_stage)
         stat, df = _least_wald(coefficients, covariance, largest), max(len(coefficients) - 2, 1)
         if self.cov_estimator.clusters:  # Through F and back, so that strata can be added.
@@ -131,12 +163,8 @@ class Specification:
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 
-    def _table(self, stratum: Callable[[BinaryBlock], Mask] | None) -> tuple[Floats, Floats] | None:
-        """The instrument's coefficients (bins, 4 states), and their covariance in that order.
-
-        The cells' indicators are centred only. Residualizing them would reject true models that
-        absorb pairs.
-        """
+    def _table(self, stratum: Callable[[BinaryBlock], Mask] | None) -> _Table | None:
+        """The cells' indicators are only centred. Residualized, they fail true paired models."""
         remainder, instrument = self._remainder, _response.combined_instrument(self.first_stage)
         clusters = self.cov_estimator.clusters
 
@@ -162,13 +190,15 @@ class Specification:
         counts, weights, moved, variation, scores = self.rows.total(sums)
         by_bin = counts.reshape(-1, 4)
         used, n_unknown = np.repeat(by_bin.any(axis=1), 4), by_bin[:, _TA == _TB].sum()
-        if used.sum() < 8 or n_unknown < _FEWEST_UNKNOWN or variation <= 0:
+        if used.sum() < 8 or variation <= 0:
             return None
         centring = np.eye(size) - weights / weights.sum()
         coefficients = moved @ centring / variation
         loadings = np.vstack([centring, -coefficients])[:, used] / variation
         products = sum(each.T @ each for each in scores) if clusters else scores[0]
-        return coefficients[used].reshape(-1, 4), loadings.T @ products @ loadings
+        return _Table(
+            coefficients[used].reshape(-1, 4), loadings.T @ products @ loadings, n_unknown
+        )
 
 
 def _score_sums(

@@ -10,6 +10,7 @@ import numpy as np
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -29,13 +30,6 @@ _TA, _TB, _Y_TA, _Y_TB, _Y = range(5)
 _CELLS = slice(5, None)
 
 
-def applies(first_stage: LateFirstStage) -> bool:
-    """Whether there is one instrument with two values, and an outcome in every row."""
-    if len(first_stage.design.instruments) > 1 or not first_stage.data.has_every_outcome:
-        return False
-    return bool(first_stage.z_range.is_binary[0])
-
-
 def coefficients(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, bins: int
 ) -> Estimate:
@@ -45,7 +39,7 @@ def coefficients(
         raise InputError(
             'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
         )
-    if not applies(first_stage):
+    if len(design.instruments) > 1 or not first_stage.z_range.is_binary[0]:
         raise InputError(
             "bounds() needs one instrument with two values, since it rests on the share of "
             f"compliers; this model has {', '.join(design.instruments.names)}. If the known "
@@ -65,20 +59,25 @@ def coefficients(
     return joint.combined(np.eye(len(joint.values)) * _switch(first_stage))
 
 
-def quick_set(first_stage: LateFirstStage) -> tuple[float, float]:
-    """The estimated ends of Ura's set, from one table of sums and without errors."""
-    cell, size = _cells(first_stage, BINS)
+def about_the_probability(first_stage: LateFirstStage) -> list[WarningText]:
+    """The warning, if the instrument's fitted probability is far from staying within [0, 1]."""
+    (low,), (high,), _ = first_stage.z_range
 
-    def by_cell(block: BinaryBlock) -> Floats:
-        return np.bincount(cell(block), block.w * first_stage.z_tilde(block)[:, 0], size)
+    def outside(block: BinaryBlock) -> float:
+        fitted = first_stage.z(block)[:, 0] - first_stage.z_tilde(block)[:, 0]
+        distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
+        return float(np.sum(block.w * np.maximum(distance, 0)))
 
-    columns = first_stage.residualized
-    scale = _switch(first_stage) / columns.cross("z", "z").item()
-    values = np.zeros((1, 5))
-    values[:, [_TA, _TB, _Y]] = scale * columns.cross("z", ("ta", "tb", "y"))
-    distance = scale * np.abs(first_stage.rows.total(by_cell)).sum(keepdims=True) / 2
-    lower, upper = _ura(values, distance)
-    return lower[0], upper[0]
+    squares = first_stage.residualized.cross("z", "z").item()
+    if first_stage.rows.total(outside) * (high - low) <= 0.25 * squares:
+        return []
+    text = (
+        "The instrument's fitted probability leaves [0, 1], as in a difference in differences or a "
+        "discontinuity, so these bounds may exclude the effect: they need parallel trends in the "
+        "whole distribution of the outcome. If the known answers are right, use "
+        "bounds(misreporting=False). Otherwise report reduced_form."
+    )
+    return [WarningText("bounds-need-trends", AssumptionWarning, text)]
 
 
 def identified_set(joint: Estimate, nondifferential: bool) -> tuple[float, float]:

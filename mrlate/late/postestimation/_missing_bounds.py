@@ -12,7 +12,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate.base._findings import Bounds
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._filled import FilledIn, filled_with, worst_case_assumptions
+from mrlate.iv._filled import FilledIn, Filling, filled_with, worst_case_assumptions
 from mrlate.late._first_stage import LateFirstStage
 
 
@@ -25,13 +25,17 @@ def filled_in(first_stage: LateFirstStage) -> FilledIn:
     return FilledIn(first_stage, first_stage.contrast, central=filled_with(0.5))
 
 
+def by_exclusion(first_stage: LateFirstStage) -> tuple[FilledIn, Filling]:
+    """The same, and the filling with the least first stage that exclusion allows."""
+    fillings, constants = filled_in(first_stage), (filled_with(0), filled_with(1))
+    return fillings, constants[int(np.argmax(fillings.first_stages(*constants)))]
+
+
 def bounds(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, level: float, doubt: str
 ) -> Bounds:
     """The bounds by exclusion or, if a check gives a reason to ``doubt`` them, the worst case."""
-    fillings, treatment = filled_in(first_stage), first_stage.design.treatment.names[0]
-    constants = filled_with(0), filled_with(1)
-    by_exclusion = constants[int(np.argmax(fillings.first_stages(*constants)))]
+    fillings, least = by_exclusion(first_stage)
     right, valid = worst_case_assumptions(fillings.direction)
     if doubt:
         assumptions = (
@@ -47,10 +51,10 @@ def bounds(
             "It moves no one against that direction, and affects being known only through the "
             "treatment.",
         )
-    least = fillings.least if doubt else by_exclusion
-    effects = fillings.between(least, fillings.greatest, cov_estimator)
-    found = effects.as_bounds(treatment, level, assumptions)
+    effects = fillings.between(fillings.least if doubt else least, fillings.greatest, cov_estimator)
+    found = effects.as_bounds(first_stage.design.treatment.names[0], level, assumptions)
     if doubt:
         return found
-    rows = {found.name: effects.ends, "it in the worst case": fillings.worst_case()}
+    worst_case = fillings.ends(fillings.least, fillings.greatest)
+    rows = {found.name: effects.ends, "it in the worst case": worst_case}
     return replace(found, table=pd.DataFrame(rows, index=["lower", "upper"]).T)
