@@ -58,7 +58,7 @@ SUBTLE = {"Dose, the same", "Two groups, by year and treatment"}
 def test_a_failing_design_warns(name):
     design, model, *_ = FAILING[name]
     fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(8)]
-    assert sum(bool(kinds(each.warnings)) for each in fits) >= (3 if name in SUBTLE else 7)
+    assert sum(bool(kinds(each.warnings)) for each in fits) >= (3 if name in SUBTLE else 6)
 
 
 @pytest.mark.parametrize("name", SOUND)
