@@ -1,6 +1,5 @@
 """Several models side by side, as a table for a paper."""
 
-import html
 import re
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -14,7 +13,15 @@ from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report import _page, _word
 from mrlate.report._arrangements import PRECISION, Style, as_given, in_columns, in_rows
-from mrlate.report._formats import Table, csv_rows, latex, markdown
+from mrlate.report._formats import (
+    Table,
+    csv_rows,
+    hypertext,
+    latex,
+    markdown,
+    markdown_paragraph,
+    printable,
+)
 from mrlate.report._peers import read_all, read_labels
 
 _LAYOUTS = ("columns", "rows")
@@ -129,20 +136,21 @@ class Comparison(Stored):
         lines = self._table.as_text().split("\n")
         width = len(lines[0])
         rule = "=" * width
-        note = textwrap.fill(self._note, max(width, 40))
-        caption = textwrap.wrap(self._caption, max(width, 40))
+        note = textwrap.fill(printable(self._note), max(width, 40))
+        caption = textwrap.wrap(printable(self._caption), max(width, 40))
         return "\n".join([*caption, rule, *(line.rstrip() for line in lines), rule, note]).rstrip()
 
     def as_html(self) -> str:
         """HTML, as a notebook shows it."""
-        caption = f"<caption>{html.escape(self._caption)}</caption>" if self._caption else ""
+        caption = f"<caption>{hypertext(self._caption)}</caption>" if self._caption else ""
         table = self._table.as_html().replace("<table>", f"<table>{caption}", 1)
-        return f"{table}\n<p>{html.escape(self._note)}</p>"
+        return f"{table}\n<p>{hypertext(self._note)}</p>"
 
     def as_markdown(self) -> str:
         """A pipe table, as GitHub, Quarto and pandoc read it."""
-        caption = f"**{markdown(self._caption.strip())}**" if self._caption else ""
-        return "\n\n".join(filter(None, [caption, self._table.as_markdown(), markdown(self._note)]))
+        caption, note = markdown(self._caption).strip(), markdown_paragraph(self._note)
+        parts = [f"**{caption}**" if caption else "", self._table.as_markdown(), note]
+        return "\n\n".join(filter(None, parts))
 
     def as_latex(self) -> str:
         """A tabular and its note, for a document that loads booktabs.

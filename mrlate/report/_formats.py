@@ -37,9 +37,11 @@ _MARKDOWN = str.maketrans(
     {
         **{symbol: rf"\{symbol}" for symbol in "\\`*_[]|#"},
         **{symbol: f"&#{ord(symbol)};" for symbol in "$~^@"},
-        **dict.fromkeys("\r\n", " "),
     }
 )
+_CONTROLS = re.compile(r"\r\n|[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+_UNWRITABLE = re.compile(r"[\ud800-\udfff\ufffd-\uffff]")  # What a bad conversion leaves.
+_FORMULA_SIGNS = tuple("=+-@＝＋－＠")
 _NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**)")
 
 
@@ -72,8 +74,8 @@ class Table:
         layout = {"colsep": "  ", "colwidths": widths, "stubs_align": "l"}
         layout |= {"data_aligns": self.align, "header_align": self.align}
         return subclass(
-            [list(row) for row in self.rows],
-            headers=list(self.header),
+            [[*map(printable, row)] for row in self.rows],
+            headers=[*map(printable, self.header)],
             datatypes=["stub", *[0] * (len(widths) - 1)],
             txt_fmt={**layout, "data_fmts": ["%s"]},
         )
@@ -91,7 +93,8 @@ class Table:
         rule = "-" * max(width, self.text_width)
 
         def line(row: Row) -> str:
-            return "  ".join([row[0].ljust(label_width), *map(pad, row[1:], widths)])
+            label, *values = map(printable, row)
+            return "  ".join([label.ljust(label_width), *map(pad, values, widths)])
 
         parts = [[self.header], *self.sections] if self.header else self.sections
         return f"\n{rule}\n".join("\n".join(map(line, part)) for part in parts)
@@ -111,7 +114,7 @@ class Table:
         side = {"l": "left", "r": "right", "c": "center"}[self.align]
 
         def line(row: Row, tag: str, ruled: bool) -> str:
-            label, *values = map(html.escape, row)
+            label, *values = map(hypertext, row)
             cells = "".join(f'<{tag} style="text-align:{side}">{v}</{tag}>' for v in values)
             rule = ' style="border-top:1px solid"' if ruled else ""
             return f'<tr{rule}><th style="text-align:left">{label}</th>{cells}</tr>'
@@ -143,13 +146,47 @@ class Table:
 
 def tabular(columns: str, blocks: Sequence[Sequence[Row]]) -> str:
     """Rows that are in LaTeX already, with a rule between their blocks."""
-    body = "\\midrule\n".join("".join(" & ".join(row) + " \\\\\n" for row in b) for b in blocks)
+
+    def line(row: Row) -> str:
+        return latex_line(" & ".join(row)) + " \\\\\n"
+
+    body = "\\midrule\n".join("".join(map(line, block)) for block in blocks)
     return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
 
 
+def latex_line(line: str) -> str:
+    """A line of a tabular, whose bracket the rule or break before it cannot take for an option."""
+    return "{[}" + line[1:] if line.startswith("[") else line
+
+
+def printable(text: str) -> str:
+    """`writable` text on one line, with no character that a terminal obeys."""
+    return writable(_CONTROLS.sub(" ", text))
+
+
+def printable_lines(text: str) -> str:
+    """The same, where a cell or a label may have several lines."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def writable(text: str) -> str:
+    """Text that UTF-8 and XML can hold."""
+    return _UNWRITABLE.sub("?", text)
+
+
+def hypertext(text: str) -> str:
+    """Text that HTML prints as it is."""
+    return html.escape(printable(text))
+
+
 def markdown(text: str) -> str:
-    """Text that Markdown prints as it is."""
-    return html.escape(text, quote=False).translate(_MARKDOWN)
+    """Text that Markdown prints as it is, within a line."""
+    return html.escape(printable(text), quote=False).translate(_MARKDOWN)
+
+
+def markdown_paragraph(text: str) -> str:
+    """The same at the start of a line, where it could begin a list or a block of code."""
+    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", markdown(text).strip())
 
 
 def with_minus(text: str) -> str:
@@ -163,14 +200,15 @@ def latex(text: str) -> str:
     if match:
         digits, stars = match.groups()
         return digits.replace("-", "$-$") + (f"$^{{{stars}}}$" if stars else "")
-    return text.translate(_LATEX)
+    return printable(text).translate(_LATEX)
 
 
 def csv_rows(rows: Sequence[Row]) -> str:
     """CSV in which a spreadsheet takes no cell for a formula."""
 
     def inert(cell: str) -> str:
-        active = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+        cell = printable_lines(cell)
+        active = cell.lstrip().startswith(_FORMULA_SIGNS) and not _NUMBER.fullmatch(cell)
         return f"'{cell}" if active else cell
 
     buffer = io.StringIO()

@@ -4,7 +4,7 @@ import textwrap
 from typing import NamedTuple
 
 from mrlate._warnings import OmissionWarning, WarningText, warn
-from mrlate.report._formats import Table, latex, tabular
+from mrlate.report._formats import Table, latex, latex_line, tabular
 
 _ARTICLE = 345  # The width of the text in LaTeX's article class at 10 points, the narrowest in use.
 _SIZES = {10: "", 9: r"\small", 8: r"\footnotesize", 7: r"\scriptsize"}
@@ -102,7 +102,7 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
 
 
 def _stacked(lines: list[str], align: str) -> str:
-    text = r"\\".join(map(latex, lines))
+    text = r"\\".join(latex_line(latex(line)) for line in lines)
     return rf"\begin{{tabular}}[b]{{@{{}}{align}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
 
 

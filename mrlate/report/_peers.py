@@ -9,6 +9,7 @@ import pandas as pd
 from mrlate._errors import InputError, listing, suggestion
 from mrlate._typing import Floats
 from mrlate.report._description import Description, describe, fits_in
+from mrlate.report._formats import writable
 from mrlate.report._numbers import decimals
 
 _LIBRARIES = ("mrlate", "linearmodels", "statsmodels", "pyfixest")
@@ -45,16 +46,16 @@ def headed(results: Any) -> dict[str, Any]:
         results = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
     if not results:
         raise InputError("There are no results to show. Pass a list or a dict of them.")
-    if len({*map(str, results)}) < len(results):
+    if len({writable(str(name)) for name in results}) < len(results):
         raise InputError(f"Two of the names {listing(results)} read alike. Rename one.")
-    return {str(name): fit for name, fit in results.items()}
+    return {writable(str(name)): fit for name, fit in results.items()}
 
 
 def read_labels(labels: Any) -> dict[str, str]:
     """The argument ``labels``."""
     if labels is not None and not isinstance(labels, Mapping):
         raise InputError(f"labels= maps names to new ones, as in {{'d': 'Insured'}}: {labels!r}.")
-    return dict(labels or {})
+    return {name: writable(str(label)) for name, label in (labels or {}).items()}
 
 
 def chosen_rows(
@@ -107,21 +108,23 @@ def _read(name: str, results: Any, level: float) -> Description:
     is_peer = source in ("linearmodels", "statsmodels") and hasattr(results, "conf_int")
     margins = results if is_peer and hasattr(results, "margeff") else None
     estimates: Any = getattr(results, "params", None) if margins is None else margins.margeff
-    if not (is_peer and np.ndim(estimates) == 1):
+    is_system = hasattr(results, "equation_labels")
+    if is_system or not (is_peer and np.ndim(estimates) == 1):
         raise InputError(
             f"Model {name} is a {type(results).__name__}, not the results of one equation from "
             "mrlate, linearmodels, statsmodels or pyfixest. If it is a model, call fit() first."
         )
     fit = results if margins is None else margins.results
-    facts = {"Observations": f"{int(fit.nobs):,}"}
+    nobs = fit.nobs if hasattr(fit, "nobs") else len(fit.model.endog)  # A Cox model has none.
+    facts = {"Observations": f"{int(nobs):,}"}
     if source == "statsmodels":
         outcome, std_errors = fit.model.endog_names, fit.bse
         treatment_effects = []
-        names = getattr(estimates, "index", fit.model.exog_names)
+        names = getattr(estimates, "index", _first(fit.model, "param_names", "exog_names"))
         if margins is not None:
             std_errors, names = margins.margeff_se, margins.summary_frame().index
             facts["Marginal effects"] = "{method}, at {at}".format(**margins.margeff_options)
-        kind = getattr(fit, "cov_type", "")
+        kind = _statsmodels_kind(fit)
         groups = getattr(fit, "cov_kwds", {}).get("groups")
     else:
         outcome = _first(results.model.dependent, "cols", "vars")[0]
@@ -144,12 +147,22 @@ def _read(name: str, results: Any, level: float) -> Description:
     return Description(str(outcome), table, treatment_effects, facts)
 
 
+def _statsmodels_kind(fit: Any) -> str:
+    """Its ``cov_type``. A quantile regression says "nonrobust" whichever errors it has."""
+    if not hasattr(fit, "sparsity"):
+        return str(getattr(fit, "cov_type", ""))
+    exog = fit.model.exog
+    iid = fit.sparsity**2 * fit.q * (1 - fit.q) * np.linalg.pinv(exog.T @ exog)
+    return "iid" if np.allclose(fit.cov_params(), iid, rtol=1e-9, atol=0) else "robust"
+
+
 def _from_pyfixest(results: Any, level: float) -> Description:
     """Only the estimates are public in pyfixest. The facts are read as its own tables read them."""
     table = results.tidy(alpha=1 - level).iloc[:, : len(_COLUMNS)].set_axis(_COLUMNS, axis=1)
     table.index = [str(name) for name in table.index]
     exogenous = getattr(results, "_coefnames_z", None) or table.index
-    kind, strength = results._vcov_type_detail, getattr(results, "_f_stat_1st_stage", None)
+    kind = "iid" if results._vcov_type == "iid" else results._vcov_type_detail
+    fixed_effects = results._fixef.split("+") if results._has_fixef else []
     clusters = zip(results._clustervar or [], results._G, strict=False)
     if len(results._clustervar or []) > 1:  # It may have replaced each count by the smallest.
         names = " and ".join(results._clustervar)
@@ -157,13 +170,24 @@ def _from_pyfixest(results: Any, level: float) -> Description:
         names = "".join(f"{name} ({count:,})" for name, count in clusters)
     facts = {
         "Observations": f"{int(results._N):,}",
-        "First-stage F": "" if strength is None else decimals(float(strength), 1),
-        "Fixed effects": ", ".join(name.strip() for name in (results._fixef or "").split("+")),
+        "First-stage F": _pyfixest_first_stage(results, kind),
+        "Fixed effects": ", ".join(name.strip() for name in fixed_effects),
         "Standard errors": _KINDS.get(kind, kind),
         "Clusters": names,
     }
     treatment_effects = [name for name in table.index if name not in exogenous]
     return Description(str(results._depvar), table, treatment_effects, facts)
+
+
+def _pyfixest_first_stage(results: Any, kind: str) -> str:
+    """Its F, unless that has other errors than the estimates, as it has after ``vcov()``."""
+    strength = getattr(results, "_f_stat_1st_stage", None)
+    if strength is None:
+        return ""
+    stage = getattr(results, "_model_1st_stage", results)  # A lean fit may not keep it.
+    if stage._vcov_type_detail != kind or (stage._clustervar or []) != (results._clustervar or []):
+        return ""
+    return decimals(float(strength), 1)
 
 
 def _first(owner: Any, *names: str) -> Any:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrlate._errors import InputError, MissingExtraError
+from mrlate.report._formats import printable_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def axes(ax: "Axes | None", *, xlabel: str, ylabel: str, title: str, height: flo
 
 def literal(text: Any) -> str:
     """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable_lines(str(text)).replace("$", r"\$")
 
 
 def intervals(

@@ -1,6 +1,5 @@
 """A printed summary. This module loads statsmodels, so it is imported only on demand."""
 
-import html
 import textwrap
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +9,7 @@ from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
 from mrlate._stored._format import Stored
-from mrlate.report._formats import Table, csv_rows, latex
+from mrlate.report._formats import Table, csv_rows, hypertext, latex, printable
 
 WIDTH = 80
 _WARNING = "Warning: "
@@ -75,7 +74,10 @@ class Summary(Stored, StatsmodelsSummary):
         indent = max(len(label) for label, _ in self._facts) + 2
         facts = "\n".join(
             textwrap.fill(
-                value, width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
+                printable(value),
+                width,
+                initial_indent=label.ljust(indent),
+                subsequent_indent=" " * indent,
             )
             for label, value in self._facts
         )
@@ -89,8 +91,8 @@ class Summary(Stored, StatsmodelsSummary):
 
     def as_html(self) -> str:
         """HTML, as a notebook shows it."""
-        title = f"<p><strong>{html.escape(self._title)}</strong></p>"
-        notes = (f"<p>{html.escape(note)}</p>" for note in self._all_notes())
+        title = f"<p><strong>{hypertext(self._title)}</strong></p>"
+        notes = (f"<p>{hypertext(note)}</p>" for note in self._all_notes())
         return "\n".join([title, *(table.as_html() for table in self._parts), *notes])
 
     def as_latex(self) -> str:
@@ -106,4 +108,5 @@ class Summary(Stored, StatsmodelsSummary):
         return "\n".join([csv_rows([[self._title]]), *(t.as_csv() for t in self._parts), notes])
 
     def _all_notes(self) -> list[str]:
-        return [*self._notes, *(self.extra_txt.split("\n") if self.extra_txt else [])]
+        added: list[str] = self.extra_txt.split("\n") if self.extra_txt else []
+        return [printable(note) for note in (*self._notes, *added)]

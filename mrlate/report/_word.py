@@ -1,16 +1,15 @@
 """Write a table for Word, with the three rules of a journal's tables."""
 
 import os
-import re
 from datetime import datetime, timezone
 from typing import Any
 
 from mrlate._errors import InputError, MissingExtraError
 from mrlate.report import _page
-from mrlate.report._formats import Table, with_minus
+from mrlate.report._formats import Table, printable, with_minus
 
 _FONT = "Times New Roman"
-_NOT_IN_XML = re.compile(r"[\x00-\x1f]")
+_LETTER_PAGE = 468  # The width of its text in points, between margins of an inch.
 
 
 def write(target: Any, table: Table, note: str, caption: str) -> None:
@@ -39,8 +38,7 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
     from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
     from docx.shared import Pt
 
-    section = document.sections[-1]
-    page = (section.page_width - section.left_margin - section.right_margin) / Pt(1)
+    page = _text_width(document)
     size, _, ems, _ = _page.fitted(table, page, [11, 10, 9, 8, 7])
     widths = [Pt(page * em / sum(ems)) for em in ems]
     if caption:
@@ -73,6 +71,16 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
     last.paragraph_format.keep_with_next = False
 
 
+def _text_width(document: Any) -> float:
+    """In points. A document may leave its page to Word's defaults, as pandoc's do."""
+    if not len(document.sections):
+        return _LETTER_PAGE
+    section = document.sections[-1]
+    if None in (section.page_width, section.left_margin, section.right_margin):
+        return _LETTER_PAGE
+    return section.page_width.pt - section.left_margin.pt - section.right_margin.pt
+
+
 def _write(paragraph: Any, text: str, size: int, centred: bool = False, after: int = 1) -> Any:
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
@@ -82,7 +90,7 @@ def _write(paragraph: Any, text: str, size: int, centred: bool = False, after: i
     layout = paragraph.paragraph_format
     layout.space_before, layout.space_after = Pt(1), Pt(after)
     layout.line_spacing, layout.keep_with_next = 1, True
-    run = paragraph.add_run(_NOT_IN_XML.sub(" ", text))
+    run = paragraph.add_run(printable(text))
     run.font.name, run.font.size = _FONT, Pt(size)
     return run
 

@@ -32,9 +32,16 @@ def engel_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "
             marker,
             color=colour,
             ms=4,
-            label=f"{name}, binned data",
+            label=_plots.literal(f"{name}, binned data"),
         )
-        ax.plot(expenditure, fitted[member], line, color=colour, lw=1.2, label=f"{name}, fitted")
+        ax.plot(
+            expenditure,
+            fitted[member],
+            line,
+            color=colour,
+            lw=1.2,
+            label=_plots.literal(f"{name}, fitted"),
+        )
     ax.set_xscale("log")
     ticks = sorted(
         {float(f"{tick:.2g}") for tick in np.geomspace(expenditure[0], expenditure[-1], 5)}

@@ -1,4 +1,4 @@
-"""A summary puts the most severe warning first, fits a screen, and shows no more digits than it has."""
+"""A summary puts the most severe warning first, fits a screen, and shows no false digits."""
 
 import csv
 import io
