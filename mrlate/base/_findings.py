@@ -144,7 +144,7 @@ class ConfidenceSet(Stored):
         return any(lower <= value <= upper for lower, upper in self.intervals)
 
     def __str__(self) -> str:
-        return " ∪ ".join(interval_text(*piece) for piece in self.intervals) or "empty"
+        return " or ".join(interval_text(*piece) for piece in self.intervals) or "empty"
 
     def __repr__(self) -> str:
         remark = "" if self.is_bounded else ", unbounded"

@@ -85,7 +85,7 @@ class LinearAndersonRubin(AndersonRubin):
         first_stage = np.split(values, 2)[1]
         gradient = np.kron([1, -estimate], first_stage) / (first_stage @ first_stage)
         self.n_instruments, self.centre = len(first_stage), estimate
-        self.spread = np.sqrt(gradient @ covariance @ gradient)
+        self.spread = np.sqrt(max(gradient @ covariance @ gradient, 0))
 
     def statistic(self, effect: float) -> float:
         """The Wald statistic of those differences."""

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.optimize import minimize, minimize_scalar
 
 from mrlate import ConfidenceSet
+from tests.data.tools import attempt
 from tests.helpers import fit, quiet
 from tests.late.awkward import arms
 from tests.late.designs import weak
@@ -62,7 +63,7 @@ def test_with_a_strong_instrument_it_is_near_the_wald_interval(survey, options):
 
 def test_a_set_prints_as_what_it_is():
     pieces = ConfidenceSet(((-np.inf, 1.0), (2.0, np.inf)), 0.95)
-    assert repr(pieces) == "95% confidence set: (-inf, 1.000] ∪ [2.000, inf), unbounded"
+    assert repr(pieces) == "95% confidence set: (-inf, 1.000] or [2.000, inf), unbounded"
     assert 1.5 not in pieces
     assert str(ConfidenceSet((), 0.95)) == "empty"
 
@@ -144,3 +145,12 @@ def test_with_clusters_the_reference_is_hotellings(conservative, count):
     test = results.anderson_rubin_test(0.7, conservative=conservative)
     scaled = test.stat * (12 - count) / (count * 12)
     assert (test.df, test.pval) == (count, pytest.approx(stats.f(count, 12 - count).sf(scaled)))
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("rows", [200, 300, 400])
+def test_a_perfect_fit_gives_no_warning_of_numpys(survey, rows, weights):
+    data = survey[:rows].assign(y=survey["d"])
+    results = quiet(fit, "y ~ x1 + [t ~ z]", data, weights=weights)
+    found, said = attempt(results.anderson_rubin_set)  # Rounding error decides which it is.
+    assert "perfect fit" in said or [found.lower, found.upper] == pytest.approx([1, 1], abs=1e-5)

@@ -74,7 +74,8 @@ class LateAndersonRubin(AndersonRubin):
         strength = (stages**2).sum(axis=1)
         self.centres = (products * stages).sum(axis=1) / strength
         variances = np.einsum("jmjm->jm", self._covariance(self._loadings(self.centres[:, None])))
-        self.spreads = np.sqrt((variances * stages**2).sum(axis=1)) / strength
+        with np.errstate(invalid="ignore"):  # A perfect fit can leave a variance below zero.
+            self.spreads = np.sqrt((variances * stages**2).sum(axis=1)) / strength
         if np.isnan(self.spreads).any() or reduced_forms.wald()[1] < 2 * count:
             raise EstimationError(
                 "The Anderson-Rubin test needs a covariance of full rank for twice as many "
