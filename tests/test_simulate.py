@@ -54,3 +54,18 @@ def test_the_runner_counts_failures_and_ignores_n_jobs():
     assert 0 < serial["failed"].iloc[0] < 60
     with pytest.raises(InputError, match="failed on every data set: too high"):
         simulate.monte_carlo(lambda seed: normal(seed) + 99, fragile, 3, reps=5)
+
+
+@pytest.mark.parametrize("take_up", [0.5, (0.5,), (0.1, 0.5, 0.9), "ab", {0.1, 0.9}, None])
+def test_take_up_must_be_a_pair(take_up):
+    with pytest.raises(InputError, match="take_up must be a pair"):
+        simulate.misclassified_treatment(take_up=take_up)
+
+
+@pytest.mark.parametrize("name", ["misclassified_treatment", "missing_treatment", "sites"])
+def test_the_data_are_the_same_where_integers_have_32_bits(name, monkeypatch):
+    expected, arange = getattr(simulate, name)(50_000, seed=1), np.arange
+    monkeypatch.setattr(np, "arange", lambda stop, dtype=np.int32: arange(stop, dtype=dtype))
+    drawn = getattr(simulate, name)(50_000, seed=1)
+    monkeypatch.undo()
+    pd.testing.assert_frame_equal(drawn, expected, check_dtype=False)

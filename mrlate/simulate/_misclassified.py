@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mrlate._errors import require_number
+from mrlate._errors import InputError, require_number
 from mrlate.simulate._random import Draws
 
 
@@ -48,13 +48,18 @@ def misclassified_treatment(
     """
     require_number("alpha0", alpha0, 0, 1)
     require_number("alpha1", alpha1, 0, 1)
-    for rate in min(take_up), max(take_up):
-        require_number("take_up", rate, 0, 1)
+    given = np.asarray(take_up, dtype=object)
+    if given.shape != (2,):
+        raise InputError(
+            "take_up must be a pair, the probabilities of treatment at z = 0 and at z = 1, such "
+            f"as (0.15, 0.85), not {take_up!r}."
+        )
+    rates = [require_number("take_up", rate, 0, 1) for rate in given]
     require_number("correlation", correlation, -1, 1)
     draws = Draws(n, seed, clusters)
     z = (draws.cluster >= draws.units / 2).astype(int)
     selection = draws.normal(shared=0.2)
     eps = correlation * selection + np.sqrt(1 - correlation**2) * draws.normal(shared=0.2)
-    d = (ndtri(take_up)[z] + selection > 0).astype(int)
+    d = (ndtri(rates)[z] + selection > 0).astype(int)
     t = draws.event(np.where(d, 1 - alpha1, alpha0))
     return pd.DataFrame({"y": effect * d + eps, "t": t, "z": z, "d": d, **draws.columns})

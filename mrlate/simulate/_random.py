@@ -15,7 +15,7 @@ class Draws:
             None if seed is None else require_count("seed", seed, 0)
         )
         self.units = self.n if clusters is None else require_count("clusters", clusters)
-        self.cluster = np.arange(self.n) * self.units // self.n
+        self.cluster = np.arange(self.n, dtype=np.int64) * self.units // self.n
         self.columns = {} if clusters is None else {"cluster": self.cluster}
 
     def normal(self, shared: float = 0.0) -> Floats:
