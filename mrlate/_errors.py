@@ -71,10 +71,12 @@ def require_choice(argument: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def require_count(argument: str, value: Any, minimum: int = 1) -> int:
-    """Return ``value`` if it is a whole number of at least ``minimum``."""
+def require_count(argument: str, value: Any, minimum: int = 1, most: int | None = None) -> int:
+    """Return ``value`` if it is a whole number from ``minimum`` up to any limit."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{argument} must be a whole number, {minimum} or more, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{argument} may be at most {most:,}. Ask for fewer.")
     return int(value)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing, plain
+from mrlate._limits import MOST_TERMS
 from mrlate._stored._absent import Absent
 from mrlate._typing import Mask
 from mrlate._warnings import InputWarning, WarningText, warn
@@ -73,6 +74,19 @@ class Coding:
                 f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
             )
         return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, yes=yes)
+
+    def width(self, variables: Mapping[Factor, Variable]) -> int:
+        """The least number of columns. It refuses the products of splines that make too many."""
+        widths = {f: math.prod(variables[f].values.shape[1:]) for f in self.learned}
+        widths |= {factor: len(levels) - 1 for factor, levels in self.levels.items()}
+        sizes = {term: math.prod(widths[factor] for factor in term) for term in self.terms}
+        if sum(size for size in sizes.values() if size > 1) > MOST_TERMS:
+            largest = max(sizes, key=sizes.__getitem__)
+            raise InputError(
+                f"{term_name(largest)!r} makes {sizes[largest]:,} columns, and such terms may make "
+                f"at most {MOST_TERMS:,} in all. Give its factors fewer degrees of freedom."
+            )
+        return sum(sizes.values())
 
     def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
         """Keep the caller's functions and settings that the terms use, and leave its data."""

@@ -15,7 +15,7 @@ from mrlate._errors import FormulaError, InputError, counted, listing
 from mrlate._typing import Mask
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _types
-from mrlate.data._formulaic import is_category, is_stateful, unwrap
+from mrlate.data._formulaic import is_category, is_stateful, require_narrow, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, wording_of
@@ -299,6 +299,7 @@ class _Evaluation:
 
     def _learn(self, function: Callable[..., Any], data: Any, *args: Any, **options: Any) -> Any:
         """Call a transform on the usable rows alone, so that dropped rows cannot shape it."""
+        require_narrow(function, args, options)
         state = self.learned.setdefault(next(self.calls), {})
         if function is not threshold:
             options["_state"] = state

@@ -1,5 +1,7 @@
 """Code terms with formulaic: its transforms, its contrasts and its rules for full rank."""
 
+import inspect
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ from formulaic.transforms import TRANSFORMS as TRANSFORMS
 from formulaic.transforms import C as C
 from formulaic.utils.cast import as_columns
 
+from mrlate._errors import require_count
+from mrlate._limits import MOST_COLUMNS
 from mrlate.data._columns import Columns
 from mrlate.formula._formulaic import Term, explained
 from mrlate.formula._grammar import term_name
@@ -22,6 +26,17 @@ _INTERCEPT = types.Term([types.Factor("(1)", eval_method="literal")])
 def is_stateful(function: Any) -> bool:
     """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
     return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def require_narrow(function: Any, args: Sequence[Any], options: Mapping[str, Any]) -> None:
+    """Refuse a spline or a polynomial of too many columns. ``args`` are those after its data."""
+    for name in "bs", "cc", "cr", "cs", "poly":
+        if function is TRANSFORMS[name]:
+            parameters = [*inspect.signature(function).parameters][1:] if args else []
+            given = dict(zip(parameters, args, strict=False)) | dict(options)
+            for size in "df", "degree":
+                if isinstance(given.get(size), numbers.Integral):
+                    require_count(f"In {name}(), {size}", given[size], 0, MOST_COLUMNS)
 
 
 def is_category(value: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
+from mrlate._limits import MOST_CLUSTERINGS
 from mrlate._typing import Integers, Mask
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _suspects, _types
@@ -138,8 +139,18 @@ def read_clusters(clusters: Any, frame: Frame) -> list[Labelling]:
             ways = [pd.Index(column, tupleize_cols=False) for column in columns]
     if not ways:
         raise InputError("clusters= is empty. Name a column, or leave the argument out.")
+    require_few_clusterings(len(ways))
     columns = [frame.aligned(way, "clusters") for way in ways]
     return [read_groups(c, "cluster" if c.name is None else str(c.name)) for c in columns]
+
+
+def require_few_clusterings(count: int) -> None:
+    """Refuse more sets of clusters than a covariance can be built from."""
+    if count > MOST_CLUSTERINGS:
+        raise InputError(
+            f"clusters= gives {count:,} sets of clusters, and may give at most {MOST_CLUSTERINGS}. "
+            "Give each set as one column of labels, and leave out any that is nested in another."
+        )
 
 
 def _lists_ways(clusters: list[Any] | tuple[Any, ...], frame: Frame) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
+from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import OmissionWarning, WarningText
 from mrlate.data._columns import Columns
@@ -61,6 +62,12 @@ def require_rows(nobs: int, n_params: int) -> None:
             f"The model has {counted(n_params, 'parameter')} and only {counted(nobs, 'row')} "
             "to fit them on. Use fewer terms or more data."
         )
+
+
+def require_room(n_rows: int, n_columns: int) -> None:
+    """The same before any work is done, where it would take long to find the collinear columns."""
+    if n_columns > MOST_COLUMNS:
+        require_rows(n_rows, n_columns)
 
 
 def require_variation(values: Floats, role: str, name: str, nobs: int = 0) -> None:

@@ -29,6 +29,9 @@ class Source(Request):
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
         require_choice("missing_outcome", self.missing_outcome, ("drop", "keep"))
+        if len(self.frame):  # That of a scan is only its header.
+            terms = {*self.formula.controls, *self.formula.instruments, *self.formula.modifiers}
+            _rank.require_room(len(self.frame), len(terms))
         _rules.refuse_reuse(self.formula)
         factors = (factor for _, factor in self.formula.factors())
         object.__setattr__(self, "scope", named_in(factors, self.frame, self.scope))
@@ -69,6 +72,8 @@ class Source(Request):
         if sample.dropped:
             reading.relearn(sample.used)
         codings = Codings.learn(self.formula, reading.variables, sample.used)
+        n_columns = sum(coding.width(reading.variables) for coding in codings)
+        _rank.require_room(int(np.count_nonzero(sample.used)), n_columns)
         design = reading.design(sample, partitions, codings)
         warnings, terms = with_counts(reading.warnings), self.terms
         for suspect in reading.suspects(sample.used):

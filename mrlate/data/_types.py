@@ -12,6 +12,7 @@ from mrlate._errors import InputError, counted, listing, plain
 from mrlate._typing import Floats
 
 _XPORT_ZERO = 16.0**-65  # What pandas makes of a zero in a SAS transport file.
+_HUGE = 1e150  # The square of a larger number overflows once a few are added.
 _CACHED_ROWS = 2**16  # Few enough that a second pass finds them in the processor's cache.
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -67,7 +68,7 @@ def as_plain(column: pd.Series) -> Plain | None:
         block = values[start : start + _CACHED_ROWS]
         low = min(np.minimum.reduce(block), low)
         high = max(np.maximum.reduce(block), high)
-        if not (math.isfinite(low) and math.isfinite(high)):  # A NaN came first, so it has won.
+        if not (low >= -_HUGE and high <= _HUGE):  # A NaN came first, so it has won.
             return None
     return None if _XPORT_ZERO in (low, high) else Plain(values, (float(low), float(high)))
 
@@ -168,15 +169,22 @@ def as_binary(column: pd.Series, name: str) -> Floats:
 
 
 def require_finite(values: Floats, name: str) -> Floats:
-    """Refuse infinite values, which are not missing and cannot be used."""
-    infinite = np.isinf(values)
-    if infinite.any():
-        count = int(infinite.reshape(len(values), -1).any(axis=1).sum())
+    """Refuse values that are infinite, or whose squares are. They are not missing."""
+    if not ((values > _HUGE).any() or (values < -_HUGE).any()):
+        return values
+    by_row = values.reshape(len(values), -1)
+    count = int(np.isinf(by_row).any(axis=1).sum())
+    if count:
         raise InputError(
             f"{name!r} is infinite in {counted(count, 'row')}, as a log of zero or a division by "
             "zero would be. Change the term, or set those rows to missing to drop them."
         )
-    return values
+    count = int((np.abs(by_row) > _HUGE).any(axis=1).sum())
+    raise InputError(
+        f"{name!r} is beyond {_HUGE:g} in {counted(count, 'row')}, which is too large to compute "
+        "with. If that is a code for missing, as Stata's 8.99e307 is, set those rows to missing; "
+        "if not, change its units."
+    )
 
 
 def refuse_lookalikes(labels: list[Any], name: Any) -> None:

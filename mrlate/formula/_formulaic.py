@@ -4,17 +4,18 @@ import keyword
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver, types
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.utils.constraints import LinearConstraints
 
 from mrlate._errors import FormulaError, MRLATEError
+from mrlate._limits import MOST_TERMS
 from mrlate._typing import Floats
 
-_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 _ALIAS = re.compile(r"_quoted_([0-9a-f]*)_")
 
@@ -35,6 +36,75 @@ class Delimiter(NamedTuple):
     symbol: str
     offset: int
     depth: int
+
+
+class _BoundedAlgebra(DefaultOperatorResolver):
+    """formulaic's operators, which stop before they have made more terms than can be fitted."""
+
+    @property
+    def operators(self) -> list[types.Operator]:
+        expansions = {"+": _sum, "**": _power, "^": _power}
+        expansions |= dict.fromkeys(("*", ":", "/", "in"), _product)
+        operators = []
+        for theirs in super().operators:
+            if theirs.arity != 2 or theirs.symbol not in expansions:
+                operators.append(theirs)
+                continue
+            ours = types.Operator(
+                theirs.symbol,
+                arity=2,
+                precedence=theirs.precedence,
+                associativity=theirs.associativity,
+                to_terms=partial(expansions[theirs.symbol], theirs),
+            )
+            operators.append(ours)
+        return operators
+
+
+def _sum(operator: types.Operator, left: Any, right: Any) -> Any:
+    """The union. formulaic's hashes every term at every '+', which takes seconds for thousands."""
+    terms: Any = types.OrderedSet()
+    terms.values = left.values | right.values
+    _require_few_terms(len(terms) - 1)  # One may be the intercept.
+    return terms
+
+
+def _product(operator: types.Operator, left: Any, right: Any) -> Any:
+    if operator.symbol in "*:":  # Where both sides have the same terms, half of the pairs repeat.
+        _require_few_terms(len(left) * len(right) // 2)
+    terms = operator.to_terms(left, right)
+    _require_few_terms(len(terms))
+    return terms
+
+
+def _power(operator: types.Operator, base: Any, exponent: Any) -> Any:
+    """The same terms as formulaic's, which lists all kᵖ products before it drops the repeats."""
+    degree = str(next(iter(exponent)))
+    if not degree.isdecimal() or not int(degree):
+        return operator.to_terms(base, exponent)  # It says what is wrong.
+    parts = [(frozenset(term.factors), term.factors) for term in base]
+    products: dict[frozenset[Any], tuple[Any, ...]] = {frozenset(): ()}
+    for _ in range(min(int(degree), len(parts) + 1)):
+        shorter, products = products, {}
+        for names, factors in shorter.items():
+            for more_names, more_factors in parts:
+                products.setdefault(names | more_names, factors + more_factors)
+            _require_few_terms(len(products))
+    return types.OrderedSet(map(types.Term, products.values()))
+
+
+def _require_few_terms(count: int) -> None:
+    if count > MOST_TERMS:
+        raise FormulaError(
+            f"The formula expands to over {MOST_TERMS:,} terms, which is the most that it may "
+            "have. Keep the interactions of low order, as with (a + b + c)**2, and absorb "
+            "categories after '|'."
+        )
+
+
+_PARSER = DefaultFormulaParser(
+    operator_resolver=_BoundedAlgebra(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+)
 
 
 @contextmanager
@@ -78,6 +148,7 @@ def blanked(text: str) -> str:
 
 def delimiters(text: str) -> list[Delimiter]:
     """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
+    _require_few_terms(text.count("+"))
     with explained(f"Cannot read the formula {text!r}"):
         tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
     located: list[Delimiter] = []

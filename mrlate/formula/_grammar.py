@@ -7,7 +7,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from mrlate._errors import FormulaError
+from mrlate._errors import FormulaError, require_count
+from mrlate._limits import MOST_SLOPES
 from mrlate._stored._state import Migrated
 from mrlate.formula._formulaic import Factor, Term, blanked, delimiters, parse_terms
 
@@ -167,6 +168,7 @@ def _fixed_effects(text: str) -> tuple[EffectTerm, ...]:
     fixed_effects = {}
     for part in _split(text, "+"):
         levels, slopes = _levels_and_slopes(part.strip())
+        require_count(f"The number of slopes of {levels!r}", len(slopes), 0, MOST_SLOPES)
         effect = EffectTerm(
             part.strip(),
             tuple(_one_factor(piece, part) for piece in _split(levels, ":^")),

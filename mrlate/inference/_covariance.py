@@ -14,6 +14,7 @@ from scipy import sparse
 from mrlate._errors import EstimationError, InputError
 from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
+from mrlate.data._groups import require_few_clusterings
 from mrlate.data._rank import require_rows
 from mrlate.inference import _clustered, _sandwich
 from mrlate.inference._estimate import Estimate, Reference
@@ -69,6 +70,7 @@ class CovarianceEstimator:
     cautious: bool = False
 
     def __post_init__(self) -> None:
+        require_few_clusterings(len(self.clusters))  # A scan reads its clusters by itself.
         for groups in self.clusters:
             if groups.count < 2:
                 raise InputError(

@@ -19,6 +19,7 @@ from mrlate._errors import (
     require_number,
     suggestion,
 )
+from mrlate._limits import MOST_REPS, MOST_WORKERS
 from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.inference._sandwich import KERNELS
 
@@ -117,7 +118,7 @@ def read_options(
         debiased=debiased,
         kernel=kernel,
         bandwidth=None if bandwidth is None else require_number("bandwidth", bandwidth, 0, 1e12),
-        reps=require_count("reps", given.get("reps", default_reps), fewest_reps) if draws else 0,
+        reps=read_reps(given.get("reps", default_reps), fewest_reps) if draws else 0,
         seed=read_seed(given.get("seed")) if draws else None,
         n_jobs=read_n_jobs(given.get("n_jobs")),
         progress=require_flag("progress", given["progress"]) if "progress" in given else None,
@@ -125,6 +126,11 @@ def read_options(
         checks=checks,
         can_wild="wild" in kinds,
     )
+
+
+def read_reps(reps: Any, fewest: int) -> int:
+    """A number of draws."""
+    return require_count("reps", reps, fewest, MOST_REPS)
 
 
 def read_seed(seed: Any) -> int:
@@ -138,6 +144,8 @@ def read_n_jobs(n_jobs: Any) -> int | None:
     """A number of workers, as joblib counts them."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or not n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    if n_jobs is not None and int(n_jobs) > 0:
+        require_count("n_jobs", n_jobs, most=MOST_WORKERS)
     return None if n_jobs is None else int(n_jobs)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag
+from mrlate._limits import MOST_BINS
 from mrlate._warnings import AssumptionWarning, WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._removal import remembered
@@ -220,7 +221,7 @@ class MRLATEResults(StructuralResults):
             With ``lower``, ``upper``, ``confidence_set`` and ``assumptions``.
         """
         self._require_plain("bounds()")
-        level, bins = read_level(level), require_count("bins", bins)
+        level, bins = read_level(level), require_count("bins", bins, most=MOST_BINS)
         nondifferential = require_flag("nondifferential", nondifferential)
         first_stage = self._estimator.first_stage
         joint = _bounds.coefficients(first_stage, self._cov_estimator, bins)

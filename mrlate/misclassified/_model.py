@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mrlate._errors import InputError, require_choice, require_count, require_number
+from mrlate._errors import InputError, require_choice, require_number
 from mrlate.base._model import Model
 from mrlate.data import _rank
 from mrlate.data._design import Design
@@ -16,7 +16,7 @@ from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import read_seed
+from mrlate.inference._options import read_reps, read_seed
 from mrlate.misclassified import _checks
 from mrlate.misclassified._estimator import Settings, estimate
 from mrlate.misclassified._gmm import is_binary
@@ -143,7 +143,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         if cov_type is not None and str(cov_type).lower() in ("bootstrap", "none"):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:
-            test["reps"] = require_count("reps", reps, 100)
+            test["reps"] = read_reps(reps, 100)
         fit_options = self._options(cov_type, clusters, given)
         test["seed"] = fit_options.seed or read_seed(seed or 0)
         return self._run(partial(self._fit, **test), fit_options, clusters)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_choice, require_count, require_flag
+from mrlate._limits import MOST_DIGITS
 from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report import _page, _word
@@ -86,7 +87,7 @@ def compare(
     style = Style(
         require_choice("precision", precision, PRECISION),
         require_flag("stars", stars),
-        require_count("digits", digits, 0),
+        require_count("digits", digits, 0, MOST_DIGITS),
         read_level(level),
         read_labels(labels),
     )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, listing, require_count
+from mrlate._errors import InputError, MRLATEError, listing
 from mrlate._typing import Floats
 from mrlate._warnings import quietly
 from mrlate.base._bootstrap import as_series
-from mrlate.inference._options import read_level, read_n_jobs, read_seed
+from mrlate.inference._options import read_level, read_n_jobs, read_reps, read_seed
 from mrlate.inference._resampling import generator, in_batches
 from mrlate.report._peers import confidence_intervals
 
@@ -70,7 +70,7 @@ def monte_carlo(
     named = estimators if isinstance(estimators, Mapping) else {"": estimators}
     if not (callable(design) and named and all(map(callable, named.values()))):
         raise InputError("The design and each estimator must be functions.")
-    reps, seed = require_count("reps", reps, 2), read_seed(seed)
+    reps, seed = read_reps(reps, 2), read_seed(seed)
     experiment = _Experiment(design, named, read_level(level), seed)
     batches = in_batches(
         experiment, reps, 10, n_jobs=read_n_jobs(n_jobs), progress=progress, label="Monte Carlo"

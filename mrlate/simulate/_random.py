@@ -3,6 +3,7 @@
 import numpy as np
 
 from mrlate._errors import require_count
+from mrlate._limits import MOST_SIMULATED_ROWS
 from mrlate._typing import Floats
 
 
@@ -10,11 +11,13 @@ class Draws:
     """Random columns for ``n`` rows, which may fall into clusters of equal size."""
 
     def __init__(self, n: int, seed: int | None, clusters: int | None = None) -> None:
-        self.n = require_count("n", n)
+        self.n = require_count("n", n, most=MOST_SIMULATED_ROWS)
         self.random = np.random.default_rng(
             None if seed is None else require_count("seed", seed, 0)
         )
-        self.units = self.n if clusters is None else require_count("clusters", clusters)
+        self.units = self.n
+        if clusters is not None:
+            self.units = require_count("clusters", clusters, most=MOST_SIMULATED_ROWS)
         self.cluster = np.arange(self.n, dtype=np.int64) * self.units // self.n
         self.columns = {} if clusters is None else {"cluster": self.cluster}
 

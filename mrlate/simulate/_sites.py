@@ -50,7 +50,7 @@ def sites(
     for name, value in {"tilt": tilt, "takeup": takeup, "effect": effect}.items():
         require_number(name, value, -1e6, 1e6)
     draws = Draws(n, seed)
-    site = np.arange(draws.n) // require_count("size", size)
+    site = np.arange(draws.n) // min(require_count("size", size), draws.n)
     level = draws.random.uniform(-1.7, 1.7, site[-1] + 1)[site]
     z, x, confounder = draws.assignment(), draws.normal(), draws.normal()
     d = (-0.5 + 1.5 * z + takeup * level + confounder + draws.normal() >= 0).astype(int)

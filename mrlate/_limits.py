@@ -1,0 +1,14 @@
+"""The most that may be asked for. More would hang or exhaust memory, and is as a rule a slip.
+
+``docs/formulas.md`` lists them.
+"""
+
+MOST_TERMS = 5000  # In a formula, once its products are expanded; and the columns that those add.
+MOST_COLUMNS = 1000  # Of a spline or a polynomial; and of a model that has fewer rows than that.
+MOST_SLOPES = 50  # Of one fixed effect.
+MOST_CLUSTERINGS = 10  # Each one more doubles the terms of the covariance.
+MOST_REPS = 1_000_000
+MOST_WORKERS = 1000
+MOST_BINS = 200
+MOST_DIGITS = 50
+MOST_SIMULATED_ROWS = 100_000_000
