@@ -65,6 +65,8 @@ def _extension_parts(array: Any) -> Parts:
         return "intervals", array.left, array.right, array.closed
     if isinstance(dtype, pd.SparseDtype):
         return "sparse", array.to_dense(), dtype.fill_value
+    if dtype.name.startswith("dictionary"):  # Older pyarrow gives numpy no unsigned codes.
+        return "nullable", array.__arrow_array__().to_pylist(), dtype.name
     items = array.to_numpy(dtype=object, na_value=None).tolist()
     return ("text", items) if dtype.name == "str" else ("nullable", items, dtype.name)
 
@@ -129,7 +131,8 @@ def _text(items: list[str | None]) -> Any:
 def _nullable(items: list[Any], dtype: str) -> Any:
     try:
         return pd.array(items, dtype)
-    except (ImportError, NameError, NotImplementedError, TypeError):  # As without pyarrow.
+    except (ImportError, NameError, NotImplementedError, TypeError, ValueError):
+        # As without pyarrow, or with a type whose name this pandas cannot read.
         nearest = "UInt64" if dtype.startswith("uint") else None
         return _values(_series(pd.array(_objects(items, (len(items),)), nearest)))
 

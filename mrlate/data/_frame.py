@@ -153,7 +153,7 @@ def _to_pandas(series: nw.Series) -> pd.Series:
     name, dtype = series.name or None, series.dtype
     if dtype in (nw.Enum, nw.Categorical):
         if series.implementation.is_pyarrow():
-            return series.to_native().to_pandas().rename(name)
+            return _as_category(series.to_native()).rename(name)
         ordered = nw.is_ordered_categorical(series)
         order = series.cat.get_categories().to_list() if ordered else None
         return pd.Series(series.to_list(), name=name, dtype=pd.CategoricalDtype(order, ordered))
@@ -169,7 +169,15 @@ def _without_dictionary(column: pd.Series) -> pd.Series:
     """An Arrow dictionary as the category that it stands for."""
     if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
         return column
-    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+    return _as_category(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+
+
+def _as_category(dictionary: Any) -> pd.Series:
+    """Older releases of pyarrow cannot convert the unsigned codes that polars and DuckDB write."""
+    import pyarrow as pa
+
+    signed = pa.dictionary(pa.int64(), dictionary.type.value_type, dictionary.type.ordered)
+    return dictionary.cast(signed).to_pandas()
 
 
 def why_absent(name: str, names: list[Any], first_rows: Iterable[tuple[Any, ...]]) -> str:

@@ -105,7 +105,7 @@ class Layout:
     def __init__(self, entries: sparse.coo_array) -> None:
         self._shape, shift = entries.shape, entries.nnz.bit_length()
         # Each key is a cell's number and then the entry's own, which is faster than an argsort.
-        keys = entries.row * np.int64(entries.shape[1]) + entries.col
+        keys = entries.row.astype(np.int64) * entries.shape[1] + entries.col
         keys <<= shift
         keys |= np.arange(len(keys))
         keys.sort()

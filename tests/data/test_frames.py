@@ -2,6 +2,7 @@
 
 import io
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -166,3 +167,14 @@ def test_a_bootstrap_with_effects_ends_on_the_multiprocessing_back_end(tmp_path)
         if child.poll() is None:
             os.killpg(child.pid, signal.SIGKILL)  # Its own group: the child and its workers.
             child.wait()
+
+
+@pytest.mark.parametrize("codes", [pa.int32(), pa.uint8()])
+def test_an_arrow_dictionary_is_read_and_stored_whatever_its_codes(data, codes):
+    formula = "wage ~ region + [insured ~ offer]"
+    labels = pa.array(list(data["region"])).dictionary_encode()
+    labels = labels.cast(pa.dictionary(codes, pa.string()))
+    table = pa.Table.from_pandas(data.drop(columns="region")).append_column("region", labels)
+    for frame in table, data.assign(region=pd.arrays.ArrowExtensionArray(labels)):
+        model = pickle.loads(pickle.dumps(MRLATE.from_formula(formula, frame)))
+        assert_same(model.fit(), fit(formula, data))
