@@ -18,6 +18,7 @@ SIZE = 0.005  # Of the tests behind the warnings.
 FEW_ROWS = 30
 FEW_VALUES = 10
 HEAPED = 0.1  # The share of the rows at one end of the outcome's range.
+_NORMAL_DECILES = 2.563  # From the first to the ninth, in standard deviations.
 MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
 
 EMPTY = WarningText(
@@ -64,13 +65,9 @@ def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[War
 def _bounded_outcome(iv: IV) -> str:
     """The spread of a count, or of an outcome near a limit, moves with its mean."""
     y, weights = iv.design.outcome.values[:, 0], iv.normalised_weights
-    centre, lowest = weights @ y, y.min()
-    spread = np.sqrt(weights @ (y - centre) ** 2)
-    residual_variance = weights @ (iv.residual * iv.scale) ** 2
+    lowest = y.min()
     consequence = "so a treatment that moves its mean moves its spread too."
-    near_zero = centre < min(3 * spread, 100)
-    like_poisson = 2 / 3 < residual_variance / (centre or 1) < 3 / 2
-    if lowest >= 0 and (near_zero or like_poisson) and (y == np.rint(y)).all():
+    if lowest >= 0 and (y == np.rint(y)).all() and _is_like_a_count(iv):
         return f"The outcome looks like a count, {consequence}"
     for name, end in {"lowest": lowest, "highest": y.max()}.items():
         heaped = weights @ (y == end)
@@ -81,6 +78,32 @@ def _bounded_outcome(iv: IV) -> str:
         if count <= FEW_VALUES:
             return f"The outcome takes only {count} values, {consequence}"
     return ""
+
+
+def _is_like_a_count(iv: IV) -> bool:
+    """Whether whole numbers from zero up lie near zero, or have a count's variance or skew."""
+    y, weights = iv.design.outcome.values[:, 0], iv.normalised_weights
+    centre = weights @ y
+    if centre < min(3 * np.sqrt(weights @ (y - centre) ** 2), 100):
+        return True
+    if 2 / 3 < weights @ (iv.residual * iv.scale) ** 2 / centre < 3 / 2:
+        return True
+    # Wrong reports widen that residual. They are rare where the report and the instrument agree,
+    # and quantiles pass over them there.
+    sides = (iv.t == 1) & (iv.z > 0), (iv.t == 0) & (iv.z < 0)
+    if min(map(np.count_nonzero, sides)) < FEW_ROWS:
+        return False
+    errors = iv.scale * np.concatenate([iv.y[rows] - iv.y[rows].mean() for rows in sides])
+    variance = (np.ptp(np.quantile(errors, [0.1, 0.9])) / _NORMAL_DECILES) ** 2
+    if 2 / 3 < variance / centre < 3 / 2:
+        return True
+    # An overdispersed count's skew is a small multiple of its coefficient of variation.
+    variation = errors.std() / centre
+    if centre > 1000 or y.min() > centre * np.exp(-2.5 * variation):  # As money, or adults' ages.
+        return False
+    least, most = max(variation, 0.25, 4 * np.sqrt(6 / len(errors))), 4 * variation
+    cubed_spread = errors.std() ** 3
+    return bool(least * cubed_spread < np.mean(errors**3) < most * cubed_spread)
 
 
 def _nonlinear_instrument(iv: IV, cov_estimator: CovarianceEstimator) -> str:

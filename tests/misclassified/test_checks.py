@@ -90,3 +90,19 @@ def test_stars_errors_and_intervals_agree(effect):
             if not np.isnan(row["std_error"]):
                 assert (abs(row["estimate"]) > 1.96 * row["std_error"]) == excludes_zero
                 assert row["lower"] <= row["estimate"] <= row["upper"]
+
+
+@pytest.mark.parametrize("overdispersed", [False, True])
+@pytest.mark.parametrize(("mean", "effect"), [(14, 6), (60, 25), (300, 60)])
+def test_a_count_with_a_large_mean(mean, effect, overdispersed):
+    data = misclassified_treatment(10_000, alpha0=0.3, alpha1=0.1, seed=1)
+    random = np.random.default_rng(0)
+    frailty = random.gamma(12, 1 / 12, len(data)) if overdispersed else 1
+    data["y"] = random.poisson(frailty * (mean + effect * data["d"]))
+    notes = quiet(fit, PLAIN, data, cov_type="none").warnings
+    assert any("looks like a count" in note for note in notes)
+
+
+def test_an_age_is_no_count():
+    notes = quiet(fit, "age ~ [p401k ~ e401k]", load_401k(), cov_type="none").warnings
+    assert not any("looks like a count" in note for note in notes)
