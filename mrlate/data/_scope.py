@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._warnings import InputWarning, WarningText
+from mrlate.data import _lending
 from mrlate.data._formulaic import TRANSFORMS
 from mrlate.data._frame import Frame
 from mrlate.data._treatment import agreement, recode, threshold
@@ -35,7 +36,7 @@ BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS}
 def caller_scope() -> Mapping[str, Any]:
     """The variables that the caller of the calling function can see."""
     frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    return ChainMap(dict(frame.f_locals), frame.f_globals, _lending.lent_to(frame.f_globals))
 
 
 def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,6 +44,7 @@ def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) 
     codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
     names = [name for code in codes for name in code.variables if name not in frame]
     names += [name for code in codes for name in code.functions if callable(scope.get(name))]
+    _lending.note_names(names)
     return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
 
 
@@ -65,6 +67,12 @@ def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]
                 f"{name!r} is not a column of the data, so your variable of that name was "
                 f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
             )
+
+
+def wording_in(code: Code, scope: Mapping[str, Any]) -> str:
+    """A factor's text, with the `wording_of` whatever it uses of the caller's."""
+    used = (scope.get(name) for name in (*code.variables, *code.functions))
+    return " ".join([code.factor.text, *map(wording_of, used)])
 
 
 def wording_of(value: Any) -> str:

@@ -89,6 +89,13 @@ def generator(seed: int, draw: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
 
 
+def has_workers(n_jobs: int | None) -> bool:
+    """Whether `in_batches` would hand the work to others, by ``n_jobs`` or by joblib's settings."""
+    from joblib import effective_n_jobs
+
+    return bool(effective_n_jobs(n_jobs) != 1)
+
+
 def in_batches(
     work: Callable[[range], T],
     total: int,
