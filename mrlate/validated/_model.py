@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mrlate._errors import InputError, counted
-from mrlate.data import _rank
+from mrlate._errors import InputError
 from mrlate.data._arrays import named_columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
+from mrlate.data._proxies import about_checks, require_checks
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.formula._grammar import parse_formula
@@ -20,8 +20,6 @@ from mrlate.validated._estimator import ValidatedEstimator
 from mrlate.validated._probabilities import require_plausible, require_possible
 from mrlate.validated._results import ValidatedIVResults
 from mrlate.validated._validation import PROBABILITY, PROXY, proxies, validation_sample
-
-FEWEST_CHECKS = 10
 
 
 class ValidatedIV(IVModel[ValidatedIVResults]):
@@ -104,24 +102,12 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
         estimator = ValidatedEstimator(design, validation)
         fit = estimator.fit(cov_estimator)
         from_checks = run_checks(estimator, fit) if cov_estimator.options.checks else []
+        if PROBABILITY not in design.extras:
+            from_checks += about_checks(design, proxies(design))
         return ValidatedIVResults(design, fit, from_checks)
 
 
 def _require_usable(design: Design) -> None:
-    truth, treatment = design.treatment.values[:, 0], design.treatment.names[0]
-    checked = ~np.isnan(truth)
-    if checked.sum() < FEWEST_CHECKS and not checked.all():
-        raise InputError(
-            f"The treatment {treatment!r} is known in {counted(int(checked.sum()), 'row')}, and "
-            f"ValidatedIV needs at least {FEWEST_CHECKS}. Without checks, see MisclassifiedIV."
-        )
-    _rank.require_variation(truth[checked], "treatment", treatment)
+    require_checks(design, proxies(design))
     if PROBABILITY in design.extras:
-        require_possible(design.extras[PROBABILITY], checked)
-    for name, values in proxies(design).items():
-        known = ~np.isnan(values)
-        if not known.any() or not (checked.all() or known[~checked].any()):
-            raise InputError(
-                f"The proxy {name!r} is missing in every unchecked row, so it predicts nothing. "
-                "Give the predictions as proxy=, and the checked values in the formula."
-            )
+        require_possible(design.extras[PROBABILITY], ~np.isnan(design.treatment.values[:, 0]))

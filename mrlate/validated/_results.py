@@ -8,6 +8,7 @@ import pandas as pd
 from mrlate._errors import InputError, require_count
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._removal import remembered
+from mrlate.data._proxies import on_treatment_scale
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.iv._augmented import iv_on_subsample
@@ -26,8 +27,8 @@ from mrlate.validated._validation import PROBABILITY, error_rates, proxies, vali
 class ValidatedIVResults(AugmentedResults):
     """The results of `ValidatedIV`. ``params`` holds the effect, under the treatment's name.
 
-    ``alternatives()`` has IV on each proxy, and IV on the checked rows weighted by 1/π. The
-    Anderson-Rubin test and set also hold however few the checks are.
+    ``alternatives()`` has IV on each proxy (NaN unless it runs from about 0 to 1), and IV on the
+    checked rows weighted by 1/π. The Anderson-Rubin test and set hold however few the checks are.
     """
 
     _title = "IV with a validated treatment"
@@ -100,7 +101,7 @@ class ValidatedIVResults(AugmentedResults):
     def _simpler_estimates(self, options: Options) -> dict[str, tuple[Estimate, int]]:
         design, found = self._design, {}
         for name, values in proxies(design).items():
-            found[f"IV on {name}"] = iv_where_known(design, values, options)
+            found[f"IV on {name}"] = iv_where_known(design, on_treatment_scale(values), options)
         checked = iv_on_subsample(design, validation_sample(design), options)
         return found | {"IV on the checked rows": checked}
 
