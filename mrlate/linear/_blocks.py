@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.linear._fixed_effects import FixedEffect
+from mrlate.linear._fixed_effects import FixedEffect, standardised
 from mrlate.linear._groups import Groups
 from mrlate.linear._sums import total_of
 
@@ -84,7 +84,7 @@ class Rows(Generic[B]):
         self.nobs, self.weighted = nobs, weights is not None
         self.learned: dict[Any, Any] = {}
         self._caches = Caches()
-        self.fixed_effects = tuple(effect.standardised() for effect in fixed_effects)
+        self.fixed_effects = standardised(fixed_effects)
         self.whole = Block(slice(0, nobs), weights, self.fixed_effects, tuple(clusters))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
         groups = max([groups, *(effect.groups.count for effect in fixed_effects)])

@@ -18,6 +18,7 @@ from mrlate.linear._sums import Links
 # Up to this many dummies, their cross-product is small enough to be factorised as it is.
 DENSE_LIMIT = 1500
 _NOISE = 1e-26  # The share of a sum of squares below which only rounding error is left.
+_SOLVABLE = 1e-4  # The share of a slope's length that other effects must leave the solver.
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,6 @@ class FixedEffect:
             for column in columns.T
         ]
 
-    def standardised(self) -> "FixedEffect":
-        """The same effect, with slopes that are orthonormal within each group."""
-        return FixedEffect(self.groups, self.basis()[:, 1:]) if self.size > 1 else self
-
     def products(self, weights: Floats) -> Floats:
         """Each group's weighted cross-product of its level and slopes."""
         products, columns = np.empty((self.groups.count, self.size, self.size)), [1, *self.slopes.T]
@@ -91,6 +88,49 @@ class FixedEffect:
         return basis
 
 
+def standardised(fixed_effects: Sequence[FixedEffect]) -> tuple[FixedEffect, ...]:
+    """Effects with the same joint span, whose slopes are orthonormal within each group.
+
+    An effect with the same groups, or finer ones, already spans its slopes in each group of this
+    one. They are taken out, or the solver would lose a year's cube beside its square.
+    """
+    found = list(fixed_effects)
+    finer: list[FixedEffect] = []
+    sloped = [number for number, effect in enumerate(found) if effect.size > 1]
+    for number in sorted(sloped, key=lambda number: -found[number].groups.count):
+        effect = found[number]
+        spanned = [other.slopes for other in finer if other.groups.is_nested_in(effect.groups)]
+        slopes = side_by_side([*spanned, effect.slopes], len(effect.slopes))
+        basis = FixedEffect(effect.groups, slopes).basis()
+        found[number] = FixedEffect(effect.groups, basis[:, 1 - effect.size :])
+        finer.append(effect)
+    return tuple(found)
+
+
+def is_nearly_spanned(effect: FixedEffect, fixed_effects: Sequence[FixedEffect]) -> bool:
+    """Whether the slopes of effects that cross this one leave too little of its own to solve for.
+
+    `standardised` cannot help there. A slope of which they leave nothing at all does no harm.
+    """
+    nested, crossing = [], []
+    for other in fixed_effects:
+        if other is effect or other.size == 1:
+            continue
+        if other.groups.is_nested_in(effect.groups) or effect.groups.is_nested_in(other.groups):
+            nested.append(other.slopes)
+        else:
+            crossing.append(other.slopes)
+    if not crossing:
+        return False
+
+    def lengths_left(earlier: list[Floats]) -> Floats:
+        slopes = _orthogonal(side_by_side([*earlier, effect.slopes], len(effect.slopes)))
+        return np.linalg.norm(slopes[:, 1 - effect.size :], axis=0)
+
+    before, after = lengths_left(nested), lengths_left(nested + crossing)
+    return bool(((after > 0) & (after < _SOLVABLE * before)).any())
+
+
 def _orthogonal(slopes: Floats) -> Floats:
     """Slopes with the same span, orthogonal over the whole sample.
 
@@ -109,8 +149,8 @@ def _orthogonal(slopes: Floats) -> Floats:
 def dummies(fixed_effects: Sequence[FixedEffect]) -> sparse.csr_array:
     """A sparse matrix whose columns span the effects."""
     values, positions, width = [], [], 0
-    for effect in fixed_effects:
-        for column in np.ones(len(effect.slopes)), *effect.standardised().slopes.T:
+    for effect in standardised(fixed_effects):
+        for column in np.ones(len(effect.slopes)), *effect.slopes.T:
             values.append(column)
             positions.append(width + effect.groups.codes)
             width += effect.groups.count
