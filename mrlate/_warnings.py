@@ -4,6 +4,7 @@ Each warning is defined where it arises, by one call of `WarningText` with its c
 and its text. ``docs/warnings.md`` lists every code. No code reads a warning's text.
 """
 
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -55,15 +56,26 @@ class WarningText(str):
 
     code: str
     category: type[MRLATEWarning]
+    _quotes: tuple[str, ...]  # The parts of the text that are values of the data, such as ids.
 
-    def __new__(cls, code: str, category: type[MRLATEWarning], text: str) -> "WarningText":
+    def __new__(
+        cls, code: str, category: type[MRLATEWarning], text: str, quotes: tuple[str, ...] = ()
+    ) -> "WarningText":
         warning = super().__new__(cls, text)
-        warning.code, warning.category = code, category
+        warning.code, warning.category, warning._quotes = code, category, quotes
         return warning
 
     def _reworded(self, text: str) -> "WarningText":
         """The same warning with another text."""
-        return type(self)(self.code, self.category, text)
+        return type(self)(self.code, self.category, text, self._quotes)
+
+
+def without_quotes(warning: WarningText) -> WarningText:
+    """The warning with no value of the data in it, for results that are to be shared."""
+    text = str(warning)
+    for quote in sorted(warning._quotes, key=len, reverse=True):
+        text = re.sub(rf"(?<![\w']){re.escape(quote)}(?![\w'])", "...", text)
+    return type(warning)(warning.code, warning.category, text)
 
 
 def about_outcome(warning: WarningText, outcome: str) -> WarningText:

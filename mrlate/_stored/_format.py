@@ -100,7 +100,7 @@ def _take_apart(value: Any) -> _values.Parts:
     if cls is Absent:
         return "absent", value.reason
     if cls is WarningText:
-        return "warning", value.code, name_of(value.category), str(value)
+        return "warning", value.code, name_of(value.category), str(value), *value._quotes
     name = name_of(cls)
     if name:
         if isinstance(value, BaseException):
@@ -125,8 +125,8 @@ def _error(name: str, arguments: tuple[Any, ...], held: dict[str, Any]) -> BaseE
     return error
 
 
-def _warning(code: str, category: str, text: str) -> WarningText:
-    return WarningText(code, _class(category), text)
+def _warning(code: str, category: str, text: str, *quotes: str) -> WarningText:
+    return WarningText(code, _class(category), text, quotes)
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {

@@ -22,7 +22,7 @@ from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import is_ours
 from mrlate._stored._state import attributes, with_attributes
-from mrlate._warnings import quietly
+from mrlate._warnings import WarningText, quietly, without_quotes
 from mrlate.base._condensed import LEVELS, Condensed, CondensedWild
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
@@ -87,8 +87,15 @@ def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
         calls = [(level,) for level in LEVELS] if takes_level else [()]
         for arguments in calls:
             with quietly(), suppress(InputError):  # What is refused now is refused later too.
-                answers[(name, *arguments)] = method(results, *arguments)
+                answers[(name, *arguments)] = _unquoted(method(results, *arguments))
     return answers
+
+
+def _unquoted(answer: Any) -> Any:
+    """An answer whose warnings, such as a summary's, quote no value of the data."""
+    if type(answer) in (tuple, list):
+        return type(answer)(map(_unquoted, answer))
+    return without_quotes(answer) if isinstance(answer, WarningText) else answer
 
 
 class _Stripper:
@@ -100,7 +107,7 @@ class _Stripper:
 
     def strip(self, value: Any) -> Any:
         if pd.api.types.is_scalar(value):
-            return value
+            return _unquoted(value)
         if isinstance(value, Estimate):
             if id(value) not in self.estimates:
                 self.estimates[id(value)] = self._estimate(value)

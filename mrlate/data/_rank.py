@@ -1,5 +1,6 @@
 """Refuse columns from which no effect can be learned, naming the culprit."""
 
+from collections import Counter
 from collections.abc import Collection
 from itertools import compress
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import OmissionWarning, WarningText
+from mrlate._warnings import InputWarning, OmissionWarning, WarningText
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
+from mrlate.linear._fixed_effects import is_nearly_spanned
 from mrlate.linear._matrices import cross_product
 from mrlate.linear._residualize import Residualizer
 
@@ -103,11 +105,33 @@ def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[Warni
     dropped = list(compress(columns.names, ~kept))
     if not dropped:
         return []
+    # The labels of a category with many levels may be ids.
+    sizes = Counter(columns.terms)
+    terms = compress(columns.terms, ~kept)
+    quotes = [repr(name) for name, term in zip(dropped, terms, strict=True) if sizes[term] > 10]
     return [
         WarningText(
             "collinear",
             OmissionWarning,
             f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}.",
+            quotes=tuple(quotes[:20]),
+        )
+    ]
+
+
+def about_slopes(design: Design) -> list[WarningText]:
+    """Name the fixed effects of whose slopes a part may be lost."""
+    sloped = [effect for effect in design.fixed_effects if effect.size > 1]
+    names = [effect.groups.name for effect in sloped if is_nearly_spanned(effect, sloped)]
+    if not names:
+        return []
+    return [
+        WarningText(
+            "collinear-slopes",
+            InputWarning,
+            f"The slopes in {listing(names)} are nearly collinear with those of other effects, as "
+            "powers of a calendar year are, so a part of the trend may not be absorbed. Give each "
+            "effect the lower powers too, as in a[t] + b[t, t2] + c[t, t2, t3].",
         )
     ]
 

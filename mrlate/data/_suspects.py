@@ -115,6 +115,7 @@ def about_column(
             "as when only some values have a label, so it may be misread. Make it numeric "
             f"({_STATA}). For a treatment, use recode(); if each value is a category, write "
             f"C({name}).",
+            quotes=(listing(numbers, 3), listing(words, 3)),
         )
 
 
@@ -142,6 +143,7 @@ def about_numbers(
         f"{name!r} is {listing(codes)} in {counted(n_rows, 'row')}, apart from its other values. "
         f"If that is a code for 'no answer', make it missing with .replace([{listing(codes)}], "
         f"np.nan): it was used as {'a group' if ids else 'a number'}.",
+        quotes=(listing(codes),) if ids else (),
     )
 
 
@@ -177,6 +179,7 @@ def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
             f"{name!r} holds both {pair}, which were kept "
             f"apart ({counted(len(twins), 'such pair')}). If they are one, spell them alike, "
             "as with .str.casefold(), .str.normalize('NFKC'), pd.to_numeric or pd.to_datetime.",
+            quotes=(pair,),
         )
 
 
@@ -196,11 +199,14 @@ def _as_utf8(garbled: re.Match[str]) -> str:
 def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[WarningText]:
     """Warnings about a column that became dummies although ``C()`` did not ask for them."""
     are_dates = all(isinstance(level, _TIMES) or _DATE.fullmatch(str(level)) for level in levels)
-    is_ordered = getattr(column.dtype, "ordered", False)
     if are_dates and column.dtype == object:
         holds, remedy = "dates or times", "for a trend, convert it to a number"
-    elif is_ordered and len(levels) > 20 and all(NUMBER.fullmatch(str(level)) for level in levels):
-        holds, remedy = "numbers stored as a category", f"if not, {_STATA}"
+    elif _are_quantities(column, levels):
+        holds = "numbers stored as a category"
+        remedy = (
+            "if not, convert it with .astype(float), or read a Stata or SPSS file with "
+            "convert_categoricals=False"
+        )
     else:
         return
     yield WarningText(
@@ -209,3 +215,21 @@ def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[W
         f"{name!r} holds {holds}, so it became {len(levels):,} dummies. If they are meant, write "
         f"C({name}); {remedy}.",
     )
+
+
+def _are_quantities(column: pd.Series, levels: list[Any]) -> bool:
+    """Whether a category's levels are too many numbers to be meant as one.
+
+    Readers of labelled files give ordered categories, or floats. Integers or text that nearly fill
+    their range are as a rule codes, such as those of states or years.
+    """
+    if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) <= 10:
+        return False
+    if not all(NUMBER.fullmatch(str(level)) for level in levels):
+        return False
+    categories = column.cat.categories
+    if any(isinstance(category, float) for category in categories):
+        return True
+    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+    are_codes = (numbers % 1 == 0).all() and numbers.max() - numbers.min() < 2 * len(levels)
+    return len(levels) > 20 and (column.cat.ordered or not are_codes)

@@ -21,6 +21,7 @@ from mrlate import (
     simulate,
 )
 from tests.conftest import make_survey
+from tests.helpers import fit
 from tests.minimum_biased.designs import overlapping
 from tests.stored.readings import NEW_SURVEY
 
@@ -237,3 +238,22 @@ def test_bands():
     assert str(mrlate.compare(small)) == str(mrlate.compare(full))
     assert small.tidy(0.77).equals(full.tidy(0.77))
     assert small.plot().lines
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: fit("y ~ [t ~ z]", data, clusters="patient"),
+        lambda data: fit("y ~ C(ward) + [t ~ z] | g", data, checks=False),
+        lambda data: mrlate.bootstrap(lambda d: d["y"].mean(), data, clusters="patient", reps=9),
+        lambda data: mrlate.joint([fit("y ~ [t ~ z] | patient", data)] * 2, seed=1),
+        lambda data: mrlate.band_sensitivity("y ~ [z2 ~ z] | patient", data, cutoff=0.5),
+    ],
+)
+def test_no_id_that_a_warning_quoted_is_left(survey, call):
+    survey["ward"] = "MRN" + (7000 + survey["g"]).astype(str)
+    survey["patient"] = survey["ward"].mask(survey["x1"] > 1, survey["ward"].str.lower())
+    with pytest.warns(mrlate.MRLATEWarning, match="(?i)mrn70"):
+        full = call(survey)
+    stored = pickle.dumps(pickle.loads(pickle.dumps(full)).remove_data())
+    assert b"mrn70" not in stored.lower()

@@ -234,3 +234,13 @@ def test_numbers_of_which_most_cannot_be_read(data):
 
 def test_long_ids_stored_as_floats(data):
     assert "'v' is stored as float64" in said("cluster", data, data["county"] * 100 + 1e18)
+
+
+def test_numbers_in_an_unordered_category(data):
+    pay = 20_000 + 500 * (12 * data["x"]).round()
+    for values in pay, pay.astype(int), pay.astype(int).astype(str), data["age"] // 5 * 1.0:
+        assert "'v' holds numbers stored as" in said("control", data, values.astype("category"))
+        assert not said("category", data, values.astype("category"))
+        assert not said("control", data, values.astype("category").astype(float))
+    for codes in data["county"], data["county"].astype(str), data["age"] // 20 * 1.0:
+        assert not said("control", data, codes.astype("category"))
