@@ -105,6 +105,8 @@ class Model(Stored, ABC, Generic[R]):
     ) -> R:
         """Build the design with its clusters, fit it, and give the warnings."""
         design = self._source.build(clusters, self._design)
+        if options.kind == "kernel":
+            design = self._source.as_series(design)
         cov_estimator = CovarianceEstimator.on(design, options)
         try:
             results = fit(design, cov_estimator)

@@ -4,7 +4,7 @@ import importlib
 import math
 import pickle
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -19,13 +19,14 @@ from mrlate._typing import Mask
 from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _types
 from mrlate.data._columns import Columns
+from mrlate.data._dependence import reading_other_rows
 from mrlate.data._evaluate import Variable, evaluate, on_rows
 from mrlate.data._formulaic import C, expand
 from mrlate.data._frame import Frame
 from mrlate.data._scope import about_scope, named_in
 from mrlate.formula._formulaic import Factor, Term, explained
 from mrlate.formula._grammar import term_name
-from mrlate.formula._syntax import SUMMARIES, Code
+from mrlate.formula._syntax import Code
 
 MAX_COLUMNS = 1000
 
@@ -41,6 +42,7 @@ class Coding:
     scope: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
     yes: dict[str, str] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
+    afresh: tuple[str, ...] | None = None  # The factors that read other rows; None if not tried.
 
     @classmethod
     def learn(
@@ -88,14 +90,14 @@ class Coding:
             )
         return sum(sizes.values())
 
-    def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
+    def within(self, scope: Mapping[str, Any], frame: Frame, afresh: Collection[str]) -> "Coding":
         """Keep the caller's functions and settings that the terms use, and leave its data."""
         kept = {
             name: value
             for name, value in named_in(self.learned, frame, scope).items()
             if not (isinstance(value, pd.DataFrame) or frame.takes(value))
         }
-        return replace(self, scope=kept)
+        return replace(self, scope=kept, afresh=tuple(afresh))
 
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
         """The terms' columns on the given rows (a mask of the frame's), without an intercept."""
@@ -119,22 +121,15 @@ class Coding:
             raise InputError("The data have no rows.")
         known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
         warn(*about_scope(known, frame))
-        for factor in self.learned:
-            if Code(factor).passed_to(SUMMARIES) & {*frame.names}:
-                warn(
-                    WarningText(
-                        "term-learns-afresh",
-                        InputWarning,
-                        f"The term {factor.text!r} summarises a column, and does so afresh on the "
-                        "new data, so it may not mean what it did in the fit. Use center() or "
-                        "scale(), which remember the sample, or write the sample's number into the "
-                        "term.",
-                    )
-                )
-        return {
-            factor: evaluate(factor, frame, known, learned=learned)
-            for factor, learned in self.learned.items()
-        }
+        variables = {}
+        for factor, learned in self.learned.items():
+            if factor.text in (self.afresh or ()):
+                warn(_learns_afresh(factor.text))
+            variables[factor] = evaluate(factor, frame, known, learned=learned)
+        if self.afresh is None:  # An earlier release stored it, so the new rows must tell.
+            trials = reading_other_rows(variables, frame, known, np.ones(len(frame), dtype=bool))
+            warn(*map(_learns_afresh, trials))
+        return variables
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
         if factor not in self.levels:
@@ -175,6 +170,16 @@ class Coding:
             except ImportError:
                 state["lost"] = (*state.get("lost", ()), name)
         vars(self).update({"yes": {}, **state})
+
+
+def _learns_afresh(term: str) -> WarningText:
+    return WarningText(
+        "term-learns-afresh",
+        InputWarning,
+        f"The term {term!r} depends on other rows than its own, and is computed afresh on the new "
+        "data, so it may not mean what it did in the fit. Use center() or scale(), which remember "
+        "the sample; write the sample's numbers into the term; or compute it as a column.",
+    )
 
 
 def n_columns(term: Term, levels: Mapping[Factor, list[Any]]) -> int:

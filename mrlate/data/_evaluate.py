@@ -18,9 +18,9 @@ from mrlate.data import _types
 from mrlate.data._formulaic import is_category, is_stateful, require_narrow, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
-from mrlate.data._scope import BUILT_IN, Category, wording_of
+from mrlate.data._scope import BUILT_IN, Category, wording_in, wording_of
 from mrlate.data._suspects import Suspect
-from mrlate.data._treatment import threshold
+from mrlate.data._treatment import remembering_threshold, threshold
 from mrlate.formula._formulaic import Factor, explained
 from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
 
@@ -29,6 +29,7 @@ _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
 # What a term's text, or a function that it calls, may show about it.
 _SPELLS_NUMBERS = re.compile(r"\b(str|string|format|hashed)\b|\bf['\"]|'U\d*'")
 _EXPECTS_BYTES = re.compile(r"\bdecode\b|(?<![\w'\"])b['\"]")
+_WINDOWS = re.compile(r"\b(lag|shift|diff|pct_change|rolling|expanding|ewm)['(]")
 _RECODES = re.compile(r"\b(recode|map|clip)['(]")
 _CLEANS_TEXT = re.compile(
     r"\b(recode|map|replace|lower|upper|casefold|title|capitalize|normalize|[lr]?strip|zfill"
@@ -172,6 +173,12 @@ def evaluate(
     return Variable(column, column.isna().to_numpy(), {factor.text: column})
 
 
+def columns_in(code: Code, frame: Frame, scope: Mapping[str, Any]) -> dict[str, pd.Series]:
+    """The columns that a factor's code reads, as they are stored."""
+    names = (name for name in code.variables if name in frame or frame.takes(scope.get(name)))
+    return {name: _column(name, frame, scope) for name in names}
+
+
 def _column(name: str, frame: Frame, scope: Mapping[str, Any]) -> pd.Series:
     outside = name in scope and name not in frame and frame.takes(scope[name])
     return frame.aligned(scope[name], name).rename(name) if outside else frame.column(name)
@@ -192,14 +199,10 @@ class _Evaluation:
     def run(self) -> Variable:
         code = self.code
         self.text = code.factor.text
-        used = (self.scope.get(name) for name in (*code.variables, *code.functions))
-        self.wording = " ".join([self.text, *map(wording_of, used)])
+        self.wording = wording_in(code, self.scope)
         self.normalise = partial(_types.normalise, decode=not _EXPECTS_BYTES.search(self.wording))
-        self.columns = {
-            name: self.normalise(_column(name, self.frame, self.scope))
-            for name in code.variables
-            if name in self.frame or self.frame.takes(self.scope.get(name))
-        }
+        stored = columns_in(code, self.frame, self.scope)
+        self.columns = {name: self.normalise(column) for name, column in stored.items()}
         try:
             variable = self._attempt(exact=False)
         except InputError as error:
@@ -229,8 +232,10 @@ class _Evaluation:
         names |= {f"{name}()": self._function(name) for name in code.functions}
         names |= {"<number>": self._number, "<truth>": _truth, "<compared>": self._compared}
         names["<function>"] = self._guarded_function
-        self.learned, self.calls = dict(self.known), count()
+        self.learned = {call: dict(state) for call, state in self.known.items()}
+        self.calls = count()
         self.missing = np.zeros(len(self.frame), dtype=bool)
+        self.invalid = self.missing.copy()
         entrusted = self._entrusted()
         for name in self.columns.keys() - entrusted - code.passed_to(TESTS | FILLS | SHIFTS):
             self.missing |= self.columns[name].isna().to_numpy()
@@ -249,7 +254,9 @@ class _Evaluation:
                 inputs[name] = column
         if len(inputs) < len(self.columns) and values.ndim == 1:  # It is judged by its result.
             inputs[self.text] = values
-        undefined = _NOWHERE if code.shifts else missing & ~inputs_missing
+        undefined = missing & ~inputs_missing
+        if _WINDOWS.search(self.wording):  # Its first rows are missing by design.
+            undefined &= self.invalid
         filled = np.zeros(len(missing), dtype=bool)
         for name in entrusted:
             filled |= self.columns[name].isna().to_numpy() & ~missing
@@ -289,20 +296,28 @@ class _Evaluation:
         return partial(self._call, function)
 
     def _call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-        if function is threshold or is_stateful(function):
+        if function is threshold:
+            function = remembering_threshold
+        if function is remembering_threshold or is_stateful(function):
             return self._learn(function, *args, **options)
         if self.exact and isinstance(function, np.ufunc):
             with suppress(TypeError):  # np.mod takes Python's integers, and np.log does not.
                 return function(*args, **options)
             args = tuple(arg.astype(float) if hasattr(arg, "astype") else arg for arg in args)
-        return function(*args, **options)
+        result = function(*args, **options)
+        if isinstance(function, np.ufunc) and _WINDOWS.search(self.wording):
+            self._note_invalid(args[0], result)
+        return result
+
+    def _note_invalid(self, operand: Any, result: Any) -> None:
+        """Record the rows in which a function has no value for a number that it was given."""
+        if np.shape(operand) == np.shape(result) == self.invalid.shape:
+            self.invalid |= np.asarray(pd.isna(result)) & np.asarray(pd.notna(operand))
 
     def _learn(self, function: Callable[..., Any], data: Any, *args: Any, **options: Any) -> Any:
         """Call a transform on the usable rows alone, so that dropped rows cannot shape it."""
         require_narrow(function, args, options)
-        state = self.learned.setdefault(next(self.calls), {})
-        if function is not threshold:
-            options["_state"] = state
+        options["_state"] = self.learned.setdefault(next(self.calls), {})
         column = _types.widen(self._on_rows(data))
         infinite = column.isin([np.inf, -np.inf]).to_numpy()
         rows = column.notna().to_numpy() & ~infinite

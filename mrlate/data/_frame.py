@@ -13,6 +13,8 @@ from mrlate._errors import InputError, counted, listing, suggestion
 
 # Before pandas 3, a view shows later edits. Frames of up to so many cells are copied instead.
 _COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
+# What a column of lists or the like may raise. One that the model does not use is passed over.
+UNREADABLE = TypeError, ValueError, NotImplementedError
 
 
 class NotInMemory:

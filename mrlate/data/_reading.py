@@ -119,7 +119,7 @@ class Reading:
         self.request, self.formula, self.frame = request, request.formula, frame
         self.warnings: Counter[WarningText] = Counter()
         self._suspects: list[Suspect] = []
-        self._effect_variables: dict[Factor, Variable] = {}
+        self.effect_variables: dict[Factor, Variable] = {}
         self.roles = list(self.formula.factors())
         factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
         self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
@@ -205,7 +205,7 @@ class Reading:
             role: _types.require_finite(values[rows], name)
             for role, (name, values) in self.extras.items()
         }
-        for factor, variable in (self._effect_variables | self.variables).items():
+        for factor, variable in (self.effect_variables | self.variables).items():
             self.warnings.update(variable.rounding(factor.text))
             gives = "treatment" if ("treatment", factor) in self.roles else "value"
             self.warnings.update(variable.filled_gaps(factor.text, rows, gives))
@@ -229,7 +229,7 @@ class Reading:
             levels = labelling(self.frame.column(name), name)
         else:
             variable = evaluate(factor, self.frame, self.request.scope)
-            self._effect_variables[factor] = variable
+            self.effect_variables[factor] = variable
             levels = labelling(variable.column(factor.text), factor.text)
             self._suspects += variable.suspects(factor.text, levels.codes >= 0)
         self.warnings.update(levels.warnings)

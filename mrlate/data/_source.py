@@ -1,6 +1,6 @@
 """Build a design from a formula and a frame, with one row mask for all of its parts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from mrlate._errors import InputError, require_choice, require_flag
 from mrlate._warnings import quietly
-from mrlate.data import _rank
+from mrlate.data import _rank, _time
 from mrlate.data._coding import Coding
+from mrlate.data._counts import about_counts
+from mrlate.data._dependence import reading_other_rows
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._groups import Labelling, crossed, has_singletons, read_clusters
@@ -62,6 +64,11 @@ class Source(Request):
             warnings += way.warnings
         return replace(built, clusters=groups, warnings=tuple(dict.fromkeys(warnings)))
 
+    def as_series(self, design: Design) -> Design:
+        """The design for kernel errors, with a warning if its rows are not in order of time."""
+        found = _time.about_kernel(self.frame, design.sample.used) if design.in_memory else ()
+        return replace(design, warnings=(*design.warnings, *found))
+
     def _design(self, ways: list[Labelling]) -> Design:
         """Evaluate every factor on all rows, settle the sample, then code the parts on it."""
         if not len(self.frame):
@@ -78,11 +85,22 @@ class Source(Request):
         warnings, terms = with_counts(reading.warnings), self.terms
         for suspect in reading.suspects(sample.used):
             warnings += suspect.warnings(terms)
+        variables = reading.effect_variables | reading.variables
+        afresh = reading_other_rows(variables, self.frame, self.scope, sample.used)
+        for trial in afresh.values():
+            warnings += trial.warnings()
+        warnings += _rank.about_slopes(design)
+        if design.weighted:
+            warnings += about_counts(design, reading.extras["weight"].name, self.frame)
         design = replace(design, warnings=tuple(warnings), unknown_dropped=unknown_dropped)
-        return self._finished(design, codings, reading.variables)
+        return self._finished(design, codings, variables, afresh)
 
     def _finished(
-        self, design: Design, codings: Codings, variables: Mapping[Factor, Variable]
+        self,
+        design: Design,
+        codings: Codings,
+        variables: Mapping[Factor, Variable],
+        afresh: Collection[str] = (),
     ) -> Design:
         """Settle the intercept, and add what new data would be read with."""
         formula, constant = self.formula, {}
@@ -92,15 +110,16 @@ class Source(Request):
             multiples = np.array([*constant.values()])
             design = design.with_controls(np.arange(len(multiples)) != multiples.nonzero()[0][0])
         others = {
-            factor: variables[factor].learned if role != "effect" else {}
+            factor: variables[factor].learned if factor in variables else {}
             for role, factor in formula.factors()
             if role in ("treatment", "slope", "effect")
         }
         recipe = None
         if self.treatment == "partial":
             used = codings.controls, codings.modifiers, Coding((), True, {}, others)
-            kept = tuple(coding.within(self.scope, self.frame) for coding in used)
+            kept = tuple(coding.within(self.scope, self.frame, afresh) for coding in used)
             recipe = Recipe(formula, kept, constant)
+        coding = codings.controls.within(self.scope, self.frame, afresh) if self.predicts else None
         return replace(
             design,
             warnings=(
@@ -108,7 +127,7 @@ class Source(Request):
                 *design.warnings,
                 *codings.warnings(variables),
             ),
-            coding=codings.controls.within(self.scope, self.frame) if self.predicts else None,
+            coding=coding,
             recipe=recipe,
         )
 

@@ -85,11 +85,26 @@ def threshold(
     >>> threshold([0.1, 0.45, 0.55, 0.9], lower=0.4, upper=0.6).tolist()
     [0.0, nan, nan, 1.0]
     """
+    return remembering_threshold(score, cutoff, band, lower=lower, upper=upper, _state={})
+
+
+def remembering_threshold(
+    score: Any,
+    cutoff: float | None = None,
+    band: float | None = None,
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+    _state: dict[str, Any],
+) -> pd.Series:
+    """`threshold` in a formula. Like formulaic's transforms, it keeps what it learns."""
     column = _series(score, "score")
     values = _types.as_numbers(column, str(column.name or "score"))
     _warn_of_suspects(column)
     if cutoff is not None and lower is None and upper is None:
-        lower, upper = band_ends(values, cutoff, 0.1 if band is None else band)
+        if "ends" not in _state:
+            _state["ends"] = band_ends(values, cutoff, 0.1 if band is None else band)
+        lower, upper = _state["ends"]
     elif cutoff is not None or band is not None or lower is None or upper is None:
         raise InputError("threshold() takes a cutoff and a band, or else both lower= and upper=.")
     lower = require_number("lower", lower, -np.inf, np.inf)

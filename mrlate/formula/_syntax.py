@@ -8,8 +8,6 @@ from mrlate.formula._formulaic import Factor, aliased, explained, unaliased
 TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}
 SHIFTS = {"lag", "shift"}
-SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
-SUMMARIES |= {f"nan{name}" for name in SUMMARIES} | {"rank", "qcut", "transform", "zscore"}
 
 
 class Code:

@@ -5,10 +5,12 @@ import numpy as np
 from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._sandwich import share_lost
 
 FEW_CLUSTERS = 30
 FEW_EFFECTIVE = 20
 TOO_FEW_FOR_JACKKNIFE = 6
+MOST_LOST = 0.15  # Of the variance, to a kernel's bandwidth.
 
 
 def about_the_errors(cov_estimator: CovarianceEstimator, *estimates: Estimate) -> list[WarningText]:
@@ -19,6 +21,7 @@ def about_the_errors(cov_estimator: CovarianceEstimator, *estimates: Estimate) -
         _unmeasured(cov_estimator, estimates),
         _unbounded(estimates[0]),
         _few_clusters(cov_estimator) if cov_estimator.clusters else _few_rows(cov_estimator),
+        _wide_bandwidth(cov_estimator),
         _split_groups(cov_estimator),
         _repaired(estimates),
         _degenerate(cov_estimator, estimates),
@@ -102,6 +105,22 @@ def _few_rows(cov_estimator: CovarianceEstimator) -> WarningText | None:
         f"The weights leave few rows in charge: the {nobs:,} rows count as {effective:.1f} equal "
         "ones, so the standard errors may be much too small. Check the largest weights and trim "
         f"them{other}.",
+    )
+
+
+def _wide_bandwidth(cov_estimator: CovarianceEstimator) -> WarningText | None:
+    options, nobs = cov_estimator.options, cov_estimator.nobs
+    if cov_estimator.kind != "kernel" or not options.bandwidth:
+        return None
+    lost = share_lost(options.kernel, options.bandwidth, nobs)
+    if lost <= MOST_LOST:
+        return None
+    return WarningText(
+        "wide-bandwidth",
+        InferenceWarning,
+        f"A bandwidth of {options.bandwidth:g} is too wide for {nobs:,} rows: it misses about "
+        f"{min(lost, 1):.0%} of the variance, so the standard errors are too small. Give a "
+        f"bandwidth= of {nobs // 10:,} or less.",
     )
 
 

@@ -64,11 +64,19 @@ def automatic_bandwidth(influence: Floats, kernel: str) -> int:
     return int(min(np.ceil(bandwidth), nobs - 1))
 
 
+def share_lost(kernel: str, bandwidth: float, nobs: int) -> float:
+    """The share of independent rows' variance that is missed, as their influence sums to zero."""
+    weights = _kernel_weights(kernel, bandwidth, nobs)
+    return float(2 * weights @ np.arange(nobs, 0, -1) - nobs) / nobs**2
+
+
 def _kernel_weights(kernel: str, bandwidth: float, nobs: int) -> Floats:
     lags = np.arange(1, nobs)
     if kernel == "qs" and bandwidth > 0:
         angle = 6 * np.pi * lags / (5 * bandwidth)
-        return np.append(1, 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2)
+        weights = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
+        # Near zero those terms cancel, and only the series keeps its digits.
+        return np.append(1, np.where(angle < 1e-3, 1 - angle**2 / 10, weights))
     share = np.minimum(lags / (int(bandwidth) + 1), 1)
     if kernel == "parzen":
         near, far = 1 - 6 * share**2 + 6 * share**3, 2 * (1 - share) ** 3

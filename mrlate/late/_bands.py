@@ -88,6 +88,8 @@ def band_sensitivity(
             missing_outcome=missing_outcome,
         )
         design = source.build(clusters)
+        if fit_options.kind == "kernel":
+            design = source.as_series(design)
         scores = design.treatment.values[:, 0]
         for band in dict.fromkeys(widths):
             key = (design.outcome.names[0], band) if len(parsed.outcome) > 1 else band
