@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_count, require_flag
+from mrlate._limits import MOST_BINS
 from mrlate._warnings import WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._removal import remembered
@@ -211,7 +212,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
         Bounds
             With ``lower``, ``upper``, ``confidence_set`` and ``assumptions``.
         """
-        level, bins = read_level(level), require_count("bins", bins)
+        level, bins = read_level(level), require_count("bins", bins, most=MOST_BINS)
         nondifferential = require_flag("nondifferential", nondifferential)
         first_stage = self._estimator.first_stage
         if not require_flag("misreporting", misreporting):
