@@ -29,6 +29,7 @@ TRIAL = Model()
 DISCONTINUITY = Model("y ~ x + r + r:z + [d ~ z]", weights="w")
 STAGGERED = Model(f"{PLAIN} | state + year", clusters="state")
 DOSE = Model(f"{PLAIN} | district + cohort", clusters="district")
+JUDGES = Model("y ~ x + [d ~ leave_out(judge)] | court")
 TRIPLE = Model(f"{PLAIN} | state^year + state^eligible + year^eligible", clusters="state")
 
 
@@ -187,3 +188,16 @@ def shift_share(seed, by="treatment", states=100, years=5, each=16):
     d = 1.2 * z + 0.3 * level + s + u >= 0
     known = _known(by, x, s + v, trend)
     return _frame(random, level + trend + x + s + v, d, known, x=x, z=z, state=state, year=year)
+
+
+def caseloads(seed, spread=0.0, repeat=1, weights=0.0, courts=40, each=10, n=3200):
+    """Judges whose log caseloads have a ``spread``, and whose defendants ``repeat`` before them."""
+    random, (s, u, v, x) = _draws(seed, n)
+    sizes, defendant = np.exp(spread * random.normal(size=courts * each)), np.arange(n) // repeat
+    judge = random.choice(courts * each, n, p=sizes / sizes.sum())[defendant]
+    level = random.normal(size=courts)[judge // each]
+    lenient, s = 0.8 * random.normal(size=courts * each)[judge], s[defendant]
+    d, known = lenient + 0.3 * level + s + u > 0, (ndtr(0.4 + 0.4 * level), 0.9)
+    columns = {"x": x, "judge": judge, "court": judge // each, "defendant": defendant}
+    columns["w"] = np.exp(weights * random.normal(size=n))
+    return _frame(random, level + x + s + v, d, known, **columns)

@@ -34,6 +34,7 @@ class Case(NamedTuple):
     covariance: str
     unknown: bool
     adjust: bool
+    judges: bool
 
 
 EFFECTS = {"none": "", "one": "| g", "two": "| g + k", "crossed": "| k^odd"}
@@ -56,7 +57,7 @@ def is_possible(case):
         return False
     if case.estimator == "minimum-biased" and case.covariance != "bootstrap":
         return False
-    if case.estimator not in LINEAR and (case.covariance == "wild" or case.unknown):
+    if case.estimator not in LINEAR and (case.covariance == "wild" or case.unknown or case.judges):
         return False
     return case.estimator == "late" or not case.adjust
 
@@ -64,7 +65,7 @@ def is_possible(case):
 def covering_every_pair():
     """Seeded cases, each of which adds a pair of options that its estimator has not yet met."""
     flags = [False, True]
-    every = itertools.product(ESTIMATORS, EFFECTS, flags, COVARIANCES, flags, flags)
+    every = itertools.product(ESTIMATORS, EFFECTS, flags, COVARIANCES, flags, flags, flags)
     cases = [*filter(is_possible, itertools.starmap(Case, every))]
     np.random.default_rng(0).shuffle(cases)
 
@@ -99,6 +100,7 @@ def rows_for(case):
         g=random.permutation(ROWS) % 40,
         h=random.permutation(ROWS) % 33,
         k=random.permutation(ROWS) % 4,
+        judge=random.permutation(ROWS) % 9,
         odd=np.where(random.random(ROWS) < 0.5, "odd", "even"),
         w=random.uniform(0.5, 2, ROWS),
     )
@@ -112,7 +114,7 @@ def with_rows_to_drop(data, case):
 
 
 def fitted(case, data, clusters_by_name):
-    formula = f"y ~ x + [t ~ z] {EFFECTS[case.effects]}"
+    formula = f"y ~ x + [t ~ z{' + leave_out(judge)' * case.judges}] {EFFECTS[case.effects]}"
     arguments, options = (
         {"weights": "w" if case.weights else None},
         {**COVARIANCES[case.covariance]},
@@ -143,6 +145,8 @@ def calls(results, data):
     def member(name):
         value = getattr(results, name)
         arguments = {"test_rates": (0, 0), "wald_test": (np.eye(1, len(results.params)),)}
+        if name == "bounds" and len(getattr(results, "reduced_form", ())) > 1:
+            return None  # Those for misreporting need one instrument.
         return value(*arguments.get(name, ())) if inspect.ismethod(value) else value
 
     names = [name for name in dir(results) if name[0] != "_" and name not in NOT_COMPARED]

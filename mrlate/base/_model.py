@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Generic, TypeVar
 
-from mrlate._errors import MRLATEError
+from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
 from mrlate._stored._state import attributes
 from mrlate._warnings import about_outcome, warn
@@ -25,6 +25,7 @@ class Model(Stored, ABC, Generic[R]):
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = "robust"
     _default_reps: ClassVar[int] = 999
+    _takes_judges: ClassVar[bool] = False
     _design: Design
 
     def __init__(self) -> None:
@@ -37,8 +38,14 @@ class Model(Stored, ABC, Generic[R]):
         return model
 
     def _read(self, source: Source) -> None:
+        if source.formula.judges and not self._takes_judges:
+            raise InputError(f"{type(self).__name__} cannot use leave_out(). MRLATE can.")
         self._source = source
         self._design = source.draft()
+
+    def _completed(self, design: Design) -> Design:
+        """The design with anything that had to wait for its clusters."""
+        return design
 
     def __getstate__(self) -> dict[str, Any]:
         return {**attributes(self), "_source": with_recorded_functions(self._source)}
@@ -105,7 +112,7 @@ class Model(Stored, ABC, Generic[R]):
         self, fit: Callable[[Design, CovarianceEstimator], R], options: Options, clusters: Any
     ) -> R:
         """Build the design with its clusters, fit it, and give the warnings."""
-        design = self._source.build(clusters, self._design)
+        design = self._completed(self._source.build(clusters, self._design))
         if options.kind == "kernel":
             design = self._source.as_series(design)
         cov_estimator = CovarianceEstimator.on(design, options)

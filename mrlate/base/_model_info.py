@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mrlate._stored._format import Stored
 from mrlate.data._design import Design
+from mrlate.linear._groups import Groups
 from mrlate.report import _layout
 
 
@@ -26,6 +29,7 @@ class ModelInfo(Stored):
     _names: tuple[Any, ...]
     _absorbed: tuple[tuple[str, int], ...] = ()
     _weighted: bool = False
+    _judges: str = ""  # The summary's line on them.
 
     if not TYPE_CHECKING:
 
@@ -43,7 +47,8 @@ class ModelInfo(Stored):
             (effect.groups.name, effect.groups.count) for effect in design.fixed_effects
         )
         outcome, weighted = " + ".join(design.outcome.names), design.weighted
-        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted)
+        judges = "; ".join(map(_caseloads, design.judges))
+        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted, judges)
 
     @property
     def exog_names(self) -> list[Any]:
@@ -55,6 +60,13 @@ class ModelInfo(Stored):
         facts = {
             "Formula": self.formula,
             "Absorbed": fixed_effects,
+            "Judges": self._judges,
             "Weights": "yes" if self._weighted else "",
         }
         return [(label, text) for label, text in facts.items() if text]
+
+
+def _caseloads(judges: Groups) -> str:
+    least, median, most = np.percentile(np.bincount(judges.codes), [0, 50, 100])
+    spread = f" (median; {least:,.0f} to {most:,.0f})" if least < most else ""
+    return f"{judges.count:,} of {judges.name}, with {median:,.0f} cases each{spread}"

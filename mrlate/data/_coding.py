@@ -52,11 +52,13 @@ class Coding:
         rows: Mask,
         intercept: bool,
         beside: tuple[Term, ...],
+        remedy: str = "Absorb it instead: '| {}'.",
     ) -> "Coding":
         """Settle which factors are categories, and their levels, on the rows in use.
 
         A yes/no is the number 1/0 where that spans the same columns as a category would: where
         each of its terms is also there without it, among these terms or those ``beside`` them.
+        The ``remedy`` for too many dummies takes the name of their category.
         """
         factors = dict.fromkeys(factor for term in terms for factor in term)
         nesting = _nesting_factors(terms, beside, intercept)
@@ -70,10 +72,10 @@ class Coding:
         sizes = {term: n_columns(term, levels) for term in terms}
         if sum(size for size in sizes.values() if size > 1) > MAX_COLUMNS:
             largest = max(sizes, key=sizes.__getitem__)
-            absorbed = ":".join(next(iter(Code(f).variables), f.text) for f in largest)
+            category = ":".join(next(iter(Code(f).variables), f.text) for f in largest)
             raise InputError(
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
-                f"may make at most {MAX_COLUMNS:,} dummies. Absorb it instead: '| {absorbed}'."
+                f"may make at most {MAX_COLUMNS:,} dummies. {remedy.format(category)}"
             )
         return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, yes=yes)
 

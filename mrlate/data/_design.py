@@ -86,6 +86,8 @@ class Design(Migrated):
         How many of the rows that were dropped for a missing outcome have no treatment either.
     recipe : Recipe or None
         How the right-hand side was read, for models whose treatment may be unknown.
+    judges : tuple of Groups
+        The categories in ``leave_out()``. Their instruments are added when a fit begins.
     """
 
     in_memory: ClassVar[bool] = True
@@ -106,6 +108,7 @@ class Design(Migrated):
     warnings: tuple[WarningText, ...] = ()
     unknown_dropped: int = 0
     recipe: Recipe | None = None
+    judges: tuple[Groups, ...] = ()
 
     @property
     def nobs(self) -> int:
@@ -224,10 +227,13 @@ class Design(Migrated):
                 weights = frequency_weights.astype(float)
             else:
                 weights = weights * frequency_weights
-        left_out = self.sample.used.copy()
-        left_out[self.sample.used] = ~rows
-        sample = self.sample.without(left_out, "left out")
-        return replace(self, sample=sample, weights=weights).take(rows, Groups.take)
+        return replace(self, weights=weights).without(~rows, "left out")
+
+    def without(self, rows: Mask, reason: str) -> "Design":
+        """The design less some of its rows (nobs,), which count as dropped for a reason."""
+        dropped = self.sample.used.copy()
+        dropped[self.sample.used] = rows
+        return replace(self, sample=self.sample.without(dropped, reason)).take(~rows, Groups.take)
 
     def take(self, rows: Mask, regroup: Callable[[Groups, Mask], Groups]) -> "Design":
         """The arrays on fewer rows, with each partition numbered as ``regroup`` has it."""
@@ -244,6 +250,7 @@ class Design(Migrated):
             modifiers=self.modifiers.take(rows),
             fixed_effects=tuple(fixed_effects),
             clusters=tuple(regroup(groups, rows) for groups in self.clusters),
+            judges=tuple(regroup(groups, rows) for groups in self.judges),
             weights=None if self.weights is None else self.weights[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
         )

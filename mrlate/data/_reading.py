@@ -18,10 +18,10 @@ from mrlate.data._columns import Columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import ROWS, Variable, evaluate, on_rows, with_count
 from mrlate.data._frame import Frame
-from mrlate.data._groups import Labelling, read_groups
+from mrlate.data._groups import Labelling, crossed, read_groups
 from mrlate.data._suspects import Suspect
 from mrlate.formula._formulaic import Factor, Term
-from mrlate.formula._grammar import Formula, term_name
+from mrlate.formula._grammar import EffectTerm, Formula, term_name
 from mrlate.formula._syntax import column_of
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
@@ -29,6 +29,8 @@ from mrlate.linear._matrices import side_by_side
 
 # Each warning with the number of rows that it concerns, which adds up over the chunks of a scan.
 CountedWarnings = dict[WarningText, int]
+_GROUPS = "effect", "judge"  # The roles whose factors are labels.
+_LEAVE = "Make them one instrument: leave_out({})."
 
 
 def with_counts(warnings: CountedWarnings) -> list[WarningText]:
@@ -84,7 +86,7 @@ class Codings(NamedTuple):
         """Settle the levels on the rows in use."""
         return cls(
             Coding.learn(formula.controls, variables, rows, formula.intercept, ()),
-            Coding.learn(formula.instruments, variables, rows, True, formula.controls),
+            Coding.learn(formula.instruments, variables, rows, True, formula.controls, _LEAVE),
             Coding.learn(formula.modifiers, variables, rows, True, ()),
         )
 
@@ -121,9 +123,9 @@ class Reading:
         self._suspects: list[Suspect] = []
         self.effect_variables: dict[Factor, Variable] = {}
         self.roles = list(self.formula.factors())
-        factors = dict.fromkeys(factor for role, factor in self.roles if role != "effect")
+        factors = dict.fromkeys(factor for role, factor in self.roles if role not in _GROUPS)
         self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
-        self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role == "effect"}
+        self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role in _GROUPS}
         given = dict(request.extras)
         if request.weights is not None:
             given["weight"] = request.weights
@@ -134,7 +136,7 @@ class Reading:
         sample = Sample(self.frame.index, np.ones(len(self.frame), dtype=bool))
         for role, factor in self.roles:
             reason = f"missing {role}: {factor.text}"
-            if role == "effect":
+            if role in _GROUPS:
                 sample = sample.without(self.levels[factor].codes < 0, reason)
                 continue
             variable = self.variables[factor]
@@ -187,6 +189,10 @@ class Reading:
         for name, values in self.extras.values():
             yield Suspect(name, "weights", values, rows)
 
+    def groups(self, term: EffectTerm, rows: Mask) -> Groups:
+        """The groups of a fixed effect, or of some judges, on the given rows."""
+        return crossed(term.text, [self.levels[factor].groups(rows) for factor in term.factors])
+
     def design(self, sample: Sample, partitions: Sequence[Groups], codings: Codings) -> Design:
         """The parts, coded on the sample's rows."""
         formula, rows = self.formula, sample.used
@@ -218,6 +224,7 @@ class Reading:
             instruments=instruments,
             modifiers=modifiers,
             fixed_effects=tuple(fixed_effects),
+            judges=tuple(self.groups(term, rows) for term in formula.judges),
             weights=extras.pop("weight", None),
             extras=extras,
             drop_singletons=self.request.drop_singletons,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mrlate._errors import FormulaError
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _lending
 from mrlate.data._formulaic import TRANSFORMS
@@ -27,9 +28,22 @@ class Category(NamedTuple):
     levels: Any = None
 
 
+def _leave_out(*arguments: Any, **options: Any) -> None:
+    """The grammar takes a rightly placed ``leave_out()`` out before any term is evaluated."""
+    raise FormulaError(
+        "leave_out() must be a term of its own among the instruments, with one category in it, as "
+        "in [d ~ leave_out(judge)] or [d ~ leave_out(judge:year) + z]."
+    )
+
+
 # formulaic's own exp10 raises its argument to the tenth power.
 _TERMS = {**TRANSFORMS, "C": Category, "exp10": partial(np.power, 10.0), "pd": pd}
-_TERMS |= {"agreement": agreement, "threshold": threshold, "recode": recode}
+_TERMS |= {
+    "agreement": agreement,
+    "threshold": threshold,
+    "recode": recode,
+    "leave_out": _leave_out,
+}
 BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS}
 
 

@@ -14,12 +14,13 @@ from mrlate.data._counts import about_counts
 from mrlate.data._dependence import reading_other_rows
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
-from mrlate.data._groups import Labelling, crossed, has_singletons, read_clusters
+from mrlate.data._groups import Labelling, has_singletons, read_clusters
 from mrlate.data._reading import Codings, Reading, Request, with_counts
 from mrlate.data._recipe import Recipe
 from mrlate.data._scope import about_scope, named_in
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor
+from mrlate.formula._grammar import with_own_leave_out
 from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
 
@@ -34,6 +35,8 @@ class Source(Request):
         if len(self.frame):  # That of a scan is only its header.
             terms = {*self.formula.controls, *self.formula.instruments, *self.formula.modifiers}
             _rank.require_room(len(self.frame), len(terms))
+        if self.formula.judges and callable(self.scope.get("leave_out")):
+            object.__setattr__(self, "formula", with_own_leave_out(self.formula))
         _rules.refuse_reuse(self.formula)
         factors = (factor for _, factor in self.formula.factors())
         object.__setattr__(self, "scope", named_in(factors, self.frame, self.scope))
@@ -148,6 +151,7 @@ def _arrays(design: Design) -> Iterator[np.ndarray]:
     yield from (part.values for part in parts)
     for effect in design.fixed_effects:
         yield from (effect.groups.codes, effect.slopes)
+    yield from (groups.codes for groups in design.judges)
     yield from (design.sample.used, design.normalised_weights, *design.extras.values())
 
 
@@ -155,9 +159,7 @@ def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[
     """The final sample, and the groups of each fixed effect in it."""
     rows = sample.used
     partitions = [
-        crossed(term.text, [reading.levels[factor].groups(rows) for factor in term.factors])
-        for term in reading.formula.fixed_effects
-        if rows.any()
+        reading.groups(term, rows) for term in reading.formula.fixed_effects if rows.any()
     ]
     if reading.request.drop_singletons and any(map(has_singletons, partitions)):
         alone = rows.copy()

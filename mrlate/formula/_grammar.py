@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ _SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
 _BLOCK = re.compile(
     r"([\w)}]\s*)?(\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~(?:[^][]|\[[^][]*\])*\])(\s*[\w({])?"
 )
+_LEAVE_OUT = re.compile(r"leave_out\(((?:[^(),]|\([^()]*\))*)\)")
 
 
 class EffectTerm(NamedTuple):
@@ -29,7 +30,11 @@ class EffectTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula(Migrated):
-    """A model's terms by role. ``modifiers`` are those that the treatment effect may vary with."""
+    """A model's terms by role.
+
+    ``modifiers`` are those that the treatment effect may vary with, and ``judges`` the categories
+    that stand in ``leave_out()`` among the instruments.
+    """
 
     text: str
     outcome: tuple[Term, ...]
@@ -39,6 +44,7 @@ class Formula(Migrated):
     modifiers: tuple[Term, ...] = ()
     fixed_effects: tuple[EffectTerm, ...] = ()
     intercept: bool = True
+    judges: tuple[EffectTerm, ...] = ()
 
     def factors(self) -> Iterator[tuple[str, Factor]]:
         """Every factor with its role, in the order in which missing values are counted."""
@@ -47,12 +53,19 @@ class Formula(Migrated):
             ("treatment", self.treatment),
             ("control", self.controls + self.modifiers),
             ("instrument", self.instruments),
+            ("judge", [judges.factors for judges in self.judges]),
             ("effect", [effect.factors for effect in self.fixed_effects]),
             ("slope", [effect.slopes for effect in self.fixed_effects]),
         ):
             for term in terms:
                 for factor in term:
                     yield role, factor
+
+
+def with_own_leave_out(formula: Formula) -> Formula:
+    """The formula with ``leave_out`` read as a function of the caller's."""
+    terms = [parse_terms(f"leave_out({judges.text})")[0][0] for judges in formula.judges]
+    return replace(formula, instruments=_by_degree((*terms, *formula.instruments)), judges=())
 
 
 def term_name(term: Term) -> str:
@@ -83,7 +96,9 @@ def _parse(text: str) -> Formula:
         block = rest.pop()
     if len(rest) > 1 or any(len(_split(part, "~")) > 1 for part in rest):
         raise FormulaError(f"{text!r} has too many parts, or has them out of order. {_SHAPES}")
-    treatment, instruments = ((), ()) if block is None else _treatment_and_instruments(block)
+    treatment, instruments, judges = (
+        ((), (), ()) if block is None else _treatment_and_instruments(block)
+    )
     return Formula(
         text=" ".join(text.split()),
         outcome=parse_terms(sides[0])[0],
@@ -92,6 +107,7 @@ def _parse(text: str) -> Formula:
         instruments=instruments,
         fixed_effects=_fixed_effects(rest[0]) if rest else (),
         intercept=intercept,
+        judges=judges,
     )
 
 
@@ -154,12 +170,23 @@ def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
     return tuple(term for term in terms if block not in term), intercept, text[start + 1 : stop]
 
 
-def _treatment_and_instruments(block: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+def _treatment_and_instruments(
+    block: str,
+) -> tuple[tuple[Term, ...], tuple[Term, ...], tuple[EffectTerm, ...]]:
     sides = _split(block, "~")
     treatment = parse_terms(sides[0])[0]
     if len(sides) != 2 or not treatment or not sides[1].strip():
         raise FormulaError(f"{block.strip()!r} must read 'treatment ~ instruments'. {_SHAPES}")
-    return treatment, _by_degree(parse_terms(sides[1])[0])
+    others, judges = [], []
+    for part in _split(sides[1], "+"):
+        match = _LEAVE_OUT.fullmatch(part.strip())
+        if match and match[1].strip() and not _outermost(match[1], "+-*/"):
+            factors = [_one_factor(piece, part) for piece in _split(match[1], ":^")]
+            judges.append(EffectTerm(match[1].strip(), tuple(factors), ()))
+        else:
+            others.append(part)
+    instruments = parse_terms("+".join(others) or "1")[0]
+    return treatment, _by_degree(instruments), tuple(dict.fromkeys(judges))
 
 
 def _fixed_effects(text: str) -> tuple[EffectTerm, ...]:

@@ -29,7 +29,7 @@ def require_shape(
 
 def require_instruments(formula: Formula, model: str) -> None:
     """Require at least one instrument."""
-    if not formula.instruments:
+    if not (formula.instruments or formula.judges):
         raise FormulaError(
             f"{model} needs an instrument after the treatment's '~'. "
             "If there is none, see MinimumBiased."

@@ -4,7 +4,7 @@ import numpy as np
 
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
-from mrlate.imputed._predictors import small_groups
+from mrlate.imputed._predictors import is_small
 from mrlate.iv._subsample import Subsample
 from mrlate.linear._logit import RidgeLogit
 
@@ -41,7 +41,8 @@ def _no_overlap(estimator: ImputedEstimator) -> WarningText | None:
 
 def _response_in_groups(estimator: ImputedEstimator) -> WarningText | None:
     """The test leaves the others' response out of the logit, which would absorb what it seeks."""
-    partitions, known = small_groups(estimator.data.design), estimator.subsample.known
+    effects, known = estimator.data.design.fixed_effects, estimator.subsample.known
+    partitions = [effect.groups for effect in effects if is_small(effect.groups)]
     if not partitions:
         return None
     probability = RidgeLogit(estimator.own_predictors, known, np.ones_like(known)).probability

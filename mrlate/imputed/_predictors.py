@@ -52,23 +52,23 @@ def predictors(first_stage: FirstStage) -> Predictors:
 
     columns = np.fromiter(chain(main, each_standardised(minor())), (float, design.nobs)).T
     penalties = np.where(np.arange(columns.shape[1]) < len(main), MAIN, MINOR)
-    large = [effect.groups for effect in design.fixed_effects if not _is_small(effect.groups)]
+    large = [groups for groups in _partitions(design) if not is_small(groups)]
     return Predictors(columns, penalties, large, DUMMY)
 
 
-def small_groups(design: Design) -> list[Groups]:
-    """The groups of the effects that get no dummies."""
-    return [effect.groups for effect in design.fixed_effects if _is_small(effect.groups)]
-
-
 def response_of_others(design: Design, known: Mask) -> Floats:
-    """For each of those effects, the share known among a row's companions: (nobs, effects)."""
+    """For each set of small groups, the share known among a row's companions: (nobs, sets)."""
     centred, shares = known - known.mean(), []
-    for groups in small_groups(design):
+    for groups in filter(is_small, _partitions(design)):
         companions = np.maximum(groups.among_others(np.ones(design.nobs)), 1)
         shares.append(groups.among_others(centred) / companions)
     return side_by_side([*each_standardised(shares)], design.nobs)
 
 
-def _is_small(groups: Groups) -> bool:
+def _partitions(design: Design) -> list[Groups]:
+    return [*(effect.groups for effect in design.fixed_effects), *design.judges]
+
+
+def is_small(groups: Groups) -> bool:
+    """Whether some groups get no dummies."""
     return len(groups.codes) < LARGE_GROUP * groups.count

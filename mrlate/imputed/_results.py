@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice, require_number
+from mrlate._errors import InputError, require_number
 from mrlate.base._findings import Bounds
 from mrlate.base._removal import remembered
 from mrlate.data._gaps import PREDICTOR
@@ -37,6 +37,7 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
     _title = "IV with a treatment that is missing at random"
     _estimator_name = "ImputedIV"
     _assumption = "missing at random"
+    _plot_kinds = ("overlap", "sensitivity", "first_stage")
     _fit: ImputedFit
 
     @positional_alpha
@@ -79,23 +80,11 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
             raise InputError("odds= must list at least one factor, such as (1, 2).")
         return self._sensitivity(factors, read_level(level))
 
-    def plot(self, kind: str = "overlap", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw one of two plots.
-
-        Parameters
-        ----------
-        kind : {"overlap", "sensitivity"}, default "overlap"
-            The estimated chances of being known, on each side of the instrument; or the plot of
-            `sensitivity`.
-        ax : matplotlib Axes, optional
-            Where to draw; by default, a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        if require_choice("kind", kind, ("overlap", "sensitivity")) == "sensitivity":
-            return self.sensitivity().plot(ax=ax)
+    def _plot(self, kind: str, ax: "Axes | None") -> "Axes":
+        if kind != "overlap":
+            return (
+                self.sensitivity().plot(ax=ax) if kind == "sensitivity" else super()._plot(kind, ax)
+            )
         probability, encouraged = self._fit.probability, self._fit.encouraged
         sides = {"Not encouraged": probability[~encouraged], "Encouraged": probability[encouraged]}
         xlabel = "Estimated chance that the treatment is known"

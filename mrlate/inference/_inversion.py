@@ -13,15 +13,23 @@ _FAR = 10.0 ** np.arange(2, 9)
 LINE = np.sort(np.concatenate([-_FAR, np.tan(np.linspace(-1.55, 1.55, 41)), _FAR]))
 
 
-def accepted(excess: Callable[[float], float], centre: float, spread: float) -> Pieces:
-    """Where ``excess`` is not positive, as intervals. It takes spreads from the centre."""
+def accepted(
+    excess: Callable[[float], float], centre: float, spread: float, is_costly: bool = False
+) -> Pieces:
+    """Where ``excess`` is not positive, as intervals. It takes spreads from the centre.
+
+    If it ``is_costly``, only the turning points that are near zero for their depth are searched.
+    """
     known = {float(distance): excess(distance) for distance in LINE}
     # A narrow piece, or a narrow gap, can hide between grid points around a turning point.
     for left, middle, right in zip(LINE, LINE[1:], LINE[2:], strict=False):
         sign = np.sign(known[middle])
-        if sign * known[middle] < min(sign * known[left], sign * known[right]) - 1e-6:
+        depths = [sign * (known[side] - known[middle]) for side in (left, right)]
+        if min(depths) > 1e-6 and not (is_costly and abs(known[middle]) > max(depths)):
             turn = minimize_scalar(
-                lambda at, sign=sign: sign * excess(at), bounds=(left, right), method="bounded"
+                lambda at, sign=sign: sign * excess(at),
+                bounds=(left, right),
+                options={"xatol": (right - left) / 100 if is_costly else 1e-5},
             )
             known[float(turn.x)] = sign * turn.fun
     points = sorted(known)

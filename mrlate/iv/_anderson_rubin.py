@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -12,6 +13,34 @@ from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._inversion import accepted
+from mrlate.iv._estimator import IVFit
+
+
+class Capacity(NamedTuple):
+    """How many instruments an estimator's set and its test can serve, and the moments of each."""
+
+    for_set: int
+    for_test: int
+    moments: int
+
+    def require(self, what: str, count: int, most: int) -> None:
+        """Refuse more instruments than can be done quickly."""
+        if count > most:
+            raise InputError(
+                f"{what} takes too long with {count:,} instruments; the most is {most}. {_COMBINE}"
+            )
+
+    def advice(self, fit: IVFit) -> str:
+        """What to do about weak instruments. It names no call that would be refused."""
+        count, clusters = len(fit.instruments), fit.cov_estimator.fewest_clusters
+        if count > self.for_set or 0 < clusters <= self.moments * count:
+            return _COMBINE if count > 1 else "Report reduced_form."
+        errors = "" if fit.cov_estimator.has_errors else " from a fit with errors"
+        return f"Report anderson_rubin_set(){errors}, which does not need a strong one."
+
+
+LINEAR = Capacity(for_set=100, for_test=1000, moments=1)
+_COMBINE = "Combine them into one instrument, such as leave_out(judge) or a dose."
 
 
 class AndersonRubin(ABC):
@@ -27,6 +56,7 @@ class AndersonRubin(ABC):
     n_instruments: int
     centre: float
     spread: float
+    is_costly = False  # Whether each value of the statistic takes a search.
 
     @abstractmethod
     def statistic(self, effect: float) -> float:
@@ -50,7 +80,7 @@ class AndersonRubin(ABC):
         def excess(distance: float) -> float:
             return self.statistic(self.centre + self.spread * distance) - critical
 
-        return ConfidenceSet(accepted(excess, self.centre, self.spread), level)
+        return ConfidenceSet(accepted(excess, self.centre, self.spread, self.is_costly), level)
 
     def least_statistic(self) -> float:
         """The least statistic over all effects, which tests the overidentifying restrictions."""

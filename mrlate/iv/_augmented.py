@@ -21,8 +21,9 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._system import estimate_system
+from mrlate.iv._anderson_rubin import LINEAR
 from mrlate.iv._data import IVData
-from mrlate.iv._strength import REPORT_THE_SET, weak_instrument
+from mrlate.iv._strength import weak_instrument
 from mrlate.iv._subsample import Subsample
 from mrlate.iv._two_stage import TwoStageFit, TwoStageLeastSquares, iv_where_known
 from mrlate.linear._matrices import weighted
@@ -74,7 +75,7 @@ class Augmented(TwoStageLeastSquares):
 
     def weak_instrument(self, fit: TwoStageFit, remedy: str) -> WarningText | None:
         """The warning, with a ``remedy`` for the part that is due to the unknown rows."""
-        advice = REPORT_THE_SET if self.subsample.certain else f"{REPORT_THE_SET} {remedy}"
+        advice = LINEAR.advice(fit) + ("" if self.subsample.certain else f" {remedy}")
         return weak_instrument(self.first_stage, fit, advice)
 
     def unequal_variances(self, fit: TwoStageFit) -> WarningText | None:

@@ -46,6 +46,10 @@ class BinaryResults(IVResults):
     def _n_unknown(self) -> int:
         return self._counts["unknown"] + self._counts["both"]
 
+    @property
+    def _has_two_sides(self) -> bool:
+        return self._n_unknown > 0
+
     def _facts(self) -> list[Fact]:
         labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
         if self._counts["both"]:

@@ -113,7 +113,7 @@ class IVEstimator(ABC):
     def bind(self, cov_estimator: CovarianceEstimator) -> CovarianceEstimator:
         """The covariance estimator with this estimate's bandwidth and effective clusters."""
         first_stage, weights = self.first_stage, self.instrument_weights
-        squares = weights @ first_stage.residualized.cross("z", "z") @ weights
+        squares = weights @ first_stage.gram @ weights
         weights = weights / np.sqrt(squares / first_stage.residualizer.total_weight)
 
         def instrument(block: IVBlock) -> Floats:

@@ -52,7 +52,7 @@ class FilledIn:
         self.first_stage, self.weights, self.central = first_stage, weights, central
         residualized = first_stage.residualized
         self.reduced_form = float(weights @ residualized.cross("z", "y")[:, 0])
-        squares = weights @ residualized.cross("z", "z") @ weights
+        squares = weights @ first_stage.gram @ weights
         # Where the instrument does not vary within a stratum, z̃ is zero apart from rounding.
         self._zero = 1e-8 * np.sqrt(squares / first_stage.residualizer.total_weight)
 

@@ -83,10 +83,15 @@ class FirstStage:
         """The regression of each endogenous regressor on the instruments."""
         return [Equation(name, "z", "z") for name in self.endog]
 
+    @property
+    def gram(self) -> Floats:
+        """The weighted cross-product of the residualized instruments, (L, L)."""
+        return self.residualized.cross("z", "z")
+
     @cached_property
     def fitted_gram(self) -> Floats:
         """The weighted cross-product of the `fitted` values, (k, k)."""
-        return self.coefficients.T @ self.residualized.cross("z", "z") @ self.coefficients
+        return self.coefficients.T @ self.gram @ self.coefficients
 
     @cached_property
     def z_range(self) -> Range:

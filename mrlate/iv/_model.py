@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 
 from mrlate._errors import InputError
 from mrlate.base._model import Model, R
+from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.formula import _rules
 from mrlate.formula._grammar import Formula
 from mrlate.inference._options import KINDS, Options
 from mrlate.iv._estimator import refits_refused
+from mrlate.iv._leave_out import known_contrast, with_leave_out
 from mrlate.streaming._scan import Scan
 from mrlate.streaming._source import ScannedSource, header_of
 
@@ -19,6 +21,7 @@ class IVModel(Model[R]):
     """A linear IV model, which has every kind of covariance."""
 
     _cov_types = tuple(KINDS)
+    _takes_judges = True
     _treatment_columns: ClassVar[Collection[int]] = (1,)  # How many a formula may have.
 
     @classmethod
@@ -27,6 +30,9 @@ class IVModel(Model[R]):
         _rules.require_shape(formula, cls.__name__, "y ~ x + [d ~ z]", cls._treatment_columns)
         _rules.require_instruments(formula, cls.__name__)
         return formula
+
+    def _completed(self, design: Design) -> Design:
+        return with_leave_out(design, known_contrast)
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self._source, ScannedSource):
@@ -61,5 +67,10 @@ def source_with_gaps(
 def source_of(formula: Formula, data: Any, scope: Mapping[str, Any], **arguments: Any) -> Source:
     """The source of a model that can fit a scan as well as a frame."""
     if isinstance(data, Scan):
+        if formula.judges and not callable(scope.get("leave_out")):
+            raise InputError(
+                "leave_out() needs all rows at once. Read the model's columns into a frame or, if "
+                "they are too large, compute the instrument in your query and name its column."
+            )
         return ScannedSource(formula, header_of(data), scope, scan=data, **arguments)
     return Source(formula, Frame(data), scope, **arguments)

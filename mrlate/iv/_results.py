@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import EstimationError
+from mrlate._errors import EstimationError, require_choice
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
@@ -19,12 +20,25 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import positional_alpha, read_level
 from mrlate.inference._statistics import f_statistic
-from mrlate.iv._anderson_rubin import AndersonRubin, LinearAndersonRubin, overidentification
+from mrlate.iv._anderson_rubin import (
+    LINEAR,
+    AndersonRubin,
+    Capacity,
+    LinearAndersonRubin,
+    overidentification,
+)
+from mrlate.iv._data import IVData
 from mrlate.iv._estimator import IVFit
+from mrlate.iv._first_stage import FirstStage
+from mrlate.iv._plots import first_stage_plot
+from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import TwoStageFit
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, with_error
+from mrlate.report._numbers import decimals, pvalue_text, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SHOWN_INSTRUMENTS = 4
 
@@ -32,6 +46,8 @@ _SHOWN_INSTRUMENTS = 4
 class IVResults(Results):
     """The first stages, the reduced form and the Anderson-Rubin set of an IV estimator."""
 
+    _capacity: ClassVar[Capacity] = LINEAR
+    _plot_kinds: ClassVar[tuple[str, ...]] = ("first_stage",)
     _design: Design
     _fit: IVFit
 
@@ -71,6 +87,17 @@ class IVResults(Results):
 
     @property
     @remembered
+    def effective_f(self) -> float:
+        """Montiel Olea and Pflueger's (2013) F under the fit's covariance; of several, the least.
+
+        With one instrument it is the first stage's ``f_stat``.
+        """
+        is_single = len(self._fit.instruments) == 1
+        gram = np.ones((1, 1)) if is_single else self._residualized_instruments.gram
+        return float(np.min([effective_f(stage, gram) for stage in self._fit.first_stages]))
+
+    @property
+    @remembered
     def reduced_form(self) -> pd.DataFrame:
         """The instruments' coefficients for the outcome on all rows, as in ``tidy()``."""
         return tidy(*self._reduced_form)
@@ -83,6 +110,26 @@ class IVResults(Results):
         ``pval`` is NaN and ``advice`` says why.
         """
         return self._overidentification
+
+    j_stat = sargan
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the first stage over the instrument's distribution, or another plot.
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"first_stage"``. `ImputedIV` also has ``"sensitivity"``, and its default is
+            ``"overlap"``: the estimated chances of being known, on each side of the instrument.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        kinds = self._plot_kinds
+        return self._plot(require_choice("kind", kinds[0] if kind is None else kind, kinds), ax)
 
     @positional_alpha
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
@@ -113,7 +160,7 @@ class IVResults(Results):
         -------
         HypothesisTest
         """
-        self._require_errors("The Anderson-Rubin test")
+        self._require_anderson_rubin(self._capacity.for_test)
         return self._anderson_rubin().test(effect)
 
     @positional_alpha
@@ -131,7 +178,7 @@ class IVResults(Results):
             Unbounded when a first stage is not significant. With several instruments it is empty
             when they disagree about the effect.
         """
-        self._require_errors("The Anderson-Rubin test")
+        self._require_anderson_rubin(self._capacity.for_set)
         return self._anderson_rubin_set(read_level(level))
 
     @property
@@ -152,6 +199,27 @@ class IVResults(Results):
         """Each first stage, under the name of its equation."""
         return dict(zip(self._model.exog_names, self._fit.first_stages, strict=False))
 
+    @property
+    def _residualized_instruments(self) -> FirstStage:
+        """A first stage that has them, whatever its endogenous regressors."""
+        return FirstStage(IVData(self._design), {}, ())
+
+    def _plot(self, kind: str, ax: "Axes | None") -> "Axes":
+        def has_gaps(chunk: Design) -> bool:
+            return bool(np.isnan(chunk.treatment.values).any())
+
+        partly_known = self._has_two_sides or bool(self._design.total(has_gaps))
+        return first_stage_plot(self._residualized_instruments, partly_known, ax)
+
+    @property
+    def _has_two_sides(self) -> bool:
+        """Whether the treatment's columns are Ta and Tb."""
+        return False
+
+    def _require_anderson_rubin(self, most: int) -> None:
+        self._require_errors("The Anderson-Rubin test")
+        self._capacity.require("Anderson-Rubin", len(self._fit.instruments), most)
+
     def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
         return self._anderson_rubin().confidence_set(level)
 
@@ -163,6 +231,8 @@ class IVResults(Results):
         if not self._cov_estimator.has_errors:
             reason = "It needs errors. Fit with another cov_type than 'none'."
             return overidentification(count, reason=reason)
+        if count >= self._capacity.for_test:
+            return overidentification(count, reason="It takes too long with so many instruments.")
         try:
             return self._test_overidentification(count)
         except EstimationError as error:
@@ -198,7 +268,16 @@ class IVResults(Results):
 
     def _first_stage_remarks(self) -> list[str]:
         count = len(self._fit.instruments)
-        return [f"first_stage lists all {count} instruments."] if count > _SHOWN_INSTRUMENTS else []
+        remarks = []
+        if count > 1 and self._cov_estimator.has_errors:
+            remarks.append(f"The effective F is {decimals(self.effective_f)}.")
+            test = self.sargan if count <= self._capacity.for_set else None
+            if test and not np.isnan(test.pval):
+                outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
+                remarks.append(f"Overidentification test: {outcome}.")
+        if count > _SHOWN_INSTRUMENTS:
+            remarks.append(f"first_stage lists all {count} instruments.")
+        return [" ".join(remarks)] if remarks else []
 
 
 class TwoStageResults(IVResults):

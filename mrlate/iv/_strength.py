@@ -1,15 +1,27 @@
-"""How strong the instruments are, and the warning if they are weak."""
+"""How strong the instruments are, and the warnings if they are weak or many."""
+
+import re
+from collections import Counter
 
 import numpy as np
 
-from mrlate._warnings import InferenceWarning, WarningText
+from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F, f_statistic
 from mrlate.inference._system import estimate_system
 from mrlate.iv._estimator import IVFit
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import LinearSystem
 
-REPORT_THE_SET = "Report anderson_rubin_set(), which does not need a strong one."
+_MANY = 10  # Dummies.
+
+
+def effective_f(first_stage: Estimate, gram: Floats) -> float:
+    """Montiel Olea and Pflueger's (2013), given the residualized instruments' cross-product."""
+    explained = first_stage.values @ gram @ first_stage.values
+    noise = np.sum(first_stage.cov * gram)
+    return np.inf if noise < 1e-20 * explained else float(explained / noise)
 
 
 def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> WarningText | None:
@@ -17,23 +29,43 @@ def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> Warning
 
     A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
     """
-    estimates, cov_estimator = fit.first_stages, fit.cov_estimator
-    system = LinearSystem(first_stage.residualized, first_stage.equations)
+    system, gram = LinearSystem(first_stage.residualized, first_stage.equations), first_stage.gram
     parts = [system[equation] for equation in first_stage.equations]
-    classical = estimate_system(system, cov_estimator.classical, 1, parts)
-    reported_f = np.min([f_statistic(estimate) for estimate in estimates])
-    classical_f = np.min([f_statistic(estimate) for estimate in classical])
+    classical = estimate_system(system, fit.cov_estimator.classical, 1, parts)
+    reported_f = np.min([effective_f(estimate, gram) for estimate in fit.first_stages])
+    classical_f = np.min([effective_f(estimate, gram) for estimate in classical])
+    many = _many_dummies(first_stage, classical_f)
+    if many:
+        return many
     if reported_f < WEAK_F:
-        reason = f"is weak: a first-stage F is {reported_f:.1f}, below {WEAK_F:g}."
+        name = "a first-stage F" if len(gram) == 1 else "the effective F"
+        reason = f"is weak: {name} is {reported_f:.1f}, below {WEAK_F:g}."
     elif classical_f < WEAK_F / 2:
         reason = (
             f"may be weak: a first-stage F is only {classical_f:.1f} with unadjusted errors, "
             "so the one reported may rest on a few rows."
         )
-    elif np.isnan(reported_f) and np.isfinite(estimates[0].cov).all():
+    elif np.isfinite(reported_f) and np.isnan([*map(f_statistic, fit.first_stages)]).any():
         text = "The first-stage F cannot be computed: there are too few clusters or draws."
-        return WarningText("no-first-stage-f", InferenceWarning, text)
+        return WarningText("no-first-stage-f", InferenceWarning, f"{text} Use fewer instruments.")
     else:
         return None
-    text = f"The instrument {reason} {advice}"
-    return WarningText("weak-instrument", InferenceWarning, text)
+    return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason} {advice}")
+
+
+def _many_dummies(first_stage: FirstStage, classical_f: float) -> WarningText | None:
+    """2SLS keeps 1/F of OLS's bias, which is up to the root of L/F standard errors."""
+    if len(first_stage.instruments) < max(_MANY, classical_f / 2):
+        return None
+    terms = np.array(first_stage.design.instruments.terms)[first_stage.usable]
+    dummies = terms[first_stage.z_range.is_binary].tolist()
+    if len(dummies) < _MANY:
+        return None
+    ((term, count),) = Counter(dummies).most_common(1)
+    category = re.sub(r"C\(([^,()]+)[^()]*\)", r"\1", term) if count > 1 else "judge"
+    text = (
+        f"There are {len(dummies):,} dummies among the instruments, with an F of "
+        f"{classical_f:.1f}. Each row helps to predict its own treatment, so the estimate leans "
+        f"towards OLS. Write leave_out({category}) in their place."
+    )
+    return WarningText("many-instruments", AssumptionWarning, text)

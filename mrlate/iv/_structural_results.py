@@ -22,6 +22,7 @@ from mrlate.data._scope import caller_scope
 from mrlate.inference._estimate import Estimate
 from mrlate.iv import _exogeneity, _migrating, _prediction
 from mrlate.iv._estimator import IVEstimator
+from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._results import IVResults
 from mrlate.iv._structural import REPAIRED, Coefficients, RSquared, StructuralEquation
 from mrlate.iv._two_stage import reduced_form_of
@@ -170,6 +171,10 @@ class StructuralResults(IVResults):
     @abstractmethod
     def _estimator(self) -> IVEstimator:
         """The solved estimator, from which the members that need rows are computed."""
+
+    @property
+    def _residualized_instruments(self) -> FirstStage:
+        return self._estimator.first_stage
 
     @property
     def _controls_are_params(self) -> bool:

@@ -14,6 +14,7 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, read_options
+from mrlate.iv._leave_out import known_contrast, with_leave_out
 from mrlate.late._band_results import BandSensitivity, Key
 from mrlate.late._model import fit_design
 from mrlate.late._results import MRLATEResults
@@ -97,6 +98,7 @@ def band_sensitivity(
             treated = threshold(scores, lower=lower, upper=upper).to_numpy()[:, None]
             treatment = replace(design.treatment, values=treated)
             banded = replace(design, treatment=treatment, extras={"score": scores})
+            banded = with_leave_out(banded, known_contrast)
             with quietly():
                 fits[key] = fit_design(banded, CovarianceEstimator.on(banded, fit_options), adjust)
     sensitivity = BandSensitivity(fits, ends, float(cutoff))

@@ -28,7 +28,7 @@ from mrlate.late.diagnostics import _balance
 from mrlate.late.diagnostics._checks import doubt_about_exclusion
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
-from mrlate.late.postestimation._anderson_rubin import anderson_rubin
+from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.report import _layout
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, pvalue_text
@@ -44,6 +44,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
 
     _title = "MR-LATE"
     _assumption = "missing by treatment"
+    _capacity = CAPACITY
     _absent_members = _migrating.MEMBERS
     _fit: LateFit
 
@@ -156,7 +157,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
         -------
         HypothesisTest
         """
-        self._require_errors("The Anderson-Rubin test")
+        self._require_anderson_rubin(CAPACITY.for_test)
         return self._anderson_rubin().test(effect, self._restrictions(conservative))
 
     @positional_alpha
@@ -178,7 +179,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
             Unbounded when a first stage is not significant. With several instruments it is empty
             when they disagree about the effect.
         """
-        self._require_errors("The Anderson-Rubin test")
+        self._require_anderson_rubin(CAPACITY.for_set)
         level, restrictions = read_level(level), self._restrictions(conservative)
         return self._anderson_rubin().confidence_set(level, restrictions)
 
@@ -358,8 +359,8 @@ class MRLATEResults(StructuralResults, BinaryResults):
                 f"{self._design.unknown_dropped:,} of the rows without an outcome lack the "
                 'treatment too; missing_outcome="keep" would count such rows as unknown.'
             )
-        remarks += self._first_stage_remarks() + self._controls_part[1]
-        return [*self._worst_case_remark(), " ".join(remarks), *super()._remarks()]
+        lines = [*self._first_stage_remarks(), *self._worst_case_remark()]
+        return [*lines, " ".join(remarks + self._controls_part[1]), *super()._remarks()]
 
     def _worst_case_remark(self) -> list[str]:
         first_stage = self._estimator.first_stage

@@ -113,6 +113,16 @@ def histograms(ax: "Axes", groups: dict[str, Any], edges: Any, weights: Any = No
     return largest
 
 
+def behind(ax: "Axes", heights: Any, edges: Any, label: str) -> None:
+    """Draw a histogram behind all else, on a scale of its own at the right."""
+    twin = ax.twinx()
+    twin.stairs(heights, edges, fill=True, color=LIGHT)
+    twin.set_ylabel(label, color=MEDIUM)
+    twin.spines["top"].set_visible(False)
+    ax.set_zorder(twin.get_zorder() + 1)
+    ax.patch.set_visible(False)
+
+
 def zero_line(ax: "Axes", across: bool = False) -> None:
     """Mark an effect of zero."""
     draw_line = ax.axvline if across else ax.axhline

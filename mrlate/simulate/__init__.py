@@ -1,5 +1,6 @@
 """Seeded synthetic data from the papers' designs, and a Monte Carlo runner."""
 
+from mrlate.simulate._judges import judges
 from mrlate.simulate._misclassified import misclassified_treatment
 from mrlate.simulate._missing import missing_treatment
 from mrlate.simulate._monte_carlo import monte_carlo
@@ -10,6 +11,7 @@ from mrlate.simulate._surveys import linked_surveys
 from mrlate.simulate._validated import validated_treatment
 
 __all__ = [
+    "judges",
     "linked_surveys",
     "misclassified_treatment",
     "missing_treatment",

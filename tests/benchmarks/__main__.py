@@ -1,6 +1,15 @@
 """Run the benchmarks, or those that are named: python -m tests.benchmarks [case ...]."""
 
-from tests.benchmarks import absorbing, imputed, late, minimum_biased, misclassified, scan, shares
+from tests.benchmarks import (
+    absorbing,
+    imputed,
+    judges,
+    late,
+    minimum_biased,
+    misclassified,
+    scan,
+    shares,
+)
 from tests.helpers import chosen_cases
 
 cases = chosen_cases(
@@ -8,6 +17,7 @@ cases = chosen_cases(
     absorbing.CASES,
     late.CASES,
     imputed.CASES,
+    judges.CASES,
     misclassified.CASES,
     minimum_biased.CASES,
     shares.CASES,

@@ -99,6 +99,7 @@ def _late():
     wild = {"cov_type": "wild", "clusters": "g", "reps": 39, "seed": 1}
     model = MRLATE.from_formula(f"{plain} | k", data, adjust=True)
     found |= {"late model, adjusted": model, **_fits("late, adjusted", model, ["clustered"])}
+    found["late, judges"] = MRLATE.from_formula("y ~ x1 + [t ~ leave_out(g) + z]", data).fit()
     found["late, wild"] = model.fit(**wild)
     found["late, outcomes kept"] = MRLATE.from_formula(
         "x1 ~ [t ~ z]", data, missing_outcome="keep"

@@ -51,6 +51,7 @@ PROBES = {
         "list(x.bounds())",
         "x.bounds(misreporting=False).lower",
         "x.sensitivity(p0a=0.05, p1b=0.1)",
+        "x.effective_f",
         "x.controls",
         "x.reduced_form",
         "x.rsquared",

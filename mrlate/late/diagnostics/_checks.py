@@ -8,7 +8,7 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F
 from mrlate.iv._binary import SIDES, BinaryData
-from mrlate.iv._strength import REPORT_THE_SET, weak_instrument
+from mrlate.iv._strength import weak_instrument
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._interacted import Interacted
@@ -17,6 +17,7 @@ from mrlate.late.diagnostics._advice import Rival, if_answers_are_wrong, other_e
 from mrlate.late.diagnostics._score import contains_instrument
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _missing_bounds
+from mrlate.late.postestimation._anderson_rubin import CAPACITY
 
 
 def run_checks(
@@ -29,7 +30,9 @@ def run_checks(
         text = f"The model's checks could not be run, so the estimate may be biased. {error}"
         found = [WarningText("checks-not-run", AssumptionWarning, text)]
     refit = "Refit without interact=. " if estimator.first_stage.interacted else ""
-    advice = f"The estimate may be biased and its interval too narrow. {refit}{REPORT_THE_SET}"
+    advice = (
+        f"The estimate may be biased and its interval too narrow. {refit}{CAPACITY.advice(fit)}"
+    )
     weak = weak_instrument(estimator.first_stage, fit, advice)
     found += [_dropped_outcomes(estimator.data), _weak_interaction(estimator, fit), weak]
     return [warning for warning in found if warning]
@@ -73,7 +76,6 @@ def _about_the_model(
         or contains_instrument(first_stage, cov_estimator, fit.adjust)
         or _stages.not_proportional(best, cov_estimator)
         or _response.trends(first_stage, fit)
-        or _stages.response_by_arm(first_stage, cov_estimator)
     )
     flexible = None if fault else _remedy.flexible_control(estimator, cov_estimator)
     if flexible:  # Its remedy includes adjusting.
@@ -83,6 +85,7 @@ def _about_the_model(
         or _response.effect_varies(estimator, cov_estimator)
         or specification.warning()
         or _outside_bounds(best, fit, cov_estimator)
+        or _stages.response_by_arm(first_stage, cov_estimator)
         or (None if adjusting else _impossible_mean(estimator.data, fit.means))
         or specification.negative_share()
     )

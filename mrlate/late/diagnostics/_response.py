@@ -136,7 +136,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
     That is the product of what the controls and effects fit of Tj and of K. A random instrument
     is unrelated to it. It counts if it is over 5% of the first stage, and over its standard error.
     """
-    if not _k_is_predicted(first_stage):
+    if not k_is_predicted(first_stage):
         return None
     residualized, inverses = first_stage.residualized, 1 / implied_rates(first_stage)
     means = (
@@ -170,7 +170,7 @@ def effect_varies(
 ) -> WarningText | None:
     """If dividing each known row by its predicted K, as for its chance, changes the estimate."""
     first_stage = estimator.first_stage
-    if first_stage.interacted or not _k_is_predicted(first_stage):
+    if first_stage.interacted or not k_is_predicted(first_stage):
         return None
     inverses, large = 1 / implied_rates(first_stage), _large_groups(first_stage)
     residualizer = Residualizer(first_stage.rows, first_stage.controls, fixed_effects=large)
@@ -184,7 +184,7 @@ def effect_varies(
     equations = [Equation("y_ta", "ta_k", "z"), Equation("y_tb", "tb_k", "z")]
     system = LinearSystem(first_stage.residualized.joined(divided), equations)
     reweighted, adjusted = Rival(system, np.array([[1.0, -1]])), Rival.of(estimator.adjusted_system)
-    if not adjusted.differs(reweighted, cov_estimator):
+    if not adjusted.differs(reweighted, cov_estimator, level=0.001):
         return None
     text = (
         "The controls or effects predict whose treatment is known, and the effect varies with the "
@@ -195,7 +195,7 @@ def effect_varies(
     return WarningText("effect-varies", AssumptionWarning, text)
 
 
-def _k_is_predicted(first_stage: LateFirstStage) -> bool:
+def k_is_predicted(first_stage: LateFirstStage) -> bool:
     """Whether the controls and effects predict K, by an F test on sums that are at hand."""
     inverses, endog = 1 / implied_rates(first_stage), first_stage.endog
     squares = inverses**2 @ first_stage.indicator_means

@@ -15,6 +15,8 @@ from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.iv._binary import BinaryBlock
 from mrlate.late._first_stage import LateFirstStage
+from mrlate.late.diagnostics._response import k_is_predicted
+from mrlate.late.postestimation._bounds import probability_leaves_its_range
 from mrlate.linear._matrices import dots, side_by_side, weighted
 
 _POOLED = np.array([[1.0, 0], [1, 0], [0, 1]])
@@ -41,6 +43,8 @@ def contains_instrument(
         return None
     if rows.total(lambda block: np.isnan(_score(block)).sum()) >= first_stage.data.n_unknown:
         return None
+    if k_is_predicted(first_stage) and probability_leaves_its_range(first_stage):
+        return score_warning(", a difference in differences whose groups shift the score too")
     sides = [lambda block: _score(block)[block.ta], lambda block: -_score(block)[block.tb]]
     (above,), (below,) = rows.quantiles(sides, np.array([0.5]))
 

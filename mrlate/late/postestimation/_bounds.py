@@ -59,8 +59,10 @@ def coefficients(
     return joint.combined(np.eye(len(joint.values)) * _switch(first_stage))
 
 
-def about_the_probability(first_stage: LateFirstStage) -> list[WarningText]:
-    """The warning, if the instrument's fitted probability is far from staying within [0, 1]."""
+def probability_leaves_its_range(first_stage: LateFirstStage) -> bool:
+    """Whether one binary instrument's fitted probability is far from staying within [0, 1]."""
+    if first_stage.z_range.is_binary.tolist() != [True]:
+        return False
     (low,), (high,), _ = first_stage.z_range
 
     def outside(block: BinaryBlock) -> float:
@@ -68,8 +70,12 @@ def about_the_probability(first_stage: LateFirstStage) -> list[WarningText]:
         distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
         return float(np.sum(block.w * np.maximum(distance, 0)))
 
-    squares = first_stage.residualized.cross("z", "z").item()
-    if first_stage.rows.total(outside) * (high - low) <= 0.25 * squares:
+    return bool(first_stage.rows.total(outside) * (high - low) > 0.25 * first_stage.gram.item())
+
+
+def about_the_probability(first_stage: LateFirstStage) -> list[WarningText]:
+    """The warning, if it does."""
+    if not probability_leaves_its_range(first_stage):
         return []
     text = (
         "The instrument's fitted probability leaves [0, 1], as in a difference in differences or a "
