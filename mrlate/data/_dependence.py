@@ -65,9 +65,10 @@ class Trial:
     def _disorder(self) -> str:
         columns = columns_in(self.code, self.frame, self.scope)
         every = np.arange(len(self.frame))
-        if not self._changes(columns, every[:_GLIMPSE], every[:_GLIMPSE][::-1]):
-            return ""
         is_grouped = "groupby" in wording_in(self.code, self.scope)
+        first = every[:_GLIMPSE]  # They may hold no two rows of one group.
+        if not (is_grouped or self._changes(columns, first, first[::-1])):
+            return ""
         clocks = _time.clocks_of(self.frame)
         if not clocks:
             if is_grouped:

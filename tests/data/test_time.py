@@ -176,3 +176,9 @@ def test_a_column_that_cannot_be_read_is_passed_over():
     lists = pd.arrays.ArrowExtensionArray(data.to_arrow()["pair"])
     for frame in data, UNNAMED.assign(pair=lists):
         assert codes(PLAIN, frame, cov_type="kernel") == ["kernel-order"]
+
+
+def test_many_units_with_the_latest_year_first():
+    data = make_panel(5000, 3).sort_values("year", ascending=False, ignore_index=True)
+    assert codes("y ~ I(x.groupby(unit).shift()) + [d ~ z]", data) == ["shift-order"]
+    assert codes("y ~ I(x.groupby(unit).transform('mean')) + [d ~ z]", data) == []
