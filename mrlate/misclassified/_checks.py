@@ -95,13 +95,13 @@ def _is_like_a_count(iv: IV) -> bool:
         return False
     errors = iv.scale * np.concatenate([iv.y[rows] - iv.y[rows].mean() for rows in sides])
     variance = (np.ptp(np.quantile(errors, [0.1, 0.9])) / _NORMAL_DECILES) ** 2
-    if 2 / 3 < variance / centre < 3 / 2:
+    if 2 / 3 < variance / centre < 1.4:
         return True
     # An overdispersed count's skew is a small multiple of its coefficient of variation.
     variation = errors.std() / centre
     if centre > 1000 or y.min() > centre * np.exp(-2.5 * variation):  # As money, or adults' ages.
         return False
-    least, most = max(variation, 0.25, 4 * np.sqrt(6 / len(errors))), 4 * variation
+    least, most = max(variation, 0.25, 7 * np.sqrt(6 / len(errors))), 4 * variation
     cubed_spread = errors.std() ** 3
     return bool(least * cubed_spread < np.mean(errors**3) < most * cubed_spread)
 
