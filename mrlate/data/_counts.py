@@ -54,7 +54,7 @@ def _is_table(design: Design, name: str, frame: Frame) -> bool:
     try:
         for label in map(str, frame.names):
             if label not in (name, *design.outcome.names):
-                others.append(frame.column(label).array[design.sample.used])
+                others.append(frame.column(label)[design.sample.used].reset_index(drop=True))
                 if _varies_freely(others[-1]):
                     return False
         return _are_cells(outcome, others)
