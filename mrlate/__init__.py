@@ -21,6 +21,8 @@ from mrlate.base._joint import JointResults, joint
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.imputed._model import ImputedIV
 from mrlate.imputed._results import ImputedIVResults
+from mrlate.iv._linear import LinearIV
+from mrlate.iv._linear_results import LinearIVResults
 from mrlate.late._band_results import BandSensitivity
 from mrlate.late._bands import band_sensitivity
 from mrlate.late._model import MRLATE
@@ -61,6 +63,8 @@ __all__ = [
     "InputError",
     "InputWarning",
     "JointResults",
+    "LinearIV",
+    "LinearIVResults",
     "MRLATEError",
     "MRLATEResults",
     "MRLATEWarning",

@@ -49,7 +49,7 @@ def counted(count: int, noun: str) -> str:
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the known names nearest to a misspelt one."""
     names = {str(option).lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=3)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=3, cutoff=0.62)
     if nearest:
         return f"Did you mean {' or '.join(repr(names[match]) for match in nearest)}?"
     return f"The choices are {listing(names.values(), 12)}."

@@ -46,16 +46,31 @@ COVARIANCES = {
     "wild": {"cov_type": "wild", "clusters": "g", "reps": 39, "seed": 1},
     "bootstrap": {"cov_type": "bootstrap", "clusters": "g", "reps": 6, "seed": 1},
 }
-ESTIMATORS = ["late", "imputed", "validated", "misclassified", "minimum-biased", "shares"]
-LINEAR = {"late", "imputed", "validated"}
+ESTIMATORS = [
+    "late",
+    "imputed",
+    "linear",
+    "ols",
+    "validated",
+    "misclassified",
+    "minimum-biased",
+    "shares",
+]
+LINEAR = {"late", "imputed", "linear", "validated"}
 # They describe the rows that were dropped, or return something that is compared elsewhere.
 NOT_COMPARED = {"sample", "dropped", "summary", "remove_data", "model", "plot", "warnings"}
+NEED_INSTRUMENTS = {"first_stage", "reduced_form", "effective_f", "sargan", "j_stat", "wu_hausman"}
+NEED_INSTRUMENTS |= {"anderson_rubin_test", "anderson_rubin_set"}
 
 
 def is_possible(case):
     if case.estimator in ("minimum-biased", "shares") and case.effects != "none":
         return False
     if case.estimator == "minimum-biased" and case.covariance != "bootstrap":
+        return False
+    if case.estimator == "ols":
+        return not (case.unknown or case.adjust or case.judges)
+    if case.estimator == "linear" and case.unknown:
         return False
     if case.estimator not in LINEAR and (case.covariance == "wild" or case.unknown or case.judges):
         return False
@@ -70,7 +85,13 @@ def covering_every_pair():
     np.random.default_rng(0).shuffle(cases)
 
     def pairs(case):
-        return {(case.estimator, pair) for pair in itertools.combinations(enumerate(case), 2)}
+        # How effects and covariances combine is the same in all of the IV layer.
+        layer = (
+            "IV"
+            if case.estimator in LINEAR | {"ols"} and case.estimator != "late"
+            else case.estimator
+        )
+        return {(layer, pair) for pair in itertools.combinations(enumerate(case), 2)}
 
     seen = set()
     while True:
@@ -123,6 +144,9 @@ def fitted(case, data, clusters_by_name):
         options["clusters"] = data[options["clusters"]]
     if case.estimator == "late":
         model = mrlate.MRLATE.from_formula(formula, data, adjust=case.adjust, **arguments)
+    elif case.estimator in ("linear", "ols"):
+        formula = formula.replace("[t ~ z]", "z") if case.estimator == "ols" else formula
+        model = mrlate.LinearIV.from_formula(formula, data, **arguments)
     elif case.estimator == "imputed":
         model = mrlate.ImputedIV.from_formula(formula, data, predictors="age", **arguments)
     elif case.estimator == "validated":
@@ -143,8 +167,10 @@ def calls(results, data):
     """Each public member, and the functions that take results."""
 
     def member(name):
-        value = getattr(results, name)
-        arguments = {"test_rates": (0, 0), "wald_test": (np.eye(1, len(results.params)),)}
+        if results._title == "OLS" and name in NEED_INSTRUMENTS:
+            return None
+        value, first = getattr(results, name), (np.eye(1, len(results.params)),)
+        arguments = {"test_rates": (0, 0), "wald_test": first, "t_test": first, "f_test": first}
         if name == "bounds" and len(getattr(results, "reduced_form", ())) > 1:
             return None  # Those for misreporting need one instrument.
         return value(*arguments.get(name, ())) if inspect.ismethod(value) else value
@@ -211,6 +237,6 @@ def test_every_member_under_every_pair_of_options(case):
         except MRLATEError as error:
             kept = answer if "remove_data()" in str(error) else error
         assert_same_answer(answer, kept, name)
-    if hasattr(results, "plot"):
+    if hasattr(results, "plot") and case.estimator != "ols":
         assert results.plot().has_data()
     assert mrlate.coefplot([results]).has_data()

@@ -10,6 +10,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
+from mrlate.base._other_libraries import OF_TESTS, Hinted
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.report._numbers import (
@@ -23,7 +24,7 @@ from mrlate.report._numbers import (
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest(Stored):
+class HypothesisTest(Hinted, Stored):
     """The outcome of a test.
 
     Attributes
@@ -44,6 +45,7 @@ class HypothesisTest(Stored):
         What the outcome means for the analysis.
     """
 
+    _hints = OF_TESTS
     name: str
     null: str
     stat: float
@@ -52,13 +54,26 @@ class HypothesisTest(Stored):
     table: pd.DataFrame | None = field(default=None, compare=False)
     advice: str = ""
 
+    @property
+    def statistic(self) -> float:
+        """``stat``, under statsmodels' name; also ``tvalue`` and ``fvalue``."""
+        return self.stat
+
+    tvalue = fvalue = statistic
+
+    @property
+    def pvalue(self) -> float:
+        """``pval``, under statsmodels' name."""
+        return self.pval
+
     def __repr__(self) -> str:
         df = "" if self.df is None else f", df {self.df}"
         lines = [
             self.name,
             textwrap.fill(f"H0: {self.null}", 88),
-            f"Statistic {decimals(self.stat)}{df}, p-value {pvalue_text(self.pval)}",
         ]
+        if not np.ndim(self.stat):
+            lines.append(f"Statistic {decimals(self.stat)}{df}, p-value {pvalue_text(self.pval)}")
         if self.table is not None and len(self.table):
             lines += ["", _printed(self.table)]
         if self.advice:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import FormulaError, InputError
+from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Floats
 from mrlate._warnings import InferenceWarning, WarningText, warn
 from mrlate.base._findings import HypothesisTest
@@ -26,13 +26,15 @@ from mrlate.report import _layout
 from mrlate.report._description import ADJUSTED, Description, describe, fits_in
 from mrlate.report._formats import Table
 from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
-from mrlate.report._peers import headed
+from mrlate.report._peers import headed, with_levels
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
 _ENOUGH_CLUSTERS = 60  # With fewer, the normal's tail lets the family-wise error pass about 7%.
 
 
-def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
+def joint(
+    fits: Any, *, keep: str | Iterable[str] | None = None, seed: int | None = None
+) -> "JointResults":
     """The effects of several fits with their joint covariance, and Romano-Wolf p-values.
 
     Rows are matched by the labels of the data's index, and clusters by theirs. Each fit keeps its
@@ -43,6 +45,9 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     fits : dict or list
         Results on the same, overlapping or separate rows of one frame, with the same clusters.
         A dict's keys name the effects.
+    keep : str or list of str, optional
+        The parameters to join. By default they are the treatment effects and, of an OLS fit, all
+        slopes.
     seed : int, optional
         For the draws that adjust the p-values. By default one is chosen; it is in the results.
 
@@ -65,21 +70,22 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
     for name, fit in fits.items():
         if not isinstance(fit, Results):
             raise InputError(
-                f"{name} is a {type(fit).__name__}, and joint() takes mrlate's results. MRLATE "
-                "gives 2SLS, and OLS if a copy of the treatment is the instrument."
+                f"{name} is a {type(fit).__name__}, and joint() takes mrlate's results. LinearIV "
+                "gives OLS and 2SLS."
             )
         fit._require_errors(f"joint(), for {name},")
-    members = {
-        name: Member(fit._influence(), fit._sample, fit._cov_estimator)
-        for name, fit in fits.items()
-    }
-    influence, sample, cov_estimator = stacked(members)
+    kept, members = _kept(fits, keep), {}
+    for name, fit in fits.items():
+        influence, chosen = fit._influence(), np.isin(fit._plotted(), kept[name])
+        influence = influence._replace(values=influence.values[:, chosen])
+        members[name] = Member(influence, fit._sample, fit._cov_estimator)
+    values, sample, cov_estimator = stacked(members)
     names = []
-    for effect in _effects_of(fits):
-        is_alone = len(fits[effect.fit]._plotted()) == 1
+    for effect in _effects_of(kept):
+        is_alone = len(kept[effect.fit]) == 1
         names.append(effect.fit if is_alone else f"{effect.fit}: {effect.parameter}")
-    separate = _effect_rows(fits, 0.95)
-    together = cov_estimator.estimate(separate["estimate"].to_numpy(), influence=influence)
+    separate = _effect_rows(fits, kept, 0.95)
+    together = cov_estimator.estimate(separate["estimate"].to_numpy(), influence=values)
     spreads = np.where(together.std_errors > 0, together.std_errors, np.inf)
     correlation = np.nan_to_num(together.cov / np.outer(spreads, spreads))
     np.fill_diagonal(correlation, 1)
@@ -112,6 +118,7 @@ def joint(fits: Any, *, seed: int | None = None) -> "JointResults":
         sample=sample,
         warnings=warnings,
         fits=fits,
+        kept=kept,
         adjusted=tuple(romano_wolf(separate["pvalue"].to_numpy(), correlation, seed).tolist()),
     )
     warn(*results.warnings)
@@ -130,12 +137,13 @@ class JointResults(Results):
 
     ``params`` holds each fit's effect under the fit's name or, if it has several, as
     ``"name: parameter"``. ``cov`` has the fits' own variances. ``nobs`` counts the rows that any
-    fit uses.
+    fit uses. In a restriction, put a name such as ``(1)`` or ``Ever screened`` in backticks.
     """
 
     _title = "Joint inference"
     _fits: dict[str, Results]
     _adjusted: tuple[float, ...]
+    _kept_by_fit: dict[str, list[str]] | None = None
 
     def __init__(
         self,
@@ -146,6 +154,7 @@ class JointResults(Results):
         sample: Sample,
         warnings: list[WarningText],
         fits: dict[str, Results],
+        kept: dict[str, list[str]],
         adjusted: tuple[float, ...],
     ) -> None:
         super().__init__(
@@ -156,12 +165,14 @@ class JointResults(Results):
             n_params=len(adjusted),
             warnings=warnings,
         )
-        self._hold(_fits=fits, _adjusted=adjusted)
+        self._hold(_fits=fits, _kept_by_fit=kept, _adjusted=adjusted)
 
     @property
     def pvalues(self) -> pd.Series:
         """Each fit's own p-value."""
-        return self._series(_effect_rows(self._fits, 0.95)["pvalue"].to_numpy(), "pvalue")
+        return self._series(
+            _effect_rows(self._fits, self._kept, 0.95)["pvalue"].to_numpy(), "pvalue"
+        )
 
     @property
     def adjusted_pvalues(self) -> pd.Series:
@@ -181,21 +192,17 @@ class JointResults(Results):
         -------
         DataFrame
         """
-        table = _effect_rows(self._fits, level).set_axis(self._names)
+        table = _effect_rows(self._fits, self._kept, level).set_axis(self._names)
         return table.assign(adjusted_pvalue=self._adjusted)
 
-    def wald_test(
-        self, restriction: Any = None, value: Any = None, *, formula: Any = None
-    ) -> HypothesisTest:
-        """Test restrictions across the fits, as in `Results.wald_test`.
-
-        Put a name such as ``(1)``, ``2019`` or ``Ever screened`` in backticks.
-        """
+    def _restrictions_in(
+        self, restriction: Any, value: Any, formula: Any = None
+    ) -> tuple[Floats, Floats, str]:
         for given in restriction, formula:
             for text in given if isinstance(given, list | Mapping) else [given]:
                 if isinstance(text, str):
                     _require_quoted(text, self._names)
-        return super().wald_test(restriction, value, formula=formula)
+        return super()._restrictions_in(restriction, value, formula)
 
     def remove_data(self) -> "JointResults":
         """A copy that holds no rows, in itself or in its fits. See `Results.remove_data`."""
@@ -207,20 +214,28 @@ class JointResults(Results):
         return stripped
 
     def _intervals(self, level: float, method: str | None) -> Any:
-        fits = self._fits.values()
-        return np.vstack([f._intervals(level, method)[: len(f._plotted())] for f in fits])
+        intervals = [
+            fit._intervals(level, method)[_positions(fit, self._kept[name])]
+            for name, fit in self._fits.items()
+        ]
+        return np.vstack(intervals)
+
+    @property
+    def _kept(self) -> dict[str, list[str]]:
+        """Each fit's parameters that are joined."""
+        return self._kept_by_fit or _kept(self._fits, None)
 
     def _tested(self, matrix: Floats, target: Floats, null: str) -> HypothesisTest:
         """Restrictions on one fit are left to it, so that they agree with its own tests."""
-        owners = np.array([effect.fit for effect in _effects_of(self._fits)])
+        owners = np.array([effect.fit for effect in _effects_of(self._kept)])
         involved = set(owners[matrix.any(axis=0)])
         if len(involved) != 1:
             return super()._tested(matrix, target, null)
         name = involved.pop()
         fit = self._fits[name]
-        on_effects = matrix[:, owners == name]
-        padding = np.zeros((len(matrix), len(fit.params) - on_effects.shape[1]))
-        return fit._tested(np.hstack([on_effects, padding]), target, null)
+        on_params = np.zeros((len(matrix), len(fit.params)))
+        on_params[:, _positions(fit, self._kept[name])] = matrix[:, owners == name]
+        return fit._tested(on_params, target, null)
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         return self.tidy(level=level).drop(columns="adjusted_pvalue")
@@ -237,7 +252,7 @@ class JointResults(Results):
                 f"{self._fits[effect.fit].nobs:,}",
             ]
             for effect, (name, row) in zip(
-                _effects_of(self._fits), self.tidy().iterrows(), strict=True
+                _effects_of(self._kept), self.tidy().iterrows(), strict=True
             )
         ]
         return [Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])]
@@ -264,13 +279,32 @@ def _require_quoted(restriction: str, names: Iterable[str]) -> None:
             raise FormulaError(message)
 
 
-def _effects_of(fits: Mapping[str, Results]) -> list[_Effect]:
-    return [_Effect(name, row) for name, fit in fits.items() for row in fit._plotted()]
+def _kept(fits: Mapping[str, Results], keep: Any) -> dict[str, list[str]]:
+    """Each fit's effects or, if some are named, those among them."""
+    kept = {name: fit._plotted() for name, fit in fits.items()}
+    if keep is None:
+        return kept
+    for name, effects in kept.items():
+        kept[name] = [effect for effect in effects if effect in with_levels(keep, effects)]
+        if not kept[name]:
+            raise InputError(f"keep= names none of the effects of {name}: {listing(effects)}.")
+    return kept
 
 
-def _effect_rows(fits: Mapping[str, Results], level: float) -> pd.DataFrame:
-    """Each fit's effects, which are the first of its estimates."""
-    return pd.concat(fit.tidy(level=level)[: len(fit._plotted())] for fit in fits.values())
+def _effects_of(kept: Mapping[str, list[str]]) -> list[_Effect]:
+    return [_Effect(name, parameter) for name in kept for parameter in kept[name]]
+
+
+def _positions(fit: Results, parameters: list[str]) -> list[int]:
+    return [fit._plotted_positions[fit._plotted().index(name)] for name in parameters]
+
+
+def _effect_rows(
+    fits: Mapping[str, Results], kept: Mapping[str, list[str]], level: float
+) -> pd.DataFrame:
+    """Those rows of each fit's ``tidy()``."""
+    tables = (fit.tidy(level=level).iloc[_positions(fit, kept[name])] for name, fit in fits.items())
+    return pd.concat(tables)
 
 
 class _Adjusted(NamedTuple):
@@ -283,9 +317,9 @@ class _Adjusted(NamedTuple):
 @fits_in.register
 def _fits_in(results: JointResults) -> dict[str, _Adjusted]:
     adjusted = {name: _Adjusted(fit, {}) for name, fit in results._fits.items()}
-    for effect, pvalue in zip(_effects_of(results._fits), results._adjusted, strict=True):
-        fit, facts = adjusted[effect.fit]
-        which = f": {effect.parameter}" if len(fit._plotted()) > 1 else ""
+    for effect, pvalue in zip(_effects_of(results._kept), results._adjusted, strict=True):
+        facts = adjusted[effect.fit].facts
+        which = f": {effect.parameter}" if len(results._kept[effect.fit]) > 1 else ""
         facts[ADJUSTED + which] = decimals(pvalue, 3) if pvalue >= 0.001 else "<0.001"
     return adjusted
 

@@ -1,27 +1,33 @@
 """What all models share: a design built from a source, and the arguments of ``fit``."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Generic, TypeVar
+
+import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
 from mrlate._stored._state import attributes
 from mrlate._warnings import about_outcome, warn
+from mrlate.base._other_libraries import OF_MODELS, Hinted
 from mrlate.base._recorded import with_recorded_functions
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import GENERAL_KINDS, Options, read_options
+from mrlate.inference._spellings import in_our_terms
 
 R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
 
 
-class Model(Stored, ABC, Generic[R]):
+class Model(Hinted, Stored, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
+    _hints = OF_MODELS
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = "robust"
     _default_reps: ClassVar[int] = 999
@@ -54,6 +60,25 @@ class Model(Stored, ABC, Generic[R]):
         rows = f"{self._design.nobs:,} rows" if self._design else "on a scan"
         return f"<{type(self).__name__} {self._source.formula.text!r}, {rows}>"
 
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._source.formula.text
+
+    @property
+    def notnull(self) -> pd.Series:
+        """Whether each row of the data is in use, unless a fit's clusters drop it."""
+        if not self._design:
+            raise InputError(
+                "A model of a scan has no rows until it is fitted. See results.dropped."
+            )
+        return pd.Series(self._design.sample.used, self._design.sample.index.copy(), copy=True)
+
+    @property
+    def isnull(self) -> pd.Series:
+        """The reverse of `notnull`."""
+        return ~self.notnull
+
     def fit(
         self,
         *,
@@ -72,11 +97,11 @@ class Model(Stored, ABC, Generic[R]):
         ----------
         cov_type : str, optional
             ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
-            ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, ``"HC1"`` and
-            ``"cluster"`` also work. The default is ``"robust"``, or ``"clustered"`` if
-            ``clusters`` is given; for `MinimumBiased` it is ``"bootstrap"``. The linear IV
-            estimators also have ``"wild"``: clustered errors, with p-values and intervals from
-            the wild cluster bootstrap, for few or unequal clusters.
+            ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, and statsmodels'
+            ``"HC1"``, ``"HAC"``, ``"nonrobust"`` and ``"cluster"`` also work. The default is
+            ``"robust"``, or ``"clustered"`` if ``clusters`` is given; for `MinimumBiased` it is
+            ``"bootstrap"``. The linear estimators also have ``"wild"``: clustered errors, with
+            p-values and intervals from the wild cluster bootstrap, for few or unequal clusters.
         clusters : str, Series, array, list of str or DataFrame, optional
             One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
         debiased : bool, optional
@@ -97,7 +122,8 @@ class Model(Stored, ABC, Generic[R]):
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth`` (automatic
             by default) for ``"kernel"``; ``progress`` (True or False) for draws, which by
             default show a bar if they take long. For `MRLATE`, ``controls=True`` puts the
-            controls' coefficients in ``params``, after the effect.
+            controls' coefficients in ``params``, after the effect. statsmodels' ``cov_kwds``
+            may hold ``groups``, ``maxlags`` and ``use_correction``.
 
         Returns
         -------
@@ -105,8 +131,16 @@ class Model(Stored, ABC, Generic[R]):
             Of the class that belongs to the model.
         """
         given = {"debiased": debiased, "reps": reps, "seed": seed, "n_jobs": n_jobs, **options}
+        clusters, given = self._in_our_terms(clusters, given)
         fit_options = self._options(cov_type, clusters, {**given, "checks": checks})
         return self._run(self._fit, fit_options, clusters)
+
+    def _in_our_terms(self, clusters: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The clusters and the other options of ``fit``, which must not be the model's own."""
+        of_model = inspect.signature(self.from_formula).parameters  # type: ignore[attr-defined]
+        for name in given.keys() & of_model.keys():
+            raise InputError(f"{name}= belongs to the model: give it to from_formula(), not fit().")
+        return in_our_terms(clusters, given)
 
     def _run(
         self, fit: Callable[[Design, CovarianceEstimator], R], options: Options, clusters: Any

@@ -1,7 +1,7 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -10,10 +10,12 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, require_choice
 from mrlate._stored._state import set_state
-from mrlate._warnings import WarningText, about_outcome, by_severity
+from mrlate._typing import Floats
+from mrlate._warnings import AssumptionWarning, WarningText, about_outcome, by_severity
 from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._other_libraries import Hinted
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
@@ -38,7 +40,7 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
 
 
-class Results(Summarised):
+class Results(Hinted, Summarised):
     """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
 
     _title: ClassVar[str]
@@ -242,7 +244,12 @@ class Results(Summarised):
         return tidy(self._estimate, self._names, self.conf_int(level=read_level(level)))
 
     def wald_test(
-        self, restriction: Any = None, value: Any = None, *, formula: Any = None
+        self,
+        restriction: Any = None,
+        value: Any = None,
+        *,
+        formula: Any = None,
+        scalar: bool = True,
     ) -> HypothesisTest:
         """Test linear restrictions on ``params``.
 
@@ -254,6 +261,8 @@ class Results(Summarised):
             The right-hand side, zero by default.
         formula : str or list of str, optional
             Such as ``"d = 1"``. Put a name that is not an identifier in backticks.
+        scalar : bool
+            statsmodels' option. The statistic is always a scalar.
 
         Returns
         -------
@@ -262,6 +271,50 @@ class Results(Summarised):
             With K restrictions and G clusters, it is from F(K, G − K), and NaN unless K < G.
             Unequal clusters count as `effective_clusters`.
         """
+        return self._tested(*self._restrictions_in(restriction, value, formula))
+
+    def t_test(self, r_matrix: Any) -> HypothesisTest:
+        """Test linear restrictions one by one, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            A formula such as ``"a = b"``, the matrix R, or R and the values that it should give.
+
+        Returns
+        -------
+        HypothesisTest
+            ``stat`` is the t statistic. For several restrictions, it and ``pval`` are arrays.
+            ``table`` has each combination of ``params``, with its error and interval.
+        """
+        matrix, target, null = self._restrictions_in(*_as_pair(r_matrix))
+        estimate = self._estimate.combined(matrix)
+        table = tidy(estimate, [f"c{number}" for number in range(len(matrix))])
+        table["tstat"] = estimate.shifted(-target).tstats
+        pairs = zip(matrix[:, None], target[:, None], strict=True)
+        table["pvalue"] = [self._tested(row, value, null).pval for row, value in pairs]
+        stat, pval = table[["tstat", "pvalue"]].to_numpy().T.squeeze()
+        return HypothesisTest("t test", null, stat, pval, None, table)
+
+    def f_test(self, r_matrix: Any) -> HypothesisTest:
+        """`wald_test`, with its statistic divided by the number of restrictions.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        test = self._tested(*self._restrictions_in(*_as_pair(r_matrix)))
+        return replace(test, name="F test", stat=test.stat / (test.df or 1))
+
+    def _restrictions_in(
+        self, restriction: Any, value: Any, formula: Any = None
+    ) -> tuple[Floats, Floats, str]:
+        """R (q, k) and its right-hand side (q,), and the null hypothesis in words."""
         self._require_errors("A Wald test")
         names = [_layout.label(name) for name in self._names]
         if any(isinstance(item, str) for item in np.asarray(restriction, dtype=object).flat):
@@ -284,7 +337,7 @@ class Results(Summarised):
                 f"{self._about_params()}".rstrip()
             )
         null = "the linear restrictions hold" if formula is None else str(formula)
-        return self._tested(matrix.astype(float), target, null)
+        return matrix.astype(float), target.astype(float), null
 
     def remove_data(self: R) -> R:
         """A copy that holds no rows of the data, to store or to share. These results keep theirs.
@@ -372,9 +425,13 @@ class Results(Summarised):
         """A table's standard errors would not show what the wild bootstrap found."""
         if self.cov_type != "wild":
             return {}
-        lower, upper = self._estimate.default_interval(0.95)[0]
+        first = self._plotted_positions[0]
+        lower, upper = self._estimate.default_interval(0.95)[first]
         ends = brackets(lower, upper).format(rounded(lower, 3), rounded(upper, 3))
-        return {"Wild p-value": decimals(self._estimate.pvalues[0], 3), "Wild 95% interval": ends}
+        return {
+            "Wild p-value": decimals(self._estimate.pvalues[first], 3),
+            "Wild 95% interval": ends,
+        }
 
     def _common_facts(self) -> list[_layout.Fact]:
         counts = [("Observations", f"{self.nobs:,}"), _layout.dropped_fact(self._sample)]
@@ -396,6 +453,12 @@ class Results(Summarised):
         """The parameters that a coefficient plot shows by default."""
         return [_layout.label(name) for name in self._names]
 
+    @property
+    def _plotted_positions(self) -> list[int]:
+        """Where those are in ``params``."""
+        names = [_layout.label(name) for name in self._names]
+        return [names.index(name) for name in self._plotted()]
+
     def _tables(self) -> list[Table]:
         return [_layout.estimates_table("", self._estimate.df, _layout.estimate_rows(self.tidy()))]
 
@@ -415,9 +478,16 @@ def _fixed_effect_names(results: Results) -> list[str]:
     return [name for name, _ in results._model._absorbed]
 
 
+def _as_pair(r_matrix: Any) -> tuple[Any, Any]:
+    """A restriction and its values, which statsmodels gives in one tuple."""
+    is_pair = isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]) > 0
+    return r_matrix if is_pair else (r_matrix, None)
+
+
 @describe.register
 def _describe(results: Results, level: float) -> Description:
     outcome = results.model.endog_names
     table, experiment = results._reported(level), partial(results._experiment, level)
     plotted, foot = results._plotted(), results._foot()
-    return Description(outcome, table, plotted, foot, experiment, results._assumption)
+    warned = any(warning.category is AssumptionWarning for warning in results.warnings)
+    return Description(outcome, table, plotted, foot, experiment, results._assumption, warned)

@@ -37,7 +37,8 @@ def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tupl
     controls = tuple(dict.fromkeys(terms["exog"]))
     treatment = tuple(dict.fromkeys(terms["endog"]))
     excluded = tuple(dict.fromkeys(terms["instruments"]))
-    text = f"{_sum(outcome)} ~ {_sum(controls)} + [{_sum(treatment)} ~ {_sum(excluded)}]"
+    block = f" + [{_sum(treatment)} ~ {_sum(excluded)}]" if treatment or excluded else ""
+    text = f"{_sum(outcome)} ~ {_sum(controls)}{block}"
     formula = Formula(text, outcome, controls, treatment, excluded, intercept=False)
     frame = pd.DataFrame({name: column.array for name, column in data.items()}, index, copy=False)
     return formula, Frame(frame)

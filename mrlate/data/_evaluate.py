@@ -318,9 +318,10 @@ class _Evaluation:
         """Call a transform on the usable rows alone, so that dropped rows cannot shape it."""
         require_narrow(function, args, options)
         options["_state"] = self.learned.setdefault(next(self.calls), {})
-        column = _types.widen(self._on_rows(data))
-        infinite = column.isin([np.inf, -np.inf]).to_numpy()
-        rows = column.notna().to_numpy() & ~infinite
+        column = self._on_rows(data)
+        column = _types.widen(column) if column.ndim == 1 else column
+        infinite = column.isin([np.inf, -np.inf]).to_numpy().reshape(len(column), -1).any(axis=1)
+        rows = column.notna().to_numpy().reshape(len(column), -1).all(axis=1) & ~infinite
         if self.learn_from is not None:
             rows &= self.learn_from
         args = tuple(arg[rows] if self.frame.takes(arg) else arg for arg in args)

@@ -24,7 +24,32 @@ class NotInMemory:
 class Frame:
     """A read-only view of a pandas, polars or pyarrow frame, which yields pandas columns."""
 
-    def __init__(self, data: Any) -> None:
+    data: Any
+    index: pd.Index
+
+    def __init__(self, data: Any, subset: Any = None) -> None:
+        """``subset`` chooses rows as ``data.loc`` would, or names a column of flags."""
+        self._view(data)
+        if subset is not None:
+            rows = self._positions(subset)
+            self.data = self.data.iloc[rows] if self._labelled else self.data[rows]
+            self.index = self.index[rows]
+
+    def _positions(self, subset: Any) -> np.ndarray:
+        if isinstance(subset, str) or pd.api.types.infer_dtype(np.ravel(subset)) == "boolean":
+            flags = self.aligned(subset, "subset")
+            if not flags.dropna().isin([0, 1]).all():
+                raise InputError(f"subset={subset!r} must be a column of True and False.")
+            return np.flatnonzero(flags.isin([1]))
+        labels = pd.Index(subset if np.ndim(subset) else [subset])
+        if not labels.is_unique or not labels.isin(self.index).all():
+            raise InputError(
+                "subset= takes True or False for each row, or distinct labels of the data's index. "
+                "For a column of 0 and 1, write subset=column == 1."
+            )
+        return np.flatnonzero(self.index.isin(labels))
+
+    def _view(self, data: Any) -> None:
         if isinstance(data, NotInMemory):
             raise InputError(
                 "This needs all rows at once, and only MRLATE.from_formula can fit a scan. Read "
@@ -74,7 +99,7 @@ class Frame:
         if name not in self:
             raise InputError(f"The data have no column {name!r}. {self.why_absent(name)}")
         if not isinstance(self.data, pd.DataFrame):
-            return _to_pandas(self.data[name])
+            return _to_pandas(self.data[name]).set_axis(self.index)
         label = name if name in self.names else next(n for n in self.names if str(n) == name)
         if label not in self.data.columns:
             return pd.Series(self.index.get_level_values(label), index=self.index, name=name)

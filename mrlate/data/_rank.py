@@ -32,7 +32,7 @@ def constant_in(design: Design, optional: bool) -> dict[str, float]:
     if not optional:
         raise FormulaError(
             "The formula removes the intercept, and the other terms do not span a constant. "
-            "The estimator is wrong without one: leave out '0 +' or '- 1'."
+            "Every model here has one: leave out '0 +' or '- 1'."
         )
     return {}
 

@@ -50,7 +50,7 @@ class Request:
         Numeric columns outside the formula, each given as ``weights`` is.
     treatment : str
         ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
-        ``"score"`` keeps them and allows any number.
+        ``"score"`` keeps them and allows any number. ``"regressors"`` reads it as the controls.
     add_intercept : bool
         Whether a formula without an intercept gets one, in place of an error.
     predicts : bool
@@ -66,7 +66,7 @@ class Request:
     scope: Mapping[str, Any] = field(default_factory=dict)
     weights: Any = None
     extras: Mapping[str, Any] = field(default_factory=dict)
-    treatment: Literal["partial", "complete", "score"] = "complete"
+    treatment: Literal["partial", "complete", "score", "regressors"] = "complete"
     drop_singletons: bool = True
     add_intercept: bool = False
     predicts: bool = False
@@ -142,7 +142,7 @@ class Reading:
             variable = self.variables[factor]
             if variable.plain:
                 continue
-            if role == "treatment":
+            if role == "treatment" and self.request.treatment != "regressors":
                 kept = self.request.treatment != "complete"
             else:
                 kept = role == "outcome" and self.request.missing_outcome == "keep"
@@ -164,7 +164,8 @@ class Reading:
         """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
         outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
         rows = reduce(np.logical_or, outcomes)
-        if self.request.missing_outcome == "keep" or not rows.any():
+        is_binary = self.request.treatment != "regressors"
+        if self.request.missing_outcome == "keep" or not (is_binary and rows.any()):
             return 0
         indicators = [
             self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
@@ -193,12 +194,21 @@ class Reading:
         """The groups of a fixed effect, or of some judges, on the given rows."""
         return crossed(term.text, [self.levels[factor].groups(rows) for factor in term.factors])
 
+    def endog_coding(self, rows: Mask) -> Coding:
+        """How endogenous regressors that may be anything are coded."""
+        return Coding.learn(
+            self.formula.treatment, self.variables, rows, True, self.formula.controls
+        )
+
     def design(self, sample: Sample, partitions: Sequence[Groups], codings: Codings) -> Design:
         """The parts, coded on the sample's rows."""
         formula, rows = self.formula, sample.used
         controls = codings.controls.columns(self.variables, rows)
         outcome = self._products(formula.outcome, self._numbers, rows)
-        treatment = self._products(formula.treatment, self._treatment, rows)
+        if self.request.treatment == "regressors":
+            treatment = self._varying(self.endog_coding(rows), rows)
+        else:
+            treatment = self._products(formula.treatment, self._treatment, rows)
         if self.request.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
         instruments = self._varying(codings.instruments, rows)

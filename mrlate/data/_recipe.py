@@ -44,7 +44,8 @@ class Recipe:
     Attributes
     ----------
     codings : tuple of Coding
-        Of the controls, of the modifiers, and of the treatment's and the fixed effects' factors.
+        Of the controls, of the modifiers, and of the treatment's and the fixed effects' factors;
+        then of the endogenous regressors, unless they are a binary treatment.
     constant : dict
         If the intercept stands for some controls, the multiples of all whose sum is one.
     """
@@ -64,7 +65,7 @@ class Recipe:
         self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[FixedEffect]
     ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
-        control_coding, modifier_coding, other_coding = self.codings
+        control_coding, modifier_coding, other_coding, *endog_coding = self.codings
         controls, has_controls = control_coding.apply(frame, scope)
         modifiers, has_modifiers = modifier_coding.apply(frame, scope)
         variables = other_coding.variables(frame, scope)
@@ -76,7 +77,16 @@ class Recipe:
         def indicator(factor: Factor) -> Floats:
             return _types.as_binary(variables[factor].column(factor.text)[rows], factor.text)
 
-        indicators = [reduce(np.multiply, map(indicator, term)) for term in self.formula.treatment]
+        if endog_coding:
+            endog, has_endog = endog_coding[0].apply(frame, scope)
+            treatment = np.full((len(frame), len(endog)), np.nan)
+            treatment[has_endog] = endog.values
+            treatment = treatment[rows]
+        else:
+            products = [
+                reduce(np.multiply, map(indicator, each)) for each in self.formula.treatment
+            ]
+            treatment = np.column_stack(products)
         fixed_effects = [
             _fixed_effect(term, effect.groups, variables, frame, rows)
             for term, effect in zip(self.formula.fixed_effects, fitted, strict=True)
@@ -85,7 +95,7 @@ class Recipe:
             rows,
             controls.take(rows[has_controls]),
             modifiers.take(rows[has_modifiers]),
-            np.column_stack(indicators),
+            treatment,
             fixed_effects,
         )
 

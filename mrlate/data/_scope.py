@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import FormulaError
+from mrlate._errors import FormulaError, listing
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _lending
 from mrlate.data._formulaic import TRANSFORMS
@@ -28,6 +28,27 @@ class Category(NamedTuple):
     levels: Any = None
 
 
+def _category(
+    data: Any, contrasts: Any = None, levels: Any = None, spans_intercept: bool = True, **patsy: Any
+) -> Category:
+    """``C()``, with formulaic's and patsy's arguments. Every model has an intercept to span."""
+    if patsy.keys() - {"contrast"}:
+        raise FormulaError(f"C() takes a column, contrasts and levels=, not {listing(patsy)}.")
+    contrasts = patsy.get("contrast", contrasts)
+    if _is_from(contrasts, "patsy") and hasattr(contrasts, "matrix"):
+        contrasts = contrasts.matrix
+    elif _is_from(contrasts, "patsy"):
+        raise FormulaError(
+            "C() cannot use patsy's contrast objects. Write the contrast in the formula, as in "
+            "C(g, Treatment('base')) or C(g, Sum), or give its matrix."
+        )
+    return Category(data, contrasts, levels)
+
+
+def _tensor_product(*arguments: Any, **options: Any) -> None:
+    raise FormulaError("There is no te(). Multiply the splines: cr(a, df=4) * cr(b, df=4).")
+
+
 def _leave_out(*arguments: Any, **options: Any) -> None:
     """The grammar takes a rightly placed ``leave_out()`` out before any term is evaluated."""
     raise FormulaError(
@@ -37,14 +58,14 @@ def _leave_out(*arguments: Any, **options: Any) -> None:
 
 
 # formulaic's own exp10 raises its argument to the tenth power.
-_TERMS = {**TRANSFORMS, "C": Category, "exp10": partial(np.power, 10.0), "pd": pd}
+_TERMS = {**TRANSFORMS, "C": _category, "exp10": partial(np.power, 10.0), "pd": pd}
 _TERMS |= {
     "agreement": agreement,
     "threshold": threshold,
     "recode": recode,
     "leave_out": _leave_out,
 }
-BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS}
+BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS, "te": _tensor_product}
 
 
 def caller_scope() -> Mapping[str, Any]:

@@ -1,6 +1,6 @@
 """Build a design from a formula and a frame, with one row mask for all of its parts."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,7 +96,8 @@ class Source(Request):
         if design.weighted:
             warnings += about_counts(design, reading.extras["weight"].name, self.frame)
         design = replace(design, warnings=tuple(warnings), unknown_dropped=unknown_dropped)
-        return self._finished(design, codings, variables, afresh)
+        endog = [reading.endog_coding(sample.used)] if self.treatment == "regressors" else []
+        return self._finished(design, codings, variables, afresh, endog)
 
     def _finished(
         self,
@@ -104,6 +105,7 @@ class Source(Request):
         codings: Codings,
         variables: Mapping[Factor, Variable],
         afresh: Collection[str] = (),
+        endog: Sequence[Coding] = (),
     ) -> Design:
         """Settle the intercept, and add what new data would be read with."""
         formula, constant = self.formula, {}
@@ -118,8 +120,8 @@ class Source(Request):
             if role in ("treatment", "slope", "effect")
         }
         recipe = None
-        if self.treatment == "partial":
-            used = codings.controls, codings.modifiers, Coding((), True, {}, others)
+        if self.treatment in ("partial", "regressors"):
+            used = codings.controls, codings.modifiers, Coding((), True, {}, others), *endog
             kept = tuple(coding.within(self.scope, self.frame, afresh) for coding in used)
             recipe = Recipe(formula, kept, constant)
         coding = codings.controls.within(self.scope, self.frame, afresh) if self.predicts else None

@@ -158,9 +158,8 @@ def as_binary(column: pd.Series, name: str) -> Floats:
         if len(labels) > 8:
             advice += f" For a score, use threshold({quoted}, cutoff, band=0.1)."
         if len(labels) > 2:
-            advice += (
-                " For a continuous or a second endogenous regressor, use linearmodels' IV2SLS."
-            )
+            advice += " For a continuous or a second endogenous regressor, use LinearIV."
+            advice += " For an effect that varies with a covariate, use interact=."
     raise InputError(
         f"The treatment {name!r} must be 1, 0 or missing, but it holds "
         f"{listing(sorted_labels(labels))}. Say which values mean what: recode({quoted}, "

@@ -89,6 +89,11 @@ def _parse(text: str) -> Formula:
             f"{text!r} must begin with the outcome, one '~' and the controls (1 if there are "
             f"none). {_SHAPES}"
         )
+    if "." in map(str.strip, re.split("[-+]", blanked(sides[1]))):
+        raise FormulaError(
+            "'.' does not stand for the other columns here. List them, as in "
+            "'y ~ ' + ' + '.join(data.columns.drop('y'))."
+        )
     controls, intercept, block = _controls_and_block(sides[1])
     if rest and len(_split(rest[-1], "~")) > 1:
         if block is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import lru_cache
+from itertools import permutations
 
 from mrlate._errors import FormulaError, listing
 from mrlate.formula._formulaic import Term
@@ -9,21 +10,33 @@ from mrlate.formula._grammar import Formula, term_name
 from mrlate.formula._syntax import Code
 
 
-def require_shape(
-    formula: Formula, model: str, example: str, treatments: Collection[int] = (1,)
-) -> None:
-    """Require one outcome, and a treatment with one of the given numbers of terms."""
+def require_one_outcome(formula: Formula, model: str) -> None:
+    """Refuse several outcomes."""
     if len(formula.outcome) != 1:
         raise FormulaError(
             f"{model} takes one outcome, and {formula.text!r} has {len(formula.outcome)}. "
             "For arithmetic on columns, use I(), as in I(a + b)."
         )
+
+
+def require_shape(
+    formula: Formula, model: str, example: str, treatments: Collection[int] = (1,)
+) -> None:
+    """Require one outcome, and a treatment with one of the given numbers of terms."""
+    require_one_outcome(formula, model)
+    for first, second in permutations(formula.treatment, 2):
+        if set(first) < set(second):
+            raise FormulaError(
+                f"{model} takes one binary treatment, and {term_name(second)!r} is its product "
+                "with something else. For an effect that varies, use MRLATE's interact=. For 2SLS "
+                "on both, use LinearIV."
+            )
     if len(formula.treatment) not in treatments:
         given = listing(map(term_name, formula.treatment)) or "none"
         raise FormulaError(
             f"{model} takes a treatment of {' or '.join(map(str, treatments))} column(s), as in "
             f"{example!r}; {formula.text!r} has {given}. For no endogenous regressor, or several, "
-            "use linearmodels' IV2SLS."
+            "use LinearIV."
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._gaps import predictor_columns, require_where_unknown
@@ -39,6 +40,8 @@ class ImputedIV(IVModel[ImputedIVResults]):
         learner: Any = None,
         weights: Any = None,
         drop_singletons: bool = True,
+        subset: Any = None,
+        **others: Any,
     ) -> "ImputedIV":
         """Build the model from a formula.
 
@@ -58,6 +61,8 @@ class ImputedIV(IVModel[ImputedIVResults]):
             Sampling weights. Rows with a weight of zero are dropped.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -70,7 +75,12 @@ class ImputedIV(IVModel[ImputedIVResults]):
         >>> ImputedIV.from_formula("y ~ x + [d ~ z]", data).fit().params.round(1).to_dict()
         {'d': 1.0}
         """
-        parsed, frame, scope = cls._checked(parse_formula(formula)), Frame(data), caller_scope()
+        refuse_arguments(others, cls.from_formula)
+        parsed, frame, scope = (
+            cls._checked(parse_formula(formula)),
+            Frame(data, subset),
+            caller_scope(),
+        )
         extras = {} if predictors is None else predictor_columns(predictors, parsed, frame, scope)
         source = source_with_gaps(
             parsed, frame, scope, extras, weights=weights, drop_singletons=drop_singletons

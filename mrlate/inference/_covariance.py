@@ -23,7 +23,7 @@ from mrlate.inference._resampling import Replicator, ResamplingPlan, in_batches
 from mrlate.inference._wild import Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import cross
+from mrlate.linear._matrices import cross, dots
 
 T = TypeVar("T")
 
@@ -185,7 +185,8 @@ class CovarianceEstimator:
     ) -> "CovarianceEstimator":
         """With the effective number of clusters, (Σγ)²/Σγ², where γ is a cluster's Σ (w z̃)².
 
-        ``instrument`` gives a block's z̃, (n,). Without one, it is 1.
+        ``instrument`` gives a block's z̃, (n,), or several (n, k) of which the least counts.
+        Without one, it is 1.
         """
         if not self.clusters and not rows.weighted:
             return self
@@ -193,14 +194,16 @@ class CovarianceEstimator:
 
         def sums(block: Any) -> tuple[Floats, ...]:
             z = np.ones(len(block)) if instrument is None else instrument(block)
-            squares = np.square(block.w / scale * z)
+            squares = np.square(z.T * (block.w / scale)).T
             if not self.clusters:
                 return (np.array([squares.sum(), squares @ squares]),)
             return tuple(block.part_of(groups).sums(squares) for groups in self.clusters)
 
         totals = rows.total(sums)
-        moments = [(gamma.sum(), gamma @ gamma) for gamma in totals] if self.clusters else totals
-        return replace(self, effective=min(float(first**2 / second) for first, second in moments))
+        if self.clusters:
+            totals = tuple(np.array([gamma.sum(axis=0), dots(gamma, gamma)]) for gamma in totals)
+        least = min(np.min(first**2 / second) for first, second in totals)
+        return replace(self, effective=float(least))
 
     def with_bandwidth(self, influence: Callable[[], Floats]) -> "CovarianceEstimator":
         """With an automatic bandwidth settled on the main estimate's influence values, (nobs,)."""

@@ -146,11 +146,12 @@ class Estimate:
                 ends[position] = pieces[0][0], pieces[-1][1]
         return ends
 
-    def confidence_set(self, level: float) -> Pieces:
-        """The first estimate's default interval, with any gaps that a wild bootstrap leaves."""
-        if self.wild and self.wild[0]:
-            return self.wild[0].confidence_set(level)
-        lower, upper = self.default_interval(level)[0]
+    def confidence_set(self, level: float, position: int = 0) -> Pieces:
+        """One estimate's default interval, with any gaps that a wild bootstrap leaves."""
+        wild = self.wild[position] if self.wild else None
+        if wild:
+            return wild.confidence_set(level)
+        lower, upper = self.default_interval(level)[position]
         return () if np.isnan(lower) else ((float(lower), float(upper)),)
 
     def wald(self) -> tuple[float, int]:

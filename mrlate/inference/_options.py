@@ -21,6 +21,7 @@ from mrlate._errors import (
 )
 from mrlate._limits import MOST_REPS, MOST_WORKERS
 from mrlate._warnings import InputWarning, WarningText, warn
+from mrlate.inference import _spellings
 from mrlate.inference._sandwich import KERNELS
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,19 +39,7 @@ KINDS: Mapping[str, tuple[str, ...]] = {
 }
 GENERAL_KINDS = tuple(kind for kind in KINDS if kind != "wild")  # It needs a linear estimator.
 WILD_REPS = 9999
-_ALIASES = {
-    **dict.fromkeys(("heteroskedastic", "heteroskedasticcovariance", "hccm"), "robust"),
-    **dict.fromkeys(("hc0", "hc1"), "robust"),
-    **dict.fromkeys(("homoskedastic", "homoskedasticcovariance", "homo"), "unadjusted"),
-    **dict.fromkeys(("cluster", "one-way", "onewayclusteredcovariance"), "clustered"),
-    "kernelcovariance": "kernel",
-}
-_KERNEL_ALIASES = {
-    "newey-west": "bartlett",
-    "gallant": "parzen",
-    "quadratic-spectral": "qs",
-    "andrews": "qs",
-}
+FIT_OPTIONS = (*dict.fromkeys(chain(["cov_type", "checks"], *KINDS.values())), "cov_kwds")
 
 
 @dataclass(frozen=True)
@@ -90,9 +79,10 @@ def read_options(
     if cov_type is None:
         cov_type = "clustered" if "clusters" in given and default == "robust" else default
     spelling = str(cov_type).lower()
-    kind = _ALIASES.get(spelling, spelling)
+    kind = _spellings.ALIASES.get(spelling, spelling)
     if kind not in KINDS:
-        raise InputError(f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, kinds)}")
+        advice = _spellings.ABSENT_KINDS.get(spelling) or suggestion(cov_type, kinds)
+        raise InputError(f"Unknown cov_type {cov_type!r}. {advice}")
     if kind not in kinds:
         why = ", which is for linear IV estimators" * (kind == "wild")
         raise InputError(
@@ -101,15 +91,15 @@ def read_options(
     debiased = given.get("debiased")
     if debiased is not None:
         debiased = require_flag("debiased", debiased)
-    if spelling in ("hc0", "hc1"):
-        if debiased not in (None, spelling == "hc1"):
+    if spelling in _spellings.DEBIASED:
+        if debiased not in (None, _spellings.DEBIASED[spelling]):
             raise InputError(f"cov_type={cov_type!r} contradicts debiased={debiased}. Drop one.")
-        debiased = spelling == "hc1"
+        debiased = _spellings.DEBIASED[spelling]
     _refuse_unused(kind, given, kinds)
     if kind in ("clustered", "wild") and "clusters" not in given:
         raise InputError(f"cov_type={kind!r} needs clusters=, such as clusters='household'.")
     kernel = str(given.get("kernel", "bartlett")).lower()
-    kernel = _KERNEL_ALIASES.get(kernel, kernel)
+    kernel = _spellings.KERNEL_ALIASES.get(kernel, kernel)
     if kernel not in KERNELS:
         raise InputError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
     bandwidth, draws = given.get("bandwidth"), "reps" in KINDS[kind]
@@ -191,9 +181,9 @@ def _share(argument: str, value: Any) -> float:
 
 def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:
     for name in given.keys() - KINDS[kind]:
-        known = dict.fromkeys(chain(["cov_type", "checks"], *KINDS.values()))
-        if name not in known:
-            raise InputError(f"fit() has no option {name!r}. {suggestion(name, known)}")
+        if name not in FIT_OPTIONS:
+            advice = _spellings.ABSENT_OPTIONS.get(name) or suggestion(name, FIT_OPTIONS)
+            raise InputError(f"fit() has no option {name!r}. {advice}")
         users = [other for other in kinds if name in KINDS[other]]
         remedy = f", or choose a cov_type that uses it: {listing(users)}" if users else ""
         raise InputError(f"cov_type={kind!r} does not use {name}=. Leave it out{remedy}.")

@@ -1,9 +1,10 @@
 """The draws of the wild cluster bootstrap with the null imposed, from sums by cluster.
 
-An estimate is a combination of 2SLS coefficients θ, each with one regressor x, a fitted instrument
-z̃ and a residual u. Under a null, θ moves to the nearest point that satisfies it, by its clustered
-covariance, and u moves with it. A draw multiplies each cluster's u by one of Webb's (2023) weights,
-regresses it on z̃, the controls and the effects, and takes the clustered t of the combination.
+An estimate is a combination of 2SLS coefficients θ, each with a fitted instrument z̃, a residual u
+and a regressor x that is net of the others. Under a null, θ moves to the nearest point that
+satisfies it, by its clustered covariance, and u moves with it. A draw multiplies each cluster's u
+by one of Webb's (2023) weights, regresses it on its equation's z̃, the controls and the effects,
+and takes the clustered t of the combination.
 All of that is linear in the weights and in the null value, so no row is visited twice.
 """
 
@@ -36,7 +37,8 @@ def wild_tests(
 ) -> tuple[Wild | None, ...]:
     """The test of each of the ``combinations`` (k, c) of θ; None if it has no standard error."""
     (clusters,), options = cov_estimator.clusters, cov_estimator.options
-    used = np.flatnonzero(combinations.any(axis=0))
+    equations = system.equation_of[combinations.any(axis=0)]
+    used = np.flatnonzero(np.isin(system.equation_of, equations))
     sums = _ClusterSums(system, used, clusters)
     tests = [_Test(sums, combination[used]) for combination in combinations]
     random, size = np.random.default_rng(options.seed), max(_BATCH // clusters.count, 16)
@@ -89,12 +91,14 @@ class _ClusterSums:
         columns_on_controls = of_columns[:, :, chosen.shape[1] :].T
         lengths = np.sqrt(np.einsum("kgk->k", among_instruments))
         crossing = _crossing(residualized.residualizer, columns, lengths, len(needed), clusters)
+        correlations = among_instruments.sum(axis=1) / np.outer(lengths, lengths)
         self.left, self.right = [], []
         for number, (left, right) in enumerate(crossing):
-            squares = among_instruments[number, :, number : number + 1]
-            shares = squares / squares.sum()
+            mates = system.equation_of[used] == system.equation_of[used[number]]
+            inverse = np.linalg.inv(correlations[np.ix_(mates, mates)])
+            shares = among_instruments[number][:, mates] / lengths[mates] @ inverse / lengths[mates]
             self.left.append(np.hstack([shares, instruments_on_controls[number], left]))
-            self.right.append(np.vstack([self.scores[number][None], columns_on_controls, right]))
+            self.right.append(np.vstack([self.scores[mates], columns_on_controls, right]))
 
 
 class _Test:
@@ -107,9 +111,10 @@ class _Test:
         parts = np.array([sums.residuals, -sums.regressors * covariances / (self.spread or np.inf)])
         parts *= combination / (self.spread or np.inf)
         self._scores = np.einsum("kgn,pnk->pg", sums.scores, parts)
-        self._left = np.hstack(sums.left)
-        rights = enumerate(sums.right)
-        self._right = np.hstack([np.einsum("rgn,pn->prg", r, parts[..., k]) for k, r in rights])
+        used = combination.nonzero()[0]
+        self._left = np.hstack([sums.left[k] for k in used])
+        rights = [np.einsum("rgn,pn->prg", sums.right[k], parts[..., k]) for k in used]
+        self._right = np.hstack(rights)
 
     def terms(self, weights: Floats) -> Floats:
         """The terms (5, draws) of a `Wild`, for the clusters' weights (G, draws)."""

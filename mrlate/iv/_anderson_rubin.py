@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
-from mrlate._errors import EstimationError, InputError, require_number
+from mrlate._errors import EstimationError, InputError, listing, require_number
 from mrlate._typing import Floats
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
@@ -100,26 +100,63 @@ class LinearAndersonRubin(AndersonRubin):
     Parameters
     ----------
     moments : tuple
-        The reduced form and then the first stage (2L,), their covariance, and its degrees of
-        freedom.
+        The reduced form and then each first stage, their covariance, and its degrees of freedom.
+    estimates : (k,) array
+        Those of 2SLS.
     """
 
     def __init__(
         self,
         moments: tuple[Floats, Floats, float],
-        estimate: float,
+        estimates: Floats,
         cov_estimator: CovarianceEstimator,
     ) -> None:
         values, covariance, df = moments
         self._moments, self._cov_estimator = Estimate(values, covariance, df=df), cov_estimator
-        first_stage = np.split(values, 2)[1]
-        gradient = np.kron([1, -estimate], first_stage) / (first_stage @ first_stage)
-        self.n_instruments, self.centre = len(first_stage), estimate
-        self.spread = np.sqrt(max(gradient @ covariance @ gradient, 0))
+        first_stages = values.reshape(1 + len(estimates), -1)[1:]
+        gradients = np.kron(np.append(1, -estimates), np.linalg.pinv(first_stages.T))
+        self._estimates, self._errors = estimates, self._moments.combined(gradients).std_errors
+        self.n_instruments = first_stages.shape[1]
+        self.centre, self.spread = estimates[0], self._errors[0]
 
-    def statistic(self, effect: float) -> float:
+    def test(self, effect: Any, restrictions: int | None = None) -> HypothesisTest:
+        """With several regressors, the test takes a value for each, or zero for all."""
+        count = len(self._estimates)
+        if count == 1:
+            return super().test(effect, restrictions)
+        given = [
+            require_number("effect", each, -1e300, 1e300) for each in np.ravel(effect).tolist()
+        ]
+        if len(given) != count and given != [0]:
+            raise InputError(f"Give a value for each of the {count} endogenous regressors.")
+        effects, reference = np.resize(given, count), self.reference(self.n_instruments)
+        stat, null = self.statistic(effects), f"the coefficients are {listing(effects)}"
+        pval = reference.pvalue(stat)
+        return HypothesisTest("Anderson-Rubin test", null, stat, pval, self.n_instruments)
+
+    def confidence_set(self, level: float, restrictions: int | None = None) -> ConfidenceSet:
+        """For one regressor."""
+        if len(self._estimates) > 1:
+            raise InputError(
+                "The Anderson-Rubin set is for one endogenous regressor. Test values of all of "
+                "them with anderson_rubin_test([...])."
+            )
+        return super().confidence_set(level, restrictions)
+
+    def least_statistic(self) -> float:
+        """With several regressors, the search starts from 2SLS."""
+        if len(self._estimates) == 1:
+            return super().least_statistic()
+
+        def at(distances: Floats) -> float:
+            return self.statistic(self._estimates + self._errors * distances)
+
+        return float(minimize(at, np.zeros(len(self._estimates))).fun)
+
+    def statistic(self, effect: float | Floats) -> float:
         """The Wald statistic of those differences."""
-        loadings = np.array([1, -effect]) / np.hypot(1, effect)
+        loadings = np.append(1.0, np.negative(effect))
+        loadings /= np.abs(loadings).max()
         stat, rank = self._moments.combined(np.kron(loadings, np.eye(self.n_instruments))).wald()
         if rank < self.n_instruments:
             raise EstimationError(

@@ -15,7 +15,7 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._resampling import Replicator, ResamplingPlan, refitting
-from mrlate.inference._system import influence_of
+from mrlate.inference._system import influence_of, unadjusted_covariance
 from mrlate.iv._data import IVBlock
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import LinearSystem
@@ -45,6 +45,7 @@ class IVFit(Migrated):
     warnings: tuple[WarningText, ...]
 
 
+@dataclass(frozen=True)
 class Regressors:
     """How the treatment enters the structural equation: here as it is, in every row."""
 
@@ -102,9 +103,14 @@ class IVEstimator(ABC):
         """What solves the same estimator on another design, such as a bootstrap's draw."""
 
     @property
-    @abstractmethod
     def instrument_weights(self) -> Floats:
         """The combination (L,) of the residualized instruments that the effect rests on."""
+        on_effect = self.system.fitted_instruments @ self.effect_combinations[0]
+        return on_effect[self.first_stage.residualized.at["z"]]
+
+    def unadjusted_covariance(self) -> Floats:
+        """The effect's, (k, k), under homoskedasticity."""
+        return unadjusted_covariance(self.system, self.effect_combinations)
 
     def influence(self) -> BlockInfluence:
         """Each row's influence on the effect."""

@@ -64,13 +64,17 @@ def source_with_gaps(
     )
 
 
-def source_of(formula: Formula, data: Any, scope: Mapping[str, Any], **arguments: Any) -> Source:
+def source_of(
+    formula: Formula, data: Any, scope: Mapping[str, Any], subset: Any, **arguments: Any
+) -> Source:
     """The source of a model that can fit a scan as well as a frame."""
     if isinstance(data, Scan):
+        if subset is not None:
+            raise InputError("A scan has no subset=. Filter the rows in a polars or DuckDB query.")
         if formula.judges and not callable(scope.get("leave_out")):
             raise InputError(
                 "leave_out() needs all rows at once. Read the model's columns into a frame or, if "
                 "they are too large, compute the instrument in your query and name its column."
             )
         return ScannedSource(formula, header_of(data), scope, scan=data, **arguments)
-    return Source(formula, Frame(data), scope, **arguments)
+    return Source(formula, Frame(data, subset), scope, **arguments)

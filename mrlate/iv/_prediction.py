@@ -57,6 +57,11 @@ def predictions(
     return np.where(known[added] & ~undetermined, data.y_mean - residuals, np.nan), new.complete
 
 
+def is_new_data(design: Design, exog: Any) -> bool:
+    """Whether the first argument of ``predict`` is a frame of a formula's variables."""
+    return isinstance(exog, pd.DataFrame | Mapping) and _recipe(design).formula.intercept
+
+
 def as_frame(design: Design, exog: Any, endog: Any) -> Frame:
     """The arrays of linearmodels' ``predict`` under the model's names, by name or by position."""
     formula = _recipe(design).formula

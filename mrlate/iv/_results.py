@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from mrlate._warnings import WarningText
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
@@ -46,6 +47,7 @@ _SHOWN_INSTRUMENTS = 4
 class IVResults(Results):
     """The first stages, the reduced form and the Anderson-Rubin set of an IV estimator."""
 
+    _hints = OF_RESULTS
     _capacity: ClassVar[Capacity] = LINEAR
     _plot_kinds: ClassVar[tuple[str, ...]] = ("first_stage",)
     _design: Design
@@ -77,13 +79,14 @@ class IVResults(Results):
         The F statistic is the Wald statistic, under the fit's covariance, per instrument. Several
         first stages, such as MR-LATE's ``treated`` and ``untreated``, are indexed by equation too.
         """
+        self._require_instruments()
         tables = {
             name: tidy(stage, self._fit.instruments).assign(f_stat=f_statistic(stage))
             for name, stage in self._first_stages.items()
         }
         if len(tables) == 1:
-            return tables.popitem()[1]
-        return pd.concat(tables, names=["equation", "instrument"])
+            return FirstStageTable(tables.popitem()[1])
+        return FirstStageTable(pd.concat(tables, names=["equation", "instrument"]))
 
     @property
     @remembered
@@ -92,6 +95,7 @@ class IVResults(Results):
 
         With one instrument it is the first stage's ``f_stat``.
         """
+        self._require_instruments()
         is_single = len(self._fit.instruments) == 1
         gram = np.ones((1, 1)) if is_single else self._residualized_instruments.gram
         return float(np.min([effective_f(stage, gram) for stage in self._fit.first_stages]))
@@ -100,6 +104,7 @@ class IVResults(Results):
     @remembered
     def reduced_form(self) -> pd.DataFrame:
         """The instruments' coefficients for the outcome on all rows, as in ``tidy()``."""
+        self._require_instruments()
         return tidy(*self._reduced_form)
 
     @property
@@ -109,6 +114,7 @@ class IVResults(Results):
         It is the least Anderson-Rubin statistic. Where it does not apply, as with one instrument,
         ``pval`` is NaN and ``advice`` says why.
         """
+        self._require_instruments()
         return self._overidentification
 
     j_stat = sargan
@@ -128,6 +134,7 @@ class IVResults(Results):
         -------
         matplotlib Axes
         """
+        self._require_instruments()
         kinds = self._plot_kinds
         return self._plot(require_choice("kind", kinds[0] if kind is None else kind, kinds), ax)
 
@@ -146,15 +153,16 @@ class IVResults(Results):
         """
         self._require_errors("A confidence set")
         level = read_level(level)
-        return ConfidenceSet(self._estimate.confidence_set(level), level)
+        pieces = self._estimate.confidence_set(level, self._plotted_positions[0])
+        return ConfidenceSet(pieces, level)
 
-    def anderson_rubin_test(self, effect: float = 0.0) -> HypothesisTest:
+    def anderson_rubin_test(self, effect: Any = 0.0) -> HypothesisTest:
         """Test a value of the effect, however weak the first stage.
 
         Parameters
         ----------
         effect : float, default 0
-            The hypothesised effect.
+            The hypothesised effect or, with several endogenous regressors, a list of them.
 
         Returns
         -------
@@ -197,7 +205,7 @@ class IVResults(Results):
     @property
     def _first_stages(self) -> dict[str, Estimate]:
         """Each first stage, under the name of its equation."""
-        return dict(zip(self._model.exog_names, self._fit.first_stages, strict=False))
+        return dict(zip(self._plotted(), self._fit.first_stages, strict=False))
 
     @property
     def _residualized_instruments(self) -> FirstStage:
@@ -212,11 +220,19 @@ class IVResults(Results):
         return first_stage_plot(self._residualized_instruments, partly_known, ax)
 
     @property
+    def _n_endog(self) -> int:
+        return 1
+
+    @property
     def _has_two_sides(self) -> bool:
         """Whether the treatment's columns are Ta and Tb."""
         return False
 
+    def _require_instruments(self) -> None:
+        """Refuse what OLS does not have."""
+
     def _require_anderson_rubin(self, most: int) -> None:
+        self._require_instruments()
         self._require_errors("The Anderson-Rubin test")
         self._capacity.require("Anderson-Rubin", len(self._fit.instruments), most)
 
@@ -225,9 +241,10 @@ class IVResults(Results):
 
     @cached_property
     def _overidentification(self) -> HypothesisTest:
-        count = len(self._fit.instruments) - 1
+        count = len(self._fit.instruments) - self._n_endog
         if not count:
-            return overidentification(count, reason="It needs more than one instrument.")
+            reason = "It needs more than one instrument for each endogenous regressor."
+            return overidentification(count, reason=reason)
         if not self._cov_estimator.has_errors:
             reason = "It needs errors. Fit with another cov_type than 'none'."
             return overidentification(count, reason=reason)
@@ -245,7 +262,7 @@ class IVResults(Results):
         return FitInfluence.on(self._design, self._influence_values())
 
     @remembered
-    def _experiment(self, level: float = 0.95) -> Experiment:
+    def _experiment(self, level: float = 0.95) -> Experiment | None:
         estimate, names = self._reduced_form
         return self._design.control_mean, tidy(estimate, names, estimate.default_interval(level))
 
@@ -269,8 +286,9 @@ class IVResults(Results):
     def _first_stage_remarks(self) -> list[str]:
         count = len(self._fit.instruments)
         remarks = []
-        if count > 1 and self._cov_estimator.has_errors:
-            remarks.append(f"The effective F is {decimals(self.effective_f)}.")
+        if count > self._n_endog and self._cov_estimator.has_errors:
+            if self._n_endog == 1:
+                remarks.append(f"The effective F is {decimals(self.effective_f)}.")
             test = self.sargan if count <= self._capacity.for_set else None
             if test and not np.isnan(test.pval):
                 outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
@@ -286,11 +304,15 @@ class TwoStageResults(IVResults):
     _fit: TwoStageFit
 
     @property
+    def _n_endog(self) -> int:
+        return len(self._fit.effect.values)
+
+    @property
     def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
         return self._fit.reduced_form, self._fit.instruments
 
     def _anderson_rubin(self) -> AndersonRubin:
-        return LinearAndersonRubin(self._fit.moments, self._estimate.values[0], self._cov_estimator)
+        return LinearAndersonRubin(self._fit.moments, self._fit.effect.values, self._cov_estimator)
 
     @remembered
     def _anderson_rubin_set(self, level: float) -> ConfidenceSet:

@@ -12,6 +12,7 @@ from mrlate.inference._statistics import WEAK_F, f_statistic
 from mrlate.inference._system import estimate_system
 from mrlate.iv._estimator import IVFit
 from mrlate.iv._first_stage import FirstStage
+from mrlate.iv._two_stage import TwoStageFit
 from mrlate.linear._iv import LinearSystem
 
 _MANY = 10  # Dummies.
@@ -69,3 +70,22 @@ def _many_dummies(first_stage: FirstStage, classical_f: float) -> WarningText | 
         f"towards OLS. Write leave_out({category}) in their place."
     )
     return WarningText("many-instruments", AssumptionWarning, text)
+
+
+def weak_jointly(first_stage: FirstStage, fit: TwoStageFit, advice: str) -> WarningText | None:
+    """For several regressors, by Sanderson and Windmeijer's (2016) conditional F statistics."""
+    values, covariance, _ = fit.moments
+    n_instruments, names = len(first_stage.instruments), first_stage.design.treatment.names
+    inverse = np.linalg.inv(first_stage.fitted_gram)
+    for name, apart in zip(names, inverse / inverse.diagonal()[:, None], strict=True):
+        loadings = np.kron(np.append(0, apart), np.eye(n_instruments))
+        f_stat = Estimate(values, covariance).combined(loadings).wald()[0]
+        f_stat /= n_instruments - len(names) + 1
+        if f_stat < WEAK_F:
+            text = (
+                f"The instruments hardly move {name!r} apart from the other regressors: its "
+                f"conditional F is {f_stat:.1f}, below {WEAK_F:g}. {advice} Test values of all of "
+                "them with anderson_rubin_test(), or report reduced_form."
+            )
+            return WarningText("weak-jointly", InferenceWarning, text)
+    return None

@@ -18,7 +18,8 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._reliability import about_the_errors
-from mrlate.inference._system import unadjusted_covariance
+from mrlate.inference._system import estimate_system
+from mrlate.inference._wild import Wild
 from mrlate.iv._data import IVBlock
 from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.linear._iv import Equation, LinearSystem
@@ -67,7 +68,10 @@ class StructuralEquation:
         if estimator.n_unknown:
             weights = self.rows.cached(partial(_known_weights, self.regressors))
             self.residualizer = Residualizer(self.rows, controls, weights, first=columns)
-        self.residualized = self.residualizer.residualize(columns)
+        if self.regressors == Regressors():  # The first stage has these columns already.
+            self.residualized = self.first_stage.residualized.named(d=self.first_stage.endog)
+        else:
+            self.residualized = self.residualizer.residualize(columns)
         self._to_residual = self.residualized.weights(y=1, d=-self.effect)
         self.residual = self.residualized.combination(self._to_residual)
 
@@ -117,7 +121,7 @@ class StructuralEquation:
             influence=self._influence,
             unadjusted=self._unadjusted_covariance,
             replicators=[refitting_design(self.design, refit, len(values))],
-            wild_tests=lambda _: effect.wild + (None,) * (len(values) - n_effects),
+            wild_tests=lambda _: effect.wild + self._wild_tests(cov_estimator),
         )
         unmeasured = np.isnan(np.append(effect.std_errors, values[n_effects:]))
         matrix, names = self._as_written()
@@ -130,6 +134,26 @@ class StructuralEquation:
         ratios = np.divide(variances, summed, out=np.ones(len(summed)), where=variances > 0)
         fallback = estimate.fallback * np.sqrt(np.outer(ratios, ratios))
         return Coefficients(replace(estimate, fallback=fallback), names)
+
+    def influence_as_written(self) -> Floats:
+        """Each row's influence on the reported coefficients of the controls, (nobs, those)."""
+        return self._influence().stacked()[:, len(self.effect) :] @ self._as_written()[0].T
+
+    def _wild_tests(self, cov_estimator: CovarianceEstimator) -> tuple[Wild | None, ...]:
+        """Of the intercept, which has none, and of the slopes if this is plain OLS or 2SLS."""
+        first_stage, kept = self.first_stage, self.residualizer.kept
+        if self.regressors != Regressors() or not kept.any():
+            return (None,) * (1 + self.residualizer.rank)
+
+        def columns(block: IVBlock) -> dict[str, Floats]:
+            return {**first_stage.columns(block), "x": first_stage.controls(block)[:, kept]}
+
+        on_effects = self.residualizer.with_controls(lambda block: np.empty((len(block), 0)))
+        equation = Equation("y", (*first_stage.endog, "x"), ("z", "x"))
+        system = LinearSystem(on_effects.residualize(columns), [equation])
+        slopes, n_absorbed = system[equation][len(self.effect) :], self.design.absorbed_parameters
+        (tested,) = estimate_system(system, cov_estimator, n_absorbed, [slopes], wild=True)
+        return None, *tested.wild
 
     @property
     def _n_known(self) -> int:
@@ -195,7 +219,7 @@ class StructuralEquation:
 
         variance = self._residual_squares / self._n_known
         of_controls = variance * self._bread @ self.rows.total(squares) @ self._bread.T
-        of_effect = unadjusted_covariance(self.estimator.system, self.estimator.effect_combinations)
+        of_effect = self.estimator.unadjusted_covariance()
         n_effects = len(self.effect)
         jacobian = np.eye(n_effects + len(of_controls))
         jacobian[n_effects:, :n_effects] = -self._through_effect
@@ -226,9 +250,13 @@ def reported_coefficients(
     if not cov_estimator.options.controls:
         return Coefficients(fit.effect, []), about_the_errors(cov_estimator, fit.effect)
     coefficients = StructuralEquation(estimator).coefficients(fit.effect, cov_estimator)
-    judged = fit.effect if fit.effect.draws is None else coefficients.estimate
+    has_effect = len(fit.effect.values) > 0
+    judged = fit.effect if has_effect and fit.effect.draws is None else coefficients.estimate
     warnings = about_the_errors(cov_estimator, judged)
-    return coefficients, [*warnings, REPAIRED] if coefficients.estimate.repaired else warnings
+    return coefficients, [
+        *warnings,
+        REPAIRED,
+    ] if has_effect and coefficients.estimate.repaired else warnings
 
 
 def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:

@@ -6,12 +6,12 @@ None of those is computed until it is asked for.
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, require_flag
+from mrlate._errors import InputError, MRLATEError, listing, require_flag
 from mrlate._stored._state import attributes
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
@@ -20,7 +20,7 @@ from mrlate.base._results import tidy
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.inference._estimate import Estimate
-from mrlate.iv import _exogeneity, _migrating, _prediction
+from mrlate.iv import _exogeneity, _prediction
 from mrlate.iv._estimator import IVEstimator
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._results import IVResults
@@ -40,17 +40,6 @@ class StructuralResults(IVResults):
     and fixed effects, over the rows whose treatment is known. With nothing unknown, that is 2SLS.
     """
 
-    _absent_members: ClassVar[dict[str, str]] = {}  # Other libraries' names, with what to use.
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            if name in self._absent_members:
-                reason = self._absent_members[name]
-                raise AttributeError(f"{type(self).__name__} has no {name!r}. {reason}")
-            # Python also comes here when a property fails. Asking again raises the real error.
-            return object.__getattribute__(self, name)
-
     def __getstate__(self) -> dict[str, Any]:
         scanned = self._answers is None and not self._design.in_memory
         return attributes(self.remove_data() if scanned else self)
@@ -63,9 +52,9 @@ class StructuralResults(IVResults):
         With unknown rows they only describe the known ones. After a bootstrap or a jackknife the
         errors are analytic, unless the fit had ``controls=True``.
         """
-        n_effects = len(self._fit.effect.values)
         estimate, names = self._coefficients
-        return tidy(estimate, [*self._names[:n_effects], *names])[n_effects:]
+        effects = self._names[self._effect_positions]
+        return tidy(estimate, [*effects, *names])[len(effects) :]
 
     @property
     def resids(self) -> pd.Series:
@@ -77,6 +66,13 @@ class StructuralResults(IVResults):
     def fitted_values(self) -> pd.DataFrame:
         """The outcome less `resids`, with any absorbed effects in it, as a frame of one column."""
         return (self._design.outcome.values[:, 0] - self.resids).to_frame("fitted_values")
+
+    resid = resids
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`fitted_values` as a Series, under statsmodels' name. ``resid`` is `resids`."""
+        return self.fitted_values["fitted_values"]
 
     @property
     @remembered
@@ -104,8 +100,12 @@ class StructuralResults(IVResults):
             With both estimates in ``table``.
         """
         self._require_errors("The Wu-Hausman test")
-        if variables is not None and np.ravel(variables).tolist() != [self._names[0]]:
-            raise InputError(f"Only {self._names[0]!r} is endogenous. Leave variables= out.")
+        self._require_instruments()
+        endog = self._plotted()[: self._n_endog]
+        if variables is not None and sorted(np.ravel(variables).tolist()) != sorted(endog):
+            raise InputError(
+                f"The test is of {listing(endog)}, as endogenous. Leave variables= out."
+            )
         labels = ["OLS, complete cases", self._title]
         return _exogeneity.wu_hausman(self._structural_equation(), self._cov_estimator, labels)
 
@@ -139,6 +139,8 @@ class StructuralResults(IVResults):
         """
         fitted, missing = require_flag("fitted", fitted), require_flag("missing", missing)
         idiosyncratic = require_flag("idiosyncratic", idiosyncratic)
+        if data is None and endog is None and _prediction.is_new_data(self._design, exog):
+            exog, data = None, exog  # As statsmodels takes it.
         has_arrays = exog is not None or endog is not None
         if data is None and not has_arrays:
             if not (fitted or idiosyncratic):
@@ -159,14 +161,6 @@ class StructuralResults(IVResults):
             return table
         return table.set_axis(np.flatnonzero(rows)).reindex(range(len(rows))).set_axis(index.copy())
 
-    def wald_test(
-        self, restriction: Any = None, value: Any = None, *, formula: Any = None
-    ) -> HypothesisTest:
-        test = super().wald_test(restriction, value, formula=formula)
-        if self._controls_are_params:
-            _migrating.warn_of_positions(restriction, self._names)
-        return test
-
     @property
     @abstractmethod
     def _estimator(self) -> IVEstimator:
@@ -181,7 +175,14 @@ class StructuralResults(IVResults):
         return self._cov_estimator.options.controls
 
     def _about_params(self) -> str:
-        return _migrating.ORDER if self._controls_are_params else _migrating.CONTROLS
+        if self._controls_are_params:
+            return "The effect comes first in params, and the controls after it."
+        return "The controls are in results.controls, and in params after fit(controls=True)."
+
+    @property
+    def _effect_positions(self) -> list[int]:
+        """Where the endogenous regressors' coefficients are in ``params``."""
+        return [*range(len(self._fit.effect.values))]
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
@@ -194,7 +195,10 @@ class StructuralResults(IVResults):
     @cached_property
     def _coefficients(self) -> Coefficients:
         if self._controls_are_params:
-            return Coefficients(self._estimate, [*self._names[len(self._fit.effect.values) :]])
+            first = self._effect_positions
+            others = [number for number in range(len(self._names)) if number not in first]
+            estimate = self._estimate[first + others] if any(first[:1]) else self._estimate
+            return Coefficients(estimate, [*self._names[others]])
         cov_estimator = self._cov_estimator.without_resampling
         return self._structural_equation().coefficients(self._fit.effect, cov_estimator)
 
@@ -214,7 +218,7 @@ class StructuralResults(IVResults):
         return self._estimator.influence().stacked()
 
     def _plotted(self) -> list[str]:
-        return super()._plotted()[: len(self._fit.effect.values)]
+        return [*self._names[self._effect_positions]]
 
     @cached_property
     def _controls_part(self) -> tuple[list[Table], list[str]]:

@@ -74,11 +74,6 @@ class TwoStageLeastSquares(IVEstimator):
         """What solves 2SLS on another design."""
         return self.on
 
-    @property
-    def instrument_weights(self) -> Floats:
-        """The first coefficient's fitted instrument, (L,)."""
-        return self.system.fitted_instruments[self.first_stage.residualized.at["z"], 0]
-
     def fit(self, cov_estimator: CovarianceEstimator) -> TwoStageFit:
         """Give the effect, the reduced form and the first stages their errors."""
         first_stage, system, design = self.first_stage, self.system, self.first_stage.design

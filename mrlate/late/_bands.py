@@ -14,6 +14,7 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, read_options
+from mrlate.inference._spellings import in_our_terms
 from mrlate.iv._leave_out import known_contrast, with_leave_out
 from mrlate.late._band_results import BandSensitivity, Key
 from mrlate.late._model import fit_design
@@ -73,6 +74,7 @@ def band_sensitivity(
     widths = [require_number("Each band (a fraction: 0.1 for 10%)", b, 0, 1) for b in listed]
     if not widths:
         raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
+    clusters, options = in_our_terms(clusters, options)
     given = {"clusters": clusters, **options}
     fit_options = read_options(cov_type, given, model="band_sensitivity", kinds=KINDS)
     adjust, frame, scope = require_flag("adjust", adjust), Frame(data), caller_scope()

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import require_flag
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
 from mrlate.data._scope import caller_scope
@@ -15,7 +16,6 @@ from mrlate.formula._syntax import Code, callee
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._binary import BinaryData
-from mrlate.iv._migrating import refuse_options
 from mrlate.iv._model import IVModel, source_of
 from mrlate.iv._structural import reported_coefficients
 from mrlate.late._estimator import LateEstimator
@@ -60,7 +60,9 @@ class MRLATE(IVModel[MRLATEResults]):
         weights: Any = None,
         adjust: bool = False,
         missing_outcome: str = "drop",
+        **others: Any,
     ) -> None:
+        refuse_arguments(others, MRLATE.__init__)
         self._adjust = require_flag("adjust", adjust)
         formula, frame = from_arrays(dependent, exog, endog, instruments)
         source = Source(self._checked(formula), frame, {}, weights, treatment="partial")
@@ -77,6 +79,8 @@ class MRLATE(IVModel[MRLATEResults]):
         drop_singletons: bool = True,
         adjust: bool = False,
         missing_outcome: str = "drop",
+        subset: Any = None,
+        **others: Any,
     ) -> "MRLATE":
         """Build the model from a formula.
 
@@ -100,6 +104,8 @@ class MRLATE(IVModel[MRLATEResults]):
             if there are any: the paper's estimator is biased when they also predict being known.
         missing_outcome : {"drop", "keep"}, default "drop"
             ``"keep"`` counts a row with no outcome as one whose treatment is unknown.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -112,6 +118,7 @@ class MRLATE(IVModel[MRLATEResults]):
         >>> MRLATE.from_formula(formula, load_401k()).fit().params.round(4).to_dict()
         {'p401k': 8.4055}
         """
+        refuse_arguments(others, cls.from_formula)
         parsed = cls._checked(parse_formula(formula))
         if interact is not None:
             parsed = replace(parsed, modifiers=parse_modifiers(interact))
@@ -119,6 +126,7 @@ class MRLATE(IVModel[MRLATEResults]):
             parsed,
             data,
             caller_scope(),
+            subset,
             weights=weights,
             treatment="partial",
             drop_singletons=drop_singletons,
@@ -131,7 +139,6 @@ class MRLATE(IVModel[MRLATEResults]):
         return model
 
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
-        refuse_options(given)
         controls = require_flag("controls", given.pop("controls", False))
         options = replace(super()._options(cov_type, clusters, given), controls=controls)
         refits = self._adjust or controls or bool(self._source.formula.modifiers)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_count, require_flag
+from mrlate._errors import InputError, listing, require_count, require_flag
 from mrlate._limits import MOST_BINS
-from mrlate._warnings import WarningText, warn
+from mrlate._typing import Floats
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import positional_alpha, read_level
-from mrlate.iv import _migrating
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._binary import SIDES, BinaryData
 from mrlate.iv._binary_results import BinaryResults
@@ -29,6 +29,7 @@ from mrlate.late.diagnostics._checks import doubt_about_exclusion
 from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
 from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
+from mrlate.late.postestimation._gmm import StackedGMM, stacked_gmm
 from mrlate.report import _layout
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, pvalue_text
@@ -45,7 +46,6 @@ class MRLATEResults(StructuralResults, BinaryResults):
     _title = "MR-LATE"
     _assumption = "missing by treatment"
     _capacity = CAPACITY
-    _absent_members = _migrating.MEMBERS
     _fit: LateFit
 
     def __init__(
@@ -74,6 +74,12 @@ class MRLATEResults(StructuralResults, BinaryResults):
         """The compliers' mean outcome if ``treated`` and if ``untreated``."""
         return self.equations["estimate"].rename("complier_means")
 
+    @property
+    def gmm(self) -> StackedGMM:
+        """The stacked moments of the two equations, with their Jacobian and weighting matrix."""
+        self._require_plain("gmm")
+        return stacked_gmm(self._estimator, self._fit.means.values)
+
     def compliers(self, covariates: Any = None) -> pd.DataFrame:
         """The covariates' means among compliers, beside everyone's.
 
@@ -81,7 +87,8 @@ class MRLATEResults(StructuralResults, BinaryResults):
         ----------
         covariates : DataFrame or Series, optional
             Numbers on the rows of the model's data, matched as weights are. By default, the
-            controls. They should be settled before the instrument is.
+            controls. They should be settled before the instrument is. Each uses the rows
+            that have it.
 
         Returns
         -------
@@ -300,6 +307,22 @@ class MRLATEResults(StructuralResults, BinaryResults):
         """The moments, less one for each instrument's λ unless the test is conservative."""
         count = len(self._fit.instruments)
         return 2 * count if require_flag("conservative", conservative) else count
+
+    def _restrictions_in(
+        self, restriction: Any, value: Any, formula: Any = None
+    ) -> tuple[Floats, Floats, str]:
+        """A matrix that was written for linearmodels' order tests something else here."""
+        read = super()._restrictions_in(restriction, value, formula)
+        labelled = isinstance(restriction, pd.DataFrame) and set(restriction) == set(self._names)
+        is_matrix = not labelled and np.asarray(restriction).dtype.kind in "biuf"
+        if self._controls_are_params and is_matrix:
+            text = (
+                f"The restriction's columns were read by position, as {listing(self._names)}. "
+                "linearmodels has the effect last. To be sure, give a formula, or a DataFrame with "
+                "these columns."
+            )
+            warn(WarningText("restriction-by-position", InputWarning, text))
+        return read
 
     def _test_overidentification(self, count: int) -> HypothesisTest:
         if self._design.modifiers:

@@ -67,6 +67,9 @@ class LinearSystem:
         What turns coefficients on unit-length columns into ``values``.
     fitted_instruments, residuals, regressors : (m, c) array
         Each coefficient's fitted instrument, residual and regressor, as combinations of columns.
+        The regressor is net of its 2SLS fit on the others in its equation.
+    equation_of : (c,) array
+        A number that the coefficients of one regression share.
     first_steps : dict
         By the position of a column that was itself estimated: each row's influence (nobs, c), by
         way of that estimation, on the column's product with each fitted instrument.
@@ -83,15 +86,18 @@ class LinearSystem:
         self.values = np.concatenate([each.coefficients for each in solutions]) * self.units
         shape = 3, len(scale), len(self.values)
         self.fitted_instruments, self.residuals, self.regressors = np.zeros(shape)
+        self.equation_of = np.zeros(len(self.values), int)
         self.first_steps: dict[int, Floats] = {}
         self._places, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._places[equation] = slice(start, start + len(y) * len(x))
             sensitivity = solution.sensitivity.T / np.outer(scale[z], scale[x])
+            inverse = sensitivity.T @ residualized.gram[np.ix_(z, z)] @ sensitivity
             for outcome in y:
+                self.equation_of[start : start + len(x)] = start
                 place = slice(start, start + len(x))
                 self.fitted_instruments[z, place] = sensitivity
-                self.regressors[x, place] = np.eye(len(x))
+                self.regressors[x, place] = inverse / inverse.diagonal()
                 self.residuals[outcome, place] = 1
                 self.residuals[x, place] -= self.values[place, None]
                 start += len(x)

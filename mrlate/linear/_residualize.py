@@ -361,6 +361,14 @@ class Residualized:
         """A block's rows of one name's columns, (n, its width)."""
         return self.values(block)[:, self.at[name].start : self.at[name].stop]
 
+    def named(self, **groups: tuple[str, ...]) -> "Residualized":
+        """The same, with more names, each for some neighbouring columns."""
+        at = dict(self.at)
+        for name, members in groups.items():
+            positions = self.positions(members)
+            at[name] = range(min(positions, default=0), max(positions, default=-1) + 1)
+        return replace(self, at=at)
+
     def joined(self, columns: Named, cache: bool = False) -> "Residualized":
         """These columns, and some more."""
         return self.residualizer.residualize(columns, self, cache)

@@ -6,6 +6,7 @@ from typing import Any
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number
 from mrlate.base._model import Model
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
@@ -53,6 +54,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         extra: str | Iterable[str] = (),
         trim: float = TRIM,
         weights: Any = None,
+        subset: Any = None,
+        **others: Any,
     ) -> "MinimumBiased":
         """Build the model from a formula.
 
@@ -85,6 +88,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             IPW and MB use only propensities from ``trim`` to ``1 - trim``; 0 trims nothing.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -99,6 +104,7 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         >>> round(results.p_star, 3)
         0.538
         """
+        refuse_arguments(others, cls.from_formula)
         if window is not None and (p_star is not None or theta is not _THETA):
             raise InputError("A fixed window= replaces theta= and p_star=. Leave them out.")
         trim = require_number("trim", trim, 0, 0.49)
@@ -117,7 +123,9 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         _rules.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
         _rules.refuse_fixed_effects(parsed, "a probit")
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
-        source = Source(replace(parsed, instruments=excluded), Frame(data), caller_scope(), weights)
+        source = Source(
+            replace(parsed, instruments=excluded), Frame(data, subset), caller_scope(), weights
+        )
         model = cls._from_source(source)
         shared = _columns(parsed.controls, source.frame)
         foreign = (term for term in excluded if _columns((term,), source.frame) - shared)

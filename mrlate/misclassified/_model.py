@@ -8,6 +8,7 @@ import numpy as np
 
 from mrlate._errors import InputError, require_choice, require_number
 from mrlate.base._model import Model
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
@@ -44,6 +45,8 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         rates: str | tuple[float | None, float | None] = "free",
         weights: Any = None,
         drop_singletons: bool = True,
+        subset: Any = None,
+        **others: Any,
     ) -> "MisclassifiedIV":
         """Build the model from a formula.
 
@@ -66,6 +69,8 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             Sampling weights. Rows with a weight of zero are dropped.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -79,12 +84,13 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         >>> results.params.round(1).to_dict()
         {'t': 2.0, 'alpha0': 0.1, 'alpha1': 0.1}
         """
+        refuse_arguments(others, cls.from_formula)
         settings = Settings(require_choice("identify", identify, SCHEMES), read_rates(rates))
         parsed = parse_formula(formula)
         _rules.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
         _rules.require_instruments(parsed, "MisclassifiedIV")
         source = Source(
-            parsed, Frame(data), caller_scope(), weights, drop_singletons=drop_singletons
+            parsed, Frame(data, subset), caller_scope(), weights, drop_singletons=drop_singletons
         )
         model = cls._from_source(source)
         outcome = model._design.outcome
@@ -140,6 +146,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             "grid_step": require_number("grid_step", grid_step, 0.001, 0.1),
         }
         given = {"debiased": debiased, "n_jobs": n_jobs, "checks": checks, **options}
+        clusters, given = self._in_our_terms(clusters, given)
         if cov_type is not None and str(cov_type).lower() in ("bootstrap", "none"):
             given |= {"reps": reps, "seed": seed}
         elif reps is not None:

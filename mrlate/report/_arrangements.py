@@ -1,17 +1,18 @@
 """Arrange the cells of a paper's table: a column for each fit, a row for each, or a frame's own."""
 
 import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, plain, suggestion
-from mrlate.report._description import ADJUSTED, ASSUMPTION, Description
+from mrlate.report._description import ADJUSTED, ASSUMPTION, WARNED, WARNED_NOTE, Description
 from mrlate.report._formats import Row, Table
-from mrlate.report._numbers import decimals, rounded, significance
-from mrlate.report._peers import chosen_rows, effect_rows
+from mrlate.report._numbers import decimals, decimals_for, implied_error, rounded, significance
+from mrlate.report._peers import chosen_rows, effect_rows, fit_titles
 
 PRECISION = {
     "std_errors": "Standard errors in parentheses.",
@@ -21,6 +22,8 @@ PRECISION = {
 }
 _LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
 _CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
+# A list of statistics may name these, whether or not the fits have them.
+_ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
 
 Models = Mapping[str, Description]
 Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
@@ -31,9 +34,28 @@ class Style(NamedTuple):
 
     precision: str
     stars: bool
-    digits: int
+    digits: int | None
     level: float
     labels: dict[str, str]
+    statistics: list[str] | None = None
+    marks_warnings: bool = True
+
+    @property
+    def decimals(self) -> int:
+        """Those of a number that is not small."""
+        return 3 if self.digits is None else self.digits
+
+    def chosen(self, available: Iterable[str]) -> list[str]:
+        """The automatic rows or columns that are to be shown, of those that there are."""
+        available = list(available)
+        for name in self.statistics or ():
+            if name not in available + _ALWAYS_KNOWN:
+                raise InputError(f"There is no statistic {name!r}. {suggestion(name, available)}")
+        return (
+            available
+            if self.statistics is None
+            else [name for name in self.statistics if name in available]
+        )
 
     def named(self, name: str) -> str:
         """A name's label."""
@@ -41,17 +63,24 @@ class Style(NamedTuple):
 
     def cells(self, row: pd.Series) -> tuple[str, str]:
         """An estimate, and what goes below it."""
-        precision, digits = self.precision, self.digits
         if pd.isna(row["present"]):
             return "", ""
+        error = np.fmin(row["std_error"], implied_error(row["lower"], row["upper"]) * 2)
+        small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
+        precision, digits = (
+            self.precision,
+            decimals_for(row["estimate"], error, self.decimals, small),
+        )
         stars = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
-        estimate = rounded(row["estimate"], digits) + stars
+        estimate = rounded(row["estimate"], digits) + stars + row.get("mark", "")
         if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
             lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
             return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
         value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]
-        show = rounded if precision == "std_errors" else decimals
-        return estimate, "" if np.isnan(value) else f"({show(value, digits)})"
+        shown = (
+            rounded(value, digits) if precision == "std_errors" else decimals(value, self.decimals)
+        )
+        return estimate, "" if np.isnan(value) else f"({shown})"
 
     def note(self, body: list[Row], facts: list[str]) -> str:
         """What the brackets, the stars and any adjusted p-values are."""
@@ -65,6 +94,8 @@ class Style(NamedTuple):
         if any(fact.startswith(ADJUSTED) for fact in facts):
             note += " Adjusted p-values are Romano and Wolf's, over all the fits' effects"
             note += "; the stars are not adjusted." if self.stars else "."
+        if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
+            note += f" {WARNED_NOTE}"
         return note
 
 
@@ -73,49 +104,82 @@ def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
     tables, facts = chosen_rows(models, keep, style.labels), _facts(models, style)
     body: list[Row] = []
     for name in next(iter(tables.values())).index:
-        body += _lines(str(name), [style.cells(table.loc[name]) for table in tables.values()])
+        rows = (_marked(tables[key], model, style).loc[name] for key, model in models.items())
+        body += _lines(str(name), [*map(style.cells, rows)])
     outcomes = ["Outcome", *(style.named(model.outcome) for model in models.values())]
-    foot = [[style.named(fact), *values] for fact, values in facts.items()]
-    table = Table(["", *models], [[outcomes], body, foot], align="c")
-    return table, tables, style.note(body, [*facts])
+    shown = style.chosen(facts)
+    foot = [[style.named(fact), *facts[fact]] for fact in shown]
+    table = Table(
+        ["", *models], [[outcomes], body, foot] if foot else [[outcomes], body], align="c"
+    )
+    return table, tables, style.note(body, shown)
 
 
 def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
-    """A row for each fit. A fact that all share goes in the note, and any other gets a column."""
+    """A row for each fit. By default a fact that all share goes in the note, and not a column."""
     chosen = chosen_rows(models, effect_rows(models) if keep is None else keep, style.labels)
-    arms = _experiments(models, style)
+    arms, facts = _experiments(models, style), _facts(models, style)
+    facts["N"] = facts.pop("Observations")
+    if style.statistics is None:
+        columns, sentences = _columns_and_sentences(facts, style)
+    else:
+        wanted = ["N" if name == "Observations" else name for name in style.statistics]
+        wanted = style._replace(statistics=wanted).chosen([_CONTROL_MEAN, _REDUCED_FORM, *facts])
+        columns, sentences = {fact: facts[fact] for fact in wanted if fact in facts}, []
+        headings = tuple(map(style.named, {_CONTROL_MEAN, _REDUCED_FORM} & {*wanted}))
+        arms = {
+            name: arm.loc[[each.startswith(headings) for each in arm.index]]
+            for name, arm in arms.items()
+        }
     tables = {name: pd.concat([arms[name], table]) for name, table in chosen.items()}
-    facts = _facts(models, style)
-    counts, strengths = facts.pop("Observations"), facts.pop("First-stage F", [])
-    if not {*facts.get("Unknown treatment", [])} - {"0", ""}:
-        facts.pop("Unknown treatment", None)
-    in_own_column = {
-        fact: values
-        for fact, values in facts.items()
-        if len({*values}) > 1 or fact.startswith((ADJUSTED, "Wild", "Unknown"))
-    }
-    outcomes = [model.outcome for model in models.values()]
     body: list[Row] = []
-    for number, (name, table) in enumerate(tables.items()):
-        cells = [style.cells(row) for _, row in table.iterrows()]
-        more = [(values[number], "") for values in (*in_own_column.values(), counts)]
-        title = style.named(name)
-        if name == f"({number + 1})":  # It was in a list.
-            outcome = style.named(outcomes[number])
-            outcomes_repeat = len(set(outcomes)) < len(outcomes)
-            title = f"{title} {outcome}" if outcomes_repeat else outcome
-        body += _lines(title, cells + more)
-    header = ["", *map(str, table.index), *map(style.named, [*in_own_column, "N"])]
-    note = [style.note([row[: 1 + len(table)] for row in body], [*facts])]
-    if style.named(_CONTROL_MEAN) in table.index:
+    for number, (name, title) in enumerate(
+        zip(tables, fit_titles(models, style.labels), strict=True)
+    ):
+        cells = [
+            style.cells(row) for _, row in _marked(tables[name], models[name], style).iterrows()
+        ]
+        body += _lines(title, cells + [(values[number], "") for values in columns.values()])
+    estimates = tables[name].index
+    header = ["", *map(str, estimates), *map(style.named, columns)]
+    note = [style.note([row[: 1 + len(estimates)] for row in body], [*columns])]
+    if style.named(_CONTROL_MEAN) in estimates:
         note.append("The control arm is where the instrument has its lower value.")
-    note += [
-        f"{style.named(fact)}: {facts[fact][0]}." for fact in facts if fact not in in_own_column
-    ]
-    known = [float(strength) for strength in strengths if strength not in ("", "n/a")]
-    if known:
-        note.append(f"Smallest first-stage F: {min(known):.1f}.")
-    return Table(header, [body], align="c"), tables, " ".join(note)
+    return Table(header, [body], align="c"), tables, " ".join(note + sentences)
+
+
+def _columns_and_sentences(
+    facts: dict[str, list[str]], style: Style
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The facts that get a column by default, and what the note says of the others."""
+    columns, sentences = {}, []
+    for fact, values in facts.items():
+        shared = values[0] if len({*values}) == 1 else _cluster_range(values)
+        if fact == "First-stage F" or (fact == "Unknown treatment" and {*values} <= {"0", ""}):
+            continue
+        if shared and fact != "N" and not fact.startswith((ADJUSTED, "Wild", "Unknown")):
+            sentences.append(f"{style.named(fact)}: {shared}.")
+        else:
+            columns[fact] = values
+    strengths = [float(each) for each in facts.get("First-stage F", []) if each not in ("", "n/a")]
+    if strengths:
+        sentences.append(f"Smallest first-stage F: {min(strengths):.1f}.")
+    return columns, sentences
+
+
+def _cluster_range(values: list[str]) -> str:
+    """One text for fits whose clusters differ only in number; else nothing."""
+    parts = [re.fullmatch(r"([^()]*) \(([\d,]+)\)", value) for value in values]
+    if None in parts or len({part[1] for part in parts if part}) > 1:
+        return ""
+    counts = [int(part[2].replace(",", "")) for part in parts if part]
+    return f"{values[0].rpartition(' ')[0]} ({min(counts):,} to {max(counts):,})"
+
+
+def _marked(table: pd.DataFrame, model: Description, style: Style) -> pd.DataFrame:
+    """The table with a ``mark`` for the effects of a fit that warned of them."""
+    effects = table.index.isin([*map(style.named, model.treatment_effects)])
+    return table.assign(mark=np.where(effects & model.warned & style.marks_warnings, WARNED, ""))
 
 
 def as_given(frame: pd.DataFrame, keep: Any, style: Style) -> Arranged:
@@ -135,7 +199,7 @@ def as_given(frame: pd.DataFrame, keep: Any, style: Style) -> Arranged:
         return ", ".join(style.named(plain(part)) for part in parts if part is not None)
 
     rows = frame.itertuples(name=None)
-    body = [[heading(key), *(_cell(value, style.digits) for value in row)] for key, *row in rows]
+    body = [[heading(key), *(_cell(value, style.decimals) for value in row)] for key, *row in rows]
     header = [heading(tuple(frame.index.names)), *map(heading, frame.columns)]
     return Table(header, [body], align="c"), frame.copy(), str(frame.attrs.get("note", ""))
 

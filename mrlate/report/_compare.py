@@ -14,6 +14,7 @@ from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report import _page, _word
 from mrlate.report._arrangements import PRECISION, Style, as_given, in_columns, in_rows
+from mrlate.report._description import WARNED
 from mrlate.report._formats import (
     Table,
     csv_rows,
@@ -23,7 +24,7 @@ from mrlate.report._formats import (
     markdown_paragraph,
     printable,
 )
-from mrlate.report._peers import read_all, read_labels
+from mrlate.report._peers import read_all, read_labels, read_notes, with_levels
 
 _LAYOUTS = ("columns", "rows")
 _LABEL = re.compile(r"[A-Za-z0-9:_./+ -]+")
@@ -36,11 +37,13 @@ def compare(
     stars: bool = False,
     keep: str | Iterable[str] | None = None,
     labels: Mapping[str, str] | None = None,
-    digits: int = 3,
+    digits: int | None = None,
     level: float = 0.95,
     layout: str = "columns",
     caption: str | None = None,
     label: str | None = None,
+    statistics: str | Iterable[str] | None = None,
+    notes: str | Iterable[str] | bool | None = None,
 ) -> "Comparison":
     """Put several results side by side.
 
@@ -56,12 +59,14 @@ def compare(
         Whether to mark p-values below 0.1, 0.05 and 0.01. For `MisclassifiedIV` they are those
         of IV, and the robust interval is shown in place of an error that would contradict them.
     keep : str or list of str, optional
-        The parameters to show, in order. By default all or, in rows, the effects.
+        The parameters to show, in order. By default all or, in rows, the effects. A category's name
+        stands for all of its dummies.
     labels : dict, optional
         New names for parameters, outcomes, fixed effects and headings. Parameters with the same
         label share a row, as for a treatment that is spelled differently in two models.
-    digits : int, default 3
-        The number of decimals. A value that would round to zero keeps two significant digits.
+    digits : int, optional
+        The number of decimals, 3 by default. A small estimate gets more, to show two digits of its
+        error: by default one under 0.1, and otherwise one that would have a single digit.
     level : float, default 0.95
         The level of the intervals.
     layout : {"columns", "rows"}, default "columns"
@@ -71,6 +76,12 @@ def compare(
         The table's title. LaTeX then comes in a ``table`` environment.
     label : str, optional
         The key by which LaTeX refers to the caption.
+    statistics : list of str, optional
+        The automatic rows, or in rows the columns, to show, in order. They are named as they are
+        printed, such as ``"Observations"``, ``"First-stage F"`` or ``"Control mean"``.
+    notes : str, list of str or False, optional
+        The note under the table, in place of the automatic one. That one also explains the dagger
+        on an estimate that drew an `AssumptionWarning`; a note without a dagger removes it.
 
     Returns
     -------
@@ -84,12 +95,15 @@ def compare(
     >>> compare({"MR-LATE": results}, stars=True).as_frame().loc["p401k", "MR-LATE"]
     '8.822***'
     """
+    note = read_notes(notes)
     style = Style(
         require_choice("precision", precision, PRECISION),
         require_flag("stars", stars),
-        require_count("digits", digits, 0, MOST_DIGITS),
+        None if digits is None else require_count("digits", digits, 0, MOST_DIGITS),
         read_level(level),
         read_labels(labels),
+        None if statistics is None else with_levels(statistics or [], []),
+        note is None or WARNED in note,
     )
     arrange = in_rows if require_choice("layout", layout, _LAYOUTS) == "rows" else in_columns
     if not isinstance(caption, str | None):
@@ -105,7 +119,9 @@ def compare(
     else:
         parts = arrange(read_all(results, style.level), keep, style)
     to_page = is_frame or layout == "rows" or bool(caption)
-    return Comparison(*parts, caption or "", label or "", to_page)
+    table, numbers, automatic = parts
+    note = automatic if note is None else note
+    return Comparison(table, numbers, note, caption or "", label or "", to_page)
 
 
 class Comparison(Stored):
@@ -145,7 +161,7 @@ class Comparison(Stored):
         """HTML, as a notebook shows it."""
         caption = f"<caption>{hypertext(self._caption)}</caption>" if self._caption else ""
         table = self._table.as_html().replace("<table>", f"<table>{caption}", 1)
-        return f"{table}\n<p>{hypertext(self._note)}</p>"
+        return f"{table}\n<p>{hypertext(self._note)}</p>" if self._note else table
 
     def as_markdown(self) -> str:
         """A pipe table, as GitHub, Quarto and pandoc read it."""
@@ -161,6 +177,8 @@ class Comparison(Stored):
         """
         if self._to_page:
             return _page.as_latex(self._table, self._note, self._caption, self._label)
+        if not self._note:
+            return self._table.as_latex()
         return f"{self._table.as_latex()}\n\\par\\smallskip\n{{\\footnotesize {latex(self._note)}}}"
 
     def as_docx(self, path: Any) -> None:
@@ -176,12 +194,14 @@ class Comparison(Stored):
     def as_csv(self) -> str:
         """Comma-separated values, in which a spreadsheet takes no name for a formula."""
         caption = csv_rows([[self._caption]] if self._caption else [])
-        return caption + self._table.as_csv() + csv_rows([[self._note]])
+        return caption + self._table.as_csv() + csv_rows([[self._note]] if self._note else [])
 
     def as_frame(self) -> pd.DataFrame:
-        """The cells as they are printed, in a DataFrame."""
+        """The cells as they are printed, in a DataFrame. Its ``attrs`` hold the ``note``."""
         labels, *columns = zip(*self._table.rows, strict=True)
-        return pd.DataFrame(np.transpose(columns), list(labels), self._table.header[1:])
+        frame = pd.DataFrame(np.transpose(columns), list(labels), self._table.header[1:])
+        frame.attrs["note"] = self._note
+        return frame
 
     def tidy(self) -> pd.DataFrame:
         """The unrounded numbers, with one row for each model and parameter."""

@@ -10,6 +10,8 @@ import pandas as pd
 # The control arm's mean outcome, and the reduced form in the layout of ``tidy()``.
 Experiment = tuple[float, pd.DataFrame]
 ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
+WARNED = "†"  # Marks an estimate, and the sentence that explains it.
+WARNED_NOTE = f"{WARNED} This fit gave a warning that its estimate may be wrong: see its summary."
 ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
 
 
@@ -29,6 +31,8 @@ class Description:
         Computes what only a table with a row for each fit shows, if the results have it.
     assumption : str
         What the estimator assumes of who is missing.
+    warned : bool
+        Whether the fit warned that its estimate may be wrong.
     """
 
     outcome: str
@@ -37,6 +41,7 @@ class Description:
     facts: dict[str, str]
     experiment: Callable[[], Experiment | None] = lambda: None
     assumption: str = ""
+    warned: bool = False
 
 
 @singledispatch

@@ -21,6 +21,7 @@ _LATEX = str.maketrans(
     {
         **{symbol: rf"$\{name}$" for symbol, name in _MATH.items()},
         "−": "$-$",
+        "†": r"$\dagger$",
         **{symbol: rf"\{symbol}" for symbol in "&%$#_{}"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -42,7 +43,7 @@ _MARKDOWN = str.maketrans(
 _CONTROLS = re.compile(r"\r\n|[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _UNWRITABLE = re.compile(r"[\ud800-\udfff\ufffd-\uffff]")  # What a bad conversion leaves.
 _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
-_NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**)")
+_NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**†?)")
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,7 @@ def latex(text: str) -> str:
     """Text that LaTeX prints as it is; numbers get true minus signs and raised stars."""
     match = _NUMBER.fullmatch(text)
     if match:
-        digits, stars = match.groups()
+        digits, stars = match[1], match[2].replace("†", r"\dagger")
         return digits.replace("-", "$-$") + (f"$^{{{stars}}}$" if stars else "")
     return printable(text).translate(_LATEX)
 

@@ -106,3 +106,10 @@ def interval_text(
 def brackets(lower: float, upper: float) -> str:
     """The form that an interval's ends go into."""
     return ("(" if math.isinf(lower) else "[") + "{}, {}" + (")" if math.isinf(upper) else "]")
+
+
+def decimals_for(estimate: float, error: float, digits: int, small: float) -> int:
+    """A table's decimals, or more if an estimate is under ``small``: two digits of its error."""
+    if not (abs(estimate) < small and 1e-9 < error < math.inf):
+        return digits
+    return max(digits, 1 - _leading(error, 2))

@@ -63,7 +63,7 @@ def chosen_rows(
 ) -> dict[str, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
-    wanted = known if keep is None else _listed(keep)
+    wanted = known if keep is None else with_levels(keep, known)
     for name in wanted or [None]:
         if name not in known:
             raise InputError(
@@ -81,6 +81,28 @@ def chosen_rows(
     return tables
 
 
+def fit_titles(models: Mapping[str, Description], labels: Mapping[str, str]) -> list[str]:
+    """What to call each fit where it has a row: its name or, if it was in a list, its outcome."""
+    outcomes, titles = [model.outcome for model in models.values()], []
+    for number, (name, outcome) in enumerate(zip(models, outcomes, strict=True), start=1):
+        title = str(labels.get(name, name))
+        if name == f"({number})":
+            label = str(labels.get(outcome, outcome))
+            title = f"{title} {label}" if len(set(outcomes)) < len(outcomes) else label
+        titles.append(title)
+    return titles
+
+
+def read_notes(notes: Any) -> str | None:
+    """The argument ``notes``: a text to use, or None for the automatic one."""
+    if notes is None or notes is True:
+        return None
+    parts = [notes] if isinstance(notes, str) else notes or []
+    if not (isinstance(parts, list | tuple) and all(isinstance(part, str) for part in parts)):
+        raise InputError(f"notes= takes text, a list of texts, or False for none, not {notes!r}.")
+    return " ".join(parts)
+
+
 def effect_rows(models: Mapping[str, Description]) -> list[str]:
     """The treatment effects or, for a model that has none of them, all but its intercept."""
     treatment_effects = list(
@@ -93,9 +115,13 @@ def effect_rows(models: Mapping[str, Description]) -> list[str]:
     return treatment_effects
 
 
-def _listed(names: Any) -> list[Any]:
-    is_several = isinstance(names, Iterable) and not isinstance(names, str)
-    return list(names) if is_several else [names]
+def with_levels(names: Any, known: list[str]) -> list[Any]:
+    """One or several names, of which a category's stands for all of its ``known`` dummies."""
+    is_several, listed = isinstance(names, Iterable) and not isinstance(names, str), []
+    for name in names if is_several else [names]:
+        dummies = [each for each in known if name not in known and each.startswith(f"{name}[")]
+        listed += dummies or [name]
+    return listed
 
 
 def _read(name: str, results: Any, level: float) -> Description:

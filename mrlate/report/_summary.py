@@ -8,6 +8,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate.report._formats import Table, csv_rows, hypertext, latex, printable
 
@@ -58,8 +59,13 @@ class Summary(Stored, StatsmodelsSummary):
         """The facts and the tables, as statsmodels has them."""
         return [_Part.of(table) for table in self._parts]
 
-    def __call__(self) -> "Summary":
+    def __call__(self, **options: Any) -> "Summary":
         """The summary itself, so that ``summary`` and ``summary()`` both work."""
+        if options:
+            raise InputError(
+                f"summary() has no option {min(options)!r}. For another level, use tidy(level=); "
+                "for other names or a title, mrlate.compare(results, labels=, caption=)."
+            )
         return self
 
     def __repr__(self) -> str:

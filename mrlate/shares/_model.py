@@ -5,6 +5,7 @@ from typing import Any
 
 from mrlate._errors import FormulaError, InputError, counted
 from mrlate.base._model import Model
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
@@ -36,6 +37,8 @@ class ResourceShares(Model[ResourceSharesResults]):
         expenditure: Any,
         distribution_factors: str | list[str] | None = None,
         weights: Any = None,
+        subset: Any = None,
+        **others: Any,
     ) -> "ResourceShares":
         """Build the model from a formula.
 
@@ -53,6 +56,8 @@ class ResourceShares(Model[ResourceSharesResults]):
             δ and β. One that the formula lists too is taken out of the tastes.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -67,6 +72,7 @@ class ResourceShares(Model[ResourceSharesResults]):
         >>> model.fit().predict(health).columns.tolist()
         ['w_women', 'w_men']
         """
+        refuse_arguments(others, cls.from_formula)
         parsed = parse_formula(formula)
         if len(parsed.outcome) < 2 or parsed.treatment:
             raise FormulaError(
@@ -81,7 +87,7 @@ class ResourceShares(Model[ResourceSharesResults]):
         parsed = replace(parsed, controls=tastes + factors)
         extras = {"expenditure": expenditure}
         model = cls._from_source(
-            Source(parsed, Frame(data), caller_scope(), weights, extras, predicts=True)
+            Source(parsed, Frame(data, subset), caller_scope(), weights, extras, predicts=True)
         )
         count = int((model._design.extras["expenditure"] <= 0).sum())
         if count:

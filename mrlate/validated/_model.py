@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrlate._errors import InputError
+from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._arrays import named_columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
@@ -38,6 +39,8 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
         probability: Any = None,
         weights: Any = None,
         drop_singletons: bool = True,
+        subset: Any = None,
+        **others: Any,
     ) -> "ValidatedIV":
         """Build the model from a formula.
 
@@ -59,6 +62,8 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
             are dropped.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
+        subset : Series or array, optional
+            The rows to use: True or False for each, or their labels.
 
         Returns
         -------
@@ -72,7 +77,8 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
         >>> results.params.round(1).to_dict()
         {'d': 1.0}
         """
-        parsed, frame = cls._checked(parse_formula(formula)), Frame(data)
+        refuse_arguments(others, cls.from_formula)
+        parsed, frame = cls._checked(parse_formula(formula)), Frame(data, subset)
         if proxy is None or (isinstance(proxy, list | tuple) and not proxy):
             raise InputError("proxy= must name a column that predicts the treatment, or several.")
         extras = {PROXY + name: each for name, each in named_columns(proxy, frame, "proxy").items()}

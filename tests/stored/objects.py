@@ -213,6 +213,16 @@ def _imputed():
     }
 
 
+def _linear():
+    data = _small(make_survey(ROWS, seed=4))
+    ols = mrlate.LinearIV.from_formula("y ~ x1 + z | k", data, weights="w")
+    model = mrlate.LinearIV.from_formula("y ~ x1 + [d + z2 ~ z + x2 + I(z2**3)]", data)
+    found = {"linear model": model, **_fits("linear", model, ["robust", "cluster bootstrap"])}
+    found["linear, OLS"] = ols.fit(cov_type="wild", clusters="g", reps=39, seed=1)
+    found["linear, joint"] = mrlate.joint([ols.fit(), ols.fit(debiased=False)], keep="z", seed=1)
+    return found
+
+
 def _scanned():
     with tempfile.TemporaryDirectory() as folder:
         _small(make_survey(ROWS, seed=3)).to_parquet(f"{folder}/rows.parquet")
@@ -234,6 +244,7 @@ def _findings(found):
         "joint, in rows": mrlate.compare(both, layout="rows", caption="Effects", label="tab:a"),
         "table of arms": mrlate.compare(late.missingness()),
         "comparison": mrlate.compare({"A": late, "B": found["late, interact"]}, stars=True),
+        "stacked moments": late.gmm,
         "summary": summary,
         "test": late.wald_test(),
         "test with a table": late.balance_test(),
@@ -250,10 +261,18 @@ def _findings(found):
 @cache
 def everything():
     """Each object under its name."""
-    found = _late() | _misclassified() | _minimum_biased() | _shares() | _validated() | _imputed()
+    found = (
+        _late()
+        | _misclassified()
+        | _minimum_biased()
+        | _shares()
+        | _validated()
+        | _imputed()
+        | _linear()
+    )
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
     kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
     kinds += ["late, with controls"]
-    kinds += ["validated, robust", "imputed, robust"]
+    kinds += ["validated, robust", "imputed, robust", "linear, OLS"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _scanned() | _findings(found)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted
+from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import warn
 from mrlate.data import _suspects, _types
@@ -14,7 +14,7 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._binary import BinaryBlock, BinaryData
 from mrlate.late._equations import Equations, products
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.report._layout import for_print
@@ -23,6 +23,7 @@ _HEADINGS = {
     "treated_std_error": "Std. err.",
     "untreated_std_error": "Std. err.",
     "pvalue": "p-value",
+    "nobs": "N",
 }
 _COMPLIERS = (
     "Means among the compliers known to be treated, and known to be untreated. The p-value tests "
@@ -34,7 +35,27 @@ def compliers(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, given: Any
 ) -> pd.DataFrame:
     """λa and λb with each covariate as the outcome, beside its mean under the weights w·z̃²."""
-    read = None if given is None else _read(given, first_stage.design)
+    if given is None:
+        return for_print(_means(first_stage, cov_estimator, None), _COMPLIERS, _HEADINGS)
+    design, read = first_stage.design, _read(given, first_stage.design)
+    has_gaps = np.isnan(read.values.sum(axis=0))
+    tables = [] if has_gaps.all() else [_means(first_stage, cov_estimator, read.select(~has_gaps))]
+    for number in np.flatnonzero(has_gaps):
+        some = design.resampled(~np.isnan(read.values[:, number]))
+        rows, on_some = some.sample.used[design.sample.used], LateFirstStage(BinaryData(some))
+        column = read.select(np.arange(len(read)) == number).take(rows)
+        means = _means(on_some, CovarianceEstimator.on(some, cov_estimator.options), column)
+        tables.append(means.assign(nobs=some.nobs))
+    table = pd.concat(tables).loc[list(read.names)]
+    if has_gaps.any():
+        table["nobs"] = table["nobs"].fillna(design.nobs).astype(int)
+    return for_print(table, _COMPLIERS, _HEADINGS)
+
+
+def _means(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, read: Columns | None
+) -> pd.DataFrame:
+    """The table for some complete columns, or else for the controls."""
     names = first_stage.data.control_names if read is None else read.names
     if not names:
         raise InputError(
@@ -71,7 +92,7 @@ def compliers(
         "pvalue": pvalues,
         "differ": pvalues < 0.05,
     }
-    return for_print(pd.DataFrame(table, list(names)), _COMPLIERS, _HEADINGS)
+    return pd.DataFrame(table, list(names))
 
 
 def _read(given: Any, design: Design) -> Columns:
@@ -84,12 +105,8 @@ def _read(given: Any, design: Design) -> Columns:
         name = f"covariate {number}" if column.name is None else str(column.name)
         aligned = rows.aligned(column if labelled else column.array, name)
         values = _types.as_numbers(_types.normalise(aligned[used]), name)
-        gaps = int(np.isnan(values).sum())
-        if gaps:
-            raise InputError(
-                f"{name!r} is missing in {counted(gaps, 'row')} of the fit. Fill it in, or fit "
-                "the model on the rows that have it."
-            )
+        if np.isnan(values).all():
+            raise InputError(f"{name!r} is missing in every row of the fit. Leave it out.")
         found[name] = _types.require_finite(values, name)
         for note in _suspects.about_numbers(values, name):
             warn(note)

@@ -1,0 +1,128 @@
+"""What to tell a program that was written for statsmodels, linearmodels or pyfixest."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+
+from mrlate._errors import InputError, suggestion
+from mrlate.inference._options import FIT_OPTIONS
+
+
+def _by_name(hints: Mapping[str, str]) -> dict[str, str]:
+    """Spread each hint over the names in its key."""
+    return {name: hint for names, hint in hints.items() for name in names.split()}
+
+
+OF_RESULTS = _by_name(
+    {
+        "durbin wooldridge_score wooldridge_regression": "Use wu_hausman(), which is robust.",
+        "basmann basmann_f wooldridge_overid c_stat": "Use sargan, which is robust.",
+        "anderson_rubin": (
+            "In linearmodels it tests overidentification: use sargan. For a test of the effect "
+            "that allows weak instruments, use anderson_rubin_test()."
+        ),
+        "f_statistic fvalue f_pvalue": (
+            "It would test the controls with the effect: use wald_test() after "
+            "fit(controls=True). The instruments' F is in first_stage['f_stat']."
+        ),
+        "resid_ss total_ss model_ss s2 ssr ess centered_tss uncentered_tss mse_model mse_resid "
+        "mse_total scale": "Use rsquared, or compute it from resids.",
+        "wresids wresid resid_pearson": "Use resids, times the root of your weights.",
+        "idiosyncratic": "It is the same as resids. Use that.",
+        "df_model": "For the number of parameters, use nobs - df_resid.",
+        "has_constant k_constant": "Every model has an intercept. Use controls to see it.",
+        "kappa": "It is 1, as in any 2SLS. For LIML, use linearmodels' IVLIML.",
+        "method": "Use model.formula or the summary.",
+        "cov_config cov_estimator cov_kwds use_t": "Use cov_type, debiased, cov and the summary.",
+        "HC0_se HC1_se cov_HC0 cov_HC1 get_robustcov_results normalized_cov_params vcov": (
+            "Fit again with the cov_type= that you want, and use std_errors or cov."
+        ),
+        "HC2_se HC3_se cov_HC2 cov_HC3": "Use fit(cov_type='jackknife'), which is close to HC3.",
+        "aic bic llf info_criteria compare_lr_test compare_lm_test el_test conf_int_el": (
+            "No likelihood is assumed. To compare nested models, use f_test()."
+        ),
+        "compare_f_test wald_test_terms t_test_pairwise": "Use f_test() or t_test().",
+        "get_prediction": "Use predict(data=), which has no intervals.",
+        "get_influence outlier_test": "Use draws after fit(cov_type='jackknife'), and resids.",
+        "condition_number eigenvals diagn": "Use warnings, which name any collinear terms.",
+        "summary2": "Use summary(), or tidy().",
+        "save load initialize": "Use pickle, after remove_data() to leave the rows out.",
+        "coef se confint tstat pvalue": "Use params, std_errors, conf_int() or tidy().",
+    }
+)
+OF_MODELS = _by_name(
+    {
+        "dependent exog endog instruments weights data wexog wendog": (
+            "The coded columns are internal. Use your own data, on the rows of notnull."
+        ),
+        "normalized_cov_params pinv_wexog wexog_singular_values": "Use cov, of the results of fit().",
+        "exog_names endog_names df_model df_resid nobs rank k_constant has_constant": (
+            "Use the results of fit(): params, nobs, df_resid and model."
+        ),
+        "predict resids get_distribution": "Use predict() and resids, of the results of fit().",
+        "estimate_parameters initialize whiten fit_regularized loglike score hessian "
+        "hessian_factor information": "Use fit(), which is the only way to estimate.",
+    }
+)
+OF_TESTS = _by_name(
+    {
+        "effect sd conf_int summary summary_frame": "Use table, or print the test.",
+        "df_num df_denom dist_name critical_values": "Use df and pval.",
+    }
+)
+_OF_ARGUMENTS = _by_name(
+    {
+        "missing": "Rows with missing values are always dropped, and listed in results.dropped.",
+        "hasconst": "Every model has an intercept. Leave it out.",
+        "eval_env context": "A formula sees the variables of the code that builds the model.",
+        "drop_cols": "Leave those terms out of the formula.",
+        "fuller kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
+        "absorb": "Write '| effect' in the formula.",
+        "fixef_rm": "Use drop_singletons=.",
+        "vcov": "Use fit(cov_type=, clusters=).",
+        "interact adjust missing_outcome": "It is an argument of MRLATE.from_formula.",
+    }
+)
+
+
+class Hinted:
+    """A class that answers another library's name for a member with what to use."""
+
+    _hints: ClassVar[Mapping[str, str]] = {}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self._hints and not hasattr(type(self), name):
+                raise AttributeError(f"{type(self).__name__} has no {name!r}. {self._hints[name]}")
+            # Python also comes here when a property fails. Asking again raises the real error.
+            return object.__getattribute__(self, name)
+
+
+def refuse_arguments(others: Mapping[str, Any], constructor: Callable[..., Any]) -> None:
+    """Explain the arguments that a model's constructor does not have."""
+    for name, value in others.items():
+        if name == "missing" and value == "drop":
+            continue
+        known = inspect.signature(constructor).parameters.keys() - {"self", "others"}
+        hint = _OF_ARGUMENTS.get(name, suggestion(name, sorted(known)))
+        if name in FIT_OPTIONS:
+            hint = f"Give it to fit({name}=...)."
+        raise InputError(f"The model has no argument {name!r}. {hint}")
+
+
+class FirstStageTable(pd.DataFrame):
+    """A plain frame, but that it answers the members of linearmodels' first stage."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("individual", "diagnostics", "summary"):
+            raise AttributeError(
+                f"first_stage is a DataFrame, and has no {name!r}. Use its columns, such as "
+                "first_stage['f_stat']. For the whole regression, fit it with LinearIV."
+            )
+        return super().__getattr__(name)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)

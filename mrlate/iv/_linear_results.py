@@ -1,0 +1,118 @@
+"""The results of LinearIV."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mrlate._errors import InputError
+from mrlate._typing import Floats
+from mrlate._warnings import WarningText
+from mrlate.base._findings import HypothesisTest
+from mrlate.data._design import Design
+from mrlate.iv._estimator import IVEstimator, IVFit
+from mrlate.iv._least_squares import solve_linear
+from mrlate.iv._results import TwoStageResults
+from mrlate.iv._structural import Coefficients
+from mrlate.iv._structural_results import StructuralResults
+from mrlate.report import _layout
+from mrlate.report._description import Experiment
+from mrlate.report._formats import Table
+from mrlate.report._numbers import decimals
+
+_INTERCEPTS = "Intercept", "(Intercept)", "const"
+
+
+class LinearIVResults(TwoStageResults, StructuralResults):
+    """The results of `LinearIV`.
+
+    ``params`` holds the intercept, the exogenous regressors' coefficients, and then the endogenous
+    ones'. After OLS, the members that need instruments raise `InputError`.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        fit: IVFit,
+        warnings: Sequence[WarningText],
+        coefficients: Coefficients,
+    ) -> None:
+        estimate, names = coefficients
+        order = np.roll(np.arange(len(estimate.values)), -len(design.treatment))
+        super().__init__(design, fit, warnings, estimate[order], [*names, *design.treatment.names])
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, apart from the intercept and any absorbed effects."""
+        return len(self._slopes)
+
+    @property
+    def f_statistic(self) -> HypothesisTest:
+        """The Wald test that all of those are zero."""
+        return self.wald_test(np.eye(len(self._names))[self._names.get_indexer(self._slopes)])
+
+    @property
+    def fvalue(self) -> float:
+        """Its statistic over ``df_model``, under statsmodels' name."""
+        return self.f_statistic.stat / self.df_model
+
+    @property
+    def f_pvalue(self) -> float:
+        """Its p-value."""
+        return self.f_statistic.pval
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return "2SLS" if self._fit.instruments else "OLS"
+
+    @property
+    def _slopes(self) -> list[str]:
+        return [name for name in self._names if name not in _INTERCEPTS]
+
+    @property
+    def _effect_positions(self) -> list[int]:
+        return [*range(len(self._names))][len(self._names) - len(self._fit.effect.values) :]
+
+    def _plotted(self) -> list[str]:
+        return super()._plotted() or self._slopes or [*self._names]
+
+    @cached_property
+    def _estimator(self) -> IVEstimator:
+        estimator = solve_linear(self._design)
+        estimator.first_stage.rows.stop_caching()
+        return estimator
+
+    def _require_instruments(self) -> None:
+        if not self._fit.instruments:
+            raise InputError(
+                "This needs instruments, and the model is OLS. Write [d ~ z] for 2SLS."
+            )
+
+    def _influence_values(self) -> Floats:
+        if self._fit.instruments:
+            return super()._influence_values()
+        influence = self._structural_equation().influence_as_written()
+        return influence[:, self._names.get_indexer(self._plotted())]
+
+    def _experiment(self, level: float = 0.95) -> Experiment | None:
+        return super()._experiment(level) if self._fit.instruments else None
+
+    def _about_params(self) -> str:
+        return ""
+
+    def _comparison_facts(self) -> dict[str, str]:
+        return super()._comparison_facts() if self._fit.instruments else {}
+
+    def _facts(self) -> list[_layout.Fact]:
+        return [("R-squared", decimals(self.rsquared, 4))]
+
+    def _tables(self) -> list[Table]:
+        rows, n_exog = _layout.estimate_rows(self.tidy()), len(self.controls)
+        table = _layout.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])
+        return [table, self._first_stage_table()] if self._fit.instruments else [table]
+
+    def _remarks(self) -> list[str]:
+        remarks = [*self._first_stage_remarks(), *super()._remarks()]
+        if self.cov_type == "wild" and len(self._slopes) < len(self._names):
+            remarks.append("The intercept's test is clustered, and not wild.")
+        return remarks

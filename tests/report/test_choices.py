@@ -1,0 +1,112 @@
+"""What a table or a plot shows by default, and how to choose otherwise."""
+
+import io
+
+import docx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mrlate import InputError, LinearIV, coefplot, compare
+from tests import designs
+from tests.helpers import fit, quiet
+
+
+@pytest.fixture
+def fits():
+    return {
+        "Sound": fit("y ~ [d ~ z]", designs.trial(1)),
+        "Not": quiet(fit, "y ~ [d ~ z]", designs.one_sided(1)),
+    }
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_a_fit_that_warned_is_marked_in_every_format(fits, layout):
+    table = compare(fits, stars=True, layout=layout)
+    assert [cell for cell in table.as_frame().to_numpy().ravel() if "†" in cell] == [
+        f"{fits['Not'].params.item():.3f}***†"
+    ]
+    table.as_docx(word := io.BytesIO())
+    texts = [
+        table.as_text(),
+        table.as_html(),
+        table.as_markdown(),
+        table.as_csv(),
+        table.as_latex(),
+    ]
+    assert all("warning" in text for text in [*texts, docx.Document(word).element.xml])
+    assert r"$^{***\dagger}$" in table.as_latex()
+    for notes in (False, "", ["Mine.", "Alone."]):
+        text = compare(fits, layout=layout, notes=notes).as_text()
+        assert not {"†", "warning", "parentheses"} & {
+            *text.replace("†", " † ").replace(".", " ").split()
+        }
+    assert text.endswith("Mine. Alone.")
+    assert "warning" not in compare([fits["Sound"]]).as_text()
+
+
+def test_it_is_marked_in_a_plot(fits):
+    ax = coefplot(fits)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["Sound", "Not†"]
+    assert "warning" in ax.get_title("left")
+    assert "warning" not in coefplot(fits, reduced_form=True).get_title("left")
+
+
+def test_statistics_choose_the_rows_and_the_columns(fits):
+    wanted = ["First-stage F", "Observations"]
+    assert compare(fits, statistics=wanted).as_frame().index.tolist() == [
+        "Outcome",
+        "d",
+        "",
+        *wanted,
+    ]
+    in_rows = compare(fits, layout="rows", statistics=["Reduced form", *wanted]).as_frame()
+    assert in_rows.columns.tolist() == ["Reduced form", "d", "First-stage F", "N"]
+    assert compare(fits, layout="rows", statistics=[]).as_frame().columns.tolist() == ["d"]
+    with pytest.raises(InputError, match="Did you mean 'Observations'"):
+        compare(fits, statistics="observation")
+
+
+def test_clusters_that_differ_in_number_go_in_the_note(survey):
+    survey["y2"] = survey["y"].mask(survey["g"] < 5)
+    table = compare(
+        [fit(f"{y} ~ [t ~ z]", survey, clusters="g") for y in ("y", "y2")], layout="rows"
+    )
+    assert "Clusters: g (55 to 60)." in table.as_frame().attrs["note"]
+
+
+def test_a_small_coefficient_keeps_two_digits_of_its_error():
+    results = fit("I(y / 1000) ~ x + [d ~ z]", designs.trial(1), adjust=True)
+    estimate, error = compare([results]).as_frame().iloc[1:3, 0]
+    assert float(error.strip("()")) == pytest.approx(results.bse.item(), rel=0.05)
+    assert len(estimate) == len(error) - 2
+    ends = compare([results], precision="intervals").as_frame().iloc[2, 0].strip("[]").split(",")
+    assert_allclose([*map(float, ends)], results.conf_int().iloc[0], rtol=0.02)
+
+
+def test_many_outcomes_label_their_rows(survey):
+    ax = coefplot(
+        [fit(f"{y} ~ [t ~ z]", survey) for y in ("y", "x1", "x2")], labels={"y": "Income"}
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["Income", "x1", "x2"]
+    assert ax.get_xlabel() == "Effect of t"
+
+
+def test_an_event_study_is_drawn_by_level(survey):
+    results = LinearIV.from_formula("y ~ x1 + C(k)", survey).fit()
+    ax = coefplot(results, keep="C(k)", vertical=True)
+    assert ([label.get_text() for label in ax.get_xticklabels()], ax.get_xlabel()) == (
+        [*"123"],
+        "k",
+    )
+    late = quiet(fit, "y ~ x1 + [t ~ C(k)]", survey)
+    drawn = coefplot(late, reduced_form=True, vertical=True).lines[-1].get_ydata()
+    assert_allclose(drawn, results.params[1:].drop("x1"))
+
+
+def test_each_covariate_of_the_compliers_uses_its_own_rows(survey):
+    survey["x2"] = survey["x2"].mask(np.arange(len(survey)) % 5 == 0)
+    table = fit("y ~ [t ~ z]", survey).compliers(survey[["x2", "age"]])
+    on_its_rows = fit("y ~ [t ~ z]", survey.dropna(subset="x2")).compliers(survey[["x2"]])
+    assert_allclose(table.iloc[0, :6].astype(float), on_its_rows.iloc[0, :6].astype(float))
+    assert table["nobs"].tolist() == [960, 1200]
