@@ -66,7 +66,8 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
     warnings = [*_suspects.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
     rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
     codes = np.array([*(rank[label] for label in labels), -1])[codes]
-    return Labelling(name, codes, as_text(rank), [*warnings, *_suspects.about_labels(labels, name)])
+    about_labels = _suspects.about_labels(list(rank), name)  # In whatever order the rows are.
+    return Labelling(name, codes, as_text(rank), [*warnings, *about_labels])
 
 
 def number_groups(column: pd.Series, name: str) -> Labelling:

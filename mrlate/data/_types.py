@@ -15,6 +15,7 @@ _XPORT_ZERO = 16.0**-65  # What pandas makes of a zero in a SAS transport file.
 _CACHED_ROWS = 2**16  # Few enough that a second pass finds them in the processor's cache.
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_BLANKS = "If the file has a space for a missing value, read it with na_values=' '."
 NUMBER = re.compile(r"[-+−$€£(]*\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%€)]?")
 
 
@@ -153,6 +154,8 @@ def as_binary(column: pd.Series, name: str) -> Floats:
         return _spread(codes, answers)
     quoted = name if name.isidentifier() or name.endswith(")") else f"`{name}`"
     advice = ""
+    if not is_numeric(column) and all(NUMBER.fullmatch(str(label)) for label in labels):
+        advice += f" These numbers are stored as text. {_BLANKS}"
     if is_numeric(column):
         if len(labels) > 8:
             advice += f" For a score, use threshold({quoted}, cutoff, band=0.1)."
@@ -205,7 +208,7 @@ def refuse_numbers_in_text(column: pd.Series, name: str) -> None:
     raise InputError(
         f"{name!r} looks like numbers but is stored as text, {cause}. Convert it with "
         "pd.to_numeric, or read the file with na_values=, decimal= or thousands=. "
-        f"If it is a category, write C({name})."
+        f"If it is a category, write C({name}).{'' if len(unreadable) else ' ' + _BLANKS}"
     )
 
 
