@@ -86,7 +86,10 @@ def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
         takes_level = len(inspect.signature(method).parameters) > 1
         calls = [(level,) for level in LEVELS] if takes_level else [()]
         for arguments in calls:
-            with quietly(), suppress(InputError):  # What is refused now is refused later too.
+            # What is refused now is refused later too. But a summary fails only if the source of
+            # a scan has gone, and results without one are not worth storing.
+            refusals = () if name == "_summary_parts" else (InputError,)
+            with quietly(), suppress(*refusals):
                 answers[(name, *arguments)] = method(results, *arguments)
     return answers
 

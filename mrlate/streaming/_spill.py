@@ -1,5 +1,6 @@
 """Keep values outside memory, in a form whose arrays are used where they lie."""
 
+import errno
 import mmap
 import os
 import pickle
@@ -57,7 +58,7 @@ class Spill:
                 raise NoRoom(self._refusal)
             self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
         except OSError as error:
-            raise NoRoom(self._refusal) from error
+            raise self._failure(error) from error
         weakref.finalize(self, self._file.close)
 
     def write(self, value: Any) -> Any:
@@ -73,7 +74,7 @@ class Spill:
                     while len(piece):
                         piece = piece[self._file.write(piece) :]
             except OSError as error:
-                raise NoRoom(self._refusal) from error
+                raise self._failure(error) from error
             return start, self._file.tell() - start, places
 
     def read(self, place: Any) -> Any:
@@ -81,6 +82,11 @@ class Spill:
         start, size, places = place
         region = mmap.mmap(self._file.fileno(), size, offset=start, access=mmap.ACCESS_READ)
         return unpacked((region, places))
+
+    def _failure(self, error: OSError) -> NoRoom:
+        if error.errno == errno.ENOSPC:
+            return NoRoom(self._refusal)
+        return NoRoom(f"The cache cannot be written in {self._folder}: {error.strerror}.")
 
 
 def _default_folder() -> Path:
