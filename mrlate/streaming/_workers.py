@@ -4,6 +4,7 @@ import io
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from mrlate.streaming._arrow import reading
 from mrlate.streaming._chunks import Runner, Work
 
 _ADDED_AT_ONCE = 8
+_GONE = "Its client was closed or restarted. Make the frame again, and scan that."
 
 
 class OnWorkers(Runner):
@@ -27,8 +29,8 @@ class OnWorkers(Runner):
 
     @property
     def is_lost(self) -> bool:  # type: ignore[override]
-        """Whether the client has since been closed."""
-        return self._client.status != "running"
+        """Whether the client has since been closed, or restarted, which cancels all it kept."""
+        return self._client.status != "running" or any(part.cancelled() for part in self._parts)
 
     def total(self, work: Work, bar: Any) -> Any:
         """The sum over the chunks. A lost worker's are made again, and the pass starts anew."""
@@ -65,7 +67,8 @@ class OnWorkers(Runner):
 
         waiting = self._parts
         while waiting:
-            read = wait(waiting, return_when="FIRST_COMPLETED").done
+            with self._client.as_current():  # It need not be the default one.
+                read = wait(waiting, return_when="FIRST_COMPLETED").done
             holders, homes = self._client.who_has([*read]), defaultdict(list)
             for part in waiting:
                 if part not in read:
@@ -88,7 +91,7 @@ def awaited(future: Any, sizes: list[Any], bar: Any, is_void: Callable[[], Any] 
     from distributed import TimeoutError, wait
 
     while not future.done():
-        with suppress(TimeoutError):
+        with suppress(TimeoutError), future.client.as_current():
             wait(future, timeout=0.5)
         sizes = _yet_to_show(sizes, bar)
         if not future.done() and is_void():
@@ -113,6 +116,7 @@ def on_dask() -> Iterator[None]:
     with (
         config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}),
         reading("the Dask frame", exceptions=(OSError, ValueError)),
+        reading("the Dask frame", _GONE, CancelledError),
     ):
         yield
 
