@@ -113,6 +113,11 @@ class Design(Migrated):
         return len(self.outcome.values)
 
     @property
+    def n_files(self) -> int:
+        """How many files were read, if it is the design of a scan."""
+        return 0
+
+    @property
     def weighted(self) -> bool:
         """Whether the rows have weights."""
         return self.weights is not None

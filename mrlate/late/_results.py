@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_count, require_flag
+from mrlate._errors import InputError, counted, require_count, require_flag
 from mrlate._warnings import AssumptionWarning, WarningText, warn
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._removal import remembered
@@ -337,6 +337,8 @@ class MRLATEResults(StructuralResults):
         ]
         if counts["both"]:
             facts.append(("Marked as both", share(counts["both"], self.nobs)))
+        if self._design.n_files:
+            facts.append(("Scanned", counted(self._design.n_files, "file")))
         if self._fit.adjust:
             facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
         if self._design.modifiers:

@@ -10,6 +10,10 @@ import pyarrow as pa
 from mrlate._errors import InputError, MRLATEError
 from mrlate.streaming._chunks import Chunk
 
+# pandas teaches Arrow its periods and intervals only when it first converts one. Until then, a
+# Parquet file's periods would be read as plain integers.
+pa.array(pd.PeriodIndex([], freq="D").array)
+
 
 @contextmanager
 def reading(what: str, remedy: str = "", exceptions: Any = Exception) -> Iterator[None]:
@@ -20,6 +24,8 @@ def reading(what: str, remedy: str = "", exceptions: Any = Exception) -> Iterato
         raise
     except exceptions as error:
         cause = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+        if isinstance(error, PermissionError):
+            remedy = "Get permission to read it, or list the other files."
         raise InputError(f"Cannot read {what}: {cause}. {remedy}".rstrip()) from error
 
 
@@ -52,12 +58,22 @@ def as_chunks(frames: Iterable[pd.DataFrame], what: str, remedy: str = "") -> It
             yield Chunk(frame, f"rows {start:,} to {end:,} of {what}", len(frame))
 
 
+def whole_numbers(column: pa.ChunkedArray) -> pd.Series:
+    """Exact integers, from decimals or digits of any length."""
+    with suppress(pa.ArrowInvalid):
+        return _as_series(column.cast(pa.int64()))
+    numbers = [None if value is None else int(value) for value in column.to_pylist()]
+    return pd.Series(numbers, dtype=object)
+
+
 def _as_series(column: pa.ChunkedArray) -> pd.Series:
-    if pa.types.is_decimal(column.type) and column.type.scale > 0:
+    kind = column.type
+    if pa.types.is_decimal(kind) and kind.scale <= 0:
+        return whole_numbers(column)
+    if pa.types.is_decimal(kind):
         column = column.cast(pa.string()).cast(pa.float64())  # Directly, 0.7 would be inexact.
-    elif pa.types.is_decimal(column.type):
-        with suppress(pa.ArrowInvalid):
-            column = column.cast(pa.int64())
+    if pa.types.is_dictionary(kind):  # Older Arrows convert no unsigned codes, which enums have.
+        column = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
     if pa.types.is_integer(column.type) and column.null_count:
         exact = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
         return column.to_pandas(types_mapper=lambda _: exact)

@@ -13,6 +13,7 @@ from mrlate._errors import InputError
 from mrlate._stored._absent import Absent
 from mrlate._warnings import OmissionWarning, WarningText, quietly, warn
 from mrlate.linear._sums import total_of
+from mrlate.streaming._checksum import Checksum
 from mrlate.streaming._spill import NoRoom, Spill
 
 
@@ -23,14 +24,15 @@ class Chunk(NamedTuple):
     ----------
     origin : str
         Where the rows came from, for an error.
-    checksum : int
-        The sum of the rows' hashes. Over all chunks it depends on neither their order nor size.
+    file : int
+        The number of their file, if they are from files.
     """
 
     value: Any
     origin: str
     rows: int
-    checksum: int = 0
+    file: int = 0
+    checksum: Checksum | None = None
 
 
 Work = Callable[[Chunk], Any]
@@ -88,8 +90,7 @@ class Watch:
     def __init__(self, progress: bool | None) -> None:
         self._progress, self._passes = progress, 0
         self._began = self._ended = -float("inf")
-        self._rows: int | None = None
-        self._checksum: int | None = None
+        self._checksum: Checksum | None = None
 
     @contextmanager
     def one_pass(self) -> Iterator[Any]:
@@ -99,15 +100,16 @@ class Watch:
         self._passes += 1
         style = {"desc": f"Pass {self._passes}", "unit": " rows", "unit_scale": True}
         waited = time.monotonic() - self._began
-        with _progress.bar(self._progress, waited, total=self._rows, **style) as bar:
+        rows = self._checksum.rows if self._checksum else None
+        with _progress.bar(self._progress, waited, total=rows, **style) as bar:
             yield bar
         self._ended = time.monotonic()
 
-    def check(self, rows: int, checksum: int) -> None:
-        """Require the rows that earlier passes saw."""
-        if self._rows is not None and (rows, checksum % 2**64) != (self._rows, self._checksum):
+    def check(self, checksum: Checksum) -> None:
+        """Require the rows that the first pass saw."""
+        self._checksum = self._checksum or checksum
+        if not self._checksum.matches(checksum):
             raise changed()
-        self._rows, self._checksum = rows, checksum % 2**64
 
 
 @dataclass(frozen=True)
@@ -136,8 +138,8 @@ class Chunks:
             return self.unstored.total(sums)
         with self.watch.one_pass() as bar:
             work = partial(_summed, self.map(sums).steps)
-            rows, checksum, total = self.runner.total(work, bar) or (0, 0, None)
-        self.watch.check(rows, checksum)
+            checksum, total = self.runner.total(work, bar) or (Checksum(0, 0), None)
+        self.watch.check(checksum)
         return total
 
     def stored(
@@ -164,14 +166,15 @@ class Chunks:
                     WarningText(
                         "no-cache",
                         OmissionWarning,
-                        f"{error} Every pass reads the source again, which is slow. Name a folder "
-                        "on a larger disk, with scan(source, cache=folder).",
+                        f"{error} Every pass reads the source again, which is slow. Name another "
+                        "folder, with scan(source, cache=folder).",
                     )
                 )
         if kept is None:
             return unstored, self.total(sums_only)
-        runner, opened, (rows, checksum, sums) = kept
-        self.watch.check(rows, checksum)
+        runner, opened, totals = kept
+        checksum, sums = totals or (Checksum(0, 0), None)
+        self.watch.check(checksum)
         return Chunks(runner, self.watch, (partial(_step, opened),), unstored), sums
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -195,12 +198,12 @@ def _after(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> Chunk:
     return chunk
 
 
-def _summed(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[int, int, Any]:
+def _summed(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[Any, Any]:
     chunk = _after(steps, chunk)
-    return chunk.rows, chunk.checksum, chunk.value
+    return chunk.checksum, chunk.value
 
 
 def _split(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[Chunk, Any]:
     chunk = _after(steps, chunk)
     value, sums = chunk.value or (None, None)
-    return chunk._replace(value=value), (chunk.rows, chunk.checksum, sums)
+    return chunk._replace(value=value), (chunk.checksum, sums)

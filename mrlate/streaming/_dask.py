@@ -1,5 +1,6 @@
 """Passes on Dask's workers. The function goes to the rows, and only sums come back."""
 
+import sys
 from collections.abc import Collection
 from functools import partial
 from pathlib import Path
@@ -7,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from mrlate._errors import suggestion
 from mrlate.streaming._allocator import memory_reused
 from mrlate.streaming._arrow import reading
 from mrlate.streaming._chunks import Chunk, Runner, Work
+from mrlate.streaming._scan import Reader
 from mrlate.streaming._spill import joined, unpacked
 from mrlate.streaming._workers import (
     Counted,
@@ -26,7 +27,7 @@ from mrlate.streaming._workers import (
 )
 
 
-class DaskFrame:
+class DaskFrame(Reader):
     """The `Reader` of a Dask DataFrame."""
 
     def __init__(self, frame: Any) -> None:
@@ -36,10 +37,6 @@ class DaskFrame:
 
     def __str__(self) -> str:
         return "the Dask frame"
-
-    def why_absent(self, name: str) -> str:
-        """The nearest names."""
-        return suggestion(name, self.names)
 
     def runner(self, columns: list[str], rows: int, text: Collection[str]) -> Runner:
         """Its partitions, cut into chunks."""
@@ -63,7 +60,7 @@ class OnDask(Runner):
     """Runs passes on a bag of chunks, with the scheduler that ``like`` would be computed with."""
 
     def __init__(self, chunks: Any, like: Any) -> None:
-        self._bag, self._like = chunks, like
+        self._bag, self._like, self._keeper = chunks, like, _keeper_of(chunks)
 
     def total(self, work: Work, bar: Any) -> Any:
         """The sum of what the work makes of each chunk. The workers add it up."""
@@ -103,7 +100,7 @@ class OnDask(Runner):
     def _scheduler(self) -> Any:
         from dask.base import get_scheduler
 
-        return get_scheduler(collections=[self._like])
+        return self._keeper.get if self._keeper else get_scheduler(collections=[self._like])
 
     @property
     def _client(self) -> Any:
@@ -132,6 +129,16 @@ class _InThreads(OnDask):
         from dask import local, threaded
 
         return local.get_sync if super()._scheduler is local.get_sync else threaded.get
+
+
+def _keeper_of(collection: Any) -> Any:
+    """The open client that keeps some of its rows, which need not be the default one; or None."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import futures_of
+
+    clients = (future.client for future in futures_of(collection))
+    return next((client for client in clients if client and client.status == "running"), None)
 
 
 def _kept(chunks: Any, parcel: bytes) -> list[Chunk]:

@@ -63,9 +63,10 @@ class ScannedDesign(Design):
 
     chunks: Chunks = field(kw_only=True)
     size: int = field(kw_only=True)
+    files: int = field(kw_only=True)
 
     @classmethod
-    def of(cls, design: Design, chunks: Chunks, size: int) -> "ScannedDesign":
+    def of(cls, design: Design, chunks: Chunks, size: int, files: int) -> "ScannedDesign":
         """Join them, and find which fixed effects lie within which clusters."""
         held = {entry.name: getattr(design, entry.name) for entry in fields(Design)}
         if design.fixed_effects and design.clusters:
@@ -75,12 +76,17 @@ class ScannedDesign(Design):
                     design.fixed_effects, chunks.total(_parents), strict=True
                 )
             )
-        return cls(**held, chunks=chunks, size=size)
+        return cls(**held, chunks=chunks, size=size, files=files)
 
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
         return self.size
+
+    @property
+    def n_files(self) -> int:
+        """How many files were read."""
+        return self.files
 
     def total(self, sums: Callable[[Design], T]) -> T:
         """Add up a function of each chunk of the rows."""
@@ -125,7 +131,7 @@ class ScannedDesign(Design):
         )
         clusters = tuple(map(regroup, self.clusters))
         smaller = replace(self, fixed_effects=fixed_effects, clusters=clusters)
-        return self.of(smaller, self.chunks.map(narrowed), counts.nobs)
+        return self.of(smaller, self.chunks.map(narrowed), counts.nobs, self.files)
 
     def _without_singletons(
         self, chosen: Callable[[Design], Mask], sizes: tuple[Integers, ...]

@@ -1,6 +1,6 @@
 """Number the groups of a scan as they would be in memory, and find those of one row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,8 +36,46 @@ def tally_of(groups: Groups) -> Tally:
     return Tally([pd.Series(np.bincount(groups.codes), _index(groups))])
 
 
+def tally_outside(labelling: Labelling, used: Mask) -> Tally:
+    """The labels of a chunk's rows that are not in use."""
+    codes = labelling.codes[~used]
+    codes, counts = np.unique(codes[codes >= 0], return_counts=True)
+    return Tally([pd.Series(counts, labelling.labels[codes])])
+
+
 def _index(groups: Groups) -> pd.Index:
     return groups.labels[0] if len(groups.labels) == 1 else pd.MultiIndex.from_arrays(groups.labels)
+
+
+class _Lookup:
+    """Finds a chunk's labels among all. pandas would go through all of them for each chunk.
+
+    Labels of several columns are found a column at a time, among the pairs met so far.
+    """
+
+    def __init__(self, labels: pd.Index) -> None:
+        self._levels = list(labels.levels) if labels.nlevels > 1 else [labels]
+        self._pairs = []
+        if labels.nlevels > 1:
+            positions = labels.codes[0].astype(np.int64)
+            for level, codes in zip(labels.levels[1:], labels.codes[1:], strict=True):
+                positions, pairs = pd.factorize(positions.astype(np.int64) * len(level) + codes)
+                self._pairs.append(pd.Index(pairs))
+
+    def positions(self, columns: Sequence[pd.Index]) -> Integers:
+        """Of the labels (m,) that the columns give together; -1 for one that is not there."""
+        positions = _positions(self._levels[0], columns[0])
+        for level, pairs, column in zip(self._levels[1:], self._pairs, columns[1:], strict=True):
+            codes = _positions(level, column)
+            keys = np.where(codes < 0, -1, positions.astype(np.int64) * len(level) + codes)
+            positions = pairs.get_indexer(keys)
+        return positions
+
+
+def _positions(labels: pd.Index, some: pd.Index) -> Integers:
+    if isinstance(labels.dtype, pd.StringDtype):  # Or pandas converts the longer of the two.
+        some = some.astype(labels.dtype)
+    return labels.get_indexer(some)
 
 
 @dataclass(frozen=True)
@@ -46,33 +84,36 @@ class Numbering:
 
     Attributes
     ----------
-    labels, numbers
-        Every label, and the number (labels,) that it has in the whole sample.
+    lookup, numbers
+        Every label's position, and the number (labels,) that it has in the whole sample.
     sizes : (groups,) array
         The rows in each group.
     """
 
-    labels: pd.Index
+    lookup: _Lookup
     numbers: Integers
     sizes: Integers
 
     @classmethod
-    def of(cls, tally: Tally, names: Sequence[str]) -> tuple["Numbering", list[WarningText]]:
-        """From the labels in the named columns; with the warnings about those."""
+    def of(
+        cls, tally: Tally, names: Sequence[str], unused: Mapping[str, Tally]
+    ) -> tuple["Numbering", list[WarningText]]:
+        """From the labels in the named columns; with the warnings about those and the unused."""
         counts, warnings = tally.counts, []
         for level, name in enumerate(names):
             totals = counts if len(names) == 1 else counts.groupby(level=level, sort=False).sum()
+            totals = (Tally([totals]) + unused[name]).counts  # Those in use stay first.
             labels = pd.Series(totals.index, dtype=totals.index.dtype)
             labelling = read_groups(labels, name, totals.to_numpy())
             warnings += labelling.warnings
-        codes = labelling.codes if len(names) == 1 else np.arange(len(counts))
+        codes = labelling.codes[: len(counts)] if len(names) == 1 else np.arange(len(counts))
         numbers = Groups.from_codes("", codes)
         sizes = numbers.sums(counts.to_numpy(float)).astype(int)
-        return cls(counts.index, numbers.codes, sizes), warnings
+        return cls(_Lookup(counts.index), numbers.codes, sizes), warnings
 
     def __call__(self, local: Groups) -> Groups:
         """A chunk's own groups, under these numbers."""
-        positions = self.labels.get_indexer(_index(local))
+        positions = self.lookup.positions(local.labels)
         if (positions < 0).any():
             raise changed()
         return Groups(local.name, self.numbers[positions][local.codes], len(self.sizes))

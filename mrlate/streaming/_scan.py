@@ -1,29 +1,48 @@
 """The public `scan`."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from mrlate._errors import InputError, MissingExtraError, require_count, require_flag
+from mrlate._errors import InputError, MissingExtraError, require_count, require_flag, suggestion
+from mrlate._warnings import WarningText
 from mrlate.data._frame import NotInMemory
+from mrlate.streaming._checksum import Checksum
 from mrlate.streaming._chunks import Runner
 
 BLOCK_ROWS = 2**18
 
 
-class Reader(Protocol):
-    """One kind of source. ``str()`` names it."""
+class Reader:
+    """One kind of source. ``str()`` names it.
+
+    Attributes
+    ----------
+    guesses_types : bool
+        Whether it makes each chunk's types out of text.
+    is_exact : bool
+        Whether its floats are the same in every pass, to the last bit.
+    """
 
     names: list[str]
+    n_files = 0
+    guesses_types = False
+    is_exact = True
 
     def why_absent(self, name: str) -> str:
         """A sentence on why it may lack a column."""
+        return suggestion(name, self.names)
 
     def runner(self, columns: list[str], rows: int, text: Collection[str]) -> Runner:
         """What runs passes on pandas frames of so many rows, with ``text`` left unparsed."""
+        raise NotImplementedError
+
+    def warnings(self, columns: list[str], contents: Mapping[int, Checksum]) -> list[WarningText]:
+        """Those about the source, after a pass over the columns found each file's ``contents``."""
+        return []
 
 
 class Scan(NotInMemory):
@@ -66,8 +85,9 @@ def scan(
     progress : bool, optional
         Whether to show a bar. By default a long fit does, in a terminal or a notebook.
     **options
-        For CSV files, ``sep``, ``decimal``, ``thousands``, ``encoding``, ``na_values`` and
-        ``skiprows``; for Stata files, ``convert_categoricals``. They mean what they do in pandas.
+        For CSV files, ``sep``, ``decimal``, ``thousands``, ``encoding``, ``na_values``,
+        ``keep_default_na``, ``dtype`` and ``skiprows``; for Stata files, ``convert_categoricals``.
+        They mean what they do in pandas.
 
     Returns
     -------

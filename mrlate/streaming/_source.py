@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,17 +20,27 @@ from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._suspects import Suspect
 from mrlate.data._treatment import recode
+from mrlate.formula._formulaic import Factor
 from mrlate.formula._syntax import column_of
 from mrlate.streaming import _kinds
 from mrlate.streaming._chunks import Chunk, Chunks, Watch
 from mrlate.streaming._design import NOT_HELD, ScannedDesign
 from mrlate.streaming._numbering import Numbering, lone_groups, sizes_without
-from mrlate.streaming._rowwise import columns_read
+from mrlate.streaming._rowwise import columns_read, compared_in
 from mrlate.streaming._scan import Scan
 from mrlate.streaming._survey import ChunkReader, Coded, Survey
 
 _MOST_CELLS = 2**23  # Of one chunk's coded columns.
 _EVERY_ROW = np.ones(1, dtype=bool)
+
+
+class _Surveyed(NamedTuple):
+    """The chunks with a common type for each column, the columns that are text, and the survey."""
+
+    frames: Chunks
+    text: list[str]
+    survey: Survey
+    warnings: list[WarningText]
 
 
 def header_of(scan: Scan) -> Frame:
@@ -47,7 +57,7 @@ class ScannedSource(Source):
 
     def draft(self) -> None:
         """Refuse what a scan cannot serve. No row is read until the clusters are known."""
-        self._runner((), 1)
+        self.scan._reader.runner(self._columns(()), 1, ())
 
     def build(self, clusters: Any = None, built: Design | None = None) -> Design:
         """The design. The last one is reused for the same clusters."""
@@ -66,7 +76,8 @@ class ScannedSource(Source):
             )
         return names
 
-    def _runner(self, clusters: tuple[str, ...], rows: int, text: Any = ()) -> Any:
+    def _columns(self, clusters: tuple[str, ...]) -> list[str]:
+        """Those of the source that the fit reads."""
         reader = self.scan._reader
         sloped = [term.text for term in self.formula.fixed_effects if term.slopes]
         if sloped:
@@ -85,13 +96,16 @@ class ScannedSource(Source):
                 raise InputError(
                     f"There is no column {name!r} in {reader}. {reader.why_absent(name)}"
                 )
-        return reader.runner(columns, rows, text)
+            if reader.names.count(name) > 1:
+                raise InputError(f"There are several columns {name!r} in {reader}. Keep one.")
+        return columns
 
     def _scanned(self, clusters: tuple[str, ...]) -> Design:
-        settings = self.scan._settings
+        settings, reader = self.scan._settings, self.scan._reader
+        columns = self._columns(clusters)
         plain = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
         chunk_reader = ChunkReader(plain, clusters)
-        frames, text, survey = self._surveyed(chunk_reader)
+        frames, text, survey, about_source = self._surveyed(chunk_reader, columns)
         numberings, warnings = self._numbered(survey, clusters)
         fixed_effects = numberings[: len(self.formula.fixed_effects)]
         has_singletons = any((numbering.sizes == 1).any() for numbering in fixed_effects)
@@ -111,7 +125,7 @@ class ScannedSource(Source):
 
         width = self._width(codings) + len(clusters)
         rows = min(settings["block_rows"], _MOST_CELLS // width)
-        frames = replace(frames, runner=self._runner(clusters, rows, text))
+        frames = replace(frames, runner=reader.runner(columns, rows, text))
         may_hold_codes = [key for key, ends in (survey.extents or {}).items() if _has_code(ends)]
         step = partial(chunk_reader.coded, numberings, codings, may_hold_codes)
         chunks, coded = frames.stored(step, settings["cache"], 8 * width * survey.nobs)
@@ -119,55 +133,89 @@ class ScannedSource(Source):
             coded.design.value,
             sample=Sample(NOT_HELD, NOT_HELD, self._in_order(survey.dropped, clusters)),
             warnings=(
+                *about_source,
                 *with_counts(survey.warnings | coded.warnings),
                 *self._suspects(coded),
                 *warnings,
             ),
             unknown_dropped=survey.unknown_dropped,
         )
-        design = self._finished(ScannedDesign.of(design, chunks, survey.nobs), codings, variables)
+        design = ScannedDesign.of(design, chunks, survey.nobs, reader.n_files)
+        design = self._finished(design, codings, variables)
         return replace(design, warnings=tuple(dict.fromkeys(design.warnings)))
 
-    def _surveyed(self, chunk_reader: ChunkReader) -> tuple[Chunks, list[str], Survey]:
-        """The chunks with a common type for each column, those that are text, and the survey.
-
-        Most sources have common types already, and then one pass does it all.
-        """
-        settings = self.scan._settings
+    def _surveyed(self, chunk_reader: ChunkReader, columns: list[str]) -> _Surveyed:
+        """Survey the source. Most have common types already, and then one pass does it all."""
+        settings, reader = self.scan._settings, self.scan._reader
 
         def chunks(types: dict[str, Any], text: list[str]) -> Chunks:
-            runner = self._runner(chunk_reader.clusters, settings["block_rows"], text)
-            return Chunks(runner, Watch(settings["progress"]), (partial(_kinds.unified, types),))
+            runner = reader.runner(columns, settings["block_rows"], text)
+            step = partial(_kinds.unified, types, reader.is_exact)
+            return Chunks(runner, Watch(settings["progress"]), (step,))
 
         frames = chunks({}, [])
         with_kinds = replace(frames, steps=(*frames.steps, partial(_with_kinds, chunk_reader)))
         totals = with_kinds.total(tuple)
         if totals is None:
-            raise InputError(f"There are no rows in {self.scan._reader}.")
-        kinds, survey, failed = totals
-        types = {name: kind.common(name) for name, kind in kinds.items()}
+            raise InputError(f"There are no rows in {reader}.")
+        kinds, contents, survey, failed = totals
+        types = {name: kind.common(name, reader.guesses_types) for name, kind in kinds.items()}
         types = {name: dtype for name, dtype in types.items() if dtype is not None}
         text = [name for name, dtype in types.items() if isinstance(dtype, str) and dtype == "text"]
-        if not (types or failed):
-            return frames, text, survey
-        frames = chunks(types, text)
-        return frames, text, frames.total(chunk_reader.survey)
+        self._require_order([name for name in types if kinds[name].loses_order(types[name])])
+        if types or failed:
+            frames = chunks(types, text)
+            survey = frames.total(chunk_reader.survey)
+        warnings = reader.warnings(columns, contents)
+        mixed = [name for name, kind in kinds.items() if kind.has_two_precisions]
+        if mixed:
+            warnings += self._about_precision(survey, chunk_reader.clusters, mixed)
+        return _Surveyed(frames, text, survey, warnings)
+
+    def _require_order(self, unordered: list[str]) -> None:
+        """Refuse to compare the levels of a category on whose order the chunks do not agree."""
+        for _, factor in self.formula.factors():
+            for name in compared_in(factor).intersection(unordered):
+                raise InputError(
+                    f"The term {factor.text!r} needs the order of the levels of {name!r}, but the "
+                    f"parts of {self.scan._reader} do not give one order for them all. Name the "
+                    f"levels instead, as in {name}.isin([...])."
+                )
 
     def _numbered(
         self, survey: Survey, clusters: tuple[str, ...]
     ) -> tuple[list[Numbering], list[WarningText]]:
         if survey.groups is None:
             raise nothing_left(self._in_order(survey.dropped, clusters))
-        names = [
-            [column_of(f) or f.text for f in term.factors] for term in self.formula.fixed_effects
-        ]
-        names += [[name] for name in clusters]
         numberings, warnings = [], []
-        for tally, columns in zip(survey.groups, names, strict=True):
-            numbering, about_labels = Numbering.of(tally, columns)
+        for tally, columns in zip(survey.groups, self._group_names(clusters), strict=True):
+            numbering, about_labels = Numbering.of(tally, columns, survey.unused)
             numberings.append(numbering)
             warnings += about_labels
         return numberings, warnings
+
+    def _group_names(self, clusters: tuple[str, ...]) -> list[list[str]]:
+        """The names of the columns or terms that make each fixed effect and each cluster."""
+        names = [[self._name_of(f) for f in term.factors] for term in self.formula.fixed_effects]
+        return names + [[name] for name in clusters]
+
+    def _name_of(self, factor: Factor) -> str:
+        name = column_of(factor)
+        return name if name and name in self.frame else factor.text
+
+    def _about_precision(
+        self, survey: Survey, clusters: tuple[str, ...], mixed: list[str]
+    ) -> Iterator[WarningText]:
+        """Warnings about the groups and levels from ``mixed`` columns, which are partly float32."""
+        labels = []
+        for factor, levels in (survey.levels or {}).items():
+            labels.append((self._name_of(factor), levels.tally.counts.index))
+        for tally, names in zip(survey.groups or (), self._group_names(clusters), strict=False):
+            index = tally.counts.index
+            labels += [(name, index.unique(level)) for level, name in enumerate(names)]
+        for name, index in labels:
+            if name in mixed:
+                yield from _kinds.about_precision(name, index)
 
     def _without_singletons(
         self, chunk_reader: ChunkReader, frames: Chunks, nobs: int
@@ -205,12 +253,13 @@ class ScannedSource(Source):
 
 
 def _with_kinds(chunk_reader: ChunkReader, chunk: Chunk) -> Chunk:
-    """A chunk's kinds and survey. An error may be due to its types alone, so it has to wait."""
+    """A chunk's kinds, checksum and survey. An error may be due to its types, so it has to wait."""
+    contents = {chunk.file: chunk.checksum}
     kinds = {name: _kinds.Kind.of(column, chunk.origin) for name, column in chunk.value.items()}
     try:
-        return chunk._replace(value=(kinds, chunk_reader.survey(chunk.value), 0))
+        return chunk._replace(value=(kinds, contents, chunk_reader.survey(chunk.value), 0))
     except InputError:
-        return chunk._replace(value=(kinds, None, 1))
+        return chunk._replace(value=(kinds, contents, None, 1))
 
 
 def _has_code(ends: list[float]) -> bool:

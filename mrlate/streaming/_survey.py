@@ -12,14 +12,14 @@ from mrlate.data import _types
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable, on_rows
 from mrlate.data._frame import Frame
-from mrlate.data._groups import crossed
+from mrlate.data._groups import Labelling, crossed
 from mrlate.data._reading import Codings, CountedWarnings, Reading
 from mrlate.data._source import Source
 from mrlate.data._treatment import RECODED
 from mrlate.formula._formulaic import Factor
 from mrlate.linear._groups import Groups
 from mrlate.streaming._design import NOT_HELD, outline
-from mrlate.streaming._numbering import Numbering, local_labelling, outside, tally_of
+from mrlate.streaming._numbering import Numbering, local_labelling, outside, tally_of, tally_outside
 from mrlate.streaming._tally import First, Tally
 
 MOST_LABELS = 10**5  # Far more than a category may have.
@@ -49,6 +49,9 @@ class Survey(NamedTuple):
     ----------
     groups : tuple of Tally
         Of the fixed effects, and then of the clusters.
+    unused : dict
+        For each factor of a fixed effect and each cluster, by name, the labels of the rows that
+        are not in use. They are judged with the others, as in memory.
     extents : dict
         Each chunk's least and greatest value of each suspect that holds numbers.
     recoded : tuple
@@ -60,6 +63,7 @@ class Survey(NamedTuple):
     unknown_dropped: int
     warnings: CountedWarnings
     recoded: tuple[tuple[Tally, First], ...]
+    unused: dict[str, Tally]
     groups: tuple[Tally, ...] | None = None
     levels: dict[Factor, Levels] | None = None
     extents: dict[Key, list[float]] | None = None
@@ -71,6 +75,16 @@ class Coded(NamedTuple):
     design: First
     suspects: dict[Key, Tally]
     warnings: CountedWarnings
+
+
+class _Read(NamedTuple):
+    """A chunk's factors, its rows in use, its own groups on those, and its calls of recode."""
+
+    reading: Reading
+    sample: Sample
+    groups: list[Groups]
+    clusters: list[Labelling]
+    calls: list[Any]
 
 
 @dataclass(frozen=True)
@@ -90,13 +104,15 @@ class ChunkReader:
 
     def survey(self, frame: pd.DataFrame) -> Survey:
         """A chunk's part of the survey."""
-        reading, sample, groups, calls = self._read(frame)
+        reading, sample, groups, ways, calls = self._read(frame)
         recoded = tuple(
             (Tally.of(column, MOST_LABELS), First((column.name, arguments)))
             for column, arguments in calls
         )
         rows, unknown = sample.used, reading.unknown_dropped()
-        survey = Survey(int(rows.sum()), sample.dropped, unknown, dict(reading.warnings), recoded)
+        unused = {way.name: tally_outside(way, rows) for way in (*reading.levels.values(), *ways)}
+        warnings = dict(reading.warnings)
+        survey = Survey(int(rows.sum()), sample.dropped, unknown, warnings, recoded, unused)
         if not survey.nobs:
             return survey
         formula = self.source.formula
@@ -119,7 +135,7 @@ class ChunkReader:
 
     def codes(self, frame: pd.DataFrame) -> tuple[list[Integers] | None, None]:
         """Each fixed effect's numbers (n,) on a chunk's complete rows."""
-        _, _, groups, _ = self._read(frame)
+        groups = self._read(frame).groups
         if not groups:
             return None, None
         return [codes.astype(np.int32) for codes in self._fixed_effect_codes(groups)], None
@@ -132,7 +148,7 @@ class ChunkReader:
         frame: pd.DataFrame,
     ) -> tuple[Design | None, Coded | None]:
         """A chunk's design. Of the numeric suspects, it tallies those that ``may_hold_codes``."""
-        reading, sample, groups, _ = self._read(frame)
+        reading, sample, groups, *_ = self._read(frame)
         if not sample.used.any():
             return None, None
         groups = [numbering(local) for numbering, local in zip(numberings, groups, strict=True)]
@@ -157,8 +173,7 @@ class ChunkReader:
         pairs = zip(self.numberings, groups, strict=False)
         return [numbering(local).codes for numbering, local in pairs]
 
-    def _read(self, data: pd.DataFrame) -> tuple[Reading, Sample, list[Groups], list[Any]]:
-        """A chunk's factors, its rows in use, its own groups on those, and its calls of recode."""
+    def _read(self, data: pd.DataFrame) -> _Read:
         frame = Frame(data)
         calls: list[Any] = []
         token = RECODED.set(calls)
@@ -185,4 +200,4 @@ class ChunkReader:
             alone[sample.used] = ~outside(self.lone, codes)
             sample = sample.without(alone, "singleton")
             partitions = groups(sample.used) if alone.any() else partitions
-        return reading, sample, partitions, calls
+        return _Read(reading, sample, partitions, ways, calls)

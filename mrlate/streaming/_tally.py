@@ -57,7 +57,7 @@ class Tally:
         parts = [part for part in self._parts if len(part)] or self._parts[:1]
         counts = parts[0]
         if len(parts) > 1:
-            codes, labels = parts[0].index.append([part.index for part in parts[1:]]).factorize()
+            codes, labels = _joined([part.index for part in parts]).factorize()
             counts = pd.Series(np.bincount(codes, np.concatenate(parts)).astype(int), labels)
         if self._most is None or len(counts) <= self._most:
             return counts
@@ -69,6 +69,15 @@ class Tally:
         """The labels, once each."""
         index = self.counts.index
         return pd.Series(index, dtype=index.dtype, name=name)
+
+
+def _joined(indexes: list[pd.Index]) -> pd.Index:
+    """One after another. Of several levels, pandas would sort the union anew for each index."""
+    if indexes[0].nlevels == 1:
+        return indexes[0].append(indexes[1:])
+    levels = range(indexes[0].nlevels)
+    columns = [_joined([index.get_level_values(level) for index in indexes]) for level in levels]
+    return pd.MultiIndex.from_arrays(columns)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,11 @@
 import pytest
 
-from tests.streaming.tools import claims, written
+from tests.streaming.tools import claims, small, written
+
+
+@pytest.fixture(scope="session")
+def rows():
+    return small()
 
 
 @pytest.fixture(scope="session")

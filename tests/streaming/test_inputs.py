@@ -90,8 +90,6 @@ def edited(data, name, rows, value):
 )
 def test_doubts_are_judged_on_all_rows(data, tmp_path, name, rows, value, words):
     own, options = edited(data, name, rows, value), {"clusters": "state", "checks": False}
-    if name == "county":  # A scan counts the label's rows in use, and a frame all of them.
-        own = own[(own["w"] > 0) & own[["y", "age", "state"]].notna().all(axis=1)]
     scanned = fit(FORMULA, halves(own, tmp_path, lambda part: part), {"weights": "w"}, **options)
     assert_same(scanned, fit(FORMULA, own, {"weights": "w"}, **options))
     assert any(words in note for note in scanned.warnings)

@@ -33,6 +33,7 @@ MODELS = {
     "rounds of singletons": (f"{PLAIN} | person + county:year", {"adjust": True}, {}),
     "kept singletons": (f"{PLAIN} | person + year", {"drop_singletons": False}, {}),
     "three effects": (f"{PLAIN} | county + year + plan", {}, {}),
+    "crossed labels": (f"{PLAIN} | state:plan:year", {}, {"checks": False}),
     "two-way": (TWO, {}, {"clusters": ["state", "year"]}),
     "two-way, cells of one row": (PLAIN, {}, {"clusters": ["person", "year"], "debiased": True}),
     "categories": ("y ~ plan * age + C(year, contr.sum) + [t ~ C(arm)]", {}, {}),

@@ -8,6 +8,16 @@ import pandas as pd
 import mrlate
 from mrlate import MRLATE
 
+SMALL = "y ~ x + [t ~ z]"
+
+
+def small(n=400, seed=0):
+    """A few columns, with 12 groups ``g``."""
+    random = np.random.default_rng(seed)
+    data = mrlate.simulate.missing_treatment(n, seed=seed)[["y", "t", "z"]].astype(float)
+    data = data.assign(x=random.standard_normal(n), g=random.integers(12, size=n))
+    return data.assign(y=data["y"] + data["x"] + np.sin(data["g"])).round(4)
+
 
 def claims(n=2400, seed=0):
     """Sorted by state and county, so that most blocks see few levels."""
@@ -74,4 +84,15 @@ def assert_same(scanned, held):
 
 def assert_same_summary(scanned, held):
     assert_same(scanned, held)
-    assert str(scanned.summary()) == str(held.summary())
+    lines = [line for line in str(scanned.summary()).split("\n") if not line.startswith("Scanned")]
+    assert lines == str(held.summary()).split("\n")
+
+
+def assert_fits_like(source, frame, formula=SMALL, codes=(), **options):
+    """The numbers and warnings of the frame, and otherwise only warnings with the given codes."""
+    scanned, held = (fit(formula, each, checks=False, **options) for each in (source, frame))
+    for name in ("params", "std_errors", "nobs", "dropped"):
+        close(getattr(scanned, name), getattr(held, name))
+    assert sorted(w for w in scanned.warnings if w.code not in codes) == sorted(held.warnings)
+    assert {w.code for w in scanned.warnings} >= set(codes)
+    return scanned
