@@ -166,4 +166,26 @@ def scan_allocator():
     )
 
 
-CASES = [scan_parquet, scan_sources, scan_workers, scan_allocator]
+def scan_categories():
+    """Each file has ids of its own, as a category or as text."""
+    data = mrlate.simulate.missing_treatment(10**6, seed=1)[["y", "t", "z"]]
+    data["person"] = [f"p{row // 5}" for row in range(len(data))]
+    folders = [Path(_folder().name) / kind for kind in ("category", "string")]
+    for folder in folders:
+        folder.mkdir()
+        for start in range(0, len(data), 10**4):
+            part = data[start : start + 10**4].astype({"person": folder.name})
+            part.to_parquet(folder / f"{start}.parquet")
+    ours, theirs = (alone(by_person, folder) for folder in folders)
+    agree(ours.answer, theirs.answer, 1e-8)
+    yield report(
+        "100 files with differing categories", "the same as text", ours, theirs, 2.5, cost=True
+    )
+
+
+def by_person(folder):
+    model = mrlate.MRLATE.from_formula("y ~ [t ~ z] | person", mrlate.scan(folder))
+    return model.fit(checks=False).tidy().iloc[0, :2].to_numpy()
+
+
+CASES = [scan_parquet, scan_sources, scan_workers, scan_allocator, scan_categories]
