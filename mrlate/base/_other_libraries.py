@@ -57,7 +57,7 @@ OF_MODELS = _by_name(
         "dependent exog endog instruments weights data wexog wendog": (
             "The coded columns are internal. Use your own data, on the rows of notnull."
         ),
-        "normalized_cov_params pinv_wexog wexog_singular_values": "Use cov, of the results of fit().",
+        "normalized_cov_params pinv_wexog wexog_singular_values": "Use the results' cov.",
         "exog_names endog_names df_model df_resid nobs rank k_constant has_constant": (
             "Use the results of fit(): params, nobs, df_resid and model."
         ),

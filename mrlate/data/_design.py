@@ -86,6 +86,8 @@ class Design(Migrated):
         How many of the rows that were dropped for a missing outcome have no treatment either.
     recipe : Recipe or None
         How the right-hand side was read, for models whose treatment may be unknown.
+    recoverable : int or None
+        How many rows ``missing_outcome="keep"`` would add; None if they were not counted.
     judges : tuple of Groups
         The categories in ``leave_out()``. Their instruments are added when a fit begins.
     """
@@ -109,11 +111,17 @@ class Design(Migrated):
     unknown_dropped: int = 0
     recipe: Recipe | None = None
     judges: tuple[Groups, ...] = ()
+    recoverable: int | None = None
 
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
         return len(self.outcome.values)
+
+    @property
+    def n_files(self) -> int:
+        """How many files were read, if it is the design of a scan."""
+        return 0
 
     @property
     def weighted(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _suspects, _types
 from mrlate.data._coding import Coding
@@ -160,13 +160,21 @@ class Reading:
             sample = sample.without(way.codes < 0, f"missing cluster: {way.name}")
         return sample
 
-    def unknown_dropped(self) -> int:
-        """Count the rows that are dropped for want of an outcome, and lack a treatment too."""
+    def without_outcome(self) -> Integers:
+        """Of the rows without one, how many lack a treatment too, and how many could be kept."""
         outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
         rows = reduce(np.logical_or, outcomes)
         is_binary = self.request.treatment != "regressors"
         if self.request.missing_outcome == "keep" or not (is_binary and rows.any()):
-            return 0
+            return np.zeros(2, dtype=np.int64)
+        recoverable = np.broadcast_to(rows, len(self.frame)).copy()
+        for role, factor in self.roles:
+            if role in _GROUPS:
+                recoverable &= self.levels[factor].codes >= 0
+            elif role not in ("outcome", "treatment"):
+                recoverable &= ~self.variables[factor].missing
+        if "weight" in self.extras:
+            recoverable &= self.extras["weight"].values > 0
         indicators = [
             self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
         ]
@@ -174,7 +182,7 @@ class Reading:
         unknown_codes = [0] if len(indicators) == 2 else []
         for indicator in indicators:
             rows = rows & (indicator.isna() | indicator.isin(unknown_codes)).to_numpy(bool)
-        return int(rows.sum())
+        return np.array([rows.sum(), recoverable.sum()], dtype=np.int64)
 
     def relearn(self, rows: Mask) -> None:
         """Let the transforms learn again, from the rows in use alone."""

@@ -78,7 +78,7 @@ class Source(Request):
             raise InputError("The data have no rows.")
         reading = Reading(self, self.frame)
         sample, partitions = _without_singletons(reading, reading.sample(ways))
-        unknown_dropped = reading.unknown_dropped()
+        unknown_dropped, recoverable = reading.without_outcome().tolist()
         if sample.dropped:
             reading.relearn(sample.used)
         codings = Codings.learn(self.formula, reading.variables, sample.used)
@@ -95,7 +95,12 @@ class Source(Request):
         warnings += _rank.about_slopes(design)
         if design.weighted:
             warnings += about_counts(design, reading.extras["weight"].name, self.frame)
-        design = replace(design, warnings=tuple(warnings), unknown_dropped=unknown_dropped)
+        design = replace(
+            design,
+            warnings=tuple(warnings),
+            unknown_dropped=unknown_dropped,
+            recoverable=recoverable,
+        )
         endog = [reading.endog_coding(sample.used)] if self.treatment == "regressors" else []
         return self._finished(design, codings, variables, afresh, endog)
 

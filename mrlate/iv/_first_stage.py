@@ -68,6 +68,7 @@ class FirstStage:
             self._choose_columns(endog, partial(_some_instruments, self.usable))
             self.residualized = self.residualizer.residualize(self.columns, cache=True)
         self.instruments = tuple(compress(design.instruments.names, self.usable))
+        _rank.require_rows(design.nobs, self.n_exog + len(self.instruments))
         kept = self.residualizer.kept[: len(design.controls)]
         self.warnings = _rank.collinearity_warnings("controls", design.controls, kept)
         self.warnings += _rank.collinearity_warnings("instruments", design.instruments, self.usable)

@@ -40,6 +40,11 @@ class LateFirstStage(FirstStage):
         return self.coefficients @ [1, -1]
 
     @property
+    def has_controls(self) -> bool:
+        """Whether there are controls or fixed effects to adjust for."""
+        return bool(self.residualizer.rank or self.design.fixed_effects)
+
+    @property
     def indicator_means(self) -> Floats:
         """The means of Ta and Tb, (2,)."""
         return self.residualized.means[self.residualized.positions(self.endog)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, listing, require_count, require_flag
+from mrlate._errors import InputError, counted, listing, require_count, require_flag
 from mrlate._limits import MOST_BINS
 from mrlate._typing import Floats
 from mrlate._warnings import InputWarning, WarningText, warn
@@ -342,6 +342,8 @@ class MRLATEResults(StructuralResults, BinaryResults):
 
     def _facts(self) -> list[_layout.Fact]:
         facts = super()._facts()
+        if self._design.n_files:
+            facts.append(("Scanned", counted(self._design.n_files, "file")))
         if self._fit.adjust:
             facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
         if self._design.modifiers:
@@ -377,7 +379,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
             remarks.append("Prefer the adjusted row, from adjust=True, if they differ.")
         if self._other_mrlate and self._cov_estimator.resamples:
             remarks.append("The other MR-LATE's errors are analytic; alternatives() draws them.")
-        if self._design.unknown_dropped:
+        if self._design.unknown_dropped and self._design.recoverable != 0:
             remarks.append(
                 f"{self._design.unknown_dropped:,} of the rows without an outcome lack the "
                 'treatment too; missing_outcome="keep" would count such rows as unknown.'

@@ -7,6 +7,7 @@ from functools import partial
 import fereg
 import numpy as np
 
+from mrlate import LinearIV
 from tests.benchmarks._harness import agree, in_turns, report
 from tests.benchmarks.late import CONTROLS, equations, ours, sample, with_products
 
@@ -98,10 +99,29 @@ def fereg_designs():
         yield from _compare(work, data, *design)
 
 
+def linear_iv():
+    """One 2SLS fit with all of its coefficients and its checks, against one of fereg's."""
+    data = panel()
+    for work, (effects, _) in [*DESIGNS.items()][:3]:
+        options = _options(effects)
+        formula, first = f"y ~ {CONTROLS} {options.pop('effects')} | t_a ~ z", options["clusters"]
+
+        def mine(formula=formula, options=options):
+            return LinearIV.from_formula(formula, data).fit(**options).std_errors[["t_a", "x0"]]
+
+        def theirs(formula=formula, first=first):
+            errors = fereg.feols(formula, data, {"CRV1": first} if first else "hetero").se()
+            return [errors["t_a"], errors["x0"]]
+
+        own, peer = in_turns([mine, theirs], 7)
+        agree(own.answer, peer.answer, 1e-3)
+        yield report(f"LinearIV: {work}", "one fit of fereg", own, peer, 1)
+
+
 def harder_designs():
     data = panel()
     for work, design in HARDER.items():
         yield from _compare(work, data, *design, repeats=3)
 
 
-CASES = [default_path, fereg_designs, harder_designs]
+CASES = [default_path, fereg_designs, linear_iv, harder_designs]

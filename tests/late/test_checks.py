@@ -68,6 +68,10 @@ def test_a_sound_design_is_quiet(name):
     assert sum(bool(each.warnings) for each in fits) <= 1
 
 
+def test_small_crossed_groups_in_a_trial_are_not_taken_for_trends():
+    assert not fit(f"{PLAIN} | a + b", awkward.grouped(1, "crossed"), adjust=True).warnings
+
+
 def test_another_fault_does_not_hide_the_advice_to_adjust():
     data = designs.discontinuity(1, by="x", n=40_000)
     assert kinds(quiet(designs.DISCONTINUITY.fit, MRLATE, data).warnings) == {"adjustment-needed"}
@@ -137,6 +141,12 @@ class TestMissingOutcomes:
     def test_dropping_them_is_biased_and_says_so(self, data):
         with pytest.warns(MRLATEWarning, match='missing_outcome="keep"'):
             assert fit("y ~ [t ~ z]", data).params["t"] > 1.15
+
+    def test_the_warning_counts_what_it_would_recover_and_is_quiet_if_that_is_little(self, data):
+        x = data["whole"].mask(data["y"].isna() & (data.index % 2 == 0)) * 0 + data.index % 7
+        with pytest.warns(MRLATEWarning, match=f"recovers {x.count() - data['y'].count():,} rows"):
+            fit("y ~ x + [t ~ z]", data.assign(x=x))
+        assert not fit("y ~ x + [t ~ z]", data.assign(x=x.mask(data["y"].isna()))).warnings
 
     @pytest.mark.parametrize("adjust", [False, True])
     def test_a_known_treatment_without_an_outcome_is_unknown(self, survey, adjust):

@@ -69,7 +69,7 @@ def _about_the_model(
             fault or _impossible_mean(estimator.data, fit.means) or specification.negative_share()
         ]
     adjusting = _remedy.adjustment_needed(estimator, cov_estimator)
-    best = estimator.adjusted_system if adjusting else estimator.system
+    best = estimator.adjusted_system if first_stage.has_controls else estimator.system
     fault = (
         fault
         or _stages.coded_arm(first_stage)
@@ -108,8 +108,9 @@ def _outside_bounds(
     for end in np.eye(2, len(ends.values)):
         if not estimate.differs(Rival(ends, end[None]), cov_estimator, level=0.025):
             return None
+    which = "adjusted estimate" if first_stage.has_controls else "estimate"
     text = (
-        f"The estimate, {estimate.value:.4g}, lies outside its own bounds, from {lower:.4g} to "
+        f"The {which}, {estimate.value:.4g}, lies outside its own bounds, from {lower:.4g} to "
         f"{upper:.4g}, by more than chance. Being known depends on the outcome or the instrument, "
         f"or some answers are wrong, and it is biased. {other_estimators(first_stage)} "
         + if_answers_are_wrong(first_stage)
@@ -137,12 +138,14 @@ def _dropped_outcomes(data: BinaryData) -> WarningText | None:
     design, reasons = data.design, data.design.sample.dropped
     both, elsewhere = design.unknown_dropped, data.n_unknown / design.nobs
     dropped = sum(reasons[why] for why in reasons if why.startswith("missing outcome"))
-    if both < max(10, 0.01 * design.nobs) or both <= dropped * (1 + elsewhere) / 2:
+    recovered = both if design.recoverable is None else design.recoverable
+    if min(both, recovered) < max(10, 0.01 * design.nobs) or both <= dropped * (1 + elsewhere) / 2:
         return None
     text = (
         f"Of the {counted(dropped, 'row')} dropped for a missing outcome, {both:,} lack the "
         "treatment too. Dropping them biases the estimate if being observed depends on the "
-        'treatment. Refit with missing_outcome="keep", which counts them as unknown.'
+        f'treatment. Refit with missing_outcome="keep", which recovers {counted(recovered, "row")} '
+        "as unknown."
     )
     return WarningText("dropped-outcomes", AssumptionWarning, text)
 

@@ -42,8 +42,7 @@ def adjustment_needed(
     estimator: LateEstimator, cov_estimator: CovarianceEstimator
 ) -> WarningText | None:
     """If the fit is not adjusted, and adjusting would change it."""
-    first_stage = estimator.first_stage
-    if estimator.adjust or not (first_stage.residualizer.rank or first_stage.design.fixed_effects):
+    if estimator.adjust or not estimator.first_stage.has_controls:
         return None
     plain, adjusted = Rival.of(estimator.system), Rival.of(estimator.adjusted_system)
     if not plain.differs(adjusted, cov_estimator):

@@ -136,7 +136,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
     That is the product of what the controls and effects fit of Tj and of K. A random instrument
     is unrelated to it. It counts if it is over 5% of the first stage, and over its standard error.
     """
-    if not k_is_predicted(first_stage):
+    if not (k_is_predicted(first_stage) and _instrument_is_predicted(first_stage)):
         return None
     residualized, inverses = first_stage.residualized, 1 / implied_rates(first_stage)
     means = (
@@ -204,8 +204,20 @@ def k_is_predicted(first_stage: LateFirstStage) -> bool:
         squares += 2 * inverses.prod() * both / first_stage.residualizer.total_weight
     left = inverses @ first_stage.residualized.cross(endog, endog) @ inverses
     unexplained = left / first_stage.residualizer.total_weight / np.maximum(squares - 1, 1e-300)
+    return _is_significant(first_stage, float(unexplained))
+
+
+def _instrument_is_predicted(first_stage: LateFirstStage) -> bool:
+    """If it is not, only overfitting in small groups could relate it to their product."""
+    weights, residualized = first_stage.contrast, first_stage.residualized
+    mean = residualized.means[residualized.at["z"]] @ weights
+    total = first_stage.rows.total(lambda b: np.sum(b.w * (first_stage.z(b) @ weights - mean) ** 2))
+    return _is_significant(first_stage, weights @ first_stage.gram @ weights / total)
+
+
+def _is_significant(first_stage: LateFirstStage, unexplained: float) -> bool:
     every = range(len(first_stage.design.fixed_effects))
-    return _significance(first_stage, first_stage.residualizer, every, float(unexplained)) < LEVEL
+    return _significance(first_stage, first_stage.residualizer, every, unexplained) < LEVEL
 
 
 def _control(first_stage: LateFirstStage, number: int, block: BinaryBlock) -> Floats:

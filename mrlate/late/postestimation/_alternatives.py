@@ -34,8 +34,7 @@ def other_mrlate(
     estimator: LateEstimator, cov_estimator: CovarianceEstimator
 ) -> dict[str, Estimate]:
     """The adjusted effect if the fit is the paper's, and the reverse, where the two can differ."""
-    has_controls = estimator.first_stage.residualizer.rank or estimator.design.fixed_effects
-    if not (estimator.n_unknown and has_controls):
+    if not (estimator.n_unknown and estimator.first_stage.has_controls):
         return {}
     name = "MR-LATE, not adjusted" if estimator.adjust else "MR-LATE, adjusted"
     return {name: estimator.other_effect(cov_estimator)}
