@@ -61,7 +61,7 @@ OF_MODELS = _by_name(
         "exog_names endog_names df_model df_resid nobs rank k_constant has_constant": (
             "Use the results of fit(): params, nobs, df_resid and model."
         ),
-        "predict resids get_distribution": "Use predict() and resids, of the results of fit().",
+        "predict resids wresids get_distribution": "Use the results' predict() and resids.",
         "estimate_parameters initialize whiten fit_regularized loglike score hessian "
         "hessian_factor information": "Use fit(), which is the only way to estimate.",
     }

@@ -84,8 +84,8 @@ def refuse_reuse(formula: Formula) -> None:
             if code.contains(treatment) and not code.shifts:
                 raise FormulaError(
                     f"The treatment {treatment.factor.text!r} appears in the {role} "
-                    f"{code.factor.text!r}, which must be exogenous. Remove it there; for an "
-                    "effect that varies with covariates, use interact=."
+                    f"{code.factor.text!r}, which must be exogenous. Remove it there. For an "
+                    "effect that varies with covariates, use MRLATE's interact=."
                 )
         if (code.factor,) in formula.outcome:
             raise FormulaError(

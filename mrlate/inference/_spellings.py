@@ -28,9 +28,9 @@ ABSENT_KINDS = {
     "conley": "For errors that are correlated in space, cluster by region.",
 }
 ABSENT_OPTIONS = {
-    "center": "It changes nothing in 2SLS, whose scores sum to zero. Leave it out.",
+    "center": "As in linearmodels' 2SLS, it would change nothing. Leave it out.",
     "kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
-    "extra_df": "Absorb the effects with '| effect' in the formula, and they are counted.",
+    "extra_df": "In place of linearmodels' option, absorb with '| effect', which counts them.",
     "use_t": "Use debiased=True for t distributions, with the small-sample correction.",
     "df_correction": "Debiased clustered errors always use t(G - 1). Leave it out.",
     "method": "There is one way to solve. Leave it out.",

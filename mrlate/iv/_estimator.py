@@ -122,9 +122,7 @@ class IVEstimator(ABC):
         squares = weights @ first_stage.gram @ weights
         weights = weights / np.sqrt(squares / first_stage.residualizer.total_weight)
 
-        def instrument(block: IVBlock) -> Floats:
-            return first_stage.z_tilde(block).dot(weights)
-
+        instrument = partial(first_stage.combined, weights)
         cov_estimator = cov_estimator.with_bandwidth(lambda: self.influence().stacked()[:, 0])
         return cov_estimator.with_effective_clusters(first_stage.rows, instrument)
 

@@ -68,7 +68,7 @@ class FilledIn:
 
     def instrument(self, block: BinaryBlock) -> Floats:
         """z̃, (n,)."""
-        return self.first_stage.z_tilde(block).dot(self.weights)
+        return self.first_stage.combined(self.weights, block)
 
     def first_stages(self, *fillings: Filling) -> Floats:
         """S(D) for each filling."""

@@ -103,6 +103,10 @@ class FirstStage:
         """A block's residualized instruments, (n, L)."""
         return self.residualized.columns("z", block)
 
+    def combined(self, weights: Floats, block: IVBlock) -> Floats:
+        """A combination (L,) of those, (n,)."""
+        return times(self.z_tilde(block), weights[:, None])[:, 0]
+
     def fitted(self, block: IVBlock) -> Floats:
         """What those explain of each endogenous regressor, (n, k)."""
         return times(self.z_tilde(block), self.coefficients)

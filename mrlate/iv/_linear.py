@@ -93,7 +93,7 @@ class LinearIV(IVModel[LinearIVResults]):
         >>> from mrlate.datasets import load_401k
         >>> results = LinearIV.from_formula("nettfa ~ inc + e401k", load_401k()).fit()
         >>> results.params.round(2).to_dict()
-        {'Intercept': -20.99, 'inc': 0.96, 'e401k': 6.06}
+        {'Intercept': -21.26, 'inc': 0.97, 'e401k': 6.06}
         """
         refuse_arguments(others, cls.from_formula)
         parsed, frame = cls._checked(parse_formula(formula)), Frame(data, subset)

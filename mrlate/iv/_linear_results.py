@@ -16,7 +16,6 @@ from mrlate.iv._results import TwoStageResults
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.report import _layout
-from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals
 
@@ -93,9 +92,6 @@ class LinearIVResults(TwoStageResults, StructuralResults):
             return super()._influence_values()
         influence = self._structural_equation().influence_as_written()
         return influence[:, self._names.get_indexer(self._plotted())]
-
-    def _experiment(self, level: float = 0.95) -> Experiment | None:
-        return super()._experiment(level) if self._fit.instruments else None
 
     def _about_params(self) -> str:
         return ""

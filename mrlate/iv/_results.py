@@ -263,6 +263,8 @@ class IVResults(Results):
 
     @remembered
     def _experiment(self, level: float = 0.95) -> Experiment | None:
+        if not self._fit.instruments:
+            return None
         estimate, names = self._reduced_form
         return self._design.control_mean, tidy(estimate, names, estimate.default_interval(level))
 
@@ -312,6 +314,7 @@ class TwoStageResults(IVResults):
         return self._fit.reduced_form, self._fit.instruments
 
     def _anderson_rubin(self) -> AndersonRubin:
+        self._require_instruments()
         return LinearAndersonRubin(self._fit.moments, self._fit.effect.values, self._cov_estimator)
 
     @remembered

@@ -179,6 +179,7 @@ def _cluster_range(values: list[str]) -> str:
 def _marked(table: pd.DataFrame, model: Description, style: Style) -> pd.DataFrame:
     """The table with a ``mark`` for the effects of a fit that warned of them."""
     effects = table.index.isin([*map(style.named, model.treatment_effects)])
+    effects &= table["estimate"].notna().to_numpy()
     return table.assign(mark=np.where(effects & model.warned & style.marks_warnings, WARNED, ""))
 
 

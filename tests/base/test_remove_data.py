@@ -98,7 +98,10 @@ def removed(name):
 
 def answer(results, member):
     value = getattr(results, member)
-    value = value() if inspect.ismethod(value) else value
+    if member in ("t_test", "f_test"):
+        value = value(np.eye(1, len(results.params)))
+    elif inspect.ismethod(value):
+        value = value()
     return value.to_csv(float_format="%.9g") if hasattr(value, "to_csv") else repr(value)
 
 

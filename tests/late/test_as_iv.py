@@ -252,7 +252,8 @@ def test_compliers_are_two_iv_regressions(survey):
     assert_allclose(table.loc["age", "everyone"], everyone)
     assert table["differ"].tolist() == [False, True]
     assert fit("y ~ age + [d ~ z]", survey).compliers()["pvalue"].isna().all()
-    for covariates, message in [(None, "has none"), (survey["t"], "is missing"), ("age", "pass")]:
+    blank = survey["age"] * np.nan
+    for covariates, message in [(None, "has none"), (blank, "missing"), ("age", "pass")]:
         with pytest.raises(InputError, match=message):
             fit("y ~ [t ~ z]", survey).compliers(covariates)
 
@@ -275,7 +276,7 @@ def test_every_member_of_linearmodels_works_or_says_what_to_use(survey):
     with pytest.raises(AttributeError, match="index your data with"):
         _ = ours.model.dependent
     for option in "center", "kappa", "extra_df":
-        with pytest.raises(InputError, match="as linearmodels' has"):
+        with pytest.raises(InputError, match="linearmodels"):
             fit(FULL, survey, **{option: 1})
     for block in (
         "[x2 ~ z]",
@@ -284,7 +285,7 @@ def test_every_member_of_linearmodels_works_or_says_what_to_use(survey):
         "[d + t_a + t_b ~ z + z2]",
         "x1",
     ):
-        with pytest.raises(InputError, match="IV2SLS"):
+        with pytest.raises(InputError, match="LinearIV"):
             fit(f"y ~ 1 + {block}", survey)
 
 

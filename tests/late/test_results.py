@@ -138,7 +138,7 @@ def test_the_main_job():
 
 def test_a_robust_f_that_rests_on_one_row_does_not_hide_a_weak_instrument(survey):
     survey["arm"] = survey["k"].mask(survey.index == 0, 9)
-    with pytest.warns(MRLATEWarning, match="may be weak"):
+    with pytest.warns(MRLATEWarning, match="weak: the effective F"):
         assert fit("y ~ [d ~ C(arm)]", survey).first_stage["f_stat"].min() > 10
 
 

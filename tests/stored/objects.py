@@ -216,7 +216,7 @@ def _imputed():
 def _linear():
     data = _small(make_survey(ROWS, seed=4))
     ols = mrlate.LinearIV.from_formula("y ~ x1 + z | k", data, weights="w")
-    model = mrlate.LinearIV.from_formula("y ~ x1 + [d + z2 ~ z + x2 + I(z2**3)]", data)
+    model = mrlate.LinearIV.from_formula("y ~ x1 + [d + age ~ z + z2 + k]", data)
     found = {"linear model": model, **_fits("linear", model, ["robust", "cluster bootstrap"])}
     found["linear, OLS"] = ols.fit(cov_type="wild", clusters="g", reps=39, seed=1)
     found["linear, joint"] = mrlate.joint([ols.fit(), ols.fit(debiased=False)], keep="z", seed=1)

@@ -26,7 +26,7 @@ def combined_instrument(first_stage: LateFirstStage) -> Values:
     weights = first_stage.contrast
     if len(weights) == 1:
         weights = 1 / (first_stage.z_range.high - first_stage.z_range.low)
-    return lambda block: first_stage.z_tilde(block).dot(weights)
+    return partial(first_stage.combined, weights)
 
 
 def largest_first_stage(first_stage: LateFirstStage) -> float:
