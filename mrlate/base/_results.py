@@ -382,6 +382,10 @@ class Results(Hinted, Summarised):
         """The control arm's mean and the reduced form, for a table with a row for each fit."""
         return None
 
+    def _worst_case_ends(self) -> tuple[float, float] | None:
+        """The range that complete data could have given, for a table that asks for it."""
+        return None
+
     def _intervals(self, level: float, method: str | None) -> Any:
         """The confidence intervals, (k, 2)."""
         if method is None:
@@ -490,4 +494,13 @@ def _describe(results: Results, level: float) -> Description:
     table, experiment = results._reported(level), partial(results._experiment, level)
     plotted, foot = results._plotted(), results._foot()
     warned = any(warning.category is AssumptionWarning for warning in results.warnings)
-    return Description(outcome, table, plotted, foot, experiment, results._assumption, warned)
+    return Description(
+        outcome,
+        table,
+        plotted,
+        foot,
+        experiment=experiment,
+        worst_case=results._worst_case_ends,
+        assumption=results._assumption,
+        warned=warned,
+    )

@@ -22,7 +22,7 @@ from mrlate.imputed._predictors import MAIN
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._augmented import Augmented, AugmentedFit
 from mrlate.iv._binary import BinaryData
-from mrlate.iv._filled import EffectRange, FilledIn, Filling, filled_with
+from mrlate.iv._filled import EffectRange, FilledIn, Filling, WorstCase, filled_with
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._subsample import Subsample, require_known_in_each_arm
 from mrlate.linear._logit import Predictors, RidgeLogit
@@ -46,15 +46,13 @@ class ImputedFit(AugmentedFit):
         π before its floor, and whether z̃ is positive.
     learned : tuple of (nobs,) array
         The learner's log odds, if there is one.
-    worst_case : str
-        The summary's line on the range that complete data could have given.
     """
 
     counts: dict[str, int]
     probability: Floats
     encouraged: Mask
     learned: tuple[Floats, ...]
-    worst_case: str
+    worst_case: WorstCase
 
 
 class ImputedEstimator(Augmented):
@@ -115,7 +113,7 @@ class ImputedEstimator(Augmented):
             probability=self.probability,
             encouraged=self.instrument > 0,
             learned=self.learned,
-            worst_case=self.filled_in.worst_case_remark(fit.effect.std_errors[0]),
+            worst_case=self.filled_in.worst_case,
         )
 
     def effect_range(self, odds: float, cov_estimator: CovarianceEstimator) -> EffectRange:

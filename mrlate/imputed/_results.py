@@ -17,7 +17,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options, positional_alpha, read_level
 from mrlate.iv._augmented_results import AugmentedResults
 from mrlate.iv._binary_results import BinaryResults
-from mrlate.iv._filled import EffectRange, worst_case_assumptions
+from mrlate.iv._filled import EffectRange, WorstCase, worst_case_assumptions
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report import _layout, _plots
 from mrlate.report._description import ASSUMPTION
@@ -148,11 +148,14 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
     def _comparison_facts(self) -> dict[str, str]:
         return super()._comparison_facts() | {ASSUMPTION: self._assumption}
 
+    def _worst_case(self) -> WorstCase:
+        return self._fit.worst_case
+
     def _own_remarks(self) -> list[str]:
         if not self._n_unknown:
             return ["No treatment is unknown, so this is 2SLS."]
         return [
             "Being known may depend on anything observed but, given that, not on the treatment. "
             "sensitivity() shows how much that assumption matters.",
-            self._fit.worst_case,
+            *self._worst_case_remark(),
         ]

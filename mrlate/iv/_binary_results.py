@@ -2,13 +2,15 @@
 
 from abc import abstractmethod
 
+import numpy as np
 import pandas as pd
 
 from mrlate.base._removal import remembered
 from mrlate.iv import _missingness
+from mrlate.iv._filled import WorstCase
 from mrlate.iv._results import IVResults
 from mrlate.report._layout import Fact
-from mrlate.report._numbers import share
+from mrlate.report._numbers import interval_text, share
 
 
 class BinaryResults(IVResults):
@@ -42,6 +44,27 @@ class BinaryResults(IVResults):
     def _counts(self) -> dict[str, int]:
         """The number of rows in each state."""
 
+    @abstractmethod
+    def _worst_case(self) -> WorstCase | None:
+        """The range that complete data could have given, if the model has one."""
+
+    def _worst_case_ends(self) -> tuple[float, float] | None:
+        found = self._worst_case() if self._n_unknown else None
+        return found and found[:2]
+
+    def _worst_case_remark(self) -> list[str]:
+        """The summary's line, to the digits that the estimate's error justifies."""
+        found = self._worst_case() if self._n_unknown else None
+        if found is None:
+            return []
+        lower, upper, direction = found
+        error = self._estimate.std_errors[0]
+        shown = interval_text(lower, upper, error=error if np.isfinite(error) else None)
+        condition = "" if np.isfinite([lower, upper]).all() else f", if {direction}"
+        return [
+            f"If the known answers are right, complete data could have given {shown}{condition}."
+        ]
+
     @property
     def _n_unknown(self) -> int:
         return self._counts["unknown"] + self._counts["both"]
@@ -53,7 +76,7 @@ class BinaryResults(IVResults):
     def _facts(self) -> list[Fact]:
         labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
         if self._counts["both"]:
-            labels["both"] = "Marked as both"
+            labels["both"] = "Given as both"
         return [(label, share(self._counts[state], self.nobs)) for state, label in labels.items()]
 
     def _comparison_facts(self) -> dict[str, str]:

@@ -20,9 +20,9 @@ from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import dots
 from mrlate.linear._residualize import Values
-from mrlate.report._numbers import interval_text
 
 Interval = tuple[float, float]
+WorstCase = tuple[float, float, str]  # The two ends, and the direction that they assume.
 
 
 class Filling(NamedTuple):
@@ -121,12 +121,10 @@ class FilledIn:
         moves = "raises" if self.weights[0] > 0 else "lowers"
         return f"{self.first_stage.instruments[0]!r} {moves} the chance of treatment"
 
-    def worst_case_remark(self, error: float) -> str:
-        """A summary's line, to the digits that the estimate's standard ``error`` justifies."""
-        ends = self.ends(self.least, self.greatest)
-        shown = interval_text(*ends, error=error if np.isfinite(error) else None)
-        condition = "" if np.isfinite(ends).all() else f", if {self.direction}"
-        return f"If the known answers are right, complete data could have given {shown}{condition}."
+    @property
+    def worst_case(self) -> WorstCase:
+        """The range that complete data could have given."""
+        return *self.ends(self.least, self.greatest), self.direction
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from mrlate.inference._options import positional_alpha, read_level
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._binary import SIDES, BinaryData
 from mrlate.iv._binary_results import BinaryResults
+from mrlate.iv._filled import WorstCase
 from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
@@ -387,9 +388,9 @@ class MRLATEResults(StructuralResults, BinaryResults):
         lines = [*self._first_stage_remarks(), *self._worst_case_remark()]
         return [*lines, " ".join(remarks + self._controls_part[1]), *super()._remarks()]
 
-    def _worst_case_remark(self) -> list[str]:
+    @remembered
+    def _worst_case(self) -> WorstCase | None:
         first_stage = self._estimator.first_stage
-        if not self._n_unknown or first_stage.interacted or not first_stage.data.has_every_outcome:
-            return []
-        error = self._estimate.std_errors[0]
-        return [_missing_bounds.filled_in(first_stage).worst_case_remark(error)]
+        if first_stage.interacted or not first_stage.data.has_every_outcome:
+            return None
+        return _missing_bounds.filled_in(first_stage).worst_case

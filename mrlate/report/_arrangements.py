@@ -11,7 +11,14 @@ import pandas as pd
 from mrlate._errors import InputError, plain, suggestion
 from mrlate.report._description import ADJUSTED, ASSUMPTION, WARNED, WARNED_NOTE, Description
 from mrlate.report._formats import Row, Table
-from mrlate.report._numbers import decimals, decimals_for, implied_error, rounded, significance
+from mrlate.report._numbers import (
+    brackets,
+    decimals,
+    decimals_for,
+    implied_error,
+    rounded,
+    significance,
+)
 from mrlate.report._peers import chosen_rows, effect_rows, fit_titles
 
 PRECISION = {
@@ -22,8 +29,10 @@ PRECISION = {
 }
 _LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
 _CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
+_BOUNDS = "Worst-case bounds"  # Shown only on request.
 # A list of statistics may name these, whether or not the fits have them.
 _ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
+_ALWAYS_KNOWN += [ASSUMPTION, _BOUNDS]
 
 Models = Mapping[str, Description]
 Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
@@ -50,7 +59,8 @@ class Style(NamedTuple):
         available = list(available)
         for name in self.statistics or ():
             if name not in available + _ALWAYS_KNOWN:
-                raise InputError(f"There is no statistic {name!r}. {suggestion(name, available)}")
+                hint = suggestion(name, dict.fromkeys([*available, _BOUNDS]))
+                raise InputError(f"There is no statistic {name!r}. {hint}")
         return (
             available
             if self.statistics is None
@@ -65,12 +75,7 @@ class Style(NamedTuple):
         """An estimate, and what goes below it."""
         if pd.isna(row["present"]):
             return "", ""
-        error = np.fmin(row["std_error"], implied_error(row["lower"], row["upper"]) * 2)
-        small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
-        precision, digits = (
-            self.precision,
-            decimals_for(row["estimate"], error, self.decimals, small),
-        )
+        precision, digits = self.precision, self._digits(row)
         stars = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
         estimate = rounded(row["estimate"], digits) + stars + row.get("mark", "")
         if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
@@ -81,6 +86,20 @@ class Style(NamedTuple):
             rounded(value, digits) if precision == "std_errors" else decimals(value, self.decimals)
         )
         return estimate, "" if np.isnan(value) else f"({shown})"
+
+    def bounds(self, model: Description) -> str:
+        """A fit's worst-case bounds, to the digits of its estimate."""
+        ends = model.worst_case()
+        if ends is None:
+            return ""
+        digits = self._digits(model.table.loc[model.treatment_effects[0]])
+        return brackets(*ends).format(*(rounded(end, digits) for end in ends))
+
+    def _digits(self, row: pd.Series) -> int:
+        """The decimals of an estimate."""
+        error = np.fmin(row["std_error"], implied_error(row["lower"], row["upper"]) * 2)
+        small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
+        return decimals_for(row["estimate"], error, self.decimals, small)
 
     def note(self, body: list[Row], facts: list[str]) -> str:
         """What the brackets, the stars and any adjusted p-values are."""
@@ -94,6 +113,8 @@ class Style(NamedTuple):
         if any(fact.startswith(ADJUSTED) for fact in facts):
             note += " Adjusted p-values are Romano and Wolf's, over all the fits' effects"
             note += "; the stars are not adjusted." if self.stars else "."
+        if _BOUNDS in facts:
+            note += " The bounds are the range of 2SLS over all values of the unknown treatments."
         if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
             note += f" {WARNED_NOTE}"
         return note
@@ -225,8 +246,11 @@ def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
     order += _LAST_FACTS
     facts = {fact: [model.facts.get(fact, "") for model in models.values()] for fact in order}
-    if ASSUMPTION in facts:
+    requested = style.statistics or ()
+    if ASSUMPTION in facts or ASSUMPTION in requested:
         facts[ASSUMPTION] = [model.assumption for model in models.values()]
+    if _BOUNDS in requested:
+        facts[_BOUNDS] = [style.bounds(model) for model in models.values()]
     fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
     facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
     return {fact: values for fact, values in facts.items() if any(values)}

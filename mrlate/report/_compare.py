@@ -79,6 +79,7 @@ def compare(
     statistics : list of str, optional
         The automatic rows, or in rows the columns, to show, in order. They are named as they are
         printed, such as ``"Observations"``, ``"First-stage F"`` or ``"Control mean"``.
+        ``"Worst-case bounds"``, the range that complete data could have given, appears only here.
     notes : str, list of str or False, optional
         The note under the table, in place of the automatic one. That one also explains the dagger
         on an estimate that drew an `AssumptionWarning`; a note without a dagger removes it.

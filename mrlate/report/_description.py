@@ -29,6 +29,8 @@ class Description:
         The rows at the foot of a table.
     experiment : callable
         Computes what only a table with a row for each fit shows, if the results have it.
+    worst_case : callable
+        Computes the range that complete data could have given, if any treatment is unknown.
     assumption : str
         What the estimator assumes of who is missing.
     warned : bool
@@ -40,6 +42,7 @@ class Description:
     treatment_effects: list[str]
     facts: dict[str, str]
     experiment: Callable[[], Experiment | None] = lambda: None
+    worst_case: Callable[[], tuple[float, float] | None] = lambda: None
     assumption: str = ""
     warned: bool = False
 

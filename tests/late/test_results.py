@@ -110,7 +110,7 @@ def test_a_second_report_mistaken_for_the_untreated_warns(survey):
     with pytest.warns(MRLATEWarning, match=r"same sign.*agreement\(t_a, d\)"):
         results = fit("y ~ [t_a + d ~ z]", survey)
     assert results.counts["both"] == survey["t_a"].sum()
-    assert "Marked as both" in str(results.summary)
+    assert "Given as both" in str(results.summary)
 
 
 def test_a_first_stage_of_exactly_zero_is_refused():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import InputError, LinearIV, coefplot, compare
+from mrlate import ImputedIV, InputError, LinearIV, coefplot, compare
 from tests import designs
 from tests.helpers import fit, quiet
 
@@ -65,6 +65,25 @@ def test_statistics_choose_the_rows_and_the_columns(fits):
     assert compare(fits, layout="rows", statistics=[]).as_frame().columns.tolist() == ["d"]
     with pytest.raises(InputError, match="Did you mean 'Observations'"):
         compare(fits, statistics="observation")
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_the_worst_case_is_shown_on_request(layout):
+    data = designs.trial(1)
+    imputed = ImputedIV.from_formula("y ~ [d ~ z]", data).fit()
+    late = fit("y ~ [d ~ z]", data)
+    fits = [fit("y ~ [d_true ~ z]", data), late, late.remove_data(), imputed.remove_data()]
+    # With one binary instrument, the ends count the unknown as treated in just one arm.
+    ends = [
+        fit("y ~ [d ~ z]", data.assign(d=data["d"].fillna(arm)), checks=False).params.item()
+        for arm in (data["z"], 1 - data["z"])
+    ]
+    table = compare(fits, layout=layout, statistics="Worst-case bounds", digits=2)
+    cells = table.as_frame() if layout == "rows" else table.as_frame().T
+    shown = [cell for cell in cells["Worst-case bounds"] if cell]
+    assert shown == ["[{:.2f}, {:.2f}]".format(*ends)] * 3
+    assert "range of 2SLS" in table.as_markdown()
+    assert "bounds" not in compare(fits, layout=layout).as_text()
 
 
 def test_clusters_that_differ_in_number_go_in_the_note(survey):

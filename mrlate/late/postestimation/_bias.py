@@ -77,7 +77,7 @@ def rate_grid(**given: Any) -> pd.DataFrame:
     rates = pd.MultiIndex.from_product(axes, names=list(given)).to_frame()
     if ((rates.p1a <= rates.p0a) | (rates.p0b <= rates.p1b)).any():
         raise InputError(
-            "Each mark must be more likely when it is true: p1a must exceed p0a, and p0b must "
+            "Each report must be more likely when it is true: p1a must exceed p0a, and p0b must "
             "exceed p1b, in every combination."
         )
     return rates
