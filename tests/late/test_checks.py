@@ -13,7 +13,7 @@ from tests.helpers import assert_same, fit, quiet
 from tests.late import awkward
 from tests.late.advice import follow, kinds
 from tests.replications.adjusted import DESIGNS, PANEL, PLAIN, SILENT, SITES
-from tests.replications.checks import FAILING, SOUND
+from tests.replications.checks import FAILING, NO_CONTROLS, SOUND, zero_or_one
 
 
 @pytest.mark.parametrize(
@@ -66,6 +66,14 @@ def test_a_sound_design_is_quiet(name):
     design, model = SOUND[name]
     fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(10)]
     assert sum(bool(each.warnings) for each in fits) <= 1
+
+
+@pytest.mark.parametrize("treatment", ["d", "d_true"])
+def test_a_discrete_outcome_in_a_discontinuity_is_quiet_unless_answers_are_wrong(treatment):
+    data = zero_or_one(1).eval(f"d = {treatment}")
+    assert not NO_CONTROLS.fit(MRLATE, data, adjust=True).warnings
+    wrong = data.assign(d=data["d"].mask((data["y"] == 0) & (data["z"] == 1), 0))
+    assert kinds(quiet(NO_CONTROLS.fit, MRLATE, wrong, adjust=True).warnings)
 
 
 def test_small_crossed_groups_in_a_trial_are_not_taken_for_trends():

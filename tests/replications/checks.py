@@ -96,8 +96,18 @@ def _hidden(data, treatment, seed):
     return data.assign(d=data[treatment].fillna(0).mask(unknown))
 
 
+def zero_or_one(seed):
+    """A discontinuity with an outcome of 0 or 1."""
+    data = designs.discontinuity(seed, n=40_000)
+    return data.assign(y=(data["y"] > 0.5) * 1)
+
+
+NO_CONTROLS = DISCONTINUITY._replace(formula="y ~ r + r:z + [d ~ z]")
+
+
 def checks_sound(reps=400):
-    real = {
+    unknown_effect = {
+        "Discontinuity with a 0/1 outcome": (zero_or_one, NO_CONTROLS),
         "401(k) data, hidden at random": (
             partial(_hidden, datasets.load_401k(), "p401k"),
             Model("nettfa ~ inc + age + marr + fsize + [d ~ e401k]"),
@@ -108,14 +118,14 @@ def checks_sound(reps=400):
         ),
     }
     rows = []
-    for name, (design, model) in (SOUND | real).items():
+    for name, (design, model) in (SOUND | unknown_effect).items():
 
         def experiment(seed, design=design, model=model):
             results = model.fit(MRLATE, design(seed), adjust=True)
             return reading("MR-LATE", results) | {"warns": bool(results.warnings)}
 
         draws = repeat(experiment, reps)
-        estimate = "" if name in real else cell(draws, "MR-LATE")
+        estimate = "" if name in unknown_effect else cell(draws, "MR-LATE")
         rows.append({"Known": name, "MR-LATE": estimate, "Any warning": percent(draws["warns"])})
     show(f"Sound designs, {reps:,} replications", rows)
 

@@ -136,7 +136,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
     That is the product of what the controls and effects fit of Tj and of K. A random instrument
     is unrelated to it. It counts if it is over 5% of the first stage, and over its standard error.
     """
-    if not (k_is_predicted(first_stage) and _instrument_is_predicted(first_stage)):
+    if not (k_is_predicted(first_stage) and instrument_is_predicted(first_stage)):
         return None
     residualized, inverses = first_stage.residualized, 1 / implied_rates(first_stage)
     means = (
@@ -207,8 +207,8 @@ def k_is_predicted(first_stage: LateFirstStage) -> bool:
     return _is_significant(first_stage, float(unexplained))
 
 
-def _instrument_is_predicted(first_stage: LateFirstStage) -> bool:
-    """If it is not, only overfitting in small groups could relate it to their product."""
+def instrument_is_predicted(first_stage: LateFirstStage) -> bool:
+    """Whether the controls and effects predict the instrument, as they would not a random one."""
     weights, residualized = first_stage.contrast, first_stage.residualized
     mean = residualized.means[residualized.at["z"]] @ weights
     total = first_stage.rows.total(lambda b: np.sum(b.w * (first_stage.z(b) @ weights - mean) ** 2))

@@ -75,14 +75,14 @@ class Specification:
 
     def negative_share(self) -> WarningText | None:
         """If the instrument moves some outcomes' rows the wrong way (Kitagawa 2015)."""
-        if not self.first_stage.data.has_every_outcome or self._pooled_table is None:
+        first_stage = self.first_stage
+        if not (first_stage.data.has_every_outcome and self._moves_wrongly(self._pooled_table)):
             return None
-        cells, covariance, _ = self._pooled_table
-        moved = (cells * (_TA - _TB)).ravel()  # All should have the sign of their total.
-        squares = moved**2 / np.maximum(covariance.diagonal(), 1e-300)
-        df = self.cov_estimator.for_checks.degrees_of_freedom(1)
-        clear = tail_probability(squares, 1, df) < WARN_BELOW / 5
-        if not (clear & (moved / moved.sum() < -0.025)).any():
+        # The bins of a discrete outcome's R are steps in the controls, which an instrument that
+        # depends on the controls can move by itself. The outcome's own bins must then agree.
+        if _response.instrument_is_predicted(first_stage) and not self._moves_wrongly(
+            self._table(_outcome)
+        ):
             return None
         text = (
             "For some values of the outcome, the instrument moves the reported treatment the wrong "
@@ -91,6 +91,15 @@ class Specification:
         )
         advice = if_answers_are_wrong(self.first_stage)
         return WarningText("negative-share", AssumptionWarning, text + advice)
+
+    def _moves_wrongly(self, table: _Table | None) -> bool:
+        if table is None:
+            return False
+        moved = (table.coefficients * (_TA - _TB)).ravel()  # All should have their total's sign.
+        squares = moved**2 / np.maximum(table.covariance.diagonal(), 1e-300)
+        df = self.cov_estimator.for_checks.degrees_of_freedom(1)
+        clear = tail_probability(squares, 1, df) < WARN_BELOW / 5
+        return bool((clear & (moved / moved.sum() < -0.025)).any())
 
     @cached_property
     def test(self) -> HypothesisTest:
@@ -110,9 +119,8 @@ class Specification:
                 "known, and it would then reject true models."
             )
         strata = _response.strata(first_stage)
-        parts = (
-            [self._statistic(self._table(each)) for each in strata] if strata else [self._pooled]
-        )
+        tables = (self._table(self._remainder, stratum) for stratum in strata)
+        parts = [*map(self._statistic, tables)] if strata else [self._pooled]
         found = [part for part in parts if part is not None]
         if not found:
             return absent(
@@ -138,7 +146,7 @@ class Specification:
 
     @cached_property
     def _pooled_table(self) -> _Table | None:
-        return self._table(None)
+        return self._table(self._remainder)
 
     @cached_property
     def _remainder(self) -> Values:
@@ -163,19 +171,21 @@ class Specification:
             stat = float(special.chdtri(df, max(pval, 1e-300)))
         return None if np.isnan(stat) else _Statistic(stat, df)
 
-    def _table(self, stratum: Callable[[BinaryBlock], Mask] | None) -> _Table | None:
+    def _table(
+        self, binned: Values, stratum: Callable[[BinaryBlock], Mask] | None = None
+    ) -> _Table | None:
         """The cells' indicators are only centred. Residualized, they fail true paired models."""
-        remainder, instrument = self._remainder, _response.combined_instrument(self.first_stage)
+        instrument = _response.combined_instrument(self.first_stage)
         clusters = self.cov_estimator.clusters
 
         def inside(block: BinaryBlock) -> Mask | slice:
             return slice(None) if stratum is None else stratum(block)
 
-        edges = np.unique(self.rows.quantiles([lambda b: remainder(b)[inside(b)]], _FIFTHS)[0])
+        edges = np.unique(self.rows.quantiles([lambda b: binned(b)[inside(b)]], _FIFTHS)[0])
         size = 4 * len(edges) + 4
 
         def sums(block: BinaryBlock) -> tuple[Any, ...]:
-            chosen, z, values = inside(block), instrument(block), remainder(block)
+            chosen, z, values = inside(block), instrument(block), binned(block)
             cells = block.ta + 2 * block.tb.view(np.int8)
             for edge in edges:
                 cells += 4 * (values > edge).view(np.int8)
@@ -199,6 +209,10 @@ class Specification:
         return _Table(
             coefficients[used].reshape(-1, 4), loadings.T @ products @ loadings, n_unknown
         )
+
+
+def _outcome(block: BinaryBlock) -> Floats:
+    return block.y
 
 
 def _score_sums(
