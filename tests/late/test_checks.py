@@ -78,6 +78,8 @@ def test_a_discrete_outcome_in_a_discontinuity_is_quiet_unless_answers_are_wrong
 
 def test_small_crossed_groups_in_a_trial_are_not_taken_for_trends():
     assert not fit(f"{PLAIN} | a + b", awkward.grouped(1, "crossed"), adjust=True).warnings
+    weighted = awkward.grouped(1, "crossed", spread=0.7)
+    assert not fit(f"{PLAIN} | a + b", weighted, adjust=True, weights="w").warnings
 
 
 def test_another_fault_does_not_hide_the_advice_to_adjust():

@@ -209,10 +209,20 @@ def k_is_predicted(first_stage: LateFirstStage) -> bool:
 
 def instrument_is_predicted(first_stage: LateFirstStage) -> bool:
     """Whether the controls and effects predict the instrument, as they would not a random one."""
-    weights, residualized = first_stage.contrast, first_stage.residualized
-    mean = residualized.means[residualized.at["z"]] @ weights
-    total = first_stage.rows.total(lambda b: np.sum(b.w * (first_stage.z(b) @ weights - mean) ** 2))
-    return _is_significant(first_stage, weights @ first_stage.gram @ weights / total)
+    rows, contrast, residualized = first_stage.rows, first_stage.contrast, first_stage.residualized
+
+    def instrument(block: BinaryBlock) -> Floats:
+        return first_stage.z(block) @ contrast
+
+    if rows.weighted:
+        mean = rows.total(lambda block: instrument(block).sum()) / rows.nobs
+        residualizer = Residualizer(rows, first_stage.controls, _equal_weights)
+        left = residualizer.residualize(lambda block: {"z": instrument(block)}).gram[0, 0]
+    else:
+        mean = residualized.means[residualized.at["z"]] @ contrast
+        left = contrast @ first_stage.gram @ contrast
+    total = rows.total(lambda block: np.sum((instrument(block) - mean) ** 2))
+    return _is_significant(first_stage, left / total)
 
 
 def _is_significant(first_stage: LateFirstStage, unexplained: float) -> bool:
