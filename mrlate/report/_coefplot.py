@@ -85,14 +85,25 @@ def coefplot(
         height=1.6 + len(rows) * (0.2 + 0.15 * len(drawn)) if across else 4,
     )
     _plots.zero_line(ax, across)
+    ticks = np.arange(len(rows)) if across else _positions(rows)
     for series, (name, table) in enumerate(drawn):
-        at = np.arange(len(rows)) + (0.7 if across else 0.4) * ((series + 0.5) / len(drawn) - 0.5)
+        at = ticks + (0.7 if across else 0.4) * ((series + 0.5) / len(drawn) - 0.5)
         _plots.intervals(ax, at, table, series=series, label=name, across=across)
-    (ax.set_yticks if across else ax.set_xticks)(range(len(rows)), [*map(_plots.literal, rows)])
-    ax.set(**{"ylim": (len(rows) - 0.5, -0.5)} if across else {"xlim": (-0.5, len(rows) - 0.5)})
+    (ax.set_yticks if across else ax.set_xticks)(ticks, [*map(_plots.literal, rows)])
+    low, high = ticks.min() - 0.5, ticks.max() + 0.5
+    ax.set(**{"ylim": (high, low)} if across else {"xlim": (low, high)})
     if len(drawn) > 1:
         _plots.legend(ax)
     return ax
+
+
+def _positions(labels: list[str]) -> np.ndarray:
+    """Whole numbers that are consecutive but for a base level stand at their values."""
+    if all(re.fullmatch(r"-?\d{1,9}(\.0)?", label) for label in labels):
+        values = np.array(labels, dtype=float)
+        if len(set(values)) == len(values) and np.ptp(values) <= len(values):
+            return values
+    return np.arange(len(labels))
 
 
 def _as_reduced_form(name: str, model: Description) -> Description:

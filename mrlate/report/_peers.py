@@ -119,7 +119,8 @@ def with_levels(names: Any, known: list[str]) -> list[Any]:
     """One or several names, of which a category's stands for all of its ``known`` dummies."""
     is_several, listed = isinstance(names, Iterable) and not isinstance(names, str), []
     for name in names if is_several else [names]:
-        dummies = [each for each in known if name not in known and each.startswith(f"{name}[")]
+        starts = (f"{name}[", f"C({name})[", f"C({name},")
+        dummies = [each for each in known if name not in known and each.startswith(starts)]
         listed += dummies or [name]
     return listed
 

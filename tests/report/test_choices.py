@@ -129,3 +129,11 @@ def test_each_covariate_of_the_compliers_uses_its_own_rows(survey):
     on_its_rows = fit("y ~ [t ~ z]", survey.dropna(subset="x2")).compliers(survey[["x2"]])
     assert_allclose(table.iloc[0, :6].astype(float), on_its_rows.iloc[0, :6].astype(float))
     assert table["nobs"].tolist() == [960, 1200]
+
+
+@pytest.mark.parametrize(("term", "at"), [("C(k)", [1, 2, 3]), ("C(k, Treatment(1))", [0, 2, 3])])
+def test_a_column_s_dummies_are_kept_by_its_name_and_leave_room_for_the_base(survey, term, at):
+    results = LinearIV.from_formula(f"y ~ x1 + {term}", survey).fit()
+    drawn = coefplot(results, keep="k", vertical=True).lines[-1]
+    assert_allclose(drawn.get_xdata(), at)
+    assert_allclose(drawn.get_ydata(), results.params.drop(["Intercept", "x1"]))
