@@ -7,6 +7,7 @@ from mrlate.simulate._monte_carlo import monte_carlo
 from mrlate.simulate._nonresponse import nonresponse
 from mrlate.simulate._selected import selected_treatment
 from mrlate.simulate._sites import sites
+from mrlate.simulate._staggered import staggered_adoption
 from mrlate.simulate._surveys import linked_surveys
 from mrlate.simulate._validated import validated_treatment
 
@@ -19,5 +20,6 @@ __all__ = [
     "nonresponse",
     "selected_treatment",
     "sites",
+    "staggered_adoption",
     "validated_treatment",
 ]
