@@ -61,9 +61,10 @@ class BinaryResults(IVResults):
         error = self._estimate.std_errors[0]
         shown = interval_text(lower, upper, error=error if np.isfinite(error) else None)
         condition = "" if np.isfinite([lower, upper]).all() else f", if {direction}"
-        return [
-            f"If the known answers are right, complete data could have given {shown}{condition}."
-        ]
+        text = f"If the known answers are right, complete data could have given {shown}{condition}."
+        if not lower <= self._estimate.values[0] <= upper:
+            text += " The estimate can miss that range, as it has sampling error of its own."
+        return [text]
 
     @property
     def _n_unknown(self) -> int:
