@@ -8,7 +8,12 @@ theme:
 nav:
   - index.md
   - start.md
-  - choosing.md
+  - Your design:
+      - trial.md
+      - discontinuity.md
+      - difference-in-differences.md
+      - judges.md
+      - choosing.md
   - Estimators:
       - mr-late.md
       - imputed.md
@@ -30,6 +35,8 @@ nav:
       - No instrument: notebooks/4-no-instrument.md
       - Tables for a paper: notebooks/5-tables-for-a-paper.md
   - Reference:
+      - input.md
+      - results.md
       - replications.md
       - performance.md
       - api.md

@@ -1,6 +1,6 @@
 """The most that may be asked for. More would hang or exhaust memory, and is as a rule a slip.
 
-``docs/formulas.md`` lists them.
+``docs/input.md`` lists them.
 """
 
 MOST_TERMS = 5000  # In a formula, once its products are expanded; and the columns that those add.

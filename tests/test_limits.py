@@ -93,6 +93,6 @@ def test_a_number_whose_square_overflows(survey, column):
 
 
 def test_the_manual_has_each_limit():
-    table = (manual.ROOT / "docs" / "formulas.md").read_text("utf-8").split("## Limits")[1]
+    table = (manual.ROOT / "docs" / "input.md").read_text("utf-8").split("## Limits")[1]
     limits = [value for name, value in vars(_limits).items() if name.startswith("MOST_")]
     assert [limit for limit in limits if f"| {limit:,} |" not in table] == []
