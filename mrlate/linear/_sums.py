@@ -109,13 +109,17 @@ class Layout:
         keys <<= shift
         keys |= np.arange(len(keys))
         keys.sort()
-        order, cells = keys & (2**shift - 1), keys >> shift
+        order = np.bitwise_and(keys, 2**shift - 1, out=np.empty(len(keys), np.int32))
+        cells = np.right_shift(keys, shift, out=keys)  # In place, as these arrays set the peak.
         is_new = np.append(True, cells[1:] != cells[:-1])
-        self._cell_of_entry = np.empty(len(keys), dtype=np.int32)
-        self._cell_of_entry[order] = np.cumsum(is_new, dtype=np.int32) - 1
         first_cells = np.arange(entries.shape[0] + 1, dtype=np.int64) * entries.shape[1]
+        first_entries = cells.searchsorted(first_cells)
+        del keys, cells
+        n_cells_before = np.append(np.int32(0), np.cumsum(is_new, dtype=np.int32))
+        self._cell_of_entry = np.empty(len(order), dtype=np.int32)
+        self._cell_of_entry[order] = n_cells_before[1:] - 1
         self._columns = entries.col[order[is_new]]
-        self._starts = cells[is_new].searchsorted(first_cells).astype(self._columns.dtype)
+        self._starts = n_cells_before[first_entries].astype(self._columns.dtype)
 
     def __len__(self) -> int:
         return len(self._cell_of_entry)
