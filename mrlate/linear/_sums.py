@@ -1,7 +1,6 @@
 """What a pass yields: sums, and other things that can be added in any order."""
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,11 @@ def add(first: Any, second: Any) -> Any:
 
 def total_of(results: Iterable[Any]) -> Any:
     """The sum of any number of results."""
-    return reduce(add, results, None)
+    total = None
+    for result in results:
+        total = add(total, result)
+        del result  # Before the next is made, as each may have a row for every group.
+    return total
 
 
 def add_at(totals: Floats, places: Integers, values: np.ndarray) -> None:

@@ -223,11 +223,15 @@ def _score_sums(
         products = np.diag(np.append(np.bincount(cells, weighted_z**2, size), dots(square, square)))
         products[-1, :-1] = products[:-1, -1] = np.bincount(cells, weighted_z * square, size)
         return (products,)
-    tables = (np.bincount(cells * c.count + c.codes, weighted_z, size * c.count) for c in clusters)
-    return tuple(
-        np.append(table, groups.sums(square)).reshape(size + 1, -1).T
-        for table, groups in zip(tables, clusters, strict=True)
-    )
+    tables = []
+    for groups in clusters:
+        table = np.bincount(
+            cells * groups.count + groups.codes, weighted_z, (size + 1) * groups.count
+        )
+        table = table.astype(float, copy=False)  # It is of integers if the block has no such rows.
+        table[-groups.count :] = groups.sums(square)
+        tables.append(table.reshape(size + 1, -1).T)
+    return tuple(tables)
 
 
 def _least_wald(cells: Floats, covariance: Floats, largest: float) -> float:
