@@ -135,7 +135,9 @@ class ImputedEstimator(Augmented):
         predicted, subsample = self.predicted, self.subsample
         q = ratio * predicted + 1 - predicted
         slope = ratio / q**2
-        if_known = predicted + self.misses * (1 + slope * (1 / subsample.probability - 1))
+        if_known = predicted + self.prediction_errors * (
+            1 + slope * (1 / subsample.probability - 1)
+        )
         values = np.where(subsample.known, if_known, ratio * predicted / q)
         first_step = self._first_step(self.instrument[:, None], slope)
         return Filling(lambda block: values[block.rows], first_step)
@@ -144,4 +146,4 @@ class ImputedEstimator(Augmented):
         """Each row's influence on S(D*) by way of m, (nobs, L). It vanishes where π is right."""
         by_index = slope * (1 - self.subsample.inverse) * self.predicted * (1 - self.predicted)
         slopes = weighted(instruments, self.data.design.weights) * by_index[:, None]
-        return self.misses[:, None] * self._treatment_model.sensitivity(slopes)
+        return self.prediction_errors[:, None] * self._treatment_model.sensitivity(slopes)

@@ -76,11 +76,8 @@ class ImputedIV(IVModel[ImputedIVResults]):
         {'d': 1.0}
         """
         refuse_arguments(others, cls.from_formula)
-        parsed, frame, scope = (
-            cls._checked(parse_formula(formula)),
-            Frame(data, subset),
-            caller_scope(),
-        )
+        parsed = cls._checked(parse_formula(formula))
+        frame, scope = Frame(data, subset), caller_scope()
         extras = {} if predictors is None else predictor_columns(predictors, parsed, frame, scope)
         source = source_with_gaps(
             parsed, frame, scope, extras, weights=weights, drop_singletons=drop_singletons

@@ -31,7 +31,7 @@ def predictors(first_stage: FirstStage) -> Predictors:
     if len(given) > _FEW_INSTRUMENTS:
         z, z_tilde = z @ first_stage.coefficients, z_tilde @ first_stage.coefficients
     y = design.outcome.values[:, 0] - first_stage.data.y_mean
-    residual = first_stage.rows.stacked(residualized.combination(residualized.weights(y=1)))
+    residual = first_stage.rows.stacked(residualized.combination(residualized.vector(y=1)))
     # Rounded, so that ties stay ties, and a fitted part that is nothing is zero.
     residual, fitted = (np.round(part / y.std(), 9) for part in (residual, y - residual))
     controls = [*design.controls.values.T[first_stage.residualizer.kept]]

@@ -48,14 +48,14 @@ class Augmented(TwoStageLeastSquares):
 
     Attributes
     ----------
-    misses : (nobs,) array
+    prediction_errors : (nobs,) array
         D − m where the treatment is known, and 0 elsewhere.
     """
 
     def __init__(self, data: IVData, predicted: Floats, subsample: Subsample) -> None:
         self.subsample = subsample
-        self.misses = np.nan_to_num(data.design.treatment.values[:, 0] - predicted)
-        super().__init__(data, predicted + self.misses / subsample.probability)
+        self.prediction_errors = np.nan_to_num(data.design.treatment.values[:, 0] - predicted)
+        super().__init__(data, predicted + self.prediction_errors / subsample.probability)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> AugmentedFit:
         """Give the effect, the reduced form and the first stage their errors."""

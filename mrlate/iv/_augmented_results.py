@@ -23,7 +23,7 @@ from mrlate.report._formats import Table
 
 
 class AugmentedResults(TwoStageResults):
-    """They show the estimate beside what the known rows give alone."""
+    """A base class for the results of 2SLS on a treatment that was filled in."""
 
     _estimator_name: ClassVar[str]
     _fit: AugmentedFit

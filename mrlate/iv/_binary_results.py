@@ -14,7 +14,7 @@ from mrlate.report._numbers import interval_text, share
 
 
 class BinaryResults(IVResults):
-    """They count the rows that are known to be treated, known to be untreated, and unknown."""
+    """A base class for the results of a treatment that is 1, 0 or unknown."""
 
     @property
     @remembered

@@ -84,23 +84,23 @@ def _on_usable_rows(design: Design) -> tuple[Design, list[tuple[HatMatrix, Float
     reason = f"cannot be left out: {', '.join(judges.name for judges in design.judges)}"
     while True:
         partitions = [*design.judges, *(effect.groups for effect in design.fixed_effects)]
-        fitted = singletons([groups.codes for groups in partitions], np.ones(design.nobs))
-        if not fitted.any():
-            fitted = np.any([_clusters_within(design, each)[1] for each in design.judges], axis=0)
-        if not fitted.any():
+        to_drop = singletons([groups.codes for groups in partitions], np.ones(design.nobs))
+        if not to_drop.any():
+            to_drop = np.any([_clusters_within(design, each)[1] for each in design.judges], axis=0)
+        if not to_drop.any():
             hats = [_hat(design, (judges,)) for judges in design.judges]
             leverages = [hat.diagonal() for hat in hats]
-            fitted = np.max(leverages, axis=0) > _FITS_ITSELF
-            if not fitted.any():
+            to_drop = np.max(leverages, axis=0) > _FITS_ITSELF
+            if not to_drop.any():
                 return design, list(zip(hats, leverages, strict=True))
             del hats  # They can be large.
-        if fitted.all():
+        if to_drop.all():
             raise InputError(
                 f"No row can be left out: each is the only one of its {design.judges[0].name!r}, "
                 "given the controls and effects. leave_out() takes a category with several rows in "
                 "each level. Give a number, such as a leniency, without it."
             )
-        design = design.without(fitted, reason)
+        design = design.without(to_drop, reason)
 
 
 def _clusters_within(design: Design, judges: Groups) -> tuple[Groups | None, Mask]:

@@ -49,7 +49,7 @@ class RSquared(NamedTuple):
 
 
 class StructuralEquation:
-    """That regression, for a solved estimator.
+    """The outcome less the treatment's effect, regressed on the controls and fixed effects.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class StructuralEquation:
             self.residualized = self.first_stage.residualized.named(d=self.first_stage.endog)
         else:
             self.residualized = self.residualizer.residualize(columns)
-        self._to_residual = self.residualized.weights(y=1, d=-self.effect)
+        self._to_residual = self.residualized.vector(y=1, d=-self.effect)
         self.residual = self.residualized.combination(self._to_residual)
 
     def residuals(self) -> Floats:

@@ -16,7 +16,7 @@ _MOST_ARMS = 5  # Among more instruments, such as judges, a few may well have no
 
 @dataclass(frozen=True)
 class Subsample:
-    """That draw, such as a validation sample or a survey's respondents.
+    """The rows whose treatment is known, as a random draw: a validation sample, or respondents.
 
     Attributes
     ----------

@@ -1,11 +1,12 @@
-"""The adjusted estimator: take the controls and effects out of the outcome before multiplying.
+"""The adjusted estimator: take the controls and fixed effects out of Y before multiplying.
 
 What they add to Y stays in Y·Tj. That is noise, and it is bias if they also predict being known.
-With R for Y less their fitted part, e for that regression's residual and h for its leverage,
+Regress Y on them, Ta, Tb and the instruments. With R for Y less their fitted part, e for the
+residual, and h for a row's leverage on the controls and fixed effects alone,
 
     Pj = R·Tj + (Tj − cj)·e·h/(1 − h),   where   cj = Σ w z̃j² Tj / Σ w z̃j²,
 
-takes the place of Y·Tj. The second term undoes a row's part in fitting its own group's effect.
+takes the place of Y·Tj. The second term undoes a row's part in fitting its own fixed effect.
 """
 
 from functools import partial, reduce
@@ -18,8 +19,8 @@ from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._matrices import dots, times, weighted
 from mrlate.linear._residualize import Residualized, Residualizer, Values
 
-# Unknown rows mix the treated and the untreated, and at full weight would leak the effect into
-# the slopes. At this one they only stand in where a group has no other known row.
+# Unknown rows mix the treated and the untreated, and at full weight would leak the treatment's
+# effect into the slopes. At this one they only stand in where a group has no other known row.
 UNKNOWN_WEIGHT = 1e-3
 _ROWS_PER_CONTROL = 20_000  # With more than this, the controls' leverage is nothing.
 
@@ -55,7 +56,7 @@ class Adjustment:
 
 
 class OutcomeRegression:
-    """Y on the controls, the effects, Ta, Tb and the instruments. R is its two parts' sum.
+    """Y on the controls, the fixed effects, Ta, Tb and the instruments. R = residual + explained.
 
     Parameters
     ----------
@@ -71,9 +72,9 @@ class OutcomeRegression:
     def __init__(self, first_stage: LateFirstStage, residualized: Residualized) -> None:
         self._on_ta, self._on_tb, *on_z = residualized.ols("y", ("ta", "tb", "z"))[:, 0]
         self._z, self._on_z = first_stage.z, np.array(on_z)[:, None]
-        slopes = residualized.weights(ta=self._on_ta, tb=self._on_tb, z=on_z)
+        slopes = residualized.vector(ta=self._on_ta, tb=self._on_tb, z=on_z)
         self._level = slopes @ residualized.means
-        self.residual = residualized.combination(residualized.weights(y=1) - slopes)
+        self.residual = residualized.combination(residualized.vector(y=1) - slopes)
 
     def explained(self, block: BinaryBlock) -> Floats:
         """What Ta, Tb and the instruments explain, less its mean, (n,)."""
@@ -98,11 +99,11 @@ def _step_weights(block: BinaryBlock) -> Floats:
 def _one_less_leverage(
     first_stage: LateFirstStage, residualizer: Residualizer[BinaryBlock]
 ) -> Values:
-    """1 − h: exact with one effect or none, and otherwise built from each one's own leverage."""
+    """1 − h, (n,). With several fixed effects, it is built from each one's own leverage."""
     n_effects, controls = len(first_stage.design.fixed_effects), first_stage.controls
     controls_count = first_stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank
     of_controls = residualizer
-    if controls_count and n_effects > 1:  # The controls then count as one more effect.
+    if controls_count and n_effects > 1:  # The controls then count as one more of them.
         of_controls = Residualizer(
             first_stage.rows,
             lambda block: controls(block)[:, residualizer.kept],

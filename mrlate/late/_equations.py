@@ -26,7 +26,7 @@ UNTREATED = Equation(outcome="y_tb", regressors="tb", instruments="z")
 
 
 def outcome(block: BinaryBlock) -> Floats:
-    """Y, as a matrix of one column."""
+    """Y less its mean, (n, 1). The estimator adds that mean back to λa and λb."""
     return block.y[:, None]
 
 
@@ -42,6 +42,8 @@ def products(outcomes: Values = outcome) -> Products:
 
 class Equations(LinearSystem):
     """The two equations for each outcome, and both first stages.
+
+    There is one outcome or, with ``adjust=True``, two: the adjusted one and then the plain one.
 
     Attributes
     ----------

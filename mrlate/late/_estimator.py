@@ -148,7 +148,7 @@ class LateEstimator(IVEstimator):
         return _LateRegressors(means, self.effect[1:] / self.first_stage.residualizer.total_weight)
 
     def _reported(self) -> Floats:
-        """The effect and its slopes; then λa and λb, which lie around the paper's average of them.
+        """The effect ρ and its slopes; then λa and λb, as their unadjusted midpoint ± ρ/2.
 
         They are combinations (width + 2, c) of the coefficients, for the centred outcome.
         """

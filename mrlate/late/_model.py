@@ -155,8 +155,8 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     """Run MR-LATE and its checks on a design."""
     data = BinaryData(design)
     data.require_varying_outcome()
-    estimator = LateEstimator(data, adjust)
-    fit = estimator.fit(cov_estimator)
+    estimator = LateEstimator(data, adjust)  # Residualizes, and solves both equations.
+    fit = estimator.fit(cov_estimator)  # Adds the errors.
     from_checks, solved = [], None
     if cov_estimator.options.checks:
         specification = Specification(estimator.first_stage, fit.cov_estimator)

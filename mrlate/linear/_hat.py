@@ -21,7 +21,7 @@ from mrlate.linear._residualize import Residualizer
 
 
 class HatMatrix:
-    """That matrix, for controls (nobs, p) and weights (nobs,) or None.
+    """The projection on the fixed effects and the controls (nobs, p), under any weights.
 
     Attributes
     ----------

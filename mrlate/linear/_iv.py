@@ -31,7 +31,15 @@ class Positions(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Coefficients by outcome and then regressor; their (regressors, instruments) sensitivity."""
+    """One equation's 2SLS.
+
+    Attributes
+    ----------
+    coefficients : array
+        By outcome and then regressor.
+    sensitivity : (regressors, instruments) array
+        (X̂′X)⁻¹Π′, which maps Z′y to the coefficients. Π has those of the first stage.
+    """
 
     coefficients: Floats
     sensitivity: Floats

@@ -373,7 +373,7 @@ class Residualized:
         """These columns, and some more."""
         return self.residualizer.residualize(columns, self, cache)
 
-    def weights(self, **by_name: Any) -> Floats:
+    def vector(self, **by_name: Any) -> Floats:
         """A vector (m,) with the given numbers at each name's columns, and 0 elsewhere."""
         weights = np.zeros(len(self.gram))
         for name, numbers in by_name.items():

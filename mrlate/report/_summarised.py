@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class Summarised(Stored):
-    """It prints its summary as text, and as HTML in a notebook."""
+    """A base class for what prints a summary: as text, and as HTML in a notebook."""
 
     def __repr__(self) -> str:
         return self.summary.as_text()

@@ -67,7 +67,7 @@ def _flawless(name: str, proxy: Floats, truth: Floats) -> WarningText | None:
 
 def _fragile(estimator: ValidatedEstimator, fit: ValidatedFit) -> WarningText | None:
     """Why the Wald interval may fail where the Anderson-Rubin set does not."""
-    noise = Noise.of(estimator.subsample, estimator.pulls, estimator.misses)
+    noise = Noise.of(estimator.subsample, estimator.pulls, estimator.prediction_errors)
     variance = fit.effect.cov.item()
     if noise.df(variance) < FEW_DF:
         units = "clusters" if fit.cov_estimator.clusters else "rows"

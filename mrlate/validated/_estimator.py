@@ -39,12 +39,12 @@ class ValidatedEstimator(Augmented):
         fit = super().fit(cov_estimator)
         values, covariance, df = fit.moments
         by_instrument = self.sensitivities(self.system[self.first_stage.equations[0]]).T
-        noises = [Noise.of(self.subsample, each, self.misses) for each in by_instrument]
+        noises = [Noise.of(self.subsample, each, self.prediction_errors) for each in by_instrument]
         unseen = [0] * len(noises) + [UNSEEN_MISSES * noise.one_miss for noise in noises]
         df = min(df, *map(Noise.df, noises, np.diag(fit.first_stages[0].cov)))
         fit = replace(fit, moments=(values, covariance + np.diag(unseen), df))
         return ValidatedFit(
             **vars(fit),
             n_checked=int(self.subsample.known.sum()),
-            noise=self.pulls * self.misses,
+            noise=self.pulls * self.prediction_errors,
         )

@@ -27,14 +27,14 @@ class Noise(NamedTuple):
     units: float
 
     @classmethod
-    def of(cls, validation: Subsample, sensitivities: Floats, misses: Floats) -> "Noise":
+    def of(cls, validation: Subsample, sensitivities: Floats, prediction_errors: Floats) -> "Noise":
         """The noise, given each row's sensitivity and miss, both (nobs,)."""
         spreads = sensitivities * validation.inverse * np.sqrt(1 - validation.probability)
         squares = spreads**2
         if not squares.any():
             return cls(0.0, 0.0, np.inf)
         by_unit = validation.units.sums(squares / squares.sum())
-        variance = validation.by_unit(spreads * misses).sum()
+        variance = validation.by_unit(spreads * prediction_errors).sum()
         return cls(variance, squares @ squares / squares.sum(), 1 / (by_unit @ by_unit))
 
     def df(self, total: float) -> float:
@@ -48,7 +48,7 @@ def planned_ratios(
 ) -> Floats:
     """The standard error with other totals of checks, over the present one.
 
-    ``terms`` are the checked rows' pulls times their misses. The predictions stay as good as they
+    ``terms`` are the checked rows' pulls times their errors. The predictions stay as good as they
     are, and every probability rises by one factor until it reaches 1.
     """
     probability, checks = validation.probability, validation.known.sum()

@@ -38,7 +38,7 @@ def predict(design: Design, residualizer: Residualizer[Any], validation: Subsamp
     weights /= weights[checked].mean()
 
     def bounded(predicted: Floats) -> Floats:
-        # Clipping leaves smaller misses, but ones that lean with the instrument. Over a cluster
+        # Clipping leaves smaller errors, but ones that lean with the instrument. Over a cluster
         # that is checked whole, that lean adds up and outweighs the gain.
         return predicted if bunched else np.clip(predicted, 0, 1)
 
@@ -59,8 +59,8 @@ def predict(design: Design, residualizer: Residualizer[Any], validation: Subsamp
     # do not bunch, the other rows of a row's own cluster can serve as well.
     units = validation.units if bunched else None
     for effect in design.fixed_effects:
-        misses = np.nan_to_num(design.treatment.values[:, 0] - predicted)
-        total = effect.groups.among_others(weights * misses, units)
+        prediction_errors = np.nan_to_num(design.treatment.values[:, 0] - predicted)
+        total = effect.groups.among_others(weights * prediction_errors, units)
         count = effect.groups.among_others(weights, units)
         candidates = (predicted + total / (count + prior) for prior in (np.inf, 100, 30, 10, 3))
         predicted = min(candidates, key=lambda candidate: loss(candidate[checked]))
