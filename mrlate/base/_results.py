@@ -23,7 +23,7 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import positional_alpha, read_level, read_level_or_alpha
 from mrlate.report import _layout
-from mrlate.report._description import Description, Experiment, describe
+from mrlate.report._description import Description, Experiment, ShownRange, describe
 from mrlate.report._formats import Table
 from mrlate.report._maketables import introduce
 from mrlate.report._numbers import brackets, decimals, rounded
@@ -382,7 +382,7 @@ class Results(Hinted, Summarised):
         """The control arm's mean and the reduced form, for a table with a row for each fit."""
         return None
 
-    def _worst_case_ends(self) -> tuple[float, float] | None:
+    def _shown_worst_case(self) -> ShownRange | None:
         """The range that complete data could have given, for a table that asks for it."""
         return None
 
@@ -500,7 +500,7 @@ def _describe(results: Results, level: float) -> Description:
         plotted,
         foot,
         experiment=experiment,
-        worst_case=results._worst_case_ends,
+        worst_case=results._shown_worst_case,
         assumption=results._assumption,
         warned=warned,
     )

@@ -290,7 +290,8 @@ class _Evaluation:
         for function in self.scope.get(name), BUILT_IN.get(name):
             if callable(function):
                 return function
-        raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.")
+        hint = " For fixest's i(x, ref=a), write C(x, Treatment(a))." if name == "i" else ""
+        raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.{hint}")
 
     def _guarded_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return partial(self._call, function)

@@ -109,14 +109,14 @@ def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[Warni
     sizes = Counter(columns.terms)
     terms = compress(columns.terms, ~kept)
     quotes = [repr(name) for name, term in zip(dropped, terms, strict=True) if sizes[term] > 10]
-    return [
-        WarningText(
-            "collinear",
-            OmissionWarning,
-            f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}.",
-            quotes=tuple(quotes[:20]),
-        )
-    ]
+    text = f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."
+    for term in dict.fromkeys(compress(columns.terms, ~kept)):
+        if ":" in term and "Treatment(" in term and term in compress(columns.terms, kept):
+            text += (
+                f" The other coefficients of {term!r} may then be measured from what was dropped. "
+                "To keep the base that you named, also add the term's other factor by itself."
+            )
+    return [WarningText("collinear", OmissionWarning, text, quotes=tuple(quotes[:20]))]
 
 
 def about_slopes(design: Design) -> list[WarningText]:

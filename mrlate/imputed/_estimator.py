@@ -107,11 +107,12 @@ class ImputedEstimator(Augmented):
                 "some rows than in others. Use 'robust'."
             )
         fit = super().fit(cov_estimator)
+        raw = self.data.rows.stacked(self.first_stage.z) @ self.instrument_weights
         return ImputedFit(
             **vars(fit),
             counts=self.data.counts,
             probability=self.probability,
-            encouraged=self.instrument > 0,
+            encouraged=raw > raw.mean(),
             learned=self.learned,
             worst_case=self.filled_in.worst_case,
         )

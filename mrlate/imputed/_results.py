@@ -114,9 +114,8 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
     @remembered
     def _bounds(self, level: float) -> Bounds:
         (worst_case,) = self._effect_ranges([np.inf])
-        return worst_case.as_bounds(
-            self._names[0], level, worst_case_assumptions(worst_case.direction)
-        )
+        assumptions = worst_case_assumptions(worst_case.direction, bool(self._model._judges))
+        return worst_case.as_bounds(self._names[0], level, assumptions)
 
     @remembered
     def _usual_sensitivity(self, level: float) -> OddsSensitivity:

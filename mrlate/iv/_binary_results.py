@@ -5,10 +5,12 @@ from abc import abstractmethod
 import numpy as np
 import pandas as pd
 
+from mrlate._warnings import AssumptionWarning
 from mrlate.base._removal import remembered
 from mrlate.iv import _missingness
-from mrlate.iv._filled import WorstCase
+from mrlate.iv._filled import FIXED_LENIENCY, WorstCase
 from mrlate.iv._results import IVResults
+from mrlate.report._description import ShownRange
 from mrlate.report._layout import Fact
 from mrlate.report._numbers import interval_text, share
 
@@ -48,21 +50,29 @@ class BinaryResults(IVResults):
     def _worst_case(self) -> WorstCase | None:
         """The range that complete data could have given, if the model has one."""
 
-    def _worst_case_ends(self) -> tuple[float, float] | None:
-        found = self._worst_case() if self._n_unknown else None
-        return found and found[:2]
+    def _shown_worst_case(self) -> ShownRange | None:
+        if not self._n_unknown:
+            return None
+        lower, upper, direction = self._worst_case() or (np.nan, np.nan, "")
+        conditions = []
+        if np.isinf([lower, upper]).any():
+            conditions.append(direction)
+        if self._model._judges:
+            conditions.append(FIXED_LENIENCY)
+        return ShownRange(lower, upper, tuple(conditions))
 
     def _worst_case_remark(self) -> list[str]:
         """The summary's line, to the digits that the estimate's error justifies."""
-        found = self._worst_case() if self._n_unknown else None
-        if found is None:
+        found = self._shown_worst_case()
+        if found is None or np.isnan(found.lower):
             return []
-        lower, upper, direction = found
         error = self._estimate.std_errors[0]
-        shown = interval_text(lower, upper, error=error if np.isfinite(error) else None)
-        condition = "" if np.isfinite([lower, upper]).all() else f", if {direction}"
-        text = f"If the known answers are right, complete data could have given {shown}{condition}."
-        if not lower <= self._estimate.values[0] <= upper:
+        shown = interval_text(found.lower, found.upper, error=error if np.isfinite(error) else None)
+        if found.conditions:
+            shown += f", if {' and '.join(found.conditions)}"
+        text = f"If the known answers are right, complete data could have given {shown}."
+        is_doubted = any(warning.category is AssumptionWarning for warning in self._warnings)
+        if not (is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
             text += " The estimate can miss that range, as it has sampling error of its own."
         return [text]
 

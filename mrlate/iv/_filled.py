@@ -23,6 +23,7 @@ from mrlate.linear._residualize import Values
 
 Interval = tuple[float, float]
 WorstCase = tuple[float, float, str]  # The two ends, and the direction that they assume.
+FIXED_LENIENCY = "the leave-out instrument is held as it is"  # Complete data would change it too.
 
 
 class Filling(NamedTuple):
@@ -106,10 +107,8 @@ class FilledIn:
         self, least: Filling, greatest: Filling, cov_estimator: CovarianceEstimator
     ) -> "EffectRange":
         """The `ends`, with what their interval needs."""
-        system, n_absorbed = (
-            self.system(least, greatest),
-            self.first_stage.design.absorbed_parameters,
-        )
+        system = self.system(least, greatest)
+        n_absorbed = self.first_stage.design.absorbed_parameters
         estimate = estimate_coefficients(system, cov_estimator, n_absorbed, wild=True)
         return EffectRange(self.ends(least, greatest), estimate, self.direction)
 
@@ -164,11 +163,12 @@ class EffectRange:
         return Bounds(f"the LATE of {treatment}", *self.ends, assumptions, confidence)
 
 
-def worst_case_assumptions(direction: str) -> tuple[str, ...]:
+def worst_case_assumptions(direction: str, has_judges: bool) -> tuple[str, ...]:
     """What the widest bounds rest on."""
+    fixed = f", {FIXED_LENIENCY}" if has_judges else ""
     return (
         "The known answers are right. Nothing is assumed of whose treatment is unknown.",
-        f"IV would be valid on complete data, and {direction}.",
+        f"IV would be valid on complete data{fixed}, and {direction}.",
     )
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
+from mrlate._warnings import AssumptionWarning, InferenceWarning, InputWarning, WarningText
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F, f_statistic
 from mrlate.inference._system import estimate_system
@@ -16,6 +16,7 @@ from mrlate.iv._two_stage import TwoStageFit
 from mrlate.linear._iv import LinearSystem
 
 _MANY = 10  # Dummies.
+_ID = re.compile(r"(judge|examiner)(_?(id|code|no|num|number))?|(\w+_)?id", re.IGNORECASE)
 
 
 def effective_f(first_stage: Estimate, gram: Floats) -> float:
@@ -35,9 +36,9 @@ def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> Warning
     classical = estimate_system(system, fit.cov_estimator.classical, 1, parts)
     reported_f = np.min([effective_f(estimate, gram) for estimate in fit.first_stages])
     classical_f = np.min([effective_f(estimate, gram) for estimate in classical])
-    many = _many_dummies(first_stage, classical_f)
-    if many:
-        return many
+    miscoded = _id_as_number(first_stage) or _many_dummies(first_stage, classical_f)
+    if miscoded:
+        return miscoded
     if reported_f < WEAK_F:
         name = "a first-stage F" if len(gram) == 1 else "the effective F"
         reason = f"is weak: {name} is {reported_f:.1f}, below {WEAK_F:g}."
@@ -52,6 +53,21 @@ def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> Warning
     else:
         return None
     return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason} {advice}")
+
+
+def _id_as_number(first_stage: FirstStage) -> WarningText | None:
+    """A judge's number has a first stage by chance, and so gives a plausible estimate."""
+    for number, name in enumerate(first_stage.instruments):
+        if not _ID.fullmatch(name):
+            continue
+        low, high = first_stage.z_range.low[number], first_stage.z_range.high[number]
+        if low % 1 == high % 1 == 0 and high - low >= 2:
+            text = (
+                f"The instrument {name!r} looks like an id, but was used as a number. Write "
+                f"leave_out({name}) or C({name}) for a category, and I({name}) for a number."
+            )
+            return WarningText("id-as-number", InputWarning, text)
+    return None
 
 
 def _many_dummies(first_stage: FirstStage, classical_f: float) -> WarningText | None:

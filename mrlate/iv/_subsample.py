@@ -112,12 +112,16 @@ def require_known_in_each_arm(first_stage: FirstStage, known: Mask) -> None:
         centred = (z[known] - z[known].mean(axis=0)) / z.std(axis=0)
         is_flat = bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-12 * len(centred))
     if is_flat or side.min() >= 0 or side.max() <= 0:
-        raise InputError(
-            f"The treatment {first_stage.design.treatment.names[0]!r} is missing in every row of "
-            f"one arm of {first_stage.design.instruments.terms[0]!r}, so nothing shows how many "
-            "are treated there. If no one in that arm could be treated, a blank means 0: fill it "
-            "in."
-        )
+        raise InputError(about_a_blank_arm(first_stage.design))
+
+
+def about_a_blank_arm(design: Design) -> str:
+    """Why no estimator or bound can use an arm without a known treatment, and what to do."""
+    return (
+        f"The treatment {design.treatment.names[0]!r} is missing in every row of one arm of "
+        f"{design.instruments.terms[0]!r}, so nothing shows how many are treated there. If no one "
+        "in that arm could be treated, a blank means 0: fill it in."
+    )
 
 
 def _single_rows(nobs: int) -> Groups:

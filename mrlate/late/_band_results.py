@@ -123,10 +123,8 @@ class BandSensitivity(Summarised):
         step = 0.4 * np.diff(percents).min(initial=10) / len(series)
         _plots.zero_line(ax)
         for position, (outcome, of_outcome) in enumerate(series.items()):
-            of_outcome, at = (
-                of_outcome.sort_index(),
-                percents + step * (position - (len(series) - 1) / 2),
-            )
+            of_outcome = of_outcome.sort_index()
+            at = percents + step * (position - (len(series) - 1) / 2)
             ax.plot(at, of_outcome["estimate"], color=_plots.MEDIUM, linestyle=":")
             _plots.intervals(ax, at, of_outcome, series=position, label=outcome)
         if self._several:

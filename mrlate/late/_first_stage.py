@@ -4,11 +4,15 @@ In shapes, here and in all of this package, n is a block's rows and L the number
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from operator import attrgetter
 
+import numpy as np
+
 from mrlate._typing import Floats
-from mrlate.iv._binary import BinaryData
+from mrlate.iv._binary import BinaryBlock, BinaryData
 from mrlate.iv._first_stage import FirstStage
+from mrlate.iv._subsample import about_a_blank_arm
 from mrlate.linear._residualize import Values
 
 
@@ -48,6 +52,33 @@ class LateFirstStage(FirstStage):
     def indicator_means(self) -> Floats:
         """The means of Ta and Tb, (2,)."""
         return self.residualized.means[self.residualized.positions(self.endog)]
+
+    @cached_property
+    def counts_by_arm(self) -> Floats:
+        """The treated, the untreated and the unknown, (L + 2, 3).
+
+        The rows are everyone; where every instrument is lowest; and where each is highest.
+        """
+        low, high, _ = self.z_range
+
+        def counts(block: BinaryBlock) -> Floats:
+            z = self.z(block)
+            unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
+            arms = [np.ones(len(block), dtype=bool), (z == low).all(axis=1), *(z == high).T]
+            states = block.ta, block.tb, unknown
+            return np.array([[np.count_nonzero(arm & state) for state in states] for arm in arms])
+
+        return self.rows.total(counts)
+
+    @property
+    def blank_arm(self) -> str:
+        """What to say if both first stages have one sign because an arm has no known row."""
+        if self.fitted_gram[0, 1] <= 0:
+            return ""
+        treated, untreated, unknown = self.counts_by_arm[1:].T
+        if not ((treated + untreated == 0) & (unknown >= 10)).any():
+            return ""
+        return about_a_blank_arm(self.design)
 
     def _require_endog_left(self, endog: Mapping[str, Values], labels: Sequence[str]) -> None:
         self.data.require_both_sides()

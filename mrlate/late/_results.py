@@ -391,6 +391,10 @@ class MRLATEResults(StructuralResults, BinaryResults):
     @remembered
     def _worst_case(self) -> WorstCase | None:
         first_stage = self._estimator.first_stage
-        if first_stage.interacted or not first_stage.data.has_every_outcome:
+        if (
+            first_stage.interacted
+            or first_stage.blank_arm
+            or not first_stage.data.has_every_outcome
+        ):
             return None
         return _missing_bounds.filled_in(first_stage).worst_case

@@ -17,10 +17,8 @@ def approximate_inverse(table: sparse.csr_array) -> Callable[[Floats], Floats]:
 
     cells = table.tocoo()
     linked = cells.data > 0
-    first, (levels, second) = (
-        np.unique(cells.row[linked], return_inverse=True)[1],
-        np.unique(cells.col[linked], return_inverse=True),
-    )
+    first = np.unique(cells.row[linked], return_inverse=True)[1]
+    levels, second = np.unique(cells.col[linked], return_inverse=True)
     fixed_effects = [within.Effect(codes.astype(np.uint32), True) for codes in (first, second)]
     solver = within.Solver(
         fixed_effects, cells.data[linked], within.PreconditionerConfig.Additive()

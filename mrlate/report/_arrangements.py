@@ -89,9 +89,12 @@ class Style(NamedTuple):
 
     def bounds(self, model: Description) -> str:
         """A fit's worst-case bounds, to the digits of its estimate."""
-        ends = model.worst_case()
-        if ends is None:
+        found = model.worst_case()
+        if found is None:
             return ""
+        if np.isnan(found.lower):
+            return "not available"
+        ends = found.lower, found.upper
         digits = self._digits(model.table.loc[model.treatment_effects[0]])
         return brackets(*ends).format(*(rounded(end, digits) for end in ends))
 
@@ -101,7 +104,7 @@ class Style(NamedTuple):
         small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
         return decimals_for(row["estimate"], error, self.decimals, small)
 
-    def note(self, body: list[Row], facts: list[str]) -> str:
+    def note(self, models: Models, body: list[Row], facts: list[str]) -> str:
         """What the brackets, the stars and any adjusted p-values are."""
         level = 100 * self.level
         note = PRECISION[self.precision].format(level=level)
@@ -114,7 +117,10 @@ class Style(NamedTuple):
             note += " Adjusted p-values are Romano and Wolf's, over all the fits' effects"
             note += "; the stars are not adjusted." if self.stars else "."
         if _BOUNDS in facts:
-            note += " The bounds are the range of 2SLS over all values of the unknown treatments."
+            ranges = filter(None, (model.worst_case() for model in models.values()))
+            conditions = dict.fromkeys(each for found in ranges for each in found.conditions)
+            note += " The bounds are the range of 2SLS over all values of the unknown treatments"
+            note += f", if {' and '.join(conditions)}." if conditions else "."
         if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
             note += f" {WARNED_NOTE}"
         return note
@@ -133,7 +139,7 @@ def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
     table = Table(
         ["", *models], [[outcomes], body, foot] if foot else [[outcomes], body], align="c"
     )
-    return table, tables, style.note(body, shown)
+    return table, tables, style.note(models, body, shown)
 
 
 def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
@@ -163,7 +169,7 @@ def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
         body += _lines(title, cells + [(values[number], "") for values in columns.values()])
     estimates = tables[name].index
     header = ["", *map(str, estimates), *map(style.named, columns)]
-    note = [style.note([row[: 1 + len(estimates)] for row in body], [*columns])]
+    note = [style.note(models, [row[: 1 + len(estimates)] for row in body], [*columns])]
     if style.named(_CONTROL_MEAN) in estimates:
         note.append("The control arm is where the instrument has its lower value.")
     return Table(header, [body], align="c"), tables, " ".join(note + sentences)

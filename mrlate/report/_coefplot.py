@@ -17,6 +17,13 @@ from mrlate.report._peers import chosen_rows, effect_rows, fit_titles, read_all,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A dummy's name, such as C(since, Treatment(-1))[T.2] or year[T.1990]:dose.
+_DUMMY = re.compile(
+    r"(C\((?P<column>[^,()]+).*\)|(?P<term>[^][]+))"
+    r"\[(T\.)?(?P<level>[^][]*)\]"
+    r"(?P<times>(:[^][]+)?)"
+)
+
 
 def coefplot(
     results: Any,
@@ -118,13 +125,12 @@ def _as_reduced_form(name: str, model: Description) -> Description:
 
 def _without_term(rows: pd.Index) -> tuple[list[str], str]:
     """The rows' labels and their axis's. The dummies of one category are shown by their levels."""
-    parts = [
-        re.fullmatch(r"(?:C\(([^,()]+).*\)|([^][]+))\[(?:T\.)?([^][]*)\]", str(row)) for row in rows
-    ]
-    terms = {part and (part[1] or part[2]) for part in parts}
-    if len(rows) < 2 or len(terms) > 1 or None in terms:
+    parts = [_DUMMY.fullmatch(str(row)) for row in rows]
+    terms = {part and (part["column"] or part["term"], part["times"]) for part in parts}
+    term = terms.pop()
+    if len(rows) < 2 or terms or term is None:
         return [*map(str, rows)], "Parameter"
-    return [part[3] for part in parts if part], str(terms.pop())
+    return [part["level"] for part in parts if part], "".join(term)
 
 
 def _wild_remark(models: Mapping[str, Description]) -> str:

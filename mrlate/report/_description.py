@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,6 +13,14 @@ ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
 WARNED = "†"  # Marks an estimate, and the sentence that explains it.
 WARNED_NOTE = f"{WARNED} This fit gave a warning that its estimate may be wrong: see its summary."
 ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
+
+
+class ShownRange(NamedTuple):
+    """A fit's worst case, or NaN if the model has none; and clauses that say when it holds."""
+
+    lower: float
+    upper: float
+    conditions: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Description:
     treatment_effects: list[str]
     facts: dict[str, str]
     experiment: Callable[[], Experiment | None] = lambda: None
-    worst_case: Callable[[], tuple[float, float] | None] = lambda: None
+    worst_case: Callable[[], ShownRange | None] = lambda: None
     assumption: str = ""
     warned: bool = False
 

@@ -74,10 +74,8 @@ def intervals(
 
 def ranges(ax: "Axes", table: Any, labels: list[str], level: float) -> None:
     """Draw each row's bounds as a bar, and its interval as a whisker. An infinite end runs off."""
-    at, ends = (
-        np.arange(len(table)),
-        np.asarray(table[["lower", "upper", "conf_lower", "conf_upper"]]),
-    )
+    at = np.arange(len(table))
+    ends = np.asarray(table[["lower", "upper", "conf_lower", "conf_upper"]])
     finite = np.append(ends[np.isfinite(ends)], 0)
     margin = 0.1 * (np.ptp(finite) or 1)
     bottom, top = finite.min() - margin, finite.max() + margin
@@ -104,9 +102,8 @@ def histograms(ax: "Axes", groups: dict[str, Any], edges: Any, weights: Any = No
     ]
     largest = 0.0
     for number, (label, values) in enumerate(groups.items()):
-        counts = np.histogram(values, edges, weights=None if weights is None else weights[number])[
-            0
-        ]
+        of_group = None if weights is None else weights[number]
+        counts, _ = np.histogram(values, edges, weights=of_group)
         shares = counts / (counts.sum() or 1)
         ax.stairs(shares, edges, label=label, **styles[number])
         largest = max(largest, shares.max())

@@ -47,10 +47,8 @@ def judges(
     """
     n_judges = require_count("courts", courts) * require_count("judges_each", judges_each)
     effect = require_number("effect", effect, -1e100, 1e100)
-    leniency, known = (
-        require_number("leniency", leniency, 0, 100),
-        require_number("known", known, 0, 1),
-    )
+    leniency = require_number("leniency", leniency, 0, 100)
+    known = require_number("known", known, 0, 1)
     require_count("courts times judges_each", n_judges, most=MOST_SIMULATED_ROWS)
     draws = Draws(n, seed)
     judge = draws.random.integers(n_judges, size=draws.n, dtype=np.int64)

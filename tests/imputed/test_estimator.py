@@ -168,3 +168,12 @@ def test_the_sensitivity_grows_from_the_estimate_to_the_worst_case():
     assert_allclose(table.iloc[-1, :2], [*results.bounds()])
     assert "test of no effect" in " ".join(str(sensitivity.summary()).split())
     assert [label.get_text() for label in sensitivity.plot().get_xticklabels()][-1] == "Worst case"
+
+
+def test_the_plot_of_overlap_shows_the_two_sides_of_a_cutoff():
+    data = designs.discontinuity(1)
+    data["d"] = data["d_true"].mask((data["z"] == 0) & (data.index % 2 == 0))
+    ax = designs.DISCONTINUITY.fit(ImputedIV, data).plot("overlap")
+    shares = {each.get_label(): each.get_data().values for each in ax.patches[1:]}
+    assert shares["Encouraged"][16:].sum() > 0.99 * shares["Encouraged"].sum()
+    assert shares["Not encouraged"][16:].sum() < 0.01 * shares["Not encouraged"].sum()

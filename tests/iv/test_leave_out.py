@@ -208,3 +208,11 @@ def test_the_effective_f_against_statsmodels(survey, clusters):
     )
     single = fit("y ~ x1 + [t ~ z]", survey, clusters=clusters)
     assert single.effective_f == pytest.approx(single.first_stage["f_stat"].min())
+
+
+def test_a_judge_s_number_is_not_taken_for_a_quantity():
+    cases = mrlate.simulate.judges(2000, courts=8, seed=1)
+    with pytest.warns(mrlate.InputWarning, match=r"leave_out\(judge\)"):
+        mrlate.LinearIV.from_formula("y ~ [truth ~ judge]", cases).fit()
+    leniency = cases.assign(judge=cases.groupby("judge")["truth"].transform("mean"))
+    assert not mrlate.LinearIV.from_formula("y ~ [truth ~ judge]", leniency).fit().warnings

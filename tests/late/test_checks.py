@@ -171,3 +171,14 @@ class TestMissingOutcomes:
     def test_another_value_is_refused(self, survey):
         with pytest.raises(InputError, match="'keep'"):
             fit("y ~ [t ~ z]", survey, missing_outcome="fill")
+
+
+def test_an_arm_that_is_all_blank_has_no_bounds_and_one_remedy():
+    data = designs.trial(1)
+    results = quiet(fit, PLAIN, data.assign(d=data["d"].where(data["z"] == 1)), adjust=True)
+    assert results.warnings[0].code == "same-sign"
+    assert "fill it in" in results.warnings[0]
+    assert "ImputedIV" not in results.warnings[0]
+    assert "could have given" not in " ".join(str(results.summary()).split())
+    with pytest.raises(InputError, match="missing in every row of one arm"):
+        results.bounds(misreporting=False)

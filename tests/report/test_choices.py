@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import ImputedIV, InputError, LinearIV, coefplot, compare
+from mrlate import ImputedIV, InputError, LinearIV, OmissionWarning, coefplot, compare, simulate
 from tests import designs
 from tests.helpers import fit, quiet
 
@@ -137,3 +137,30 @@ def test_a_column_s_dummies_are_kept_by_its_name_and_leave_room_for_the_base(sur
     drawn = coefplot(results, keep="k", vertical=True).lines[-1]
     assert_allclose(drawn.get_xdata(), at)
     assert_allclose(drawn.get_ydata(), results.params.drop(["Intercept", "x1"]))
+
+
+def test_an_event_study_with_a_dose():
+    data = simulate.staggered_adoption(seed=1)
+    data["dose"] = data.groupby("state")["x"].transform("first")
+    term = f"C(year, Treatment({data['year'].min()})):dose"
+    with pytest.warns(OmissionWarning, match="To keep the base that you named"):
+        LinearIV.from_formula(f"y ~ {term} | state + year", data).fit()
+    results = quiet(LinearIV.from_formula(f"y ~ {term} + dose | state + year", data).fit)
+    assert "base" not in results.warnings[0]
+    ax = coefplot(results, keep="year", vertical=True)
+    assert [*ax.get_xticks()] == sorted(data["year"].unique())[1:]
+    assert ax.get_xlabel() == "year:dose"
+
+
+def test_the_bounds_in_a_table_come_with_their_conditions(survey):
+    def shown(results):
+        return " ".join(compare(results, statistics="Worst-case bounds").as_text().split())
+
+    cases = simulate.judges(2000, courts=8, known=0.9, seed=1)
+    judged = quiet(fit, "y ~ [d ~ leave_out(judge)] | court", cases)
+    for text in (shown(judged), judged.summary(), judged.bounds(misreporting=False)):
+        assert "leave-out instrument is held" in " ".join(str(text).split())
+    data = designs.trial(1)
+    unbounded = quiet(fit, "y ~ [d ~ z]", data.assign(d=data["d"].where(data.index % 4 == 0)))
+    assert "if 'z' raises the chance of treatment" in shown(unbounded)
+    assert "not available" in shown(quiet(fit, "y ~ [t ~ z]", survey, interact="x1"))

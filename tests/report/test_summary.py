@@ -109,3 +109,13 @@ def test_csv_keeps_every_digit():
         for shown in (results, pickle.loads(pickle.dumps(results.remove_data()))):
             cells = {c for row in csv.reader(io.StringIO(shown.summary.as_csv())) for c in row}
             assert repr(float(results.params.iloc[0])) in cells, name
+
+
+def test_chance_is_blamed_for_missing_the_range_only_if_no_check_warns(troubled):
+    data = mrlate.datasets.load_401k()
+    hidden = np.random.default_rng(0).random(len(data)) < 0.1 + 0.3 * data["p401k"]
+    formula = "nettfa ~ inc + age + marr + fsize + [t ~ e401k]"
+    sound = mrlate.MRLATE.from_formula(formula, data.assign(t=data["p401k"].mask(hidden))).fit()
+    for results in (sound, troubled):
+        assert results.params["t"] < results.bounds(misreporting=False).lower
+        assert ("sampling error" in " ".join(str(results).split())) == (results is sound)

@@ -8,12 +8,10 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigvalsh
 
-from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import WEAK_F
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._binary import BinaryBlock
 from mrlate.late._equations import Equations
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._advice import LEVEL, Rival, if_answers_are_wrong, other_estimators
@@ -37,7 +35,9 @@ def same_sign(first_stage: LateFirstStage) -> WarningText | None:
     signs = "The first stages are not opposites"
     if correlation > 0:
         signs = "Both first stages have the same sign"
-    if len(names) == 1:
+    if len(names) == 1 and first_stage.blank_arm:
+        cause = f"an arm is blank. {first_stage.blank_arm} Otherwise report reduced_form."
+    elif len(names) == 1:
         cause = (
             "the instrument changes whose treatment is known, or is too weak to use. If a blank "
             f"means untreated, fill it in. {other_estimators(first_stage)}"
@@ -52,17 +52,7 @@ def same_sign(first_stage: LateFirstStage) -> WarningText | None:
 
 def coded_arm(first_stage: LateFirstStage) -> WarningText | None:
     """An arm that was filled in by rule has no unknown rows, and so the instrument moves them."""
-    low, high, _ = first_stage.z_range
-
-    def counts(block: BinaryBlock) -> Floats:
-        """Of the treated, the untreated and the unknown: in all, and then in each arm."""
-        z = first_stage.z(block)
-        unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
-        arms = [np.ones(len(block), dtype=bool), (z == low).all(axis=1), *(z == high).T]
-        states = block.ta, block.tb, unknown
-        return np.array([[np.count_nonzero(arm & state) for state in states] for arm in arms])
-
-    everyone, *arms = first_stage.rows.total(counts)
+    everyone, *arms = first_stage.counts_by_arm
     for arm in arms:
         (*_, unknown_in_arm), (*_, unknown_elsewhere) = arm, everyone - arm
         expected = arm.sum() * unknown_elsewhere / max((everyone - arm).sum(), 1)

@@ -70,11 +70,9 @@ class LateAndersonRubin(AndersonRubin):
         self, reduced_forms: Estimate, cov_estimator: CovarianceEstimator, is_complete: bool
     ) -> None:
         self.n_instruments = count = len(reduced_forms.values) // 4
-        self.is_costly, self._is_complete, self._reduced_forms = (
-            count > 1,
-            is_complete,
-            reduced_forms,
-        )
+        self.is_costly = count > 1
+        self._is_complete = is_complete
+        self._reduced_forms = reduced_forms
         self._df, self._cov_estimator = reduced_forms.df, cov_estimator
         self.coefficients = reduced_forms.values.reshape(2, 2, count)
         self.cov = reduced_forms.cov.reshape((2, 2, count) * 2)
@@ -235,10 +233,8 @@ class LateAndersonRubin(AndersonRubin):
     def _covariance(self, loadings: Floats) -> Floats:
         """Of the moments, (..., 2L, 2L)."""
         size = 2 * self.n_instruments
-        flat, cov = (
-            loadings.reshape(*loadings.shape[:-3], 2, size),
-            self.cov.reshape(2, size, 2, size),
-        )
+        flat = loadings.reshape(*loadings.shape[:-3], 2, size)
+        cov = self.cov.reshape(2, size, 2, size)
         first, second = flat[..., 0, :], flat[..., 1, :]
         rows = first[..., None, None] * cov[0] + second[..., None, None] * cov[1]
         return rows[..., 0, :] * first[..., None, :] + rows[..., 1, :] * second[..., None, :]

@@ -35,8 +35,10 @@ def bounds(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, level: float, doubt: str
 ) -> Bounds:
     """The bounds by exclusion or, if a check gives a reason to ``doubt`` them, the worst case."""
+    if first_stage.blank_arm:
+        raise InputError(first_stage.blank_arm)
     fillings, least = by_exclusion(first_stage)
-    right, valid = worst_case_assumptions(fillings.direction)
+    right, valid = worst_case_assumptions(fillings.direction, bool(first_stage.design.judges))
     if doubt:
         assumptions = (
             right,
