@@ -16,6 +16,7 @@ from mrlate.data import _types
 from mrlate.data._coding import MAX_COLUMNS
 from mrlate.streaming._checksum import Checksum
 from mrlate.streaming._chunks import Chunk
+from mrlate.streaming._positions import positions_among
 
 _NUMBERS = {"bool", "integer", "long", "float"}
 _OF_DTYPE = {"b": "bool", "i": "integer", "u": "integer", "f": "float", "M": "time", "m": "time"}
@@ -190,7 +191,7 @@ def _cast(column: pd.Series, common: Any) -> pd.Series:
         }
         return pd.Series(None, column.index, blank[common] if isinstance(common, str) else common)
     if isinstance(common, pd.CategoricalDtype):
-        places = common.categories.get_indexer(column.cat.categories)
+        places = positions_among(common.categories, column.cat.categories)
         codes = np.append(places, -1)[column.cat.codes]
         return pd.Series(pd.Categorical.from_codes(codes, dtype=common), column.index)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)

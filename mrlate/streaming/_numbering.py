@@ -13,6 +13,7 @@ from mrlate.data import _types
 from mrlate.data._groups import Labelling, number_groups, read_groups
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import changed
+from mrlate.streaming._positions import positions_among
 from mrlate.streaming._tally import Tally
 
 
@@ -68,14 +69,14 @@ class _Lookup:
         for level, pairs, column in zip(self._levels[1:], self._pairs, columns[1:], strict=True):
             codes = _positions(level, column)
             keys = np.where(codes < 0, -1, positions.astype(np.int64) * len(level) + codes)
-            positions = pairs.get_indexer(keys)
+            positions = positions_among(pairs, keys)
         return positions
 
 
 def _positions(labels: pd.Index, some: pd.Index) -> Integers:
     if isinstance(labels.dtype, pd.StringDtype):  # Or pandas converts the longer of the two.
         some = some.astype(labels.dtype)
-    return labels.get_indexer(some)
+    return positions_among(labels, some)
 
 
 @dataclass(frozen=True)

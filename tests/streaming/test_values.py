@@ -4,6 +4,7 @@ import gzip
 import itertools
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
 import numpy as np
@@ -12,7 +13,7 @@ import polars as pl
 import pytest
 
 from mrlate import InputError, scan
-from mrlate.streaming import _kinds
+from mrlate.streaming import _kinds, _numbering
 from tests.streaming.tools import SMALL, assert_fits_like, fit, saved
 
 LEVELS = ["none", "primary", "secondary", "college"]
@@ -295,3 +296,12 @@ def test_a_mean_that_varies_in_its_last_bits_is_no_change(rows, kind):
     scanned, held = (fit(SMALL, each, checks=False) for each in (scan(query), rows))
     assert next(calls) > 1
     assert scanned.params["t"] == pytest.approx(held.params["t"], rel=1e-6)
+
+
+def test_threads_may_be_the_first_to_look_up_labels():
+    ids = 7 * np.random.default_rng(1).permutation(300_000)
+    with ThreadPoolExecutor(8) as pool:
+        for _ in range(5):
+            lookup = _numbering._Lookup(pd.Index(ids))
+            for positions in pool.map(lookup.positions, [[pd.Index(ids[-2:])]] * 8):
+                assert positions.tolist() == [299_998, 299_999]
