@@ -2,6 +2,7 @@
 
 import itertools
 
+import fereg
 import numpy as np
 import pandas as pd
 import pyfixest
@@ -70,6 +71,14 @@ def test_it_equals_pyfixest_with_absorbed_effects(data, block, vcov, options):
     )
     assert_allclose(ours.params, theirs.coef()[ours.params.index], rtol=1e-6)
     assert_allclose(ours.pvalues, theirs.pvalue()[ours.params.index], rtol=1e-4, atol=1e-12)
+    assert_allclose(ours.std_errors, theirs.se()[ours.params.index], rtol=1e-6)
+
+
+def test_two_endogenous_regressors_with_effects_equal_fereg(data):
+    """pyfixest takes only one."""
+    formula = "y ~ x1 | g + h | p + d ~ z + z2 + z3"
+    ours, theirs = fit(formula, data, clusters="g"), fereg.feols(formula, data, {"CRV1": "g"})
+    assert_allclose(ours.params, theirs.coef()[ours.params.index], rtol=1e-6)
     assert_allclose(ours.std_errors, theirs.se()[ours.params.index], rtol=1e-6)
 
 
