@@ -285,7 +285,8 @@ def _kept(fits: Mapping[str, Results], keep: Any) -> dict[str, list[str]]:
     if keep is None:
         return kept
     for name, effects in kept.items():
-        kept[name] = [effect for effect in effects if effect in with_levels(keep, effects)]
+        wanted = with_levels(keep, effects)
+        kept[name] = [effect for effect in effects if effect in wanted]
         if not kept[name]:
             raise InputError(f"keep= names none of the effects of {name}: {listing(effects)}.")
     return kept

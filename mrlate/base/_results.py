@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -382,6 +382,11 @@ class Results(Hinted, Summarised):
         """The control arm's mean and the reduced form, for a table with a row for each fit."""
         return None
 
+    @property
+    def _is_doubted(self) -> bool:
+        """Whether a warning says that the estimate may be wrong."""
+        return any(warning.category is AssumptionWarning for warning in self.warnings)
+
     def _shown_worst_case(self) -> ShownRange | None:
         """The range that complete data could have given, for a table that asks for it."""
         return None
@@ -493,14 +498,13 @@ def _describe(results: Results, level: float) -> Description:
     outcome = results.model.endog_names
     table, experiment = results._reported(level), partial(results._experiment, level)
     plotted, foot = results._plotted(), results._foot()
-    warned = any(warning.category is AssumptionWarning for warning in results.warnings)
     return Description(
         outcome,
         table,
         plotted,
         foot,
         experiment=experiment,
-        worst_case=results._shown_worst_case,
+        worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
         assumption=results._assumption,
-        warned=warned,
+        warned=results._is_doubted,
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
-from mrlate.imputed._predictors import is_small
+from mrlate.iv._binary import are_small
 from mrlate.iv._subsample import Subsample
 from mrlate.linear._logit import RidgeLogit
 
@@ -41,8 +41,8 @@ def _no_overlap(estimator: ImputedEstimator) -> WarningText | None:
 
 def _response_in_groups(estimator: ImputedEstimator) -> WarningText | None:
     """The test leaves the others' response out of the logit, which would absorb what it seeks."""
-    effects, known = estimator.data.design.fixed_effects, estimator.subsample.known
-    partitions = [effect.groups for effect in effects if is_small(effect.groups)]
+    design, known = estimator.data.design, estimator.subsample.known
+    partitions = [each.groups for each in design.fixed_effects if are_small(each.groups, design)]
     if not partitions:
         return None
     probability = RidgeLogit(estimator.own_predictors, known, np.ones_like(known)).probability

@@ -43,7 +43,7 @@ class ImputedFit(AugmentedFit):
     Attributes
     ----------
     probability, encouraged : (nobs,) array
-        π before its floor, and whether z̃ is positive.
+        π before its floor, and whether the signed instrument is above its mean.
     learned : tuple of (nobs,) array
         The learner's log odds, if there is one.
     """

@@ -66,9 +66,8 @@ def _cross_fitted(learner: Any, features: Floats, y: Mask, used: Mask, folds: In
             continue
         try:
             fitted = unfitted(learner).fit(features[training], y[training].astype(int))
-            probability[held_out] = np.asarray_chkfinite(fitted.predict_proba(features[held_out]))[
-                :, 1
-            ]
+            predicted = np.asarray_chkfinite(fitted.predict_proba(features[held_out]))
+            probability[held_out] = predicted[:, 1]
         except Exception as error:  # The caller's own code runs here.
             raise EstimationError(
                 f"The learner {type(learner).__name__} failed on {training.sum():,} rows: {error} "

@@ -12,6 +12,7 @@ import numpy as np
 from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
 from mrlate.iv._augmented import with_gaps_filled
+from mrlate.iv._binary import are_small
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._groups import Groups
 from mrlate.linear._logit import Predictors
@@ -19,7 +20,6 @@ from mrlate.linear._matrices import side_by_side
 from mrlate.linear._scaling import each_standardised, is_graded, normal_score
 
 MAIN, MINOR, DUMMY = 0.1, 10.0, 4.0  # The penalties.
-LARGE_GROUP = 30  # Rows on average, from which an effect's groups get dummies.
 _FEW_INSTRUMENTS = 3  # Beyond these, only their combination enters the products.
 
 
@@ -52,14 +52,15 @@ def predictors(first_stage: FirstStage) -> Predictors:
 
     columns = np.fromiter(chain(main, each_standardised(minor())), (float, design.nobs)).T
     penalties = np.where(np.arange(columns.shape[1]) < len(main), MAIN, MINOR)
-    large = [groups for groups in _partitions(design) if not is_small(groups)]
+    large = [groups for groups in _partitions(design) if not are_small(groups, design)]
     return Predictors(columns, penalties, large, DUMMY)
 
 
 def response_of_others(design: Design, known: Mask) -> Floats:
     """For each set of small groups, the share known among a row's companions: (nobs, sets)."""
     centred, shares = known - known.mean(), []
-    for groups in filter(is_small, _partitions(design)):
+    small = [groups for groups in _partitions(design) if are_small(groups, design)]
+    for groups in small:
         companions = np.maximum(groups.among_others(np.ones(design.nobs)), 1)
         shares.append(groups.among_others(centred) / companions)
     return side_by_side([*each_standardised(shares)], design.nobs)
@@ -67,8 +68,3 @@ def response_of_others(design: Design, known: Mask) -> Floats:
 
 def _partitions(design: Design) -> list[Groups]:
     return [*(effect.groups for effect in design.fixed_effects), *design.judges]
-
-
-def is_small(groups: Groups) -> bool:
-    """Whether some groups get no dummies."""
-    return len(groups.codes) < LARGE_GROUP * groups.count

@@ -81,10 +81,10 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
         return self._sensitivity(factors, read_level(level))
 
     def _plot(self, kind: str, ax: "Axes | None") -> "Axes":
-        if kind != "overlap":
-            return (
-                self.sensitivity().plot(ax=ax) if kind == "sensitivity" else super()._plot(kind, ax)
-            )
+        if kind == "sensitivity":
+            return self.sensitivity().plot(ax=ax)
+        if kind == "first_stage":
+            return super()._plot(kind, ax)
         probability, encouraged = self._fit.probability, self._fit.encouraged
         sides = {"Not encouraged": probability[~encouraged], "Encouraged": probability[encouraged]}
         xlabel = "Estimated chance that the treatment is known"

@@ -12,10 +12,12 @@ from mrlate._errors import InputError
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.data._design import Design
 from mrlate.iv._data import IVBlock, IVData
+from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side
 
 SIDES = ("treated", "untreated")
 STATES = (*SIDES, "unknown", "both")
+_LARGE_GROUP = 30  # Rows on average.
 
 
 def indicators(treatment: Floats) -> tuple[Mask, Mask]:
@@ -33,6 +35,11 @@ def states(ta: Mask, tb: Mask) -> dict[str, Mask]:
 def known_rows(design: Design) -> Mask:
     """The rows with exactly one of Ta and Tb."""
     return np.not_equal(*indicators(design.treatment.values))
+
+
+def are_small(groups: Groups, design: Design) -> bool:
+    """Whether a design's groups have too few rows for each to get its own chance of being known."""
+    return design.nobs < _LARGE_GROUP * groups.count
 
 
 def with_one_treatment(design: Design) -> Design:

@@ -5,7 +5,6 @@ from abc import abstractmethod
 import numpy as np
 import pandas as pd
 
-from mrlate._warnings import AssumptionWarning
 from mrlate.base._removal import remembered
 from mrlate.iv import _missingness
 from mrlate.iv._filled import FIXED_LENIENCY, WorstCase
@@ -71,8 +70,7 @@ class BinaryResults(IVResults):
         if found.conditions:
             shown += f", if {' and '.join(found.conditions)}"
         text = f"If the known answers are right, complete data could have given {shown}."
-        is_doubted = any(warning.category is AssumptionWarning for warning in self._warnings)
-        if not (is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
+        if not (self._is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
             text += " The estimate can miss that range, as it has sampling error of its own."
         return [text]
 

@@ -58,8 +58,8 @@ class LinearIV(IVModel[LinearIVResults]):
     ) -> None:
         refuse_arguments(others, LinearIV.__init__)
         formula, frame = from_arrays(dependent, exog, endog, instruments)
-        source = Source(self._checked(formula), frame, {}, weights, treatment="regressors")
-        self._read(replace(source, add_intercept=True))
+        checked = self._checked(formula)
+        self._read(Source(checked, frame, {}, weights, treatment="regressors", add_intercept=True))
 
     @classmethod
     def from_formula(
@@ -97,8 +97,15 @@ class LinearIV(IVModel[LinearIVResults]):
         """
         refuse_arguments(others, cls.from_formula)
         parsed, frame = cls._checked(parse_formula(formula)), Frame(data, subset)
-        source = Source(parsed, frame, caller_scope(), weights, drop_singletons=drop_singletons)
-        return cls._from_source(replace(source, treatment="regressors"))
+        source = Source(
+            parsed,
+            frame,
+            caller_scope(),
+            weights,
+            treatment="regressors",
+            drop_singletons=drop_singletons,
+        )
+        return cls._from_source(source)
 
     @classmethod
     def _checked(cls, formula: Formula) -> Formula:

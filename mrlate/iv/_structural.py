@@ -253,10 +253,9 @@ def reported_coefficients(
     has_effect = len(fit.effect.values) > 0
     judged = fit.effect if has_effect and fit.effect.draws is None else coefficients.estimate
     warnings = about_the_errors(cov_estimator, judged)
-    return coefficients, [
-        *warnings,
-        REPAIRED,
-    ] if has_effect and coefficients.estimate.repaired else warnings
+    if has_effect and coefficients.estimate.repaired:
+        warnings = [*warnings, REPAIRED]
+    return coefficients, warnings
 
 
 def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:

@@ -9,7 +9,7 @@ from scipy import special
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._binary import BinaryBlock, are_small
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._advice import LEVEL, Rival, other_estimators
@@ -17,7 +17,6 @@ from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import RankFinder, dots, side_by_side
 from mrlate.linear._residualize import Residualizer, Values
 
-SMALL_GROUP = 30  # Rows on average, below which a group's response rate is too noisy to sort by.
 _PERCENTILES = np.arange(1, 100) / 100
 
 
@@ -237,8 +236,8 @@ def _control(first_stage: LateFirstStage, number: int, block: BinaryBlock) -> Fl
 def _large_groups(first_stage: LateFirstStage) -> list[int]:
     """The numbers of the effects whose groups are not small."""
     design = first_stage.design
-    counts = [effect.groups.count for effect in design.fixed_effects]
-    return [number for number, count in enumerate(counts) if design.nobs >= SMALL_GROUP * count]
+    effects = enumerate(design.fixed_effects)
+    return [number for number, effect in effects if not are_small(effect.groups, design)]
 
 
 def _equal_weights(block: BinaryBlock) -> None:

@@ -254,6 +254,5 @@ def _as_matrices(loadings: Floats) -> Floats:
 
 def _definite(covariance: Floats) -> Floats:
     """With nothing missing and λ far out, the two equations cancel and have no variance."""
-    return covariance * (1 + 1e-13 * np.eye(covariance.shape[-1])) + 1e-300 * np.eye(
-        covariance.shape[-1]
-    )
+    identity = np.eye(covariance.shape[-1])
+    return covariance * (1 + 1e-13 * identity) + 1e-300 * identity
