@@ -26,7 +26,9 @@ def effective_f(first_stage: Estimate, gram: Floats) -> float:
     return np.inf if noise < 1e-20 * explained else float(explained / noise)
 
 
-def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> WarningText | None:
+def weak_instrument(
+    first_stage: FirstStage, fit: IVFit, advice: str, takes_judges: bool = True
+) -> WarningText | None:
     """The warning, if the first stages are weak as estimated, or under unadjusted errors.
 
     A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
@@ -36,7 +38,9 @@ def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> Warning
     classical = estimate_system(system, fit.cov_estimator.classical, 1, parts)
     reported_f = np.min([effective_f(estimate, gram) for estimate in fit.first_stages])
     classical_f = np.min([effective_f(estimate, gram) for estimate in classical])
-    miscoded = _id_as_number(first_stage) or _many_dummies(first_stage, classical_f)
+    where = "" if first_stage.design.in_memory else ", on rows that fit in memory"
+    where = where if takes_judges else ", in MRLATE or LinearIV"  # This fit would refuse it.
+    miscoded = _id_as_number(first_stage, where) or _many_dummies(first_stage, classical_f, where)
     if miscoded:
         return miscoded
     if reported_f < WEAK_F:
@@ -55,7 +59,7 @@ def weak_instrument(first_stage: FirstStage, fit: IVFit, advice: str) -> Warning
     return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason} {advice}")
 
 
-def _id_as_number(first_stage: FirstStage) -> WarningText | None:
+def _id_as_number(first_stage: FirstStage, where: str) -> WarningText | None:
     """A judge's number has a first stage by chance, and so gives a plausible estimate."""
     for number, name in enumerate(first_stage.instruments):
         if not _ID.fullmatch(name):
@@ -64,13 +68,14 @@ def _id_as_number(first_stage: FirstStage) -> WarningText | None:
         if low % 1 == high % 1 == 0 and high - low >= 2:
             text = (
                 f"The instrument {name!r} looks like an id, but was used as a number. Write "
-                f"leave_out({name}) or C({name}) for a category, and I({name}) for a number."
+                f"I({name}) for a number. For a category, write C({name}), or "
+                f"leave_out({name}){where}."
             )
             return WarningText("id-as-number", InputWarning, text)
     return None
 
 
-def _many_dummies(first_stage: FirstStage, classical_f: float) -> WarningText | None:
+def _many_dummies(first_stage: FirstStage, classical_f: float, where: str) -> WarningText | None:
     """2SLS keeps 1/F of OLS's bias, which is up to the root of L/F standard errors."""
     if len(first_stage.instruments) < max(_MANY, classical_f / 2):
         return None
@@ -83,7 +88,7 @@ def _many_dummies(first_stage: FirstStage, classical_f: float) -> WarningText | 
     text = (
         f"There are {len(dummies):,} dummies among the instruments, with an F of "
         f"{classical_f:.1f}. Each row helps to predict its own treatment, so the estimate leans "
-        f"towards OLS. Write leave_out({category}) in their place."
+        f"towards OLS. Write leave_out({category}) in their place{where}."
     )
     return WarningText("many-instruments", AssumptionWarning, text)
 

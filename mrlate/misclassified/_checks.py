@@ -183,7 +183,7 @@ def about_estimates(
 def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
     """Say if it is weak."""
     advice = "Every interval here, the robust one too, needs a strong instrument."
-    warning = weak_instrument(iv.first_stage, fit, advice)
+    warning = weak_instrument(iv.first_stage, fit, advice, takes_judges=False)
     return [warning] if warning else []
 
 

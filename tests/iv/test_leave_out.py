@@ -216,3 +216,17 @@ def test_a_judge_s_number_is_not_taken_for_a_quantity():
         mrlate.LinearIV.from_formula("y ~ [truth ~ judge]", cases).fit()
     leniency = cases.assign(judge=cases.groupby("judge")["truth"].transform("mean"))
     assert not mrlate.LinearIV.from_formula("y ~ [truth ~ judge]", leniency).fit().warnings
+
+
+def test_a_fit_that_refuses_leave_out_says_where_to_use_it(tmp_path):
+    cases = simulate.judges(300, courts=1, judges_each=15, known=1, seed=1)
+    cases.to_parquet(tmp_path / "cases.parquet")
+    formula = "y ~ [d ~ C(judge)]"
+    models = {
+        "in MRLATE or LinearIV": mrlate.MisclassifiedIV.from_formula(
+            formula, cases, identify="bounds"
+        ),
+        "on rows that fit in memory": MRLATE.from_formula(formula, mrlate.scan(tmp_path)),
+    }
+    for where, model in models.items():
+        assert any(f"in their place, {where}" in warning for warning in quiet(model.fit).warnings)
