@@ -218,6 +218,8 @@ def _linear():
     ols = mrlate.LinearIV.from_formula("y ~ x1 + z | k", data, weights="w")
     model = mrlate.LinearIV.from_formula("y ~ x1 + [d + age ~ z + z2 + k]", data)
     found = {"linear model": model, **_fits("linear", model, ["robust", "cluster bootstrap"])}
+    found |= _fits("linear", model, ["clustered", "two-way"])
+    found["linear, OLS, clustered"] = ols.fit(clusters="g")
     found["linear, OLS"] = ols.fit(cov_type="wild", clusters="g", reps=39, seed=1)
     found["linear, joint"] = mrlate.joint([ols.fit(), ols.fit(debiased=False)], keep="z", seed=1)
     return found

@@ -31,9 +31,10 @@ _RESULTS = [
     "[f'{warning.code} {warning.category.__name__}' for warning in x.warnings]",
     "x.wald_test(np.eye(len(x.params))[:1]).pval",
     "mrlate.compare([x]).tidy()",
+    "x.wald_test(np.eye(len(x.params))[-2:]).pval",
 ]
 _MODELS = ["x.fit(cov_type='none').params", "x.fit(cov_type='none').sample"]
-_ANALYTIC = [*_MODELS, "x.fit(clusters='g').std_errors"]
+_ANALYTIC = [*_MODELS, "x.fit(clusters='g').std_errors", "x.fit().tidy()"]
 # The expressions to evaluate for each class. Add to them freely: a fixture names its own.
 PROBES = {
     "MRLATEResults": [
@@ -50,6 +51,7 @@ PROBES = {
         "x.anderson_rubin_set().intervals if x.cov_type == 'unadjusted' else None",
         "list(x.bounds())",
         "x.bounds(misreporting=False).lower",
+        "x.bounds(misreporting=False).confidence_set.intervals if x.cov_type != 'none' else None",
         "x.sensitivity(p0a=0.05, p1b=0.1)",
         "x.effective_f",
         "x.controls",
@@ -121,7 +123,7 @@ PROBES = {
     "JointResults": [*_RESULTS, "x.adjusted_pvalues", "mrlate.compare(x, layout='rows').tidy()"],
     "BandSensitivity": ["x.tidy()", "[fit.balance_test().pval for fit in x.results.values()]"],
     "MRLATE": _ANALYTIC,
-    "MisclassifiedIV": _MODELS,
+    "MisclassifiedIV": [*_MODELS, "x.fit(grid_step=0.05, reps=200, seed=1).tidy()"],
     "ValidatedIV": _ANALYTIC,
     "MinimumBiased": [*_MODELS, "x.fit(clusters='g', reps=12, seed=1).std_errors"],
     "ResourceShares": [*_ANALYTIC, "x.fit().predict(NEW_SURVEY)"],
