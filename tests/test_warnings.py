@@ -5,8 +5,6 @@ import copy
 import pickle
 import warnings
 
-import pytest
-
 import mrlate
 from mrlate._stored import _old_warnings
 from mrlate._warnings import CATEGORIES
@@ -66,23 +64,3 @@ def test_codes_survive_copying_and_storing(survey):
     for (warning,) in stored.warnings, bare, copy.deepcopy(results).warnings:
         assert (warning,) == results.warnings
         assert (warning.code, warning.category) == ("few-clusters", mrlate.InferenceWarning)
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ positive(x1) + [t ~ z]",
-        "positive(x1) ~ [t ~ z]",
-        "y ~ [t ~ z + positive(x1)]",
-        "y ~ [t ~ z] | positive(x1)",
-    ],
-)
-def test_a_function_that_is_trusted_with_gaps_says_which_rows_it_kept(survey, formula):
-    def positive(x):
-        _ = x.isna().sum()
-        return x > 0
-
-    survey["x1"], survey["z"] = survey["x1"][40:], survey["z"][10:]
-    with pytest.warns(mrlate.InputWarning, match=r"'positive\(x1\)' gives a value to 30 rows"):
-        results = mrlate.MRLATE.from_formula(formula, survey).fit(checks=False)
-    assert results.nobs == 1190

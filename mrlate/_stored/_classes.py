@@ -66,7 +66,7 @@ HOMES = {
     "Options": "inference._options:Options",
     "RateRegion": "misclassified._region:RateRegion",
     "Recipe": "data._recipe:Recipe",
-    "Recorded": "base._recorded:Recorded",
+    "Recorded": "_stored._recorded:Recorded",
     "ResourceShares": "shares._model:ResourceShares",
     "ResourceSharesResults": "shares._results:ResourceSharesResults",
     "Sample": "data._design:Sample",

@@ -17,7 +17,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
-from mrlate.data._lending import Loan, current_loan
+from mrlate.data._scope import ScopeError
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_options
 from mrlate.inference._reliability import about_the_errors
@@ -102,12 +102,10 @@ def bootstrap(
     for survey in surveys:
         bound = CovarianceEstimator(options, len(survey.index), survey.clusters)
         cov_estimators.append(bound.with_effective_clusters(Rows(len(survey.index))))
-    loan = current_loan()
-    with loan.open():
-        values = as_series(statistic(*(survey.take(None) for survey in surveys)))
+    values = as_series(statistic(*(survey.take(None) for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
     plans = [cov_estimator.plan for cov_estimator in cov_estimators]
-    pipeline = _Pipeline(statistic, surveys, plans, values.index, loan)
+    pipeline = _Pipeline(statistic, surveys, plans, values.index)
     estimate = cov_estimators[0].estimate(values.to_numpy(), replicators=[lambda _: pipeline])
     warnings: list[WarningText] = []
     for survey in surveys:
@@ -232,7 +230,6 @@ class _Pipeline:
     surveys: list[_Survey]
     plans: list[ResamplingPlan]
     names: pd.Index
-    loan: Loan
     batch_size: int = 5
 
     def __call__(self, draws: range) -> Floats:
@@ -244,8 +241,10 @@ class _Pipeline:
         picks = [random.integers(plan.units, size=plan.units) for plan in self.plans]
         frames = [survey.take(units) for survey, units in zip(self.surveys, picks, strict=True)]
         try:
-            with quietly(), self.loan.open():
+            with quietly():
                 values = as_series(self.statistic(*frames))
+        except ScopeError:
+            raise
         except MRLATEError:
             return np.full(len(self.names), np.nan)
         unlabelled = values.index[0] in ("statistic", "statistic[0]")

@@ -9,10 +9,8 @@ import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
-from mrlate._stored._state import attributes
 from mrlate._warnings import about_outcome, warn
 from mrlate.base._other_libraries import OF_MODELS, Hinted
-from mrlate.base._recorded import with_recorded_functions
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
@@ -52,9 +50,6 @@ class Model(Hinted, Stored, ABC, Generic[R]):
     def _completed(self, design: Design) -> Design:
         """The design with anything that had to wait for its clusters."""
         return design
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**attributes(self), "_source": with_recorded_functions(self._source)}
 
     def __repr__(self) -> str:
         rows = f"{self._design.nobs:,} rows" if self._design else "on a scan"

@@ -4,7 +4,7 @@ import importlib
 import math
 import pickle
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -17,13 +17,12 @@ from mrlate._limits import MOST_TERMS
 from mrlate._stored._absent import Absent
 from mrlate._typing import Mask
 from mrlate._warnings import InputWarning, WarningText, warn
-from mrlate.data import _types
+from mrlate.data import _rowwise, _time, _types
 from mrlate.data._columns import Columns
-from mrlate.data._dependence import reading_other_rows
-from mrlate.data._evaluate import Variable, evaluate, on_rows
+from mrlate.data._evaluate import Variable, columns_in, evaluate, on_rows
 from mrlate.data._formulaic import C, expand
 from mrlate.data._frame import Frame
-from mrlate.data._scope import about_scope, named_in
+from mrlate.data._scope import about_scope, named_in, refuse_clash
 from mrlate.formula._formulaic import Factor, Term, explained
 from mrlate.formula._grammar import term_name
 from mrlate.formula._syntax import Code
@@ -42,7 +41,6 @@ class Coding:
     scope: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
     yes: dict[str, str] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
-    afresh: tuple[str, ...] | None = None  # The factors that read other rows; None if not tried.
 
     @classmethod
     def learn(
@@ -92,14 +90,14 @@ class Coding:
             )
         return sum(sizes.values())
 
-    def within(self, scope: Mapping[str, Any], frame: Frame, afresh: Collection[str]) -> "Coding":
+    def within(self, scope: Mapping[str, Any], frame: Frame) -> "Coding":
         """Keep the caller's functions and settings that the terms use, and leave its data."""
         kept = {
             name: value
             for name, value in named_in(self.learned, frame, scope).items()
             if not (isinstance(value, pd.DataFrame) or frame.takes(value))
         }
-        return replace(self, scope=kept, afresh=tuple(afresh))
+        return replace(self, scope=kept)
 
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
         """The terms' columns on the given rows (a mask of the frame's), without an intercept."""
@@ -122,15 +120,14 @@ class Coding:
         if not len(frame):
             raise InputError("The data have no rows.")
         known = named_in(self.learned, frame, ChainMap(self.scope, dict(scope), self._stand_ins()))
+        refuse_clash({name: known[name] for name in known.keys() - {*self.scope, *self.lost}})
         warn(*about_scope(known, frame))
         variables = {}
         for factor, learned in self.learned.items():
-            if factor.text in (self.afresh or ()):
-                warn(_learns_afresh(factor.text))
+            if factor.is_code:
+                warn(*_about_other_rows(Code(factor), frame, known))
             variables[factor] = evaluate(factor, frame, known, learned=learned)
-        if self.afresh is None:  # An earlier release stored it, so the new rows must tell.
-            trials = reading_other_rows(variables, frame, known, np.ones(len(frame), dtype=bool))
-            warn(*map(_learns_afresh, trials))
+            warn(*_time.about_lag_within(factor.text, variables[factor].units, frame))
         return variables
 
     def _values(self, factor: Factor, variable: Variable, rows: Mask) -> Any:
@@ -171,17 +168,24 @@ class Coding:
                 state["scope"][name] = importlib.import_module(module)
             except ImportError:
                 state["lost"] = (*state.get("lost", ()), name)
+        state.pop("afresh", None)
         vars(self).update({"yes": {}, **state})
 
 
-def _learns_afresh(term: str) -> WarningText:
-    return WarningText(
-        "term-learns-afresh",
-        InputWarning,
-        f"The term {term!r} depends on other rows than its own, and is computed afresh on the new "
-        "data, so it may not mean what it did in the fit. Use center() or scale(), which remember "
-        "the sample; write the sample's numbers into the term; or compute it as a column.",
-    )
+def _about_other_rows(code: Code, frame: Frame, scope: Mapping[str, Any]) -> Iterator[WarningText]:
+    """Warnings about a term whose value in a new row may depend on the other new rows."""
+    term = code.factor.text
+    if code.lags_over_all_rows:
+        yield from _time.about_lag(term, frame, has_groups=False)
+    if _rowwise.culprit(code, columns_in(code, frame, scope), scope, fitted=True) is not None:
+        yield WarningText(
+            "term-learns-afresh",
+            InputWarning,
+            f"The term {term!r} may depend on other rows than its own, and is computed afresh on "
+            "the new data, so it may not mean what it did in the fit. Use center() or scale(), "
+            "which remember the sample; write the sample's numbers into the term; or compute it "
+            "as a column. If a function f of yours takes one value at a time, write x.map(f).",
+        )
 
 
 def n_columns(term: Term, levels: Mapping[Factor, list[Any]]) -> int:

@@ -1,40 +1,37 @@
 """Evaluate a factor on every row of the data, keeping track of where it is missing."""
 
-import re
+import ast
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import SeriesGroupBy
 
 from mrlate._errors import FormulaError, InputError, counted, listing
-from mrlate._typing import Mask
-from mrlate._warnings import InputWarning, WarningText
+from mrlate._typing import Integers, Mask
+from mrlate._warnings import WarningText
 from mrlate.data import _types
 from mrlate.data._formulaic import is_category, is_stateful, require_narrow, unwrap
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._guards import guarded
-from mrlate.data._scope import BUILT_IN, Category, wording_in, wording_of
-from mrlate.data._suspects import Suspect
+from mrlate.data._scope import BUILT_IN, Category, own_functions, unknown_name
+from mrlate.data._suspects import Suspect, rounded_ids
 from mrlate.data._treatment import remembering_threshold, threshold
 from mrlate.formula._formulaic import Factor, explained
-from mrlate.formula._syntax import FILLS, SHIFTS, TESTS, Code, callee, variables_in
+from mrlate.formula._syntax import FILLS, LAGS, SHIFTS, TESTS, WINDOWS, Code, callee
 
 ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
-# What a term's text, or a function that it calls, may show about it.
-_SPELLS_NUMBERS = re.compile(r"\b(str|string|format|hashed)\b|\bf['\"]|'U\d*'")
-_EXPECTS_BYTES = re.compile(r"\bdecode\b|(?<![\w'\"])b['\"]")
-_WINDOWS = re.compile(r"\b(lag|shift|diff|pct_change|rolling|expanding|ewm)['(]")
-_RECODES = re.compile(r"\b(recode|map|clip)['(]")
-_CLEANS_TEXT = re.compile(
-    r"\b(recode|map|replace|lower|upper|casefold|title|capitalize|normalize|[lr]?strip|zfill"
-    r"|to_numeric|to_datetime)['(]|astype\((int|float)"
-)
+# What the functions that a term calls show about it.
+_SPELLS_NUMBERS = {"str", "repr", "format", "hashed"}
+_RECODES = {"recode", "map", "clip"}
+_CLEANS_TEXT = {"recode", "map", "replace", "lower", "upper", "casefold", "title", "capitalize"}
+_CLEANS_TEXT |= {"normalize", "strip", "lstrip", "rstrip", "zfill", "to_numeric", "to_datetime"}
 
 
 @dataclass(frozen=True)
@@ -60,8 +57,8 @@ class Variable:
         What ``C()`` said of it.
     learned : dict
         What each of its transforms learned, such as a spline's knots.
-    filled : array of bool
-        Where a function of the caller's gave a value for a missing input.
+    units : tuple of (n,) arrays
+        Each row's group, in each ``groupby`` of a term that has a lag.
     rounded : tuple of str
         The long integers that it could use only as floats.
     """
@@ -73,7 +70,7 @@ class Variable:
     undefined: Mask = field(default_factory=_NOWHERE.copy)
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)
-    filled: Mask = field(default_factory=_NOWHERE.copy)
+    units: tuple[Integers, ...] = ()
     rounded: tuple[str, ...] = ()
 
     def column(self, name: str) -> pd.Series:
@@ -117,31 +114,13 @@ class Variable:
         for suspect in self.suspects(name, rows):
             yield from suspect.warnings()
         yield from self.rounding(name)
-        for warning, n_rows in self.filled_gaps(name, rows).items():
-            yield with_count(warning, n_rows)
-
-    def filled_gaps(self, name: str, rows: Mask, gives: str = "value") -> dict[WarningText, int]:
-        """The warning that a function of the caller's kept some rows, with their number."""
-        n_rows = int(np.count_nonzero(self.filled & rows)) if self.filled.any() else 0
-        if not n_rows:
-            return {}
-        warning = WarningText(
-            "filled-gaps",
-            InputWarning,
-            f"{name!r} gives a {gives} to {ROWS} whose input is missing. They were kept, since the "
-            "function's code seems to deal with missing values. If they should count as missing, "
-            "return NaN for them; if not, compute the term as a column to end this warning.",
-        )
-        return {warning: n_rows}
 
     def rounding(self, name: str) -> Iterator[WarningText]:
         """The warning that digits were lost, if they were."""
         if self.rounded:
-            yield WarningText(
-                "rounded-integers",
-                InputWarning,
+            yield rounded_ids(
                 f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to "
-                "15 digits in it. If the last digits matter, compute the term as a column first.",
+                "15 digits in it. If the last digits matter, compute the term as a column first."
             )
 
 
@@ -193,31 +172,28 @@ class _Evaluation:
     scope: Mapping[str, Any]
     learn_from: Mask | None
     known: Mapping[int, dict[str, Any]]
-    exact: bool = False
     largest: float = -1  # Of the numbers met so far, once there has been an integer among them.
 
     def run(self) -> Variable:
         code = self.code
         self.text = code.factor.text
-        self.wording = wording_in(code, self.scope)
-        self.normalise = partial(_types.normalise, decode=not _EXPECTS_BYTES.search(self.wording))
+        self.has_windows = bool(code.called & {*WINDOWS, "expanding", "ewm"})
         stored = columns_in(code, self.frame, self.scope)
+        self.normalise = partial(_types.normalise, decode=not self._expects_bytes(stored))
         self.columns = {name: self.normalise(column) for name, column in stored.items()}
         try:
-            variable = self._attempt(exact=False)
+            variable = self._attempt("floats")
         except InputError as error:
             with suppress(InputError):
-                return self._attempt(exact=True)
+                return self._attempt("exact")
             if isinstance(error, FormulaError):
                 for name, column in self.columns.items():
                     _types.refuse_numbers_in_text(column, name)
             raise
-        is_text = variable.values.ndim == 1 and not _types.is_numeric(variable.values)
-        spells = self.largest >= 0 and (is_text or _SPELLS_NUMBERS.search(self.wording))
-        if not (spells or 2**53 <= self.largest < 1e40):
+        if not self._needs_digits(variable):
             return variable
-        with suppress(FormulaError):
-            return self._attempt(exact=True)
+        with suppress(InputError):
+            return self._attempt("exact")
         long_integers = tuple(
             name
             for name, column in self.columns.items()
@@ -225,9 +201,41 @@ class _Evaluation:
         )
         return replace(variable, rounded=long_integers)
 
-    def _attempt(self, exact: bool) -> Variable:
+    def _expects_bytes(self, stored: Mapping[str, pd.Series]) -> bool:
+        """Whether the term names bytes or decodes them. Any other is given text."""
         code = self.code
-        self.exact = exact
+        named = [*code.constants, *(self.scope.get(name) for name in code.variables)]
+        for each in named[:]:
+            named += each if isinstance(each, list | tuple | set | dict) else ()
+        if "decode" in code.called or any(isinstance(each, bytes) for each in named):
+            return True
+        for function in own_functions(code, self.scope):
+            for name in (name for name in stored if _types.holds_bytes(stored[name])):
+                raise InputError(
+                    f"{name!r} holds bytes, and your function {function!r} may expect those or "
+                    f"text. Make it text first: data[{name!r}].str.decode('latin-1')."
+                )
+        return False
+
+    def _needs_digits(self, on_floats: Variable) -> bool:
+        """Whether floats have lost digits of its integers, or have spelt 1001 as "1001.0"."""
+        if self.largest < 0:
+            return False
+        values = on_floats.values
+        is_text = values.ndim == 1 and not _types.is_numeric(values)
+        if is_text or _spells_numbers(self.code) or 2**53 <= self.largest < 1e40:
+            return True
+        if own_functions(self.code, self.scope):
+            with suppress(InputError):
+                on_integers = self._attempt("stored").values
+                if on_integers.ndim == 2 or _types.is_numeric(on_integers):
+                    return not values.astype(float).equals(on_integers.astype(float))
+            return True
+        return False
+
+    def _attempt(self, integers: Literal["floats", "stored", "exact"]) -> Variable:
+        code = self.code
+        self.integers, self.exact = integers, integers == "exact"
         names = {f"[{name}]": self._variable(name) for name in code.variables}
         names |= {f"{name}()": self._function(name) for name in code.functions}
         names |= {"<number>": self._number, "<truth>": _truth, "<compared>": self._compared}
@@ -236,8 +244,8 @@ class _Evaluation:
         self.calls = count()
         self.missing = np.zeros(len(self.frame), dtype=bool)
         self.invalid = self.missing.copy()
-        entrusted = self._entrusted()
-        for name in self.columns.keys() - entrusted - code.passed_to(TESTS | FILLS | SHIFTS):
+        self.units: list[Integers] = []
+        for name in self.columns.keys() - code.passed_to(TESTS | FILLS | SHIFTS):
             self.missing |= self.columns[name].isna().to_numpy()
         inputs_missing = self.missing.copy()
         with explained(f"Cannot evaluate the term {self.text!r}"), np.errstate(all="ignore"):
@@ -249,41 +257,23 @@ class _Evaluation:
         missing = self.missing | values.isna().to_numpy().reshape(len(values), -1).any(axis=1)
         inputs = {}
         for name, column in self.columns.items():
-            cleans = _RECODES if _types.is_numeric(column) else _CLEANS_TEXT
-            if not cleans.search(self.wording):
+            if not _cleans(code, column):
                 inputs[name] = column
         if len(inputs) < len(self.columns) and values.ndim == 1:  # It is judged by its result.
             inputs[self.text] = values
         undefined = missing & ~inputs_missing
-        if _WINDOWS.search(self.wording):  # Its first rows are missing by design.
+        if self.has_windows:  # Its first rows are missing by design.
             undefined &= self.invalid
-        filled = np.zeros(len(missing), dtype=bool)
-        for name in entrusted:
-            filled |= self.columns[name].isna().to_numpy() & ~missing
-        return Variable(values, missing, inputs, None, undefined, category, self.learned, filled)
-
-    def _entrusted(self) -> set[str]:
-        """The columns whose missing values a function of the caller's seems to handle.
-
-        We can tell only if it has a single input, and then only by the names in its code. That is
-        a guess, on which programs rely, so `Variable.filled_gaps` says whenever it keeps rows.
-        """
-        names: set[str] = set()
-        for call in self.code.calls:
-            read, wording = variables_in(call), wording_of(self.scope.get(callee(call)))
-            if len(read) == 1 and any(repr(name) in wording for name in TESTS | FILLS):
-                names.update(read)
-        return names & self.columns.keys()
+        units = tuple(self.units)
+        return Variable(values, missing, inputs, None, undefined, category, self.learned, units)
 
     def _variable(self, name: str) -> Any:
         if name in self.columns:
             column = self.columns[name].copy()  # The caller's own function may write to it.
             return self._number(column) if _types.is_whole(column) else column
         if name not in self.scope and name not in BUILT_IN:
-            raise FormulaError(
-                f"The term {self.text!r} uses {name!r}, which is not a column of the data. "
-                f"{self.frame.why_absent(name)}"
-            )
+            why = f"uses {name!r}, which is not a column of the data. {self.frame.why_absent(name)}"
+            raise unknown_name(self.text, name, why)
         return self.scope.get(name, BUILT_IN.get(name))
 
     def _function(self, name: str) -> Callable[..., Any]:
@@ -291,7 +281,7 @@ class _Evaluation:
             if callable(function):
                 return function
         hint = " For fixest's i(x, ref=a), write C(x, Treatment(a))." if name == "i" else ""
-        raise FormulaError(f"The term {self.text!r} calls {name!r}, which is not a function.{hint}")
+        raise unknown_name(self.text, name, f"calls {name!r}, which is not a function.{hint}")
 
     def _guarded_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return partial(self._call, function)
@@ -306,8 +296,10 @@ class _Evaluation:
                 return function(*args, **options)
             args = tuple(arg.astype(float) if hasattr(arg, "astype") else arg for arg in args)
         result = function(*args, **options)
-        if isinstance(function, np.ufunc) and _WINDOWS.search(self.wording):
+        if isinstance(function, np.ufunc) and self.has_windows:
             self._note_invalid(args[0], result)
+        if self.code.called & LAGS and isinstance(result, SeriesGroupBy):
+            self.units.append(self._on_rows(result.ngroup()).to_numpy())
         return result
 
     def _note_invalid(self, operand: Any, result: Any) -> None:
@@ -343,6 +335,8 @@ class _Evaluation:
             return operand.astype(int).astype(object if self.exact else float)
         if kind in "iu" or (isinstance(operand, pd.Series) and _types.is_whole(operand)):
             self.largest = max(self.largest, 0)
+            if self.integers == "stored":
+                return operand
             if isinstance(operand, np.ndarray):
                 operand = operand.astype(object if self.exact else float)
             elif self.exact:
@@ -386,6 +380,25 @@ class _Evaluation:
             return aligned[0]
         values = np.column_stack([_types.widen(column).to_numpy(float) for column in aligned])
         return pd.DataFrame(values, self.frame.index, getattr(result, "columns", None))
+
+
+def _spells_numbers(code: Code) -> bool:
+    """Whether it turns numbers into text on its way, as ``x.astype(str).str.len()`` does."""
+    is_formatted = any(isinstance(node, ast.JoinedStr) for node in code.nodes)
+    names = {getattr(node, "id", None) or getattr(node, "attr", None) for node in code.nodes}
+    return is_formatted or bool(names & _SPELLS_NUMBERS) or _casts_to(code, "str", "U")
+
+
+def _cleans(code: Code, column: pd.Series) -> bool:
+    """Whether it may deal with a column's odd values, so that they are no cause for a warning."""
+    if _types.is_numeric(column):
+        return bool(code.called & _RECODES)
+    return bool(code.called & _CLEANS_TEXT) or _casts_to(code, "int", "float")
+
+
+def _casts_to(code: Code, *types: str) -> bool:
+    casts = (call.args[0] for call in code.calls if callee(call) == "astype" and call.args)
+    return any(str(getattr(to, "id", getattr(to, "value", ""))).startswith(types) for to in casts)
 
 
 def _truth(operand: Any) -> Any:

@@ -94,6 +94,17 @@ class Frame:
     def __contains__(self, name: str) -> bool:
         return name in self.names or name in map(str, self.names)  # A pivot names a column 1.
 
+    @property
+    def date_columns(self) -> list[str]:
+        """The columns whose type is that of dates, periods or durations."""
+        if not isinstance(self.data, pd.DataFrame):
+            return [name for name, dtype in self.data.schema.items() if dtype.is_temporal()]
+        return [
+            str(name)
+            for name, dtype in self.data.dtypes.items()
+            if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype)
+        ]
+
     def column(self, name: str) -> pd.Series:
         """A column, or a level of the index, as it is stored."""
         if name not in self:

@@ -11,7 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._limits import MOST_CLUSTERINGS
 from mrlate._typing import Integers, Mask
-from mrlate._warnings import InputWarning, WarningText
+from mrlate._warnings import WarningText
 from mrlate.data import _suspects, _types
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._sentinels import extent_of
@@ -77,9 +77,7 @@ def number_groups(column: pd.Series, name: str) -> Labelling:
     extent, warnings = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
         warnings.append(
-            WarningText(
-                "rounded-ids",
-                InputWarning,
+            _suspects.rounded_ids(
                 f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
                 "groups may have been merged. Read it as text or as integers, with dtype=.",
             )

@@ -10,7 +10,7 @@ import numpy as np
 from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
 from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import InputWarning, OmissionWarning, WarningText
+from mrlate._warnings import OmissionWarning, WarningText
 from mrlate.data._columns import Columns
 from mrlate.data._design import Design
 from mrlate.linear._fixed_effects import is_nearly_spanned
@@ -119,21 +119,16 @@ def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[Warni
     return [WarningText("collinear", OmissionWarning, text, quotes=tuple(quotes[:20]))]
 
 
-def about_slopes(design: Design) -> list[WarningText]:
-    """Name the fixed effects of whose slopes a part may be lost."""
+def require_solvable_slopes(design: Design) -> None:
+    """Refuse the fixed effects of whose slopes a part would be lost."""
     sloped = [effect for effect in design.fixed_effects if effect.size > 1]
     names = [effect.groups.name for effect in sloped if is_nearly_spanned(effect, sloped)]
-    if not names:
-        return []
-    return [
-        WarningText(
-            "collinear-slopes",
-            InputWarning,
+    if names:
+        raise InputError(
             f"The slopes in {listing(names)} are nearly collinear with those of other effects, as "
-            "powers of a calendar year are, so a part of the trend may not be absorbed. Give each "
-            "effect the lower powers too, as in a[t] + b[t, t2] + c[t, t2, t3].",
+            "powers of a calendar year or a rounded copy are, so they cannot all be absorbed. Use "
+            "one copy, and give each effect the lower powers too: a[t] + b[t, t2] + c[t, t2, t3]."
         )
-    ]
 
 
 def spanned(residualizer: Residualizer[Any], values: Floats, role: str, name: str) -> InputError:

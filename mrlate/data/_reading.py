@@ -231,8 +231,6 @@ class Reading:
         }
         for factor, variable in (self.effect_variables | self.variables).items():
             self.warnings.update(variable.rounding(factor.text))
-            gives = "treatment" if ("treatment", factor) in self.roles else "value"
-            self.warnings.update(variable.filled_gaps(factor.text, rows, gives))
         return Design(
             formula=formula.text,
             sample=sample,
@@ -308,5 +306,5 @@ def _undefined_term(term: str, rows_are_kept: bool) -> WarningText:
         "undefined-term",
         InputWarning,
         f"{term!r} is undefined in {ROWS} whose inputs are present, as the log of a negative "
-        f"number would be. {outcome}",
+        f"number would be, or the first row of a lag inside a function of yours. {outcome}",
     )

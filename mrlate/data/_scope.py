@@ -12,12 +12,15 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, listing
 from mrlate._warnings import InputWarning, WarningText
-from mrlate.data import _lending
 from mrlate.data._formulaic import TRANSFORMS
 from mrlate.data._frame import Frame
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.formula._formulaic import Factor
 from mrlate.formula._syntax import Code
+
+
+class ScopeError(FormulaError):
+    """A formula's name stands for nothing, or for two things. No other draw would mend that."""
 
 
 class Category(NamedTuple):
@@ -65,13 +68,14 @@ _TERMS |= {
     "recode": recode,
     "leave_out": _leave_out,
 }
+_TERMS |= {name: getattr(builtins, name) for name in ("abs", "round", "pow", "min", "max", "sum")}
 BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS, "te": _tensor_product}
 
 
 def caller_scope() -> Mapping[str, Any]:
     """The variables that the caller of the calling function can see."""
     frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals, _lending.lent_to(frame.f_globals))
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,20 +83,37 @@ def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) 
     codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
     names = [name for code in codes for name in code.variables if name not in frame]
     names += [name for code in codes for name in code.functions if callable(scope.get(name))]
-    _lending.note_names(names)
     return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
 
 
-def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
-    """Warnings about the caller's variables that a formula uses."""
+def refuse_clash(scope: Mapping[str, Any]) -> None:
+    """Refuse a function of the caller's that has the name of a built-in term."""
     for name, value in scope.items():
-        if callable(value) and value is not _TERMS.get(name, value):
-            yield WarningText(
-                "shadowed-term",
-                InputWarning,
-                f"{name} in the formula is your own function of that name, and not the "
-                "built-in term. Rename yours, whichever of the two you mean.",
+        is_numpys = name in vars(builtins) and value is vars(np).get(name)  # It does the same.
+        if callable(value) and value is not _TERMS.get(name, value) and not is_numpys:
+            raise ScopeError(
+                f"{name} in the formula is a built-in term, and also your own function of that "
+                "name. Rename or delete yours, whichever of the two you mean."
             )
+
+
+def unknown_name(term: str, name: str, why: str) -> ScopeError:
+    """The error for a name that is neither a column nor the caller's."""
+    return ScopeError(
+        f"The term {term!r} {why} With n_jobs=, the workers see only what your function defines or "
+        f"uses itself: if {name!r} is your script's, define it inside that function."
+    )
+
+
+def own_functions(code: Code, scope: Mapping[str, Any]) -> list[str]:
+    """The caller's functions that a factor uses. Nothing is assumed about what they do."""
+    names = (name for name in (*code.functions, *code.variables) if callable(scope.get(name)))
+    return [name for name in names if not _is_from(scope[name], "mrlate", "numpy", "pandas")]
+
+
+def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
+    """Warnings about the caller's variables that a formula uses as columns."""
+    for name, value in scope.items():
         shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
         by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
         if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
@@ -102,21 +123,6 @@ def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]
                 f"{name!r} is not a column of the data, so your variable of that name was "
                 f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
             )
-
-
-def wording_in(code: Code, scope: Mapping[str, Any]) -> str:
-    """A factor's text, with the `wording_of` whatever it uses of the caller's."""
-    used = (scope.get(name) for name in (*code.variables, *code.functions))
-    return " ".join([code.factor.text, *map(wording_of, used)])
-
-
-def wording_of(value: Any) -> str:
-    """The names and constants in a function or a collection of the caller's."""
-    code = getattr(getattr(value, "__wrapped__", value), "__code__", None)
-    if code and not _is_from(value, "mrlate", "formulaic", "numpy", "pandas"):
-        return repr([n for n in code.co_names + code.co_consts if isinstance(n, str | bytes)])
-    is_literal = isinstance(value, bytes | list | tuple | set | dict)
-    return repr(value) if is_literal else str(getattr(value, "wording", ""))
 
 
 def _is_from(function: Any, *packages: str) -> bool:

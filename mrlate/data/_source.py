@@ -1,6 +1,6 @@
 """Build a design from a formula and a frame, with one row mask for all of its parts."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,16 +11,15 @@ from mrlate._warnings import quietly
 from mrlate.data import _rank, _time
 from mrlate.data._coding import Coding
 from mrlate.data._counts import about_counts
-from mrlate.data._dependence import reading_other_rows
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._groups import Labelling, has_singletons, read_clusters
 from mrlate.data._reading import Codings, Reading, Request, with_counts
 from mrlate.data._recipe import Recipe
-from mrlate.data._scope import about_scope, named_in
+from mrlate.data._scope import about_scope, named_in, refuse_clash
 from mrlate.formula import _rules
 from mrlate.formula._formulaic import Factor
-from mrlate.formula._grammar import with_own_leave_out
+from mrlate.formula._syntax import Code
 from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
 
@@ -35,11 +34,12 @@ class Source(Request):
         if len(self.frame):  # That of a scan is only its header.
             terms = {*self.formula.controls, *self.formula.instruments, *self.formula.modifiers}
             _rank.require_room(len(self.frame), len(terms))
-        if self.formula.judges and callable(self.scope.get("leave_out")):
-            object.__setattr__(self, "formula", with_own_leave_out(self.formula))
+        if self.formula.judges:
+            refuse_clash({"leave_out": self.scope.get("leave_out")})
         _rules.refuse_reuse(self.formula)
         factors = (factor for _, factor in self.formula.factors())
         object.__setattr__(self, "scope", named_in(factors, self.frame, self.scope))
+        refuse_clash(self.scope)
 
     @property
     def terms(self) -> list[str]:
@@ -65,10 +65,14 @@ class Source(Request):
         warnings = list(built.warnings)
         for way in ways:
             warnings += way.warnings
+        for factor in (factor for _, factor in self.formula.factors() if factor.is_code):
+            if Code(factor).lags_over_all_rows:
+                has_groups = bool(ways or self.formula.fixed_effects)
+                warnings += _time.about_lag(factor.text, self.frame, has_groups)
         return replace(built, clusters=groups, warnings=tuple(dict.fromkeys(warnings)))
 
     def as_series(self, design: Design) -> Design:
-        """The design for kernel errors, with a warning if its rows are not in order of time."""
+        """The design for kernel errors, whose rows must be one series in order of time."""
         found = _time.about_kernel(self.frame, design.sample.used) if design.in_memory else ()
         return replace(design, warnings=(*design.warnings, *found))
 
@@ -89,10 +93,9 @@ class Source(Request):
         for suspect in reading.suspects(sample.used):
             warnings += suspect.warnings(terms)
         variables = reading.effect_variables | reading.variables
-        afresh = reading_other_rows(variables, self.frame, self.scope, sample.used)
-        for trial in afresh.values():
-            warnings += trial.warnings()
-        warnings += _rank.about_slopes(design)
+        for factor, variable in variables.items():
+            warnings += _time.about_lag_within(factor.text, variable.units, self.frame)
+        _rank.require_solvable_slopes(design)
         if design.weighted:
             warnings += about_counts(design, reading.extras["weight"].name, self.frame)
         design = replace(
@@ -102,14 +105,13 @@ class Source(Request):
             recoverable=recoverable,
         )
         endog = [reading.endog_coding(sample.used)] if self.treatment == "regressors" else []
-        return self._finished(design, codings, variables, afresh, endog)
+        return self._finished(design, codings, variables, endog)
 
     def _finished(
         self,
         design: Design,
         codings: Codings,
         variables: Mapping[Factor, Variable],
-        afresh: Collection[str] = (),
         endog: Sequence[Coding] = (),
     ) -> Design:
         """Settle the intercept, and add what new data would be read with."""
@@ -127,9 +129,9 @@ class Source(Request):
         recipe = None
         if self.treatment in ("partial", "regressors"):
             used = codings.controls, codings.modifiers, Coding((), True, {}, others), *endog
-            kept = tuple(coding.within(self.scope, self.frame, afresh) for coding in used)
+            kept = tuple(coding.within(self.scope, self.frame) for coding in used)
             recipe = Recipe(formula, kept, constant)
-        coding = codings.controls.within(self.scope, self.frame, afresh) if self.predicts else None
+        coding = codings.controls.within(self.scope, self.frame) if self.predicts else None
         return replace(
             design,
             warnings=(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mrlate._errors import counted, listing
 from mrlate._typing import Floats, Integers, Mask
-from mrlate._warnings import InputWarning, OmissionWarning, WarningText
+from mrlate._warnings import InputWarning, WarningText
 from mrlate.data._sentinels import extent_of, may_be_a_code, sentinels
 from mrlate.data._types import NUMBER, answer, as_numbers, factorize, is_number, is_numeric, text_of
 
@@ -86,6 +86,19 @@ class Suspect(NamedTuple):
             yield from about_numbers(self.used, self.name, terms, counts=counts)
 
 
+def rounded_ids(text: str) -> WarningText:
+    """The warning that floats have lost the last digits of long integers."""
+    return WarningText("rounded-ids", InputWarning, text)
+
+
+def _may_be_missing(text: str, quotes: tuple[str, ...] = ()) -> WarningText:
+    return WarningText("missing-value-code", InputWarning, text, quotes)
+
+
+def _read_as_labels(text: str, quotes: tuple[str, ...] = ()) -> WarningText:
+    return WarningText("numbers-and-labels", InputWarning, text, quotes)
+
+
 def about_column(
     column: pd.Series,
     name: str,
@@ -108,9 +121,7 @@ def about_column(
     mostly = len(numbers) > 10 or (len(numbers) > len(words) and not re.search(r"\d", str(words)))
     is_mixed = mostly or None not in map(answer, words) or any(map(is_number, numbers))
     if numbers and words and is_mixed:
-        yield WarningText(
-            "numbers-and-labels",
-            InputWarning,
+        yield _read_as_labels(
             f"{name!r} mixes numbers ({listing(numbers, 3)}) and labels ({listing(words, 3)}), "
             "as when only some values have a label, so it may be misread. Make it numeric "
             f"({_STATA}). For a treatment, use recode(); if each value is a category, write "
@@ -137,9 +148,7 @@ def about_numbers(
         return
     is_code = np.isin(values, codes)
     n_rows = int(is_code.sum() if counts is None else counts[is_code].sum())
-    yield WarningText(
-        "missing-value-code",
-        InputWarning,
+    yield _may_be_missing(
         f"{name!r} is {listing(codes)} in {counted(n_rows, 'row')}, apart from its other values. "
         f"If that is a code for 'no answer', make it missing with .replace([{listing(codes)}], "
         f"np.nan): it was used as {'a group' if ids else 'a number'}.",
@@ -160,9 +169,7 @@ def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
         or (text == "NA" and re.search(r"[a-z\d]", joined))  # Not Namibia, among other countries.
     ]
     if missing:
-        yield WarningText(
-            "missing-value-label",
-            InputWarning,
+        yield _may_be_missing(
             f"{name!r} holds {listing(missing)}, which was used as a label like any other. If "
             f"it means missing, read the file with na_values=[{listing(missing)}].",
         )
@@ -209,9 +216,7 @@ def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[W
         )
     else:
         return
-    yield WarningText(
-        "unasked-dummies",
-        OmissionWarning,
+    yield _read_as_labels(
         f"{name!r} holds {holds}, so it became {len(levels):,} dummies. If they are meant, write "
         f"C({name}); {remedy}.",
     )

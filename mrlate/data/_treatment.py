@@ -176,18 +176,6 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
             "Narrow the band, or check that the cutoff is in the score's units."
         )
     inside = below[below > below[each_side]]
-    n_below = len(inside)
-    n_above = int((above < above[each_side]).sum())
-    if min(n_below, n_above) < each_side // 2:
-        warn(
-            WarningText(
-                "tied-scores",
-                InputWarning,
-                f"Tied scores stay together, so the band of {band:g} holds only {n_below:,} rows "
-                f"below the cutoff and {n_above:,} above it, not {each_side:,} on each side. Widen "
-                "it, or set its ends with threshold(score, lower=, upper=).",
-            )
-        )
     return float(inside[-1]) if len(inside) else cutoff, float(above[each_side])
 
 

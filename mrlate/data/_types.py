@@ -110,6 +110,12 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "fb" or is_whole(column)
 
 
+def holds_bytes(column: pd.Series) -> bool:
+    """Whether a column, as it is stored, has bytes among its values."""
+    is_text = column.dtype.kind in "OS"
+    return is_text and any(isinstance(label, bytes) for label in factorize(column)[1])
+
+
 def is_single_precision(values: np.ndarray) -> bool:
     """Whether fractions were stored as float32, whose 0.7 is below 0.7 once it is widened."""
     with np.errstate(over="ignore"):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -60,12 +60,6 @@ class Formula(Migrated):
             for term in terms:
                 for factor in term:
                     yield role, factor
-
-
-def with_own_leave_out(formula: Formula) -> Formula:
-    """The formula with ``leave_out`` read as a function of the caller's."""
-    terms = [parse_terms(f"leave_out({judges.text})")[0][0] for judges in formula.judges]
-    return replace(formula, instruments=_by_degree((*terms, *formula.instruments)), judges=())
 
 
 def term_name(term: Term) -> str:

@@ -1,4 +1,4 @@
-"""Read a factor's code: the names that it uses, and the missing values that it handles itself."""
+"""Read a factor's code: the names that it uses, its lags, and the gaps that it fills itself."""
 
 import ast
 from collections.abc import Collection
@@ -8,6 +8,10 @@ from mrlate.formula._formulaic import Factor, aliased, explained, unaliased
 TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}
 SHIFTS = {"lag", "shift"}
+WINDOWS = SHIFTS | {"diff", "pct_change", "rolling"}  # These read a fixed number of neighbours.
+# All that depend on the order of the rows.
+LAGS = WINDOWS | {"expanding", "ewm", "ffill", "bfill", "interpolate", "roll", "gradient"}
+LAGS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "accumulate", "convolve"}
 
 
 class Code:
@@ -27,7 +31,11 @@ class Code:
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         self.functions = {callee(c) for c in self.calls if isinstance(c.func, ast.Name)} - local
         self.variables = [name for name in variables_in(self.tree) if name not in local]
-        self.shifts = any(callee(call) in SHIFTS for call in self.calls)
+        self.constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
+        self.called = {callee(call) for call in self.calls}
+        if "groupby" in self.called:  # As in transform("shift").
+            self.called.update(name for name in self.constants if isinstance(name, str))
+        self.shifts = bool(self.called & SHIFTS)
 
     @property
     def core(self) -> ast.AST:
@@ -36,6 +44,12 @@ class Code:
         while isinstance(node, ast.Call) and callee(node) in ("I", "C") and node.args:
             node = node.args[0]
         return node
+
+    @property
+    def lags_over_all_rows(self) -> bool:
+        """Whether any of its lags is not taken within the groups of a ``groupby``."""
+        by_group = [node for call in self.calls if is_grouped(call) for node in _own_parts(call)]
+        return any(callee(call) in LAGS and call not in by_group for call in self.calls)
 
     def contains(self, other: "Code") -> bool:
         """Whether the whole of another factor appears within this one."""
@@ -54,6 +68,19 @@ def column_of(factor: Factor) -> str:
 def callee(call: ast.Call) -> str:
     """The name of the function or method that is called."""
     return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+
+
+def is_grouped(call: ast.Call) -> bool:
+    """Whether it calls a method of a ``groupby``."""
+    match call.func:
+        case ast.Attribute(ast.Call(ast.Attribute(_, "groupby"))):
+            return True
+    return False
+
+
+def _own_parts(call: ast.Call) -> list[ast.AST]:
+    """A call and all within its arguments, but not what it is a method of."""
+    return [call, *(node for part in (*call.args, *call.keywords) for node in ast.walk(part))]
 
 
 def variables_in(tree: ast.AST) -> list[str]:

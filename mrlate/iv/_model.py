@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 from mrlate._errors import InputError
+from mrlate._stored._state import attributes
 from mrlate.base._model import Model, R
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
@@ -37,7 +38,7 @@ class IVModel(Model[R]):
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self._source, ScannedSource):
             raise InputError("A model of a scan holds no data to store. Store its results.")
-        return super().__getstate__()
+        return attributes(self)
 
     def _refuse_on_a_scan(self, options: Options, clusters: Any, refits: bool) -> None:
         """Refuse errors that need all rows at once, before any is read."""

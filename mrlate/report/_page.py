@@ -3,7 +3,6 @@
 import textwrap
 from typing import NamedTuple
 
-from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.report._formats import Table, latex, latex_line, tabular
 
 _ARTICLE = 345  # The width of the text in LaTeX's article class at 10 points, the narrowest in use.
@@ -55,14 +54,6 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
         left = page / (size * _stretch(size)) - sum(values)
         if left >= least:
             return Fitted(size, headings, [min(labels, left), *values], labels > left)
-    warn(
-        WarningText(
-            "wide-table",
-            OmissionWarning,
-            f"The table's {len(columns)} columns may be too wide for the page, even in small type. "
-            "Use the other layout=, keep= or shorter labels=, or turn the page.",
-        )
-    )
     return Fitted(sizes[-1], headings, [least, *values], labels > least)
 
 

@@ -11,7 +11,7 @@ from mrlate._errors import InputError, MRLATEError, listing
 from mrlate._typing import Floats
 from mrlate._warnings import quietly
 from mrlate.base._bootstrap import as_series
-from mrlate.data._lending import Loan, current_loan
+from mrlate.data._scope import ScopeError
 from mrlate.inference._options import read_level, read_n_jobs, read_reps, read_seed
 from mrlate.inference._resampling import generator, has_workers, in_batches
 from mrlate.report._peers import confidence_intervals
@@ -72,10 +72,10 @@ def monte_carlo(
     if not (callable(design) and named and all(map(callable, named.values()))):
         raise InputError("The design and each estimator must be functions.")
     reps, seed = read_reps(reps, 2), read_seed(seed)
-    experiment = _Experiment(design, named, read_level(level), seed, current_loan())
+    experiment = _Experiment(design, named, read_level(level), seed)
     n_jobs = read_n_jobs(n_jobs)
     if has_workers(n_jobs):
-        experiment(range(1))  # It shows the loan what the workers' formulas will need.
+        experiment(range(1))  # Only here can a script's name be seen to clash with a term's.
     batches = in_batches(
         experiment, reps, 10, n_jobs=n_jobs, progress=progress, label="Monte Carlo"
     )
@@ -119,7 +119,6 @@ class _Experiment:
     estimators: Mapping[str, Callable[[Any], Any]]
     level: float
     seed: int
-    loan: Loan
 
     def __call__(self, draws: range) -> tuple[list[Any], dict[str, str]]:
         """Each estimator's and parameter's `_RECORDED` values, and each estimator's last error."""
@@ -128,8 +127,10 @@ class _Experiment:
             data = self.design(seed=int(generator(self.seed, draw).integers(2**63)))
             for name, estimator in self.estimators.items():
                 try:
-                    with quietly(), self.loan.open():
+                    with quietly():
                         rows = self._rows(estimator(data))
+                except ScopeError:
+                    raise
                 except MRLATEError as error:
                     failures[name] = str(error)
                 else:

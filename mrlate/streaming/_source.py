@@ -16,6 +16,7 @@ from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._reading import Codings, with_counts
+from mrlate.data._rowwise import columns_read, compared_in
 from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._suspects import Suspect
@@ -26,7 +27,6 @@ from mrlate.streaming import _kinds
 from mrlate.streaming._chunks import Chunk, Chunks, Watch
 from mrlate.streaming._design import NOT_HELD, ScannedDesign
 from mrlate.streaming._numbering import Numbering, lone_groups, sizes_without
-from mrlate.streaming._rowwise import columns_read, compared_in
 from mrlate.streaming._scan import Scan
 from mrlate.streaming._survey import ChunkReader, Coded, Survey
 

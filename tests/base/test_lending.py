@@ -1,41 +1,48 @@
-"""The workers of a bootstrap or a simulation see the names that a script's formulas use."""
+"""A script's variables, in formulas that the workers of a bootstrap or a simulation fit."""
 
 from functools import partial
 
 import numpy as np
+import pytest
 
 import mrlate
 from tests.helpers import quiet
 
 SCRIPT = """
-import numpy as np
 import mrlate
 
 cutoff = 0.5
-FORMULA = "y ~ I(x > cutoff) + scale(x) + np.sin(x) + [t ~ z]"
 
 def scale(x):  # A worker that lacked it would take the built-in one, and say nothing.
     return x**3
 
-def fitted(rows):
-    return mrlate.MRLATE.from_formula(FORMULA, rows).fit(checks=False)
+def own(rows):
+    cutoff = 0.5
+    return mrlate.MRLATE.from_formula("y ~ I(x > cutoff) + [t ~ z]", rows).fit(checks=False)
 
-def error(rows):
-    return mrlate.bootstrap(fitted, rows, reps=2, seed=1).std_errors
+def borrowed(rows):
+    return mrlate.MRLATE.from_formula("y ~ I(x > cutoff) + [t ~ z]", rows).fit(checks=False)
+
+def clashing(rows):
+    return mrlate.MRLATE.from_formula("y ~ scale(x) + [t ~ z]", rows).fit(checks=False)
 """
+DESIGN = partial(mrlate.simulate.sites, 600)
 
 
-def test_two_workers_give_the_numbers_of_one():
+def drawn(statistic, **options):
+    return quiet(mrlate.bootstrap, statistic, DESIGN(seed=1), reps=3, seed=1, **options).draws
+
+
+def simulated(statistic, **options):
+    return mrlate.simulate.monte_carlo(DESIGN, statistic, 1, reps=3, seed=1, **options)["mean"]
+
+
+@pytest.mark.parametrize("run", [drawn, simulated])
+def test_workers_give_the_numbers_of_one_or_name_what_they_lack(run):
     script = {"__name__": "__main__"}
     exec(SCRIPT, script)
-    design, estimators = (
-        partial(mrlate.simulate.sites, 600),
-        {"a": script["fitted"], "b": script["error"]},
-    )
-
-    def numbers(**options):
-        draws = quiet(mrlate.bootstrap, script["fitted"], design(seed=1), **options).draws
-        return [*draws["t"], *mrlate.simulate.monte_carlo(design, estimators, 1, **options)["mean"]]
-
-    one, two = (numbers(reps=3, seed=1, n_jobs=n_jobs) for n_jobs in (1, 2))
-    np.testing.assert_allclose(two, one, equal_nan=False)
+    np.testing.assert_allclose(run(script["own"], n_jobs=2), run(script["borrowed"]))
+    with pytest.raises(mrlate.FormulaError, match="'cutoff' is your script's, define it inside"):
+        run(script["borrowed"], n_jobs=2)
+    with pytest.raises(mrlate.FormulaError, match="also your own function"):
+        run(script["clashing"], n_jobs=2)

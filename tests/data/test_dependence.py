@@ -1,14 +1,11 @@
 """A term gives new rows what it gave the sample's, or says that it may not."""
 
 import pickle
-from dataclasses import replace
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from mrlate import MRLATE, InputWarning, ResourceShares, simulate
-from mrlate.data._frame import Frame
 
 
 def demeaned(x):
@@ -37,6 +34,7 @@ def data(data):
         "age.map(age.value_counts())",
         "I(x.groupby(pair).transform('mean'))",
         "center(x.rank())",
+        "I(x.groupby(pair).cumsum())",
     ],
 )
 def test_a_term_that_learns_afresh_is_pointed_out_even_for_one_row(data, term):
@@ -48,10 +46,9 @@ def test_a_term_that_learns_afresh_is_pointed_out_even_for_one_row(data, term):
 @pytest.mark.parametrize(
     "formula",
     [
-        "wage ~ pd.cut(x, [-9, 0, 1, 9]) + cubed(x) + [insured ~ offer]",
+        "wage ~ pd.cut(x, [-9, 0, 1, 9]) + x.map(cubed) + [insured ~ offer]",
         "wage ~ x.clip(-1, 1) + gappy.fillna(0) + region.str.len() + [insured ~ offer]",
-        "wage ~ I(np.column_stack([x, age / 50]).max(axis=1)) + [insured ~ offer]",
-        "wage ~ bs(cubed(x), df=4) + scale(age.round(-1)) + [insured ~ offer]",
+        "wage ~ bs(x**3, df=4) + scale(age.round(-1)) + [insured ~ offer]",
         "wage ~ age.map(lambda years: min(years, 65)) + [insured ~ offer]",
         "wage ~ [threshold(offer + x, 0.5, band=0.2) ~ offer]",
         "wage ~ [insured ~ offer] | I(center(x) > 0)",
@@ -70,8 +67,12 @@ def test_the_finding_outlives_the_rows():
         results.remove_data().predict(spending[:50])
 
 
-def test_a_coding_that_was_stored_untried_is_tried_on_the_new_rows(data):
-    model = MRLATE.from_formula("wage ~ I(x - x.mean()) + [insured ~ offer]", data)
-    untried = replace(model._design.recipe.codings[0], afresh=None)
-    with pytest.warns(InputWarning, match="afresh"):
-        assert np.all(untried.apply(Frame(data[:40]), {})[1])
+@pytest.mark.parametrize("lag", ["shift()", "diff()"])
+def test_a_lag_within_units_means_the_same_on_new_data(data, lag):
+    data["year"] = 2000 + data.index % 20
+    formula = f"wage ~ I(x.groupby(county).{lag}) + [insured ~ offer] | county"
+    results, some = MRLATE.from_formula(formula, data).fit(checks=False), data[:100]
+    predicted = results.predict(data=some).dropna()
+    assert_allclose(predicted, results.fitted_values.loc[:99].dropna())
+    with pytest.warns(InputWarning, match="'year' is out of order within units"):
+        results.predict(data=some[::-1])

@@ -277,13 +277,14 @@ def test_the_callers_frame_is_not_changed(survey):
     pd.testing.assert_frame_equal(survey, before)
 
 
-def test_a_function_that_fills_in_a_treatment_warns(survey):
-    def enrolled(column):
-        assert column.notna().any()
-        return column > 0
+def test_only_the_formula_itself_can_fill_a_gap(survey):
+    def filled(column):
+        return column.fillna(0)
 
-    with pytest.warns(MRLATEWarning, match=f"gives a treatment to {survey['t'].isna().sum()} rows"):
-        MRLATE.from_formula("y ~ [enrolled(t) ~ z]", survey).fit()
+    survey["x1"] = survey["x1"][40:]
+    results = MRLATE.from_formula("y ~ filled(x1) + age + [filled(t) ~ z]", survey).fit()
+    assert results.dropped.to_dict() == {"missing control: filled(x1)": 40}
+    assert_same(results, fit(FORMULA, survey))
 
 
 def test_a_polars_enum_keeps_its_order(survey):

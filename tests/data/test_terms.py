@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mrlate import MRLATE, MRLATEWarning, ResourceShares, simulate
+from mrlate import MRLATE, FormulaError, InputError, MRLATEWarning, ResourceShares, simulate
 from tests.data.tools import FORMULA, LIBRARIES, control_names, every
 from tests.helpers import assert_same, fit, quiet
 
@@ -90,6 +90,10 @@ def test_long_codes_of_a_treatment_stay_apart(data):
     assert_same(fit(FORMULA.replace("insured", treatment), data), fit(FORMULA, data))
 
 
+def last_digits(county):
+    return county.astype(str).str[-2:].astype(float)
+
+
 def household(pid):
     return pid // 10
 
@@ -103,6 +107,7 @@ def household(pid):
         "np.floor_divide(pid, 10)",
         "household(pid)",
         "I(exact // 10)",
+        "last_digits(county)",
         "I(pid.astype(str).str[:-1])",
         "I(county.astype(str).str[-2:])",
         "I(county.map('{:d}'.format))",
@@ -138,22 +143,36 @@ def test_a_function_that_cannot_take_long_integers_warns(data):
         MRLATE.from_formula("wage ~ last(pid) + [insured ~ offer]", data).fit()
 
 
-def test_the_callers_function_replaces_a_built_in_term_with_a_warning(data):
+def test_a_function_of_the_callers_cannot_share_the_name_of_a_term(data):
+    results = fit("wage ~ C(region) + [insured ~ offer]", data)
+
     def C(fahrenheit):
         return (fahrenheit - 32) / 1.8
 
-    with pytest.warns(MRLATEWarning, match="C in the formula is your own function"):
-        results = MRLATE.from_formula("wage ~ C(age) + [insured ~ offer]", data).fit()
-    assert_same(results, fit("wage ~ age + [insured ~ offer]", data))
+    with pytest.raises(FormulaError, match="C in the formula is a built-in term, and also your"):
+        MRLATE.from_formula("wage ~ C(age) + [insured ~ offer]", data)
+    with pytest.raises(FormulaError, match="also your own"):
+        results.predict(data=data)
+
+
+def test_a_function_of_the_callers_is_not_left_to_guess_bytes(data):
+    def northern(region):
+        return region.isin([b"North", b"West"])
+
+    sas, wanted = data.assign(region=data["region"].str.encode("utf-8")), [b"North"]  # noqa: F841
+    with pytest.raises(InputError, match="'region' holds bytes"):
+        MRLATE.from_formula("wage ~ northern(region) + [insured ~ offer]", sas)
+    model = MRLATE.from_formula("wage ~ region.isin(wanted) + [insured ~ offer]", sas)
+    assert_same(model.fit(), fit("wage ~ I(region == 'North') + [insured ~ offer]", data))
 
 
 def test_imported_terms_scalars_and_functions_are_silent(data):
     from formulaic.transforms import C  # noqa: F401
-    from numpy import log  # noqa: F401
+    from numpy import abs, log  # noqa: F401
 
     cutoff, knots = 50, np.array([0.0])  # noqa: F841
     formula = (
-        "wage ~ C(region) + log(age) + I(age > cutoff) + bs(x, knots=knots) + [insured ~ offer]"
+        "wage ~ C(region) + log(abs(age)) + I(age>cutoff) + bs(x, knots=knots) + [insured ~ offer]"
     )
     assert not MRLATE.from_formula(formula, data).fit().warnings
 

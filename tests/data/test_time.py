@@ -31,7 +31,9 @@ SERIES = {
     "no dates": ROWS,
     "index of dates": ROWS.set_index(DAYS),
     "index of periods": ROWS.set_index(DAYS.to_period("D")),
-    "dates as text": ROWS.assign(when=DAYS.strftime("%Y-%m-%d")),
+    "dates as text": ROWS.assign(date=DAYS.strftime("%Y-%m-%d")),
+    "dates that do not sort": ROWS.assign(date=DAYS.strftime("%m/%d/%Y")),
+    "one unit of a panel": ROWS.set_index(pd.MultiIndex.from_product([["US"], ROWS.index])),
     "sorted by date": shuffled(ROWS).assign(date=DAYS),
     "year and month": ROWS.assign(year=ROWS.index // 12 + 1970, month=ROWS.index % 12 + 1),
     "year and quarter as index": ROWS.set_index(
@@ -44,18 +46,21 @@ SERIES = {
 }
 DISORDERED = {
     "shuffled": shuffled(ROWS),
-    "shuffled index of dates": shuffled(ROWS.set_index(DAYS)),
-    "shuffled column of dates": shuffled(ROWS.assign(when=DAYS.date)).reset_index(drop=True),
+    "shuffled column of dates": shuffled(ROWS.assign(when=DAYS)).reset_index(drop=True),
     "shuffled polars": pl.from_pandas(shuffled(ROWS.assign(date=DAYS))),
     "panel": PANEL,
     "panel by year": PANEL.sort_values("year", ignore_index=True),
-    "panel as index": PANEL.set_index(["unit", "year"]),
+    "panel of months": PANEL.rename(columns={"year": "Month"}),
+    "units as index": UNNAMED.set_index("unit"),
     "panel of quarters": UNNAMED.assign(
         q=pd.period_range("2000Q1", periods=15, freq="Q")[PANEL.index % 15]
     ),
-    "unnamed periods": UNNAMED,
-    "unnamed periods by period": UNNAMED.sort_values("tt", ignore_index=True),
-    "unnamed index": UNNAMED.set_index(["unit", "tt"]),
+}
+REFUSED = {
+    "shuffled dates": shuffled(ROWS.set_index(DAYS)),
+    "repeated dates": ROWS.set_index(DAYS[ROWS.index // 40]),
+    "panel": PANEL.set_index(["unit", "year"]),
+    "unnamed periods": UNNAMED.set_index(["unit", "tt"]),
 }
 
 
@@ -70,9 +75,21 @@ def test_one_series_in_order_draws_no_warning(name):
 
 @pytest.mark.parametrize("name", DISORDERED)
 def test_any_other_order_is_pointed_out(name):
-    assert codes(PLAIN, DISORDERED[name], cov_type="kernel") == ["kernel-order"]
+    assert codes(PLAIN, DISORDERED[name], cov_type="kernel") == ["shift-order"]
     assert codes("y ~ lag(x) + [d ~ z]", DISORDERED[name]) == ["shift-order"]
     assert codes("y ~ I(x - x.mean()) + [d ~ z]", DISORDERED[name]) == []
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_an_index_that_contradicts_the_order_is_refused(name):
+    with pytest.raises(mrlate.InputError, match=r"Kernel errors.*index.*clusters="):
+        codes(PLAIN, REFUSED[name], cov_type="kernel")
+    with pytest.raises(mrlate.InputError, match=r"neighbouring rows.*index.*groupby"):
+        codes("y ~ lag(x) + [d ~ z]", REFUSED[name])
+
+
+def test_a_kernel_allows_a_few_rows_to_share_a_date():
+    assert codes(PLAIN, ROWS.set_index(DAYS[ROWS.index * 9 // 10]), cov_type="kernel") == []
 
 
 def test_sorting_by_date_gives_the_errors_of_the_series():
@@ -82,11 +99,13 @@ def test_sorting_by_date_gives_the_errors_of_the_series():
 
 def test_time_may_run_backwards_for_a_kernel_but_not_for_a_lag():
     backwards = SERIES["index of dates"][::-1]
-    assert codes("y ~ lag(x) + [d ~ z]", backwards, cov_type="kernel") == ["shift-order"]
+    assert codes(PLAIN, backwards, cov_type="kernel") == []
+    with pytest.raises(mrlate.InputError, match="out of order"):
+        codes("y ~ lag(x) + [d ~ z]", backwards)
 
 
 def test_the_bands_share_the_warning():
-    with pytest.warns(mrlate.InferenceWarning, match="as in a panel"):
+    with pytest.warns(mrlate.InputWarning, match="as in a panel"):
         mrlate.band_sensitivity(
             "y ~ [s ~ z]", PANEL.eval("s = d + x / 9"), cutoff=0.5, cov_type="kernel", checks=False
         )
@@ -99,10 +118,6 @@ def test_a_bandwidth_near_the_number_of_rows(kernel, bandwidth):
     assert found == (["wide-bandwidth"] if bandwidth > 60 else [])
 
 
-def previous(x):
-    return np.roll(x, 1)
-
-
 @pytest.mark.parametrize(
     "term",
     [
@@ -112,7 +127,7 @@ def previous(x):
         "I(x.rolling(3).mean())",
         "I(x.where(z > 0).ffill().fillna(0))",
         "I(x.groupby(unit).cumsum().shift())",
-        "previous(x)",
+        "np.roll(x, 1)",
     ],
 )
 def test_any_term_that_crosses_units(term):
@@ -121,11 +136,25 @@ def test_any_term_that_crosses_units(term):
     assert len(caught) == 1
 
 
-def test_a_panel_without_periods_is_known_by_its_units():
-    assert codes("y ~ lag(x) + [d ~ z]", PANEL.drop(columns="year")) == ["shift-order"]
+def test_a_lag_over_all_rows_is_doubted_in_a_model_with_groups():
+    formula = "y ~ lag(x) + [d ~ z]"
+    assert codes(f"{formula} | unit", UNNAMED) == ["shift-order"]
+    assert codes(formula, UNNAMED, clusters="unit") == ["shift-order"]
+    assert codes(f"{formula} | tt", UNNAMED.set_index(DAYS)) == []
 
 
-@pytest.mark.parametrize("method", ["shift()", "diff()", "cumsum()"])
+def test_a_lag_inside_a_function_is_known_by_its_first_row():
+    def previous(x):
+        return x.shift()
+
+    with pytest.warns(mrlate.InputWarning, match="undefined in 1 row.*lag inside a function"):
+        mrlate.MRLATE.from_formula("y ~ previous(x) + [d ~ z]", PANEL).fit(checks=False)
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["shift()", "diff()", "cumsum()", "transform('shift')", "transform(lambda s: s.diff())"],
+)
 def test_a_term_within_units_needs_only_the_order_of_time(method):
     formula = f"y ~ I(x.groupby(unit).{method}) + [d ~ z] | unit"
     by_hand = PANEL.assign(x=eval(f"PANEL.groupby('unit')['x'].{method}"))
@@ -133,11 +162,6 @@ def test_a_term_within_units_needs_only_the_order_of_time(method):
     for data in PANEL, PANEL.sort_values("year"), PANEL.set_index(["unit", "year"]), UNNAMED:
         assert_same(fit(formula, data), expected)
     assert codes(formula, shuffled(PANEL)) == codes(formula, PANEL[::-1]) == ["shift-order"]
-
-
-def test_a_lag_that_is_masked_at_each_new_unit_is_right():
-    results = fit("y ~ I(x.shift().where(unit == unit.shift())) + [d ~ z]", PANEL)
-    assert results.nobs == 560
 
 
 def test_only_what_a_function_leaves_undefined_is_called_so():
@@ -167,15 +191,16 @@ def test_trends_in_calendar_years_as_separate_effects(effects, dummies):
 
 
 def test_powers_of_a_year_in_effects_that_cross():
-    assert codes(f"{PLAIN} | state[year] + sector[t2] + cohort[t3]", TRENDS) == ["collinear-slopes"]
+    with pytest.raises(mrlate.InputError, match=r"nearly collinear.*lower powers"):
+        codes(f"{PLAIN} | state[year] + sector[t2] + cohort[t3]", TRENDS)
     assert codes(f"{PLAIN} | state[year] + sector[year, t2] + cohort[year, t2, t3]", TRENDS) == []
 
 
 def test_a_column_that_cannot_be_read_is_passed_over():
     data = pl.from_pandas(PANEL).with_columns(pair=pl.concat_list("x", "z").list.to_array(2))
     lists = pd.arrays.ArrowExtensionArray(data.to_arrow()["pair"])
-    for frame in data, UNNAMED.assign(pair=lists):
-        assert codes(PLAIN, frame, cov_type="kernel") == ["kernel-order"]
+    for frame in data, PANEL.assign(time=lists):
+        assert codes(PLAIN, frame, cov_type="kernel") == ["shift-order"]
 
 
 def test_many_units_with_the_latest_year_first():

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from mrlate import InputError, MRLATEWarning, agreement, recode, threshold
-from tests.helpers import quiet
 
 nan = np.nan
 
@@ -27,7 +26,7 @@ def test_a_band_takes_half_of_its_rows_from_each_side():
 @given(st.integers(0, 1000), st.floats(0, 0.3))
 def test_tied_scores_stay_together(seed, band):
     scores = pd.Series(np.random.default_rng(seed).integers(20, size=200))
-    marks = quiet(threshold, scores, 10, band=band).fillna(0.5)
+    marks = threshold(scores, 10, band=band).fillna(0.5)
     assert (marks.groupby(scores).nunique() == 1).all()
     assert marks[scores.sort_values().index].is_monotonic_increasing
     assert (marks == 0.5).sum() <= band * 200 + 1
@@ -57,11 +56,6 @@ def test_recode_reads_values_and_labels():
 def test_bad_arguments(call, message):
     with pytest.raises(InputError, match=message):
         call()
-
-
-def test_a_band_that_ties_leave_empty_warns():
-    with pytest.warns(MRLATEWarning, match="holds only 0 rows below the cutoff and 0 above"):
-        threshold(np.arange(1000) // 100, 5, band=0.05)
 
 
 def test_a_float32_score_at_the_cutoff_is_treated():

@@ -150,14 +150,12 @@ def test_it_refuses_a_scan_another_model_and_too_many_crossing_levels(cases, tmp
         fit("y ~ [d ~ leave_out(judge)] | day", large.assign(day=large.index % 6500))
 
 
-def test_a_function_of_that_name_is_still_the_callers(cases):
+def test_a_function_of_that_name_is_refused(cases):
     def leave_out(judge):
         return cases["d_true"].groupby(judge).transform("mean")
 
-    model = MRLATE.from_formula("y ~ [d ~ leave_out(judge)]", cases)
-    results = quiet(model.fit)
-    assert_same(results, quiet(fit, "y ~ [d ~ g]", cases.assign(g=leave_out(cases["judge"]))))
-    assert "shadowed-term" in [warning.code for warning in results.warnings]
+    with pytest.raises(InputError, match="also your own function"):
+        MRLATE.from_formula("y ~ [d ~ leave_out(judge)]", cases)
 
 
 def codes(model, data):

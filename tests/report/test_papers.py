@@ -130,8 +130,7 @@ def test_a_caption_makes_a_float(fits):
     for options in {"label": "tab:use"}, {"caption": "Use", "label": r"a}\b"}, {"layout": "row"}:
         with pytest.raises(InputError):
             compare(fits, **options)
-    with pytest.warns(MRLATEWarning, match="too wide"):
-        compare([fits["y"]] * 9, caption="Wide").as_latex()
+    assert r"\scriptsize" in compare([fits["y"]] * 9, caption="Wide").as_latex()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="It needs LaTeX.")

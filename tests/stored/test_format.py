@@ -166,20 +166,20 @@ def test_copies_and_work_objects_bypass_the_format(survey, monkeypatch):
     assert dataclasses.asdict(results.bounds())["confidence_set"]["level"] == 0.95
 
 
-def test_a_lost_function_is_not_taken_for_the_transform_of_its_name():
+def test_a_lost_function_is_looked_for_among_the_callers():
     spending, health = mrlate.simulate.linked_surveys(300, 5, seed=1)
 
-    def with_scale(results=None):
-        scale = lambda age: 10 * age**2  # noqa: E731, F841
-        formula = "w_women + w_men ~ scale(age)"
+    def with_lambda(results=None):
+        squared = lambda age: 10 * age**2  # noqa: E731, F841
+        formula = "w_women + w_men ~ age.map(squared)"
         model = mrlate.ResourceShares.from_formula(formula, spending, expenditure="total")
         results = results or model.fit()
         return results, results.predict(health)
 
-    results, predicted = with_scale()
+    results, predicted = with_lambda()
     opened = reopened(reopened(results))
-    assert with_scale(opened)[1].equals(predicted)
-    with pytest.raises(mrlate.InputError, match="'scale' could not be stored"):
+    assert with_lambda(opened)[1].equals(predicted)
+    with pytest.raises(mrlate.InputError, match="'squared' could not be stored"):
         opened.predict(health)
 
 

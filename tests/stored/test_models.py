@@ -29,19 +29,15 @@ def data(survey):
     [
         "np.log(age)",
         "squared(x1)",
-        "cubed(x1)",
-        "center(cubed(x1)) + cubed(x2, shift=1)",
-        "age.map(older)",
+        "center(squared(x1))",
+        "age.map(squared)",
         "root(age)",
         "bs(x1, knots=knots)",
         "outside",
     ],
 )
 def test_terms_that_name_the_callers_variables(data, term):
-    def cubed(x, shift=0):
-        return (x + shift) ** 3
-
-    older, root = lambda age: age > 40, partial(np.power, 1.05)  # noqa: F841
+    root = partial(np.power, 1.05)  # noqa: F841
     knots, outside = np.array([-0.5, 0.5]), data["x2"] * 2  # noqa: F841
     model = MRLATE.from_formula(f"y ~ {term} + [t ~ z]", data, weights=data["w"])
     opened = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))))
@@ -49,12 +45,12 @@ def test_terms_that_name_the_callers_variables(data, term):
         assert_same(*(quiet(each.fit, clusters=clusters) for each in (opened, model)), 0)
 
 
-def test_a_recorded_function_refuses_other_values(data):
-    scale = lambda x: x**3  # noqa: E731, F841  It has the name of a built-in transform.
-    model = MRLATE.from_formula("y ~ scale(center(x1)) + [t ~ z]", data)
+def test_a_lambda_is_missed_only_when_the_formula_is_read_again(data):
+    cubed = lambda x: x**3  # noqa: E731, F841
+    model = MRLATE.from_formula("y ~ cubed(x1) + [t ~ z]", data)
     opened = pickle.loads(pickle.dumps(model))
     assert_same(quiet(opened.fit, clusters="g"), quiet(model.fit, clusters="g"), 0)
-    with pytest.raises(InputError, match="'scale' was not stored"):
+    with pytest.raises(InputError, match="Build the model again"):
         opened.fit(clusters="gaps")
 
 

@@ -1,12 +1,12 @@
-"""Refuse a term unless its value in a row is sure to depend on that row alone.
+"""The rule for whether a term works row by row, which scans and predictions need.
 
-A chunk's mean is not the column's, so ``x - x.mean()`` would be silently wrong. No trial on some
-rows can prove a term safe. So only what is known to be safe is allowed.
+The mean of a chunk, or of new data, is not the sample's, so ``x - x.mean()`` would be silently
+wrong. No trial on some rows can prove a term safe. So only what is known to be safe passes.
 """
 
 import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from mrlate._errors import FormulaError, InputError
+from mrlate.data._formulaic import is_stateful
 from mrlate.data._scope import BUILT_IN
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import Code, callee, variables_in
-from mrlate.streaming._scan import Reader
+from mrlate.formula._syntax import WINDOWS, Code, callee, is_grouped, variables_in
 
 # Any argument of these may be a column.
 _OF_ROWS = [agreement, builtins.abs, builtins.pow, pd.isna, pd.notna, np.where, np.select, np.clip]
@@ -30,13 +30,30 @@ _METHODS |= {"mod", "pow", "isna", "isnull", "notna", "notnull", "to_numpy"}
 _OF_FIRST = [recode, threshold, BUILT_IN["C"], builtins.round, np.isin, np.digitize, np.interp]
 _OF_FIRST += [pd.cut, pd.to_numeric, pd.to_datetime]
 _METHODS_OF_FIRST = {"astype", "isin", "map", "apply", "replace"}
+_OF_FITTED = [threshold, BUILT_IN["lag"], BUILT_IN["hashed"]]
 _NOT_OF_ROWS = {"cat", "get_dummies", "extractall", "freq", "categories", "codes"}
 _BY_SIZE = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 _WHOLE_COLUMN_OPTIONS = {"method", "limit", "by_row", "downcast"}
 
 
-def columns_read(factor: Factor, reader: Reader, scope: Mapping[str, Any]) -> list[str]:
-    """The columns that a factor reads, once it is known to be safe."""
+def culprit(
+    code: Code, columns: Collection[str], scope: Mapping[str, Any], fitted: bool = False
+) -> ast.AST | None:
+    """The first part of a term that is not known to work row by row, if there is one.
+
+    On the new data of a ``fitted`` model, two more kinds mean what they did: transforms that
+    remember the sample, and lags, which are missing where a row lacks its neighbours.
+    """
+    if not columns:
+        return code.tree
+    return _Judge(set(columns), {**BUILT_IN, **scope}, fitted).culprit(code.tree)
+
+
+def columns_read(factor: Factor, reader: Any, scope: Mapping[str, Any]) -> list[str]:
+    """The columns that a scan must read for a factor, once it is known to be safe.
+
+    The ``reader`` has the ``names`` and ``why_absent`` of a `Frame`, and prints as its source.
+    """
     if not factor.is_code:
         return [factor.text]
     code, names = Code(factor), {**BUILT_IN, **scope}
@@ -56,9 +73,9 @@ def columns_read(factor: Factor, reader: Reader, scope: Mapping[str, Any]) -> li
             )
     for name in code.functions - names.keys():
         raise FormulaError(f"The term {factor.text!r} calls {name!r}, which is not a function.")
-    culprit = _Judge(set(columns), names).culprit(code.tree) if columns else code.tree
-    if culprit is not None:
-        raise InputError(_refusal(factor, culprit, names))
+    part = culprit(code, columns, scope)
+    if part is not None:
+        raise InputError(_refusal(factor, part, names))
     return columns
 
 
@@ -98,8 +115,8 @@ def _refusal(factor: Factor, culprit: ast.AST, names: Mapping[str, Any]) -> str:
 class _Judge:
     """Finds the part of a term that is not known to work row by row."""
 
-    def __init__(self, columns: set[str], names: Mapping[str, Any]) -> None:
-        self.columns, self.names = columns, names
+    def __init__(self, columns: set[str], names: Mapping[str, Any], fitted: bool) -> None:
+        self.columns, self.names, self.fitted = columns, names, fitted
 
     def culprit(self, node: ast.expr) -> ast.AST | None:
         if not self._varies(node):
@@ -129,6 +146,9 @@ class _Judge:
         arguments = [*call.args, *options.values()]
         if options.keys() & {None, *_WHOLE_COLUMN_OPTIONS}:
             return call
+        operands = self._operands_on_new_data(call) if self.fitted else None
+        if operands is not None:
+            return self._among(*operands)
         match call.func:
             case ast.Attribute(ast.Attribute(column, "str" | "dt"), name) if self._varies(column):
                 any_argument = False
@@ -154,6 +174,20 @@ class _Judge:
         if first_only and len(columns) == 1 and columns[0] is arguments[0]:
             return next(filter(_is_random, arguments[1:]), None) or self.culprit(arguments[0])
         return call
+
+    def _operands_on_new_data(self, call: ast.Call) -> list[ast.expr] | None:
+        """What a remembering transform or a lag is taken of; None for any other call."""
+        function = self._value(call.func)
+        if is_stateful(function) or _is_among(function, _OF_FITTED):
+            return call.args[:1]  # Its other arguments served only to learn.
+        match call.func:
+            case ast.Attribute(ast.Call(ast.Attribute(_, "rolling")) as window):
+                return self._operands_on_new_data(window)
+            case ast.Attribute(ast.Call(ast.Attribute(column)), name) if is_grouped(call):
+                return [column] if name in WINDOWS else None
+            case ast.Attribute(column, name) if name in WINDOWS and self._varies(column):
+                return [column]
+        return None
 
     def _takes_values(self, method: str, arguments: list[ast.expr]) -> bool:
         """Whether the arguments make a method work on one value at a time."""
