@@ -87,8 +87,10 @@ class Variable:
         if self.plain:
             return on_rows(self.plain.values, rows)
         if self.values.ndim == 1:
-            values = _types.as_numbers(on_rows(self.column(name), rows), name)
-            return _types.require_finite(values, name)
+            column = self.column(name)
+            if column.dtype.kind == "f":  # Without the labels of its rows, which are slow to take.
+                return _types.require_finite(on_rows(column.to_numpy(float), rows), name)
+            return _types.require_finite(_types.as_numbers(on_rows(column, rows), name), name)
         _types.require_finite(self.values.to_numpy()[rows], name)
         return self.values[rows].reset_index(drop=True)
 

@@ -18,6 +18,7 @@ from mrlate._limits import MOST_COLUMNS
 from mrlate.data._columns import Columns
 from mrlate.formula._formulaic import Term, explained
 from mrlate.formula._grammar import term_name
+from mrlate.linear._matrices import side_by_side
 
 # Spelt so that formulaic cannot confuse it with a column named 1.
 _INTERCEPT = types.Term([types.Factor("(1)", eval_method="literal")])
@@ -54,21 +55,39 @@ def unwrap(value: Any) -> Any:
 
 def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool) -> Columns:
     """Code terms whose factors are evaluated and complete. The intercept is not returned."""
-    names = [term_name(term) for term in terms]
-    if all(len(term) == 1 and isinstance(values[term[0].text], np.ndarray) for term in terms):
-        return Columns.stack({name: values[name] for name in names}, nobs)
+    crossed = {factor for term in terms if len(term) > 1 for factor in term}
+    # A number that stands by itself is its own column. formulaic would copy it twice more.
+    numbers = {
+        term: Columns(values[term[0].text][:, None], (term[0].text,), (term[0].text,))
+        for term in terms
+        if term[0] not in crossed and isinstance(values[term[0].text], np.ndarray)
+    }
+    others = [term for term in terms if term not in numbers]
+    coded = numbers | (_by_formulaic(others, values, nobs, intercept) if others else {})
+    parts = [coded[term] for term in terms]
+    return Columns(
+        side_by_side([part.values for part in parts], nobs),
+        tuple(name for part in parts for name in part.names),
+        tuple(term for part in parts for term in part.terms),
+    )
+
+
+def _by_formulaic(
+    terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool
+) -> dict[Term, Columns]:
+    """Each term's columns, with the levels left out that the others make redundant."""
     formula = [types.Term(types.Factor(f.text, eval_method="lookup") for f in t) for t in terms]
     if intercept:
         formula.insert(0, _INTERCEPT)
-    with explained(f"Cannot code the terms {' + '.join(names)!r}"):
+    with explained(f"Cannot code the terms {' + '.join(map(term_name, terms))!r}"):
         matrix = SimpleFormula(formula, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(nobs)), context=values, output="numpy", na_action="ignore"
         )
-    first = 1 if intercept else 0
-    column_names: list[str] = []
-    column_terms: list[str] = []
-    for name, part in zip(names, (matrix.model_spec.structure or [])[first:], strict=True):
-        column_names += part.columns
-        column_terms += [name] * len(part.columns)
-    coded = np.asfortranarray(np.asarray(matrix)[:, first:], dtype=float)
-    return Columns(coded, tuple(column_names), tuple(column_terms))
+    start = 1 if intercept else 0
+    coded = {}
+    for term, part in zip(terms, (matrix.model_spec.structure or [])[start:], strict=True):
+        width = len(part.columns)
+        block = np.asarray(matrix)[:, start : start + width]
+        coded[term] = Columns(block, tuple(part.columns), (term_name(term),) * width)
+        start += width
+    return coded

@@ -62,6 +62,9 @@ class Plain(NamedTuple):
 
 def as_plain(column: pd.Series) -> Plain | None:
     """The column, if it is plain, as most are. One scan tells, and spares it every other check."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub" and len(column):
+        whole = column.to_numpy()
+        return Plain(whole.astype(float), (float(whole.min()), float(whole.max())))
     if column.dtype != np.float64:
         return None
     values, low, high = column.values, math.inf, -math.inf
