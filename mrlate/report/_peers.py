@@ -197,24 +197,14 @@ def _from_pyfixest(results: Any, level: float) -> Description:
         names = "".join(f"{name} ({count:,})" for name, count in clusters)
     facts = {
         "Observations": f"{int(results._N):,}",
-        "First-stage F": _pyfixest_first_stage(results, kind),
         "Fixed effects": ", ".join(name.strip() for name in fixed_effects),
         "Standard errors": _KINDS.get(kind, kind),
         "Clusters": names,
     }
     treatment_effects = [name for name in table.index if name not in exogenous]
+    if treatment_effects:
+        facts["First-stage F"] = ""  # It is private, and may have other errors than the estimates.
     return Description(str(results._depvar), table, treatment_effects, facts)
-
-
-def _pyfixest_first_stage(results: Any, kind: str) -> str:
-    """Its F, unless that has other errors than the estimates, as it has after ``vcov()``."""
-    strength = getattr(results, "_f_stat_1st_stage", None)
-    if strength is None:
-        return ""
-    stage = getattr(results, "_model_1st_stage", results)  # A lean fit may not keep it.
-    if stage._vcov_type_detail != kind or (stage._clustervar or []) != (results._clustervar or []):
-        return ""
-    return decimals(float(strength), 1)
 
 
 def _first(owner: Any, *names: str) -> Any:

@@ -162,7 +162,8 @@ def test_results_of_pyfixest(survey):
     theirs = pyfixest.feols(formula, survey, vcov={"CRV1": "g"})
     both = {"theirs": theirs, "ours": fit(formula, survey, clusters="g", controls=True)}
     cells = compare(both, precision="intervals", level=0.9, stars=True).as_frame()
-    assert cells.drop("Unknown treatment")["theirs"].equals(cells.drop("Unknown treatment")["ours"])
+    cells = cells.drop(["Unknown treatment", "First-stage F"])
+    assert cells["theirs"].equals(cells["ours"])
     assert_allclose(coefplot(both).lines[-1].get_xdata(), theirs.coef()["d"])
     several = compare(pyfixest.feols("y + x2 ~ x1", survey), layout="rows").as_frame()
     assert list(several.index[::2]) == ["y", "x2"]

@@ -6,21 +6,18 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from mrlate import InputError, compare
+from mrlate import InputError, coefplot, compare
 
 
 def column(results):
     return compare([results]).as_frame().iloc[:, 0]
 
 
-def test_a_first_stage_with_other_errors_is_left_out(survey):
-    def theirs(vcov):
-        return pyfixest.feols("y ~ x1 | d ~ z", survey, vcov=vcov)
-
-    assert "First-stage F" in column(theirs({"CRV1": "g"}))
-    assert "First-stage F" not in column(theirs("iid").vcov({"CRV1": "g"}))
-    assert "First-stage F" not in column(theirs({"CRV1": "h"}).vcov({"CRV1": "g"}))
-    assert "Fixed effects" not in column(theirs("iid"))
+def test_what_pyfixest_does_not_say_is_left_out(survey):
+    theirs = pyfixest.feols("y ~ x1 | d ~ z", survey, vcov="iid").vcov({"CRV1": "g"})
+    assert not {"First-stage F", "Fixed effects"} & {*column(theirs).index}
+    with pytest.raises(InputError, match="no reduced form"):
+        coefplot(theirs, reduced_form=True)
 
 
 @pytest.mark.parametrize(("vcov", "shown"), [("robust", "robust"), ("iid", "unadjusted")])
