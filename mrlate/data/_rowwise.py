@@ -18,7 +18,7 @@ from mrlate.data._formulaic import is_stateful
 from mrlate.data._scope import BUILT_IN
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import WINDOWS, Code, callee, is_grouped, variables_in
+from mrlate.formula._syntax import FILLS, TESTS, WINDOWS, Code, callee, is_grouped, variables_in
 
 # Any argument of these may be a column.
 _OF_ROWS = [agreement, builtins.abs, builtins.pow, pd.isna, pd.notna, np.where, np.select, np.clip]
@@ -33,6 +33,7 @@ _METHODS_OF_FIRST = {"astype", "isin", "map", "apply", "replace"}
 _OF_FITTED = [threshold, BUILT_IN["lag"], BUILT_IN["hashed"]]
 _NOT_OF_ROWS = {"cat", "get_dummies", "extractall", "freq", "categories", "codes"}
 _BY_SIZE = ast.Lt | ast.LtE | ast.Gt | ast.GtE
+_FILLS_A_WINDOW = {"fill_value", "min_periods"}
 _WHOLE_COLUMN_OPTIONS = {"method", "limit", "by_row", "downcast"}
 
 
@@ -46,6 +47,9 @@ def culprit(
     """
     if not columns:
         return code.tree
+    options = {keyword.arg for call in code.calls for keyword in call.keywords}
+    if code.called & WINDOWS and (code.called & (FILLS | TESTS) or options & _FILLS_A_WINDOW):
+        return code.tree  # It gives a value to a row that lacks its neighbours.
     return _Judge(set(columns), {**BUILT_IN, **scope}, fitted).culprit(code.tree)
 
 

@@ -35,6 +35,7 @@ def data(data):
         "I(x.groupby(pair).transform('mean'))",
         "center(x.rank())",
         "I(x.groupby(pair).cumsum())",
+        "I(x.groupby(pair).shift().fillna(0))",
     ],
 )
 def test_a_term_that_learns_afresh_is_pointed_out_even_for_one_row(data, term):
