@@ -19,7 +19,7 @@ def _hidden(data: pd.DataFrame, seed: int) -> pd.DataFrame:
 
 
 def _estimates(data: pd.DataFrame) -> pd.Series:
-    results = MRLATE.from_formula(_FORMULA, data, adjust=True).fit(checks=False)
+    results = MRLATE.from_formula(_FORMULA, data).fit(checks=False)
     methods = ["MR-LATE", "IV, complete cases", "IV, unknown as untreated"]
     return results.alternatives()["estimate"][methods]
 
@@ -33,7 +33,7 @@ def _main() -> None:
         f"and IV on them gives {full:.2f}. For this demonstration, participation is hidden for 10% "
         "of non-participants and 40% of participants. With one seed:"
     )
-    results = MRLATE.from_formula(_FORMULA, _hidden(data, 3), adjust=True).fit()
+    results = MRLATE.from_formula(_FORMULA, _hidden(data, 3)).fit()
     print(textwrap.fill(introduction, 80), results.summary(), sep="\n\n", end="\n\n", flush=True)
     draws = pd.DataFrame([_estimates(_hidden(data, seed)) for seed in range(_SEEDS)])
     table = pd.DataFrame({"mean": draws.mean(), "bias": draws.mean() - full, "spread": draws.std()})

@@ -16,6 +16,17 @@ def fit(formula, data, **options):
     return MRLATE.from_formula(formula, data, **model).fit(**options)
 
 
+def named(options=()):
+    """Options of `fit` that name the textbook covariance, unless they name another."""
+    options = dict(options)
+    return {"cov_type": "robust" if options.get("clusters") is None else "clustered", **options}
+
+
+def textbook(formula, data, **options):
+    """The paper's estimator with other libraries' errors, unless the options say otherwise."""
+    return fit(formula, data, **named({"adjust": False, **options}))
+
+
 def quiet(function, *args, **kwargs):
     """Call something whose warnings are not what the test is about."""
     with warnings.catch_warnings():

@@ -9,7 +9,7 @@ import mrlate
 from mrlate._stored import _old_warnings
 from mrlate._warnings import CATEGORIES
 from tests import manual
-from tests.helpers import fit, quiet
+from tests.helpers import quiet, textbook
 from tests.stored.test_fixtures import CASES, opened
 
 SOURCES = [path for path in (manual.ROOT / "mrlate").rglob("*.py") if path.parent.name != "_stored"]
@@ -50,7 +50,7 @@ def test_a_category_can_be_filtered_and_a_loop_traced(survey):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         warnings.simplefilter("ignore", mrlate.OmissionWarning)
-        fits = [fit(f"{y} ~ x1 + twice + [t ~ z]", survey, clusters="k") for y in ("y", "x2")]
+        fits = [textbook(f"{y} ~ x1 + twice + [t ~ z]", survey, clusters="k") for y in ("y", "x2")]
     assert [each.category for each in caught] == [mrlate.InferenceWarning] * 2
     assert [each.message.code for each in caught] == ["few-clusters"] * 2
     assert [str(each.message).split()[-1] for each in caught] == ["y)", "x2)"]
@@ -58,7 +58,7 @@ def test_a_category_can_be_filtered_and_a_loop_traced(survey):
 
 
 def test_codes_survive_copying_and_storing(survey):
-    results = quiet(fit, "y ~ [t ~ z]", survey, clusters="k")
+    results = quiet(textbook, "y ~ [t ~ z]", survey, clusters="k")
     stored = pickle.loads(pickle.dumps(results.remove_data()))
     bare = pickle.loads(pickle.dumps(results.warnings))
     for (warning,) in stored.warnings, bare, copy.deepcopy(results).warnings:

@@ -24,11 +24,20 @@ _HELD_BY_RESULTS = {
 }
 
 
+# For each class, what an attribute was before it was stored, where that is not today's default.
+_FORMER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "Model": {"_textbook_rules": True},
+    "MRLATE": {"_adjust": False},
+    "Options": {"textbook_rules": True},
+}
+
+
 def migrated(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     """A stored object's attributes as its class has them today."""
     new_names: dict[str, str] = {}
     for parent in cls.__mro__:
         new_names |= RENAMED.get(parent.__name__, {})
+        state = _FORMER_DEFAULTS.get(parent.__name__, {}) | state
     state = {new_names.get(name, name): value for name, value in state.items()}
     for name in state.keys() & {"warnings", "_warnings"}:
         state[name] = tuple(map(with_code, state[name]))

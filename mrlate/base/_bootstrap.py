@@ -11,7 +11,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, counted, listing
 from mrlate._typing import Floats, Integers
-from mrlate._warnings import InferenceWarning, WarningText, quietly, warn
+from mrlate._warnings import WarningText, quietly, warn
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._results import Results
 from mrlate.data._design import Sample
@@ -115,12 +115,9 @@ def bootstrap(
         about_errors += about_the_errors(cov_estimator, estimate)
     warnings += dict.fromkeys(about_errors)
     if not estimate.std_errors.any():
-        warnings.append(
-            WarningText(
-                "constant-statistic",
-                InferenceWarning,
-                "The statistic is the same in every draw. Does it use the frame it is given?",
-            )
+        raise InputError(
+            "The statistic is the same in every draw, so the bootstrap cannot measure its error. "
+            "Compute it from the frame that your function is given, and not from the original."
         )
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     results = BootstrapResults(

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
 from mrlate.base._other_libraries import OF_TESTS, Hinted
-from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate
+from mrlate.inference._covariance import CovarianceEstimator, Scores
+from mrlate.inference._estimate import Estimate, Reference
 from mrlate.report._numbers import (
     decimals,
+    df_text,
     implied_error,
     interval_text,
     number,
@@ -43,6 +45,9 @@ class HypothesisTest(Hinted, Stored):
         The estimates behind a joint test.
     advice : str
         What the outcome means for the analysis.
+    f_stat, df_denom : float or None
+        If the p-value is from an F distribution with ``df`` and ``df_denom`` degrees of freedom,
+        the F statistic, which is ``stat`` rescaled.
     """
 
     _hints = OF_TESTS
@@ -53,6 +58,28 @@ class HypothesisTest(Hinted, Stored):
     df: int | None = None
     table: pd.DataFrame | None = field(default=None, compare=False)
     advice: str = ""
+    f_stat: float | None = None
+    df_denom: float | None = None
+
+    @classmethod
+    def _of(
+        cls, name: str, null: str, stat: float, reference: Reference, **others: Any
+    ) -> "HypothesisTest":
+        """The test of a Wald statistic against its distribution."""
+        count, df, scale = reference
+        if np.isfinite(df):
+            others |= {"f_stat": float(scale * stat / count), "df_denom": float(df)}
+        return cls(name, null, stat, reference.pvalue(stat), count, **others)
+
+    @property
+    def _outcome(self) -> str:
+        """The statistic under the name of its distribution, and the p-value."""
+        shown = f"Statistic {decimals(self.stat)}"
+        if self.df is not None:
+            shown = f"chi2({self.df}) {decimals(self.stat)}"
+        if self.f_stat is not None and self.df_denom is not None:
+            shown = f"F({self.df}, {df_text(self.df_denom)}) {decimals(self.f_stat)}"
+        return f"{shown}, p-value {pvalue_text(self.pval)}"
 
     @property
     def statistic(self) -> float:
@@ -67,13 +94,12 @@ class HypothesisTest(Hinted, Stored):
         return self.pval
 
     def __repr__(self) -> str:
-        df = "" if self.df is None else f", df {self.df}"
         lines = [
             self.name,
             textwrap.fill(f"H0: {self.null}", 88),
         ]
         if not np.ndim(self.stat):
-            lines.append(f"Statistic {decimals(self.stat)}{df}, p-value {pvalue_text(self.pval)}")
+            lines.append(self._outcome)
         if self.table is not None and len(self.table):
             lines += ["", _printed(self.table)]
         if self.advice:
@@ -94,14 +120,21 @@ def _printed(table: pd.DataFrame) -> str:
 
 
 def wald_test(
-    estimate: Estimate, target: Floats, cov_estimator: CovarianceEstimator, name: str, null: str
+    estimate: Estimate,
+    target: Floats,
+    cov_estimator: CovarianceEstimator,
+    name: str,
+    null: str,
+    scores: Scores | None = None,
 ) -> HypothesisTest:
-    """Test that estimates equal ``target`` (k,), by the covariance estimator's distribution."""
+    """Test that estimates equal ``target`` (k,). Their ``scores`` give the effective clusters."""
     count, clusters = len(target), cov_estimator.fewest_clusters
+    reason = f"{count} restrictions cannot be tested with {clusters} clusters. Test fewer."
+    too_many = HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
     if cov_estimator.clusters and count >= clusters:
-        reason = f"{count} restrictions cannot be tested with {clusters} clusters. Test fewer."
-        return HypothesisTest(name, null, np.nan, np.nan, count, advice=reason)
-    stat, rank = replace(estimate, values=estimate.values - target).wald()
+        return too_many
+    gaps = replace(estimate, values=estimate.values - target)
+    stat, rank = gaps.wald()
     if rank < count:
         raise InputError(
             f"The {count} restrictions have a covariance of rank {rank}: some repeat others, or "
@@ -110,9 +143,12 @@ def wald_test(
     if count == 1 and estimate.wild and estimate.wild[0]:
         advice = "The p-value comes from the wild cluster bootstrap."
         return HypothesisTest(name, null, stat, estimate.wild[0].pvalue(target[0]), 1, None, advice)
-    advice = "An estimate in the test has no standard error." if np.isnan(stat) else ""
-    pval = cov_estimator.reference(count, estimate.df).pvalue(stat)
-    return HypothesisTest(name, null, stat, pval, count, advice=advice)
+    if np.isnan(stat):
+        return replace(too_many, advice="An estimate in the test has no standard error.")
+    reference = cov_estimator.reference(count, estimate.df)
+    if scores:
+        stat, reference = cov_estimator.joint_test(gaps, scores)
+    return too_many if np.isnan(reference.df) else HypothesisTest._of(name, null, stat, reference)
 
 
 @dataclass(frozen=True, repr=False)

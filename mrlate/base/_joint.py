@@ -10,7 +10,6 @@ import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Floats
-from mrlate._warnings import InferenceWarning, WarningText, warn
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._matching import Member, stacked
 from mrlate.base._model_info import ModelInfo
@@ -19,8 +18,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import positional_alpha, read_seed
-from mrlate.inference._reliability import about_the_errors
+from mrlate.inference._options import SMALL_SAMPLE, read_seed
 from mrlate.inference._stepdown import DRAWS, romano_wolf
 from mrlate.report import _layout
 from mrlate.report._description import ADJUSTED, Description, describe, fits_in
@@ -29,7 +27,6 @@ from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
 from mrlate.report._peers import headed, with_levels
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
-_ENOUGH_CLUSTERS = 60  # With fewer, the normal's tail lets the family-wise error pass about 7%.
 
 
 def joint(
@@ -99,30 +96,20 @@ def joint(
     outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits.values()))
     options = replace(cov_estimator.options, debiased=debiased, seed=seed)
     cov_estimator = replace(cov_estimator, options=options)
-    warnings = about_the_errors(cov_estimator, together) if together.repaired else []
-    normal = any(np.isinf(fit._estimate.df) and fit.cov_type != "wild" for fit in fits.values())
-    if normal and cov_estimator.clusters and cov_estimator.fewest_clusters < _ENOUGH_CLUSTERS:
-        warnings.append(
-            WarningText(
-                "normal-pvalues",
-                InferenceWarning,
-                f"With {cov_estimator.fewest_clusters} clusters, p-values from the normal "
-                "distribution are too small, and the adjusted ones more so. Fit each model with "
-                "debiased=True, or with cov_type='wild'.",
-            )
-        )
-    results = JointResults(
+    estimate = Estimate(together.values, correlation * np.outer(std_errors, std_errors), df=df)
+    if all(fit._cov_estimator.is_small_sample for fit in fits.values()):
+        cov_estimator = replace(cov_estimator, options=replace(options, kind=SMALL_SAMPLE))
+        each_df = [fit._estimate.each_df[_positions(fit, kept[name])] for name, fit in fits.items()]
+        estimate = estimate.with_df(np.concatenate(each_df))
+    return JointResults(
         model=ModelInfo("", outcomes, tuple(names)),
-        estimate=Estimate(together.values, correlation * np.outer(std_errors, std_errors), df=df),
+        estimate=estimate,
         cov_estimator=cov_estimator,
         sample=sample,
-        warnings=warnings,
         fits=fits,
         kept=kept,
         adjusted=tuple(romano_wolf(separate["pvalue"].to_numpy(), correlation, seed).tolist()),
     )
-    warn(*results.warnings)
-    return results
 
 
 class _Effect(NamedTuple):
@@ -152,7 +139,6 @@ class JointResults(Results):
         estimate: Estimate,
         cov_estimator: CovarianceEstimator,
         sample: Sample,
-        warnings: list[WarningText],
         fits: dict[str, Results],
         kept: dict[str, list[str]],
         adjusted: tuple[float, ...],
@@ -163,7 +149,7 @@ class JointResults(Results):
             cov_estimator=cov_estimator,
             sample=sample,
             n_params=len(adjusted),
-            warnings=warnings,
+            warnings=(),
         )
         self._hold(_fits=fits, _kept_by_fit=kept, _adjusted=adjusted)
 
@@ -179,7 +165,6 @@ class JointResults(Results):
         """Romano and Wolf's step-down p-values, which bound the chance of any false rejection."""
         return self._series(self._adjusted, "adjusted_pvalue")
 
-    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Each fit's own row of ``tidy()``, and its ``adjusted_pvalue``.
 

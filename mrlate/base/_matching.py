@@ -143,7 +143,7 @@ def _shared_cov_estimator(
     members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int
 ) -> CovarianceEstimator:
     """The covariance that all fits share, on all their rows, with no draws."""
-    cov_estimators = {name: member.cov_estimator.analytic for name, member in members.items()}
+    cov_estimators = {name: member.cov_estimator.textbook for name, member in members.items()}
     (leader, first), *others = cov_estimators.items()
     for name, cov_estimator in others:
         if (cov_estimator.kind, len(cov_estimator.clusters)) != (first.kind, len(first.clusters)):

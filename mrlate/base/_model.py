@@ -3,34 +3,43 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
+from mrlate._stored._state import Migrated
 from mrlate._warnings import about_outcome, warn
 from mrlate.base._other_libraries import OF_MODELS, Hinted
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import GENERAL_KINDS, Options, read_options
+from mrlate.inference._options import (
+    GENERAL_KINDS,
+    SMALL_SAMPLE,
+    Options,
+    read_options,
+    textbook_kind,
+)
 from mrlate.inference._spellings import in_our_terms
 
 R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
 
 
-class Model(Hinted, Stored, ABC, Generic[R]):
+class Model(Hinted, Stored, Migrated, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
     _hints = OF_MODELS
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
-    _default_cov_type: ClassVar[str] = "robust"
+    _default_cov_type: ClassVar[str] = SMALL_SAMPLE
     _default_reps: ClassVar[int] = 999
     _takes_judges: ClassVar[bool] = False
     _design: Design
+    _textbook_rules: bool  # True if it was stored when textbook errors were the default.
 
     def __init__(self) -> None:
         raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
@@ -44,7 +53,7 @@ class Model(Hinted, Stored, ABC, Generic[R]):
     def _read(self, source: Source) -> None:
         if source.formula.judges and not self._takes_judges:
             raise InputError(f"{type(self).__name__} cannot use leave_out(). MRLATE can.")
-        self._source = source
+        self._source, self._textbook_rules = source, False
         self._design = source.draft()
 
     def _completed(self, design: Design) -> Design:
@@ -91,17 +100,19 @@ class Model(Hinted, Stored, ABC, Generic[R]):
         Parameters
         ----------
         cov_type : str, optional
-            ``"robust"``, ``"unadjusted"``, ``"clustered"``, ``"kernel"``, ``"jackknife"``,
-            ``"bootstrap"`` or ``"none"``; linearmodels' aliases, ``"HC0"``, and statsmodels'
-            ``"HC1"``, ``"HAC"``, ``"nonrobust"`` and ``"cluster"`` also work. The default is
-            ``"robust"``, or ``"clustered"`` if ``clusters`` is given; for `MinimumBiased` it is
-            ``"bootstrap"``. The linear estimators also have ``"wild"``: clustered errors, with
-            p-values and intervals from the wild cluster bootstrap, for few or unequal clusters.
+            The default is ``"small-sample"``, with or without ``clusters``; for `MinimumBiased` it
+            is ``"bootstrap"``. The textbook formulas, as in other libraries, are ``"robust"``,
+            ``"unadjusted"``, ``"clustered"`` and ``"kernel"``; linearmodels' aliases, ``"HC0"``,
+            and statsmodels' ``"HC1"``, ``"HAC"``, ``"nonrobust"`` and ``"cluster"`` also work.
+            There are also ``"jackknife"``, ``"bootstrap"``, ``"none"`` and, for the linear
+            estimators, ``"wild"``: clustered errors, with p-values and intervals from the wild
+            cluster bootstrap.
         clusters : str, Series, array, list of str or DataFrame, optional
-            One set of clusters or, for ``"clustered"``, several. A Series is matched by label.
+            One set of clusters or, without draws, several. A Series is matched by label.
         debiased : bool, optional
-            Whether to apply the small-sample correction and use t distributions. By default,
-            only if fixed effects are absorbed.
+            Whether a textbook formula gets its small-sample factor and a t distribution; by
+            default, only if fixed effects are absorbed. Given alone, it selects ``"robust"`` or
+            ``"clustered"``.
         reps : int, optional
             The number of bootstrap draws: 999 by default, 500 for `MinimumBiased`, and 9,999 for
             the wild bootstrap.
@@ -155,14 +166,19 @@ class Model(Hinted, Stored, ABC, Generic[R]):
         return results
 
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
-        return read_options(
+        default = self._default_cov_type
+        options = read_options(
             cov_type,
             {"clusters": clusters, **given},
             model=type(self).__name__,
             kinds=self._cov_types,
-            default=self._default_cov_type,
+            default="robust" if self._textbook_rules and default == SMALL_SAMPLE else default,
             default_reps=self._default_reps,
         )
+        if options.kind == SMALL_SAMPLE and not options.can_wild:  # The estimates are not linear.
+            kind = textbook_kind(clusters is not None)
+            options = replace(options, kind=kind, debiased=True, by_effective=True)
+        return replace(options, textbook_rules=self._textbook_rules)
 
     @abstractmethod
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> R:

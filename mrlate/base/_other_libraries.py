@@ -39,7 +39,7 @@ OF_RESULTS = _by_name(
         "HC0_se HC1_se cov_HC0 cov_HC1 get_robustcov_results normalized_cov_params vcov": (
             "Fit again with the cov_type= that you want, and use std_errors or cov."
         ),
-        "HC2_se HC3_se cov_HC2 cov_HC3": "Use fit(cov_type='jackknife'), which is close to HC3.",
+        "HC2_se HC3_se cov_HC2 cov_HC3": "The default std_errors are close to HC3.",
         "aic bic llf info_criteria compare_lr_test compare_lm_test el_test conf_int_el": (
             "No likelihood is assumed. To compare nested models, use f_test()."
         ),
@@ -69,7 +69,7 @@ OF_MODELS = _by_name(
 OF_TESTS = _by_name(
     {
         "effect sd conf_int summary summary_frame": "Use table, or print the test.",
-        "df_num df_denom dist_name critical_values": "Use df and pval.",
+        "df_num dist_name critical_values": "Use df, df_denom and pval.",
     }
 )
 _OF_ARGUMENTS = _by_name(

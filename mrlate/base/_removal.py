@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
+from mrlate._errors import MRLATEError
 from mrlate._stored._absent import Absent
 from mrlate._stored._classes import is_ours
 from mrlate._stored._state import attributes, with_attributes
@@ -88,7 +88,7 @@ def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
         for arguments in calls:
             # What is refused now is refused later too. But a summary fails only if the source of
             # a scan has gone, and results without one are not worth storing.
-            refusals = () if name == "_summary_parts" else (InputError,)
+            refusals = () if name == "_summary_parts" else (MRLATEError,)
             with quietly(), suppress(*refusals):
                 answers[(name, *arguments)] = _unquoted(method(results, *arguments))
     return answers

@@ -19,14 +19,15 @@ from mrlate.base._other_libraries import Hinted
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
-from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import positional_alpha, read_level, read_level_or_alpha
+from mrlate.inference._options import read_level, read_level_or_alpha
+from mrlate.inference._reliability import remarks_on
 from mrlate.report import _layout
 from mrlate.report._description import Description, Experiment, ShownRange, describe
 from mrlate.report._formats import Table
 from mrlate.report._maketables import introduce
-from mrlate.report._numbers import brackets, decimals, rounded
+from mrlate.report._numbers import brackets, decimals, df_text, rounded
 from mrlate.report._summarised import Summarised
 
 R = TypeVar("R", bound="Results")
@@ -144,6 +145,11 @@ class Results(Hinted, Summarised):
         return self.nobs - self._n_params
 
     @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each estimate's t statistic; infinite for the normal."""
+        return self._series(self._estimate.each_df, "df")
+
+    @property
     def cov_type(self) -> str:
         """The kind of covariance."""
         return self._cov_estimator.kind
@@ -157,7 +163,7 @@ class Results(Hinted, Summarised):
     def effective_clusters(self) -> float | None:
         """How many equal clusters the estimate in effect rests on; None without clusters.
 
-        With several sets of clusters, it is the least. Below 20, clustered errors are too small.
+        With several sets of clusters, it is the least.
         """
         return (self._cov_estimator.effective or np.nan) if self._cov_estimator.clusters else None
 
@@ -227,7 +233,6 @@ class Results(Hinted, Summarised):
         intervals = self._intervals(read_level_or_alpha(level_or_alpha, level, alpha), method)
         return pd.DataFrame(intervals, self._names, ["lower", "upper"], copy=True)
 
-    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table.
 
@@ -267,9 +272,9 @@ class Results(Hinted, Summarised):
         Returns
         -------
         HypothesisTest
-            The statistic is χ²; where t statistics use a t distribution, its p-value is from F.
-            With K restrictions and G clusters, it is from F(K, G − K), and NaN unless K < G.
-            Unequal clusters count as `effective_clusters`.
+            ``stat`` is the Wald statistic. Where t statistics use a t distribution, or there are
+            clusters, the p-value is that of ``f_stat``, with ``df`` and ``df_denom`` degrees of
+            freedom. It is NaN if there are too few clusters for so many restrictions.
         """
         return self._tested(*self._restrictions_in(restriction, value, formula))
 
@@ -288,7 +293,7 @@ class Results(Hinted, Summarised):
             ``table`` has each combination of ``params``, with its error and interval.
         """
         matrix, target, null = self._restrictions_in(*_as_pair(r_matrix))
-        estimate = self._estimate.combined(matrix)
+        estimate = self._combined(matrix)
         table = tidy(estimate, [f"c{number}" for number in range(len(matrix))])
         table["tstat"] = estimate.shifted(-target).tstats
         pairs = zip(matrix[:, None], target[:, None], strict=True)
@@ -297,7 +302,9 @@ class Results(Hinted, Summarised):
         return HypothesisTest("t test", null, stat, pval, None, table)
 
     def f_test(self, r_matrix: Any) -> HypothesisTest:
-        """`wald_test`, with its statistic divided by the number of restrictions.
+        """`wald_test`, with an F as its statistic.
+
+        Under a named ``cov_type`` that is the Wald statistic per restriction, as in statsmodels.
 
         Parameters
         ----------
@@ -308,8 +315,13 @@ class Results(Hinted, Summarised):
         -------
         HypothesisTest
         """
-        test = self._tested(*self._restrictions_in(*_as_pair(r_matrix)))
-        return replace(test, name="F test", stat=test.stat / (test.df or 1))
+        return self._as_f(self._tested(*self._restrictions_in(*_as_pair(r_matrix))))
+
+    def _as_f(self, test: HypothesisTest) -> HypothesisTest:
+        stat = test.f_stat if self._cov_estimator.is_small_sample else None
+        return replace(
+            test, name="F test", stat=test.stat / (test.df or 1) if stat is None else stat
+        )
 
     def _restrictions_in(
         self, restriction: Any, value: Any, formula: Any = None
@@ -360,8 +372,34 @@ class Results(Hinted, Summarised):
 
     def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
         """The test that ``matrix`` (q, k) times the estimates is ``target`` (q,)."""
+        cov_estimator, estimate, scores = self._cov_estimator, self._estimate.combined(matrix), None
+        if len(matrix) == 1:
+            estimate = self._combined(matrix)
+        elif cov_estimator.clusters or cov_estimator.is_small_sample:
+            scores = self._scores_at_hand()
         return wald_test(
-            self._estimate.combined(matrix), target, self._cov_estimator, "Wald test", null
+            estimate, target, cov_estimator, "Wald test", null, scores and scores.combined(matrix)
+        )
+
+    def _combined(self, matrix: Floats) -> Estimate:
+        """Combinations (q, k) of the estimates. With clusters, each has a leverage of its own."""
+        cov_estimator, estimate = self._cov_estimator, self._estimate.combined(matrix)
+        mixes = (np.count_nonzero(matrix, axis=1) > 1).any()
+        if mixes and cov_estimator.is_small_sample and len(cov_estimator.clusters) == 1:
+            scores = self._scores_at_hand()
+            if scores:
+                own = cov_estimator.of_scores(estimate.values, scores.combined(matrix))
+                return own.unmeasured(np.isnan(estimate.values))
+        return estimate
+
+    def _scores(self) -> Scores | None:
+        """The influence values and directions of ``params``, if they are linear in the outcome."""
+        return None
+
+    def _scores_at_hand(self) -> Scores | None:
+        has_rows = self._answers is None
+        return (
+            self._scores() if has_rows and not self._cov_estimator.options.textbook_rules else None
         )
 
     def _series(self, values: Any, name: str) -> pd.Series:
@@ -387,6 +425,11 @@ class Results(Hinted, Summarised):
         """Whether a warning says that the estimate may be wrong."""
         return any(warning.category is AssumptionWarning for warning in self.warnings)
 
+    @property
+    def _is_weak(self) -> bool:
+        """Whether the instrument is weak."""
+        return any(warning.code == "weak-instrument" for warning in self.warnings)
+
     def _shown_worst_case(self) -> ShownRange | None:
         """The range that complete data could have given, for a table that asks for it."""
         return None
@@ -411,11 +454,19 @@ class Results(Hinted, Summarised):
         facts = [
             *self._common_facts(),
             *self._facts(),
-            ("Covariance", self._cov_estimator.describe()),
+            ("Covariance", self._cov_estimator.describe() + self._df_in_words()),
         ]
         if self._cov_estimator.clusters and self._cov_estimator.effective:
             facts.append(("Clusters", f"{self._cov_estimator.effective:,.1f} effective"))
         return self._title, facts, self._tables(), self._warnings, self._remarks()
+
+    def _df_in_words(self) -> str:
+        df = self._estimate.each_df[self._plotted_positions]
+        df = df[np.isfinite(df)]
+        if not len(df) or self.cov_type == "wild":
+            return ""
+        shown = " to ".join(dict.fromkeys(map(df_text, (df.min(), df.max()))))
+        return f"; t with {shown} degree{'s' * (shown != '1')} of freedom"
 
     @remembered
     def _foot(self) -> dict[str, str]:
@@ -473,14 +524,21 @@ class Results(Hinted, Summarised):
 
     def _remarks(self) -> list[str]:
         """What the summary says below its tables, after the warnings."""
+        remarks = self._remarks_on_errors()
         if self.cov_type == "wild":
-            return [
+            remarks.append(
                 "The p-values and intervals come from the wild cluster bootstrap with the null "
                 "imposed. The standard errors and first stages are clustered."
-            ]
-        if self.cov_type != "bootstrap":
-            return []
-        return ["Intervals are bootstrap percentiles; p-values use the bootstrap standard error."]
+            )
+        if self.cov_type == "bootstrap":
+            remarks.append(
+                "Intervals are bootstrap percentiles; p-values use the bootstrap standard error."
+            )
+        return remarks
+
+    def _remarks_on_errors(self) -> list[str]:
+        names = [_layout.label(name) for name in self._names]
+        return remarks_on(self._cov_estimator, self._estimate, names)
 
 
 def _fixed_effect_names(results: Results) -> list[str]:
@@ -506,5 +564,5 @@ def _describe(results: Results, level: float) -> Description:
         experiment=experiment,
         worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
         assumption=results._assumption,
-        warned=results._is_doubted,
+        warned=results._is_doubted or results._is_weak,
     )

@@ -104,7 +104,7 @@ class ImputedEstimator(Augmented):
         if cov_estimator.kind == "unadjusted" and self.data.n_unknown:
             raise InputError(
                 "ImputedIV cannot use cov_type='unadjusted': the imputed treatment is noisier in "
-                "some rows than in others. Use 'robust'."
+                "some rows than in others. Leave cov_type= out."
             )
         fit = super().fit(cov_estimator)
         raw = self.data.rows.stacked(self.first_stage.z) @ self.instrument_weights

@@ -14,7 +14,7 @@ from mrlate.imputed._checks import RARELY_KNOWN
 from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
 from mrlate.imputed._sensitivity import OddsSensitivity
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import Options, positional_alpha, read_level
+from mrlate.inference._options import Options, read_level
 from mrlate.iv._augmented_results import AugmentedResults
 from mrlate.iv._binary_results import BinaryResults
 from mrlate.iv._filled import EffectRange, WorstCase, worst_case_assumptions
@@ -40,7 +40,6 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
     _plot_kinds = ("overlap", "sensitivity", "first_stage")
     _fit: ImputedFit
 
-    @positional_alpha
     def bounds(self, level: float = 0.95) -> Bounds:
         """The range that complete data could have given, whoever's treatment is missing.
 
@@ -56,7 +55,6 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
         """
         return self._bounds(read_level(level))
 
-    @positional_alpha
     def sensitivity(self, odds: Any = ODDS, level: float = 0.95) -> OddsSensitivity:
         """How far the effect can move if the treatment is not missing at random.
 

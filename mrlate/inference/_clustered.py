@@ -48,21 +48,7 @@ def covariance(
     An estimate whose influence cancels within every cluster has NaN.
     """
     terms = [ways for n in range(len(clusters)) for ways in combinations(clusters, n + 1)]
-    turns = [_summers(rows, ways) for ways in terms]
-
-    def one_pass(summers: Sequence[Summer | None]) -> tuple[Floats, tuple[Any, ...]]:
-        def sums(values: Floats, block: Block) -> tuple[Floats, tuple[_Sums | None, ...]]:
-            by_term = tuple(summer and summer(values, block) for summer in summers)
-            return dots(values, values), by_term
-
-        if len(clusters) == 1:
-            squares, by_term = rows.total(lambda block: sums(influence(block), block))
-        else:  # The crossings can be nearly as many as the rows, so a block is too small to sum by.
-            squares, by_term = rows.by_chunk(lambda c: sums(c.stacked(influence), c.whole))
-        return squares, tuple(term and term.folded() for term in by_term)
-
-    passes = [*map(one_pass, zip_longest(*turns))]
-    squares, found = passes[0][0], total_of(by_term for _, by_term in passes)
+    squares, found = cross_products(rows, influence, terms)
     fewest = min(groups.count for groups in clusters)
     by_order = np.zeros((len(clusters), len(squares), len(squares)))
     for ways, (products, number) in zip(terms, found, strict=True):
@@ -71,6 +57,30 @@ def covariance(
         factor = (-1) ** (len(ways) - 1) * count / (count - debiased)
         by_order[len(ways) - 1] += factor * products * np.outer(measured, measured)
     return by_order.sum(axis=0), by_order[0]
+
+
+def cross_products(
+    rows: Rows[Any], influence: Callable[[Any], Floats], terms: Sequence[Sequence[Groups]]
+) -> tuple[Floats, Sequence[tuple[Floats, int]]]:
+    """The influence values' sums of squares (k,), and the cross-product of their sums by cluster.
+
+    There is one (k, k), with the number of clusters, for the crossings of each of the ``terms``.
+    """
+    turns = [_summers(rows, ways) for ways in terms]
+
+    def one_pass(summers: Sequence[Summer | None]) -> tuple[Floats, tuple[Any, ...]]:
+        def sums(values: Floats, block: Block) -> tuple[Floats, tuple[_Sums | None, ...]]:
+            by_term = tuple(summer and summer(values, block) for summer in summers)
+            return dots(values, values), by_term
+
+        if max(map(len, terms)) == 1:
+            squares, by_term = rows.total(lambda block: sums(influence(block), block))
+        else:  # The crossings can be nearly as many as the rows, so a block is too small to sum by.
+            squares, by_term = rows.by_chunk(lambda c: sums(c.stacked(influence), c.whole))
+        return squares, tuple(term and term.folded() for term in by_term)
+
+    passes = [*map(one_pass, zip_longest(*turns))]
+    return passes[0][0], total_of(by_term for _, by_term in passes)
 
 
 def _summers(rows: Rows[Any], ways: Sequence[Groups]) -> list[Summer]:

@@ -16,14 +16,15 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.data._groups import require_few_clusterings
 from mrlate.data._rank import require_rows
-from mrlate.inference import _clustered, _sandwich
-from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._options import Options
+from mrlate.inference import _clustered, _sandwich, _small_sample
+from mrlate.inference._directions import Directions
+from mrlate.inference._estimate import Estimate, Reference, hotelling
+from mrlate.inference._options import SMALL_SAMPLE, Options, textbook_kind
 from mrlate.inference._resampling import Replicator, ResamplingPlan, in_batches
 from mrlate.inference._wild import Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import cross, dots
+from mrlate.linear._matrices import cross, dots, times
 
 T = TypeVar("T")
 
@@ -43,6 +44,23 @@ class BlockInfluence(NamedTuple):
 
 # Each row's share of each estimate's error: (nobs, k) at once, or by block.
 Influence = Floats | BlockInfluence
+
+
+class Scores(NamedTuple):
+    """What the small-sample errors need of k estimates: ``influence`` gives a block's (n, k)."""
+
+    influence: Callable[[Any], Floats]
+    directions: Directions
+
+    def combined(self, matrix: Floats) -> "Scores":
+        """Those of linear combinations (q, k) of the estimates."""
+        influence, transposed = self.influence, matrix.T
+        return Scores(lambda b: times(influence(b), transposed), self.directions.combined(matrix))
+
+    @property
+    def by_block(self) -> BlockInfluence:
+        """The influence values, for any other errors."""
+        return BlockInfluence(self.directions.rows, self.influence)
 
 
 @dataclass(frozen=True)
@@ -86,13 +104,15 @@ class CovarianceEstimator:
 
     @classmethod
     def on(cls, design: Design, options: Options) -> "CovarianceEstimator":
-        """Bind options to a design."""
+        """Bind options to a design. A bootstrap of rows draws small absorbed groups whole."""
         bound = cls(options, design.nobs, design.clusters, bool(design.fixed_effects))
-        for effect in design.fixed_effects if bound.resamples else ():
-            is_small = design.nobs <= _SMALL_GROUPS * effect.groups.count
-            if is_small and not any(map(effect.groups.is_nested_in, design.clusters)):
-                return replace(bound, split_effect=effect.groups.name)
-        return bound
+        every = (effect.groups for effect in design.fixed_effects if bound.resamples)
+        small = [groups for groups in every if design.nobs <= _SMALL_GROUPS * groups.count]
+        if small and bound.kind == "bootstrap" and not (design.clusters or options.textbook_rules):
+            whole = max(small, key=lambda outer: sum(each.is_nested_in(outer) for each in small))
+            bound = replace(bound, clusters=(whole,))
+        split = (each.name for each in small if not any(map(each.is_nested_in, bound.clusters)))
+        return replace(bound, split_effect=next(split, ""))
 
     def estimate(
         self,
@@ -100,6 +120,7 @@ class CovarianceEstimator:
         *,
         n_params: int | Integers = 0,
         influence: Influence | Callable[[], Influence] | None = None,
+        directions: Callable[[], Directions] | None = None,
         unadjusted: Callable[[], Floats] | None = None,
         replicators: Sequence[Callable[[ResamplingPlan], Replicator]] = (),
         wild_tests: Callable[[Estimate], tuple[Wild | None, ...]] | None = None,
@@ -114,6 +135,9 @@ class CovarianceEstimator:
             The K of the small-sample correction, for all estimates or for each.
         influence : array, BlockInfluence, or a function that returns one
             For robust, clustered and kernel errors, and those that go with the wild bootstrap.
+        directions : callable
+            For small-sample errors. Estimates that are not linear have none, and get the debiased
+            textbook errors, with degrees of freedom from the effective clusters.
         unadjusted : callable
             Gives the large-sample covariance (k, k) under homoskedasticity.
         replicators : list of callable
@@ -129,7 +153,10 @@ class CovarianceEstimator:
         if self.kind == "unadjusted":
             return self._corrected(values, self._require(unadjusted)(), None, n_params)
         influence = self._require(influence)
-        sandwich, fallback = self._sandwich(influence() if callable(influence) else influence)
+        influence = influence() if callable(influence) else influence
+        if self.is_small_sample and directions:
+            return self._small_sample(values, self._by_block(influence), directions(), n_params)
+        sandwich, fallback = self._sandwich(influence)
         estimate = self._corrected(values, sandwich, fallback, n_params)
         if self.kind == "wild":
             return replace(estimate, wild=self._require(wild_tests)(estimate))
@@ -139,6 +166,11 @@ class CovarianceEstimator:
     def kind(self) -> str:
         """The ``cov_type``, in its standard spelling."""
         return self.options.kind
+
+    @property
+    def is_small_sample(self) -> bool:
+        """Whether the errors are those of `_small_sample`."""
+        return self.kind == SMALL_SAMPLE
 
     @property
     def has_errors(self) -> bool:
@@ -155,7 +187,9 @@ class CovarianceEstimator:
         """Whether the small-sample correction applies."""
         if self.resamples or not self.has_errors:
             return False
-        return self.absorbed if self.options.debiased is None else self.options.debiased
+        if self.options.debiased is None:
+            return self.absorbed or self.is_small_sample
+        return self.options.debiased
 
     @property
     def classical(self) -> "CovarianceEstimator":
@@ -164,11 +198,11 @@ class CovarianceEstimator:
 
     @property
     def analytic(self) -> "CovarianceEstimator":
-        """The nearest estimator that needs only influence values: robust, clustered or kernel."""
-        if self.kind in ("robust", "clustered", "kernel"):
+        """The nearest estimator that needs only influence values, and no draws."""
+        if self.kind in (SMALL_SAMPLE, "robust", "clustered", "kernel"):
             return self
         debiased = self.options.debiased if self.kind == "wild" else None
-        return replace(self, options=Options("clustered" if self.clusters else "robust", debiased))
+        return replace(self, options=Options(textbook_kind(bool(self.clusters)), debiased))
 
     @property
     def without_resampling(self) -> "CovarianceEstimator":
@@ -177,8 +211,16 @@ class CovarianceEstimator:
 
     @property
     def for_checks(self) -> "CovarianceEstimator":
-        """`analytic`, debiased and `cautious`, so that few clusters raise no false alarm."""
-        return replace(self, options=replace(self.analytic.options, debiased=True), cautious=True)
+        """`textbook`, debiased and `cautious`, so that few clusters raise no false alarm."""
+        return replace(self, options=replace(self.textbook.options, debiased=True), cautious=True)
+
+    @property
+    def textbook(self) -> "CovarianceEstimator":
+        """`analytic`, with the plain sandwich in the place of the small-sample errors."""
+        if not self.is_small_sample:
+            return self.analytic
+        kind = textbook_kind(bool(self.clusters))
+        return replace(self, options=replace(self.options, kind=kind, debiased=True))
 
     def with_effective_clusters(
         self, rows: Rows[Any], instrument: Callable[[Any], Floats] | None = None
@@ -231,16 +273,57 @@ class CovarianceEstimator:
             return np.inf
         if not self.clusters:
             return float(self.nobs - n_params)
+        if self.has_effective_df:
+            return max(self.effective or self.fewest_clusters, 2) - 1.0
         return float(max(self._equal_clusters, 2) if self.cautious else self.fewest_clusters) - 1
 
+    @property
+    def has_effective_df(self) -> bool:
+        """Whether the degrees of freedom allow for unequal clusters, as they do by default."""
+        return self.is_small_sample or self.options.by_effective
+
     def reference(self, restrictions: int, df: float) -> Reference:
-        """What to compare a Wald statistic with, given the ``df`` of a single t statistic."""
+        """What to compare a Wald statistic with, given the least ``df`` of its t statistics."""
+        if restrictions > 1 and self.is_small_sample:
+            return self._with_df(restrictions, df)
         if restrictions == 1 or not self.clusters:
             return Reference(restrictions, df)
         plain = self.hotelling(restrictions)
-        if self.debiased or self.kind == "jackknife":  # Take their G/(G − 1) out again.
-            return plain._replace(scale=plain.scale / (1 - 1 / self.fewest_clusters))
-        return plain
+        return plain._replace(scale=plain.scale / self._cluster_factor_left_in)
+
+    def joint_test(self, estimate: Estimate, scores: Scores) -> tuple[float, Reference]:
+        """The Wald statistic of several estimates, and its distribution by their directions."""
+        rotation = _small_sample.standardised(scores.directions)
+        scores, count = scores.combined(rotation), len(rotation)
+        if self.is_small_sample and len(self.clusters) == 1:
+            estimate = self.of_scores(rotation @ estimate.values, scores)
+        ways = self.clusters or (None,)
+        eta = min(_small_sample.hotelling_df(scores.directions, groups) for groups in ways)
+        return estimate.wald()[0], self._with_df(count, eta)
+
+    def of_scores(self, values: Floats, scores: Scores, n_params: int = 0) -> Estimate:
+        """`estimate`, for errors that need nothing but `Scores`."""
+        return self.estimate(
+            values,
+            n_params=n_params,
+            influence=scores.by_block,
+            directions=lambda: scores.directions,
+        )
+
+    def _with_df(self, restrictions: int, eta: float) -> Reference:
+        """Hotelling's distribution, which is that of a statistic with the factor G/(G − 1)."""
+        if not self.clusters:
+            return hotelling(restrictions, eta)
+        if restrictions >= self.fewest_clusters - 1:
+            return Reference(restrictions, np.nan)
+        found, factor = hotelling(restrictions, eta), 1 - 1 / self.fewest_clusters
+        return found._replace(scale=found.scale * factor / self._cluster_factor_left_in)
+
+    @property
+    def _cluster_factor_left_in(self) -> float:
+        """What a G/(G − 1) in the variance has made of a Wald statistic."""
+        has_factor = self.debiased or self.kind == "jackknife"
+        return 1 - 1 / self.fewest_clusters if has_factor else 1.0
 
     def hotelling(self, restrictions: int) -> Reference:
         """For K restrictions and G clusters, W·(G − K)/(K·G) is F(K, G − K); NaN unless K < G.
@@ -280,6 +363,8 @@ class CovarianceEstimator:
         if self.kind == "jackknife":
             return f"jackknife over {units}"
         text = f"clustered by {clusters}" if clusters else self.kind
+        if self.is_small_sample:
+            return f"small-sample, {text if clusters else 'robust to heteroskedasticity'}"
         if self.kind == "kernel":
             text = f"{options.kernel} kernel, bandwidth {options.bandwidth:g}"
         text += ", debiased" if self.debiased else ", not debiased"
@@ -298,6 +383,17 @@ class CovarianceEstimator:
                 f"This estimate cannot be given errors of cov_type={self.kind!r}. Choose another."
             )
         return needed
+
+    def _small_sample(
+        self, values: Floats, influence: BlockInfluence, directions: Directions, n_params: Any
+    ) -> Estimate:
+        if len(self.clusters) > 1:
+            textbook = self.textbook.estimate(values, n_params=n_params, influence=influence).cov
+            found = _small_sample.multi_way(influence.of_block, directions, self.clusters, textbook)
+        else:
+            clusters = self.clusters[0] if self.clusters else None
+            found = _small_sample.measure(influence.of_block, directions, clusters)
+        return Estimate(values, found.covariance).with_df(found.df)
 
     def _sandwich(self, influence: Influence) -> tuple[Floats, Floats | None]:
         """The large-sample covariance (k, k) and, with several sets of clusters, its fallback."""

@@ -55,7 +55,7 @@ def resampled_cross_products(
         if crossing:
             raise InputError(
                 f"The effect {crossing[0]!r} crosses the clusters, so each draw would need all "
-                "rows of the scan. Use cov_type='wild' or 'clustered', or move it to the "
+                "rows of the scan. Use the default errors or cov_type='wild', or move it to the "
                 f"controls, as C({crossing[0]})."
             )
         sums = rows.total(lambda block: _products_by(block.part_of(clusters), columns(block)))

@@ -29,6 +29,9 @@ class Estimate:
     wild : tuple
         If not empty, each estimate's wild bootstrap test or None. Those tests then give the
         p-values and intervals. A combination of several estimates has none.
+    own_df : (k,) array or None
+        Each estimate's degrees of freedom, if they differ. ``df`` is then their least, and a
+        combination has the least of its parts'.
     """
 
     values: Floats
@@ -38,6 +41,7 @@ class Estimate:
     jackknife: bool = False
     df: float = np.inf
     wild: tuple[Wild | None, ...] = ()
+    own_df: Floats | None = None
 
     def __getitem__(self, positions: Any) -> "Estimate":
         return self.combined(np.atleast_2d(np.eye(len(self.values))[positions]))
@@ -49,14 +53,28 @@ class Estimate:
             absent = np.isnan(rows)
             return np.where(absent @ (matrix != 0).T, np.nan, np.where(absent, 0, rows) @ matrix.T)
 
+        estimate = self
+        if self.own_df is not None:
+            estimate = self.with_df(
+                np.where(matrix != 0, self.own_df, np.inf).min(1, initial=np.inf)
+            )
         return replace(
-            self,
+            estimate,
             values=times(self.values),
             sandwich=None if self.sandwich is None else times(times(self.sandwich).T),
             fallback=None if self.fallback is None else times(times(self.fallback).T),
             draws=None if self.draws is None else times(self.draws),
             wild=tuple(map(self._wild_of, matrix)) if self.wild else (),
         )
+
+    def with_df(self, own_df: Floats) -> "Estimate":
+        """The same estimates, each with its own degrees of freedom."""
+        return replace(self, df=float(np.nanmin(own_df, initial=np.inf)), own_df=own_df)
+
+    @property
+    def each_df(self) -> Floats:
+        """Each estimate's degrees of freedom, (k,)."""
+        return np.full(len(self.values), float(self.df)) if self.own_df is None else self.own_df
 
     def shifted(self, constants: Floats) -> "Estimate":
         """The estimates plus known numbers."""
@@ -115,7 +133,7 @@ class Estimate:
     @property
     def pvalues(self) -> Floats:
         """Two-sided p-values against zero."""
-        pvalues = tail_probability(self.tstats**2, 1, self.df)
+        pvalues = tail_probability(self.tstats**2, 1, self.each_df)
         for position, wild in enumerate(self.wild):
             pvalues[position] = wild.pvalue(0) if wild else pvalues[position]
         return pvalues
@@ -123,7 +141,7 @@ class Estimate:
     def interval(self, level: float, method: str = "normal") -> Floats:
         """Confidence intervals, one row of (lower, upper) for each estimate."""
         if method == "normal" or self.draws is None:
-            margin = np.sqrt(critical_value(level, 1, self.df)) * self.std_errors
+            margin = t_quantile(level, self.each_df) * self.std_errors
             return np.column_stack([self.values - margin, self.values + margin])
         ends = np.full((len(self.values), 2), np.nan)
         for position, (value, draws) in enumerate(zip(self.values, self.draws.T, strict=True)):
@@ -189,11 +207,22 @@ class Reference(NamedTuple):
         return critical_value(level, self.restrictions, self.df) / self.scale
 
 
-def tail_probability(stat: Any, restrictions: int, df: float) -> Any:
-    """The p-value of a Wald statistic: from χ², or from F if ``df`` is finite."""
-    if np.isinf(df):
-        return special.chdtrc(restrictions, stat)
-    return special.fdtrc(restrictions, df, stat / restrictions)
+def hotelling(restrictions: int, eta: float) -> Reference:
+    """Hotelling's T², with η at least q: W·(η − q + 1)/(ηq) is F(q, η − q + 1)."""
+    eta = max(eta, restrictions)
+    return Reference(restrictions, eta - restrictions + 1, 1 - (restrictions - 1) / eta)
+
+
+def tail_probability(stat: Any, restrictions: int, df: Any) -> Any:
+    """The p-value of a Wald statistic: from χ², or from F where ``df`` is finite."""
+    from_f = special.fdtrc(restrictions, df, stat / restrictions)
+    return np.where(np.isinf(df), special.chdtrc(restrictions, stat), from_f)[()]
+
+
+def t_quantile(level: float, df: Any) -> Any:
+    """How many standard errors a confidence interval reaches to either side."""
+    share = (1 + level) / 2
+    return np.where(np.isinf(df), special.ndtri(share), special.stdtrit(df, share))
 
 
 def critical_value(level: float, restrictions: int, df: float) -> float:
@@ -201,5 +230,5 @@ def critical_value(level: float, restrictions: int, df: float) -> float:
     if np.isinf(df):
         return float(special.chdtri(restrictions, 1 - level))
     if restrictions == 1:
-        return float(special.stdtrit(df, (1 + level) / 2) ** 2)
+        return float(t_quantile(level, df) ** 2)
     return float(restrictions * special.fdtri(restrictions, df, level))

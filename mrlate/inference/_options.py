@@ -1,13 +1,11 @@
 """Read the arguments of ``fit``, refusing any that the chosen covariance would ignore."""
 
-import inspect
 import numbers
 import secrets
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import wraps
 from itertools import chain
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +18,15 @@ from mrlate._errors import (
     suggestion,
 )
 from mrlate._limits import MOST_REPS, MOST_WORKERS
-from mrlate._warnings import InputWarning, WarningText, warn
+from mrlate._stored._state import Migrated
 from mrlate.inference import _spellings
 from mrlate.inference._sandwich import KERNELS
 
-F = TypeVar("F", bound=Callable[..., Any])
+SMALL_SAMPLE = "small-sample"
 
 # Each kind of covariance, with the options that it uses.
 KINDS: Mapping[str, tuple[str, ...]] = {
+    SMALL_SAMPLE: ("clusters",),
     "robust": ("debiased",),
     "unadjusted": ("debiased",),
     "clustered": ("debiased", "clusters"),
@@ -43,10 +42,18 @@ FIT_OPTIONS = (*dict.fromkeys(chain(["cov_type", "checks"], *KINDS.values())), "
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Migrated):
     """How standard errors are to be computed. ``debiased=None`` leaves it to the design.
 
-    ``checks`` says whether the fit runs the model's checks, and gives their warnings.
+    Attributes
+    ----------
+    checks : bool
+        Whether the fit runs the model's checks, and gives their warnings.
+    by_effective : bool
+        Whether t statistics have one degree of freedom fewer than there are effective clusters.
+    textbook_rules : bool
+        True in what was stored when textbook errors were the default. Its joint tests, bounds and
+        draws keep the rules of that time.
     """
 
     kind: str
@@ -62,6 +69,8 @@ class Options:
     can_wild: bool = False
     controls: bool = False  # Whether their coefficients join the estimates.
     learner_seed: int | None = None  # Of the folds in which a learner is cross-fitted.
+    by_effective: bool = False
+    textbook_rules: bool = False
 
 
 def read_options(
@@ -70,14 +79,15 @@ def read_options(
     *,
     model: str,
     kinds: Collection[str] = GENERAL_KINDS,
-    default: str = "robust",
+    default: str = SMALL_SAMPLE,
     default_reps: int = 999,
 ) -> Options:
     """Check the options of one fit. In ``given``, None means that an option was left out."""
     given = {name: value for name, value in given.items() if value is not None}
     checks = require_flag("checks", given.pop("checks", True))
     if cov_type is None:
-        cov_type = "clustered" if "clusters" in given and default == "robust" else default
+        is_textbook = default == "robust" or (default == SMALL_SAMPLE and "debiased" in given)
+        cov_type = textbook_kind("clusters" in given) if is_textbook else default
     spelling = str(cov_type).lower()
     kind = _spellings.ALIASES.get(spelling, spelling)
     if kind not in KINDS:
@@ -119,6 +129,11 @@ def read_options(
     )
 
 
+def textbook_kind(has_clusters: bool) -> str:
+    """The plain sandwich, with clusters or without."""
+    return "clustered" if has_clusters else "robust"
+
+
 def read_reps(reps: Any, fewest: int) -> int:
     """A number of draws."""
     return require_count("reps", reps, fewest, MOST_REPS)
@@ -141,11 +156,13 @@ def read_n_jobs(n_jobs: Any) -> int | None:
 
 
 def read_level(level: Any) -> float:
-    """A confidence level, which means the same however small it is."""
+    """A confidence level. One that can only have been meant as alpha is refused."""
     level = _share("level", 0.95 if level is None else level)
     if level <= 0.1:
-        text = f"level={level:g} asks for a {level:.0%} interval. For alpha, write {1 - level:g}."
-        warn(WarningText("low-level", InputWarning, text))
+        raise InputError(
+            f"level={level:g} asks for a {level:.0%} interval. If that is alpha, write "
+            f"level={1 - level:g}."
+        )
     return level
 
 
@@ -158,21 +175,7 @@ def read_level_or_alpha(either: Any, level: Any, alpha: Any) -> float:
         return max(either, 1 - either)
     if alpha is not None:
         return 1 - _share("alpha", alpha)
-    return 0.95 if level is None else _share("level", level)
-
-
-def positional_alpha(method: F) -> F:
-    """Read a ``level`` under 0.5 that is given by position as alpha, as ``conf_int`` does."""
-    position = [*inspect.signature(method).parameters].index("level")
-
-    @wraps(method)
-    def call(*arguments: Any, **options: Any) -> Any:
-        given = list(arguments)
-        if len(given) > position:
-            given[position] = read_level_or_alpha(given[position], None, None)
-        return method(*given, **options)
-
-    return cast(F, call)
+    return read_level(level)
 
 
 def _share(argument: str, value: Any) -> float:

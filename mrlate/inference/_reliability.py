@@ -1,10 +1,15 @@
 """When a covariance estimator cannot be trusted on the sample at hand, and which to use instead."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import numpy as np
 
+from mrlate._errors import listing
 from mrlate._warnings import InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._options import SMALL_SAMPLE
 from mrlate.inference._sandwich import share_lost
 
 FEW_CLUSTERS = 30
@@ -18,52 +23,48 @@ def about_the_errors(cov_estimator: CovarianceEstimator, *estimates: Estimate) -
     if not cov_estimator.has_errors:
         return []
     found = [
-        _unmeasured(cov_estimator, estimates),
-        _unbounded(estimates[0]),
         _few_clusters(cov_estimator) if cov_estimator.clusters else _few_rows(cov_estimator),
         _wide_bandwidth(cov_estimator),
         _split_groups(cov_estimator),
-        _repaired(estimates),
         _degenerate(cov_estimator, estimates),
     ]
     return [warning for warning in found if warning]
 
 
-def _unmeasured(
-    cov_estimator: CovarianceEstimator, estimates: tuple[Estimate, ...]
-) -> WarningText | None:
-    if not cov_estimator.clusters or cov_estimator.resamples:
-        return None
-    if not any((np.isnan(each.std_errors) & ~np.isnan(each.values)).any() for each in estimates):
-        return None
-    names = " or ".join(repr(groups.name) for groups in cov_estimator.clusters)
-    return WarningText(
-        "no-standard-error",
-        InferenceWarning,
-        f"Some standard errors are NaN: the model fits single clusters of {names} by themselves, "
-        "so those errors would be zero by construction. Cluster at a finer level, or use terms "
-        "that each span several clusters.",
-    )
-
-
-def _unbounded(estimate: Estimate) -> WarningText | None:
-    wild = estimate.wild[0] if estimate.wild else None
-    if wild is None or wild.pvalue(wild.estimate + 1e8 * wild.spread) <= 0.05:
-        return None
-    gap = ", with a gap that confidence_set() shows" if len(wild.confidence_set(0.95)) > 1 else ""
-    return WarningText(
-        "unbounded-set",
-        InferenceWarning,
-        f"The wild bootstrap's 95% confidence set is unbounded{gap}: too few clusters carry the "
-        "first stage. Report it as such, with the instrument's effect on the outcome.",
-    )
+def remarks_on(
+    cov_estimator: CovarianceEstimator, estimate: Estimate, names: Sequence[str]
+) -> list[str]:
+    """The summary's reasons for errors that are NaN, a set without ends, or a repair."""
+    remarks = []
+    lacking = np.isnan(estimate.std_errors) & ~np.isnan(estimate.values)
+    if lacking.any() and cov_estimator.has_errors and not cov_estimator.resamples:
+        units = " or ".join(f"cluster of {groups.name!r}" for groups in cov_estimator.clusters)
+        remarks.append(
+            f"No standard error exists for {listing(compress(names, lacking), 4)}: the estimate "
+            f"rests on a single {units or 'row'}, which the model fits by itself."
+        )
+    wild = next(filter(None, estimate.wild), None)
+    if wild and wild.pvalue(wild.estimate + 1e8 * wild.spread) > 0.05:
+        gaps = len(wild.confidence_set(0.95)) > 1
+        remarks.append(
+            f"The 95% set is unbounded{', with a gap that confidence_set() shows' * gaps}: too few "
+            "clusters carry the first stage."
+        )
+    if estimate.repaired:
+        remarks.append(
+            "The multi-way covariance was not positive semi-definite, so the sum of the one-way "
+            "covariances stands in where it must."
+        )
+    return remarks
 
 
 def _few_clusters(cov_estimator: CovarianceEstimator) -> WarningText | None:
     fewest = min(cov_estimator.clusters, key=lambda groups: groups.count)
     options, effective = cov_estimator.options, cov_estimator.effective or np.inf
     is_jackknife = cov_estimator.kind == "jackknife"
-    if cov_estimator.kind == "wild":
+    if cov_estimator.kind == "wild" or cov_estimator.is_small_sample:
+        return None
+    if options.by_effective and effective >= TOO_FEW_FOR_JACKKNIFE:
         return None
     if is_jackknife and effective >= min(TOO_FEW_FOR_JACKKNIFE, fewest.count / 2):
         return None
@@ -78,13 +79,10 @@ def _few_clusters(cov_estimator: CovarianceEstimator) -> WarningText | None:
         )
     else:
         return None
-    several = len(cov_estimator.clusters) > 1
-    on_one = ", on the one set of clusters that matters most" if several else ""
     if options.can_wild:
-        other = "" if is_jackknife else ", or else the jackknife"
-        remedy = f"Use the wild cluster bootstrap, cov_type='wild'{other}{on_one}."
-    elif options.can_jackknife and not is_jackknife:
-        remedy = f"Use cov_type='jackknife', which is more reliable with few{on_one}."
+        remedy = "The default errors allow for that: leave cov_type= and debiased= out."
+    elif options.can_jackknife and not (is_jackknife or options.by_effective):
+        remedy = "The default intervals are wider: leave cov_type= and debiased= out."
     else:
         remedy = "Treat the intervals as too narrow."
     return WarningText(
@@ -96,9 +94,12 @@ def _few_clusters(cov_estimator: CovarianceEstimator) -> WarningText | None:
 
 def _few_rows(cov_estimator: CovarianceEstimator) -> WarningText | None:
     effective, nobs = cov_estimator.effective or np.inf, cov_estimator.nobs
-    if effective >= min(FEW_EFFECTIVE, nobs / 4) or cov_estimator.kind == "jackknife":
+    if effective >= min(FEW_EFFECTIVE, nobs / 4) or cov_estimator.kind in (
+        "jackknife",
+        SMALL_SAMPLE,
+    ):
         return None
-    other = ", or use cov_type='jackknife'" if cov_estimator.options.can_jackknife else ""
+    other = ", or use the default errors" if cov_estimator.options.can_wild else ""
     return WarningText(
         "few-effective-rows",
         InferenceWarning,
@@ -133,18 +134,7 @@ def _split_groups(cov_estimator: CovarianceEstimator) -> WarningText | None:
         InferenceWarning,
         f"The {cov_estimator.kind} splits the small groups of {name!r}, which are absorbed, and so "
         "overstates the errors: by about 40% in pairs. Resample whole groups, with "
-        f"clusters={name!r} or with clusters that contain them, or use analytic errors.",
-    )
-
-
-def _repaired(estimates: tuple[Estimate, ...]) -> WarningText | None:
-    if not any(estimate.repaired for estimate in estimates):
-        return None
-    return WarningText(
-        "repaired-covariance",
-        InferenceWarning,
-        "The multi-way covariance was not positive semi-definite. It was replaced by the sum of "
-        "the one-way covariances, which is conservative.",
+        f"clusters={name!r} or with clusters that contain them, or use the default errors.",
     )
 
 

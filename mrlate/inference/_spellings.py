@@ -21,7 +21,7 @@ KERNEL_ALIASES = {
     "andrews": "qs",
 }
 ABSENT_KINDS = {
-    **dict.fromkeys(("hc2", "hc3", "crv3"), "Use 'jackknife', which is close to HC3 and CRV3."),
+    **dict.fromkeys(("hc2", "hc3", "crv3"), "Leave it out: the default is close to HC3 and CRV3."),
     **dict.fromkeys(
         ("hac-panel", "hac-groupsum", "driscoll-kraay"), "Cluster by unit, or by time."
     ),

@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Scores
 from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
+from mrlate.inference._directions import Directions, orthonormal
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._resampling import Replicator, ResamplingPlan
 from mrlate.inference._wild import Wild
 from mrlate.inference._wild_draws import wild_tests
 from mrlate.linear._iv import LinearSystem, Positions, solve
+from mrlate.linear._matrices import times
 
 
 def estimate_system(
@@ -42,6 +44,8 @@ def estimate_system(
         Repeats the first part, if a draw does more to it than weight the system's rows afresh.
     """
     combinations = np.vstack(parts)
+    if cov_estimator.is_small_sample and len(parts) > 1 and not _share_a_span(system, parts):
+        return [estimate_system(system, cov_estimator, n_absorbed, [part])[0] for part in parts]
     by_coefficient = system.sizes + system.residualized.residualizer.rank + n_absorbed
     n_params = (by_coefficient * (combinations != 0)).max(axis=1)
     reweighted = parts if refit is None else parts[1:]
@@ -59,6 +63,7 @@ def estimate_system(
         Estimate(system.values).combined(combinations).values,
         n_params=n_params,
         influence=partial(influence_of, system, combinations),
+        directions=partial(directions_of, system, combinations),
         unadjusted=partial(unadjusted_covariance, system, combinations),
         replicators=replicators,
         wild_tests=tests,
@@ -66,8 +71,9 @@ def estimate_system(
     estimates, start = [], 0
     for part in parts:
         estimate = joint if len(parts) == 1 else joint[start : start + len(part)]
-        df = cov_estimator.degrees_of_freedom(n_params[start])
-        estimates.append(replace(estimate, df=df, wild=() if start else estimate.wild))
+        if estimate.own_df is None:
+            estimate = replace(estimate, df=cov_estimator.degrees_of_freedom(n_params[start]))
+        estimates.append(replace(estimate, wild=() if start else estimate.wild))
         start += len(part)
     return estimates
 
@@ -83,6 +89,30 @@ def estimate_coefficients(
 def influence_of(system: LinearSystem, combinations: Floats) -> BlockInfluence:
     """Each row's influence on combinations (k, c) of the coefficients."""
     return BlockInfluence(system.residualized.residualizer.rows, system.influence(combinations))
+
+
+def directions_of(system: LinearSystem, combinations: Floats) -> Directions:
+    """Their directions, in the span of the controls and of their equations' fitted instruments."""
+    residualized, span = system.residualized, _span(system, combinations)
+    columns, residualizer = residualized.values, residualized.residualizer
+    on_span = span.T @ residualized.gram @ np.nan_to_num(system.directions) @ combinations.T
+    loadings = np.vstack([np.zeros((1 + residualizer.rank, len(combinations))), on_span])
+    return Directions(residualizer, lambda block: times(columns(block), span), loadings)
+
+
+def scores_of(system: LinearSystem, combinations: Floats) -> Scores:
+    """Both their influence and their directions."""
+    return Scores(system.influence(combinations), directions_of(system, combinations))
+
+
+def _span(system: LinearSystem, combinations: Floats) -> Floats:
+    """An orthonormal basis of those fitted instruments, as combinations (m, r) of the columns."""
+    used = np.isin(system.equation_of, system.equation_of[combinations.any(axis=0)])
+    return orthonormal(system.directions[:, used], system.residualized.gram)
+
+
+def _share_a_span(system: LinearSystem, parts: Sequence[Floats]) -> bool:
+    return len({_span(system, each).shape[1] for each in (*parts, np.vstack(parts))}) == 1
 
 
 def unadjusted_covariance(system: LinearSystem, combinations: Floats) -> Floats:

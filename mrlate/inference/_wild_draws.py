@@ -134,10 +134,8 @@ def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups
         values, size = columns(block), len(block)
         others = [values, residualizer.basis_of(block), np.full((size, len(constant)), constant)]
         by_row = np.ascontiguousarray(side_by_side(others, size))
-        places = block.part_of(clusters).codes, np.arange(size + 1)
-        shape = clusters.count, size
         scaled = weighted(values, residualizer.weights_of(block))
-        return np.array([sparse.csc_array((each, *places), shape) @ by_row for each in scaled.T])
+        return block.part_of(clusters).products(scaled, by_row)
 
     return residualizer.rows.total(sums)
 

@@ -1,7 +1,6 @@
 """The Anderson-Rubin test of the effect, and its inversion. They need no strong instrument."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,12 +69,18 @@ class AndersonRubin(ABC):
         """Test one value. By default there is a restriction for each instrument."""
         reference = self.reference(restrictions or self.n_instruments)
         stat = self.statistic(require_number("effect", effect, -1e300, 1e300))
-        null, pval = f"the effect is {effect:g}", reference.pvalue(stat)
-        return HypothesisTest("Anderson-Rubin test", null, stat, pval, reference.restrictions)
+        return HypothesisTest._of(
+            "Anderson-Rubin test", f"the effect is {effect:g}", stat, reference
+        )
 
     def confidence_set(self, level: float, restrictions: int | None = None) -> ConfidenceSet:
         """The values that `test` does not reject."""
         critical = self.reference(restrictions or self.n_instruments).critical(level)
+        if np.isnan(critical + self.spread):
+            raise EstimationError(
+                "The Anderson-Rubin set needs standard errors for every first stage, and more "
+                "clusters than instruments."
+            )
 
         def excess(distance: float) -> float:
             return self.statistic(self.centre + self.spread * distance) - critical
@@ -131,8 +136,7 @@ class LinearAndersonRubin(AndersonRubin):
             raise InputError(f"Give a value for each of the {count} endogenous regressors.")
         effects, reference = np.resize(given, count), self.reference(self.n_instruments)
         stat, null = self.statistic(effects), f"the coefficients are {listing(effects)}"
-        pval = reference.pvalue(stat)
-        return HypothesisTest("Anderson-Rubin test", null, stat, pval, self.n_instruments)
+        return HypothesisTest._of("Anderson-Rubin test", null, stat, reference)
 
     def confidence_set(self, level: float, restrictions: int | None = None) -> ConfidenceSet:
         """For one regressor."""
@@ -168,9 +172,11 @@ class LinearAndersonRubin(AndersonRubin):
     def reference(self, restrictions: int) -> Reference:
         """χ² or F, with no more degrees of freedom than the clusters leave."""
         cov_estimator, df = self._cov_estimator, self._moments.df
+        if 0 < cov_estimator.fewest_clusters <= self.n_instruments:
+            raise InputError("The Anderson-Rubin test needs more clusters than instruments.")
+        if cov_estimator.is_small_sample:
+            return cov_estimator.reference(restrictions, df)
         if cov_estimator.clusters:
-            if self.n_instruments >= cov_estimator.fewest_clusters:
-                raise InputError("The Anderson-Rubin test needs more clusters than instruments.")
             df = min(df, cov_estimator.hotelling(restrictions).df)
         return cov_estimator.reference(restrictions, df)._replace(df=df)
 
@@ -180,8 +186,6 @@ def overidentification(
 ) -> HypothesisTest:
     """The test of the overidentifying restrictions or, with no ``test``, why there is none."""
     name, null = "Test of overidentification", "every instrument is valid, and finds one effect"
-    absent = HypothesisTest(name, null, np.nan, np.nan, n_restrictions, advice=reason)
     if test is None:
-        return absent
-    stat = test.least_statistic()
-    return replace(absent, stat=stat, pval=test.reference(n_restrictions).pvalue(stat))
+        return HypothesisTest(name, null, np.nan, np.nan, n_restrictions, advice=reason)
+    return HypothesisTest._of(name, null, test.least_statistic(), test.reference(n_restrictions))

@@ -23,7 +23,7 @@ from mrlate.inference._options import Options
 from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import LINEAR
 from mrlate.iv._data import IVData
-from mrlate.iv._strength import weak_instrument
+from mrlate.iv._strength import require_few_dummies, weak_instrument
 from mrlate.iv._subsample import Subsample
 from mrlate.iv._two_stage import TwoStageFit, TwoStageLeastSquares, iv_where_known
 from mrlate.linear._matrices import weighted
@@ -56,6 +56,7 @@ class Augmented(TwoStageLeastSquares):
         self.subsample = subsample
         self.prediction_errors = np.nan_to_num(data.design.treatment.values[:, 0] - predicted)
         super().__init__(data, predicted + self.prediction_errors / subsample.probability)
+        require_few_dummies(self.first_stage)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> AugmentedFit:
         """Give the effect, the reduced form and the first stage their errors."""
@@ -92,7 +93,7 @@ class Augmented(TwoStageLeastSquares):
             "unequal-variances",
             InferenceWarning,
             f"The robust standard error is {ratio:.1f} times the unadjusted one, which takes the "
-            "corrected treatment to be as noisy in every row. Use cov_type='robust'.",
+            "corrected treatment to be as noisy in every row. Leave cov_type= out.",
         )
 
 

@@ -1,18 +1,19 @@
 """The results of an estimator that fills in an unknown treatment."""
 
 from abc import abstractmethod
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
-from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._design import Design
+from mrlate.inference._covariance import Scores
+from mrlate.inference._directions import Directions, orthonormal
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._reliability import about_the_errors
@@ -60,6 +61,21 @@ class AugmentedResults(TwoStageResults):
     def _influence_values(self) -> Floats:
         return self._fit.influence[:, None]
 
+    def _scores(self) -> Scores:
+        first_stage, influence = self._residualized_instruments, self._influence_values()
+        fitted = first_stage.residualized.vector(z=self._fit.first_stages[0].values)
+        direction = orthonormal(fitted[:, None], first_stage.residualized.gram)
+        loadings = np.eye(first_stage.residualizer.rank + 2)[:, -1:]
+        instrument = partial(first_stage.combined, direction[first_stage.residualized.at["z"], 0])
+        directions = Directions(
+            first_stage.residualizer, lambda b: instrument(b)[:, None], loadings
+        )
+        return Scores(lambda block: influence[block.rows], directions)
+
+    @property
+    def _shows_anderson_rubin(self) -> bool:
+        return True
+
     def _analytic_effect(self) -> Estimate:
         """The effect with errors from its influence values, whatever the fit's covariance."""
         return self._cov_estimator.analytic.estimate(
@@ -79,7 +95,4 @@ class AugmentedResults(TwoStageResults):
         """What the summary says of this estimator alone."""
 
     def _remarks(self) -> list[str]:
-        remarks = []
-        with suppress(MRLATEError):  # There are no errors, or too few clusters for it.
-            remarks.append(f"The 95% Anderson-Rubin set is {self.anderson_rubin_set()}.")
-        return [*remarks, *self._own_remarks(), *self._first_stage_remarks(), *super()._remarks()]
+        return [*self._own_remarks(), *self._first_stage_remarks(), *super()._remarks()]

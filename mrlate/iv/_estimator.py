@@ -13,9 +13,10 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._resampling import Replicator, ResamplingPlan, refitting
-from mrlate.inference._system import influence_of, unadjusted_covariance
+from mrlate.inference._system import directions_of, influence_of, unadjusted_covariance
 from mrlate.iv._data import IVBlock
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import LinearSystem
@@ -116,6 +117,10 @@ class IVEstimator(ABC):
         """Each row's influence on the effect."""
         return influence_of(self.system, self.effect_combinations)
 
+    def directions(self) -> Directions:
+        """The effect's directions."""
+        return directions_of(self.system, self.effect_combinations)
+
     def bind(self, cov_estimator: CovarianceEstimator) -> CovarianceEstimator:
         """The covariance estimator with this estimate's bandwidth and effective clusters."""
         first_stage, weights = self.first_stage, self.instrument_weights
@@ -143,8 +148,8 @@ def refitting_design(
 def refits_refused(kind: str) -> InputError:
     """The error for draws that would each take many passes over a scan."""
     return InputError(
-        f"Each {kind} draw would have to fit the scan again, as it must with adjust=True, "
-        "interact= or controls=True. Use cov_type='clustered' or, with few clusters, 'wild'."
+        f"Each {kind} draw would have to fit the scan again, as it must with interact= or "
+        "controls=True. Leave cov_type= out."
     )
 
 

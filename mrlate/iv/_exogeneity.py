@@ -27,13 +27,13 @@ def wu_hausman(
     both = _ols_and_iv(equation, cov_estimator)
     difference = both.combined(np.hstack([np.eye(width), -np.eye(width)]))
     stat, rank = difference.wald()
-    pval, advice = cov_estimator.reference(width, difference.df).pvalue(stat), ""
+    reference, advice = cov_estimator.reference(width, difference.df), ""
     if rank < width or not (difference.std_errors > 1e-7 * both.std_errors[width:]).all():
-        stat = pval = np.nan
+        stat = np.nan
         advice = "The two cannot differ, as when the instrument decides the treatment."
     null = "the treatment is exogenous: OLS on the rows where it is known equals the estimate"
     table = tidy(both[[0, width]], labels)
-    return HypothesisTest("Wu-Hausman test", null, stat, pval, width, table, advice)
+    return HypothesisTest._of("Wu-Hausman test", null, stat, reference, table=table, advice=advice)
 
 
 def _ols_and_iv(equation: StructuralEquation, cov_estimator: CovarianceEstimator) -> Estimate:

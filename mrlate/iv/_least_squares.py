@@ -9,6 +9,7 @@ from mrlate._errors import InputError, counted
 from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate
 from mrlate.iv._data import IVBlock, IVData
 from mrlate.iv._estimator import IVEstimator, IVFit
@@ -65,6 +66,13 @@ class LeastSquares(IVEstimator):
     def influence(self) -> BlockInfluence:
         """No columns."""
         return BlockInfluence(self.first_stage.rows, lambda block: np.empty((len(block), 0)))
+
+    def directions(self) -> Directions:
+        """None, in the span of the controls."""
+        residualizer = self.first_stage.residualizer
+        return Directions(
+            residualizer, self.influence().of_block, np.empty((1 + residualizer.rank, 0))
+        )
 
     def unadjusted_covariance(self) -> Floats:
         """An empty matrix."""

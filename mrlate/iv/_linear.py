@@ -5,7 +5,7 @@ from operator import attrgetter
 from typing import Any
 
 from mrlate._errors import FormulaError, counted
-from mrlate._warnings import AssumptionWarning, OmissionWarning, WarningText
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
@@ -145,13 +145,11 @@ def _dropped_treatment(design: Design) -> WarningText | None:
     treatment = design.treatment
     for term, values in zip(treatment.terms, treatment.values.T, strict=True):
         count = design.sample.dropped.get(f"missing treatment: {term}", 0)
-        if count and ((values == 0) | (values == 1)).all():
+        if count >= _FEW_DROPPED * design.nobs and ((values == 0) | (values == 1)).all():
             text = (
                 f"{counted(count, 'row')} without the treatment {term!r} had to be dropped. That "
                 "biases the estimate if the treatment or the outcome affects who is missing. "
                 "MRLATE and ImputedIV keep such rows, and bound what they could change."
             )
-            if count < _FEW_DROPPED * design.nobs:
-                return WarningText("few-without-treatment", OmissionWarning, text)
             return WarningText("dropped-treatment", AssumptionWarning, text)
     return None

@@ -9,6 +9,7 @@ from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import HypothesisTest
+from mrlate.base._removal import remembered
 from mrlate.data._design import Design
 from mrlate.iv._estimator import IVEstimator, IVFit
 from mrlate.iv._least_squares import solve_linear
@@ -46,14 +47,15 @@ class LinearIVResults(TwoStageResults, StructuralResults):
         return len(self._slopes)
 
     @property
+    @remembered
     def f_statistic(self) -> HypothesisTest:
         """The Wald test that all of those are zero."""
         return self.wald_test(np.eye(len(self._names))[self._names.get_indexer(self._slopes)])
 
     @property
     def fvalue(self) -> float:
-        """Its statistic over ``df_model``, under statsmodels' name."""
-        return self.f_statistic.stat / self.df_model
+        """Its statistic as `f_test` has it, under statsmodels' name."""
+        return self._as_f(self.f_statistic).stat
 
     @property
     def f_pvalue(self) -> float:
@@ -90,8 +92,7 @@ class LinearIVResults(TwoStageResults, StructuralResults):
     def _influence_values(self) -> Floats:
         if self._fit.instruments:
             return super()._influence_values()
-        influence = self._structural_equation().influence_as_written()
-        return influence[:, self._names.get_indexer(self._plotted())]
+        return self._scores().by_block.stacked()[:, self._plotted_positions]
 
     def _about_params(self) -> str:
         return ""

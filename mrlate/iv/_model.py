@@ -49,7 +49,7 @@ class IVModel(Model[R]):
             unless = ", unless it has clusters=" if resamples else ""
             raise InputError(
                 f"cov_type={options.kind!r} needs all rows at once{unless}. With a scan, use "
-                "'robust' or 'clustered', or 'wild' if clusters are few."
+                "the default errors, or cov_type='wild'."
             )
         if resamples and refits:
             raise refits_refused(options.kind)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, stored_without
+from mrlate._errors import InputError, stored_without
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._recipe import Recipe
@@ -46,13 +45,6 @@ def predictions(
     probe = _in_the_span(controls, residualizer.rows.fixed_effects)
     residuals, unexplained = residualizer.residuals(outcome - from_treatment, probe)[added].T
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())
-    if undetermined.any():
-        text = (
-            f"The fit does not determine the prediction for {counted(undetermined.sum(), 'row')}, "
-            "which is NaN: no row of known treatment has that level, or that mix of levels and "
-            "collinear controls. Predict with fewer terms."
-        )
-        warn(WarningText("undetermined-prediction", OmissionWarning, text))
     # A new row's outcome is 0 here, so its residual is minus its fit.
     return np.where(known[added] & ~undetermined, data.y_mean - residuals, np.nan), new.complete
 

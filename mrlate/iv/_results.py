@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import EstimationError, require_choice
+from mrlate._errors import EstimationError, MRLATEError, require_choice
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
@@ -18,9 +19,11 @@ from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
+from mrlate.inference._covariance import Scores
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import positional_alpha, read_level
-from mrlate.inference._statistics import f_statistic
+from mrlate.inference._options import read_level
+from mrlate.inference._small_sample import divisors
+from mrlate.inference._statistics import WEAK_F, f_statistic
 from mrlate.iv._anderson_rubin import (
     LINEAR,
     AndersonRubin,
@@ -36,7 +39,7 @@ from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import TwoStageFit
 from mrlate.report._description import Experiment
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, pvalue_text, with_error
+from mrlate.report._numbers import decimals, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +141,6 @@ class IVResults(Results):
         kinds = self._plot_kinds
         return self._plot(require_choice("kind", kinds[0] if kind is None else kind, kinds), ax)
 
-    @positional_alpha
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effect's ``conf_int()`` as a set, which after the wild bootstrap may have a gap.
 
@@ -171,7 +173,6 @@ class IVResults(Results):
         self._require_anderson_rubin(self._capacity.for_test)
         return self._anderson_rubin().test(effect)
 
-    @positional_alpha
     def anderson_rubin_set(self, level: float = 0.95) -> ConfidenceSet:
         """The effects that `anderson_rubin_test` does not reject.
 
@@ -197,6 +198,10 @@ class IVResults(Results):
     @abstractmethod
     def _anderson_rubin(self) -> AndersonRubin:
         """The statistic, under the fit's covariance."""
+
+    @abstractmethod
+    def _scores(self) -> Scores:
+        """Those of ``params``."""
 
     @abstractmethod
     def _influence_values(self) -> Floats:
@@ -259,7 +264,11 @@ class IVResults(Results):
         return overidentification(count, self._anderson_rubin())
 
     def _influence(self) -> FitInfluence:
-        return FitInfluence.on(self._design, self._influence_values())
+        influence, cov_estimator = self._influence_values(), self._cov_estimator
+        if cov_estimator.is_small_sample and len(cov_estimator.clusters) < 2:
+            directions = self._scores().directions.take(self._plotted_positions)
+            influence = influence / divisors(directions, next(iter(cov_estimator.clusters), None))
+        return FitInfluence.on(self._design, influence)
 
     @remembered
     def _experiment(self, level: float = 0.95) -> Experiment | None:
@@ -271,6 +280,16 @@ class IVResults(Results):
     def _comparison_facts(self) -> dict[str, str]:
         weakest = np.min([f_statistic(stage) for stage in self._fit.first_stages])
         return {"First-stage F": decimals(weakest, 1)}
+
+    @property
+    def _is_weak(self) -> bool:
+        """By the first stages' F, so that a fit without checks is known for weak too."""
+        is_warned = any(warning.code == "weak-instrument" for warning in self._warnings)
+        return is_warned or any(f_statistic(stage) < WEAK_F for stage in self._fit.first_stages)
+
+    @property
+    def _shows_anderson_rubin(self) -> bool:
+        return self._is_weak
 
     def _first_stage_table(self) -> Table:
         rows, stages = [], self._first_stages
@@ -288,13 +307,15 @@ class IVResults(Results):
     def _first_stage_remarks(self) -> list[str]:
         count = len(self._fit.instruments)
         remarks = []
+        if self._shows_anderson_rubin:
+            with suppress(MRLATEError):  # There are no errors, or too few clusters for it.
+                remarks.append(f"The 95% Anderson-Rubin set is {self.anderson_rubin_set()}.")
         if count > self._n_endog and self._cov_estimator.has_errors:
             if self._n_endog == 1:
                 remarks.append(f"The effective F is {decimals(self.effective_f)}.")
             test = self.sargan if count <= self._capacity.for_set else None
             if test and not np.isnan(test.pval):
-                outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
-                remarks.append(f"Overidentification test: {outcome}.")
+                remarks.append(f"Overidentification test: {test._outcome}.")
         if count > _SHOWN_INSTRUMENTS:
             remarks.append(f"first_stage lists all {count} instruments.")
         return [" ".join(remarks)] if remarks else []

@@ -5,17 +5,17 @@ from collections import Counter
 
 import numpy as np
 
+from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, InferenceWarning, InputWarning, WarningText
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._statistics import WEAK_F, f_statistic
-from mrlate.inference._system import estimate_system
+from mrlate.inference._statistics import WEAK_F
 from mrlate.iv._estimator import IVFit
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._two_stage import TwoStageFit
-from mrlate.linear._iv import LinearSystem
 
 _MANY = 10  # Dummies.
+_CATEGORY = re.compile(r"C\(([^,()]+)[^()]*\)|(\w+|`[^`]+`)")
 _ID = re.compile(r"(judge|examiner)(_?(id|code|no|num|number))?|(\w+_)?id", re.IGNORECASE)
 
 
@@ -26,6 +26,11 @@ def effective_f(first_stage: Estimate, gram: Floats) -> float:
     return np.inf if noise < 1e-20 * explained else float(explained / noise)
 
 
+def weak(reason: str) -> WarningText:
+    """The warning, whichever statistic shows it."""
+    return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason}")
+
+
 def weak_instrument(
     first_stage: FirstStage, fit: IVFit, advice: str, takes_judges: bool = True
 ) -> WarningText | None:
@@ -33,30 +38,59 @@ def weak_instrument(
 
     A robust F explodes when an instrument singles out a few rows, which it then fits exactly.
     """
-    system, gram = LinearSystem(first_stage.residualized, first_stage.equations), first_stage.gram
-    parts = [system[equation] for equation in first_stage.equations]
-    classical = estimate_system(system, fit.cov_estimator.classical, 1, parts)
-    reported_f = np.min([effective_f(estimate, gram) for estimate in fit.first_stages])
-    classical_f = np.min([effective_f(estimate, gram) for estimate in classical])
-    where = "" if first_stage.design.in_memory else ", on rows that fit in memory"
-    where = where if takes_judges else ", in MRLATE or LinearIV"  # This fit would refuse it.
-    miscoded = _id_as_number(first_stage, where) or _many_dummies(first_stage, classical_f, where)
+    reported_f = np.min([effective_f(estimate, first_stage.gram) for estimate in fit.first_stages])
+    classical_f = _classical_f(first_stage)
+    where = _where(first_stage) if takes_judges else ", in MRLATE or LinearIV"
+    miscoded = _id_as_number(first_stage, where) or _many_dummies(first_stage, where)
     if miscoded:
         return miscoded
     if reported_f < WEAK_F:
-        name = "a first-stage F" if len(gram) == 1 else "the effective F"
-        reason = f"is weak: {name} is {reported_f:.1f}, below {WEAK_F:g}."
-    elif classical_f < WEAK_F / 2:
-        reason = (
+        name = "a first-stage F" if len(first_stage.instruments) == 1 else "the effective F"
+        return weak(f"is weak: {name} is {reported_f:.1f}, below {WEAK_F:g}. {advice}")
+    if classical_f < WEAK_F / (1 if np.isnan(reported_f) and fit.cov_estimator.has_errors else 2):
+        return weak(
             f"may be weak: a first-stage F is only {classical_f:.1f} with unadjusted errors, "
-            "so the one reported may rest on a few rows."
+            f"so the one reported may rest on a few rows. {advice}"
         )
-    elif np.isfinite(reported_f) and np.isnan([*map(f_statistic, fit.first_stages)]).any():
-        text = "The first-stage F cannot be computed: there are too few clusters or draws."
-        return WarningText("no-first-stage-f", InferenceWarning, f"{text} Use fewer instruments.")
-    else:
-        return None
-    return WarningText("weak-instrument", InferenceWarning, f"The instrument {reason} {advice}")
+    return None
+
+
+def require_few_dummies(first_stage: FirstStage) -> None:
+    """Refuse a category with so many levels that they bias the estimate, as the instrument."""
+    term, *others = dict.fromkeys(first_stage.design.instruments.terms)
+    category = _CATEGORY.fullmatch(term)
+    if others or not category or not _are_many(first_stage):
+        return
+    before, found, after = first_stage.design.formula.rpartition(term)
+    mended = f"leave_out({category[1] or category[2]})"
+    raise InputError(
+        f"The instrument {term!r} has {len(first_stage.instruments):,} dummies, with an F of "
+        f"{_classical_f(first_stage):.1f}. Each row helps to predict its own treatment, so the "
+        f"estimate would lean towards OLS. Write {before + mended + after if found else mended!r}"
+        f"{_where(first_stage)}."
+    )
+
+
+def _where(first_stage: FirstStage) -> str:
+    return "" if first_stage.design.in_memory else ", on rows that fit in memory"
+
+
+def _classical_f(first_stage: FirstStage) -> float:
+    """The least of the first stages' F statistics under unadjusted errors."""
+    explained = first_stage.fitted_gram.diagonal()
+    left = (
+        first_stage.residualized.cross(first_stage.endog, first_stage.endog).diagonal() - explained
+    )
+    with np.errstate(divide="ignore"):
+        ratio = np.min(explained / np.maximum(left, 0))
+    return float(ratio * first_stage.design.nobs / len(first_stage.instruments))
+
+
+def _are_many(first_stage: FirstStage) -> bool:
+    """2SLS keeps 1/F of OLS's bias, which is up to the root of L/F standard errors."""
+    if len(first_stage.instruments) < max(_MANY, _classical_f(first_stage) / 2):
+        return False
+    return bool(first_stage.z_range.is_binary.sum() >= _MANY)
 
 
 def _id_as_number(first_stage: FirstStage, where: str) -> WarningText | None:
@@ -75,20 +109,17 @@ def _id_as_number(first_stage: FirstStage, where: str) -> WarningText | None:
     return None
 
 
-def _many_dummies(first_stage: FirstStage, classical_f: float, where: str) -> WarningText | None:
-    """2SLS keeps 1/F of OLS's bias, which is up to the root of L/F standard errors."""
-    if len(first_stage.instruments) < max(_MANY, classical_f / 2):
+def _many_dummies(first_stage: FirstStage, where: str) -> WarningText | None:
+    if not _are_many(first_stage):
         return None
     terms = np.array(first_stage.design.instruments.terms)[first_stage.usable]
     dummies = terms[first_stage.z_range.is_binary].tolist()
-    if len(dummies) < _MANY:
-        return None
     ((term, count),) = Counter(dummies).most_common(1)
     category = re.sub(r"C\(([^,()]+)[^()]*\)", r"\1", term) if count > 1 else "judge"
     text = (
         f"There are {len(dummies):,} dummies among the instruments, with an F of "
-        f"{classical_f:.1f}. Each row helps to predict its own treatment, so the estimate leans "
-        f"towards OLS. Write leave_out({category}) in their place{where}."
+        f"{_classical_f(first_stage):.1f}. Each row helps to predict its own treatment, so the "
+        f"estimate leans towards OLS. Write leave_out({category}) in their place{where}."
     )
     return WarningText("many-instruments", AssumptionWarning, text)
 
@@ -103,10 +134,9 @@ def weak_jointly(first_stage: FirstStage, fit: TwoStageFit, advice: str) -> Warn
         f_stat = Estimate(values, covariance).combined(loadings).wald()[0]
         f_stat /= n_instruments - len(names) + 1
         if f_stat < WEAK_F:
-            text = (
-                f"The instruments hardly move {name!r} apart from the other regressors: its "
-                f"conditional F is {f_stat:.1f}, below {WEAK_F:g}. {advice} Test values of all of "
-                "them with anderson_rubin_test(), or report reduced_form."
+            return weak(
+                f"is weak for {name!r}, apart from the other regressors: its conditional F is "
+                f"{f_stat:.1f}, below {WEAK_F:g}. {advice} Test values of all of them with "
+                "anderson_rubin_test(), or report reduced_form."
             )
-            return WarningText("weak-jointly", InferenceWarning, text)
     return None

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import InferenceWarning, WarningText
+from mrlate._warnings import WarningText
 from mrlate.data._design import Design
-from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Scores
+from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._system import estimate_system
@@ -25,13 +26,6 @@ from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_desig
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import cross, dots, side_by_side, times, weighted
 from mrlate.linear._residualize import Residualizer
-
-REPAIRED = WarningText(
-    "repaired-controls",
-    InferenceWarning,
-    "With the controls, the multi-way covariance is not positive semi-definite. Its correlations, "
-    "and any negative variance, were replaced by those of the sum of the one-way covariances.",
-)
 
 
 class Coefficients(NamedTuple):
@@ -111,9 +105,16 @@ class StructuralEquation:
     def coefficients(self, effect: Estimate, cov_estimator: CovarianceEstimator) -> Coefficients:
         """The `values` with their errors, as the caller wrote the controls.
 
-        Without resampling, they agree with the ``effect`` that has been estimated already.
+        They agree with the ``effect`` that has been estimated already.
         """
         values, n_effects = self.values, len(self.effect)
+        matrix, names = self._as_written()
+        if cov_estimator.is_small_sample:  # Each reported coefficient has its own direction.
+            reported = Estimate(values).combined(matrix).values
+            estimate = cov_estimator.of_scores(reported, self.scores(), self.estimator.n_params)
+            return Coefficients(
+                _with_errors_of(effect, estimate.unmeasured(np.isnan(reported))), names
+            )
         refit = partial(_refit, self.estimator.constructor, self.residualizer.kept)
         estimate = cov_estimator.estimate(
             values,
@@ -124,8 +125,9 @@ class StructuralEquation:
             wild_tests=lambda _: effect.wild + self._wild_tests(cov_estimator),
         )
         unmeasured = np.isnan(np.append(effect.std_errors, values[n_effects:]))
-        matrix, names = self._as_written()
-        estimate = estimate.unmeasured(unmeasured).combined(block_diag(np.eye(n_effects), matrix))
+        estimate = estimate.unmeasured(unmeasured).combined(matrix)
+        if estimate.draws is not None and effect.draws is not None:
+            estimate.draws[:, :n_effects] = effect.draws
         if estimate.sandwich is None or estimate.fallback is None:
             return Coefficients(estimate, names)
         # Many dummies make a repair likely, and it must not change the errors that need none.
@@ -135,9 +137,22 @@ class StructuralEquation:
         fallback = estimate.fallback * np.sqrt(np.outer(ratios, ratios))
         return Coefficients(replace(estimate, fallback=fallback), names)
 
-    def influence_as_written(self) -> Floats:
-        """Each row's influence on the reported coefficients of the controls, (nobs, those)."""
-        return self._influence().stacked()[:, len(self.effect) :] @ self._as_written()[0].T
+    def scores(self) -> Scores:
+        """Those of the effect, and then of the controls' coefficients as they are reported."""
+        residualizer, on_effect = self.residualizer, self.estimator.directions()
+        slopes = residualizer.from_basis()
+        on_controls = block_diag(residualizer.total_weight**-0.5, slopes)
+        on_controls[0, 1:] = -residualizer.means[residualizer.kept] @ slopes
+        on_instruments = on_effect.loadings[1 + on_effect.residualizer.rank :].T
+        loadings = np.block(
+            [
+                [np.zeros((len(self.effect), len(on_controls))), on_instruments],
+                [on_controls, -self._through_effect @ on_instruments],
+            ]
+        )
+        matrix = np.nan_to_num(self._as_written()[0])
+        directions = Directions(residualizer, on_effect.instruments, loadings.T)
+        return Scores(self._influence(matrix).of_block, directions.combined(matrix))
 
     def _wild_tests(self, cov_estimator: CovarianceEstimator) -> tuple[Wild | None, ...]:
         """Of the intercept, which has none, and of the slopes if this is plain OLS or 2SLS."""
@@ -196,9 +211,12 @@ class StructuralEquation:
         bread[0, 1:] = intercept
         return bread
 
-    def _influence(self) -> BlockInfluence:
-        on_effect, through_effect = self.estimator.influence().of_block, self._through_effect
-        to_coefficients = np.hstack([self._bread, -through_effect]).T
+    def _influence(self, matrix: Floats | None = None) -> BlockInfluence:
+        """On the `values`, or on combinations of them that begin with the effect as it is."""
+        on_effect, n_effects = self.estimator.influence().of_block, len(self.effect)
+        to_coefficients = np.hstack([self._bread, -self._through_effect]).T
+        if matrix is not None:
+            to_coefficients = to_coefficients @ matrix[n_effects:, n_effects:].T
 
         def of_block(block: IVBlock) -> Floats:
             influence = on_effect(block)
@@ -226,7 +244,7 @@ class StructuralEquation:
         return jacobian @ block_diag(of_effect, of_controls) @ jacobian.T
 
     def _as_written(self) -> tuple[Floats, list[str]]:
-        """What turns the intercept and the slopes into the reported coefficients, and their names.
+        """What turns the `values` into the reported coefficients, and the controls' names.
 
         A control that is collinear only among the known rows gets NaN.
         """
@@ -239,7 +257,12 @@ class StructuralEquation:
         if not self.design.fixed_effects:
             rows = _with_intercept(intercept, rows, self.design)
         spelt = self.design.recipe.spelt if self.design.recipe else str
-        return np.reshape([*rows.values()], (len(rows), len(intercept))), [*map(spelt, rows)]
+        matrix = np.zeros((len(self.effect) + len(rows), len(self.effect) + len(intercept)))
+        matrix[: len(self.effect), : len(self.effect)] = np.eye(len(self.effect))
+        matrix[len(self.effect) :, len(self.effect) :] = np.reshape(
+            [*rows.values()], (-1, len(intercept))
+        )
+        return matrix, [*map(spelt, rows)]
 
 
 def reported_coefficients(
@@ -250,12 +273,21 @@ def reported_coefficients(
     if not cov_estimator.options.controls:
         return Coefficients(fit.effect, []), about_the_errors(cov_estimator, fit.effect)
     coefficients = StructuralEquation(estimator).coefficients(fit.effect, cov_estimator)
-    has_effect = len(fit.effect.values) > 0
-    judged = fit.effect if has_effect and fit.effect.draws is None else coefficients.estimate
-    warnings = about_the_errors(cov_estimator, judged)
-    if has_effect and coefficients.estimate.repaired:
-        warnings = [*warnings, REPAIRED]
-    return coefficients, warnings
+    return coefficients, about_the_errors(cov_estimator, coefficients.estimate)
+
+
+def _with_errors_of(effect: Estimate, estimate: Estimate) -> Estimate:
+    """Estimates that begin with the effect, given its own errors and degrees of freedom.
+
+    The controls' regression lacks the unknown rows, and would measure their leverage without them.
+    """
+    count, ratios = len(effect.values), np.ones(len(estimate.values))
+    errors = estimate.std_errors[:count]
+    ratios[:count] = effect.std_errors / np.where(errors > 0, errors, np.inf)
+    covariance = estimate.cov * np.outer(ratios, ratios)
+    covariance[:count, :count] = effect.cov
+    df = np.append(effect.each_df, estimate.each_df[count:])
+    return Estimate(estimate.values, covariance).with_df(df)
 
 
 def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:

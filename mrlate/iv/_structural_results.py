@@ -19,12 +19,15 @@ from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
+from mrlate.inference._covariance import Scores
 from mrlate.inference._estimate import Estimate
+from mrlate.inference._reliability import remarks_on
+from mrlate.inference._system import scores_of
 from mrlate.iv import _exogeneity, _prediction
 from mrlate.iv._estimator import IVEstimator
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._results import IVResults
-from mrlate.iv._structural import REPAIRED, Coefficients, RSquared, StructuralEquation
+from mrlate.iv._structural import Coefficients, RSquared, StructuralEquation
 from mrlate.iv._two_stage import reduced_form_of
 from mrlate.report import _layout
 from mrlate.report._formats import Table
@@ -135,7 +138,8 @@ class StructuralResults(IVResults):
         Returns
         -------
         DataFrame
-            For new rows, with the column ``predictions``. It is NaN where treatment is unknown.
+            For new rows, with the column ``predictions``. It is NaN where treatment is unknown,
+            or where no row of known treatment has that level of a category or an effect.
         """
         fitted, missing = require_flag("fitted", fitted), require_flag("missing", missing)
         idiosyncratic = require_flag("idiosyncratic", idiosyncratic)
@@ -195,10 +199,9 @@ class StructuralResults(IVResults):
     @cached_property
     def _coefficients(self) -> Coefficients:
         if self._controls_are_params:
-            first = self._effect_positions
-            others = [number for number in range(len(self._names)) if number not in first]
-            estimate = self._estimate[first + others] if any(first[:1]) else self._estimate
-            return Coefficients(estimate, [*self._names[others]])
+            order, n_effects = self._effect_first, len(self._effect_positions)
+            estimate = self._estimate[order] if any(order[:1]) else self._estimate
+            return Coefficients(estimate, [*self._names[order[n_effects:]]])
         cov_estimator = self._cov_estimator.without_resampling
         return self._structural_equation().coefficients(self._fit.effect, cov_estimator)
 
@@ -216,6 +219,18 @@ class StructuralResults(IVResults):
 
     def _influence_values(self) -> Floats:
         return self._estimator.influence().stacked()
+
+    def _scores(self) -> Scores:
+        if not self._controls_are_params:
+            return scores_of(self._estimator.system, self._estimator.effect_combinations)
+        scores = self._structural_equation().scores()
+        return scores.combined(np.eye(len(self._names))[:, self._effect_first])
+
+    @property
+    def _effect_first(self) -> list[int]:
+        """The positions in ``params`` of the effect, and then of the others."""
+        first = self._effect_positions
+        return first + [number for number in range(len(self._names)) if number not in first]
 
     def _plotted(self) -> list[str]:
         return [*self._names[self._effect_positions]]
@@ -239,8 +254,9 @@ class StructuralResults(IVResults):
             remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
         if self.cov_type == "wild":
             remarks.append("The controls' tests are clustered, and not wild.")
-        if estimate.repaired and not asked_for:
-            remarks.append(str(REPAIRED))
+        if not asked_for:
+            found = remarks_on(self._cov_estimator, estimate, [*self._plotted(), *names])
+            remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
         if len(names) > most:
             remarks.append(f"controls lists all {len(names):,} coefficients.")
         rows = _layout.estimate_rows(self.controls)[:most]

@@ -7,7 +7,6 @@ import pandas as pd
 
 from mrlate._warnings import WarningText, by_severity, without_outcome
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
-from mrlate.inference._options import positional_alpha
 from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
 from mrlate.report._description import fits_in
@@ -45,7 +44,6 @@ class BandSensitivity(Summarised):
         """The effect in each band."""
         return self.tidy()["estimate"]
 
-    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each band.
 
@@ -81,7 +79,8 @@ class BandSensitivity(Summarised):
         covariances = dict.fromkeys(fit._cov_estimator.describe() for fit in self._fits.values())
         facts = first.model._facts() if self._several else first._common_facts()
         facts += [("Cutoff", f"{self._cutoff:g}"), ("Covariance", "; ".join(covariances))]
-        facts += [("Adjusted", "for the controls and effects")] * first._fit.adjust
+        is_adjusted = any(fit._fit.adjust for fit in self._fits.values())
+        facts += [("Adjusted", "for the controls and effects")] * is_adjusted
         instrument = first.first_stage.index[0][1]
         remark = (
             "Standard errors are in parentheses; tidy() has each band's ends."

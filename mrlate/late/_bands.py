@@ -30,7 +30,7 @@ def band_sensitivity(
     weights: Any = None,
     interact: str | list[str] | None = None,
     drop_singletons: bool = True,
-    adjust: bool = False,
+    adjust: bool = True,
     missing_outcome: str = "drop",
     cov_type: str | None = None,
     clusters: Any = None,

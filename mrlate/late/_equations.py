@@ -10,12 +10,16 @@ The effect is ρ = λa − λb. Both equations are one system, so ρ's error has
 """
 
 from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.data import _rank
 from mrlate.iv._binary import BinaryBlock
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
+from mrlate.linear._rank import pseudo_inverse
 from mrlate.linear._residualize import Residualized, Values
 
 # What stands on the left of the two equations: ``y_ta`` and ``y_tb``, each (n, outcomes).
@@ -43,7 +47,7 @@ def products(outcomes: Values = outcome) -> Products:
 class Equations(LinearSystem):
     """The two equations for each outcome, and both first stages.
 
-    There is one outcome or, with ``adjust=True``, two: the adjusted one and then the plain one.
+    There is one outcome or, if it is adjusted, two: the adjusted one and then the plain one.
 
     Attributes
     ----------
@@ -66,6 +70,18 @@ class Equations(LinearSystem):
     def width(self) -> int:
         """The number of effects for each outcome: one, unless it has slopes."""
         return len(self.positions[0].regressors)
+
+    @cached_property
+    def directions(self) -> Floats:
+        """Both equations take the instruments' fit to Ta − Tb, which is nearly each one's own."""
+        (_, ta, z), (_, tb, _) = self.positions[:2]
+        gram, scale = self.residualized.gram, self.scale[z][:, None]
+        moved = (gram[np.ix_(z, ta)] - gram[np.ix_(z, tb)]) / scale
+        fit = pseudo_inverse(gram[np.ix_(z, z)] / scale / scale.T) @ moved
+        directions, of_one = self.fitted_instruments.copy(), len(self.treated)
+        contrast = np.tile(fit @ np.linalg.pinv(fit.T @ moved) / scale, of_one // self.width)
+        directions[z, : 2 * of_one] = np.hstack([contrast, -contrast])
+        return directions
 
     def _columns(self, products: Products) -> Residualized:
         return self.first_stage.residualized.joined(products, cache=True)

@@ -22,9 +22,9 @@ from mrlate.late._interacted import Interacted, solve_equations
 from mrlate.linear._matrices import side_by_side, weighted
 
 _REFUSED_WITH_INTERACT = {
-    "unadjusted": "its errors are heteroskedastic by construction. Use 'robust'.",
+    "unadjusted": "its errors are heteroskedastic by construction. Leave it out.",
     "wild": "its draws would hold the instruments' products with those terms fixed, though they "
-    "are estimated. Use 'jackknife', or fit each value of the covariate separately.",
+    "are estimated. Leave it out, or fit each value of the covariate separately.",
 }
 
 
@@ -49,7 +49,8 @@ class LateEstimator(IVEstimator):
     """MR-LATE, solved on one design. The checks and the summary reuse what it has computed.
 
     With ``adjust``, the ``system`` has the adjusted equations and then the paper's, which set the
-    level of the compliers' means.
+    level of the compliers' means. The draws of a bootstrap or a jackknife hold the adjustment
+    fixed, as the analytic errors do, unless ``interact=`` makes each draw a whole fit.
     """
 
     first_stage: LateFirstStage
@@ -75,7 +76,7 @@ class LateEstimator(IVEstimator):
             raise InputError(f"interact= cannot use cov_type={cov_estimator.kind!r}: {reason}")
         cov_estimator = self.bind(cov_estimator)
         refit = None
-        if self.adjust or first_stage.interacted:  # Each has a step of its own that must be redone.
+        if first_stage.interacted or (self.adjust and cov_estimator.options.textbook_rules):
             on_draw = partial(_reported_on, self.adjust, self.data.y_mean)
             refit = refitting_design(self.design, on_draw, width + 2)
         reported, *first_stages = estimate_system(
@@ -87,7 +88,7 @@ class LateEstimator(IVEstimator):
             refit=refit,
         )
         effect = reported[:width]
-        if isinstance(system, Interacted):
+        if isinstance(system, Interacted) and not cov_estimator.is_small_sample:
             alone = system.slopes_of_single_clusters(cov_estimator.clusters)
             effect = effect.unmeasured(np.append(False, alone))
         return LateFit(
@@ -106,8 +107,8 @@ class LateEstimator(IVEstimator):
         """The paper's estimate if this one is adjusted, and the adjusted one if it is not."""
         system = self.adjusted_system
         combination = system.treatment_effects[[-system.width if self.adjust else 0]]
-        refit = None
-        if not self.adjust or self.first_stage.interacted:
+        refit, adjusts_again = None, cov_estimator.options.textbook_rules and not self.adjust
+        if self.first_stage.interacted or adjusts_again:
             refit = refitting_design(self.design, partial(_effect_on, not self.adjust), 1)
         n_absorbed = self.design.absorbed_parameters
         parts = [combination]

@@ -9,10 +9,11 @@ from operator import attrgetter
 
 import numpy as np
 
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Mask
 from mrlate.iv._binary import BinaryBlock, BinaryData
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._subsample import about_a_blank_arm
+from mrlate.linear._matrices import side_by_side
 from mrlate.linear._residualize import Values
 
 
@@ -55,18 +56,26 @@ class LateFirstStage(FirstStage):
 
     @cached_property
     def counts_by_arm(self) -> Floats:
-        """The treated, the untreated and the unknown, (L + 2, 3).
+        """The treated, the untreated and the unknown, (1 + arms, 3). The first row is everyone.
 
-        The rows are everyone; where every instrument is lowest; and where each is highest.
+        The arms are where every instrument is lowest, and where each is highest. A leave-out
+        instrument's ends pick rows by their own treatment, so its arms are the judges.
         """
+
+        def states(block: BinaryBlock) -> tuple[Mask, ...]:
+            unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
+            return block.ta, block.tb, unknown
+
+        if self.design.judges:
+            by_row = self.rows.stacked(lambda block: side_by_side(states(block), len(block)))
+            by_judge = (judges.sums(by_row) for judges in self.design.judges)
+            return np.vstack([by_row.sum(axis=0), *by_judge]).astype(int)
         low, high, _ = self.z_range
 
         def counts(block: BinaryBlock) -> Floats:
-            z = self.z(block)
-            unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
+            z, found = self.z(block), states(block)
             arms = [np.ones(len(block), dtype=bool), (z == low).all(axis=1), *(z == high).T]
-            states = block.ta, block.tb, unknown
-            return np.array([[np.count_nonzero(arm & state) for state in states] for arm in arms])
+            return np.array([[np.count_nonzero(arm & state) for state in found] for arm in arms])
 
         return self.rows.total(counts)
 

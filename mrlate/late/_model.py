@@ -17,19 +17,22 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._binary import BinaryData
 from mrlate.iv._model import IVModel, source_of
+from mrlate.iv._strength import require_few_dummies
 from mrlate.iv._structural import reported_coefficients
 from mrlate.late._estimator import LateEstimator
 from mrlate.late._results import MRLATEResults
 from mrlate.late.diagnostics._checks import run_checks
 from mrlate.late.diagnostics._specification import Specification
+from mrlate.late.diagnostics._stages import require_one_treatment
 from mrlate.streaming._scan import Scan
 
 
 class MRLATE(IVModel[MRLATEResults]):
     """The local average treatment effect when treatment is missing or uncertain for some rows.
 
-    This is the estimator of Calvi, Lewbel and Tommasi (2022). With nothing missing it is 2SLS.
-    The constructor takes the arguments of linearmodels' ``IV2SLS``; see also `from_formula`.
+    This is the estimator of Calvi, Lewbel and Tommasi (2022), adjusted for any controls and fixed
+    effects. With nothing missing it is 2SLS. The constructor takes the arguments of linearmodels'
+    ``IV2SLS``; see also `from_formula`.
 
     Parameters
     ----------
@@ -48,7 +51,7 @@ class MRLATE(IVModel[MRLATEResults]):
     """
 
     _treatment_columns = (1, 2)
-    _adjust = False
+    _adjust: bool
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class MRLATE(IVModel[MRLATEResults]):
         instruments: Any,
         *,
         weights: Any = None,
-        adjust: bool = False,
+        adjust: bool = True,
         missing_outcome: str = "drop",
         **others: Any,
     ) -> None:
@@ -77,7 +80,7 @@ class MRLATE(IVModel[MRLATEResults]):
         weights: Any = None,
         interact: str | list[str] | None = None,
         drop_singletons: bool = True,
-        adjust: bool = False,
+        adjust: bool = True,
         missing_outcome: str = "drop",
         subset: Any = None,
         **others: Any,
@@ -99,9 +102,10 @@ class MRLATE(IVModel[MRLATEResults]):
             observed may vary with. They join the controls.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
-        adjust : bool, default False
-            Whether to take the controls and effects out of the outcome first. It is recommended
-            if there are any: the paper's estimator is biased when they also predict being known.
+        adjust : bool, default True
+            Whether to take the controls and effects out of the outcome first, if there are any and
+            some rows are unknown. False gives the paper's estimator, which is biased when they
+            also predict being known.
         missing_outcome : {"drop", "keep"}, default "drop"
             ``"keep"`` counts a row with no outcome as one whose treatment is unknown.
         subset : Series or array, optional
@@ -141,7 +145,7 @@ class MRLATE(IVModel[MRLATEResults]):
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
         controls = require_flag("controls", given.pop("controls", False))
         options = replace(super()._options(cov_type, clusters, given), controls=controls)
-        refits = self._adjust or controls or bool(self._source.formula.modifiers)
+        refits = controls or bool(self._source.formula.modifiers)
         self._refuse_on_a_scan(options, clusters, refits)
         return options
 
@@ -155,8 +159,12 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     """Run MR-LATE and its checks on a design."""
     data = BinaryData(design)
     data.require_varying_outcome()
+    has_controls = bool(design.controls or design.modifiers or design.fixed_effects)
+    adjust = adjust and has_controls and data.n_unknown > 0
     estimator = LateEstimator(data, adjust)  # Residualizes, and solves both equations.
     fit = estimator.fit(cov_estimator)  # Adds the errors.
+    require_one_treatment(estimator.first_stage, fit.cov_estimator)
+    require_few_dummies(estimator.first_stage)
     from_checks, solved = [], None
     if cov_estimator.options.checks:
         specification = Specification(estimator.first_stage, fit.cov_estimator)

@@ -16,7 +16,7 @@ from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._options import positional_alpha, read_level
+from mrlate.inference._options import read_level
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._binary import SIDES, BinaryData
 from mrlate.iv._binary_results import BinaryResults
@@ -33,7 +33,6 @@ from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.late.postestimation._gmm import StackedGMM, stacked_gmm
 from mrlate.report import _layout
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, pvalue_text
 
 
 class MRLATEResults(StructuralResults, BinaryResults):
@@ -168,7 +167,6 @@ class MRLATEResults(StructuralResults, BinaryResults):
         self._require_anderson_rubin(CAPACITY.for_test)
         return self._anderson_rubin().test(effect, self._restrictions(conservative))
 
-    @positional_alpha
     def anderson_rubin_set(
         self, level: float = 0.95, *, conservative: bool = False
     ) -> ConfidenceSet:
@@ -191,7 +189,6 @@ class MRLATEResults(StructuralResults, BinaryResults):
         level, restrictions = read_level(level), self._restrictions(conservative)
         return self._anderson_rubin().confidence_set(level, restrictions)
 
-    @positional_alpha
     def bounds(
         self,
         level: float = 0.95,
@@ -209,7 +206,8 @@ class MRLATEResults(StructuralResults, BinaryResults):
         misreporting : bool, default True
             Whether known answers may be wrong. That needs one binary instrument. False gives much
             tighter bounds, for any instruments, and takes neither of the next two arguments. If a
-            check suggests that the instrument moves who is known, those are the worst case.
+            check suggests that the instrument moves who is known, either kind widens to what is
+            still valid, and says so.
         bins : int, default 3
             The number of quantile bins of the outcome. More can tighten the bounds, and add noise.
         nondifferential : bool, default False
@@ -232,7 +230,11 @@ class MRLATEResults(StructuralResults, BinaryResults):
             doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
             return _missing_bounds.bounds(first_stage, self._cov_estimator, level, doubt)
         self._require_plain("bounds()")
-        joint = _bounds.coefficients(first_stage, self._cov_estimator, bins)
+        doubt = ""
+        if not self._cov_estimator.options.textbook_rules:
+            doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
+        nondifferential = nondifferential and not doubt
+        joint = _bounds.coefficients(first_stage, self._cov_estimator, bins, by_report=not doubt)
         warn(*_bounds.about_the_probability(first_stage))
         confidence = None
         if np.isfinite(joint.cov).all():
@@ -241,7 +243,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
         return Bounds(
             f"the LATE of {self._names[0]}",
             *_bounds.identified_set(joint, nondifferential),
-            _bounds.assumptions(self._design, nondifferential),
+            _bounds.assumptions(self._design, nondifferential, doubt),
             confidence,
         )
 
@@ -289,13 +291,6 @@ class MRLATEResults(StructuralResults, BinaryResults):
     def _counts(self) -> dict[str, int]:
         return self._fit.counts or BinaryData(self._design).counts  # Older fits lack them.
 
-    @cached_property
-    def _other_mrlate(self) -> dict[str, Estimate]:
-        """The estimate that was not asked for, with errors that need no draws."""
-        if not self._n_unknown:
-            return {}
-        return _alternatives.other_mrlate(self._estimator, self._cov_estimator.without_resampling)
-
     @property
     def _first_stages(self) -> dict[str, Estimate]:
         return dict(zip(SIDES, self._fit.first_stages, strict=True))
@@ -330,7 +325,9 @@ class MRLATEResults(StructuralResults, BinaryResults):
             reason = "It is not available with interact=. Fit without it."
             return overidentification(count, reason=reason)
         cov_estimator = self._cov_estimator
-        if cov_estimator.clusters and not cov_estimator.resamples:
+        if cov_estimator.clusters and not (
+            cov_estimator.resamples or cov_estimator.is_small_sample
+        ):
             cov_estimator = cov_estimator.for_checks
         return overidentification(count, anderson_rubin(self._estimator, cov_estimator))
 
@@ -345,23 +342,28 @@ class MRLATEResults(StructuralResults, BinaryResults):
         facts = super()._facts()
         if self._design.n_files:
             facts.append(("Scanned", counted(self._design.n_files, "file")))
-        if self._fit.adjust:
-            facts.append(("Adjusted", "for the controls and effects (adjust=True)"))
+        facts.append(("Estimator", self._estimator_in_words))
         if self._design.modifiers:
             facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
         if self._n_unknown:
             test = self._specification.test
-            outcome = f"chi2({test.df}) {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"
-            facts.append(("Specification", test.advice if np.isnan(test.pval) else outcome))
+            facts.append(("Specification", test.advice if np.isnan(test.pval) else test._outcome))
         return facts
 
+    @property
+    def _estimator_in_words(self) -> str:
+        if self._fit.adjust:
+            return "MR-LATE, adjusted for the controls and effects"
+        return "MR-LATE, not adjusted" if self._n_unknown else "2SLS, as no treatment is unknown"
+
     def _comparison_facts(self) -> dict[str, str]:
-        return super()._comparison_facts() | ({"Adjusted": "yes"} if self._fit.adjust else {})
+        """A table says if the adjustment was declined."""
+        has_controls = self._design.controls or self._design.fixed_effects
+        declined = has_controls and self._n_unknown and not self._fit.adjust
+        return super()._comparison_facts() | ({"Adjusted": "no"} if declined else {})
 
     def _tables(self) -> list[Table]:
         effects = _layout.estimate_rows(tidy(self._fit.effect, self._plotted()))
-        for name, estimate in self._other_mrlate.items():
-            effects += _layout.estimate_rows(tidy(estimate, [name]))
         means = tidy(self._fit.means, [f"Compliers, {side}" for side in SIDES])
         return [
             _layout.estimates_table("", self._estimate.df, effects, _layout.estimate_rows(means)),
@@ -376,14 +378,10 @@ class MRLATEResults(StructuralResults, BinaryResults):
         remarks = ["The effect is the difference of the compliers' two means."]
         if self._design.modifiers:
             remarks.append("All three are averages over the sample's interacted terms.")
-        if self._other_mrlate and not self._fit.adjust:
-            remarks.append("Prefer the adjusted row, from adjust=True, if they differ.")
-        if self._other_mrlate and self._cov_estimator.resamples:
-            remarks.append("The other MR-LATE's errors are analytic; alternatives() draws them.")
         if self._design.unknown_dropped and self._design.recoverable != 0:
             remarks.append(
                 f"{self._design.unknown_dropped:,} of the rows without an outcome lack the "
-                'treatment too; missing_outcome="keep" would count such rows as unknown.'
+                "treatment too. They are dropped."
             )
         lines = [*self._first_stage_remarks(), *self._worst_case_remark()]
         return [*lines, " ".join(remarks + self._controls_part[1]), *super()._remarks()]

@@ -63,6 +63,7 @@ class Absorber:
         self._across: Floats | sparse.csr_array | LinearOperator
         self._listed: Callable[[], Any] | None = None
         self._roots = [_inverse_root(products) for products in blocks]
+        self._with_level = [products[:, 0] for products in blocks]
         if not all(table.is_listed for table in cells):
             self._eliminate_in_passes(rows, weights, blocks, cells)
         elif len(self._order) > 1:
@@ -143,6 +144,27 @@ class Absorber:
             whitened = roots[:, 0] + np.einsum("ns,nsk->nk", effect.slopes, roots[:, 1:])
             found.append(weights * np.einsum("nk,nk->n", whitened, whitened))
         return found
+
+    def unit_dummies(self, block: Block, number: int) -> list[Floats]:
+        """A block's values (n,) in one effect's dummies, made orthonormal within each group.
+
+        The first is the level's. Any others span the slopes, net of the level.
+        """
+        effect, place = block.fixed_effects[number], self._order.index(number)
+        codes, root, with_level = effect.groups.codes, self._roots[place], self._with_level[place]
+        if effect.size == 1:
+            return [root.ravel().take(codes)]
+        weights = np.where(with_level[:, 0] > 0, with_level[:, 0], np.inf)
+        centred = effect.slopes - (with_level[:, 1:] / weights[:, None])[codes]
+        return [weights[codes] ** -0.5, *np.einsum("ns,nsk->kn", centred, root[codes, 1:])]
+
+    def random_levels(self, random: np.random.Generator) -> Floats:
+        """Coefficients (g, 1) that give each of those dummies a random sign; 0 without effects."""
+        parts = [
+            _by_group(root, random.choice([-1.0, 1.0], (root[..., 0].size, 1)))
+            for root in self._roots
+        ]
+        return np.vstack(parts) if parts else np.zeros((1, 1))
 
     def _fixed_effects(self, block: Block) -> list[FixedEffect]:
         return [block.fixed_effects[number] for number in self._order]

@@ -14,7 +14,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.linear._fixed_effects import FixedEffect, standardised
-from mrlate.linear._groups import Groups
+from mrlate.linear._groups import Crossings, Groups
 from mrlate.linear._sums import total_of
 
 BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
@@ -39,6 +39,9 @@ class Block:
 
     def part_of(self, clusters: Groups) -> Groups:
         """These rows' part of some clusters, which either came with the rows or are in memory."""
+        if isinstance(clusters, Crossings):
+            first, second = map(self.part_of, clusters.ways)
+            return Groups("", first.codes * np.intp(second.count) + second.codes, clusters.count)
         if isinstance(clusters.codes, np.ndarray):
             return clusters.cut(self.rows)
         return next(groups for groups in self.clusters if groups.name == clusters.name)

@@ -44,18 +44,9 @@ class FixedEffect:
 
     def by_cluster(self, clusters: Groups, columns: Floats) -> list[sparse.csr_array]:
         """For each column, a table of its products with the dummies, by cluster."""
-        cells = self.groups.crossed(clusters)
-        places = np.empty((2, cells.count), dtype=np.int32)
-        places[:, cells.codes] = self.groups.codes, clusters.codes
-
-        def table(values: Floats) -> sparse.csr_array:
-            shape = self.groups.count, clusters.count
-            return sparse.csr_array((cells.sums(values), tuple(places)), shape)
-
-        return [
-            sparse.csr_array(sparse.vstack([table(column * s) for s in [1.0, *self.slopes.T]]))
-            for column in columns.T
-        ]
+        slopes = (columns * slope[:, None] for slope in self.slopes.T)
+        tables = [self.groups.tables(clusters, each) for each in (columns, *slopes)]
+        return [sparse.csr_array(sparse.vstack(parts)) for parts in zip(*tables, strict=True)]
 
     def products(self, weights: Floats) -> Floats:
         """Each group's weighted cross-product of its level and slopes."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.linear._sums import add_at
@@ -69,3 +70,34 @@ class Groups:
         for column, totals in zip(values.T, sums.T, strict=True):
             add_at(totals, self.codes, column)
         return sums
+
+    def tables(self, other: "Groups", columns: Floats) -> list[sparse.csr_array]:
+        """Each column's totals, with a row for each group and a column for each of the other's."""
+        cells = self.crossed(other)  # They are numbered row by row.
+        rows, places = np.empty((2, cells.count), dtype=np.int32)
+        rows[cells.codes], places[cells.codes] = self.codes, other.codes
+        starts = rows.searchsorted(np.arange(self.count + 1)).astype(np.int32)
+        shape = self.count, other.count
+        return [sparse.csr_array((cells.sums(each), places, starts), shape) for each in columns.T]
+
+    def products(self, first: Floats, second: Floats) -> Floats:
+        """Each group's totals of (n, k) times (n, m), column by column: (k, groups, m)."""
+        (nobs, k), m = first.shape, second.shape[1]
+        if k < 8 or nobs * k * m < 2**14 * self.count:
+            places, shape = (self.codes, np.arange(nobs + 1)), (self.count, nobs)
+            return np.array([sparse.csc_array((each, *places), shape) @ second for each in first.T])
+        ends = np.cumsum(np.bincount(self.codes, minlength=self.count))
+        members = np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
+        return np.stack([first[rows].T @ second[rows] for rows in members], axis=1)
+
+
+@dataclass(frozen=True)
+class Crossings(Groups):
+    """Every pair of groups from two partitions of a scan, whose codes come with each block."""
+
+    ways: tuple[Groups, ...] = ()
+
+    @classmethod
+    def of(cls, first: Groups, second: Groups) -> "Crossings":
+        """Number them row by row, with or without rows."""
+        return cls("", first.codes, first.count * second.count, (), (first, second))

@@ -115,6 +115,11 @@ class LinearSystem:
         return np.eye(len(self.values))[self._places[equation]]
 
     @property
+    def directions(self) -> Floats:
+        """The column by which each coefficient weighs the rows, as a combination: (m, c)."""
+        return self.fitted_instruments
+
+    @property
     def sizes(self) -> np.ndarray:
         """For each coefficient, the number of regressors in its equation, (c,)."""
         return np.concatenate([[len(x)] * (len(x) * len(y)) for y, x, _ in self.positions])

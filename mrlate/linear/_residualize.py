@@ -188,6 +188,19 @@ class Residualizer(Generic[B]):
         """Orthonormal columns (n, rank) with the same span."""
         return times(self.demeaned_controls(block), self._whiten)
 
+    def spanned_by(self, loadings: Floats, levels: Floats | float = 0.0) -> Values:
+        """What gives a block's rows (n, m) of combinations of the intercept and that basis.
+
+        In the ``loadings`` (1 + rank, m), the intercept has a length of 1, and beside fixed effects
+        it is ignored. ``levels`` (g, m) adds their dummies.
+        """
+        controls, subtract = self._controls, self.absorber.subtract
+        slopes = self._whiten @ loadings[1:]
+        levels = np.asfortranarray(self._fit.coefficients @ slopes - levels)
+        if not self.absorber.width:
+            levels -= loadings[0] / np.sqrt(self.total_weight)
+        return lambda block: subtract(block, levels, times(controls(block), slopes))
+
     def leverage(self, block: B) -> Floats:
         """What the controls add to each row's leverage, (n,)."""
         basis = self.basis_of(block)

@@ -12,7 +12,7 @@ from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import positional_alpha, read_level
+from mrlate.inference._options import read_level
 from mrlate.minimum_biased import _estimator, _plots
 from mrlate.minimum_biased._weighting import within
 from mrlate.report import _layout
@@ -96,7 +96,6 @@ class MinimumBiasedResults(Results):
         """The probit's coefficients."""
         return pd.Series(self._fit.probit, name="probit")
 
-    @positional_alpha
     def diagnostics(self, level: float = 0.95) -> pd.DataFrame:
         """The selection terms, P* and the bias there, with bootstrap errors and intervals.
 
@@ -116,7 +115,6 @@ class MinimumBiasedResults(Results):
         table = tidy(estimate, names, estimate.default_interval(read_level(level)))
         return table.drop(columns=["tstat", "pvalue"])
 
-    @positional_alpha
     def sensitivity(
         self, rho: float | Iterable[float] = (-0.5, -0.25, 0, 0.25, 0.5), level: float = 0.95
     ) -> pd.DataFrame:
@@ -158,7 +156,6 @@ class MinimumBiasedResults(Results):
             tables[name] = tidy(estimate, correlations, estimate.default_interval(level))
         return pd.concat(tables, names=["estimator", "rho"]).drop(columns=["tstat", "pvalue"])
 
-    @positional_alpha
     def breakdown(self, level: float = 0.95) -> pd.DataFrame:
         """The selection correlation at which each estimate of `sensitivity` would be zero.
 

@@ -13,7 +13,7 @@ from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
-from mrlate.inference._options import positional_alpha, read_level
+from mrlate.inference._options import read_level
 from mrlate.inference._statistics import f_statistic
 from mrlate.misclassified import _estimator, _plots, _rates
 from mrlate.misclassified._equalities import (
@@ -126,7 +126,6 @@ class MisclassifiedIVResults(Results):
         """The seed of the test's simulations, and of the bootstrap if there was one."""
         return None if self._fit.test is None else self._fit.settings.seed
 
-    @positional_alpha
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table, with the robust intervals.
 
@@ -152,7 +151,6 @@ class MisclassifiedIVResults(Results):
         table.loc[table["std_error"] == 0, ["tstat", "pvalue"]] = np.nan  # A known rate.
         return table
 
-    @positional_alpha
     def bounds(self, level: float = 0.95, *, nondifferential: bool = True) -> Bounds:
         """The identified set without any higher-moment or exogeneity assumption.
 
@@ -218,7 +216,6 @@ class MisclassifiedIVResults(Results):
             float(test.pvalues(points)[0]),
         )
 
-    @positional_alpha
     def signal(self, level: float = 0.95) -> pd.Series:
         """1 − α₀ − α₁, the share of IV's estimate that is the effect.
 
@@ -245,7 +242,6 @@ class MisclassifiedIVResults(Results):
             [estimate, *ends], ["estimate", "lower", "upper"], name="1 - alpha0 - alpha1"
         )
 
-    @positional_alpha
     def rate_region(self, level: float = 0.95) -> RateRegion:
         """The joint confidence region for the two rates.
 

@@ -88,7 +88,8 @@ def coefplot(
         ax,
         xlabel=value_label if across else side_label,
         ylabel=side_label if across else value_label,
-        title=title + (f"\n{WARNED} A warning says that it may be wrong" if any(marks) else ""),
+        title=title
+        + (f"\n{WARNED} Weak instrument, or a warning: see the summary" if any(marks) else ""),
         height=1.6 + len(rows) * (0.2 + 0.15 * len(drawn)) if across else 4,
     )
     _plots.zero_line(ax, across)

@@ -11,7 +11,7 @@ import pandas as pd
 Experiment = tuple[float, pd.DataFrame]
 ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
 WARNED = "†"  # Marks an estimate, and the sentence that explains it.
-WARNED_NOTE = f"{WARNED} This fit gave a warning that its estimate may be wrong: see its summary."
+WARNED_NOTE = f"{WARNED} A weak instrument, or a warning that it may be wrong: see the summary."
 ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
 
 
@@ -42,7 +42,7 @@ class Description:
     assumption : str
         What the estimator assumes of who is missing.
     warned : bool
-        Whether the fit warned that its estimate may be wrong.
+        Whether the instrument is weak, or the fit warned that its estimate may be wrong.
     """
 
     outcome: str

@@ -113,3 +113,8 @@ def decimals_for(estimate: float, error: float, digits: int, small: float) -> in
     if not (abs(estimate) < small and 1e-9 < error < math.inf):
         return digits
     return max(digits, 1 - _leading(error, 2))
+
+
+def df_text(df: float) -> str:
+    """Degrees of freedom, which need not be whole."""
+    return f"{df:,.0f}" if df >= 100 else f"{df:.1f}".removesuffix(".0")

@@ -76,12 +76,12 @@ def _fragile(estimator: ValidatedEstimator, fit: ValidatedFit) -> WarningText | 
             f"Much of the error comes from the checks, which amount to only {noise.units:.0f} "
             f"{units}, so the interval may be too narrow. {_REPORT_THE_SET} {more}."
         )
-        return WarningText("few-checks", InferenceWarning, text)
-    if FEW_MISSES * noise.one_miss > variance:
+    elif FEW_MISSES * noise.one_miss > variance:
         text = (
             "The checked rows were predicted so well that one more mistake among them would move "
             f"the estimate by {np.sqrt(noise.one_miss / variance):.1f} standard errors, so the "
             f"interval may be too narrow. {_REPORT_THE_SET} rows."
         )
-        return WarningText("few-mistakes", InferenceWarning, text)
-    return None
+    else:
+        return None
+    return WarningText("few-checks", InferenceWarning, text)

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from mrlate import InputError, compare, datasets, joint
 from mrlate.inference._stepdown import romano_wolf
 from tests.examples import one_of_each
-from tests.helpers import fit
+from tests.helpers import fit, textbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrlate.MRLATEWarning")
 
@@ -38,7 +38,7 @@ def test_the_covariance_is_that_of_a_stacked_regression(survey, clusters):
     survey.index = [f"person {row}" for row in range(1200)]
     old, young = survey[survey["age"] > 40], survey[(survey["age"] <= 40) & (survey["g"] > 5)]
     parts = [("y", survey), ("other", survey), ("y", old[::-1]), ("y", young)]
-    fits = [fit(f"{y} ~ x1 + [t ~ z]", data, clusters=clusters) for y, data in parts]
+    fits = [textbook(f"{y} ~ x1 + [t ~ z]", data, clusters=clusters) for y, data in parts]
     results = joint(dict(zip("abcd", fits, strict=True)), seed=1)
     parts = [(y, data.dropna(subset=y)) for y, data in parts]
     expected = stacked(
@@ -145,17 +145,6 @@ def test_a_name_is_never_read_as_a_number(survey, names):
     with pytest.raises(InputError, match="in backticks"):
         both.wald_test("{} = {}".format(*names))
     assert both.wald_test("`{}` = `{}`".format(*names)).stat == both.wald_test([1, -1]).stat
-
-
-def test_normal_pvalues_from_few_clusters_are_pointed_out(survey):
-    def warnings(**options):
-        fits = [fit(f"{y} ~ [t ~ z]", survey, **options) for y in ("y", "x2")]
-        return " ".join(joint(fits).warnings)
-
-    assert "debiased=True" in warnings(clusters=survey["g"] % 40)
-    assert not warnings(clusters=survey["g"] % 40, debiased=True)
-    assert not warnings(clusters=survey["g"] % 40, cov_type="wild", reps=99)
-    assert not warnings()
 
 
 def test_without_its_rows(survey):

@@ -62,7 +62,7 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
         for mine, theirs in pairs:
             names = [name for name in dir(theirs) if name[0] != "_" and name not in dir(mine)]
             assert [name for name in names if name not in mine._hints] == []
-    with pytest.raises(AttributeError, match="jackknife"):
+    with pytest.raises(AttributeError, match="close to HC3"):
         ours.fit().HC3_se  # noqa: B018
     with pytest.raises(AttributeError, match="f_stat"):
         ours.fit().first_stage.individual  # noqa: B018
@@ -83,7 +83,7 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
         ("y ~ [t ~ z]", {"wieghts": "w"}, {}, "Did you mean 'weights'"),
         ("y ~ [t ~ z]", {}, {"adjust": True}, "give it to from_formula"),
         ("y ~ [t ~ z]", {}, {"use_t": True}, "debiased=True"),
-        ("y ~ [t ~ z]", {}, {"cov_type": "HC3"}, "jackknife"),
+        ("y ~ [t ~ z]", {}, {"cov_type": "HC3"}, "close to HC3"),
         ("y ~ [t ~ z]", {}, {"cov_type": "conley"}, "cluster by region"),
         ("y ~ [t ~ z]", {}, {"clusters": "g", "cov_kwds": {"groups": "h"}}, "Give one of them"),
     ],

@@ -24,7 +24,9 @@ ROLES = {
     "effect": lambda data: fit(f"{FORMULA} | v", data),
     "cluster": lambda data: fit(FORMULA, data, clusters="v"),
     "category": lambda data: fit("wage ~ C(v) + [insured ~ offer]", data),
-    "resampled": lambda data: mrlate.bootstrap(len, data, clusters="v", reps=2, seed=0),
+    "resampled": lambda data: mrlate.bootstrap(
+        lambda rows: rows["wage"].mean(), data, clusters="v", reps=2, seed=0
+    ),
 }
 GROUPS = ["effect", "cluster", "category", "resampled"]
 

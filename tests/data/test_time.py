@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import mrlate
-from tests.helpers import assert_same, fit, quiet
+from tests.helpers import assert_same, fit, quiet, textbook
 
 PLAIN = "y ~ x + [d ~ z]"
 
@@ -186,8 +186,8 @@ TRENDS = PANEL.eval("t2 = year**2 \n t3 = year**3 \n s = (year - 2007) / 7").ass
     ],
 )
 def test_trends_in_calendar_years_as_separate_effects(effects, dummies):
-    expected = quiet(fit, f"y ~ x + {dummies} + [d ~ z]", TRENDS, debiased=True, checks=False)
-    assert_same(fit(f"{PLAIN} | {effects}", TRENDS, checks=False), expected, 1e-8)
+    expected = quiet(textbook, f"y ~ x + {dummies} + [d ~ z]", TRENDS, debiased=True, checks=False)
+    assert_same(textbook(f"{PLAIN} | {effects}", TRENDS, checks=False), expected, 1e-8)
 
 
 def test_powers_of_a_year_in_effects_that_cross():

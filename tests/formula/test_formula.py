@@ -1,7 +1,7 @@
 import pytest
 
 from mrlate import FormulaError
-from tests.helpers import assert_same, fit
+from tests.helpers import assert_same, fit, textbook
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from tests.helpers import assert_same, fit
 )
 def test_two_spellings_of_one_model(survey, brackets, bars):
     survey["my k"], survey["my x"] = survey["k"], survey["x2"]
-    assert_same(fit(brackets, survey), fit(bars, survey))
+    assert_same(textbook(brackets, survey), textbook(bars, survey))
 
 
 @pytest.mark.parametrize(

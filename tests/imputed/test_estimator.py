@@ -69,7 +69,7 @@ def test_every_covariance_carries_the_first_step():
     """Without overlap, leaving the treatment's logit out would shrink the first stage's error."""
     data = at_random(3, 1500).assign(g=np.arange(1500) % 150)
     data["d"] = data["d_true"].mask(data["y"] > 1)
-    analytic = quiet(fit, designs.PLAIN, data, clusters="g")
+    analytic = quiet(fit, designs.PLAIN, data, cov_type="clustered", clusters="g")
     for options in ({"cov_type": "jackknife"}, {"cov_type": "bootstrap", "reps": 1500, "seed": 1}):
         drawn = quiet(fit, designs.PLAIN, data, clusters="g", **options)
         assert_allclose(

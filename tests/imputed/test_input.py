@@ -33,7 +33,7 @@ def test_an_arm_left_blank_is_refused():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cov_type": "unadjusted"}, "Use 'robust'"),
+        ({"cov_type": "unadjusted"}, "Leave cov_type= out"),
         ({"predictors": "I(d.fillna(0))"}, "built from the treatment"),
         ({"predictors": "copy"}, "predictor copy is missing in every row whose"),
         ({"predictors": "nothing"}, "'nothing' is missing in every row"),

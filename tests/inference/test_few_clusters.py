@@ -7,7 +7,7 @@ from scipy import stats
 
 import mrlate
 from mrlate import MRLATEWarning
-from tests.helpers import fit, quiet
+from tests.helpers import fit, quiet, textbook
 from tests.late.awkward import villages, with_noise
 
 PLAIN = "y ~ x + [d ~ z]"
@@ -52,26 +52,28 @@ def test_every_estimator_counts_them(survey):
 
 def test_many_clusters_of_which_few_count_are_warned_of():
     data = villages(1, 50, assigned=3)
-    with pytest.warns(MRLATEWarning, match=r"only 3\.\d effective clusters.*cov_type='wild'"):
-        fit(PLAIN, data, clusters="village")
+    with pytest.warns(MRLATEWarning, match=r"only 3\.\d effective clusters.*default errors"):
+        textbook(PLAIN, data, clusters="village")
     model = mrlate.MisclassifiedIV.from_formula("y ~ [true ~ z]", data)
     notes = " ".join(quiet(model.fit, clusters="village").warnings)
     assert (
         "effective clusters, so the standard errors may be much too small. Use cov_type='jack"
         in notes
     )
-    assert not fit(PLAIN, villages(1, 50), clusters="village").warnings
+    assert not textbook(PLAIN, villages(1, 50), clusters="village").warnings
 
 
 def test_weights_that_leave_few_rows_in_charge(survey):
     survey.loc[:9, "w"] *= 300
     with pytest.warns(MRLATEWarning, match="few rows in charge"):
-        fit("y ~ [t ~ z]", survey, weights="w", checks=False)
-    assert not fit("y ~ [t ~ z]", survey.tail(18), checks=False, weights="w").warnings
+        textbook("y ~ [t ~ z]", survey, weights="w", checks=False)
+    assert not textbook("y ~ [t ~ z]", survey.tail(18), checks=False, weights="w").warnings
 
 
 def test_the_warning_gives_the_effective_number_only_where_it_is_much_less():
-    equal, unequal = (quiet(fit, PLAIN, villages(1, 12, s), clusters="village") for s in (0, 1))
+    equal, unequal = (
+        quiet(textbook, PLAIN, villages(1, 12, s), clusters="village") for s in (0, 1)
+    )
     assert "count as" not in equal.warnings[0]
     assert f"count as {unequal.effective_clusters:.1f} equal" in unequal.warnings[0]
 
@@ -79,19 +81,22 @@ def test_the_warning_gives_the_effective_number_only_where_it_is_much_less():
 @pytest.mark.parametrize("debiased", [False, True])
 def test_a_joint_test_is_hotellings(debiased):
     data, controls = with_noise(villages(1, 25), 11)
-    results = quiet(fit, f"y ~ {controls} + [d ~ z]", data, clusters="village", debiased=debiased)
+    results = quiet(
+        textbook, f"y ~ {controls} + [d ~ z]", data, clusters="village", debiased=debiased
+    )
     test = results.balance_test()
     plain = test.stat * 25 / 24 if debiased else test.stat
     assert test.pval == pytest.approx(stats.f(12, 13).sf(plain * 13 / (12 * 25)))
-    slopes = quiet(fit, PLAIN, data, interact="x", clusters="village", debiased=False)
+    slopes = quiet(textbook, PLAIN, data, interact="x", clusters="village", debiased=False)
     both = slopes.wald_test(np.eye(2), [1, 0])
-    assert both.pval == pytest.approx(stats.f(2, 23).sf(both.stat * 23 / 50))
+    assert both.pval == pytest.approx(stats.f(2, both.df_denom).sf(both.f_stat))
+    assert (both.df_denom, both.f_stat) == pytest.approx((23, both.stat * 23 / 50), rel=0.05)
     assert slopes.wald_test([[0, 1]]).pval == pytest.approx(slopes.pvalues.iloc[1])
 
 
 def test_unequal_clusters_count_as_their_effective_number():
     data, controls = with_noise(villages(1, 25, 1.0), 2)
-    results = quiet(fit, f"y ~ {controls} + [d ~ z]", data, clusters="village")
+    results = quiet(textbook, f"y ~ {controls} + [d ~ z]", data, clusters="village")
     test, count = results.balance_test(), results.effective_clusters
     assert count < 20
     assert test.pval == pytest.approx(
@@ -122,25 +127,31 @@ def test_as_many_restrictions_as_clusters_give_nan_and_the_reason():
 @pytest.mark.parametrize("clusters", ["k", ["k", "g"]], ids=str)
 def test_slopes_of_single_clusters_have_no_error(survey, controls, clusters):
     results = quiet(
-        fit, f"y ~ {controls} + [t ~ z]", survey, interact="C(k) + x2", clusters=clusters
+        textbook, f"y ~ {controls} + [t ~ z]", survey, interact="C(k) + x2", clusters=clusters
     )
     assert results.std_errors.isna().tolist() == [False, True, True, True, False]
     assert results.pvalues.isna().sum() == results.conf_int()["lower"].isna().sum() == 3
-    assert any("zero by construction" in note for note in results.warnings)
+    assert "No standard error exists" in str(results)
+    by_default = fit(
+        f"y ~ {controls} + [t ~ z]", survey, interact="C(k) + x2", clusters=clusters, checks=False
+    )
+    assert by_default.std_errors.isna().tolist() == [False, True, True, True, False]
 
 
 def test_two_clusters_that_are_the_two_arms_give_no_error(survey):
-    results = quiet(fit, "y ~ [t ~ z]", survey, clusters="z")
+    results = quiet(textbook, "y ~ [t ~ z]", survey, clusters="z")
     assert results.std_errors.isna().all()
-    assert "zero by construction" in " ".join(str(results.summary()).split())
+    assert "which the model fits by itself" in " ".join(str(results.summary()).split())
 
 
-@pytest.mark.parametrize(
-    "options", [{"cov_type": "bootstrap", "reps": 5}, {"cov_type": "jackknife"}]
-)
-def test_draws_that_split_small_groups_are_warned_of(survey, options):
-    data, formula = survey.assign(pair=survey.index // 2).head(200), "y ~ [t ~ z] | pair"
+def test_a_bootstrap_draws_small_groups_whole_and_a_jackknife_that_splits_them_warns(survey):
+    data = survey.assign(pair=survey.index // 2, four=survey.index // 4).head(400)
+    draws = {"cov_type": "bootstrap", "reps": 20, "seed": 1, "checks": False}
+    for effects, whole in ("pair", "pair"), ("pair + four", "four"):
+        formula = f"y ~ [t ~ z] | {effects}"
+        results = fit(formula, data, **draws)
+        assert results.draws.equals(fit(formula, data, clusters=whole, **draws).draws)
+        assert f"bootstrap over clusters of {whole}" in str(results)
+    assert "bootstrap over rows" in str(fit("y ~ [t ~ z] | k", data, **draws))
     with pytest.warns(MRLATEWarning, match="clusters='pair'"):
-        fit(formula, data, checks=False, **options)
-    fit(formula, data, checks=False, clusters="pair", **options)
-    fit("y ~ [t ~ z] | k", data, checks=False, **options)
+        fit("y ~ [t ~ z] | pair", data, cov_type="jackknife", checks=False)

@@ -6,7 +6,7 @@ import pytest
 import mrlate
 from mrlate import InputError, MRLATEWarning
 from tests.conftest import make_survey
-from tests.helpers import assert_same, fit, quiet
+from tests.helpers import assert_same, fit, quiet, textbook
 
 FORMULA = "y ~ x1 + [t ~ z]"
 
@@ -22,7 +22,7 @@ FORMULA = "y ~ x1 + [t ~ z]"
     ],
 )
 def test_aliases(survey, alias, plain):
-    assert_same(fit(FORMULA, survey, **alias), fit(FORMULA, survey, **plain))
+    assert_same(textbook(FORMULA, survey, **alias), textbook(FORMULA, survey, **plain))
 
 
 @pytest.mark.parametrize(
@@ -49,18 +49,18 @@ def test_an_option_that_cannot_be_used_is_an_error(survey, options, message):
 
 
 def test_few_clusters_warn(survey):
-    with pytest.warns(MRLATEWarning, match="only 4 clusters.*jackknife"):
-        fit(FORMULA, survey, clusters="k")
+    with pytest.warns(MRLATEWarning, match="only 4 clusters.*default errors"):
+        textbook(FORMULA, survey, clusters="k")
 
 
 @pytest.mark.parametrize("debiased", [False, True])
-def test_a_multi_way_covariance_is_repaired_with_a_warning(debiased):
+def test_a_multi_way_covariance_is_repaired_and_says_so(debiased):
     repaired, again = 0, partial(quiet, fit, FORMULA, debiased=debiased)
     for seed in range(20):
         data = make_survey(200, seed).assign(a=np.arange(200) % 2, b=np.arange(200) // 100)
         results = again(data, clusters=["a", "b"])
         assert results.std_errors["t"] > 0
-        if any("positive semi-definite" in note for note in results.warnings):
+        if "semi-definite" in str(results):
             one_way = sum(again(data, clusters=way).cov.iloc[0, 0] for way in "ab")
             assert results.cov.iloc[0, 0] == pytest.approx(one_way)
             small = again(data.assign(y=data["y"] / 1e6), clusters=["a", "b"])
@@ -76,7 +76,7 @@ def test_the_automatic_bandwidth_is_reported(survey):
 
 
 def test_a_level_given_by_name_means_the_same_everywhere(survey):
-    results = fit("y ~ x1 + [t ~ z]", survey)
+    results = textbook("y ~ x1 + [t ~ z]", survey)
     lower, upper = results.conf_int(level=0.4).iloc[0]
     assert upper - lower == pytest.approx(2 * 0.5244005 * results.std_errors["t"])
     tables = results.tidy(level=0.4), mrlate.compare([results], level=0.4).tidy()
@@ -84,18 +84,17 @@ def test_a_level_given_by_name_means_the_same_everywhere(survey):
     assert results.confidence_set(level=0.4).intervals == ((lower, upper),)
     assert results.anderson_rubin_set(level=0.4).level == 0.4
     assert results.bounds(level=0.4).confidence_set.level == 0.4
-    with pytest.warns(mrlate.InputWarning, match="asks for a 5% interval"):
-        results.tidy(level=0.05)
 
 
-def test_a_small_level_given_by_position_is_alpha(survey):
+def test_a_level_that_can_only_be_alpha_is_refused(survey):
     results = fit("y ~ x1 + [t ~ z]", survey)
-    assert results.tidy(0.05).equals(results.tidy())
-    assert results.anderson_rubin_set(0.05) == results.anderson_rubin_set()
-    assert results.bounds(0.05) == results.bounds()
+    for method in results.tidy, results.anderson_rubin_set, results.bounds, results.conf_int:
+        with pytest.raises(mrlate.InputError, match=r"5% interval.*level=0\.95"):
+            method(level=0.05)
+    assert results.conf_int(0.05).equals(results.conf_int())
 
 
 def test_a_numpy_string_is_no_flag(survey):
     with pytest.raises(InputError, match="must be True or False"):
-        fit("y ~ x1 + [t ~ z]", survey, adjust=np.str_("False"))
-    assert "adjust=True" in str(fit("y ~ x1 + [t ~ z]", survey, adjust=np.True_))
+        textbook("y ~ x1 + [t ~ z]", survey, adjust=np.str_("False"))
+    assert "adjusted for" in str(textbook("y ~ x1 + [t ~ z]", survey, adjust=np.True_))

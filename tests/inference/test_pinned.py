@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 from mrlate.inference._estimate import critical_value, tail_probability
 from mrlate.inference._sandwich import automatic_bandwidth
-from tests.helpers import fit, quiet
+from tests.helpers import fit, quiet, textbook
 from tests.late.designs import misreported
 
 
@@ -83,7 +83,7 @@ def test_the_conditional_f_is_sanderson_and_windmeijers(survey, instruments):
         wald = stage.wald_test(np.eye(3 + z.shape[1])[3:], scalar=True).statistic
         found.append(wald / (z.shape[1] - 2))  # The instruments, less the other regressors.
     formula = f"y ~ [t ~ {' + '.join(instruments)}]"
-    results = fit(formula, survey, interact="x1 + x2", checks=False)
+    results = textbook(formula, survey, interact="x1 + x2", checks=False)
     system = results._estimator.system
     assert system.conditional_f(results._cov_estimator) == pytest.approx(min(found))
 

@@ -14,7 +14,7 @@ import mrlate
 from mrlate import InputError, MRLATEWarning
 from mrlate.inference import _cross_products
 from tests.conftest import make_survey
-from tests.helpers import fit, quiet
+from tests.helpers import fit, quiet, textbook
 
 FORMULA = "y ~ x1 + [t ~ z]"
 BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
@@ -36,10 +36,12 @@ BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
 def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, interact, dense_limit):
     monkeypatch.setattr(_cross_products, "DENSE_LIMIT", dense_limit)
     model = {"weights": weights, "interact": interact}
-    data = survey[fit(formula, survey, cov_type="none", **model).sample]
-    ours = quiet(fit, formula, data, clusters=clusters, **model, **BOOTSTRAP)
+    data = survey[textbook(formula, survey, cov_type="none", **model).sample]
+    ours = quiet(textbook, formula, data, clusters=clusters, **model, **BOOTSTRAP)
+    if clusters is None and "g:k" in formula:  # Such small groups are drawn whole.
+        clusters = ours._cov_estimator.clusters[0].codes
     refits = mrlate.bootstrap(
-        lambda rows: fit(formula, rows, cov_type="none", **model),
+        lambda rows: textbook(formula, rows, cov_type="none", **model),
         data,
         reps=6,
         clusters=clusters,
@@ -58,9 +60,9 @@ def test_draws_do_not_depend_on_the_workspace(survey, monkeypatch, reps):
 
 @pytest.mark.parametrize("effects", ["", "| g", "| h + k[x2]"])
 def test_the_jackknife_leaves_out_each_cluster(survey, effects):
-    results = fit(FORMULA + effects, survey, cov_type="jackknife", clusters="g", weights="w")
+    results = textbook(FORMULA + effects, survey, cov_type="jackknife", clusters="g", weights="w")
     rest = (survey[survey["g"] != g] for g in range(60))
-    left_out = np.array([fit(FORMULA + effects, r, weights="w").params["t"] for r in rest])
+    left_out = np.array([textbook(FORMULA + effects, r, weights="w").params["t"] for r in rest])
     assert_allclose(results.draws["t"], left_out, rtol=1e-8)
     assert_allclose(results.std_errors["t"], np.sqrt(59 * left_out.var()), rtol=1e-6)
 
@@ -159,6 +161,6 @@ def test_a_statistic_must_return_numbers(statistic):
         mrlate.bootstrap(statistic, pd.DataFrame({"y": [1.0, 2.0]}), reps=3)
 
 
-def test_a_statistic_that_ignores_its_frame_warns(survey):
-    with pytest.warns(MRLATEWarning, match="same in every draw"):
+def test_a_statistic_that_ignores_its_frame_is_refused(survey):
+    with pytest.raises(mrlate.InputError, match="same in every draw"):
         mrlate.bootstrap(lambda rows: survey["y"].mean(), survey, reps=5)

@@ -9,10 +9,10 @@ from linearmodels import IV2SLS
 from scipy.linalg import orth
 
 import mrlate
-from mrlate import InputError, MRLATEWarning
+from mrlate import InputError
 from mrlate.inference import _wild_draws
 from tests.conftest import make_survey
-from tests.helpers import assert_same, fit, quiet
+from tests.helpers import assert_same, fit, quiet, textbook
 from tests.late.awkward import villages
 
 WEBB = np.array([-(0.5**0.5), -1, -(1.5**0.5), 0.5**0.5, 1, 1.5**0.5])
@@ -72,7 +72,7 @@ def test_it_is_the_slow_loop_with_the_same_weights(trial, weights, instruments, 
     columns += [pd.get_dummies(trial["k"]) * trial[["x2"]].to_numpy()] * ("x2" in effects)
     w = np.ones(600) if weights is None else trial["w"].to_numpy()
     formula = f"y ~ x1 + [t ~ {' + '.join(instruments)}]" + f" | {effects}" * bool(effects)
-    results = wild(formula, trial, weights=weights, reps=199, drop_singletons=False)
+    results = wild(formula, trial, weights=weights, reps=199, drop_singletons=False, adjust=False)
     for null in results.params["t"] + results.bse["t"] * np.array([-0.7, 1.5]):
         expected = slow_pvalue(trial, np.hstack(columns).astype(float), instruments, w, null, 199)
         assert results.wald_test([[1]], [null]).pval == pytest.approx(expected)
@@ -107,7 +107,7 @@ def test_the_interval_ends_where_the_pvalue_crosses(trial, adjust, level):
     assert results.wald_test("-2 * t = -1").pval == results.wald_test("t = 0.5").pval
     assert results.wald_test().pval == results.pvalues["t"]
     assert_same(
-        results, quiet(fit, "y ~ x1 + [t ~ z] | k", trial, adjust=adjust, clusters="village")
+        results, quiet(textbook, "y ~ x1 + [t ~ z] | k", trial, adjust=adjust, clusters="village")
     )
 
 
@@ -126,22 +126,22 @@ def test_with_many_clusters_it_is_the_clustered_interval():
 def test_an_unbounded_set_is_reported_as_such():
     data = villages(1)
     data["z"] = data["village"] // 2 % 2
-    with pytest.warns(MRLATEWarning, match="unbounded"):
-        results = wild(PLAIN, data)
+    results = wild(PLAIN, data)
+    assert "set is unbounded" in str(results)
     assert results.conf_int().loc["d"].tolist() == [-np.inf, np.inf]
     assert not results.confidence_set().is_bounded
     assert "(-inf, inf)" in str(mrlate.compare([results]))
     assert len(mrlate.coefplot([results]).texts) == 2  # Arrows.
 
 
-def test_the_warning_says_whether_the_set_has_a_gap():
+def test_the_summary_says_whether_the_set_has_a_gap():
     seen = set()
     for seed in range(4):
         results = quiet(wild, PLAIN, villages(seed, 50, assigned=2))
         pieces = results.confidence_set()
         if not pieces.is_bounded:
             seen.add(gap := len(pieces.intervals) > 1)
-            assert ("with a gap" in " ".join(results.warnings)) == gap
+            assert ("with a gap" in " ".join(str(results).split())) == gap
     assert seen == {False, True}
 
 
@@ -180,7 +180,7 @@ def test_a_seed_is_kept_and_the_units_do_not_matter():
     [
         ({"clusters": None}, "needs clusters="),
         ({"clusters": ["village", "k"]}, "one set of clusters"),
-        ({"interact": "x2"}, "interact= cannot use cov_type='wild'.*jackknife"),
+        ({"interact": "x2"}, "interact= cannot use cov_type='wild'.*Leave it out"),
         ({"n_jobs": 2}, "does not use n_jobs"),
         ({"reps": 5}, "reps"),
     ],

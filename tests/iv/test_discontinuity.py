@@ -27,7 +27,7 @@ def test_every_estimator_gives_the_conventional_estimate_of_rdrobust(veterans, o
         ImputedIV.from_formula(formula, near, weights="kernel"),
         LinearIV.from_formula(formula, near, weights="kernel"),
     ):
-        ours = model.fit()
+        ours = model.fit(cov_type="robust")
         assert_allclose(ours.params["veteran"], theirs.coef.loc["Conventional"], rtol=1e-7)
         assert_allclose(ours.std_errors["veteran"], theirs.se.loc["Conventional"], rtol=1e-7)
         assert ours.nobs == sum(theirs.N_h)

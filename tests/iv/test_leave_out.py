@@ -10,7 +10,7 @@ import mrlate
 from mrlate import MRLATE, ImputedIV, InputError, simulate
 from tests import designs
 from tests.designs import JUDGES, Model
-from tests.helpers import assert_same, fit, quiet
+from tests.helpers import assert_same, fit, quiet, textbook
 from tests.late.awkward import arms
 
 
@@ -173,13 +173,23 @@ def test_the_warnings_about_weights_and_large_clusters():
 
 def test_many_dummies_are_pointed_to_it_and_not_to_a_call_that_is_refused():
     data = designs.judges(1, courts=1, each=40, cases=20)
-    results = quiet(fit, "y ~ x + [d ~ C(judge)]", data)
-    assert any("Write leave_out(judge)" in warning for warning in results.warnings)
-    assert not any("anderson_rubin" in warning for warning in results.warnings)
-    with pytest.raises(InputError, match=r"39 instruments.*leave_out"):
-        results.anderson_rubin_set()
+    formula, checked = "y ~ x + [d ~ C(judge)]", data.assign(flag=data["d_true"])
+    for model in (
+        MRLATE.from_formula(formula, data),
+        mrlate.ImputedIV.from_formula(formula, data),
+        mrlate.ValidatedIV.from_formula(formula, checked, proxy="flag"),
+    ):
+        with pytest.raises(InputError, match=r"Write 'y ~ x \+ \[d ~ leave_out\(judge\)\]'"):
+            model.fit(checks=False)
+    literal = quiet(mrlate.LinearIV.from_formula(formula, data).fit)
+    beside_another = quiet(fit, "y ~ [d ~ C(judge) + x]", data)
+    for results in literal, beside_another:
+        assert any("Write leave_out(judge)" in warning for warning in results.warnings)
+        assert not any("anderson_rubin" in warning for warning in results.warnings)
+    with pytest.raises(InputError, match=r"40 instruments.*leave_out"):
+        beside_another.anderson_rubin_set()
     with pytest.raises(InputError, match=r"leave_out\(judge\)"):
-        fit("y ~ [d ~ C(judge)]", designs.judges(1, courts=110, cases=2))
+        textbook("y ~ [d ~ C(judge)]", designs.judges(1, courts=110, cases=2))
     assert not codes(Model("y ~ [d ~ C(arm)]"), arms(1, 20_000, 12, step=0.3))
 
 
@@ -198,13 +208,13 @@ def test_the_effective_f_against_statsmodels(survey, clusters):
         stage = sm.WLS(survey[side], z.join(exog), survey["w"]).fit(**options)
         slopes, cov = stage.params.to_numpy()[:2], stage.cov_params().to_numpy()[:2, :2]
         expected.append(slopes @ gram @ slopes / np.trace(cov @ gram))
-    results = fit("y ~ x1 + [t_a + t_b ~ z + z2]", survey, weights="w", clusters=clusters)
+    results = textbook("y ~ x1 + [t_a + t_b ~ z + z2]", survey, weights="w", clusters=clusters)
     assert results.effective_f == pytest.approx(min(expected), rel=1e-9)
     assert f"effective F is {min(expected):.2f}" in str(results)
     assert f"Overidentification test: chi2(1) {results.sargan.stat:.2f}" in " ".join(
         str(results).split()
     )
-    single = fit("y ~ x1 + [t ~ z]", survey, clusters=clusters)
+    single = textbook("y ~ x1 + [t ~ z]", survey, clusters=clusters)
     assert single.effective_f == pytest.approx(single.first_stage["f_stat"].min())
 
 
@@ -220,11 +230,15 @@ def test_a_fit_that_refuses_leave_out_says_where_to_use_it(tmp_path):
     cases = simulate.judges(300, courts=1, judges_each=15, known=1, seed=1)
     cases.to_parquet(tmp_path / "cases.parquet")
     formula = "y ~ [d ~ C(judge)]"
-    models = {
-        "in MRLATE or LinearIV": mrlate.MisclassifiedIV.from_formula(
-            formula, cases, identify="bounds"
-        ),
-        "on rows that fit in memory": MRLATE.from_formula(formula, mrlate.scan(tmp_path)),
-    }
-    for where, model in models.items():
-        assert any(f"in their place, {where}" in warning for warning in quiet(model.fit).warnings)
+    model = mrlate.MisclassifiedIV.from_formula(formula, cases, identify="bounds")
+    assert any("place, in MRLATE or LinearIV" in warning for warning in quiet(model.fit).warnings)
+    with pytest.raises(InputError, match="on rows that fit in memory"):
+        MRLATE.from_formula(formula, mrlate.scan(tmp_path)).fit()
+
+
+def test_a_leave_out_instrument_of_large_arms_is_not_taken_for_a_coded_arm():
+    for seed in range(4):
+        data = arms(seed, 20_000, 12, step=0.3)
+        assert "coded-arm" not in codes(Model("y ~ [d ~ leave_out(arm)]"), data)
+    coded = data.assign(d=data["d"].mask(data["arm"] == 0, 0))
+    assert "coded-arm" in codes(Model("y ~ [d ~ leave_out(arm)]"), coded)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import mrlate
 from mrlate import MRLATE, InputError, LinearIV
 from mrlate.inference._wild_draws import WEBB
-from tests.helpers import assert_same, quiet
+from tests.helpers import assert_same, named, quiet
 
 BLOCKS = {"OLS": "z", "one": "[p ~ z + z2]", "two": "[p + d ~ z + z2 + z3]"}
 COVARIANCES = [
@@ -36,7 +36,7 @@ def data(survey):
 
 
 def fit(formula, data, weights=None, **options):
-    return LinearIV.from_formula(formula, data, weights=weights).fit(**options)
+    return LinearIV.from_formula(formula, data, weights=weights).fit(**named(options))
 
 
 @pytest.mark.parametrize("options", COVARIANCES, ids=str)
@@ -144,7 +144,7 @@ def test_tests_with_two_endogenous_regressors(data):
     with pytest.raises(InputError, match="one endogenous regressor"):
         ours.anderson_rubin_set()
     twin = data.assign(q=data["p"] + np.random.default_rng(1).normal(size=len(data)))
-    with pytest.warns(mrlate.InferenceWarning, match="hardly move 'p' apart"):
+    with pytest.warns(mrlate.InferenceWarning, match="weak for 'p', apart"):
         fit("y ~ [p + q ~ z2 + z3]", twin)
     with pytest.raises(InputError, match="2 endogenous regressors and only 1 instrument"):
         fit("y ~ [p + d ~ z]", data)
@@ -153,13 +153,15 @@ def test_tests_with_two_endogenous_regressors(data):
 def test_dropping_a_binary_treatment_says_what_it_risks(data):
     with pytest.warns(mrlate.AssumptionWarning, match="MRLATE and ImputedIV"):
         assert fit("y ~ [t ~ z]", data).nobs == data["t"].count()
-    with pytest.warns(mrlate.OmissionWarning, match="1 row without the treatment 'd'"):
-        fit("y ~ [d ~ z]", data.assign(d=data["d"].mask(data.index == 0)))
+    assert "1 missing treatment: d" in str(fit("y ~ [d ~ z]", data.assign(d=data["d"][1:])))
     assert not fit("y ~ [p ~ z2]", data.assign(p=data["p"].mask(data["t"].isna()))).warnings
 
 
 def test_ols_refuses_what_needs_instruments_and_joins_the_others(data):
-    itt, late = fit("y ~ x1 + z", data), MRLATE.from_formula("y ~ x1 + [t ~ z]", data).fit()
+    itt, late = (
+        fit("y ~ x1 + z", data),
+        MRLATE.from_formula("y ~ x1 + [t ~ z]", data).fit(**named()),
+    )
     with pytest.raises(InputError, match="the model is OLS"):
         itt.first_stage  # noqa: B018
     both = mrlate.joint({"itt": itt, "late": late}, keep=["z", "t"], seed=1)

@@ -15,12 +15,10 @@ def follow(formula, data, **options):
     """The first fit, and the one at which the advice ends."""
     first = results = quiet(fit, formula, data, **options)
     for _ in range(4):
-        advice = next((note for note in results.warnings if "Refit with adjust=True" in note), None)
+        advice = next((note for note in results.warnings if "Refit with interact" in note), None)
         if advice is None:
             break
-        options["adjust"] = True
-        if terms := re.search('interact="(.*?)"', advice):
-            options["interact"] = terms[1]
+        options["interact"] = re.search('interact="(.*?)"', advice)[1]
         for term, form in re.findall(r"(\w+) as (bs\(.*?\)|C\(.*?\))", advice):
             formula = re.sub(rf"(?<= ){term}(?= )", form, formula)
         results = quiet(fit, formula, data, **options)

@@ -134,7 +134,12 @@ def test_it_is_unbiased_and_covers_where_the_papers_is_not(size):
     table = pd.concat(adjusted(formula, data).tidy() for data in samples)
     assert abs(table["estimate"].mean() - 1) < 0.05
     assert 0.91 <= ((table["lower"] < 1) & (table["upper"] > 1)).mean() <= 0.99
-    assert np.mean([fit(formula, data, checks=False).params["t"] for data in samples[:20]]) > 2
+    assert (
+        np.mean(
+            [fit(formula, data, adjust=False, checks=False).params["t"] for data in samples[:20]]
+        )
+        > 2
+    )
 
 
 @pytest.mark.parametrize("kind", ["panel", "nested", "workers"])
@@ -150,15 +155,14 @@ def test_the_compliers_means_lie_around_the_papers(survey):
     assert ours.complier_means @ [1, -1] == pytest.approx(ours.params["t"])
 
 
-def test_each_estimate_is_shown_beside_the_other(survey):
+def test_the_summary_has_one_estimate_and_the_alternatives_both(survey):
     formula = "y ~ x1 + [t ~ z] | g"
-    papers, ours = fit(formula, survey, checks=False), adjusted(formula, survey)
+    papers, ours = fit(formula, survey, adjust=False, checks=False), adjusted(formula, survey)
     for results, other, name in [(papers, ours, "adjusted"), (ours, papers, "not adjusted")]:
         last = results.alternatives().iloc[-1]
         assert last.name == f"MR-LATE, {name}"
         assert_allclose(last[["estimate", "std_error"]], numbers(other))
-        for shown in (results, results.remove_data()):
-            assert f"{other.params['t']:.2f}" in str(shown.summary()).split(last.name)[1][:30]
+        assert str(results).count("adjusted") == 1
     for plain in ("y ~ [t ~ z]", "y ~ x1 + [d ~ z]"):
         assert len(fit(plain, survey).alternatives()) == 4
 
@@ -175,13 +179,6 @@ def test_the_other_tools_stand_on_the_adjusted_estimate():
         "y ~ x + [score ~ z] | site", data, cutoff=0.5, bands=0, adjust=True, checks=False
     )
     assert_same(bands.results[0], results)
-
-
-def test_a_draw_adjusts_afresh(survey):
-    formula = "y ~ x1 + [t ~ z] | g"
-    results = adjusted(formula, survey, cov_type="jackknife", clusters="k")
-    refits = [adjusted(formula, survey[survey["k"] != k]).params["t"] for k in range(4)]
-    assert_allclose(results.draws["t"], refits, rtol=1e-8)
 
 
 def test_the_array_constructor_adjusts_too(survey):
@@ -202,3 +199,24 @@ def test_it_repairs_the_401k_data_when_the_rich_are_hidden():
             [fit(formula, rows, adjust=a, checks=False).params.item() for a in (False, True)]
         )
     assert np.mean(found, axis=0) == pytest.approx([4.6, 8.1], abs=0.6)
+
+
+@pytest.mark.parametrize("size", [4, 100])
+def test_draws_that_hold_the_adjustment_fixed_are_close_to_refits(size):
+    data, formula = sites(3000, size=size, seed=1), "y ~ x + [t ~ z] | site"
+    draws = {"clusters": "site", "reps": 40, "seed": 1}
+    held = fit(formula, data, cov_type="bootstrap", checks=False, **draws)
+    refits = mrlate.bootstrap(lambda rows: adjusted(formula, rows, cov_type="none"), data, **draws)
+    assert_allclose(held.std_errors, refits.std_errors, rtol=0.1)
+    assert held.draws["t"].corr(refits.draws["t"]) > 0.95
+
+
+def test_it_is_the_default_wherever_it_can_matter():
+    data = sites(6000, seed=1).assign(score=lambda rows: rows["t"] - 0.5)
+    by_default = fit("y ~ x | site | t ~ z", data)
+    assert by_default.params.equals(fit("y ~ x | site | t ~ z", data, adjust=True).params)
+    bands = mrlate.band_sensitivity("y ~ x | site | score ~ z", data, cutoff=0, bands=0)
+    assert_allclose(bands.params, by_default.params)
+    arrays = mrlate.MRLATE(data["y"], data[["x"]], data["t"], data["z"]).fit(checks=False)
+    assert "adjusted for" in str(arrays)
+    assert "not adjusted" in str(fit("y ~ [t ~ z]", data, checks=False))

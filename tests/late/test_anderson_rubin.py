@@ -7,7 +7,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from mrlate import ConfidenceSet
 from tests.data.tools import attempt
-from tests.helpers import fit, quiet
+from tests.helpers import fit, quiet, textbook
 from tests.late.awkward import arms
 from tests.late.designs import weak
 
@@ -29,7 +29,7 @@ def test_the_statistic_is_the_minimum_of_the_gmm_objective(survey):
         centred = moments - np.outer(z**2, total) / (z @ z)
         return total @ np.linalg.solve(centred.T @ centred, total)
 
-    results = fit("y ~ x1 + [t ~ z]", survey)
+    results = textbook("y ~ x1 + [t ~ z]", survey)
     for effect in (0.0, 1.0, 2.5):
         best = minimize_scalar(objective, bounds=(-5, 5), args=(effect,), method="bounded")
         assert results.anderson_rubin_test(effect).stat == pytest.approx(best.fun, rel=1e-6)
@@ -86,7 +86,7 @@ def test_each_instrument_has_its_own_untreated_mean():
                 )
         return moments @ np.linalg.solve(np.inner(scores, scores), moments)
 
-    results = fit("y ~ [d ~ C(arm)]", data)
+    results = textbook("y ~ [d ~ C(arm)]", data)
     for effect in (0.5, 1.0):
         best = minimize(objective, [0, 0], (effect,), method="Nelder-Mead", tol=1e-9).fun
         test = results.anderson_rubin_test(effect)
@@ -106,7 +106,7 @@ def test_weak_arms_do_not_leave_it_in_a_local_minimum(seed, step):
     fitted_instruments = z @ np.linalg.inv(z.T @ z)
     angles = np.stack(np.meshgrid(*[np.linspace(0, np.pi, 120)] * 2), axis=-1).reshape(-1, 1, 2)
     loadings = np.stack([np.cos(angles), -np.sin(angles)], axis=1) * np.ones((2, 1))
-    results = fit("y ~ [d ~ C(arm)]", data, checks=False)
+    results = textbook("y ~ [d ~ C(arm)]", data, checks=False)
     marks = np.column_stack([data["d"] == 1, data["d"] == 0])
     for effect in (-3, 1, 5):
         columns = np.hstack([(data[["y"]].to_numpy() - [effect, 0]) * marks, marks])
@@ -134,14 +134,14 @@ def test_it_covers_with_several_arms(count, tilt):
 def test_with_nothing_unknown_it_is_the_classical_test(survey, instruments):
     model = smf.ols(f"I(y - 0.5 * d) ~ x1 + {instruments}", survey)
     theirs = model.fit(cov_type="HC0").wald_test(instruments.replace(" +", ","), scalar=True)
-    ours = fit(f"y ~ x1 + [d ~ {instruments}]", survey).anderson_rubin_test(0.5)
+    ours = textbook(f"y ~ x1 + [d ~ {instruments}]", survey).anderson_rubin_test(0.5)
     assert [ours.stat, ours.pval] == pytest.approx([theirs.statistic, theirs.pvalue], rel=1e-5)
 
 
 @pytest.mark.parametrize(("conservative", "count"), [(False, 2), (True, 4)])
 def test_with_clusters_the_reference_is_hotellings(conservative, count):
     data = arms(1).assign(g=lambda rows: rows.index % 12)
-    results = quiet(fit, "y ~ [d ~ C(arm)]", data, clusters="g")
+    results = quiet(textbook, "y ~ [d ~ C(arm)]", data, clusters="g")
     test = results.anderson_rubin_test(0.7, conservative=conservative)
     scaled = test.stat * (12 - count) / (count * 12)
     assert (test.df, test.pval) == (count, pytest.approx(stats.f(count, 12 - count).sf(scaled)))
@@ -151,6 +151,6 @@ def test_with_clusters_the_reference_is_hotellings(conservative, count):
 @pytest.mark.parametrize("rows", [200, 300, 400])
 def test_a_perfect_fit_gives_no_warning_of_numpys(survey, rows, weights):
     data = survey[:rows].assign(y=survey["d"])
-    results = quiet(fit, "y ~ x1 + [t ~ z]", data, weights=weights)
+    results = quiet(textbook, "y ~ x1 + [t ~ z]", data, weights=weights)
     found, said = attempt(results.anderson_rubin_set)  # Rounding error decides which it is.
     assert "perfect fit" in said or [found.lower, found.upper] == pytest.approx([1, 1], abs=1e-5)

@@ -17,7 +17,7 @@ from scipy.optimize import minimize_scalar
 from mrlate import MRLATE, InputError, MRLATEWarning
 from mrlate.iv._structural import StructuralEquation
 from tests.conftest import make_survey
-from tests.helpers import fit, quiet
+from tests.helpers import fit, quiet, textbook
 
 FULL = "y ~ 1 + x1 * age + C(k) + [d ~ z + z2]"
 COVARIANCES = {
@@ -63,14 +63,14 @@ def test_with_nothing_unknown_it_is_2sls(survey, covariance, debiased, weighted)
 def test_a_repair_for_the_controls_leaves_the_errors_that_need_none(survey):
     formula, options = "y ~ 1 + x1 + C(h) + [d ~ z]", {"clusters": survey[["g", "h"]]}
     theirs = IV2SLS.from_formula(formula, survey).fit(cov_type="clustered", **options).cov
-    with pytest.warns(MRLATEWarning, match="With the controls, the multi-way covariance"):
-        ours = fit(formula, survey, controls=True, **options)
+    ours = textbook(formula, survey, controls=True, **options)
+    assert "semi-definite" in str(ours)
     variances = pd.Series(np.diag(theirs), theirs.index)
     positive = variances[variances > 0]
     assert_allclose(ours.std_errors[positive.index] ** 2, positive)
     assert (ours.std_errors > 0).all()
     assert np.linalg.eigvalsh(ours.cov).min() > -1e-12
-    assert_frame_equal(fit(formula, survey, **options).controls, ours.controls)
+    assert_frame_equal(textbook(formula, survey, **options).controls, ours.controls)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,10 @@ def test_a_repair_for_the_controls_leaves_the_errors_that_need_none(survey):
 def test_names_and_spellings_are_those_of_linearmodels(survey, formula):
     survey["urban"], survey["rich"] = np.where(survey["h"] % 2, "yes", "no"), survey["x2"] > 0
     survey["year"], survey["my x"] = survey["age"] + 1950, survey["x2"]
-    ours, theirs = fit(formula, survey, controls=True), IV2SLS.from_formula(formula, survey).fit()
+    ours, theirs = (
+        textbook(formula, survey, controls=True),
+        IV2SLS.from_formula(formula, survey).fit(),
+    )
     assert_equals_2sls(ours, theirs)
     assert_frame_equal(ours.predict(data=survey[::7]), theirs.predict(data=survey[::7]))
 
@@ -97,7 +100,7 @@ def test_names_and_spellings_are_those_of_linearmodels(survey, formula):
 def test_arrays_with_their_own_constant(survey, convert):
     exog, d = convert(survey.assign(const=2.0)[["x1", "const", "x2"]]), convert(survey["d"])
     arrays = convert(survey["y"]), exog, d, convert(survey["z"])
-    ours, theirs = MRLATE(*arrays).fit(controls=True), IV2SLS(*arrays).fit()
+    ours, theirs = MRLATE(*arrays).fit(cov_type="robust", controls=True), IV2SLS(*arrays).fit()
     assert_equals_2sls(ours, theirs)
     assert_allclose(ours.predict(exog[:9], d[:9]), theirs.predict(exog[:9], d[:9]))
     with pytest.raises(InputError, match="must be the columns"):
@@ -111,7 +114,7 @@ def test_arrays_with_their_own_constant(survey, convert):
 def test_with_effects_the_errors_are_those_of_pyfixest(survey, vcov, options):
     formula = "y ~ x1 + age | g + k | d ~ z"
     theirs = pyfixest.feols(formula, survey, vcov=vcov, weights="w")
-    ours = fit(formula, survey, weights="w", controls=True, **options)
+    ours = textbook(formula, survey, weights="w", controls=True, **options)
     assert_allclose(ours.tidy().loc[theirs.coef().index], theirs.tidy(), rtol=1e-5, atol=1e-12)
 
 
@@ -153,12 +156,12 @@ def test_with_unknown_rows_it_is_a_regression_on_the_known(survey):
         assert_allclose(results.predict(data=new, missing=True), both[["fitted_values"]][:40])
 
 
-@pytest.mark.parametrize("options", [{}, {"interact": "x2"}, {"adjust": True}])
+@pytest.mark.parametrize("options", [{}, {"interact": "x2"}, {"adjust": False}])
 def test_the_errors_of_the_controls_are_those_of_the_jackknife(options):
     survey = make_survey(2000, seed=1).assign(g=np.arange(2000) % 100)
     survey["y"] += 2 * survey["d"] * survey["x2"]
     model = MRLATE.from_formula("y ~ x1 + [t ~ z]", survey, **options)
-    analytic = model.fit(clusters="g", controls=True, checks=False)
+    analytic = model.fit(cov_type="clustered", clusters="g", controls=True, checks=False)
     drawn = model.fit(cov_type="jackknife", clusters="g", controls=True, checks=False)
     assert_allclose(analytic.params, drawn.params)
     assert_allclose(analytic.std_errors, drawn.std_errors, rtol=0.05)
@@ -171,14 +174,13 @@ def test_the_errors_of_the_controls_are_those_of_the_jackknife(options):
 def test_what_the_fit_does_not_determine_is_not_predicted(survey):
     survey["t"] = survey["t"].mask(survey["g"] == 3)
     survey["twice"] = 2 * survey["x1"]
-    results = quiet(fit, "y ~ x1 + twice + [t ~ z] | g", survey)
+    results = quiet(textbook, "y ~ x1 + twice + [t ~ z] | g", survey)
     assert list(results.controls.index) == ["x1"]
     new = pd.DataFrame({"x1": 1, "twice": [2, 2, 5], "g": ["4", "3", "4"], "t": 1})
-    with pytest.warns(MRLATEWarning, match="does not determine the prediction for 2 rows"):
-        assert results.predict(data=new)["predictions"].isna().tolist() == [False, True, True]
+    assert results.predict(data=new)["predictions"].isna().tolist() == [False, True, True]
     with pytest.raises(InputError, match="'g' holds '600', which is not among the levels"):
         results.predict(data=new.assign(g=600))
-    dummy = quiet(fit, "y ~ x1 + I(g == 3) + [t ~ z]", survey).controls["estimate"]
+    dummy = quiet(textbook, "y ~ x1 + I(g == 3) + [t ~ z]", survey).controls["estimate"]
     assert dummy.isna().tolist() == [False, False, True]
 
 
@@ -194,7 +196,7 @@ def test_the_reduced_form_uses_all_rows(survey, missing_outcome):
     model = MRLATE.from_formula("y ~ x1 + [t ~ z + z2]", survey, missing_outcome=missing_outcome)
     rows = survey.dropna(subset="y")
     theirs = IV2SLS.from_formula("y ~ 1 + x1 + z + z2", rows).fit()
-    ours = quiet(model.fit).reduced_form
+    ours = quiet(model.fit, cov_type="robust").reduced_form
     assert_allclose(ours["estimate"], theirs.params[["z", "z2"]])
     assert_allclose(ours["std_error"], theirs.std_errors[["z", "z2"]])
 
@@ -239,7 +241,7 @@ def test_with_nothing_unknown_sargan_is_hansens_statistic(survey):
 
 
 def test_compliers_are_two_iv_regressions(survey):
-    results = quiet(fit, "y ~ age + C(k) + [t ~ z]", survey, weights="w")
+    results = quiet(textbook, "y ~ age + C(k) + [t ~ z]", survey, weights="w")
     table = results.compliers(survey[["age", "d"]][::-1])
     assert_frame_equal(table[:1], results.compliers().loc[["age"]])
     for side, mark in {"treated": "t_a", "untreated": "t_b"}.items():
@@ -251,11 +253,11 @@ def test_compliers_are_two_iv_regressions(survey):
     everyone = np.average(survey["age"], weights=survey["w"] * residualized**2)
     assert_allclose(table.loc["age", "everyone"], everyone)
     assert table["differ"].tolist() == [False, True]
-    assert fit("y ~ age + [d ~ z]", survey).compliers()["pvalue"].isna().all()
+    assert textbook("y ~ age + [d ~ z]", survey).compliers()["pvalue"].isna().all()
     blank = survey["age"] * np.nan
     for covariates, message in [(None, "has none"), (blank, "missing"), ("age", "pass")]:
         with pytest.raises(InputError, match=message):
-            fit("y ~ [t ~ z]", survey).compliers(covariates)
+            textbook("y ~ [t ~ z]", survey).compliers(covariates)
 
 
 def test_missingness_is_a_cross_tabulation(survey):
@@ -290,19 +292,19 @@ def test_every_member_of_linearmodels_works_or_says_what_to_use(survey):
 
 
 @pytest.mark.parametrize("weights", [None, np.full(3000, 1e-4)])
-def test_two_treatments_that_crowd_each_other_out_are_pointed_out(weights):
+def test_two_treatments_that_crowd_each_other_out_are_refused(weights):
     u, y = np.random.default_rng(0).uniform(size=(2, 3000))
     arm = np.arange(3000) % 3
     shift_a, shift_b = np.array([[0, 0.4, -0.15], [0, -0.15, 0.4]])[:, arm]
     data = pd.DataFrame({"y": y, "arm": arm, "a": u < 0.2 + shift_a, "b": u > 0.8 - shift_b})
-    with pytest.warns(MRLATEWarning, match="separately.*two endogenous regressors"):
-        fit("y ~ [a + b ~ C(arm)]", data, weights=weights)
+    with pytest.raises(InputError, match=r"separately.*LinearIV"):
+        textbook("y ~ [a + b ~ C(arm)]", data, weights=weights)
     marks = data.assign(b=u > 0.4 + shift_a)
-    assert not fit("y ~ [a + b ~ C(arm)]", marks, weights=weights).warnings
+    assert not textbook("y ~ [a + b ~ C(arm)]", marks, weights=weights).warnings
 
 
 def test_a_matrix_in_linearmodels_order_is_pointed_out(survey):
-    ours, theirs = fit(FULL, survey, controls=True), IV2SLS.from_formula(FULL, survey).fit()
+    ours, theirs = textbook(FULL, survey, controls=True), IV2SLS.from_formula(FULL, survey).fit()
     last = np.eye(len(theirs.params))[-1:]
     with pytest.warns(MRLATEWarning, match="by position, as 'd', 'Intercept'"):
         ours.wald_test(last)

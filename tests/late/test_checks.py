@@ -5,14 +5,15 @@ from functools import partial
 import numpy as np
 import pytest
 
-from mrlate import MRLATE, ImputedIV, InputError, MRLATEWarning
+from mrlate import MRLATE, ImputedIV, InputError, LinearIV, MRLATEWarning, compare
 from mrlate.datasets import load_401k
 from mrlate.simulate import missing_treatment
 from tests import designs
 from tests.helpers import assert_same, fit, quiet
 from tests.late import awkward
 from tests.late.advice import follow, kinds
-from tests.replications.adjusted import DESIGNS, PANEL, PLAIN, SILENT, SITES
+from tests.late.designs import weak
+from tests.replications.adjusted import DESIGNS, PANEL, PLAIN, REFUSED, SILENT, SITES, is_refused
 from tests.replications.checks import FAILING, NO_CONTROLS, SOUND, zero_or_one
 
 
@@ -20,9 +21,9 @@ from tests.replications.checks import FAILING, NO_CONTROLS, SOUND, zero_or_one
     ("design", "formula", "due"),
     [
         (DESIGNS["Sites, `tilt=0`"][0], SITES, set()),
-        (DESIGNS["Sites, `tilt=0.3`"][0], SITES, {"adjustment-needed"}),
-        (DESIGNS["… in pairs, `size=2`"][0], SITES, {"adjustment-needed"}),
-        (awkward.linear_control, PLAIN, {"adjustment-needed"}),
+        (DESIGNS["Sites, `tilt=0.3`"][0], SITES, set()),
+        (DESIGNS["… in pairs, `size=2`"][0], SITES, set()),
+        (awkward.linear_control, PLAIN, set()),
         (awkward.irrelevant_control, PLAIN, set()),
         (awkward.complier_slope, PLAIN, {"response-varies"}),
         (awkward.income_in_levels, PLAIN, {"response-varies"}),
@@ -32,9 +33,7 @@ def test_one_piece_of_advice_leads_to_the_truth(design, formula, due):
     fits = [follow(formula, design(seed)) for seed in range(6)]
     assert sum(kinds(first.warnings) == due for first, _ in fits) >= 5
     assert all(len(first.warnings) <= 1 for first, _ in fits)
-    assert not any(
-        kinds(last.warnings) & {"adjustment-needed", "response-varies"} for _, last in fits
-    )
+    assert not any("response-varies" in kinds(last.warnings) for _, last in fits)
     assert abs(sum((last.params["d"] - 1) / last.bse["d"] for _, last in fits)) < 3 * np.sqrt(6)
 
 
@@ -50,6 +49,13 @@ def test_a_warning_both_ways(kind):
     assert sum(map(bool, said[clean])) <= 1
 
 
+@pytest.mark.parametrize("name", REFUSED)
+def test_two_treatments_are_refused_and_two_sides_of_one_are_not(name):
+    design, formula = REFUSED[name]
+    assert all(is_refused(formula, design(seed, apart=True)) for seed in range(6))
+    assert not any(is_refused(formula, design(seed, apart=False)) for seed in range(6))
+
+
 # The checks have less power in these two, whose rates are in the replications.
 SUBTLE = {"Dose, the same", "Two groups, by year and treatment"}
 
@@ -57,42 +63,34 @@ SUBTLE = {"Dose, the same", "Two groups, by year and treatment"}
 @pytest.mark.parametrize("name", FAILING)
 def test_a_failing_design_warns(name):
     design, model, *_ = FAILING[name]
-    fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(8)]
+    fits = [quiet(model.fit, MRLATE, design(seed)) for seed in range(8)]
     assert sum(bool(kinds(each.warnings)) for each in fits) >= (3 if name in SUBTLE else 6)
 
 
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_design_is_quiet(name):
     design, model = SOUND[name]
-    fits = [quiet(model.fit, MRLATE, design(seed), adjust=True) for seed in range(10)]
+    fits = [quiet(model.fit, MRLATE, design(seed)) for seed in range(10)]
     assert sum(bool(each.warnings) for each in fits) <= 1
 
 
 @pytest.mark.parametrize("treatment", ["d", "d_true"])
 def test_a_discrete_outcome_in_a_discontinuity_is_quiet_unless_answers_are_wrong(treatment):
     data = zero_or_one(1).eval(f"d = {treatment}")
-    assert not NO_CONTROLS.fit(MRLATE, data, adjust=True).warnings
+    assert not NO_CONTROLS.fit(MRLATE, data).warnings
     wrong = data.assign(d=data["d"].mask((data["y"] == 0) & (data["z"] == 1), 0))
-    assert kinds(quiet(NO_CONTROLS.fit, MRLATE, wrong, adjust=True).warnings)
+    assert kinds(quiet(NO_CONTROLS.fit, MRLATE, wrong).warnings)
 
 
 def test_small_crossed_groups_in_a_trial_are_not_taken_for_trends():
-    assert not fit(f"{PLAIN} | a + b", awkward.grouped(1, "crossed"), adjust=True).warnings
+    assert not fit(f"{PLAIN} | a + b", awkward.grouped(1, "crossed")).warnings
     weighted = awkward.grouped(1, "crossed", spread=0.7)
-    assert not fit(f"{PLAIN} | a + b", weighted, adjust=True, weights="w").warnings
-
-
-def test_another_fault_does_not_hide_the_advice_to_adjust():
-    data = designs.discontinuity(1, by="x", n=40_000)
-    assert kinds(quiet(designs.DISCONTINUITY.fit, MRLATE, data).warnings) == {"adjustment-needed"}
-    data = designs.trial(1, by="x", n=20_000)
-    data["d"] = data["d"].mask(data["z"] == 0, 0)
-    assert kinds(quiet(fit, PLAIN, data).warnings) == {"coded-arm", "adjustment-needed"}
+    assert not fit(f"{PLAIN} | a + b", weighted, weights="w").warnings
 
 
 def test_the_advice_to_interact_says_whose_effect_that_is():
     data = designs.varying_effect(1, by="x", takeup=0.7)
-    (warning,) = quiet(fit, PLAIN, data, adjust=True).warnings
+    (warning,) = quiet(fit, PLAIN, data).warnings
     assert "over everyone's 'x', not over the compliers'" in warning
 
 
@@ -109,13 +107,13 @@ def test_two_endogenous_regressors_in_the_401k_data():
     data = load_401k()
     for name, half in {"m": data["marr"], "w": 1 - data["marr"]}.items():
         data[f"d{name}"], data[f"z{name}"] = data["p401k"] * half, data["e401k"] * half
-    results = quiet(fit, "nettfa ~ marr + [dm + dw ~ zm + zw]", data)
-    assert "two endogenous regressors" in results.warnings[0]
+    with pytest.raises(InputError, match="For two treatments, use LinearIV"):
+        fit("nettfa ~ marr + [dm + dw ~ zm + zw]", data, checks=False)
 
 
 def test_the_advice_for_a_coded_arm_finds_the_effect():
     data = designs.one_sided(1, 50_000)
-    (warning,) = quiet(fit, PLAIN, data, adjust=True).warnings
+    (warning,) = quiet(fit, PLAIN, data).warnings
     assert "ImputedIV with its sensitivity()" in warning
     assert "complete cases" in warning
     assert designs.TRIAL.fit(ImputedIV, data).params.item() == pytest.approx(1, abs=0.06)
@@ -123,14 +121,14 @@ def test_the_advice_for_a_coded_arm_finds_the_effect():
 
 def test_the_remedy_for_a_score_that_contains_the_instrument():
     formula = "y ~ baseline + [threshold(score, 0, band=0.3) ~ z]"
-    fits = [quiet(fit, formula, awkward.scored(seed), adjust=True) for seed in range(8)]
+    fits = [quiet(fit, formula, awkward.scored(seed)) for seed in range(8)]
     assert not any("score-contains-instrument" in kinds(results.warnings) for results in fits)
     assert np.mean([results.params.item() for results in fits]) == pytest.approx(1, abs=0.12)
 
 
 def test_checks_can_be_skipped_and_change_no_number():
-    data = DESIGNS["Sites, `tilt=0.8`"][0](1)
-    checked, unchecked = quiet(fit, SITES, data), fit(SITES, data, checks=False)
+    data = awkward.complier_slope(1)
+    checked, unchecked = quiet(fit, PLAIN, data), fit(PLAIN, data, checks=False)
     assert checked.warnings
     assert not unchecked.warnings
     assert_same(checked, unchecked, 1e-14)
@@ -148,15 +146,9 @@ class TestMissingOutcomes:
         assert_same(kept, fit("whole ~ [t ~ z]", data))
         assert abs(kept.params["t"] - 1) < 3 * kept.bse["t"]
 
-    def test_dropping_them_is_biased_and_says_so(self, data):
-        with pytest.warns(MRLATEWarning, match='missing_outcome="keep"'):
-            assert fit("y ~ [t ~ z]", data).params["t"] > 1.15
-
-    def test_the_warning_counts_what_it_would_recover_and_is_quiet_if_that_is_little(self, data):
-        x = data["whole"].mask(data["y"].isna() & (data.index % 2 == 0)) * 0 + data.index % 7
-        with pytest.warns(MRLATEWarning, match=f"recovers {x.count() - data['y'].count():,} rows"):
-            fit("y ~ x + [t ~ z]", data.assign(x=x))
-        assert not fit("y ~ x + [t ~ z]", data.assign(x=x.mask(data["y"].isna()))).warnings
+    def test_the_summary_counts_the_dropped_rows_that_lack_both(self, data):
+        words = f"{data['y'].isna().sum():,} of the rows without an outcome lack the treatment"
+        assert words in " ".join(str(fit("y ~ [t ~ z]", data)).split())
 
     @pytest.mark.parametrize("adjust", [False, True])
     def test_a_known_treatment_without_an_outcome_is_unknown(self, survey, adjust):
@@ -173,12 +165,34 @@ class TestMissingOutcomes:
             fit("y ~ [t ~ z]", survey, missing_outcome="fill")
 
 
-def test_an_arm_that_is_all_blank_has_no_bounds_and_one_remedy():
+def test_an_arm_that_is_all_blank_is_refused_with_one_remedy():
     data = designs.trial(1)
-    results = quiet(fit, PLAIN, data.assign(d=data["d"].where(data["z"] == 1)), adjust=True)
-    assert results.warnings[0].code == "same-sign"
-    assert "fill it in" in results.warnings[0]
-    assert "ImputedIV" not in results.warnings[0]
-    assert "could have given" not in " ".join(str(results.summary()).split())
-    with pytest.raises(InputError, match="missing in every row of one arm"):
-        results.bounds(misreporting=False)
+    with pytest.raises(InputError, match=r"missing in every row of one arm.*fill it in"):
+        fit(PLAIN, data.assign(d=data["d"].where(data["z"] == 1)), checks=False)
+
+
+def test_first_stages_of_one_sign_are_refused_only_beyond_chance():
+    found = [quiet(fit, "y ~ [t ~ z]", weak(seed, first_stage=0)) for seed in range(60)]
+    assert sum(results.first_stage["estimate"].prod() > 0 for results in found) > 3
+    assert all(
+        [each.code for each in results.warnings][-1] == "weak-instrument" for results in found
+    )
+
+
+def test_a_weak_instrument_gets_its_set_in_the_summary_and_a_mark_in_tables():
+    for first_stage, is_weak in (0.15, True), (2, False):
+        data = weak(1, first_stage=first_stage)
+        for model in MRLATE, LinearIV:
+            results = quiet(model.from_formula("y ~ [t ~ z]", data).fit, checks=False)
+            words = f"Anderson-Rubin set is {results.anderson_rubin_set()}"
+            assert (words in " ".join(str(results).split())) == is_weak
+        results = fit("y ~ [t ~ z]", data, checks=False)
+        assert ("†" in str(compare([results]))) == is_weak
+
+
+def test_bounds_widen_where_being_known_depends_on_the_arm():
+    for seed in range(5):
+        data = designs.answers_by_arm(seed, gap=0.25)
+        bounds = quiet(fit, PLAIN, data).bounds(nondifferential=True)
+        assert 1 in bounds.confidence_set
+        assert "may be false here" in bounds.assumptions[-1]

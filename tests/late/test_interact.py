@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 
 from mrlate import InputError
 from mrlate.simulate import monte_carlo
-from tests.helpers import assert_same, fit, quiet, stacked
+from tests.helpers import assert_same, fit, quiet, stacked, textbook
 from tests.late.designs import covariate
 
 FORMULA = "y ~ x + [t ~ z]"
 
 
 def test_the_estimates_are_two_iv_regressions(survey):
-    results = fit("y ~ x1 + [t ~ z]", survey, interact="x2", weights="w")
+    results = textbook("y ~ x1 + [t ~ z]", survey, interact="x2", weights="w")
     data = survey.assign(c=survey["x2"] - np.average(survey["x2"], weights=survey["w"]))
     data["net"] = IV2SLS.from_formula("z ~ 1 + x1 + x2", data, weights=data["w"]).fit().resids
     sides = []
@@ -33,16 +33,18 @@ def test_the_error_is_the_derivative_in_each_clusters_weight(survey, effects):
 
     def nudged(cluster, step):
         weights = survey["w"] * (1 + step * (survey["h"] == cluster))
-        return fit(**model, weights=weights, cov_type="none").params.to_numpy()
+        return textbook(**model, weights=weights, cov_type="none").params.to_numpy()
 
     influence = np.array([nudged(h, 1e-4) - nudged(h, -1e-4) for h in range(35)]) / 2e-4
-    results = fit(**model, weights="w", clusters="h", debiased=False)
+    results = textbook(**model, weights="w", clusters="h", debiased=False)
     assert_allclose(results.cov, influence.T @ influence, rtol=1e-5)
 
 
 def test_absorbed_equals_dummies(survey):
-    absorbed = fit("y ~ [t ~ z] | h", survey, interact="C(k)")
-    assert_same(absorbed, fit("y ~ C(h) + [t ~ z]", survey, interact="C(k)", debiased=True), 1e-7)
+    absorbed = textbook("y ~ [t ~ z] | h", survey, interact="C(k)")
+    assert_same(
+        absorbed, textbook("y ~ C(h) + [t ~ z]", survey, interact="C(k)", debiased=True), 1e-7
+    )
 
 
 @pytest.mark.parametrize("assignment", [0, 0.2])
@@ -50,7 +52,7 @@ def test_it_removes_the_bias_and_covers(assignment):
     table = monte_carlo(
         partial(covariate, n=4000, assignment=assignment, slope=0.5),
         {
-            name: partial(fit, FORMULA, interact=terms, checks=False)
+            name: partial(textbook, FORMULA, interact=terms, checks=False)
             for name, terms in {"plain": None, "interact": "x"}.items()
         },
         {"t": 1.0, "t:x": 0.5},
@@ -63,7 +65,7 @@ def test_it_removes_the_bias_and_covers(assignment):
 
 
 def test_the_balance_test_is_mrlate_on_each_control(survey):
-    test = fit("y ~ x1 + x2 + [t ~ z]", survey, weights="w", clusters="g").balance_test()
+    test = textbook("y ~ x1 + x2 + [t ~ z]", survey, weights="w", clusters="g").balance_test()
     for name in ("x1", "x2"):
         theirs = stacked(survey, ["x1", "x2"], ["z"], weights="w", clusters="g", outcome=name)
         assert_allclose(test.table.loc[name, ["estimate", "std_error"]], theirs)
@@ -93,7 +95,7 @@ def test_nothing_is_tested_where_balance_holds_by_construction(survey):
     ("call", "message"),
     [
         (lambda d: fit("y ~ [t ~ z]", d).balance_test(), "has none"),
-        (lambda d: fit("y ~ [t ~ z]", d, interact="x1", cov_type="unadjusted"), "robust"),
+        (lambda d: fit("y ~ [t ~ z]", d, interact="x1", cov_type="unadjusted"), "heteroskedastic"),
         (lambda d: fit("y ~ [t ~ z]", d, interact="x1").bounds(), "interact="),
         (lambda d: fit("y ~ [t ~ z]", d, interact="x1").anderson_rubin_set(), "interact="),
         (lambda d: fit("y ~ [t ~ z]", d, interact="x1 + I(2 * x1)"), "collinear"),

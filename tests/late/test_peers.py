@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from mrlate import MRLATE
 from mrlate.datasets import load_401k
-from tests.helpers import assert_same, fit, numbers, quiet, stacked
+from tests.helpers import assert_same, fit, numbers, quiet, stacked, textbook
 
 COVARIANCES = [
     {"cov_type": "unadjusted"},
@@ -45,7 +45,7 @@ def test_with_nothing_missing_it_is_iv2sls(survey, options, debiased, weights, i
 @pytest.mark.parametrize("instruments", [["z"], ["z", "z2"]])
 def test_with_missing_treatment_it_is_the_stacked_system(survey, weights, clusters, instruments):
     formula = f"y ~ x1 + x2 | t_a + t_b ~ {' + '.join(instruments)}"
-    ours = fit(formula, survey, weights=weights, clusters=clusters)
+    ours = textbook(formula, survey, weights=weights, clusters=clusters)
     theirs = stacked(survey, ["x1", "x2"], instruments, weights=weights, clusters=clusters)
     assert_allclose(numbers(ours), theirs, rtol=1e-8)
 
@@ -59,12 +59,12 @@ def test_with_missing_treatment_it_is_the_stacked_system(survey, weights, cluste
     ],
 )
 def test_reference_numbers(formula, clusters, expected):
-    results = quiet(fit, f"nettfa ~ {formula}", load_401k(), clusters=clusters)
+    results = quiet(textbook, f"nettfa ~ {formula}", load_401k(), clusters=clusters)
     assert_allclose(numbers(results), expected, atol=5e-7, rtol=0)
 
 
 def test_each_equation_and_first_stage_is_an_iv2sls(survey):
-    results = fit("y ~ x1 + [t ~ z + z2]", survey, clusters="g")
+    results = textbook("y ~ x1 + [t ~ z + z2]", survey, clusters="g")
     for side, mark in {"treated": "t_a", "untreated": "t_b"}.items():
         model = IV2SLS.from_formula(f"I(y * {mark}) ~ 1 + x1 + [{mark} ~ z + z2]", survey)
         theirs = model.fit(cov_type="clustered", clusters=survey["g"])
@@ -76,7 +76,7 @@ def test_each_equation_and_first_stage_is_an_iv2sls(survey):
 
 
 def test_alternatives_are_the_regressions_that_they_name(survey):
-    table = fit("y ~ x1 + [t ~ z]", survey, weights="w").alternatives()
+    table = textbook("y ~ x1 + [t ~ z]", survey, weights="w").alternatives()
     complete, filled = survey.dropna(), survey.fillna({"t": 0})
     for name, formula, data in [
         ("OLS, complete cases", "y ~ 1 + x1 + t", complete),
@@ -113,7 +113,7 @@ def test_the_array_constructor_takes_the_arguments_of_iv2sls(survey, convert):
 @pytest.mark.filterwarnings("ignore:.*singleton")
 def test_with_effects_and_nothing_missing_it_is_pyfixest(survey, weights, effects, options, vcov):
     formula = f"y ~ x1 + x2 | {effects} | d ~ z"
-    ours = quiet(fit, formula, survey, weights=weights, **options)
+    ours = quiet(textbook, formula, survey, weights=weights, **options)
     theirs = pyfixest.feols(formula, survey, weights=weights, vcov=vcov, fixef_rm="singleton")
     assert ours.nobs == theirs._N
     assert_allclose(numbers(ours), [theirs.coef()["d"], theirs.se()["d"]], rtol=1e-5)
@@ -123,6 +123,6 @@ def test_with_effects_and_nothing_missing_it_is_pyfixest(survey, weights, effect
 def test_the_wald_test_is_that_of_linearmodels(survey):
     formula = "y ~ 1 + x1 + [d ~ z]"
     theirs = IV2SLS.from_formula(formula, survey).fit().wald_test(formula="d = 0.5")
-    results = fit(formula, survey)
+    results = textbook(formula, survey)
     for ours in (results.wald_test("d = 0.5"), results.wald_test(np.eye(1), [0.5])):
         assert_allclose([ours.stat, ours.pval], [theirs.stat, theirs.pval])

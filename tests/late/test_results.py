@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from mrlate import MRLATE, EstimationError, InputError, MRLATEWarning
 from mrlate.simulate import missing_treatment
-from tests.helpers import assert_same, fit
+from tests.helpers import assert_same, fit, quiet, textbook
 
 FORMULA = "y ~ x1 + [t ~ z]"
 
@@ -28,7 +28,7 @@ def test_both_libraries_names(survey):
 
 
 def test_a_level_or_an_alpha_means_what_its_author_meant(survey):
-    results = fit(FORMULA, survey)
+    results = textbook(FORMULA, survey)
     expected = results.params["t"] + np.array([-1, 1]) * 1.6448536269514722 * results.bse["t"]
     for interval in (
         results.conf_int(0.9),
@@ -74,7 +74,7 @@ def test_pickles_work_and_hold_no_unused_column(survey):
 
 def test_the_summary_has_what_a_referee_asks_for(survey):
     survey.loc[:4, "x1"] = np.nan
-    results = fit(FORMULA, survey, clusters="g")
+    results = textbook(FORMULA, survey, clusters="g")
     text = str(results.summary)
     for expected in (
         f"{results.params['t']:.2f}",
@@ -106,10 +106,13 @@ def test_a_weak_instrument_warns_and_points_to_the_remedy():
     assert "anderson_rubin_set()" in str(results.summary)
 
 
-def test_a_second_report_mistaken_for_the_untreated_warns(survey):
-    with pytest.warns(MRLATEWarning, match=r"same sign.*agreement\(t_a, d\)"):
-        results = fit("y ~ [t_a + d ~ z]", survey)
-    assert results.counts["both"] == survey["t_a"].sum()
+def test_a_second_report_mistaken_for_the_untreated_is_refused(survey):
+    with pytest.raises(InputError, match=r"same sign.*agreement\(t_a, d\)"):
+        fit("y ~ [t_a + d ~ z]", survey, checks=False)
+    results = quiet(
+        fit, "y ~ [t_a + t_b ~ z]", survey.assign(t_b=survey["t_b"].mask(survey["k"] == 0, 1))
+    )
+    assert results.counts["both"] == survey["t_a"][survey["k"] == 0].sum()
     assert "Given as both" in str(results.summary)
 
 
@@ -140,7 +143,7 @@ def test_the_main_job():
 def test_a_robust_f_that_rests_on_one_row_does_not_hide_a_weak_instrument(survey):
     survey["arm"] = survey["k"].mask(survey.index == 0, 9)
     with pytest.warns(MRLATEWarning, match="weak: the effective F"):
-        assert fit("y ~ [d ~ C(arm)]", survey).first_stage["f_stat"].min() > 10
+        assert textbook("y ~ [d ~ C(arm)]", survey).first_stage["f_stat"].min() > 10
 
 
 def test_a_perfect_first_stage_has_an_infinite_f(survey):

@@ -6,7 +6,7 @@ import pytest
 from mrlate import MRLATE, EstimationError, MRLATEWarning
 from mrlate.linear import _schur
 from tests.conftest import make_survey
-from tests.helpers import assert_same, fit, quiet
+from tests.helpers import assert_same, fit, quiet, textbook
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -24,8 +24,10 @@ from tests.helpers import assert_same, fit, quiet
 )
 def test_absorbed_equals_dummies(survey, weights, effects, dummies):
     data = survey.assign(nested=survey["g"] // 5, half=survey["x2"] > 0, year=survey["age"] + 1950)
-    absorbed = fit(f"y ~ x1 + [t ~ z] | {effects}", data, weights=weights)
-    explicit = quiet(fit, f"y ~ x1 + {dummies} + [t ~ z]", data, weights=weights, debiased=True)
+    absorbed = textbook(f"y ~ x1 + [t ~ z] | {effects}", data, weights=weights)
+    explicit = quiet(
+        textbook, f"y ~ x1 + {dummies} + [t ~ z]", data, weights=weights, debiased=True
+    )
     assert_same(absorbed, explicit, 1e-7)
     assert absorbed.df_resid == explicit.df_resid
 
@@ -38,27 +40,27 @@ def test_a_thinly_linked_chain(pieces):
     data["x1"] += data["worker"]
     data["y"] += np.sqrt(data["firm"])
     data["w"] **= 3
-    absorbed = fit("y ~ x1 + [t ~ z] | worker + firm", data, weights="w")
+    absorbed = textbook("y ~ x1 + [t ~ z] | worker + firm", data, weights="w")
     formula = "y ~ C(worker) + C(firm) + x1 + [t ~ z]"
-    explicit = quiet(fit, formula, data[absorbed.sample], weights="w", debiased=True)
+    explicit = quiet(textbook, formula, data[absorbed.sample], weights="w", debiased=True)
     assert_same(absorbed, explicit, 1e-7)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
 def test_a_slope_that_is_constant_in_some_groups_is_not_counted_there(survey, unit):
     data = survey.assign(s=survey["x2"].where(survey["h"] % 2 == 0, survey["h"] / 7 + 0.1))
-    explicit = quiet(fit, "y ~ x1 + C(h) + C(h):s + [t ~ z]", data, debiased=True)
-    absorbed = fit("y ~ x1 + [t ~ z] | h[s]", data.assign(s=unit * data["s"]), checks=False)
+    explicit = quiet(textbook, "y ~ x1 + C(h) + C(h):s + [t ~ z]", data, debiased=True)
+    absorbed = textbook("y ~ x1 + [t ~ z] | h[s]", data.assign(s=unit * data["s"]), checks=False)
     assert_same(absorbed, explicit, 1e-7)
 
 
 def test_singletons_are_dropped_until_none_remain(survey):
     survey.loc[:2, "g"], survey.loc[:1, "h"] = [100, 101, 101], 100
     formula = "y ~ x1 + [t ~ z] | g + h"
-    results = fit(formula, survey)
+    results = textbook(formula, survey)
     assert results.dropped.to_dict() == {"singleton": 3}
-    assert_same(results, fit(formula, survey.iloc[3:]))
-    kept = MRLATE.from_formula(formula, survey, drop_singletons=False).fit()
+    assert_same(results, textbook(formula, survey.iloc[3:]))
+    kept = MRLATE.from_formula(formula, survey, drop_singletons=False, adjust=False).fit()
     assert kept.nobs == len(survey)
     assert kept.params["t"] == pytest.approx(results.params["t"])
 

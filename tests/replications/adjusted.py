@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.stats import rankdata
 
+from mrlate import InputError
 from mrlate.datasets import load_401k
-from mrlate.simulate import missing_treatment, sites
+from mrlate.simulate import sites
 from tests.helpers import fit
 from tests.late import awkward, designs
 from tests.late.advice import follow, kinds
@@ -69,12 +70,10 @@ def _table(title, cases, reps, remedied=()):
             options = dict(*more)
             data = design(seed)
             first, last = follow(formula, data, **options)
-            adjusted = fit(formula, data, adjust=True, checks=False, **options)
-            found = reading("Paper's", first) | reading("Adjusted", adjusted)
+            papers = fit(formula, data, adjust=False, checks=False, **options)
+            found = reading("Paper's", papers) | reading("Adjusted", first)
             if design in remedied:
-                found |= reading(
-                    "With the remedy", fit(SPLINE, data, adjust=True, interact="x", checks=False)
-                )
+                found |= reading("With the remedy", fit(SPLINE, data, interact="x", checks=False))
             return found | reading("Following the advice", last) | {"said": kinds(first.warnings)}
 
         draws = repeat(experiment, reps // 4 if formula == PANEL else reps)
@@ -158,7 +157,7 @@ def late_specification(reps=400):
 
         def experiment(seed, design=design, formula=formula, more=more):
             options = dict(*more)
-            results = fit(formula, design(seed), adjust=True, **options)
+            results = fit(formula, design(seed), **options)
             pval, said = results.specification_test().pval, kinds(results.warnings)
             return {
                 "Rejects at 5% (%)": pval < 0.05,
@@ -182,22 +181,16 @@ def late_arms(reps=400):
         def experiment(seed, count=count, n=n, tilt=tilt):
             formula = "y ~ x + [d ~ C(arm)]" + " | pair" * bool(tilt)
             data = awkward.arms(seed, n, count, tilt=tilt)
-            results = fit(formula, data, adjust=bool(tilt), checks=False)
+            results = fit(formula, data, checks=False)
             return {"Covers (%)": results.anderson_rubin_test(1).pval >= 0.05}
 
         row = {
             "Arms": count,
             "Rows": f"{n:,}",
-            "Estimator": "Adjusted, in pairs" if tilt else "Paper's",
+            "Absorbed": "Pairs" if tilt else "",
         }
         rows.append({**row, **repeat(experiment, reps).apply(percent)})
     show(f"Anderson–Rubin with several instruments, {reps:,} replications", rows)
-
-
-def _without_outcomes(seed, together):
-    data = missing_treatment(seed=seed).assign(d=lambda rows: rows["t"])
-    at_random = np.random.default_rng([seed, 1]).random(len(data)) < 0.35
-    return data.assign(y=data["y"].mask(data["t"].isna() if together else at_random))
 
 
 def _two_treatments(seed, apart):
@@ -242,15 +235,6 @@ SILENT = {  # A design in which a warning is due, one in which it is not, and th
         PANEL,
     ),
     "coded-arm": (awkward.one_sided, partial(awkward.one_sided, coded=False), PLAIN),
-    "same-sign": (
-        *(partial(_two_treatments, apart=a) for a in (True, False)),
-        "y ~ half + [a + b ~ z1 + z2]",
-    ),
-    "two-treatments": (*(partial(_rivals, apart=a) for a in (True, False)), "y ~ [a + b ~ C(arm)]"),
-    "dropped-outcomes": (
-        *(partial(_without_outcomes, together=t) for t in (True, False)),
-        "y ~ [d ~ z]",
-    ),
     "score-contains-instrument": (*(partial(_banded, contains=c) for c in (True, False)), BANDED),
     "impossible-mean": (partial(_leaky, direct=0.9), partial(_leaky, direct=0), PLAIN),
     "negative-share": (
@@ -259,6 +243,20 @@ SILENT = {  # A design in which a warning is due, one in which it is not, and th
         "y ~ [d ~ z]",
     ),
 }
+
+
+REFUSED = {  # The same for two columns that are not the two sides of one treatment.
+    "Each moved by its own instrument": (_two_treatments, "y ~ half + [a + b ~ z1 + z2]"),
+    "Rival programmes": (_rivals, "y ~ [a + b ~ C(arm)]"),
+}
+
+
+def is_refused(formula, data):
+    try:
+        fit(formula, data, checks=False)
+    except InputError:
+        return True
+    return False
 
 
 def late_warnings(reps=400):
@@ -275,6 +273,15 @@ def late_warnings(reps=400):
 
         rows.append({"Warning": kind, **repeat(experiment, reps).apply(percent)})
     show(f"The other warnings, {reps:,} replications", rows)
+    rows = []
+    for name, (design, formula) in REFUSED.items():
+
+        def refusals(seed, design=design, formula=formula):
+            due, clean = (is_refused(formula, design(seed, apart)) for apart in (True, False))
+            return {"Refused when due (%)": due, "Refused when not (%)": clean}
+
+        rows.append({"Two treatments": name, **repeat(refusals, reps).apply(percent)})
+    show(f"Refusals, {reps:,} replications", rows)
 
 
 def late_score(reps=200):
@@ -290,7 +297,7 @@ def late_score(reps=200):
             data, found = awkward.scored(seed, **settings), {}
             for band in (0, 0.1, 0.3):
                 formula = f"y ~ {control}[threshold(score, 0, band={band}) ~ z]"
-                results = fit(formula, data, adjust=True, checks=False)
+                results = fit(formula, data, checks=False)
                 found |= reading(f"Band {band:.0%}", results)
             return found
 
@@ -308,7 +315,7 @@ def late_401k(reps=200):
         def experiment(seed, chance=chance):
             hidden = np.random.default_rng(seed).random(len(data)) < chance
             results = fit(formula, data.assign(p401k=data["p401k"].mask(hidden)))
-            found = results.alternatives()["estimate"].iloc[[0, -1, 2]]
+            found = results.alternatives()["estimate"].iloc[[-1, 0, 2]]
             return {**found, "said": bool(kinds(results.warnings))}
 
         draws = repeat(experiment, reps)

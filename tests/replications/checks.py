@@ -11,8 +11,6 @@ from tests.late import awkward
 from tests.late.advice import kinds
 from tests.replications._tools import cell, percent, reading, repeat, show
 
-DUMMIES = Model("y ~ x + [d ~ C(judge)]")
-
 
 def _by(design, reason):
     return partial(design, by=reason)
@@ -46,10 +44,6 @@ FAILING = {  # A design, its model, and its LATE if that is not 1.
     "Trial, by arm": (designs.answers_by_arm, TRIAL),
     "… with a 0/1 outcome": (_binary, TRIAL, 0.249),
     "Trial, a control arm coded 0": (designs.one_sided, TRIAL),
-    "50 judges as dummies, by judge": (
-        partial(designs.judges, courts=1, each=50, cases=100, records=0.2),
-        DUMMIES,
-    ),
 }
 SOUND = {
     "Discontinuity, by the running variable": (_by(designs.discontinuity, "trend"), DISCONTINUITY),
@@ -74,7 +68,7 @@ def checks_failing(reps=200):
 
         def experiment(seed, design=design, model=model, truth=late[0] if late else 1):
             data = design(seed)
-            results, imputed = model.fit(MRLATE, data, adjust=True), model.fit(ImputedIV, data)
+            results, imputed = model.fit(MRLATE, data), model.fit(ImputedIV, data)
             found = reading("MR-LATE", results, truth)
             return found | {
                 "said": kinds(results.warnings),
@@ -121,7 +115,7 @@ def checks_sound(reps=400):
     for name, (design, model) in (SOUND | unknown_effect).items():
 
         def experiment(seed, design=design, model=model):
-            results = model.fit(MRLATE, design(seed), adjust=True)
+            results = model.fit(MRLATE, design(seed))
             return reading("MR-LATE", results) | {"warns": bool(results.warnings)}
 
         draws = repeat(experiment, reps)

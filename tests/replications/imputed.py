@@ -35,7 +35,7 @@ def imputed_reasons(reps=400):
 
         def experiment(seed, design=design, model=model):
             data = design(seed)
-            late, imputed = model.fit(MRLATE, data, adjust=True), model.fit(ImputedIV, data)
+            late, imputed = model.fit(MRLATE, data), model.fit(ImputedIV, data)
             bounds = imputed.sensitivity(2).tidy().iloc[0]
             covers = bounds["conf_lower"] <= 1 <= bounds["conf_upper"]
             return reading("late", late) | reading("imputed", imputed) | {**bounds, "in": covers}

@@ -23,9 +23,9 @@ DESIGNS = {
     "… not clustered": (partial(designs.caseloads, repeat=2, spread=1, n=6400), JUDGES),
     "Log weights with a spread of 0.5": (partial(designs.caseloads, weights=0.5), WEIGHTED),
     "… of 1.3": (partial(designs.caseloads, weights=1.3), WEIGHTED),
-    "100 judges of 16 cases, as dummies": (
+    "100 judges of 16 cases": (
         partial(designs.judges, courts=1, each=100, cases=16),
-        Model("y ~ x + [d ~ C(judge)]"),
+        Model("y ~ x + [d ~ leave_out(judge)]"),
     ),
 }
 
@@ -36,13 +36,13 @@ def judges_coverage(reps=500):
 
         def experiment(seed, design=design, model=model):
             data = design(seed)
-            late, imputed = model.fit(MRLATE, data, adjust=True), model.fit(ImputedIV, data)
+            late, imputed = model.fit(MRLATE, data), model.fit(ImputedIV, data)
             return (
                 reading("late", late) | reading("imputed", imputed) | {"warns": bool(late.warnings)}
             )
 
         draws = repeat(experiment, reps)
-        cells = {"Adjusted MR-LATE": cell(draws, "late"), "Warns (%)": percent(draws["warns"])}
+        cells = {"MR-LATE": cell(draws, "late"), "Warns (%)": percent(draws["warns"])}
         rows.append({"Design": name, **cells, "`ImputedIV`": cell(draws, "imputed")})
     show(f"Judges, {reps:,} replications", rows)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mrlate import asymptotic_bias
 from mrlate.simulate import missing_treatment
+from tests.designs import answers_by_arm
 from tests.helpers import fit
 from tests.late import designs
 from tests.replications._tools import beside, percent, repeat, show
@@ -52,7 +53,11 @@ def late_bias():
 def late_simulation(reps=2000):
     def experiment(seed):
         def estimates(formula, data):
-            return fit(formula, data, cov_type="none").alternatives()["estimate"].to_numpy()
+            return (
+                fit(formula, data, adjust=False, cov_type="none")
+                .alternatives()["estimate"]
+                .to_numpy()
+            )
 
         right, wrong = (missing_treatment(p0a=p, p1b=p, seed=seed) for p in (0, 0.05))
         found = [*estimates("y ~ [d ~ z]", right)[[1, 0]]]
@@ -79,10 +84,12 @@ def _covers(results, truth=1.0):
 
 def late_coverage(reps=2000):
     cases = {
-        "Robust": (None, {}),
+        "Default": (None, {}),
+        "Robust": (None, {"cov_type": "robust"}),
         "Bootstrap, 399 draws": (None, {"cov_type": "bootstrap", "reps": 399, "seed": 1}),
         "Kernel": (None, {"cov_type": "kernel"}),
-        "Clustered, 200 clusters": (200, {"clusters": "cluster"}),
+        "Default, 200 clusters": (200, {"clusters": "cluster"}),
+        "Clustered": (200, {"clusters": "cluster", "cov_type": "clustered"}),
         "Cluster bootstrap": (200, {"clusters": "cluster", "cov_type": "bootstrap", "seed": 1}),
         "Jackknife, 200 clusters": (200, {"clusters": "cluster", "cov_type": "jackknife"}),
     }
@@ -105,7 +112,9 @@ def late_covariates(reps=2000):
 
         def experiment(seed, selection=selection, assignment=assignment):
             data = designs.covariate(seed, selection=selection, assignment=assignment)
-            plain, repaired = (fit("y ~ x + [t ~ z]", data, interact=w) for w in (None, "x"))
+            plain, repaired = (
+                fit("y ~ x + [t ~ z]", data, adjust=False, interact=w) for w in (None, "x")
+            )
             return {
                 "plain": plain.params["t"],
                 "repaired": repaired.params["t"],
@@ -167,4 +176,25 @@ def late_bounds(reps=1000):
     show(f"Bounds, {reps:,} replications", rows)
 
 
-CASES = [late_bias, late_simulation, late_coverage, late_covariates, late_weak, late_bounds]
+def late_bounds_by_arm(reps=200):
+    rows = []
+    for gap, n in [(0.05, 20_000), (0.15, 4000), (0.15, 20_000), (0.25, 20_000), (-0.4, 20_000)]:
+
+        def experiment(seed, gap=gap, n=n):
+            bounds = fit("y ~ x + [d ~ z]", answers_by_arm(seed, gap, n)).bounds()
+            widened = "may be false" in bounds.assumptions[-1]
+            return {"Widened (%)": widened, "Covers (%)": 1 in bounds.confidence_set}
+
+        rows.append({"Gap": gap, "Rows": f"{n:,}", **repeat(experiment, reps).apply(percent)})
+    show(f"Bounds when being known depends on the arm, {reps:,} replications", rows)
+
+
+CASES = [
+    late_bias,
+    late_simulation,
+    late_coverage,
+    late_covariates,
+    late_weak,
+    late_bounds,
+    late_bounds_by_arm,
+]

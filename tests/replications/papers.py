@@ -15,10 +15,10 @@ OUTCOMES = 6
 DESIGNS = {
     "Nothing unknown": (False, 0, {}),
     "Unknown rows": (True, 0, {}),
-    "Unknown rows, weights, adjusted": (True, 0, {"weights": "w", "adjust": True}),
+    "Unknown rows, weights": (True, 0, {"weights": "w"}),
     "Unknown rows, 100 clusters": (True, 100, {"clusters": "g"}),
     "Unknown rows, 40 clusters": (True, 40, {"clusters": "g"}),
-    "The same, debiased": (True, 40, {"clusters": "g", "debiased": True}),
+    "Unknown rows, 12 clusters": (True, 12, {"clusters": "g"}),
     "Unknown rows, 21 clusters, wild": (True, 21, {"clusters": "g", "cov_type": "wild"}),
 }
 
@@ -57,8 +57,6 @@ def _size_and_power(title, pvalue, reps):
     """``pvalue(fitted, wrong)`` is that of a test whose null is false if ``wrong`` is 1."""
     rows = []
     for name, (unknown, clusters, options) in DESIGNS.items():
-        if "debiased" in options:  # With clusters, these tests always are.
-            continue
 
         def experiment(seed, wrong=0, design=(unknown, clusters), options=options):
             def fitted(**faults):

@@ -37,7 +37,7 @@ def test_three_libraries_side_by_side(survey, models):
     assert table.loc["Unknown treatment"].tolist() == ["", "", str(survey["t"].isna().sum())]
     assert table.loc["Fixed effects"].tolist() == ["", "", "k"]
     assert table.loc["Clusters"].tolist() == ["", "60", "g (60)"]
-    same = fit("y ~ x1 + [t ~ z + z2]", survey.dropna(), clusters="g")
+    same = fit("y ~ x1 + [t ~ z + z2]", survey.dropna(), cov_type="clustered", clusters="g")
     assert table.loc["First-stage F", "IV"] == f"{same.first_stage['f_stat'].iloc[0]:.1f}"
 
 

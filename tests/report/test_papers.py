@@ -57,7 +57,7 @@ def test_a_row_for_each_fit(survey, fits):
     assert_allclose(table.tidy().loc["x2", "estimate"], numbers)
     assert cells.loc["x2"].tolist()[:3] == [f"{number:.3f}" for number in numbers]
     assert cells.loc["x2", "N"] == f"{len(rows):,}"
-    assert "Fixed effects: Wave. Standard errors: clustered. Clusters: g (60)." in table.as_csv()
+    assert "Fixed effects: Wave. Standard errors: small-sample. Clusters: g (60)." in table.as_csv()
     assert list(compare(list(fits.values()), layout="rows").as_frame().index[::2]) == list(fits)
     assert list(compare([fits["y"]] * 2, layout="rows").as_frame().index[::2]) == ["(1) y", "(2) y"]
 
@@ -67,7 +67,7 @@ def test_rows_of_other_fits(survey, fits):
     cells = compare({"y": fits["y"], **others}, layout="rows").as_frame().iloc[::2]
     assert cells["Control mean"].astype(bool).tolist() == [True, False, False]
     assert cells["Reduced form: z2"].astype(bool).tolist() == [False, False, True]
-    assert cells["Standard errors"].tolist() == ["clustered", "unadjusted", "robust"]
+    assert cells["Standard errors"].tolist() == ["small-sample", "unadjusted", "small-sample"]
 
 
 @pytest.mark.parametrize(("control", "offer"), [("control", "assigned"), (2, 1)])
@@ -160,7 +160,10 @@ def test_without_python_docx_the_extra_is_named(fits, monkeypatch):
 def test_results_of_pyfixest(survey):
     formula = "y ~ x1 | g + k | d ~ z"
     theirs = pyfixest.feols(formula, survey, vcov={"CRV1": "g"})
-    both = {"theirs": theirs, "ours": fit(formula, survey, clusters="g", controls=True)}
+    both = {
+        "theirs": theirs,
+        "ours": fit(formula, survey, cov_type="clustered", clusters="g", controls=True),
+    }
     cells = compare(both, precision="intervals", level=0.9, stars=True).as_frame()
     cells = cells.drop(["Unknown treatment", "First-stage F"])
     assert cells["theirs"].equals(cells["ours"])

@@ -21,11 +21,13 @@ SCREEN = 50
 def troubled():
     """Real data with effects, 15 controls, and one fault of each of three grades."""
     data = mrlate.datasets.load_401k()
-    chance = 0.1 + 0.5 * data["p401k"] * data["inc"].rank(pct=True)
+    chance = 0.1 + 0.5 * data["p401k"] * data["nettfa"].rank(pct=True)
     data["t"] = data["p401k"].mask(np.random.default_rng(0).random(len(data)) < chance)
     formula = "nettfa ~ inc + I(2 * inc) + marr + male + C(fsize) + [t ~ e401k] | age"
     with pytest.warns(mrlate.MRLATEWarning) as given:
-        results = mrlate.MRLATE.from_formula(formula, data).fit(clusters="fsize")
+        results = mrlate.MRLATE.from_formula(formula, data).fit(
+            cov_type="clustered", clusters="fsize"
+        )
     assert tuple(str(each.message) for each in given) == results.warnings
     return results
 
@@ -38,7 +40,7 @@ def assert_in_order(shown, *phrases):
 
 def test_the_most_severe_warning_comes_first(troubled):
     for shown in (troubled, pickle.loads(pickle.dumps(troubled.remove_data()))):
-        assert_in_order(shown, "differs from the adjusted", "only 13 clusters", "as collinear")
+        assert_in_order(shown, "the estimate is biased", "only 13 clusters", "as collinear")
 
 
 def test_every_estimator_orders_its_warnings():
@@ -57,11 +59,21 @@ def test_every_estimator_orders_its_warnings():
             "w_women + w_men ~ age + b + c", spending, expenditure="total"
         ),
     ]
-    fits = [quiet(model.fit, clusters="g") for model in models]
+    fits = [quiet(model.fit, clusters="g", debiased=False) for model in models]
     model = mrlate.MinimumBiased.from_formula("y ~ b + c + [t ~ z]", reports)
     fits.append(quiet(model.fit, clusters="g", reps=5, seed=1))
     formula = f"y ~ {controls} + [t ~ z]"
-    fits.append(quiet(mrlate.band_sensitivity, formula, reports, cutoff=0.5, bands=0, clusters="g"))
+    fits.append(
+        quiet(
+            mrlate.band_sensitivity,
+            formula,
+            reports,
+            cutoff=0.5,
+            bands=0,
+            clusters="g",
+            debiased=False,
+        )
+    )
     for results in fits:
         doubt = ["'a' is -999"] * (controls in str(results))
         assert_in_order(results, *doubt, "only 8 clusters", "as collinear")

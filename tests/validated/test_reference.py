@@ -45,7 +45,9 @@ LONG = "y ~ x + C(k) + [d ~ z + z2]"
 
 @pytest.mark.parametrize("options", COVARIANCES, ids=str)
 def test_with_every_row_checked_it_is_iv2sls(data, options):
-    results = fit(data.eval("d = truth"), LONG, probability=None, weights="w", **options)
+    results = fit(
+        data.eval("d = truth"), LONG, probability=None, weights="w", **helpers.named(options)
+    )
     assert_allclose(helpers.numbers(results), peer(data, "truth", data["w"], **options), 1e-9)
     assert "this is 2SLS" in str(results)
 
@@ -56,13 +58,13 @@ def test_with_every_row_checked_its_draws_and_effects_are_mrlates(data, cov_type
     options = {"cov_type": cov_type, "clusters": "cluster", "weights": "w", **draws}
     data, formula = data.eval("d = truth"), f"{PLAIN} | k + h"
     ours = fit(data, formula, probability=1, **options)
-    theirs = helpers.fit(formula, data, adjust=True, checks=False, **options)
+    theirs = helpers.fit(formula, data, adjust=True, checks=False, **helpers.named(options))
     assert_allclose(ours.tidy(), theirs.tidy(), rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize("options", COVARIANCES, ids=str)
 def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
-    results = fit(data, LONG, weights="w", checks=False, **options)
+    results = fit(data, LONG, weights="w", checks=False, **helpers.named(options))
     design = results._design
     f = _prediction.predict(design, IVData(design).residualizer(), validation_sample(design))
     data = data.assign(corrected=f + ((data["d"] - f) / data["chance"]).fillna(0))
@@ -70,7 +72,7 @@ def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
 
 
 def test_the_alternatives_and_the_error_rates(data):
-    results, checked = fit(data, LONG, weights="w"), data.dropna()
+    results, checked = fit(data, LONG, weights="w", cov_type="robust"), data.dropna()
     weights = checked["w"] / checked["chance"]
     table = results.alternatives()[["estimate", "std_error"]]
     assert_allclose(table.loc["IV on flag"], peer(data, "flag", data["w"]))
@@ -99,7 +101,7 @@ def test_row_order_units_and_the_proxys_coding_change_nothing(data):
     results = fit(data, **options)
     changed = data.sample(frac=1, random_state=0).eval("flag = 2 - flag\nx = 1000 * x\nw = w / 7")
     assert_same(results, fit(changed.eval("y = y + 100 * k"), **options), 1e-8)
-    assert_same(results, fit(data, checks=False, **options), 0)
+    assert_same(results, fit(data, checks=False, **helpers.named(options)), 0)
 
 
 def errors(design, reps):
@@ -107,7 +109,7 @@ def errors(design, reps):
     found = []
     for seed in range(reps):
         data, options = design(seed)
-        results = quiet(fit, data, checks=False, **options)
+        results = quiet(fit, data, checks=False, **helpers.named(options))
         found.append([results.params["d"] - data.attrs["effect"], results.std_errors["d"]])
     return np.transpose(found)
 
@@ -134,7 +136,9 @@ def test_it_is_right_where_iv_on_the_proxy_is_not():
 def test_a_useless_proxy_costs_nothing(name):
     def ratio(seed):
         data, options = designs.WITHOUT_A_PROXY[name](seed)
-        ours, _, alone = quiet(fit, data, checks=False, **options).alternatives()["std_error"]
+        ours, _, alone = quiet(fit, data, checks=False, **helpers.named(options)).alternatives()[
+            "std_error"
+        ]
         return ours / alone
 
     assert np.mean([ratio(seed) for seed in range(3)]) < 1.05
@@ -155,7 +159,7 @@ def test_the_set_inverts_the_test(data, options):
 
 
 def test_with_every_row_checked_the_test_is_that_of_a_regression(data):
-    results = fit(data.eval("d = truth"), probability=None)
+    results = fit(data.eval("d = truth"), probability=None, cov_type="robust")
     peer = IV2SLS.from_formula("I(y - 0.7 * truth) ~ 1 + x + z", data).fit()
     assert results.anderson_rubin_test(0.7).pval == pytest.approx(peer.pvalues["z"])
 

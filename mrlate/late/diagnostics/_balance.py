@@ -28,26 +28,24 @@ def balance_test(first_stage: LateFirstStage, cov_estimator: CovarianceEstimator
         raise InputError(
             "balance_test() compares the controls between the two groups of compliers, and this "
             "model has none. Add the covariates to the formula. For absorbed effects, compare the "
-            "two estimates in the summary."
+            "two MR-LATE rows of alternatives()."
         )
     tested = testable(first_stage)
     covariates = design.controls.select(tested)
     gaps = covariate_effects(first_stage, tested, cov_estimator)
     stat, rank = gaps.wald() if covariates else (0.0, 0)
-    pval = cov_estimator.reference(rank, gaps.df).pvalue(stat) if rank else 1.0
+    reference = cov_estimator.reference(rank, gaps.df) if rank else None
+    pval = reference.pvalue(stat) if reference else 1.0
     units = cov_estimator.fewest_clusters or design.nobs
     draws = units if gaps.draws is None else len(gaps.draws)
     if np.isnan(pval) or (rank < len(covariates) and rank >= min(units, draws) - 1):
-        stat = pval = np.nan
-    return HypothesisTest(
-        "Balance test",
-        "compliers known to be treated and known to be untreated have the same mean covariates",
-        stat,
-        pval,
-        rank,
-        tidy(gaps, list(covariates.names)),
-        _advice(gaps, covariates, pval),
-    )
+        stat, pval, reference = np.nan, np.nan, None
+    name = "Balance test"
+    null = "compliers known to be treated and known to be untreated have the same mean covariates"
+    table, advice = tidy(gaps, list(covariates.names)), _advice(gaps, covariates, pval)
+    if reference:
+        return HypothesisTest._of(name, null, stat, reference, table=table, advice=advice)
+    return HypothesisTest(name, null, stat, pval, rank, table, advice)
 
 
 def testable(first_stage: LateFirstStage) -> Mask:
@@ -108,5 +106,5 @@ def _advice(gaps: Estimate, covariates: Columns, pval: float) -> str:
     return (
         "The compliers known to be treated differ from those known to be untreated, so the "
         f"estimate is biased if these covariates also shift the outcome. Refit with {terms!r} in "
-        "interact= and with adjust=True, and enter each that is continuous as bs(x, df=5)."
+        "interact=, and enter each that is continuous as bs(x, df=5)."
     )

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mrlate._errors import EstimationError, counted
-from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
+from mrlate._errors import EstimationError
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F
 from mrlate.iv._binary import SIDES, BinaryData
-from mrlate.iv._strength import weak_instrument
+from mrlate.iv._strength import weak, weak_instrument
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._interacted import Interacted
@@ -25,17 +25,20 @@ def run_checks(
 ) -> list[WarningText]:
     """The warnings, most severe first."""
     try:
-        found = _about_the_model(estimator, fit, specification)
+        fault = _about_the_model(estimator, fit, specification)
     except EstimationError as error:
         text = f"The model's checks could not be run, so the estimate may be biased. {error}"
-        found = [WarningText("checks-not-run", AssumptionWarning, text)]
+        fault = WarningText("checks-not-run", AssumptionWarning, text)
     refit = "Refit without interact=. " if estimator.first_stage.interacted else ""
     advice = (
         f"The estimate may be biased and its interval too narrow. {refit}{CAPACITY.advice(fit)}"
     )
-    weak = weak_instrument(estimator.first_stage, fit, advice)
-    found += [_dropped_outcomes(estimator.data), _weak_interaction(estimator, fit), weak]
-    return [warning for warning in found if warning]
+    weakness = (
+        weak_instrument(estimator.first_stage, fit, advice)
+        or _stages.same_sign(estimator.first_stage, advice)
+        or _weak_interaction(estimator, fit)
+    )
+    return [warning for warning in (fault, weakness) if warning]
 
 
 def doubt_about_exclusion(
@@ -48,7 +51,7 @@ def doubt_about_exclusion(
     if _response.trends(first_stage, fit):
         return "being known varies between groups or periods"
     is_seen = (
-        _stages.same_sign(first_stage)
+        _stages.have_one_sign(first_stage)
         or _stages.coded_arm(first_stage)
         or _stages.response_by_arm(first_stage, cov_estimator)
         or _stages.not_proportional(estimator.system, cov_estimator)
@@ -60,36 +63,26 @@ def doubt_about_exclusion(
 
 def _about_the_model(
     estimator: LateEstimator, fit: LateFit, specification: Specification
-) -> list[WarningText | None]:
-    """The first fault that is found, since it would trip later checks; and any advice to adjust."""
+) -> WarningText | None:
+    """The first fault that is found, since it would trip later checks."""
     first_stage, cov_estimator = estimator.first_stage, fit.cov_estimator.for_checks
-    fault = _stages.same_sign(first_stage)
+    if _stages.have_one_sign(first_stage):  # By chance, so the instrument is too weak to check.
+        return None
     if not estimator.n_unknown:
-        return [
-            fault or _impossible_mean(estimator.data, fit.means) or specification.negative_share()
-        ]
-    adjusting = _remedy.adjustment_needed(estimator, cov_estimator)
-    best = estimator.adjusted_system if first_stage.has_controls else estimator.system
-    fault = (
-        fault
-        or _stages.coded_arm(first_stage)
+        return _impossible_mean(estimator.data, fit.means) or specification.negative_share()
+    return (
+        _stages.coded_arm(first_stage)
         or contains_instrument(first_stage, cov_estimator, fit.adjust)
-        or _stages.not_proportional(best, cov_estimator)
+        or _stages.not_proportional(estimator.system, cov_estimator)
         or _response.trends(first_stage, fit)
-    )
-    flexible = None if fault else _remedy.flexible_control(estimator, cov_estimator)
-    if flexible:  # Its remedy includes adjusting.
-        return [flexible]
-    fault = (
-        fault
+        or _remedy.flexible_control(estimator, cov_estimator)
         or _response.effect_varies(estimator, cov_estimator)
         or specification.warning()
-        or _outside_bounds(best, fit, cov_estimator)
+        or _outside_bounds(estimator.system, fit, cov_estimator)
         or _stages.response_by_arm(first_stage, cov_estimator)
-        or (None if adjusting else _impossible_mean(estimator.data, fit.means))
+        or _impossible_mean(estimator.data, fit.means)
         or specification.negative_share()
     )
-    return [fault, adjusting]
 
 
 def _outside_bounds(
@@ -108,9 +101,8 @@ def _outside_bounds(
     for end in np.eye(2, len(ends.values)):
         if not estimate.differs(Rival(ends, end[None]), cov_estimator, level=0.025):
             return None
-    which = "adjusted estimate" if first_stage.has_controls else "estimate"
     text = (
-        f"The {which}, {estimate.value:.4g}, lies outside its own bounds, from {lower:.4g} to "
+        f"The estimate, {estimate.value:.4g}, lies outside its own bounds, from {lower:.4g} to "
         f"{upper:.4g}, by more than chance. Being known depends on the outcome or the instrument, "
         f"or some answers are wrong, and it is biased. {other_estimators(first_stage)} "
         + if_answers_are_wrong(first_stage)
@@ -133,31 +125,13 @@ def _impossible_mean(data: BinaryData, means: Estimate) -> WarningText | None:
     return None
 
 
-def _dropped_outcomes(data: BinaryData) -> WarningText | None:
-    """Dropping rows that lack both is the complete-case analysis that MR-LATE is meant to avoid."""
-    design, reasons = data.design, data.design.sample.dropped
-    both, elsewhere = design.unknown_dropped, data.n_unknown / design.nobs
-    dropped = sum(reasons[why] for why in reasons if why.startswith("missing outcome"))
-    recovered = both if design.recoverable is None else design.recoverable
-    if min(both, recovered) < max(10, 0.01 * design.nobs) or both <= dropped * (1 + elsewhere) / 2:
-        return None
-    text = (
-        f"Of the {counted(dropped, 'row')} dropped for a missing outcome, {both:,} lack the "
-        "treatment too. Dropping them biases the estimate if being observed depends on the "
-        f'treatment. Refit with missing_outcome="keep", which recovers {counted(recovered, "row")} '
-        "as unknown."
-    )
-    return WarningText("dropped-outcomes", AssumptionWarning, text)
-
-
 def _weak_interaction(estimator: LateEstimator, fit: LateFit) -> WarningText | None:
     if not isinstance(estimator.system, Interacted):
         return None
     f_stat = estimator.system.conditional_f(fit.cov_estimator)
     if not f_stat < WEAK_F:
         return None
-    text = (
-        "The instrument is weak for some values of the terms in interact=: the conditional F is "
-        f"{f_stat:.1f}, below {WEAK_F:g}. Use fewer or coarser terms."
+    return weak(
+        f"is weak for some values of the terms in interact=: the conditional F is {f_stat:.1f}, "
+        f"below {WEAK_F:g}. Use fewer or coarser terms."
     )
-    return WarningText("weak-interaction", InferenceWarning, text)

@@ -1,4 +1,4 @@
-"""Would adjusting, or a more flexible control, change the estimate? If so, say which to use."""
+"""Would a more flexible control change the estimate? If so, say which to use."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -38,23 +38,6 @@ class _Remedy:
     curves: Values | None = None
 
 
-def adjustment_needed(
-    estimator: LateEstimator, cov_estimator: CovarianceEstimator
-) -> WarningText | None:
-    """If the fit is not adjusted, and adjusting would change it."""
-    if estimator.adjust or not estimator.first_stage.has_controls:
-        return None
-    plain, adjusted = Rival.of(estimator.system), Rival.of(estimator.adjusted_system)
-    if not plain.differs(adjusted, cov_estimator):
-        return None
-    text = (
-        f"The estimate, {plain.value:.4g}, differs from the adjusted one, {adjusted.value:.4g}: "
-        "controls or effects that shift the outcome also predict whose treatment is known, which "
-        "biases it. Refit with adjust=True."
-    )
-    return WarningText("adjustment-needed", AssumptionWarning, text)
-
-
 def flexible_control(
     estimator: LateEstimator, cov_estimator: CovarianceEstimator
 ) -> WarningText | None:
@@ -75,7 +58,7 @@ def flexible_control(
     text = (
         f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
         f"flexible model moves the adjusted estimate from "
-        f"{Rival.of(estimator.adjusted_system).value:.4g} to {moves}. Refit with adjust=True and "
+        f"{Rival.of(estimator.adjusted_system).value:.4g} to {moves}. Refit with "
         f"{steps}. That averages the effect over everyone's {names}, not over the compliers'."
     )
     if first_stage.data.has_every_outcome:

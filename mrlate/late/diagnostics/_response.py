@@ -158,8 +158,8 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
     text = (
         "The share whose treatment is known varies between groups or periods, and so does take-up. "
         f"Together they make up {shares.max():.0%} of a first stage, which breaks the parallel "
-        "trends that a difference in differences needs, and biases the estimate with or without "
-        f"adjust=True. {other_estimators(first_stage)}"
+        "trends that a difference in differences needs, and biases the estimate. "
+        f"{other_estimators(first_stage)}"
     )
     return WarningText("response-trends", AssumptionWarning, text)
 

@@ -29,7 +29,7 @@ def score_warning(evidence: str) -> WarningText:
         AssumptionWarning,
         f"The score seems to contain the instrument{evidence}. A wider band can then add bias. If "
         "the score decides treatment, use a band of 0; or add the score at a fixed value of the "
-        "instrument as a control, with adjust=True. If it only makes treatment likelier, no band "
+        "instrument as a control. If it only makes treatment likelier, no band "
         "is safe: report the instrument's effect on the outcome.",
     )
 

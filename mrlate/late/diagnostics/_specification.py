@@ -30,8 +30,7 @@ from mrlate.linear._residualize import Values
 
 WARN_BELOW = 1e-3
 _CAUSES = (
-    "Being known depends on the outcome itself or on the instrument, or some answers are wrong. "
-    "adjust=True cannot mend that."
+    "Being known depends on the outcome itself or on the instrument, or some answers are wrong."
 )
 _FIFTHS = np.arange(1, 5) / 5
 _FEWEST_UNKNOWN = 10  # With none, both sides are the same.

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigvalsh
 
+from mrlate._errors import InputError
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import WEAK_F
-from mrlate.inference._system import estimate_coefficients
+from mrlate.inference._system import estimate_coefficients, estimate_system
+from mrlate.iv._strength import effective_f, weak
 from mrlate.late._equations import Equations
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._advice import LEVEL, Rival, if_answers_are_wrong, other_estimators
@@ -19,35 +21,63 @@ from mrlate.late.diagnostics._response import implied_rates
 from mrlate.late.diagnostics._score import score_warning
 from mrlate.linear._iv import Equation, LinearSystem
 
-_TWO_TREATMENTS = (
-    "{!r} and {!r} look like two endogenous regressors, but were read as the known treated and "
-    "the known untreated of one treatment. For two treatments, use LinearIV."
-)
+
+def have_one_sign(first_stage: LateFirstStage) -> bool:
+    """Whether the two fits go together, where they should be opposites."""
+    return bool(first_stage.fitted_gram[0, 1] > 0)
 
 
-def same_sign(first_stage: LateFirstStage) -> WarningText | None:
-    """The two fits should be opposites."""
-    (of_a, across), (_, of_b) = first_stage.fitted_gram
-    correlation, names = across / np.sqrt(of_a * of_b), first_stage.design.treatment.names
-    two_regressors = len(names) == 2 and len(first_stage.instruments) > 1
-    if correlation <= (-0.5 if two_regressors else 0):
-        return None
-    signs = "The first stages are not opposites"
-    if correlation > 0:
-        signs = "Both first stages have the same sign"
-    if len(names) == 1 and first_stage.blank_arm:
-        cause = f"an arm is blank. {first_stage.blank_arm} Otherwise report reduced_form."
-    elif len(names) == 1:
-        cause = (
-            "the instrument changes whose treatment is known, or is too weak to use. If a blank "
-            f"means untreated, fill it in. {other_estimators(first_stage)}"
+def require_one_treatment(first_stage: LateFirstStage, cov_estimator: CovarianceEstimator) -> None:
+    """Refuse first stages that, beyond chance, are not opposites: they give no effect."""
+    names = first_stage.design.treatment.names
+    if len(names) == 2 and _correlation(first_stage) > -0.95 and _least_f(first_stage) > WEAK_F:
+        raise InputError(
+            f"The instruments move {names[0]!r} and {names[1]!r} separately, but the two were read "
+            "as the known treated and the known untreated of one treatment. For two treatments, "
+            "use LinearIV. For one, combine the instruments into one, such as leave_out(judge)."
         )
-    else:
-        misread = f"{names[1]!r} is not 1 for those known to be untreated."
-        cause = _TWO_TREATMENTS.format(*names) if two_regressors else misread
-        cause += f" If it is a second report of being treated, write agreement({', '.join(names)})."
-    text = f"{signs}, so the estimate is not the effect: {cause}"
-    return WarningText("same-sign", AssumptionWarning, text)
+    if not have_one_sign(first_stage):
+        return
+    if len(names) == 1 and first_stage.blank_arm:
+        raise InputError(first_stage.blank_arm)
+    system = LinearSystem(first_stage.residualized, first_stage.equations)
+    parts = [system[equation] for equation in first_stage.equations]
+    n_absorbed = first_stage.design.absorbed_parameters
+    stages = estimate_system(system, cov_estimator.for_checks, n_absorbed, parts)
+    if not all(effective_f(stage, first_stage.gram) >= WEAK_F for stage in stages):
+        return
+    cause = (
+        f"the instrument changes whose {names[0]!r} is known. If a blank means untreated, fill it "
+        "in. Otherwise use ImputedIV, and its bounds()."
+    )
+    if len(names) == 2:
+        cause = (
+            f"{names[1]!r} is not 1 for those known to be untreated. If it is a second report of "
+            f"being treated, write agreement({', '.join(names)})."
+        )
+    raise InputError(f"Both first stages have the same sign, so MR-LATE is not the effect: {cause}")
+
+
+def same_sign(first_stage: LateFirstStage, advice: str) -> WarningText | None:
+    """The warning, for first stages whose one sign may be chance."""
+    if not have_one_sign(first_stage):
+        return None
+    return weak(f"is weak: both first stages have the same sign. {advice}")
+
+
+def _correlation(first_stage: LateFirstStage) -> float:
+    (of_a, across), (_, of_b) = first_stage.fitted_gram
+    return float(across / np.sqrt(of_a * of_b))
+
+
+def _least_f(first_stage: LateFirstStage) -> float:
+    """Cragg and Donald's F for the combination of Ta and Tb that the instruments move least."""
+    names, spare = first_stage.endog, len(first_stage.instruments) - 1
+    total = first_stage.residualized.cross(names, names)
+    if not spare or np.linalg.det(total) <= 1e-12 * total.diagonal().prod():
+        return 0.0
+    df = first_stage.design.nobs - first_stage.n_exog
+    return float(df * eigvalsh(first_stage.fitted_gram, total)[0] / spare)
 
 
 def coded_arm(first_stage: LateFirstStage) -> WarningText | None:
@@ -100,22 +130,16 @@ def not_proportional(system: Equations, cov_estimator: CovarianceEstimator) -> W
     """With several instruments, some combination of Ta and Tb should be moved by none of them.
 
     Compliers who answer at different rates fail that too, so one combined instrument must also
-    give another estimate, unless the two columns may be two treatments.
+    give another estimate.
     """
     first_stage = system.first_stage
-    design, fitted, names = first_stage.design, first_stage.fitted_gram, first_stage.endog
-    spare, total = len(first_stage.instruments) - 1, system.residualized.cross(names, names)
-    if not spare or np.linalg.det(total) <= 1e-12 * total.diagonal().prod():
+    spare, least_f, names = (
+        len(first_stage.instruments) - 1,
+        _least_f(first_stage),
+        first_stage.endog,
+    )
+    if not least_f or special.chdtrc(spare, spare * least_f) > LEVEL:
         return None
-    least = (design.nobs - first_stage.n_exog) * eigvalsh(fitted, total)[0]
-    if special.chdtrc(spare, least) > LEVEL:
-        return None
-    is_apart = fitted[0, 1] ** 2 < 0.9 * fitted.diagonal().prod()
-    if len(design.treatment) == 2 and is_apart and least > WEAK_F * spare:
-        text = f"The instruments move the two columns separately: {_TWO_TREATMENTS}"
-        return WarningText(
-            "two-treatments", AssumptionWarning, text.format(*design.treatment.names)
-        )
     columns = system.residualized.joined(lambda block: {"one": first_stage.fitted(block) @ [1, -1]})
     rivals = []
     for instruments in ("z", "one"):

@@ -6,7 +6,6 @@ import numpy as np
 
 from mrlate._errors import MRLATEError
 from mrlate._typing import Mask
-from mrlate._warnings import OmissionWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -21,12 +20,12 @@ from mrlate.linear._iv import Equation, LinearSystem
 
 def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
     """Each naive estimate, with its number of rows, under the fit's own kind of covariance."""
-    complete, n_complete = _ols_and_iv(design, options, known_rows, "on the complete cases")
-    everyone, nobs = _ols_and_iv(design, options, rows_with_outcome, "with unknown as untreated")
+    (ols, iv), n_complete = _on_ta(design, options, known_rows, ["ta", "z"])
+    (as_untreated,), nobs = _on_ta(design, options, rows_with_outcome, ["z"])
     return {
-        "OLS, complete cases": (complete[0], n_complete),
-        "IV, complete cases": (complete[1], n_complete),
-        "IV, unknown as untreated": (everyone[1], nobs),
+        "OLS, complete cases": (ols, n_complete),
+        "IV, complete cases": (iv, n_complete),
+        "IV, unknown as untreated": (as_untreated, nobs),
     }
 
 
@@ -40,18 +39,21 @@ def other_mrlate(
     return {name: estimator.other_effect(cov_estimator)}
 
 
-def _ols_and_iv(
-    design: Design, options: Options, rows: Callable[[Design], Mask], name: str
-) -> tuple[Estimate, int]:
-    """The regressions of Y on Ta, and their number of rows."""
+def _on_ta(
+    design: Design, options: Options, rows: Callable[[Design], Mask], instruments: list[str]
+) -> tuple[list[Estimate], int]:
+    """Y on Ta with each of the instruments, and the number of rows; else NaN and 0."""
     try:
         design = design.where(rows)
-        equations = [Equation("y", "ta", "ta"), Equation("y", "ta", "z")]
-        system = LinearSystem(LateFirstStage(BinaryData(design)).residualized, equations)
-        cov_estimator = CovarianceEstimator.on(design, options)
-        both = estimate_coefficients(system, cov_estimator, design.absorbed_parameters, wild=True)
-    except MRLATEError as error:
-        text = f"The alternatives {name} cannot be estimated. {error}"
-        warn(WarningText("no-alternative", OmissionWarning, text))
-        return Estimate(np.full(2, np.nan)), 0
-    return both, design.nobs
+        columns = LateFirstStage(BinaryData(design)).residualized
+        cov_estimator, n_absorbed = (
+            CovarianceEstimator.on(design, options),
+            design.absorbed_parameters,
+        )
+        systems = (LinearSystem(columns, [Equation("y", "ta", name)]) for name in instruments)
+        found = [
+            estimate_coefficients(each, cov_estimator, n_absorbed, wild=True) for each in systems
+        ]
+    except MRLATEError:
+        return [Estimate(np.full(1, np.nan))] * len(instruments), 0
+    return found, design.nobs

@@ -36,7 +36,7 @@ def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator)
     first_stage, design = estimator.first_stage, estimator.design
     system = _system(first_stage, estimator.adjustment.products if estimator.adjust else products())
     every, refit = np.eye(len(system.values)), None
-    if estimator.adjust:
+    if estimator.adjust and cov_estimator.options.textbook_rules:
         refit = refitting_design(design, partial(_refit, first_stage.instruments), len(every))
     n_absorbed = design.absorbed_parameters
     (reduced_forms,) = estimate_system(system, cov_estimator, n_absorbed, [every], refit=refit)

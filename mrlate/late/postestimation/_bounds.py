@@ -31,9 +31,12 @@ _CELLS = slice(5, None)
 
 
 def coefficients(
-    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, bins: int
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, bins: int, by_report: bool
 ) -> Estimate:
-    """The effect of switching Z on Ta, Tb, Y·Ta, Y·Tb, Y and each cell's indicator."""
+    """The effect of switching Z on Ta, Tb, Y·Ta, Y·Tb, Y and each cell's indicator.
+
+    If Z may move the reports by itself, the cells must not be cut ``by_report``.
+    """
     design = first_stage.design
     if not first_stage.data.has_every_outcome:
         raise InputError(
@@ -46,7 +49,7 @@ def coefficients(
             "answers are right, use bounds(misreporting=False). Otherwise refit with one binary "
             "instrument, such as I(z > 0)."
         )
-    cell, size = _cells(first_stage, bins)
+    cell, size = _cells(first_stage, bins, by_report)
     counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))
     present = np.flatnonzero(counts)
 
@@ -127,11 +130,11 @@ def confidence_interval(
     )
 
 
-def assumptions(design: Design, nondifferential: bool) -> tuple[str, ...]:
-    """What the bounds rest on."""
+def assumptions(design: Design, nondifferential: bool, doubt: str) -> tuple[str, ...]:
+    """What the bounds rest on, if a check gives a reason to ``doubt`` the reports or not."""
     found = [
         "The instrument is as good as random, moves no one away from treatment, and affects the "
-        "outcome and the reports only through the true treatment.",
+        f"outcome{'' if doubt else ' and the reports'} only through the true treatment.",
         "The reports tell which way the instrument moves the true treatment.",
     ]
     if design.controls or design.fixed_effects:
@@ -141,6 +144,8 @@ def assumptions(design: Design, nondifferential: bool) -> tuple[str, ...]:
             "Among compliers, misreporting is unrelated to the outcome, and each report is more "
             "likely when it is true, so the LATE lies between 0 and MR-LATE (Corollary 3)."
         )
+    elif doubt:
+        found.append(f"The tighter bounds that use the reports may be false here: {doubt}.")
     else:
         found.append("Nothing else: misreporting may depend on the outcome.")
     return tuple(found)
@@ -151,7 +156,7 @@ def _switch(first_stage: LateFirstStage) -> float:
     return (first_stage.z_range.high - first_stage.z_range.low).item()
 
 
-def _cells(first_stage: LateFirstStage, bins: int) -> tuple[Values, int]:
+def _cells(first_stage: LateFirstStage, bins: int, by_report: bool) -> tuple[Values, int]:
     """Number each row's cell of bin and state. Ties stay together; few values have a bin each."""
     edges = first_stage.data.few_values(attrgetter("y"), bins)
     if edges is None:
@@ -160,7 +165,7 @@ def _cells(first_stage: LateFirstStage, bins: int) -> tuple[Values, int]:
 
     def cell(block: BinaryBlock) -> Floats:
         above = sum((block.y > edge for edge in edges), np.zeros(len(block), np.intp))
-        return 3 * above + (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
+        return 3 * above + by_report * (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
 
     return cell, 3 * len(edges) + 3
 

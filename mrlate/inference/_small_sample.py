@@ -1,0 +1,367 @@
+"""Small-sample errors: a leverage-adjusted jackknife with Satterthwaite's degrees of freedom.
+
+It follows Hansen (2025), but takes a cluster's leverage along the estimate's direction v alone, and
+so needs only sums by cluster. Without clusters, each row is one. Over a cluster's rows, with s for
+the sum of the influence values, and W for the whole weight of an effect's level,
+
+    b = Σ w·v²      γ = Σ (w·v)²      p = Σ w·v·Q / √b      q = Σ w·v / √(W·b)  for each level
+
+    f = Π over effects of (1 − Σ q²) − |p|²           c = γ/f           m = c/f
+    variance = k · Σ (s/f)²,   where k = Σ b / Σ (b/f)
+    df = (Σ c)² / [Σ c² + Σ over pairs of clusters of m·m′·(P·P′)²],   where P is p and every q.
+
+In shapes, k is the number of estimates, d that of their distinct directions, and G of clusters.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mrlate._typing import Floats, Integers
+from mrlate.inference import _clustered
+from mrlate.inference._directions import ClusterSums, Directions, Dummies
+from mrlate.linear._blocks import BLOCK_ROWS, Rows
+from mrlate.linear._groups import Crossings, Groups
+from mrlate.linear._matrices import cross, dots, side_by_side, weighted
+from mrlate.linear._residualize import Values
+
+ALONE = 0.01  # A cluster whose f is less than this fits itself.
+MOST_ALONE = 0.1  # If such clusters hold more of Σ b than this, there is no standard error.
+
+# Each shortcut moves an interval's length by under 0.2%.
+_SMALL = 500_000  # Up to so many rows times columns, every f is computed.
+_NO_LEVERAGE = 0.003  # A mean of 1 − f that may be taken for zero.
+_MANY = 1000  # Effective clusters, among which a probe measures that mean well.
+_LIGHT = 5e-4  # Below this share of Σ m, a cluster's pairs are taken to have its own m.
+
+
+_MOST_CROSSINGS = 2**18  # Of two sets of clusters, for a scan to take sums by each.
+
+
+class Measured(NamedTuple):
+    """A covariance (k, k), and each estimate's degrees of freedom (k,); NaN if it has no error."""
+
+    covariance: Floats
+    df: Floats
+
+
+class _Moments(NamedTuple):
+    """Sums (d,) over the clusters. All but the first leave out those that are alone."""
+
+    b_alone: Floats
+    b: Floats
+    b_over_f: Floats
+    c: Floats
+    c_squared: Floats
+    m: Floats
+    pairs: Floats  # The sum over pairs, if each cluster's neighbours have its own m.
+
+    @classmethod
+    def of(cls, b: Floats, gamma: Floats, f: Floats) -> "_Moments":
+        """From b and γ (G, d), and f (G, d) or (G, 1)."""
+        counts = f >= ALONE
+        inverse = counts / np.maximum(f, ALONE)
+        c = gamma * inverse
+        squares = np.square(c)
+        sums = partial(np.einsum, "gd,gd->d")
+        return cls(
+            sums(b, 1.0 - counts),
+            sums(b, 1.0 * counts),
+            sums(b, inverse),
+            c.sum(axis=0),
+            squares.sum(axis=0),
+            sums(c, inverse),
+            sums(squares, inverse - counts),
+        )
+
+    @property
+    def df(self) -> Floats:
+        """Satterthwaite's degrees of freedom."""
+        with np.errstate(invalid="ignore"):
+            return np.maximum(self.c**2 / (self.c_squared + self.pairs), 1)
+
+    def measured(self, products: Floats, which: Integers) -> Measured:
+        """The result, from the cross-product (k, k) of s/f and each estimate's direction (k,)."""
+        exists = self.b_alone < MOST_ALONE * (self.b_alone + self.b)
+        root_k = np.sqrt(self.b / np.where(exists, self.b_over_f, np.nan))[which]
+        return Measured(
+            products * np.outer(root_k, root_k), np.where(exists, self.df, np.nan)[which]
+        )
+
+
+def measure(influence: Values, directions: Directions, clusters: Groups | None) -> Measured:
+    """The errors of estimates whose ``influence`` gives a block's (n, k)."""
+    if clusters is None:
+        return _by_rows(influence, directions)
+    directions, which = directions.distinct()
+    scores, f, moments = _by_clusters(influence, directions, clusters)
+    scores /= _divisors(f)[:, which]
+    return moments.measured(scores.T @ scores, which)
+
+
+def multi_way(
+    influence: Values, directions: Directions, clusters: Sequence[Groups], textbook: Floats
+) -> Measured:
+    """For several sets of clusters, whose ``textbook`` covariance (k, k) gives the correlations.
+
+    With two, the variance is the largest of V₁, V₂ and V₁ + V₂ − V₁₂. With more, it is the
+    textbook's. The degrees of freedom are the least of any set.
+    """
+    each = [measure(influence, directions, groups) for groups in clusters]
+    df = np.min([measured.df for measured in each], axis=0)
+    variances = textbook.diagonal()
+    if len(clusters) == 2:
+        first, second = (measured.covariance.diagonal() for measured in each)
+        both = first + second - _by_crossings(influence, directions, clusters)
+        variances = np.fmax(np.maximum(first, second), both)
+    errors, spreads = np.where(np.isnan(df), np.nan, np.sqrt(variances)), textbook.diagonal() ** 0.5
+    ratios = errors / np.where(spreads > 0, spreads, np.inf)
+    covariance = textbook * np.outer(ratios, ratios)
+    np.fill_diagonal(covariance, errors**2)
+    return Measured(covariance, df)
+
+
+def _by_crossings(influence: Values, directions: Directions, clusters: Sequence[Groups]) -> Floats:
+    """V₁₂, (k,). A scan cannot list very many crossings, and takes their f from single rows."""
+    rows, (first, second) = directions.rows, clusters
+    if rows.in_memory or first.count * second.count <= _MOST_CROSSINGS:
+        crossings = first.crossed(second) if rows.in_memory else Crossings.of(first, second)
+        return measure(influence, directions, crossings).covariance.diagonal()
+    of_rows = rows.total(lambda block: np.square(influence(block)).sum(axis=0))
+    inflation = _by_rows(influence, directions).covariance.diagonal() / of_rows
+    products, _ = _clustered.cross_products(rows, influence, [clusters])[1][0]
+    return inflation * products.diagonal()
+
+
+def divisors(directions: Directions, clusters: Groups | None) -> Floats:
+    """The f that divides each row's influence values, (nobs, k) or (nobs, 1)."""
+    if clusters is None:
+        return _divisors(directions.rows.stacked(_free_share_of_rows(directions, True)))
+    directions, which = directions.distinct()
+    f = _by_clusters(_nothing, directions, clusters)[1]
+    return _divisors(f)[:, which][clusters.codes]
+
+
+def standardised(directions: Directions) -> Floats:
+    """The combinations (q, q) of q directions V that make Σ w²·V′V the identity."""
+    values, weights_of = directions.values(), directions.residualizer.weights_of
+
+    def squares(block: Any) -> Floats:
+        scaled = weighted(values(block), weights_of(block))
+        return cross(scaled, scaled)
+
+    products = directions.rows.total(squares)
+    scale = np.sqrt(products.diagonal())
+    roots, vectors = np.linalg.eigh(products / np.outer(scale, scale))
+    return (vectors / np.sqrt(np.maximum(roots, 1e-14))) @ vectors.T / scale
+
+
+def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
+    """The η of Pustejovsky and Tipton's (2018) joint test, for q `standardised` directions.
+
+    With Γ for a cluster's share of Σ w²·V′V, it is u·q(q + 1)/Σ [tr(Γ²) + (tr Γ)²]. The factor u
+    is the mean of Π(1 − Σ q²) under the weights γ, which allows for clusters in pairs.
+    """
+    count, values = directions.loadings.shape[1], directions.values()
+    rows, weights_of = directions.rows, directions.residualizer.weights_of
+
+    def scaled(block: Any) -> Floats:
+        return weighted(values(block), weights_of(block))
+
+    if clusters is None:
+        dummies_of = directions.dummies()
+
+        def sums(block: Any) -> Floats:
+            traces = np.square(scaled(block)).sum(axis=1)
+            free = _free_of_levels(_row_shares(dummies_of(block), weights_of(block), True))
+            return np.array([np.sum(traces * free), 2 * traces @ traces])
+
+        total_u, spread = rows.total(sums)
+        return float(total_u * (count + 1) / spread)
+
+    b = _sums(rows, lambda block: scaled(block) * values(block), clusters)
+    traces, total_u, spread = np.zeros(clusters.count), 0.0, 0.0
+    for number, each in enumerate(directions.sums_by_cluster(scaled, clusters)):
+        gamma = each.columns[:, number]
+        traces += gamma
+        total_u += np.sum(gamma * _free_of_levels(_shares(each.levels, _inverse(b[:, number]))))
+        spread += np.square(each.columns).sum()
+    return float(total_u * (count + 1) / (spread + traces @ traces))
+
+
+def _by_clusters(
+    influence: Values, directions: Directions, clusters: Groups
+) -> tuple[Floats, Floats, _Moments]:
+    """Each cluster's s (G, k) and f (G, d), and the moments."""
+    rows, weights_of = directions.rows, directions.residualizer.weights_of
+    values, count = directions.values(), directions.loadings.shape[1]
+    probe = None if _is_small(directions) else directions.probe()
+
+    def columns(block: Any) -> Floats:
+        v = values(block)
+        scaled = weighted(v, weights_of(block))
+        parts = [scaled * v]
+        if rows.weighted:  # Otherwise every weight is 1 or 0, and γ is b.
+            parts.append(np.square(scaled))
+        if probe:
+            parts.append(scaled * probe(block))
+        return side_by_side([*parts, influence(block)], len(block))
+
+    sums = _sums(rows, columns, clusters)
+    *parts, scores = np.split(sums, count * np.arange(1, 2 + rows.weighted + bool(probe)), axis=1)
+    b, gamma = parts[0], parts[rows.weighted]
+
+    matters = np.ones(count, dtype=bool)
+    if probe:
+        has_leverage = dots(parts[-1], parts[-1]) > _NO_LEVERAGE * b.sum(axis=0)
+        matters = has_leverage | (b.sum(axis=0) ** 2 < _MANY * dots(b, b))
+    f, corrections = np.ones_like(b), np.zeros(count)
+    if matters.any():
+        found = directions.take(matters).sums_by_cluster(directions.basis, clusters)
+        for j, each in zip(np.flatnonzero(matters), found, strict=True):
+            f[:, j], corrections[j] = _leverage(each, b[:, j], gamma[:, j])
+    moments = _Moments.of(b, gamma, f)
+    return scores, f, moments._replace(pairs=moments.pairs + corrections)
+
+
+def _leverage(sums: ClusterSums, b: Floats, gamma: Floats) -> tuple[Floats, float]:
+    """One direction's f (G,), and what its heavy clusters' own pairs change in their sum."""
+    inverse = _inverse(b)
+    of_q = np.einsum("gk,gk->g", sums.columns, sums.columns) * inverse
+    f = _free_of_levels(_shares(sums.levels, inverse)) - of_q - sum(_shares(sums.slopes, inverse))
+    m = _m(gamma, f)
+    heavy = np.flatnonzero(m > _LIGHT * m.sum())
+    tables = [table[heavy] for table in (*sums.levels, *sums.slopes)]
+    exact = _pairs(m[heavy] * inverse[heavy], sums.columns[heavy], tables)
+    return f, exact - np.sum((m**2 * f * (1 - f))[heavy])
+
+
+def _by_rows(influence: Values, directions: Directions) -> Measured:
+    """A row's f is the same in every direction, so one pass adds up all that is needed."""
+    directions, which = directions.distinct()
+    rows, values = directions.rows, directions.values()
+    weights_of = directions.residualizer.weights_of
+
+    def b_and_gamma(block: Any) -> tuple[Floats, Floats]:
+        b = weighted(np.square(values(block)), weights_of(block))
+        return b, weighted(b, weights_of(block))
+
+    def sums(free_share: Values, block: Any) -> tuple[Floats, _Moments]:
+        f = free_share(block)
+        scores = influence(block) / _divisors(f)
+        return cross(scores, scores), _Moments.of(*b_and_gamma(block), f)
+
+    enough = len(directions.loadings) / _NO_LEVERAGE  # Effective rows, to leave out p.
+    with_p = _is_small(directions) or rows.nobs < enough
+    products, moments = rows.total(partial(sums, _free_share_of_rows(directions, with_p)))
+    if not with_p and not (moments.df > max(enough, 1 / _LIGHT)).all():
+        products, moments = rows.total(partial(sums, _free_share_of_rows(directions, True)))
+    if (moments.df < 1 / _LIGHT).any():
+        corrections = _pairs_of_heavy_rows(directions, b_and_gamma, _LIGHT * moments.m)
+        moments = moments._replace(pairs=moments.pairs + corrections)
+    return moments.measured(products, which)
+
+
+def _free_share_of_rows(directions: Directions, with_p: bool) -> Values:
+    """What gives each row's f, (n, 1)."""
+    dummies_of, weights_of = directions.dummies(), directions.residualizer.weights_of
+
+    def of_block(block: Any) -> Floats:
+        dummies, weights = dummies_of(block), weights_of(block)
+        f = _free_of_levels(_row_shares(dummies, weights, True))
+        f -= sum(_row_shares(dummies, weights, False))
+        if with_p:
+            basis = directions.basis(block)
+            f -= np.einsum("nk,nk->n", basis, weighted(basis, weights))
+        return f[:, None]
+
+    return of_block
+
+
+def _pairs_of_heavy_rows(
+    directions: Directions, b_and_gamma: Callable[[Any], tuple[Floats, Floats]], least: Floats
+) -> Floats:
+    """What the rows whose m is over the ``least`` (d,) change in the sum over pairs, (d,)."""
+    free_share, dummies_of = _free_share_of_rows(directions, True), directions.dummies()
+    weights_of = directions.residualizer.weights_of
+
+    def gathered(block: Any) -> tuple[list[Any], ...]:
+        f, weights = free_share(block), weights_of(block)
+        m = _m(b_and_gamma(block)[1], f)
+        heavy = (m > least).any(axis=1)
+        count, tables = np.count_nonzero(heavy), []
+        for groups, values, _ in dummies_of(block):
+            entries = values[heavy], groups.codes[heavy], np.arange(count + 1)
+            tables.append([sparse.csr_array(entries, shape=(count, groups.count))])
+        w = np.ones(count) if weights is None else weights[heavy]
+        return [m[heavy]], [f[heavy, 0]], [w], [directions.basis(block)[heavy]], *tables
+
+    found = directions.rows.total(gathered)
+    m, f, w, basis = map(np.concatenate, found[:4])
+    tables = [sparse.csr_array(sparse.vstack(parts)) for parts in found[4:]]
+    corrections = np.zeros(len(least))
+    for j, each in enumerate(m.T):
+        heavy = np.flatnonzero(each > least[j])
+        exact = _pairs((each * w)[heavy], basis[heavy], [table[heavy] for table in tables])
+        corrections[j] = exact - np.sum((each**2 * f * (1 - f))[heavy])
+    return corrections
+
+
+def _pairs(weights: Floats, dense: Floats, tables: Sequence[sparse.csr_array]) -> float:
+    """Σ a·a′·(P·P′)² over pairs of different rows of P = [dense, tables], for their weights a."""
+    roots = np.sqrt(weights)[:, None]
+    if dense.shape[1] + sum(table.shape[1] for table in tables) < len(dense):
+        whole = np.hstack([dense, *(table.toarray() for table in tables)]) * roots
+        gram, own = whole.T @ whole, np.square(whole).sum(axis=1)
+    else:
+        gram = dense @ dense.T + sum((table @ table.T).toarray() for table in tables)
+        gram *= roots * roots.T
+        own = gram.diagonal()
+    return float(np.vdot(gram, gram) - own @ own)
+
+
+def _shares(tables: Sequence[sparse.csr_array], inverse_b: Floats) -> list[Floats]:
+    """Σ q² (G,), for each table of sums by cluster and dummy."""
+    return [table.power(2) @ np.ones(table.shape[1]) * inverse_b for table in tables]
+
+
+def _row_shares(dummies: Sequence[Dummies], weights: Floats | None, levels: bool) -> list[Floats]:
+    """The same for single rows: of the levels, or of the slopes."""
+    w = 1.0 if weights is None else weights
+    return [w * np.square(each.values) for each in dummies if each.are_levels == levels]
+
+
+def _free_of_levels(shares: Sequence[Floats]) -> Any:
+    """Π (1 − Σ q²)."""
+    return np.prod([1 - each for each in shares], axis=0)
+
+
+def _m(gamma: Floats, f: Floats) -> Floats:
+    return gamma * (f >= ALONE) / np.maximum(f, ALONE) ** 2
+
+
+def _divisors(f: Floats) -> Floats:
+    return np.where(f >= ALONE, f, 1.0)
+
+
+def _inverse(b: Floats) -> Floats:
+    """1/b, and zero for a cluster in which v is only rounding error."""
+    return 1 / np.where(b > 1e-18 * b.sum(), b, np.inf)
+
+
+def _is_small(directions: Directions) -> bool:
+    return directions.rows.nobs * len(directions.loadings) <= _SMALL
+
+
+def _sums(rows: Rows[Any], columns: Values, clusters: Groups) -> Floats:
+    """Each cluster's totals, (G, m). A block is too small to sum by, if they are very many."""
+    if clusters.count <= BLOCK_ROWS:
+        return rows.total(lambda block: block.part_of(clusters).sums(columns(block)))
+    return rows.by_chunk(lambda chunk: chunk.whole.part_of(clusters).sums(chunk.stacked(columns)))
+
+
+def _nothing(block: Any) -> Floats:
+    return np.empty((len(block), 0))
