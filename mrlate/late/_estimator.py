@@ -79,20 +79,23 @@ class LateEstimator(IVEstimator):
         if first_stage.interacted or (self.adjust and cov_estimator.options.textbook_rules):
             on_draw = partial(_reported_on, self.adjust, self.data.y_mean)
             refit = refitting_design(self.design, on_draw, width + 2)
+        alone, for_errors = np.zeros(width, dtype=bool), cov_estimator
+        if isinstance(system, Interacted):
+            alone[1:] = system.slopes_of_single_clusters(cov_estimator.clusters)
+        if alone.any() and cov_estimator.is_small_sample:
+            # A cluster with its own effect has no residual to scale. The average's error is then
+            # the spread of those effects, which the textbook formula measures.
+            for_errors = cov_estimator.for_checks
         reported, *first_stages = estimate_system(
             system,
-            cov_estimator,
+            for_errors,
             self.design.absorbed_parameters,
             [self._reported(), *(system[equation] for equation in first_stage.equations)],
             wild=True,
             refit=refit,
         )
-        effect = reported[:width]
-        if isinstance(system, Interacted) and not cov_estimator.is_small_sample:
-            alone = system.slopes_of_single_clusters(cov_estimator.clusters)
-            effect = effect.unmeasured(np.append(False, alone))
         return LateFit(
-            effect=effect,
+            effect=reported[:width].unmeasured(alone),
             first_stages=tuple(first_stages),
             instruments=first_stage.instruments,
             cov_estimator=cov_estimator,

@@ -57,7 +57,7 @@ def test_many_clusters_of_which_few_count_are_warned_of():
     model = mrlate.MisclassifiedIV.from_formula("y ~ [true ~ z]", data)
     notes = " ".join(quiet(model.fit, clusters="village").warnings)
     assert (
-        "effective clusters, so the standard errors may be much too small. Use cov_type='jack"
+        "effective clusters, so the standard errors may be much too small. Treat the intervals"
         in notes
     )
     assert not textbook(PLAIN, villages(1, 50), clusters="village").warnings

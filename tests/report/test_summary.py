@@ -21,7 +21,7 @@ SCREEN = 50
 def troubled():
     """Real data with effects, 15 controls, and one fault of each of three grades."""
     data = mrlate.datasets.load_401k()
-    chance = 0.1 + 0.5 * data["p401k"] * data["nettfa"].rank(pct=True)
+    chance = 0.4 * data["e401k"]
     data["t"] = data["p401k"].mask(np.random.default_rng(0).random(len(data)) < chance)
     formula = "nettfa ~ inc + I(2 * inc) + marr + male + C(fsize) + [t ~ e401k] | age"
     with pytest.warns(mrlate.MRLATEWarning) as given:
@@ -40,7 +40,7 @@ def assert_in_order(shown, *phrases):
 
 def test_the_most_severe_warning_comes_first(troubled):
     for shown in (troubled, pickle.loads(pickle.dumps(troubled.remove_data()))):
-        assert_in_order(shown, "the estimate is biased", "only 13 clusters", "as collinear")
+        assert_in_order(shown, "one arm", "only 13 clusters", "as collinear")
 
 
 def test_every_estimator_orders_its_warnings():
@@ -123,11 +123,17 @@ def test_csv_keeps_every_digit():
             assert repr(float(results.params.iloc[0])) in cells, name
 
 
-def test_chance_is_blamed_for_missing_the_range_only_if_no_check_warns(troubled):
+def test_chance_is_blamed_for_missing_the_range_only_if_no_check_warns():
     data = mrlate.datasets.load_401k()
     hidden = np.random.default_rng(0).random(len(data)) < 0.1 + 0.3 * data["p401k"]
     formula = "nettfa ~ inc + age + marr + fsize + [t ~ e401k]"
     sound = mrlate.MRLATE.from_formula(formula, data.assign(t=data["p401k"].mask(hidden))).fit()
-    for results in (sound, troubled):
+    unknown = np.random.default_rng(0).random(len(data)) < 0.5 * data["p401k"] * (
+        data["nettfa"] > 5
+    )
+    biased = quiet(
+        mrlate.MRLATE.from_formula(formula, data.assign(t=data["p401k"].mask(unknown))).fit
+    )
+    for results in (sound, biased):
         assert results.params["t"] < results.bounds(misreporting=False).lower
         assert ("sampling error" in " ".join(str(results).split())) == (results is sound)

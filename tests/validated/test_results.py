@@ -59,7 +59,7 @@ def test_joint_with_mrlate_and_with_separate_rows(data):
         (PLAIN, {"cov_type": "wild", "clusters": "cluster", "seed": 1}),
         (PLAIN, {"cov_type": "jackknife"}),
         (PLAIN, {"cov_type": "none"}),
-        ("y ~ [d ~ C(arm)]", {}),
+        ("y ~ [d ~ C(arm) + x]", {}),
     ],
 )
 def test_it_is_small_without_its_rows(data, formula, options):
