@@ -9,7 +9,11 @@ _ARTICLE = 345  # The width of the text in LaTeX's article class at 10 points, t
 _SIZES = {10: "", 9: r"\small", 8: r"\footnotesize", 7: r"\scriptsize"}
 _PADDING = 0.4  # On each side of a cell. This and all widths are in ems.
 _NARROWEST_LABELS = 9.0
-_LETTER = 0.52  # The mean width in Computer Modern, which is wider than Times.
+_LETTER_WIDTHS = {
+    **dict.fromkeys(" .,:;'ijl[]fI", 0.31),
+    **dict.fromkeys("()rst*", 0.41),
+    **dict.fromkeys("mwMW-%<>=+&", 0.82),
+}
 
 
 class Fitted(NamedTuple):
@@ -47,7 +51,7 @@ def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
     words = (word for label in [table.header[0], *columns[0]] for word in label.split())
     least = min(labels, max([_NARROWEST_LABELS, *(_width(word) + 2 * _PADDING for word in words)]))
     for size in sizes:
-        left = page / size - sum(values)
+        left = page / (size * _stretch(size)) - sum(values)
         if left >= least:
             return Fitted(size, headings, [min(labels, left), *values], labels > left)
     return Fitted(sizes[-1], headings, [least, *values], labels > least)
@@ -58,7 +62,7 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     size, headings, widths, wraps = fitted(table, _ARTICLE, [*_SIZES])
     opening = closing = ""
     if wraps:  # The labels take what the numbers leave of the page, however wide that is.
-        others = sum(widths[1:]) + 2 * _PADDING
+        others = (sum(widths[1:]) + 2 * _PADDING) * _stretch(size)
         opening = rf"\parbox[b]{{\dimexpr\linewidth-{others:.1f}em\relax}}{{\raggedright\strut "
         closing = "}"
 
@@ -93,6 +97,11 @@ def _stacked(lines: list[str], align: str) -> str:
     return rf"\begin{{tabular}}[b]{{@{{}}{align}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
 
 
+def _stretch(size: int) -> float:
+    """Small type is drawn wider for its size."""
+    return 1.025 ** max(10 - size, 0)
+
+
 def _width(text: str) -> float:
-    """About how wide text is. A capital counts as one letter and a half."""
-    return _LETTER * (len(text) + sum(map(str.isupper, text)) / 2)
+    """About how wide text is in Computer Modern, which is wider than Times."""
+    return sum(_LETTER_WIDTHS.get(letter, 0.76 if letter.isupper() else 0.52) for letter in text)
