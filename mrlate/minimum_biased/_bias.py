@@ -21,11 +21,12 @@ def bias(index: Floats, rho0: Floats | float, rho_gain: Floats | float, estimand
 def least_biased(
     rho0: float, rho_gain: float, estimand: str, limits: tuple[float, float] = (TRIM, 1 - TRIM)
 ) -> float:
-    """P*, the propensity at which the absolute bias is smallest under normality."""
-    if estimand != "ate" or rho_gain == 0:
+    """P*, the propensity at which the absolute bias is smallest under normality.
+
+    Where the selection terms do not exist it is one half, as under selection on levels alone.
+    """
+    if estimand != "ate" or rho_gain == 0 or np.isnan(rho0):
         return 0.5
-    if np.isnan(rho0):
-        return np.nan
     best = _INDEXES[np.abs(bias(_INDEXES, rho0, rho_gain, estimand)).argmin()]
     return float(np.clip(special.ndtr(best), *limits))
 

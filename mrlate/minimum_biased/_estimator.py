@@ -93,8 +93,7 @@ def estimate(
     settings = replace(settings, excluded=bool((excluded & predictors.residualizer.kept).any()))
     warnings = [*design.warnings, *predictors.warnings]
     if cov_estimator.options.checks:
-        others = Basis(covariates.select(~excluded), weights).values if settings.excluded else None
-        warnings += _checks.warnings(steps, cov_estimator, others)
+        warnings += _checks.warnings(steps, cov_estimator)
     coefficients = predictors.to_columns @ steps.probit.coefficients
     windows = np.vstack(list(steps.windows.values()))
     return MinimumBiasedFit(

@@ -10,6 +10,7 @@ from mrlate._typing import Floats
 from mrlate.linear._matrices import cross_product
 from mrlate.linear._rank import VANISHED, partial_out_leading
 from mrlate.minimum_biased._probit import mills
+from mrlate.minimum_biased._regressions import unidentified
 from mrlate.minimum_biased._rows import Observations
 
 MAX_ITERATIONS = 100
@@ -56,6 +57,10 @@ def two_stage(rows: Observations, instrument: Floats, interact: bool) -> float:
     gram = cross_product(np.column_stack([rows.regressors, *blocks]), rows.normalised_weights)
     partialled = partial_out_leading(gram, 2 * count + 1)
     explained = partialled[count:, count:] - partial_out_leading(partialled, count + 1)
+    if interact:
+        groups = (rows.normalised_weights * group for group in (~rows.treated, rows.treated))
+        penalty = unidentified(cross_product(rows.regressors, weights) for weights in groups)
+        explained[:-2, :-2] += penalty[::-1, ::-1]
     strength, reduced_form = partial_out_leading(explained, 2)[0]
     return reduced_form / strength if strength >= VANISHED else np.nan
 

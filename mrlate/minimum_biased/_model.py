@@ -46,11 +46,11 @@ class MinimumBiased(Model[MinimumBiasedResults]):
         *,
         estimand: str = "ate",
         theta: float | Iterable[float] = _THETA,
-        interact: bool = False,
+        interact: bool = True,
         selection_on_gains: bool = True,
         p_star: float | None = None,
         window: tuple[float, float] | None = None,
-        correction: str = "paper",
+        correction: str = "window",
         extra: str | Iterable[str] = (),
         trim: float = TRIM,
         weights: Any = None,
@@ -70,17 +70,18 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             The average effect on everyone, on the treated or on the untreated.
         theta : float or list of float, default (0.25, 0.10, 0.05)
             For each window, the share of the treated and of the untreated that it must hold.
-        interact : bool, default False
+        interact : bool, default True
             Whether each regression but OLS lets the controls' coefficients differ by treatment.
+            False assumes that the effect does not vary with the controls.
         selection_on_gains : bool, default True
             Whether it allows selection on the unobserved gain (equation 17), or not (equation 20).
         p_star : float, optional
             The windows' centre. By default it is estimated.
         window : pair of float, optional
             One fixed window of propensities, such as ``(0.33, 0.67)``, in place of ``theta``.
-        correction : {"paper", "window"}, default "paper"
-            What the ``-BC`` estimates subtract: as published, the bias at P* for MB and the mean
-            bias of all rows for IPW; or the mean bias of each estimate's own rows, which is exact.
+        correction : {"window", "paper"}, default "window"
+            What the ``-BC`` estimates subtract: the mean bias of each estimate's own rows, which is
+            exact; or, as published, the bias at P* for MB and the mean bias of all rows for IPW.
         extra : str or list of str, default ()
             More estimators: ``"KV"``, Klein and Vella's; ``"CF"``, a control function that is cubic
             in the propensity; and ``"EE"``, the Edgeworth versions of BVN, MB and the corrections.
@@ -97,12 +98,10 @@ class MinimumBiased(Model[MinimumBiasedResults]):
 
         Examples
         --------
-        >>> from mrlate.datasets import load_nsw
-        >>> controls = "age + educ + black + hisp + marr + nodegree + re74 + re75"
-        >>> formula = f"re78 ~ {controls} + [treat ~ 1]"
-        >>> results = MinimumBiased.from_formula(formula, load_nsw()).fit(cov_type="none")
-        >>> round(results.p_star, 3)
-        0.538
+        >>> from mrlate.datasets import load_401k
+        >>> model = MinimumBiased.from_formula("nettfa ~ inc + age + [p401k ~ 1]", load_401k())
+        >>> model.fit(cov_type="none").params[["OLS", "IPW"]].round(1).to_dict()
+        {'OLS': 13.3, 'IPW': 8.5}
         """
         refuse_arguments(others, cls.from_formula)
         if window is not None and (p_star is not None or theta is not _THETA):
@@ -115,7 +114,7 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             selection_on_gains=require_flag("selection_on_gains", selection_on_gains),
             p_star=None if p_star is None else _read_p_star(p_star, trim),
             window=None if window is None else _read_window(window),
-            correction=require_choice("correction", correction, ("paper", "window")),
+            correction=require_choice("correction", correction, ("window", "paper")),
             extra=_read_extra(extra),
             trim=trim,
         )

@@ -4,6 +4,7 @@ Each regresses y on the controls, T, some selection terms, and those terms times
 span the errors' means given T and the propensity, and the three differ in nothing else.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,11 @@ class Regressions:
         # The cross-products of those, residualized on the controls; and on them times T, if asked.
         self._plain = self._gram = _residualized(gram, [*x], rest)
         if interact:
-            self._gram = _residualized(gram, [*x, *(half + x[1:])], rest)
+            products = half + x[1:]
+            gram[np.ix_(products, products)] += unidentified(
+                group[:width, :width] for group in self.by_group
+            )
+            self._gram = _residualized(gram, [*x, *products], rest)
         # The treated, and the untreated, have chosen by their gains; everyone together has not.
         self._mean_terms = rows.target @ terms * (rows.estimand != "ate")
 
@@ -86,6 +91,22 @@ class Regressions:
         """The effect without the terms; then its bias for each unit of their coefficients."""
         slopes, count = _slopes(self._gram), len(self._mean_terms)
         return np.concatenate([slopes[-1:], slopes[:count], slopes[count:-1] - self._mean_terms])
+
+
+def unidentified(by_group: Iterable[Floats]) -> Floats:
+    """A penalty (p − 1, p − 1) on the interactions that the data cannot determine.
+
+    ``by_group`` has the cross-product (p, p) of the constant and the controls in each group. A
+    combination of controls that is constant in one group, as a rare category often is in a draw,
+    has no slope there. Added to the interactions' cross-product, the penalty gives it the other
+    group's slope, and changes no fitted value.
+    """
+    flat = []
+    for gram in by_group:
+        roots, vectors = np.linalg.eigh(partial_out_leading(gram, len(gram) - 1))
+        flat.append(vectors[:, roots < VANISHED])
+    directions = np.hstack(flat)
+    return directions @ directions.T
 
 
 def _residualized(gram: Floats, controls: list[int], rest: list[int]) -> Floats:

@@ -24,9 +24,14 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_CORRECTIONS = {
+    "window": "the mean bias of each estimate's own rows",
+    "paper": "as published, which leaves some bias",
+}
 _EXTRA_REMARKS = {
     "KV": "KV assumes no selection on gains, and an outcome that is linear in the controls.",
-    "CF": "CF takes each group's selection to be a cubic in the propensity.",
+    "CF": "CF takes each group's selection to be a cubic in the propensity, and extrapolates it "
+    "to 0 and 1 from those here, of which 98% lie between {:.2f} and {:.2f}.",
     "EE": "-EE lets the outcome's errors be cubic in the probit's, which is still normal.",
 }
 
@@ -242,14 +247,12 @@ class MinimumBiasedResults(Results):
         trimmed = share(int((~within(fit.propensity, *settings.limits)).sum()), self.nobs)
         model = ["selection on gains" if settings.selection_on_gains else "no selection on gains"]
         model.append("interactions" if settings.interact else "no interactions")
-        facts = [
+        return [
             ("Treated", share(int(fit.treated.sum()), self.nobs)),
             ("Trimmed", f"{trimmed} with a propensity outside {settings.limits_text}"),
             ("BVN model", ", ".join(model)),
+            ("Correction", _CORRECTIONS[settings.correction]),
         ]
-        if settings.correction == "window":
-            facts.append(("Correction", "the mean bias of each estimate's own rows"))
-        return facts
 
     def _comparison_facts(self) -> dict[str, str]:
         return {"Estimand": self._fit.settings.estimand.upper(), "P*": decimals(self.p_star, 3)}
@@ -291,7 +294,9 @@ class MinimumBiasedResults(Results):
             "MB is less biased than IPW, not unbiased; -BC subtracts the bias that BVN implies."
         ]
         if settings.extra:
-            remarks.append(" ".join(_EXTRA_REMARKS[name] for name in settings.extra))
+            extras = " ".join(_EXTRA_REMARKS[name] for name in settings.extra)
+            remarks.append(extras.format(*np.quantile(self._fit.propensity, [0.01, 0.99])))
+        remarks += self._absent()
         if settings.excluded:
             remarks.append(
                 "The excluded variable helps BVN and the corrections. Under selection it adds to "
@@ -316,6 +321,31 @@ class MinimumBiasedResults(Results):
             remarks.append(
                 f"The two disagree about zero for {', '.join(disputed)}. Report the interval: the "
                 "p-value takes the draws to be normal and centred on the estimate."
+            )
+        return remarks
+
+    def _absent(self) -> list[str]:
+        """Why some estimates do not exist."""
+        settings, absent = self._fit.settings, self.params.index[self.params.isna()]
+        remarks = []
+        flat = [name for name in ("BVN", "CF", "BVN-EE") if name in absent]
+        if flat:
+            remarks.append(
+                f"The propensity varies too little apart from the controls for {', '.join(flat)}, "
+                "and for what rests on that. It takes a continuous control or an excluded variable."
+            )
+            if "BVN" in flat and self.p_star == 0.5:
+                remarks[-1] += " P* is set to 0.5, where selection on levels biases least."
+        if "KV" in absent:
+            remarks.append(
+                "There is no KV: its probit did not converge, or adds nothing to the controls, as "
+                "when they barely predict the treatment or a category is rare."
+            )
+        empty = [name for name in settings.by_window("MB") if name in absent]
+        if empty and not np.isnan(self.p_star):
+            remarks.append(
+                f"There is no {' or '.join(empty)}: too few of the treated or of the untreated "
+                "lie in the window, or within the trimming limits. See plot('propensity')."
             )
         return remarks
 

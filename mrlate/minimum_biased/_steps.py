@@ -28,7 +28,7 @@ class Settings:
     p_star: float | None
     window: tuple[float, float] | None
     excluded: bool = False
-    correction: str = "paper"
+    correction: str = "paper"  # That of settings which were stored without one.
     extra: tuple[str, ...] = ()
     trim: float = TRIM
 

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from mrlate import MinimumBiased
-from mrlate.simulate import selected_treatment
+
+PAPER = {"interact": False, "correction": "paper"}  # The options that give its tables.
 
 
 def fit(
@@ -93,42 +94,36 @@ def binary_outcome(seed):
     return data.assign(y=(data["y"] + data["x1"] * data["x2"] > 1).astype(int))
 
 
+def with_categories(seed, n=1000):
+    """An effect that varies over eight categories, of which three hold 2% of the rows each."""
+    data = selected(seed, n, push=0.8)
+    shares = np.array([30, 25, 20, 13, 6, 2, 2, 2]) / 100
+    g = np.random.default_rng([seed, 1]).choice(8, n, p=shares)
+    gain = (g - shares @ np.arange(8)) / 3
+    data = data.assign(g=g, y=data["y"] + data["t"] * gain, effect=1 + gain)
+    data.attrs["formula"] = "y ~ x1 + x2 + C(g) + [t ~ z]"
+    return data
+
+
 def truth(data, estimand):
     return data.loc[
         data["t"].isin({"ate": [0, 1], "att": [1], "atu": [0]}[estimand]), "effect"
     ].mean()
 
 
-# What each warning says; a design and a model in which it should be given; and some that are clean.
-WARNINGS = {
-    "Interactions": "interact=True",
-    "Excluded variable": "magnifies",
-    "Trimming": "Trimming removes",
-    "No trimming": "huge weights",
-    "Impossible": "impossible",
-    "Weak KV": "KV's instrument is weak",
-    "CF's tails": "CF rests on",
-    "Published correction": "subtracts the mean bias over all rows",
-}
+# For each warning, a design and a model in which it should be given; and some that are clean.
 FAULTY = {
-    "Interactions": (partial(selected, slope=0.5), {}),
-    "Excluded variable": (partial(selected, push=1.5), {}),
-    "Trimming": (partial(selected, reach=1.3), {}),
-    "No trimming": (partial(selected, reach=1.3), {"trim": 0}),
-    "Impossible": (binary_outcome, {}),
-    "Weak KV": (partial(selected, reach=0.2), {"extra": "KV"}),
-    "CF's tails": (partial(selected, reach=0.2, push=0.3), {"extra": "CF"}),
-    "Published correction": (
-        lambda seed: selected_treatment(2000, rho0=0.5, seed=seed),
-        {"selection_on_gains": False},
-    ),
+    "heavy-trimming": (partial(selected, reach=1.3), {}),
+    "huge-weights": (partial(selected, reach=1.3), {"trim": 0}),
+    "impossible-effect": (binary_outcome, {}),
+    "weak-kv-instrument": (partial(selected, reach=0.2), {"extra": "KV"}),
 }
 CLEAN = {
     "No selection": (partial(selected, error=np.zeros_like), {}),
-    "Selection": (selected, {"correction": "window"}),
-    "Selection on gains": (partial(selected, push=0.3, gain=lambda u: u), {"correction": "window"}),
+    "Selection": (selected, {}),
+    "Selection on gains": (partial(selected, push=0.3, gain=lambda u: u), {}),
     "An excluded variable, no selection, KV and CF": (
         partial(selected, push=1.0, error=np.zeros_like),
-        {"extra": ("KV", "CF"), "correction": "window", "trim": 0.002, "estimand": "atu"},
+        {"extra": ("KV", "CF"), "trim": 0.002, "estimand": "atu"},
     ),
 }

@@ -7,14 +7,15 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 
-def by_statsmodels(y, t, x, thetas):
-    """The estimates of the ATE, in the order of ``params``."""
+def by_statsmodels(y, t, x, thetas, paper=False):
+    """The estimates of the ATE, in the order of ``params``: the defaults', or the paper's."""
+    products = [] if paper else [(x - x.mean(axis=0)) * t[:, None]]
     x = sm.add_constant(x)
     h = x @ sm.Probit(t, x).fit(disp=False).params
     p, density = norm.cdf(h), norm.pdf(h)
     selection = [-(1 - t) * density / norm.sf(h), t * density / p]
     ols = sm.OLS(y, np.column_stack([x, t])).fit().params[-1]
-    bvn, rho0, rho1 = sm.OLS(y, np.column_stack([x, t, *selection])).fit().params[-3:]
+    bvn, rho0, rho1 = sm.OLS(y, np.column_stack([x, *products, t, *selection])).fit().params[-3:]
 
     def bias(h):
         return (rho0 + norm.sf(h) * (rho1 - rho0)) * norm.pdf(h) / (norm.cdf(h) * norm.sf(h))
@@ -28,12 +29,13 @@ def by_statsmodels(y, t, x, thetas):
     best = np.clip(norm.cdf(grid[np.abs(bias(grid)).argmin()]), 0.02, 0.98)
     distance = np.where((p >= 0.02) & (p <= 0.98), np.abs(p - best), np.inf)
     ipw = weighted(np.isfinite(distance))
-    values = [ols, bvn, ipw, ipw - bias(h).mean()]
+    values = [ols, bvn, ipw, ipw - bias(h if paper else h[np.isfinite(distance)]).mean()]
     for theta in thetas:
         groups = (np.sort(distance[t == side]) for side in (0, 1))
         radius = max(group[int(np.ceil(theta * len(group) - 1e-9)) - 1] for group in groups)
-        effect = weighted(distance <= radius + 1e-12)
-        values += [effect, effect - bias(norm.ppf(best))]
+        inside = distance <= radius + 1e-12
+        effect = weighted(inside)
+        values += [effect, effect - bias(norm.ppf(best) if paper else h[inside]).mean()]
     return np.array(values)
 
 

@@ -10,7 +10,7 @@ from mrlate.datasets import load_nsw
 from mrlate.minimum_biased._bias import bias
 from mrlate.simulate import selected_treatment
 from tests.helpers import quiet
-from tests.minimum_biased.designs import fit, overlapping
+from tests.minimum_biased.designs import PAPER, fit, overlapping
 from tests.minimum_biased.peer import by_statsmodels
 
 CONTROLS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
@@ -19,21 +19,43 @@ NSW = f"re78 ~ {' + '.join(CONTROLS)} + [treat ~ 1]"
 
 def test_the_nsw_numbers():
     data = load_nsw()
-    results = fit(NSW, data)
+    results = fit(NSW, data, **PAPER)
     assert_allclose(results.params[["OLS", "IPW"]], [1676.343, 1640.436], atol=5e-4)
     assert results.p_star == pytest.approx(0.537880, abs=5e-7)
     # R stops its probit at a tolerance of 1e-8 in the deviance, which BVN magnifies.
     assert_allclose(results.params[["BVN", "IPW-BC"]], [2524.64, 2537.60], rtol=1e-5)
-    assert quiet(fit, NSW, data, interact=True).params["BVN"] == pytest.approx(45_630, abs=0.5)
-    window = fit(NSW, data, window=(0.42788035, 0.64788035))
+    assert quiet(fit, NSW, data).params["BVN"] == pytest.approx(45_630, abs=0.5)
+    window = fit(NSW, data, window=(0.42788035, 0.64788035), **PAPER)
     assert window.params["MB"] == pytest.approx(3148.022, abs=5e-4)
     assert window.windows[["treated", "untreated"]].to_numpy().sum() == 143
 
 
-def test_every_estimate_is_that_of_a_plain_loop():
+@pytest.mark.parametrize("paper", [False, True])
+def test_every_estimate_is_that_of_a_plain_loop(paper):
     data = load_nsw()
     arrays = (data[columns].to_numpy(float) for columns in ("re78", "treat", CONTROLS))
-    assert_allclose(fit(NSW, data).params, by_statsmodels(*arrays, (0.25, 0.1, 0.05)), rtol=1e-7)
+    ours = fit(NSW, data, checks=False, **(PAPER if paper else {})).params
+    assert_allclose(ours, by_statsmodels(*arrays, (0.25, 0.1, 0.05), paper), rtol=1e-7)
+
+
+def test_the_defaults_recover_an_effect_that_varies_in_the_papers_first_design():
+    data = selected_treatment(50_000, rho0=0.5, seed=1)
+    data = data.assign(y=data["y"] + data["t"] * data["x1"] / 2, effect=1 + data["x1"] / 2)
+    results = quiet(fit, data.attrs["formula"], data)
+    kept = data["effect"][results.propensity.between(0.02, 0.98)].mean()
+    assert_allclose(results.params[["BVN", "IPW-BC"]], [1, kept], atol=0.06)
+    assert abs(quiet(fit, data.attrs["formula"], data, **PAPER).params["IPW-BC"] - kept) > 0.5
+
+
+def test_a_control_that_is_constant_in_one_group_gets_no_interaction():
+    data = overlapping(4, rho0=0.5, slope=1)
+    data["v"] = np.sin(data.index) * (1 - data["t"])
+    results = fit("y ~ x + v + [t ~ z]", data, checks=False)
+    h = norm.ppf(results.propensity)
+    data["mills"] = norm.pdf(h) / (norm.cdf(h) - 1 + data["t"])
+    theirs = smf.ols("y ~ v + t * (center(x) + mills)", data).fit().params
+    assert_allclose(results.selection, theirs[["mills", "t:mills"]])
+    assert results.params["BVN"] == pytest.approx(theirs["t"], abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -89,7 +111,7 @@ def test_the_att_and_atu_weight_by_the_odds(estimand, treated):
 
 def test_equation_20():
     data = overlapping(4, rho0=0.5)
-    results = fit("y ~ x + [t ~ z]", data, selection_on_gains=False)
+    results = fit("y ~ x + [t ~ z]", data, selection_on_gains=False, interact=False)
     h = norm.ppf(results.propensity)
     data["mills"] = norm.pdf(h) / (norm.cdf(h) - 1 + data["t"])
     theirs = smf.ols("y ~ x + t + mills", data).fit().params

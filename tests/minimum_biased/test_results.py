@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mrlate
-from mrlate import EstimationError, InputError, MinimumBiased, MRLATEWarning
+from mrlate import EstimationError, InputError, MinimumBiased
 from mrlate.minimum_biased import _probit
 from mrlate.simulate import selected_treatment
 from tests.helpers import quiet
-from tests.minimum_biased.designs import fit, overlapping, selected
+from tests.minimum_biased.designs import PAPER, fit, overlapping, selected
 
 FORMULA = "y ~ x + [t ~ z]"
 DATA = overlapping(0, 600, rho0=0.3, rho_gain=0.3, clusters=40)
@@ -36,7 +36,7 @@ def test_the_defaults():
 
 def test_the_summary_says_where_a_p_value_and_its_interval_disagree():
     formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75 + [treat ~ 1]"
-    model = MinimumBiased.from_formula(formula, mrlate.datasets.load_nsw(), theta=0.05)
+    model = MinimumBiased.from_formula(formula, mrlate.datasets.load_nsw(), theta=0.05, **PAPER)
     results = model.fit(reps=200, seed=1)
     narrow = results.tidy().loc["MB(0.05)"]
     assert narrow["pvalue"] < 0.05
@@ -50,7 +50,7 @@ def test_the_summary_says_where_a_p_value_and_its_interval_disagree():
 def test_a_draw_repeats_every_step(clusters):
     data = DATA.assign(w=1 + DATA.index % 3)
     model, draws = (
-        {"weights": "w", "interact": True, "extra": ("KV", "CF", "EE")},
+        {"weights": "w", "extra": ("KV", "CF", "EE")},
         {"clusters": clusters, "reps": 8, "seed": 1},
     )
     ours = quiet(fit, FORMULA, data, cov_type="bootstrap", **model, **draws)
@@ -61,7 +61,7 @@ def test_a_draw_repeats_every_step(clusters):
 
 def test_weights_are_copies():
     copies = 1 + DATA.index % 3
-    model = {"extra": ("KV", "CF", "EE"), "correction": "window", "checks": False}
+    model = {"extra": ("KV", "CF", "EE"), "checks": False}
     repeated = fit(FORMULA, DATA.loc[DATA.index.repeat(copies)], **model)
     weighted = fit(FORMULA, DATA, weights=copies, **model)
     assert_allclose(weighted.params, repeated.params, rtol=1e-7)
@@ -96,20 +96,32 @@ def test_the_propensity_carries_the_callers_index():
 
 def test_what_does_not_exist_is_named_and_the_rest_is_kept():
     results = quiet(fit, FORMULA, DATA.assign(z=DATA["z"] + 1.5 * DATA["t"]), theta=(0.9, 0.1))
-    assert "theta=0.9 cannot be reached: only" in results.warnings[-1]
+    assert "There is no MB(0.9): too few" in str(results)
     assert results.params.isna().tolist() == [False] * 4 + [True] * 2 + [False] * 2
-    with pytest.warns(MRLATEWarning, match="holds no treated rows or no untreated"):
-        assert np.isnan(fit(FORMULA, DATA, window=(0.95, 0.98)).params["MB"])
-    with pytest.warns(MRLATEWarning, match="BVN does not exist"):
-        results = fit("y ~ 1 + [t ~ 1]", DATA)
+    results = fit(FORMULA, DATA, window=(0.95, 0.98))
+    assert np.isnan(results.params["MB"])
+    assert "There is no MB: too few" in str(results.remove_data())
+    results = fit("y ~ 1 + [t ~ 1]", DATA)
     assert results.params["IPW"] == pytest.approx(results.params["OLS"])
     assert "n/a" in str(results)
 
 
-def test_a_correction_that_is_not_ipws_own_warns():
+def test_categories_alone_leave_no_bvn_but_every_window():
+    formula, draws = (
+        "y ~ C(cluster % 4) + [t ~ 1]",
+        {"cov_type": "bootstrap", "reps": 20, "seed": 1},
+    )
+    results = fit(formula, DATA, **draws)
+    absent = results.params.index.str.contains("BVN|BC")
+    assert results.params.isna().tolist() == results.std_errors.isna().tolist() == list(absent)
+    assert results.params.equals(fit(formula, DATA, p_star=0.5).params)
+    assert "P* is set to 0.5" in " ".join(str(results).split())
+
+
+def test_the_published_correction_is_not_ipws_own():
     data = selected_treatment(20_000, rho0=0.5, seed=1)
-    results = quiet(fit, data.attrs["formula"], data, selection_on_gains=False, theta=0.1)
-    assert "IPW-BC subtracts the mean bias over all rows" in results.warnings[-1]
+    results = quiet(fit, data.attrs["formula"], data, selection_on_gains=False, theta=0.1, **PAPER)
+    assert "as published, which leaves some bias" in str(results)
     assert results.params["IPW-BC"] < 0
     assert results.diagnostics()["estimate"].iloc[-1] == pytest.approx(1, abs=0.12)
 
@@ -159,12 +171,17 @@ def test_the_plots_show_the_results():
     assert_allclose(shown, results.params[["MB(0.05)", "MB(0.1)", "MB(0.25)", "IPW"]])
 
 
-def test_a_rare_category_costs_no_draws():
+@pytest.mark.parametrize("interact", [False, True])
+def test_a_rare_category_costs_no_draws(interact):
     pair = DATA.index.isin(DATA.groupby("t").head(1).index)
-    options = {"cov_type": "bootstrap", "reps": 60, "seed": 1}
-    rare = fit("y ~ x + pair + [t ~ z]", DATA.assign(pair=pair), **options).draws
+    options = {"cov_type": "bootstrap", "reps": 60, "seed": 1, "interact": interact}
+    rare = fit(
+        "y ~ x + pair + [t ~ z]", DATA.assign(pair=pair), extra="KV", checks=False, **options
+    ).draws
     plain = fit(FORMULA, DATA, **options).draws
-    assert_allclose(rare[["OLS", "BVN", "IPW"]], plain[["OLS", "BVN", "IPW"]], atol=0.1)
+    assert_allclose(rare[["OLS", "IPW"]], plain[["OLS", "IPW"]], atol=0.1)
+    assert rare.notna().all(axis=None)
+    assert (rare["BVN"] - plain["BVN"]).std() < plain["BVN"].std() / 10
 
 
 def test_the_extras_follow_the_usual_rows_and_change_none():

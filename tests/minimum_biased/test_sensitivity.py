@@ -37,7 +37,8 @@ def test_the_true_correlation_gives_the_true_effect(estimand):
     assert table["MB-BC(0.25)"] == pytest.approx(truth(data[inside], estimand), abs=0.05)
 
 
-def test_no_correlation_gives_the_uncorrected_estimates(results):
+def test_no_correlation_gives_the_uncorrected_estimates():
+    results = fit(FORMULA, DATA, cov_type="bootstrap", theta=0.25, interact=False, **DRAWS)
     plain = results.tidy().loc[["OLS", "IPW", "MB(0.25)"]].drop(columns=["tstat", "pvalue"])
     assert_allclose(results.sensitivity(0), plain)
 

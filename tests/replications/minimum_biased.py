@@ -1,5 +1,6 @@
 """Millimet and Tchernis (2008), and the coverage of the bootstrap."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def _column(table, column, reps, first_seed):
 
     def experiment(seed):
         data = selected_treatment(design=table % 5 or 5, rho0=rho0, rho_gain=rho_gain, seed=seed)
-        model = {"selection_on_gains": rho_gain is not None}
+        model = {"selection_on_gains": rho_gain is not None, **designs.PAPER}
         try:
             results = fit(data.attrs["formula"], data, **model)
             found = {"p_star": results.p_star, "true p_star": true_p_star}
@@ -60,7 +61,7 @@ def minimum_biased_tables(reps=500):
     show("Cells that differ", apart or [{"Cell": "none"}])
 
 
-def minimum_biased_coverage(reps=400):
+def minimum_biased_coverage(reps=200):
     rows = []
     for estimand, clusters in [("ate", None), ("att", None), ("atu", None), ("ate", 100)]:
 
@@ -82,10 +83,47 @@ def _covers(table, truth=1):
     return (table["lower"] <= truth) & (table["upper"] >= truth)
 
 
+def minimum_biased_defaults(reps=150):
+    shown, rows = ["BVN", "IPW-BC", "MB-BC(0.25)"], []
+    for name, design in {
+        "The paper's first": lambda seed: selected_treatment(rho0=0.5, seed=seed),
+        "Constant effect": partial(designs.selected, n=1000),
+        "Constant effect, excluded variable": partial(designs.selected, n=1000, push=0.8),
+        "Varying effect": partial(designs.selected, n=1000, slope=1),
+        "Varying effect, excluded variable": partial(designs.selected, n=1000, slope=1, push=0.8),
+        "Rare categories, excluded variable": designs.with_categories,
+    }.items():
+        for label, model in {"Default": {}, "The paper's": designs.PAPER}.items():
+
+            def experiment(seed, design=design, model=model):
+                data, draws = design(seed), {"cov_type": "bootstrap", "reps": 199, "seed": seed}
+                try:
+                    results = fit(data.attrs["formula"], data, theta=0.25, **model, **draws)
+                except MRLATEError:
+                    return {}
+                # A weighted estimate is the effect for the rows in its window.
+                windows = [(0, 1), (0.02, 0.98), results.windows.iloc[0][["lower", "upper"]]]
+                inside = [results.propensity.between(*ends) for ends in windows]
+                truths = [data["effect"][rows].mean() for rows in inside]
+                table = results.tidy().loc[shown]
+                covers = _covers(table, truths).astype(float).where(table["estimate"].notna())
+                return dict(pd.concat({"error": table["estimate"] - truths, "covers": covers}))
+
+            found = repeat(experiment, reps)
+            errors, covers = ({n: found[part, n] for n in shown} for part in ("error", "covers"))
+            cells = {
+                n: f"{errors[n].mean():.2f} ({errors[n].std():.2f}), {covers[n].mean():.0%}"
+                for n in shown
+            }
+            refused = percent(errors["BVN"].isna())
+            rows.append({"Design": name, "Options": label, **cells, "Refused (%)": refused})
+    show(f"Bias (spread) and coverage under the defaults, {reps:,} replications", rows)
+
+
 def minimum_biased_default_draws(reps=200):
     def experiment(seed):
         data = designs.selected(seed, 600, push=0.8)
-        model = {"correction": "window", "theta": 0.25, "checks": False}
+        model = {"theta": 0.25, "checks": False}
         results = fit(data.attrs["formula"], data, cov_type="bootstrap", seed=seed, **model)
         estimated = _covers(results.conf_int().loc[["BVN", "IPW-BC", "MB-BC(0.25)"]])
         assumed = _covers(results.sensitivity(0.5).droplevel("rho"))
@@ -152,8 +190,8 @@ def minimum_biased_warnings(reps=200):
     def given(design, model):
         def experiment(seed):
             data = design(seed)
-            notes = " ".join(fit(data.attrs["formula"], data, **model).warnings)
-            return {name: text in notes for name, text in designs.WARNINGS.items()}
+            codes = {each.code for each in fit(data.attrs["formula"], data, **model).warnings}
+            return {code: code in codes for code in designs.FAULTY}
 
         return repeat(experiment, reps)
 
@@ -169,5 +207,6 @@ def minimum_biased_warnings(reps=200):
     show(f"How often each warning is given, {reps:,} replications", rows)
 
 
-CASES = [minimum_biased_tables, minimum_biased_coverage, minimum_biased_default_draws]
+CASES = [minimum_biased_tables, minimum_biased_defaults, minimum_biased_coverage]
+CASES += [minimum_biased_default_draws]
 CASES += [minimum_biased_extras, minimum_biased_windows, minimum_biased_warnings]
