@@ -4,15 +4,13 @@ import numpy as np
 
 from mrlate._errors import counted
 from mrlate._typing import Floats
-from mrlate._warnings import AssumptionWarning, InferenceWarning, OmissionWarning, WarningText
+from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import score_pvalue
 from mrlate.iv._estimator import IVFit
 from mrlate.iv._strength import weak_instrument
 from mrlate.linear._groups import Groups
-from mrlate.misclassified import _rates
-from mrlate.misclassified._cells import Cells
-from mrlate.misclassified._equalities import EFFECT, RATES
+from mrlate.misclassified._gmm import is_binary
 from mrlate.misclassified._iv import IV
 
 SIZE = 0.005  # Of the tests behind the warnings.
@@ -20,47 +18,66 @@ FEW_ROWS = 30
 FEW_VALUES = 10
 HEAPED = 0.1  # The share of the rows at one end of the outcome's range.
 _NORMAL_DECILES = 2.563  # From the first to the ninth, in standard deviations.
-MANY_CONTROLS = 0.05  # Above this share of the rows, each row's own error leaks into x′φ̂.
+MANY_CONTROLS = 0.05  # As a share of the rows.
 
 EMPTY = WarningText(
     "empty-region",
     AssumptionWarning,
-    "The confidence region for the rates is empty, and so is the robust interval. That is evidence "
-    "against the model: its restriction on the rates, or what identifies them. "
-    "identify='bounds' with rates='free' assumes least.",
+    "The test rejects all the rates that the model allows. That is evidence against what rates= or "
+    "identify= assumes. The defaults assume least.",
 )
 CONTRADICTED = WarningText(
     "rates-contradicted",
     AssumptionWarning,
     "The data contradict the known rates, so nothing that rests on them can be trusted. Check "
-    "that they apply to this sample. identify='bounds' with rates='free' assumes least.",
-)
-REJECTED = WarningText(
-    "rates-rejected",
-    AssumptionWarning,
-    "The test rejects the known rates. Either they do not apply to this sample, or what identify= "
-    "assumes is false. Refit with identify='bounds' to test them without that assumption.",
+    "that they apply to this sample.",
 )
 
 
-def about_higher_moments(iv: IV, cov_estimator: CovarianceEstimator) -> list[WarningText]:
-    """Why the instrument cannot be expected to leave the error's higher moments unchanged."""
+def doubts(iv: IV, cov_estimator: CovarianceEstimator) -> str:
+    """Why the instrument cannot be expected to leave the higher moments unchanged; else empty."""
     reasons = [
         _bounded_outcome(iv),
+        _dominant_row(iv),
         _nonlinear_instrument(iv, cov_estimator),
         _varying_effect(iv, cov_estimator),
     ]
-    if not any(reasons):
-        return []
-    return [
-        WarningText(
-            "higher-moments",
-            AssumptionWarning,
-            f"identify='moments' cannot be expected to hold. {' '.join(filter(None, reasons))} The "
-            "GMM estimates and the robust interval may then be far off. IV's test of no effect and "
-            "bounds() remain valid: refit with identify='bounds'.",
-        )
-    ]
+    return " ".join(filter(None, reasons))
+
+
+def about_higher_moments(reasons: str) -> WarningText:
+    """The warning for a fit that assumes them, despite some `doubts`."""
+    return WarningText(
+        "higher-moments",
+        AssumptionWarning,
+        f"identify='moments' cannot be expected to hold. {reasons} The GMM estimates and the "
+        "robust interval may then be far off. IV's test of no effect and bounds() remain valid, as "
+        "does the interval of a fit that leaves identify= out.",
+    )
+
+
+def too_many_controls(iv: IV) -> str:
+    """Why the outcome, net of the controls, cannot show the rates; else empty.
+
+    With k coefficients, a share k/n of each row's own report leaks into x′φ̂, so the report seems to
+    move the outcome. That must be small in itself, and beside sampling error, which is 1/√n.
+    """
+    design = iv.design
+    fitted = iv.residualizer.rank + sum(effect.width for effect in design.fixed_effects)
+    if fitted <= min(MANY_CONTROLS * design.nobs, 2 * np.sqrt(design.nobs)):
+        return ""
+    return (
+        f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows, and their "
+        "error distorts the outcome's distribution."
+    )
+
+
+def _dominant_row(iv: IV) -> str:
+    """One outlier decides the higher moments."""
+    largest = (iv.normalised_weights * iv.y**2).max()
+    if largest <= max(0.2, 40 / iv.design.nobs):
+        return ""
+    return f"One row holds {largest:.0%} of the outcome's variance: check it."
 
 
 def _bounded_outcome(iv: IV) -> str:
@@ -68,6 +85,8 @@ def _bounded_outcome(iv: IV) -> str:
     y, weights = iv.design.outcome.values[:, 0], iv.normalised_weights
     lowest = y.min()
     consequence = "so a treatment that moves its mean moves its spread too."
+    if is_binary(iv.design):
+        return f"The outcome is binary, {consequence}"
     if lowest >= 0 and (y == np.rint(y)).all() and _is_like_a_count(iv):
         return f"The outcome looks like a count, {consequence}"
     for name, end in {"lowest": lowest, "highest": y.max()}.items():
@@ -147,39 +166,6 @@ def _residualized(iv: IV, columns: Floats) -> Floats:
     return residuals[:, ~iv.residualizer.spans(columns, residuals)]
 
 
-def about_estimates(
-    values: Floats, cells: Cells, rates: _rates.Rates, moments_in_doubt: bool
-) -> list[WarningText]:
-    """Say if GMM's estimates, as `_equalities.solve` lists them, are absent or impossible."""
-    advice = "Report the bounds and the robust interval, which do not rest on it."
-    advice = "Report the bounds." if moments_in_doubt else advice
-    if np.isnan(values[EFFECT]):
-        return [
-            WarningText(
-                "no-gmm-estimate",
-                OmissionWarning,
-                "The GMM estimate does not exist: no rates solve the moment conditions, as is "
-                f"common when the effect is small beside the noise. {advice}",
-            )
-        ]
-    limits = cells.reported.min(), 1 - cells.reported.max()
-    rows = zip(_rates.NAMES, values[RATES], limits, _rates.unknown(rates), strict=True)
-    outside = [
-        f"{name} is {rate:.3f}, outside [0, {limit:.3f}]"
-        for name, rate, limit, estimated in rows
-        if estimated and not -1e-9 <= rate <= limit + 1e-9
-    ]
-    if not outside:
-        return []
-    return [
-        WarningText(
-            "gmm-out-of-range",
-            AssumptionWarning,
-            f"The GMM estimate is out of range: {'; '.join(outside)}. {advice}",
-        )
-    ]
-
-
 def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
     """Say if it is weak."""
     advice = "Every interval here, the robust one too, needs a strong instrument."
@@ -187,10 +173,10 @@ def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
     return [warning] if warning else []
 
 
-def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[WarningText]:
+def about_the_data(iv: IV, levels: Groups, uses_outcome: bool) -> list[WarningText]:
     """Say if a few rows, or the controls' error, decide the rates."""
     warnings = []
-    design, weights = iv.design, iv.normalised_weights
+    weights = iv.normalised_weights
     fewest = (levels.sums(weights) ** 2 / levels.sums(weights**2)).min()
     if fewest < FEW_ROWS:
         warnings.append(
@@ -202,26 +188,13 @@ def about_the_data(iv: IV, levels: Groups, higher_moments: bool) -> list[Warning
                 "test of the rates may reject too often. Merge rare values with their neighbours.",
             )
         )
-    largest = (weights * iv.y**2).max()
-    if higher_moments and largest > max(0.2, 40 / design.nobs):
-        warnings.append(
-            WarningText(
-                "dominant-row",
-                AssumptionWarning,
-                f"One row holds {largest:.0%} of the outcome's variance, and so decides its higher "
-                "moments. Check it, or use identify='bounds'.",
-            )
-        )
-    fitted = iv.residualizer.rank + sum(effect.width for effect in design.fixed_effects)
-    if fitted > MANY_CONTROLS * design.nobs:
+    if uses_outcome and (reason := too_many_controls(iv)):
         warnings.append(
             WarningText(
                 "many-controls",
                 AssumptionWarning,
-                f"The controls and effects use {fitted:,} coefficients for {design.nobs:,} rows. "
-                "Their error distorts the outcome's distribution, from which the rates are "
-                "learned, so only IV and bounds(nondifferential=False) can be trusted. Use fewer "
-                "or coarser ones.",
+                f"{reason} The rates are learned from that, so only IV and the bounds for any "
+                "error can be trusted. A fit that leaves identify= out rests on those alone.",
             )
         )
     return warnings

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrlate._stored._state import Migrated
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Integers
 from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._reliability import about_the_errors
+from mrlate.iv._estimator import IVFit
 from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
-from mrlate.misclassified._equalities import PARAMS
+from mrlate.misclassified._equalities import EFFECT, PARAMS
 from mrlate.misclassified._gmm import GMM
 from mrlate.misclassified._grid import Grid, bonferroni
 from mrlate.misclassified._iv import IV
@@ -23,7 +24,16 @@ from mrlate.misclassified._selection import SelectionTest
 
 @dataclass(frozen=True)
 class Settings:
-    """The model's assumptions, and how its test is run."""
+    """The model's assumptions, and how its test is run.
+
+    Attributes
+    ----------
+    identify : str
+        What the intervals and tests rest on, as in `SelectionTest`.
+    automatic : bool
+        Whether ``identify=`` was left out. It is then ``"bounds"``, or ``"first_stage"`` in a fit
+        with too many controls, and the estimates come from higher moments where the data allow.
+    """
 
     identify: str
     rates: _rates.Rates
@@ -31,6 +41,7 @@ class Settings:
     grid_step: float = 0.005
     reps: int = 5000
     seed: int = 0
+    automatic: bool = False
 
     @property
     def all_known(self) -> bool:
@@ -39,8 +50,18 @@ class Settings:
 
     @property
     def identified(self) -> bool:
-        """Whether there is a point estimate."""
-        return self.identify != "bounds" or self.all_known
+        """Whether the assumptions give a point estimate."""
+        return self.identify in ("moments", "exogenous") or self.all_known
+
+    @property
+    def adds_estimate(self) -> bool:
+        """Whether any estimate rests on more than the intervals do."""
+        return self.automatic and not self.all_known
+
+    @property
+    def uses_outcome(self) -> bool:
+        """Whether the outcome's distribution limits the rates, beside the first stage."""
+        return self.identify != "first_stage"
 
 
 @dataclass(frozen=True)
@@ -57,6 +78,8 @@ class MisclassifiedFit(Migrated):
         Whether a check found that the higher moments cannot be expected to hold.
     hybrid_df : float
         The degrees of freedom for GMM's interval within the hybrid one.
+    withheld : str
+        Why a fit that would add an estimate has none.
     """
 
     settings: Settings
@@ -72,6 +95,7 @@ class MisclassifiedFit(Migrated):
     warnings: tuple[WarningText, ...]
     doubted: bool = False
     hybrid_df: float = np.inf
+    withheld: str = ""
 
     def robust_intervals(self, level: float, identify: str | None = None) -> Floats:
         """Intervals (3, 2) for β, α₀ and α₁ that hold jointly, with half of the risk given to θ₁.
@@ -111,6 +135,7 @@ class MisclassifiedFit(Migrated):
     def contradicted(self, nondifferential: bool) -> bool:
         """Whether a known rate is outside the identified set, by more than sampling error."""
         least = _rates.least(self.settings.rates)
+        nondifferential &= self.settings.uses_outcome
         if not least.any() or self.cells.allow(least[:1], least[1:], nondifferential).all():
             return False
         if self.test is None:
@@ -121,38 +146,27 @@ class MisclassifiedFit(Migrated):
 
 def estimate(
     design: Design, cov_estimator: CovarianceEstimator, settings: Settings
-) -> MisclassifiedFit:
-    """Fit MisclassifiedIV."""
+) -> tuple[MisclassifiedFit, Floats]:
+    """Fit MisclassifiedIV. The 95% robust intervals (3, 2) come with the fit."""
     iv = IV(design)
     levels = instrument_levels(design.instruments)
     linear = iv.fit(cov_estimator)
-    gmm = GMM(iv, settings.identify, settings.rates)
-    cov_estimator = linear.cov_estimator
+    cov_estimator, checks = linear.cov_estimator, cov_estimator.options.checks
+    doubts, scheme = "", settings.identify
+    if settings.automatic and (doubts := _checks.too_many_controls(iv)):
+        settings = replace(settings, identify="first_stage")
+    elif settings.adds_estimate:
+        doubts = _checks.doubts(iv, cov_estimator)
+        scheme = "bounds" if doubts else "moments"
+    elif checks and scheme == "moments" and not settings.all_known:
+        doubts = _checks.doubts(iv, cov_estimator)
+    gmm = GMM(iv, scheme, settings.rates)
     codes = 2 * levels.codes + iv.t.astype(int)
     cells = Cells.of(codes, levels.count, iv.y, iv.normalised_weights)
-    test = None
-    if cov_estimator.has_errors:
-        moments, paper = gmm.moments, settings.statistic == "paper"
-        if paper and settings.identify == "moments":
-            moments = _equalities.second_moments(iv, iv.origin)
-            moments += _equalities.third_moments(iv, iv.origin)
-        elif settings.identify == "moments":
-            moments = _equalities.without_first_stage(iv, moments)
-        test = SelectionTest(
-            Moments.of(iv, codes, cells, moments, cov_estimator, pooled=not paper),
-            settings.identify,
-            settings.rates,
-            orthogonal=not paper,
-            floor=0.0 if paper else _one_row(iv.normalised_weights),
-            nobs=design.nobs,
-            reps=settings.reps,
-            seed=settings.seed,
-            df=linear.effect.df if design.clusters else np.inf,
-        )
-    estimates = gmm.estimate(cov_estimator)
+    test = _test(gmm, codes, cells, linear, settings) if cov_estimator.has_errors else None
     fit = MisclassifiedFit(
         settings=settings,
-        gmm=estimates,
+        gmm=Estimate(gmm.values),
         theta=linear.effect,
         reduced_form=linear.reduced_form,
         first_stage=linear.first_stages[0],
@@ -162,31 +176,70 @@ def estimate(
         cov_estimator=cov_estimator,
         n_params=iv.n_params,
         warnings=(),
+        doubted=bool(doubts) and not settings.automatic,
         hybrid_df=_hybrid_df(iv),
     )
-    checks = []
-    if cov_estimator.options.checks:
-        higher_moments = settings.identify == "moments" and not settings.all_known
-        checks = _checks.about_higher_moments(iv, cov_estimator) if higher_moments else []
-        fit = replace(fit, doubted=bool(checks))
-        checks += _about_the_rates(fit)
-        checks += _checks.about_the_data(iv, levels, higher_moments)
-        checks += _checks.about_the_instrument(iv, linear)
-    about_errors = about_the_errors(cov_estimator, linear.effect, estimates[PARAMS])
-    warnings = [*linear.warnings, *checks, *about_errors]
-    return replace(fit, warnings=tuple(dict.fromkeys(warnings)))
+    robust = fit.robust_intervals(0.95)
+    if settings.adds_estimate and (reason := doubts or _against_the_estimate(fit, robust)):
+        fit, gmm = replace(fit, withheld=reason), GMM(iv, "bounds", settings.rates)
+    fit = replace(fit, gmm=gmm.estimate(cov_estimator))
+    warnings = list(linear.warnings)
+    if checks:
+        warnings += [_checks.about_higher_moments(doubts)] if fit.doubted else []
+        warnings += _about_the_rates(fit, robust)
+        warnings += _checks.about_the_data(iv, levels, settings.uses_outcome)
+        warnings += _checks.about_the_instrument(iv, linear)
+    with_errors = [] if settings.adds_estimate else [fit.gmm[PARAMS]]
+    warnings += about_the_errors(cov_estimator, linear.effect, *with_errors)
+    return replace(fit, warnings=tuple(dict.fromkeys(warnings))), robust
 
 
-def _about_the_rates(fit: MisclassifiedFit) -> list[WarningText]:
-    settings = fit.settings
+def _test(
+    gmm: GMM, codes: Integers, cells: Cells, linear: IVFit, settings: Settings
+) -> SelectionTest:
+    """The test of the rates. It holds GMM's equalities, whether or not it uses them."""
+    iv, moments, paper = gmm.iv, gmm.moments, settings.statistic == "paper"
+    if paper and gmm.identify == "moments":
+        moments = _equalities.second_moments(iv, iv.origin)
+        moments += _equalities.third_moments(iv, iv.origin)
+    elif gmm.identify == "moments":
+        moments = _equalities.without_first_stage(iv, moments)
+    return SelectionTest(
+        Moments.of(iv, codes, cells, moments, linear.cov_estimator, pooled=not paper),
+        settings.identify,
+        settings.rates,
+        orthogonal=not paper,
+        floor=0.0 if paper else _one_row(iv.normalised_weights),
+        nobs=iv.design.nobs,
+        reps=settings.reps,
+        seed=settings.seed,
+        df=linear.effect.df if iv.design.clusters else np.inf,
+    )
+
+
+def _against_the_estimate(fit: MisclassifiedFit, robust: Floats) -> str:
+    """Why the estimate from higher moments cannot stand beside the bounds; else empty."""
+    if fit.test is None:
+        return ""
+    if Grid(replace(fit.test, identify="moments"), 0.025, fit.settings.grid_step).is_empty():
+        return "The test rejects the higher moments, whatever the rates."
+    effect, (lower, upper) = fit.gmm.values[EFFECT], robust[EFFECT]
+    if not np.isnan(effect) and not lower <= effect <= upper:
+        return "The higher moments put the effect outside its interval."
+    return ""
+
+
+def _about_the_rates(fit: MisclassifiedFit, robust: Floats) -> list[WarningText]:
+    """Say if the data leave no rates that the model allows."""
     if fit.contradicted(nondifferential=True):
         return [_checks.CONTRADICTED]
-    if settings.all_known:
-        pvalue = fit.test.pvalues(_rates.least(settings.rates)[None])[0] if fit.test else 1
-        return [_checks.REJECTED] if pvalue < _checks.SIZE else []
-    if not settings.identified:
+    if fit.test is None:
         return []
-    return _checks.about_estimates(fit.gmm.values, fit.cells, settings.rates, fit.doubted)
+    if fit.settings.all_known:
+        is_empty = fit.test.pvalues(_rates.least(fit.settings.rates)[None])[0] < _checks.SIZE
+    else:
+        is_empty = np.isnan(robust).any()
+    return [_checks.EMPTY] if is_empty else []
 
 
 def _one_row(normalised_weights: Floats) -> float:

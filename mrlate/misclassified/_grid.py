@@ -52,6 +52,10 @@ class Grid:
             self._decide(undecided[start : start + _BATCH])
         return self.points[self._verdicts == 1]
 
+    def is_empty(self) -> bool:
+        """Whether every point is rejected. The likeliest are tried first."""
+        return bool(np.isnan(self._smallest(self._stats)))
+
     def extent(self, weights: tuple[int, int]) -> tuple[float, float]:
         """The range of a weighted sum of the rates over the region; NaN if that is empty."""
         values, rates = self.points @ weights, self.test.rates

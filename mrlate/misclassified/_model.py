@@ -4,8 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from mrlate._errors import InputError, require_choice, require_number
 from mrlate.base._model import Model
 from mrlate.base._other_libraries import refuse_arguments
@@ -18,7 +16,6 @@ from mrlate.formula import _rules
 from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_reps, read_seed
-from mrlate.misclassified import _checks
 from mrlate.misclassified._estimator import Settings, estimate
 from mrlate.misclassified._gmm import is_binary
 from mrlate.misclassified._rates import read_rates
@@ -41,7 +38,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         formula: str,
         data: Any,
         *,
-        identify: str = "moments",
+        identify: str | None = None,
         rates: str | tuple[float | None, float | None] = "free",
         weights: Any = None,
         drop_singletons: bool = True,
@@ -57,9 +54,11 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             treatment is missing are dropped and counted.
         data : DataFrame
             A pandas, polars or pyarrow frame. It is not changed.
-        identify : {"moments", "exogenous", "bounds"}, default "moments"
+        identify : {"moments", "exogenous", "bounds"}, optional
             What identifies the rates: that the instrument leaves the error's second and third
-            moments unchanged; that the true treatment is exogenous; or nothing.
+            moments unchanged; that the true treatment is exogenous; or nothing. By default the
+            intervals and tests are those of ``"bounds"``. The estimates of ``"moments"`` are
+            added, without standard errors, unless the data speak against them.
         rates : {"free", "no_false_positives", "no_false_negatives", "equal"} or pair, optional
             What is known: nothing (the default); ``alpha0 = 0``; ``alpha1 = 0``; or that they are
             equal. A pair such as ``(0.05, None)`` gives either rate or both, as from a
@@ -85,7 +84,8 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         {'t': 2.0, 'alpha0': 0.1, 'alpha1': 0.1}
         """
         refuse_arguments(others, cls.from_formula)
-        settings = Settings(require_choice("identify", identify, SCHEMES), read_rates(rates))
+        scheme = "bounds" if identify is None else require_choice("identify", identify, SCHEMES)
+        settings = Settings(scheme, read_rates(rates), automatic=identify is None)
         parsed = parse_formula(formula)
         _rules.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
         _rules.require_instruments(parsed, "MisclassifiedIV")
@@ -99,7 +99,7 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             if not settings.all_known:
                 raise InputError(
                     f"The outcome {outcome.names[0]!r} is binary, so its mean fixes its higher "
-                    "moments and identify='moments' cannot hold. Use identify='bounds'."
+                    "moments and identify='moments' cannot hold. Leave identify= out."
                 )
             settings = replace(settings, identify="bounds")  # The rates alone give the effect.
         model._settings = settings
@@ -158,9 +158,5 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
     def _fit(
         self, design: Design, cov_estimator: CovarianceEstimator, **test: Any
     ) -> MisclassifiedIVResults:
-        fit = estimate(design, cov_estimator, replace(self._settings, **test))
-        robust, warnings = fit.robust_intervals(0.95), list(fit.warnings)
-        is_empty = fit.test is not None and np.isnan(robust).any()
-        if cov_estimator.options.checks and is_empty and _checks.CONTRADICTED not in warnings:
-            warnings.append(_checks.EMPTY)
-        return MisclassifiedIVResults(design, fit, robust, warnings)
+        fit, robust = estimate(design, cov_estimator, replace(self._settings, **test))
+        return MisclassifiedIVResults(design, fit, robust)

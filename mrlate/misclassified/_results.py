@@ -7,12 +7,12 @@ import pandas as pd
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number, stored_without
 from mrlate._typing import Floats
-from mrlate._warnings import WarningText
 from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
+from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
 from mrlate.inference._statistics import f_statistic
 from mrlate.misclassified import _estimator, _plots, _rates
@@ -52,30 +52,26 @@ SCHEMES = {
 class MisclassifiedIVResults(Results):
     """The results of `MisclassifiedIV`.
 
-    ``params`` holds the GMM estimates of the effect, ``alpha0`` and ``alpha1``, or NaN where they
-    do not exist. Their standard errors and p-values are unreliable when the effect is small; the
-    intervals of ``conf_int()`` are not.
+    ``conf_int()`` gives the intervals to report. ``params`` holds the GMM estimates of the effect,
+    ``alpha0`` and ``alpha1``, or NaN where there are none. By default those rest on higher moments
+    and the intervals do not, so they have no standard errors or p-values; ``iv`` has a valid test
+    of no effect. Under a named ``identify=`` they have both, which fail when the effect is small.
     """
 
     _title = "IV with a misclassified treatment"
     _fit: _estimator.MisclassifiedFit
     _robust: Floats
 
-    def __init__(
-        self,
-        design: Design,
-        fit: _estimator.MisclassifiedFit,
-        robust: Floats,
-        warnings: list[WarningText],
-    ) -> None:
+    def __init__(self, design: Design, fit: _estimator.MisclassifiedFit, robust: Floats) -> None:
         """``robust`` has the 95% robust intervals, (3, 2)."""
+        gmm = fit.gmm[PARAMS]
         super().__init__(
             model=ModelInfo._of(design, [design.treatment.names[0], "alpha0", "alpha1"]),
-            estimate=fit.gmm[PARAMS],
+            estimate=Estimate(gmm.values) if fit.settings.adds_estimate else gmm,
             cov_estimator=fit.cov_estimator,
             sample=design.sample,
             n_params=fit.n_params,
-            warnings=warnings,
+            warnings=fit.warnings,
         )
         self._hold(_fit=fit, _robust=robust)
 
@@ -129,9 +125,10 @@ class MisclassifiedIVResults(Results):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table, with the robust intervals.
 
-        GMM's error, statistic and p-value are NaN where they would contradict the interval: if the
-        effect lies outside it, or if the two disagree on whether there is an effect. They stay in
-        ``std_errors``, ``tstats`` and ``pvalues``.
+        GMM's error, statistic and p-value are NaN by default. Under a named ``identify=`` they are
+        NaN where they would contradict the interval: if the effect lies outside it, or if the two
+        disagree on whether there is an effect. They stay in ``std_errors``, ``tstats`` and
+        ``pvalues``.
 
         Parameters
         ----------
@@ -161,6 +158,7 @@ class MisclassifiedIVResults(Results):
         nondifferential : bool, default True
             Whether misreporting is unrelated to the outcome's mean given the true treatment
             (Theorem 2.2). Without that, only the first stage limits the rates (Theorem 2.1).
+            The default fit does without it if there are too many controls to make use of it.
 
         Returns
         -------
@@ -169,6 +167,7 @@ class MisclassifiedIVResults(Results):
         """
         level = read_level(level)
         nondifferential = require_flag("nondifferential", nondifferential)
+        nondifferential &= self._fit.settings.uses_outcome
         table, confidence = self._bounds(nondifferential), None
         if self._fit.test is not None:
             ends = self._fit.robust_intervals(level, "bounds" if nondifferential else "first_stage")
@@ -271,8 +270,8 @@ class MisclassifiedIVResults(Results):
         -------
         matplotlib Axes
         """
-        region, known = self.rate_region(level=level), _rates.known(self._fit.settings.rates)
-        return _plots.rates(ax, region, self._fit.cells, self.params.iloc[RATES], known)
+        region, fit = self.rate_region(level=level), self._fit
+        return _plots.rates(ax, region, fit.cells, self.params.iloc[RATES], fit.settings)
 
     def _test(self) -> SelectionTest:
         self._require_errors("The test of the rates")
@@ -283,13 +282,17 @@ class MisclassifiedIVResults(Results):
         return pd.DataFrame(self._fit.bounds(nondifferential), self._names, ["lower", "upper"])
 
     def _intervals(self, level: float, method: str | None) -> Any:
+        fit = self._fit
         if method in ("percentile", "normal", "bc"):
-            return super()._intervals(level, method)
+            intervals = super()._intervals(level, method)
+            return fit.gmm[PARAMS].interval(level, method) if fit.settings.automatic else intervals
         method = require_choice("method", method or "robust", ("robust", "gmm", "hybrid"))
         if method == "gmm":
-            return self._estimate.default_interval(level)
+            return fit.gmm[PARAMS].default_interval(level)
+        if method == "hybrid" and fit.settings.adds_estimate and not fit.withheld:
+            return fit.hybrid_intervals(level, fit.robust_intervals(level, "moments"))
         robust = self._robust_intervals(level)
-        return robust if method == "robust" else self._fit.hybrid_intervals(level, robust)
+        return robust if method == "robust" else fit.hybrid_intervals(level, robust)
 
     @remembered
     def _robust_intervals(self, level: float) -> Floats:
@@ -297,7 +300,8 @@ class MisclassifiedIVResults(Results):
 
     def _facts(self) -> list[_layout.Fact]:
         settings = self._fit.settings
-        identified_by = "the known rates" if settings.all_known else SCHEMES[settings.identify]
+        scheme = settings.identify if settings.identified else "bounds"
+        identified_by = "the known rates" if settings.all_known else SCHEMES[scheme]
         return [
             ("Identified by", identified_by),
             ("Rates", _rates.describe(settings.rates)),
@@ -306,6 +310,10 @@ class MisclassifiedIVResults(Results):
 
     def _comparison_facts(self) -> dict[str, str]:
         facts = {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}
+        if self._fit.settings.adds_estimate:
+            if self._fit.test is not None:
+                facts["Robust interval"] = "of the bounds"
+            facts["GMM estimate"] = "none" if self.params.isna().all() else "by higher moments"
         if self._fit.doubted:
             facts["Higher moments"] = "in doubt"
         if self._fit.test is not None and np.isnan(self._robust).any():
@@ -337,12 +345,14 @@ class MisclassifiedIVResults(Results):
     def _tables(self) -> list[Table]:
         # GMM's standard errors say nothing of the bounds.
         std_errors = [implied_error(*ends) for ends in self._robust]
+        settings = self._fit.settings
         bounds = [
             [label, *map(_interval, self._bounds(assumed).to_numpy(), std_errors)]
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
+            if settings.uses_outcome or not assumed
         ]
         sections, methods = [bounds], ["Robust"]
-        if self._fit.settings.identified:
+        if settings.identified:
             methods += ["GMM", "Hybrid"]
             estimates = {"GMM estimate": self.params, "Std. err.": self.std_errors}
             sections.append(
@@ -357,6 +367,8 @@ class MisclassifiedIVResults(Results):
                     for name, intervals in shown.items()
                 ]
             )
+        if settings.adds_estimate and self.params.notna().any():
+            sections.append([["GMM estimate", *map(measured, self.params, std_errors)]])
         reduced = self.reduced_form.head(4)
         reduced.index = [f"Reduced form, {name}" for name in reduced.index]
         linear = pd.concat([reduced, self.iv.to_frame().T])
@@ -377,11 +389,14 @@ class MisclassifiedIVResults(Results):
         fit = self._fit
         if fit.test is not None:
             remarks.append(self._advice())
-            if fit.settings.identify != "bounds" and not np.isnan(self._robust).any():
+            has_equalities = fit.settings.identify in ("moments", "exogenous")
+            if has_equalities and not np.isnan(self._robust).any():
                 test = self.test_rates()
                 is_zero = not _rates.least(fit.settings.rates).any()
                 null = "no misclassification" if is_zero else test.null
                 remarks.append(f"Test of {null}: p-value {pvalue_text(test.pval)}.")
+        if not fit.settings.all_known and (fit.settings.identified or fit.settings.automatic):
+            remarks += self._about_the_estimate()
         if any(reason.startswith("missing treatment") for reason in self._sample.dropped):
             remarks.append("Dropping rows without a report assumes that it is missing at random.")
         return remarks
@@ -390,18 +405,48 @@ class MisclassifiedIVResults(Results):
         """Which interval to report."""
         fit = self._fit
         if fit.contradicted(nondifferential=True):
-            return "The data contradict what is known of the rates. Refit with rates='free'."
+            return "The data contradict what is known of the rates."
         if fit.settings.all_known:
             return "With both rates known, the effect is IV times 1 - alpha0 - alpha1."
         if fit.doubted or np.isnan(self._robust).any():
             return "Report the bounds and bounds().confidence_set, which assume less."
-        advice = "Report the robust interval: it holds however small the effect is."
-        if fit.settings.identified:
-            advice += (
-                " GMM's holds only for a large effect. The hybrid takes GMM's where it lies "
-                "inside the robust one; it did well in simulations, but has no proof."
+        if not fit.settings.identified:
+            return "Report the robust interval: it is that of the bounds, and assumes no more."
+        return (
+            "Report the robust interval: it holds however small the effect is. GMM's holds only "
+            "for a large effect. The hybrid takes GMM's where it lies inside the robust one; it "
+            "did well in simulations, but has no proof."
+        )
+
+    def _about_the_estimate(self) -> list[str]:
+        """Why GMM's estimate is absent; or what it assumes, and whether it is out of range."""
+        fit = self._fit
+        if not fit.settings.uses_outcome:
+            return [f"{fit.withheld} So only the first stage limits the rates."]
+        if fit.withheld:
+            return [f"There is no GMM estimate. {fit.withheld}"]
+        if self.params.isna().all():
+            return [
+                "There is no GMM estimate: no rates solve the moment conditions, as is common "
+                "when the effect is small beside the noise."
+            ]
+        remarks = []
+        if fit.settings.automatic:
+            remarks.append(
+                f"The GMM estimate also assumes that {SCHEMES['moments']}. That fails, often "
+                "undetected, if the effect varies between people, so it has no standard error."
             )
-        return advice
+        limits = fit.cells.reported.min(), 1 - fit.cells.reported.max()
+        estimated = _rates.unknown(fit.settings.rates)
+        rows = zip(_rates.NAMES, fit.gmm.values[RATES], limits, estimated, strict=True)
+        outside = [
+            f"{name} is outside [0, {limit:.3f}]"
+            for name, rate, limit, is_estimated in rows
+            if is_estimated and not -1e-9 <= rate <= limit + 1e-9
+        ]
+        if outside:
+            remarks.append(f"The GMM estimate is out of range: {' and '.join(outside)}.")
+        return remarks
 
 
 def _interval(ends: Floats, error: float | None, absent: str = "empty") -> Rounded:

@@ -12,7 +12,7 @@ def _cost(n, effect, rate, repeats, most):
 
     def ours():
         model = MisclassifiedIV.from_formula("y ~ [t ~ z]", data)
-        results = model.fit(reps=5000, grid_step=0.005, checks=False)
+        results = model.fit(cov_type="robust", reps=5000, grid_step=0.005, checks=False)
         results.conf_int()
         return results.iv[:2]
 

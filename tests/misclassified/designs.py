@@ -9,6 +9,7 @@ from mrlate.simulate import misclassified_treatment
 
 
 def fit(formula, data, *, identify="moments", rates="free", weights=None, **options):
+    """The paper's model, unless ``identify`` is another, or None for the default."""
     model = MisclassifiedIV.from_formula(
         formula, data, identify=identify, rates=rates, weights=weights
     )
@@ -127,6 +128,41 @@ def _with_control(seed, chance, n=2000, spread=0.0, slope=0.0):
 def _outcome(seed, make):
     data = _sample(seed, 2000, effect=0)
     return data.assign(y=make(data["d"], data["y"], _other_stream(seed)))
+
+
+def _potential(make, take_up=(0.15, 0.85)):
+    """A design whose outcome is make(d, error, random), with each complier's effect."""
+
+    def design(seed, n=2000):
+        random = np.random.default_rng(seed)
+        u, noise = random.standard_normal((2, n))
+        z, (low, high) = np.arange(n) % 2, take_up
+        d = ndtr(-u) < np.where(z, high, low)
+        t = random.random(n) < np.where(d, 0.85, 0.1)
+        error = 0.5 * u + np.sqrt(0.75) * noise
+        y0, y1 = (make(state, error, _other_stream(seed)) + 0.0 for state in (0, 1))
+        effect = np.where((low < ndtr(-u)) & (ndtr(-u) < high), y1 - y0, np.nan)
+        return pd.DataFrame({"y": np.where(d, y1, y0), "t": t, "z": z, "effect": effect})
+
+    return design
+
+
+# Outcomes for the default fit. Only the first two meet the assumption on higher moments.
+OUTCOMES = {
+    "The paper's, β = 2": _potential(lambda d, e, r: 2 * d + e),
+    "The paper's, β = 0.3": _potential(lambda d, e, r: 0.3 * d + e),
+    "Varying effect": _potential(lambda d, e, r: d * r.normal(2, 2, len(e)) + e),
+    "Count": _potential(lambda d, e, r: r.poisson(np.exp(d + 0.3 * e))),
+    "Censored": _potential(lambda d, e, r: np.maximum(2 * d + e, 1)),
+    "Lognormal": _potential(lambda d, e, r: np.exp(d + 0.5 * e)),
+    "0/1": _potential(lambda d, e, r: d + e > 0.5),
+    "0/1, no always-takers": _potential(lambda d, e, r: 2 * d + e > 1, take_up=(0, 0.7)),
+}
+
+
+def small_groups(seed, size=4, n=20_000):
+    """Absorbed groups of a few rows, and true rates on the edge of the identified set."""
+    return _sample(seed, n, effect=10).assign(g=_other_stream(seed).permutation(n) // size)
 
 
 PLAIN, CONTROLLED = "y ~ [t ~ z]", "y ~ x + [t ~ z]"

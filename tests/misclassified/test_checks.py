@@ -38,7 +38,8 @@ def test_a_doubted_fit_points_to_the_bounds():
 
 def test_notes_on_the_input_and_the_errors_outlast_the_checks():
     data = misclassified_treatment(clusters=10, seed=1).assign(x=1.0)
-    notes = quiet(fit, "y ~ x + [t ~ z]", data, clusters="cluster", checks=False).warnings
+    options = {"cov_type": "clustered", "clusters": "cluster", "checks": False}
+    notes = quiet(fit, "y ~ x + [t ~ z]", data, **options).warnings
     assert "clusters" in notes[0]
     assert "collinear" in notes[1]
 

@@ -111,7 +111,7 @@ def test_rates_that_the_data_contradict(rates, cov_type):
 
 def test_known_rates_that_the_higher_moments_reject():
     data = misclassified_treatment(5000, effect=2, seed=1)
-    with pytest.warns(MRLATEWarning, match="test rejects the known rates"):
+    with pytest.warns(MRLATEWarning, match="test rejects all the rates"):
         fit(PLAIN, data, rates=(0, 0))
 
 

@@ -27,20 +27,22 @@ FORMULA = "y ~ [t ~ z]"
     ],
 )
 def test_the_estimates_of_mbereg(identify, params, errors):
-    results = fit(FORMULA, SAMPLE, identify=identify)
+    results = fit(FORMULA, SAMPLE, identify=identify, cov_type="robust")
     assert_allclose(results.params, params, atol=5e-7)
     assert_allclose(results.std_errors * np.sqrt(1000 / 999), errors, atol=5e-7)
 
 
 def test_the_test_and_the_interval_of_mbereg():
-    results = fit(FORMULA, SAMPLE, statistic="paper")
+    results = fit(FORMULA, SAMPLE, statistic="paper", cov_type="robust")
     points = [(0, 0), (0.05, 0.05), (0.1, 0.1), (0, 0.15), (0.2, 0.2)]
     pvalues = [results.test_rates(*point).pval for point in points]
     assert_allclose(pvalues, [0.021, 0.428, 0.476, 0.020, 0], atol=0.03)
     assert_allclose(results.conf_int().loc["t"], [1.63, 2.75], atol=0.02)
 
 
-@pytest.mark.parametrize("options", [{}, {"cov_type": "unadjusted"}, {"debiased": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "robust"}, {"cov_type": "unadjusted"}, {"debiased": True}], ids=str
+)
 def test_iv_is_that_of_linearmodels(survey, options):
     formula = "y ~ 1 + x1 + [t_a ~ z + I(z * k)]"
     ours = quiet(fit, formula, survey, weights="w", **options)

@@ -76,7 +76,7 @@ def test_the_hybrid_takes_gmm_only_inside_the_robust_interval():
 def test_without_an_estimate_there_are_still_bounds_and_an_interval():
     fits = (quiet(fit, FORMULA, misclassified_treatment(effect=0.2, seed=s)) for s in range(30))
     results = next(results for results in fits if results.params.isna().all())
-    assert "does not exist" in results.warnings[0]
+    assert "There is no GMM estimate: no rates solve" in str(results)
     assert np.isfinite(results.conf_int().to_numpy()).all()
     assert results.bounds().upper == pytest.approx(
         max(results.iv["estimate"], results.bounds().upper)
@@ -84,15 +84,13 @@ def test_without_an_estimate_there_are_still_bounds_and_an_interval():
     assert "n/a" in str(results)
 
 
-def test_a_rate_out_of_range_and_an_empty_region_warn():
+def test_an_empty_region_warns_and_a_rate_out_of_range_is_named():
     data = misclassified_treatment(5000, alpha0=0, alpha1=0, seed=1)
     data["y"] *= 1 + 0.5 * (data["z"] == 0) * (data["y"] < 0)
     data["y"] += 3 * (data["z"] * np.random.default_rng(1).standard_normal(5000))
-    with pytest.warns(MRLATEWarning) as caught:
+    with pytest.warns(MRLATEWarning, match="evidence against"):
         results = fit(FORMULA, data)
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert "out of range" in messages
-    assert "evidence against the model" in messages
+    assert "out of range" in str(results)
     assert results.rate_region().is_empty
     assert results.conf_int().isna().all(axis=None)
     assert mrlate.compare({"A": results}).as_frame().loc["Robust interval", "A"] == "empty"
@@ -132,7 +130,7 @@ def test_rows_without_a_report_are_counted():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit("I(y > 1) ~ [t ~ z]", DATA), "identify='bounds'"),
+        (lambda: fit("I(y > 1) ~ [t ~ z]", DATA), "Leave identify= out"),
         (lambda: fit("y ~ [t ~ I(z + cluster / 99)]", DATA), "discrete"),
         (lambda: fit("y ~ [t + d ~ z]", DATA), "1 column"),
         (lambda: fit(FORMULA, DATA, identify="third"), "not one of"),

@@ -15,6 +15,7 @@ CELLS = [
     *[(0.1, 0.1, 0), (0.1, 0.1, 1), (0.1, 0.2, 3), (0.2, 0.1, 0.75), (0.2, 0.2, 1.5)],
     *[(0.3, 0.1, 2), (0.3, 0.3, 3)],
 ]
+PAPER = {"identify": "moments", "cov_type": "robust"}
 METHODS = {"Robust": "robust", "GMM": "gmm", "Hybrid": "hybrid"}
 COLUMNS = {
     1: "1. No GMM interval (%)",
@@ -54,11 +55,11 @@ def misclassified_tables(reps=1000):
             data = misclassified_treatment(
                 effect=effect, alpha0=rates[0], alpha1=rates[1], seed=seed
             )
-            results = designs.fit("y ~ [t ~ z]", data, statistic="paper")
+            results = designs.fit("y ~ [t ~ z]", data, statistic="paper", **PAPER)
             found = {1: np.isnan(results.params["t"]), 4: results.test_rates(*rates).pval >= 0.025}
             for table, method in {2: "gmm", 5: "robust", 7: "hybrid"}.items():
                 found[table], found[table + 1] = _interval(results, method, effect)
-            ours = designs.fit("y ~ [t ~ z]", data)
+            ours = designs.fit("y ~ [t ~ z]", data, **PAPER)
             found["covers"], found["width"] = _interval(ours, "robust", effect)
             found["region"] = ours.test_rates(*rates).pval >= 0.025
             return found
@@ -82,7 +83,49 @@ def misclassified_tables(reps=1000):
     show("The default statistic on the same data", default)
 
 
-def misclassified_coverage(reps=400):
+def misclassified_defaults(reps=200):
+    rows = []
+    for name, design in designs.OUTCOMES.items():
+        truth = design(0, 2_000_000)["effect"].mean()
+
+        def experiment(seed, design=design, truth=truth):
+            data = design(seed)
+            fit = partial(designs.fit, designs.PLAIN, data, reps=1000)
+            default, is_binary = fit(identify=None), data["y"].nunique() == 2
+            return {
+                "Default": _interval(default, "robust", truth),
+                '`"moments"`': (np.nan,) * 2 if is_binary else _interval(fit(), "robust", truth),
+                "error": default.params["t"] - truth,
+            }
+
+        found, row = repeat(experiment, reps), {"Outcome": name, "Effect": f"{truth:.2f}"}
+        for column in found.columns[:2]:
+            covers, widths = np.array(found[column].tolist(), float).T
+            text = f"{covers.mean():.0%}, {np.median(widths):.2f}"
+            row[column] = "refused" if np.isnan(covers).all() else text
+        errors = found["error"].dropna()
+        row["Estimate given (%)"] = percent(found["error"].notna())
+        rows.append(row | {"Its median bias": f"{errors.median():.2f}" if len(errors) else ""})
+    show(f"Coverage and median width of the interval, {reps:,} replications", rows)
+
+
+def misclassified_controls(reps=40):
+    rows = []
+    for size in (2, 10, 25, 50, 75):
+
+        def experiment(seed, size=size):
+            data = designs.small_groups(seed, size)
+            fits = {
+                label: designs.fit(f"{designs.PLAIN} | g", data, identify=identify, reps=1000)
+                for label, identify in {"Default": None, '`"bounds"`': "bounds"}.items()
+            }
+            return {label: _interval(results, "robust", 10)[0] for label, results in fits.items()}
+
+        rows.append({"Rows in a group": size, **repeat(experiment, reps).apply(percent)})
+    show(f"Coverage (%) with small absorbed groups, {reps:,} replications", rows)
+
+
+def misclassified_coverage(reps=200):
     rows = []
     for design in [*designs.CASES, designs.small, designs.large]:
 
@@ -179,5 +222,6 @@ def misclassified_warnings(reps=100):
     show(f"The warning about higher moments, {reps:,} replications", rows)
 
 
-CASES = [misclassified_tables, misclassified_coverage, misclassified_errors]
+CASES = [misclassified_tables, misclassified_defaults, misclassified_controls]
+CASES += [misclassified_coverage, misclassified_errors]
 CASES += [misclassified_weights, misclassified_warnings]
