@@ -24,6 +24,7 @@ from mrlate.shares._flatness import flatness_warnings, linear_slopes
 from mrlate.shares._plausibility import (
     budget_warnings,
     outside_warnings,
+    refuse_amounts,
     require_distinct_budgets,
     require_slopes,
 )
@@ -69,6 +70,7 @@ def estimate(
     n_params = parameters_per_equation(members, width, factors)
     _rank.require_rows(design.nobs, n_params + members)
     logs = np.log(design.extras["expenditure"])
+    refuse_amounts(design)
     require_slopes(design, basis, logs, width - factors)
     require_distinct_budgets(design, basis, logs)
     weights = design.normalised_weights

@@ -45,21 +45,25 @@ def require_distinct_budgets(design: Design, basis: Basis, logs: Floats) -> None
         )
 
 
+def refuse_amounts(design: Design) -> None:
+    """Refuse budget shares that are too large to be percentages."""
+    outcome = design.outcome
+    total = outcome.values.sum(axis=1).mean()
+    if total > 100:
+        raise InputError(
+            f"The budget shares {listing(outcome.names)} sum to {total:,.0f} on average, so they "
+            "are neither fractions nor percentages. If they are amounts of money, divide them by "
+            "total expenditure; if some values are codes for a missing answer, set those to NaN."
+        )
+
+
 def budget_warnings(design: Design) -> list[WarningText]:
     """Warnings about odd budget shares."""
     outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
     zeros = (outcome.values == 0).mean(axis=0)
     warnings = []
-    if means.sum() > 100:
-        warnings.append(
-            WarningText(
-                "budget-amounts",
-                AssumptionWarning,
-                "The budget shares sum to over 100 on average. Divide them by expenditure.",
-            )
-        )
-    elif largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
+    if largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
         warnings.append(
             WarningText(
                 "budget-units",

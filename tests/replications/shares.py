@@ -13,7 +13,7 @@ WIDTHS = (0, 0.1, 0.3)
 def shares_coverage(reps=400):
     def experiment(seed):
         spending, _ = linked_surveys(n_health=1, seed=seed)
-        table = fit(spending.attrs["formula"], spending).tidy()
+        table = fit(spending.attrs["formula"], spending, cov_type="robust").tidy()
         return dict((table["estimate"] - true_params(spending)) / table["std_error"])
 
     errors, rows = repeat(experiment, reps), []
@@ -35,8 +35,8 @@ def shares_errors(reps=300):
     by_village, draws = {"clusters": "village"}, {"cov_type": "bootstrap", "reps": 149}
     rows = []
     for name, villages, options, count in [
-        ("Robust, ignoring 60 clusters", 60, {}, reps),
-        ("Clustered, 60 clusters", 60, by_village, reps),
+        ("Default, ignoring 60 clusters", 60, {}, reps),
+        ("Default, 60 clusters", 60, by_village, reps),
         ("Bootstrap", None, draws, reps // 3),
         ("Bootstrap, 60 clusters", 60, draws | by_village, reps // 3),
     ]:

@@ -20,7 +20,7 @@ DATA["w_children"] = 1.5 - 0.15 * np.log(DATA["total"]) + np.sin(DATA.index) / 2
 
 @pytest.mark.parametrize("members", [["w_women", "w_men"], ["w_women", "w_men", "w_children"]])
 def test_distribution_factors_against_scipy(members):
-    ours = fit(f"{' + '.join(members)} ~ x", DATA, factors="law + C(region)")
+    ours = fit(f"{' + '.join(members)} ~ x", DATA, factors="law + C(region)", cov_type="robust")
     covariates = pd.get_dummies(DATA[["x", "law", "region"]], columns=["region"], drop_first=True)
     arrays = (part.to_numpy(float) for part in (DATA[members], DATA["total"], covariates))
     values, errors, _ = by_scipy(*arrays, factors=3)

@@ -26,7 +26,7 @@ MEMBERS = [["w_women", "w_men"], ["w_women", "w_men", "w_children"]]
 @pytest.mark.parametrize("members", MEMBERS)
 def test_without_covariates_shares_are_ratios_of_slopes(members):
     weights = 1 + THREE["girls"]
-    results = fit(f"{' + '.join(members)} ~ 1", THREE, weights=weights)
+    results = fit(f"{' + '.join(members)} ~ 1", THREE, weights=weights, cov_type="robust")
     fits = [smf.wls(f"{name} ~ np.log(total)", THREE, weights=weights).fit() for name in members]
     slopes = np.array([each.params.iloc[1] for each in fits])
     assert_allclose(results.predict(OTHER).iloc[0], slopes / slopes.sum(), rtol=1e-10)
@@ -43,7 +43,7 @@ def test_with_covariates_it_is_iterated_least_squares(members):
     arrays = (THREE[columns].to_numpy() for columns in (members, "total", ["age", "rural"]))
     values, robust, unadjusted = by_scipy(*arrays)
     assert_allclose((fit(formula, THREE).params - values) / robust, 0, atol=1e-3)
-    assert_allclose(fit(formula, THREE).std_errors, robust, rtol=1e-4)
+    assert_allclose(fit(formula, THREE, cov_type="robust").std_errors, robust, rtol=1e-4)
     assert_allclose(fit(formula, THREE, cov_type="unadjusted").std_errors, unadjusted, rtol=1e-4)
 
 
@@ -74,8 +74,8 @@ def test_weights_are_copies_and_clusters_undo_copies():
     copies = 1 + DATA.index % 3
     repeated = DATA.loc[DATA.index.repeat(copies)]
     ours, theirs = (
-        fit(FORMULA, DATA, weights=copies),
-        fit(FORMULA, repeated, clusters=repeated.index),
+        fit(FORMULA, DATA, weights=copies, cov_type="robust"),
+        fit(FORMULA, repeated, cov_type="clustered", clusters=repeated.index),
     )
     assert_allclose(ours.tidy().iloc[:, :2], theirs.tidy().iloc[:, :2], rtol=1e-7)
 
@@ -115,6 +115,12 @@ def test_mostly_zero_budget_shares_warn():
         fit("w_women + w_men ~ 1", DATA.assign(w_men=DATA["w_men"] * (DATA.index % 3 == 0)))
 
 
+def test_fractions_beside_percentages_warn():
+    with pytest.warns(MRLATEWarning) as caught:
+        fit("w_women + w_men ~ 1", DATA.assign(w_men=DATA["w_men"] / 100))
+    assert "budget-units" in [warning.message.code for warning in caught]
+
+
 def test_non_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr(_curves, "MAX_ITERATIONS", 2)
     with pytest.raises(EstimationError, match="did not converge"):
@@ -129,6 +135,7 @@ def test_non_convergence_is_an_error(monkeypatch):
         (FORMULA, {"total": DATA["total"].mask(DATA.index < 2, 0)}, "'total' is zero.* 2 rows"),
         (FORMULA, {"total": 5}, "no variation"),
         (FORMULA, {"w_men": 100 - DATA["w_women"]}, "'w_men' is determined by the others"),
+        (FORMULA, {"w_men": DATA["w_men"] * 1000}, "neither fractions nor percentages"),
         (FORMULA, {"w_men": 0}, "'w_men' has no variation"),
         (FORMULA, {"rural": DATA.index == 0}, "within 'rural'"),
         ("w_women + w_men ~ np.log(total)", {}, "spanned"),
@@ -136,7 +143,7 @@ def test_non_convergence_is_an_error(monkeypatch):
 )
 def test_bad_input(formula, changes, message):
     with pytest.raises(InputError, match=message):
-        fit(formula, DATA.assign(**changes))
+        fit(formula, DATA.assign(**changes), checks=False)
 
 
 def test_the_summary():
