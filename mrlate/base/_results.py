@@ -328,7 +328,7 @@ class Results(Hinted, Summarised):
     ) -> tuple[Floats, Floats, str]:
         """R (q, k) and its right-hand side (q,), and the null hypothesis in words."""
         self._require_errors("A Wald test")
-        names = [_layout.label(name) for name in self._names]
+        names = self._labels
         if any(isinstance(item, str) for item in np.asarray(restriction, dtype=object).flat):
             restriction, formula = formula, restriction
         if formula is not None and (restriction is not None or value is not None):
@@ -369,6 +369,11 @@ class Results(Hinted, Summarised):
         if self._level_names:
             return pd.MultiIndex.from_tuples(self._model.exog_names, names=self._level_names)
         return pd.Index(self._model.exog_names)
+
+    @property
+    def _labels(self) -> list[str]:
+        """The names of ``params``, each as one string."""
+        return [_layout.label(name) for name in self._model.exog_names]
 
     def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
         """The test that ``matrix`` (q, k) times the estimates is ``target`` (q,)."""
@@ -507,16 +512,16 @@ class Results(Hinted, Summarised):
 
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         """``tidy()`` for a paper's table, with flat names and the p-values that stars may use."""
-        return self.tidy(level=level).set_axis([_layout.label(name) for name in self._names])
+        return self.tidy(level=level).set_axis(self._labels)
 
     def _plotted(self) -> list[str]:
         """The parameters that a coefficient plot shows by default."""
-        return [_layout.label(name) for name in self._names]
+        return self._labels
 
     @property
     def _plotted_positions(self) -> list[int]:
         """Where those are in ``params``."""
-        names = [_layout.label(name) for name in self._names]
+        names = self._labels
         return [names.index(name) for name in self._plotted()]
 
     def _tables(self) -> list[Table]:
@@ -537,7 +542,7 @@ class Results(Hinted, Summarised):
         return remarks
 
     def _remarks_on_errors(self) -> list[str]:
-        names = [_layout.label(name) for name in self._names]
+        names = self._labels
         return remarks_on(self._cov_estimator, self._estimate, names)
 
 

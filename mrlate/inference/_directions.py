@@ -98,14 +98,14 @@ class Directions:
         parts = self.residualizer.basis_of(block), self.instruments(block)
         return side_by_side(parts, len(block))
 
-    def probe(self) -> Values:
+    def probe(self, clusters: Groups) -> Values:
         """What gives a block's rows (n, 1) of Q's columns and the dummies, added with random signs.
 
         The square of a column's product with it is, on average, the sum of those with each.
         """
         random, split = np.random.default_rng(0), 1 + self.residualizer.rank
         signs = random.choice([-1.0, 1.0], (len(self.loadings), 1))
-        levels = self.residualizer.absorber.random_levels(random)
+        levels = self.residualizer.absorber.random_levels(random, self._crossing(clusters))
         of_controls = self.residualizer.spanned_by(signs[:split], levels)
         instruments = self.instruments
         return lambda block: of_controls(block) + times(instruments(block), signs[split:])
@@ -118,11 +118,7 @@ class Directions:
         """
         absorber, effects = self.residualizer.absorber, self.rows.fixed_effects
         subdivided = _subdivided(self.rows)
-        crossing = [
-            number
-            for number, effect in enumerate(effects)
-            if not (clusters and effect.groups.is_nested_in(clusters))
-        ]
+        crossing = self._crossing(clusters)
 
         def of_block(block: Block) -> list[Dummies]:
             if not effects:
@@ -138,6 +134,10 @@ class Directions:
             return found
 
         return of_block
+
+    def _crossing(self, clusters: Groups | None) -> list[int]:
+        effects = enumerate(self.rows.fixed_effects)
+        return [n for n, each in effects if not (clusters and each.groups.is_nested_in(clusters))]
 
     def sums_by_cluster(self, columns: Values, clusters: Groups) -> Iterator[ClusterSums]:
         """The `ClusterSums` of each direction in turn, for ``columns`` no wider than Q."""

@@ -36,6 +36,7 @@ _SMALL = 500_000  # Up to so many rows times columns, every f is computed.
 _NO_LEVERAGE = 0.003  # A mean of 1 − f that may be taken for zero.
 _MANY = 1000  # Effective clusters, among which a probe measures that mean well.
 _LIGHT = 5e-4  # Below this share of Σ m, a cluster's pairs are taken to have its own m.
+_FEW_PAIRS = 1e-5  # And so are all pairs of rows, if they add less than this to 1/df.
 
 
 _MOST_CROSSINGS = 2**18  # Of two sets of clusters, for a scan to take sums by each.
@@ -198,7 +199,7 @@ def _by_clusters(
     """Each cluster's s (G, k) and f (G, d), and the moments."""
     rows, weights_of = directions.rows, directions.residualizer.weights_of
     values, count = directions.values(), directions.loadings.shape[1]
-    probe = None if _is_small(directions) else directions.probe()
+    probe = None if _is_small(directions) else directions.probe(clusters)
 
     def columns(block: Any) -> Floats:
         v = values(block)
@@ -257,9 +258,9 @@ def _by_rows(influence: Values, directions: Directions) -> Measured:
     enough = len(directions.loadings) / _NO_LEVERAGE  # Effective rows, to leave out p.
     with_p = _is_small(directions) or rows.nobs < enough
     products, moments = rows.total(partial(sums, _free_share_of_rows(directions, with_p)))
-    if not with_p and not (moments.df > max(enough, 1 / _LIGHT)).all():
+    if not with_p and not (moments.df > max(enough, _MANY)).all():
         products, moments = rows.total(partial(sums, _free_share_of_rows(directions, True)))
-    if (moments.df < 1 / _LIGHT).any():
+    if (moments.pairs > _FEW_PAIRS * moments.c**2).any():
         corrections = _pairs_of_heavy_rows(directions, b_and_gamma, _LIGHT * moments.m)
         moments = moments._replace(pairs=moments.pairs + corrections)
     return moments.measured(products, which)

@@ -233,7 +233,7 @@ class StructuralResults(IVResults):
         return first + [number for number in range(len(self._names)) if number not in first]
 
     def _plotted(self) -> list[str]:
-        return [*self._names[self._effect_positions]]
+        return [self._model.exog_names[position] for position in self._effect_positions]
 
     @cached_property
     def _controls_part(self) -> tuple[list[Table], list[str]]:

@@ -158,11 +158,11 @@ class Absorber:
         centred = effect.slopes - (with_level[:, 1:] / weights[:, None])[codes]
         return [weights[codes] ** -0.5, *np.einsum("ns,nsk->kn", centred, root[codes, 1:])]
 
-    def random_levels(self, random: np.random.Generator) -> Floats:
-        """Coefficients (g, 1) that give each of those dummies a random sign; 0 without effects."""
+    def random_levels(self, random: np.random.Generator, chosen: Sequence[int]) -> Floats:
+        """Coefficients (g, 1) that give each of the chosen effects' dummies a random sign."""
         parts = [
-            _by_group(root, random.choice([-1.0, 1.0], (root[..., 0].size, 1)))
-            for root in self._roots
+            _by_group(root, random.choice([-1.0, 1.0], (root[..., 0].size, 1))) * (n in chosen)
+            for n, root in zip(self._order, self._roots, strict=True)
         ]
         return np.vstack(parts) if parts else np.zeros((1, 1))
 

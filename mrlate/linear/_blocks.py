@@ -16,6 +16,7 @@ from mrlate._typing import Floats
 from mrlate.linear._fixed_effects import FixedEffect, standardised
 from mrlate.linear._groups import Crossings, Groups
 from mrlate.linear._sums import total_of
+from mrlate.linear._threads import in_order
 
 BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
 
@@ -97,7 +98,7 @@ class Rows(Generic[B]):
 
     def total(self, sums: Callable[[B], T]) -> T:
         """Run a pass whose results add."""
-        return total_of(map(sums, self._blocks))
+        return total_of(in_order(sums, self._blocks))
 
     def by_chunk(self, sums: Callable[["Rows[B]"], T]) -> T:
         """The same, for a function of as many rows as are in memory at once."""
@@ -105,15 +106,17 @@ class Rows(Generic[B]):
 
     def stacked(self, values: Callable[[B], Floats]) -> Floats:
         """Run a pass that yields a value, or a row of them, for each row of the sample."""
-        first = values(self._blocks[0])
-        stack = np.empty((self.nobs, *first.shape[1:]), first.dtype, order="F")
-        for number, block in enumerate(self._blocks):
-            stack[block.rows] = values(block) if number else first
+        stack = None
+        for block, part in zip(self._blocks, in_order(values, self._blocks), strict=True):
+            if stack is None:
+                stack = np.empty((self.nobs, *part.shape[1:]), part.dtype, order="F")
+            stack[block.rows] = part
+        assert stack is not None
         return stack
 
     def ordered(self, values: Callable[[B], Floats]) -> Floats:
         """The values that the blocks yield, however many, from the least to the greatest."""
-        ordered = np.concatenate([values(block) for block in self._blocks])
+        ordered = np.concatenate([*in_order(values, self._blocks)])
         ordered.sort()
         return ordered
 

@@ -178,7 +178,7 @@ def late_bounds(reps=1000):
 
 def late_bounds_by_arm(reps=200):
     rows = []
-    for gap, n in [(0.05, 20_000), (0.15, 4000), (0.15, 20_000), (0.25, 20_000), (-0.4, 20_000)]:
+    for gap, n in [(0.05, 20_000), (0.15, 4000), (0.15, 20_000), (0.25, 20_000), (-0.15, 20_000)]:
 
         def experiment(seed, gap=gap, n=n):
             bounds = fit("y ~ x + [d ~ z]", answers_by_arm(seed, gap, n)).bounds()

@@ -15,9 +15,10 @@ from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._advice import LEVEL, Rival, other_estimators
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import RankFinder, dots, side_by_side
-from mrlate.linear._residualize import Residualizer, Values
+from mrlate.linear._residualize import Residualized, Residualizer, Values
 
 _PERCENTILES = np.arange(1, 100) / 100
+_SCREEN = 0.05  # A p-value.
 
 
 def combined_instrument(first_stage: LateFirstStage) -> Values:
@@ -49,23 +50,14 @@ def effect_score(first_stage: LateFirstStage) -> Values:
 
 
 def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
-    """Fifths of what the controls' ranks and the large groups say of being known, if anything."""
+    """Fifths of what the controls' ranks and the large groups say of being known, if anything.
+
+    Ranks are costly, so the controls as they are must first give some sign of it.
+    """
     rows, score = first_stage.rows, effect_score(first_stage)
     large = _large_groups(first_stage)
-    kept = np.flatnonzero(first_stage.residualizer.kept).tolist()
-    controls = [partial(_control, first_stage, number) for number in kept]
-    grids = [np.unique(each) for each in rows.quantiles(controls, _PERCENTILES)]
-    if not (grids or large):
+    if not (first_stage.residualizer.rank or large):
         return []
-
-    finders = [RankFinder(grid) for grid in grids]
-
-    @rows.cached
-    def compact_ranks(block: BinaryBlock) -> list[np.ndarray]:
-        return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
-
-    def ranks(block: BinaryBlock) -> Floats:
-        return side_by_side(compact_ranks(block), len(block))
 
     @rows.cached
     def response(block: BinaryBlock) -> Floats:
@@ -74,18 +66,26 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
     def outcomes(block: BinaryBlock) -> dict[str, Floats]:
         return {"response": response(block)}
 
+    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
+        return response(block).sum(axis=0), dots(response(block), response(block))
+
+    totals, squares = rows.total(sums)
+    total = squares - totals**2 / rows.nobs
+
+    def best_fit(residualizer: Residualizer[BinaryBlock]) -> tuple[Residualized, int, float]:
+        """Both regressions, which of them explains more, and its p-value."""
+        residualized = residualizer.residualize(outcomes)
+        left = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
+        best = int(left.argmin())
+        return residualized, best, _significance(first_stage, residualizer, large, left[best])
+
+    linear = first_stage.residualizer
     if rows.weighted or len(large) < len(rows.fixed_effects):
-        residualizer = Residualizer(rows, ranks, _equal_weights, large, first=outcomes)
-    else:
-        residualizer = first_stage.residualizer.with_controls(ranks, first=outcomes)
-    residualized = residualizer.residualize(outcomes)
-    sums, squares = rows.total(
-        lambda block: (response(block).sum(axis=0), dots(response(block), response(block)))
-    )
-    total = squares - sums**2 / rows.nobs
-    unexplained = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
-    best = int(unexplained.argmin())
-    if not _significance(first_stage, residualizer, large, unexplained[best]) < LEVEL:
+        linear = Residualizer(rows, first_stage.controls, _equal_weights, large, first=outcomes)
+    if not best_fit(linear)[2] < _SCREEN:
+        return []
+    residualized, best, pvalue = best_fit(linear.with_controls(_ranks(first_stage), first=outcomes))
+    if not pvalue < LEVEL:
         return []
     unit = 1e7 / np.sqrt(total[best] / rows.nobs)
 
@@ -96,6 +96,21 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
 
     edges = np.unique(rows.quantiles([fitted], np.arange(1, 6) / 5)[0])
     return [partial(_in_stratum, fitted, edges, number) for number in range(len(edges))]
+
+
+def _ranks(first_stage: LateFirstStage) -> Values:
+    """What gives each control's percentile, (n, rank)."""
+    kept = np.flatnonzero(first_stage.residualizer.kept).tolist()
+    controls = [partial(_control, first_stage, number) for number in kept]
+    finders = [
+        RankFinder(np.unique(each)) for each in first_stage.rows.quantiles(controls, _PERCENTILES)
+    ]
+
+    @first_stage.rows.cached
+    def compact(block: BinaryBlock) -> list[np.ndarray]:
+        return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
+
+    return lambda block: side_by_side(compact(block), len(block))
 
 
 def small_groups_that_predict(first_stage: LateFirstStage) -> list[str]:
