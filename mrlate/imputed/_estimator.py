@@ -21,8 +21,8 @@ from mrlate.imputed import _predictors
 from mrlate.imputed._predictors import MAIN
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._augmented import Augmented, AugmentedFit
-from mrlate.iv._binary import BinaryData
-from mrlate.iv._filled import EffectRange, FilledIn, Filling, WorstCase, filled_with
+from mrlate.iv._data import IVData
+from mrlate.iv._filled import EffectRange, FilledIn, Filling, WorstCase
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._subsample import Subsample, require_known_in_each_arm
 from mrlate.linear._logit import Predictors, RidgeLogit
@@ -65,7 +65,7 @@ class ImputedEstimator(Augmented):
     """
 
     def __init__(self, design: Design, learn: Learn | None = None) -> None:
-        self.data = data = BinaryData(design)
+        self.data = data = IVData(design)
         data.require_varying_outcome()
         data.require_both_sides()
         treatment = design.treatment.values[:, 0]
@@ -80,7 +80,8 @@ class ImputedEstimator(Augmented):
         self.instrument = z_tilde @ weights
         if data.n_unknown:
             self.system.add_first_step("z", "d0", self._first_step(z_tilde, 1.0))
-        self.filled_in = FilledIn(self.first_stage, weights, self._filling(1.0))
+        central = self._filling(1.0) if data.n_unknown else None
+        self.filled_in = FilledIn(self.first_stage, weights, central)
 
     def _fit_models(self, treatment: Floats, known: Mask, learn: Learn | None) -> None:
         design = self.data.design
@@ -121,18 +122,16 @@ class ImputedEstimator(Augmented):
         """The effects for every ω from 1/odds to odds. Beyond 1, they stay in the worst case."""
         filled_in = self.filled_in
         ends = [filled_in.central] * 2 if odds == 1 else [filled_in.least, filled_in.greatest]
-        if 1 < odds < _AS_INFINITE:
+        if 1 < odds < _AS_INFINITE and self.data.n_unknown:
             raising = np.where(self.instrument > 0, odds, 1 / odds)
             fillings = [*ends, filled_in.central, *map(self._filling, (raising, 1 / raising))]
-            stages = filled_in.first_stages(*fillings)
+            stages = np.array([filling.stage for filling in fillings])
             wanted = np.clip([stages[2:].min(), stages[2:].max()], *stages[:2])
             ends = [fillings[np.argmax(stages == stage)] for stage in wanted]
         return filled_in.between(ends[0], ends[1], cov_estimator)
 
     def _filling(self, ratio: Floats | float) -> Filling:
         """D*(ω), for each row's ω."""
-        if not self.data.n_unknown:
-            return filled_with(0)
         predicted, subsample = self.predicted, self.subsample
         q = ratio * predicted + 1 - predicted
         slope = ratio / q**2
@@ -141,7 +140,8 @@ class ImputedEstimator(Augmented):
         )
         values = np.where(subsample.known, if_known, ratio * predicted / q)
         first_step = self._first_step(self.instrument[:, None], slope)
-        return Filling(lambda block: values[block.rows], first_step)
+        stage = float(self.instrument @ (self.data.rows.whole.w * values))
+        return Filling(lambda block: values[block.rows], stage, first_step)
 
     def _first_step(self, instruments: Floats, slope: Floats | float) -> Floats:
         """Each row's influence on S(D*) by way of m, (nobs, L). It vanishes where π is right."""

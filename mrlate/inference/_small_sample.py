@@ -13,7 +13,7 @@ the sum of the influence values, and W for the whole weight of an effect's level
 In shapes, k is the number of estimates, d that of their distinct directions, and G of clusters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,10 +23,10 @@ from scipy import sparse
 from mrlate._typing import Floats, Integers
 from mrlate.inference import _clustered
 from mrlate.inference._directions import ClusterSums, Directions, Dummies
-from mrlate.linear._blocks import BLOCK_ROWS, Rows
+from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._groups import Crossings, Groups
-from mrlate.linear._matrices import cross, dots, side_by_side, weighted
-from mrlate.linear._residualize import Values
+from mrlate.linear._matrices import cross, dots, weighted
+from mrlate.linear._residualize import Named, Values
 
 ALONE = 0.01  # A cluster whose f is less than this fits itself.
 MOST_ALONE = 0.1  # If such clusters hold more of Σ b than this, there is no standard error.
@@ -129,8 +129,7 @@ def _by_crossings(influence: Values, directions: Directions, clusters: Sequence[
     """V₁₂, (k,). A scan cannot list very many crossings, and takes their f from single rows."""
     rows, (first, second) = directions.rows, clusters
     if rows.in_memory or first.count * second.count <= _MOST_CROSSINGS:
-        crossings = first.crossed(second) if rows.in_memory else Crossings.of(first, second)
-        return measure(influence, directions, crossings).covariance.diagonal()
+        return measure(influence, directions, Crossings.of(first, second)).covariance.diagonal()
     of_rows = rows.total(lambda block: np.square(influence(block)).sum(axis=0))
     inflation = _by_rows(influence, directions).covariance.diagonal() / of_rows
     products, _ = _clustered.cross_products(rows, influence, [clusters])[1][0]
@@ -183,7 +182,7 @@ def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
         total_u, spread = rows.total(sums)
         return float(total_u * (count + 1) / spread)
 
-    b = _sums(rows, lambda block: scaled(block) * values(block), clusters)
+    b = _sums(rows, lambda block: {"b": scaled(block) * values(block)}, clusters)["b"]
     traces, total_u, spread = np.zeros(clusters.count), 0.0, 0.0
     for number, each in enumerate(directions.sums_by_cluster(scaled, clusters)):
         gamma = each.columns[:, number]
@@ -201,23 +200,21 @@ def _by_clusters(
     values, count = directions.values(), directions.loadings.shape[1]
     probe = None if _is_small(directions) else directions.probe(clusters)
 
-    def columns(block: Any) -> Floats:
+    def columns(block: Any) -> dict[str, Floats]:
         v = values(block)
         scaled = weighted(v, weights_of(block))
-        parts = [scaled * v]
+        found = {"s": influence(block), "b": scaled * v}
         if rows.weighted:  # Otherwise every weight is 1 or 0, and γ is b.
-            parts.append(np.square(scaled))
+            found["gamma"] = np.square(scaled)
         if probe:
-            parts.append(scaled * probe(block))
-        return side_by_side([*parts, influence(block)], len(block))
+            found["probe"] = scaled * probe(block)
+        return found
 
     sums = _sums(rows, columns, clusters)
-    *parts, scores = np.split(sums, count * np.arange(1, 2 + rows.weighted + bool(probe)), axis=1)
-    b, gamma = parts[0], parts[rows.weighted]
-
+    scores, b, gamma = sums["s"], sums["b"], sums.get("gamma", sums["b"])
     matters = np.ones(count, dtype=bool)
     if probe:
-        has_leverage = dots(parts[-1], parts[-1]) > _NO_LEVERAGE * b.sum(axis=0)
+        has_leverage = dots(sums["probe"], sums["probe"]) > _NO_LEVERAGE * b.sum(axis=0)
         matters = has_leverage | (b.sum(axis=0) ** 2 < _MANY * dots(b, b))
     f, corrections = np.ones_like(b), np.zeros(count)
     if matters.any():
@@ -357,11 +354,19 @@ def _is_small(directions: Directions) -> bool:
     return directions.rows.nobs * len(directions.loadings) <= _SMALL
 
 
-def _sums(rows: Rows[Any], columns: Values, clusters: Groups) -> Floats:
-    """Each cluster's totals, (G, m). A block is too small to sum by, if they are very many."""
-    if clusters.count <= BLOCK_ROWS:
-        return rows.total(lambda block: block.part_of(clusters).sums(columns(block)))
-    return rows.by_chunk(lambda chunk: chunk.whole.part_of(clusters).sums(chunk.stacked(columns)))
+def _sums(rows: Rows[Any], columns: Named, clusters: Groups) -> dict[str, Floats]:
+    """Each cluster's totals (G, m) of some named columns."""
+
+    def sums(named: Mapping[str, Floats], block: Block) -> dict[str, Floats]:
+        return {name: block.part_of(clusters).sums(values) for name, values in named.items()}
+
+    def of_chunk(chunk: Rows[Any]) -> dict[str, Floats]:
+        parts = chunk.total(lambda block: {name: [part] for name, part in columns(block).items()})
+        return sums({name: np.concatenate(each) for name, each in parts.items()}, chunk.whole)
+
+    if isinstance(clusters, Crossings):  # They can be as many as the rows, far more than a block's.
+        return rows.by_chunk(of_chunk)
+    return rows.total(lambda block: sums(columns(block), block))
 
 
 def _nothing(block: Any) -> Floats:

@@ -1,7 +1,7 @@
 """The results of an estimator that fills in an unknown treatment."""
 
 from abc import abstractmethod
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -66,7 +66,7 @@ class AugmentedResults(TwoStageResults):
         fitted = first_stage.residualized.vector(z=self._fit.first_stages[0].values)
         direction = orthonormal(fitted[:, None], first_stage.residualized.gram)
         loadings = np.eye(first_stage.residualizer.rank + 2)[:, -1:]
-        instrument = partial(first_stage.combined, direction[first_stage.residualized.at["z"], 0])
+        instrument = first_stage.combined(direction[first_stage.residualized.at["z"], 0])
         directions = Directions(
             first_stage.residualizer, lambda b: instrument(b)[:, None], loadings
         )

@@ -3,17 +3,13 @@
 Ta indicates the rows that are known to be treated, and Tb those that are known to be untreated.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from mrlate._errors import InputError
-from mrlate._typing import Floats, Integers, Mask
+from mrlate._typing import Floats, Mask
 from mrlate.data._design import Design
-from mrlate.iv._data import IVBlock, IVData
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import side_by_side
 
 SIDES = ("treated", "untreated")
 STATES = (*SIDES, "unknown", "both")
@@ -49,70 +45,3 @@ def with_one_treatment(design: Design) -> Design:
     ta, tb = indicators(design.treatment.values)
     first = design.treatment.select(np.array([True, False]))
     return replace(design, treatment=replace(first, values=np.where(ta != tb, ta, np.nan)[:, None]))
-
-
-@dataclass(frozen=True, eq=False)
-class BinaryBlock(IVBlock):
-    """A block whose treatment is read as Ta and Tb."""
-
-    @cached_property
-    def _indicators(self) -> tuple[Mask, Mask]:
-        return indicators(self.treatment)
-
-    @property
-    def ta(self) -> Mask:
-        """The rows that are known to be treated, (n,)."""
-        return self._indicators[0]
-
-    @property
-    def tb(self) -> Mask:
-        """The rows that are known to be untreated, (n,)."""
-        return self._indicators[1]
-
-    @property
-    def known(self) -> Mask:
-        """The rows with exactly one of them, (n,)."""
-        return self.ta != self.tb
-
-    @property
-    def contrast(self) -> Floats:
-        """Ta − Tb, (n,)."""
-        return self.ta.astype(float) - self.tb
-
-    @property
-    def indicators(self) -> Floats:
-        """Ta and Tb side by side, (n, 2)."""
-        return side_by_side(self._indicators, len(self))
-
-
-class BinaryData(IVData):
-    """A design in blocks, with the number of rows in each of `STATES`.
-
-    Attributes
-    ----------
-    counts : dict
-        Those numbers.
-    n_unknown : int
-        How many rows have neither Ta nor Tb, or both.
-    """
-
-    block_type = BinaryBlock
-
-    def __init__(self, design: Design) -> None:
-        super().__init__(design)
-        self.counts = dict(zip(STATES, self.rows.total(_count_states).tolist(), strict=True))
-        self.n_unknown = self.counts["unknown"] + self.counts["both"]
-
-    def require_both_sides(self) -> None:
-        """Refuse a sample in which no row is known to be treated, or none to be untreated."""
-        names = self.design.treatment.names
-        for side, name in zip(SIDES, (names[0], names[-1]), strict=True):
-            if not self.counts[side] + self.counts["both"]:
-                raise InputError(
-                    f"The treatment {name!r} has no variation: no row in use is known to be "
-                    f"{side}. The estimate needs some of each; check the column's coding."
-                )
-
-
-def _count_states(block: BinaryBlock) -> Integers:
-    return np.array([np.count_nonzero(rows) for rows in states(block.ta, block.tb).values()])

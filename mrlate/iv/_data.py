@@ -4,19 +4,19 @@ In shapes, here and in all of this package, n is a block's rows, p the controls,
 regressors and L the instruments.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate.data import _rank
 from mrlate.data._design import Design
+from mrlate.iv._binary import SIDES, STATES, indicators, states
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._matrices import dots, side_by_side
 from mrlate.linear._residualize import Named, Residualizer, Values
@@ -24,7 +24,7 @@ from mrlate.linear._residualize import Named, Residualizer, Values
 
 @dataclass(frozen=True, eq=False)
 class IVBlock(Block):
-    """The columns of some consecutive rows.
+    """The columns of some consecutive rows. A binary treatment is also read as Ta and Tb.
 
     Attributes
     ----------
@@ -52,6 +52,35 @@ class IVBlock(Block):
     modifiers: Floats
     extras: dict[str, Floats]
 
+    @cached_property
+    def _indicators(self) -> tuple[Mask, Mask]:
+        return indicators(self.treatment)
+
+    @property
+    def ta(self) -> Mask:
+        """The rows that are known to be treated, (n,)."""
+        return self._indicators[0]
+
+    @property
+    def tb(self) -> Mask:
+        """The rows that are known to be untreated, (n,)."""
+        return self._indicators[1]
+
+    @property
+    def known(self) -> Mask:
+        """The rows with exactly one of them, (n,)."""
+        return self.ta != self.tb
+
+    @property
+    def contrast(self) -> Floats:
+        """Ta − Tb, (n,)."""
+        return self.ta.astype(float) - self.tb
+
+    @property
+    def indicators(self) -> Floats:
+        """Ta and Tb side by side, (n, 2)."""
+        return side_by_side(self._indicators, len(self))
+
 
 class Range(NamedTuple):
     """Some columns' least and greatest values, and whether they take no others."""
@@ -76,8 +105,6 @@ class IVData:
         Of the controls, and of the modifiers that join them.
     """
 
-    block_type: ClassVar[type[IVBlock]] = IVBlock
-
     def __init__(self, design: Design) -> None:
         self.design = design
         self._n_outcomes, weight, total, ends = design.total(_outcome_sums)
@@ -89,7 +116,7 @@ class IVData:
         joining = np.array([name not in controls.names for name in modifiers.names], dtype=bool)
         self.control_names = (*controls.names, *compress(modifiers.names, joining))
         self.control_terms = (*controls.terms, *compress(modifiers.terms, joining))
-        fill = partial(_fill, self.block_type, self.y_mean, self.has_every_outcome, joining)
+        fill = partial(_fill, self.y_mean, self.has_every_outcome, joining)
         width = len(self.control_names) + 4 * len(modifiers) + len(design.instruments)
         self.rows: Rows[Any] = design.rows(fill, width)
         self._residualizer: Residualizer[Any] | None = None
@@ -105,20 +132,38 @@ class IVData:
         name = self.design.outcome.names[0]
         _rank.require_variation(self.y_ends, "outcome", name, self._n_outcomes)
 
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """For a binary treatment, the number of rows in each of `STATES`."""
+        return dict(zip(STATES, self.rows.total(_count_states).tolist(), strict=True))
+
+    @property
+    def n_unknown(self) -> int:
+        """How many rows have neither Ta nor Tb, or both."""
+        return self.counts["unknown"] + self.counts["both"]
+
+    def require_both_sides(self) -> None:
+        """Refuse a sample in which no row is known to be treated, or none to be untreated."""
+        names = self.design.treatment.names
+        for side, name in zip(SIDES, (names[0], names[-1]), strict=True):
+            if not self.counts[side] + self.counts["both"]:
+                raise InputError(
+                    f"The treatment {name!r} has no variation: no row in use is known to be "
+                    f"{side}. The estimate needs some of each; check the column's coding."
+                )
+
     def range_of(self, columns: Values) -> Range:
         """The `Range` of each of some columns."""
 
-        def ends(block: IVBlock) -> list[Floats]:
+        def ends(block: IVBlock) -> tuple[list[Floats], Any]:
             values = columns(block)
-            return [values.min(axis=0), values.max(axis=0)]
+            low, high = values.min(axis=0), values.max(axis=0)
+            return [low, high], ((values > low) & (values < high)).any(axis=0)
 
-        def has_others(block: IVBlock) -> Any:
-            values = columns(block)
-            return ((values > low) & (values < high)).any(axis=0)
-
-        found = np.array(self.rows.total(ends))
+        of_blocks, has_others = self.rows.total(ends)
+        found = np.array(of_blocks)
         low, high = found.min(axis=0), found.max(axis=0)
-        return Range(low, high, ~np.asarray(self.rows.total(has_others)))
+        return Range(low, high, ~(has_others | ((found > low) & (found < high)).any(axis=0)))
 
     def few_values(self, column: Values, most: int) -> Floats | None:
         """A column's distinct values, or None if there are more than ``most``."""
@@ -150,7 +195,6 @@ def _outcome_sums(chunk: Design) -> tuple[int, float, float, list[float]]:
 
 
 def _fill(
-    block_type: Callable[..., IVBlock],
     y_mean: float,
     has_every_outcome: bool,
     joining: Mask,
@@ -162,7 +206,7 @@ def _fill(
     controls, modifiers = chunk.controls.values[rows], chunk.modifiers.values[rows]
     if joining.any():
         controls = side_by_side([controls, modifiers[:, joining]], len(block))
-    return block_type(
+    return IVBlock(
         **vars(block),
         y=y if has_every_outcome else np.nan_to_num(y),
         has_y=None if has_every_outcome else ~np.isnan(y),
@@ -172,3 +216,7 @@ def _fill(
         modifiers=modifiers,
         extras={name: values[rows] for name, values in chunk.extras.items()},
     )
+
+
+def _count_states(block: IVBlock) -> Integers:
+    return np.array([np.count_nonzero(rows) for rows in states(block.ta, block.tb).values()])

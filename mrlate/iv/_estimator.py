@@ -127,7 +127,7 @@ class IVEstimator(ABC):
         squares = weights @ first_stage.gram @ weights
         weights = weights / np.sqrt(squares / first_stage.residualizer.total_weight)
 
-        instrument = partial(first_stage.combined, weights)
+        instrument = first_stage.combined(weights)
         cov_estimator = cov_estimator.with_bandwidth(lambda: self.influence().stacked()[:, 0])
         return cov_estimator.with_effective_clusters(first_stage.rows, instrument)
 

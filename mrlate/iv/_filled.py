@@ -6,6 +6,8 @@ greatest S(D) each come from a filled-in treatment, and each end of the bounds i
 """
 
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,10 @@ from mrlate.base._findings import Bounds, ConfidenceSet
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._matrices import dots
+from mrlate.linear._matrices import side_by_side
 from mrlate.linear._residualize import Values
 
 Interval = tuple[float, float]
@@ -27,62 +29,67 @@ FIXED_LENIENCY = "the leave-out instrument is held as it is"  # Complete data wo
 
 
 class Filling(NamedTuple):
-    """A filled-in treatment (n,), and any influence (nobs, 1) of its own estimation on S(D)."""
+    """A filled-in treatment D (n,), its S(D), and any influence (nobs, 1) of its estimation."""
 
     values: Values
+    stage: float
     first_step: Floats | None = None
 
 
-def filled_with(value: float) -> Filling:
-    """The same treatment for every unknown row."""
-    return Filling(lambda block: _filled(block, value))
-
-
 class FilledIn:
-    """The ways to fill in a treatment, for a first stage on `BinaryData`.
+    """The ways to fill in a binary treatment.
 
     Parameters
     ----------
     weights : (L,) array
         The combination of the instruments that is z̃.
+
+    Attributes
+    ----------
+    least, greatest : Filling
+        The least first stage of all has the unknown rows treated where z̃ is negative, and the
+        greatest where it is positive.
     central : Filling
         The one whose first stage gave z̃ its sign. The true one is taken to have that sign too.
     """
 
-    def __init__(self, first_stage: FirstStage, weights: Floats, central: Filling) -> None:
-        self.first_stage, self.weights, self.central = first_stage, weights, central
-        residualized = first_stage.residualized
-        self.reduced_form = float(weights @ residualized.cross("z", "y")[:, 0])
-        squares = weights @ first_stage.gram @ weights
+    def __init__(
+        self, first_stage: FirstStage, weights: Floats, central: Filling | None = None
+    ) -> None:
+        self.weights, self.residualized = weights, first_stage.residualized
+        self.instrument = instrument = first_stage.combined(weights)
+        self.reduced_form = float(weights @ self.residualized.cross("z", "y")[:, 0])
+        self._instruments, self._design = first_stage.instruments, first_stage.design
         # Where the instrument does not vary within a stratum, z̃ is zero apart from rounding.
-        self._zero = 1e-8 * np.sqrt(squares / first_stage.residualizer.total_weight)
+        zero = 1e-8 * np.sqrt(
+            weights @ first_stage.gram @ weights / first_stage.residualizer.total_weight
+        )
+
+        def sums(block: IVBlock) -> Floats:
+            z, unknown = instrument(block), ~block.known
+            rows = block.ta & block.known, unknown, unknown & (z < -zero), unknown & (z > zero)
+            return side_by_side(rows, len(block)).T @ (block.w * z)
+
+        self._of_treated, self._of_unknown, below, above = first_stage.rows.total(sums)
+        self.least = Filling(lambda b: _filled(b, instrument(b) < -zero), self._of_treated + below)
+        self.greatest = Filling(
+            lambda b: _filled(b, instrument(b) > zero), self._of_treated + above
+        )
+        self.central = central or self.filled_with(0.5)
+
+    def filled_with(self, value: float) -> Filling:
+        """The same treatment for every unknown row."""
+        stage = self._of_treated + value * self._of_unknown
+        return Filling(partial(_filled, if_unknown=value), stage)
 
     @property
-    def least(self) -> Filling:
-        """The least first stage of all: unknown rows are treated where z̃ is negative."""
-        return Filling(lambda block: _filled(block, self.instrument(block) < -self._zero))
-
-    @property
-    def greatest(self) -> Filling:
-        """The greatest: they are treated where z̃ is positive."""
-        return Filling(lambda block: _filled(block, self.instrument(block) > self._zero))
-
-    def instrument(self, block: BinaryBlock) -> Floats:
-        """z̃, (n,)."""
-        return self.first_stage.combined(self.weights, block)
-
-    def first_stages(self, *fillings: Filling) -> Floats:
-        """S(D) for each filling."""
-
-        def sums(block: BinaryBlock) -> Floats:
-            instrument = block.w * self.instrument(block)
-            return np.array([dots(instrument, filling.values(block)) for filling in fillings])
-
-        return self.first_stage.rows.total(sums)
+    def by_exclusion(self) -> Filling:
+        """The least first stage, if the instrument affects being known only through treatment."""
+        return max(self.filled_with(0), self.filled_with(1), key=attrgetter("stage"))
 
     def ends(self, least: Filling, greatest: Filling) -> Interval:
         """The least and the greatest effect whose first stage lies between two fillings'."""
-        stages = np.maximum(self.first_stages(least, greatest), 0)
+        stages = np.maximum([least.stage, greatest.stage], 0)
         with np.errstate(divide="ignore"):
             effects = self.reduced_form / stages if self.reduced_form else np.zeros(2)
         return float(effects.min()), float(effects.max())
@@ -91,13 +98,13 @@ class FilledIn:
         """The equations behind an `EffectRange`, in its order."""
         fillings = {"least": least, "greatest": greatest, "central": self.central}
 
-        def columns(block: BinaryBlock) -> dict[str, Floats]:
+        def columns(block: IVBlock) -> dict[str, Floats]:
             filled = {name: filling.values(block) for name, filling in fillings.items()}
             return {"instrument": self.instrument(block), **filled}
 
         equations = [Equation("y", name, "instrument") for name in ("greatest", "least")]
         equations.append(Equation(("y", "least", "central"), "instrument", "instrument"))
-        system = LinearSystem(self.first_stage.residualized.joined(columns), equations)
+        system = LinearSystem(self.residualized.joined(columns), equations)
         for name, filling in fillings.items():
             if filling.first_step is not None:
                 system.add_first_step("instrument", name, filling.first_step)
@@ -108,7 +115,7 @@ class FilledIn:
     ) -> "EffectRange":
         """The `ends`, with what their interval needs."""
         system = self.system(least, greatest)
-        n_absorbed = self.first_stage.design.absorbed_parameters
+        n_absorbed = self._design.absorbed_parameters
         estimate = estimate_coefficients(system, cov_estimator, n_absorbed, wild=True)
         return EffectRange(self.ends(least, greatest), estimate, self.direction)
 
@@ -118,7 +125,7 @@ class FilledIn:
         if len(self.weights) > 1:
             return "the instruments move the treatment the way that they are estimated to"
         moves = "raises" if self.weights[0] > 0 else "lowers"
-        return f"{self.first_stage.instruments[0]!r} {moves} the chance of treatment"
+        return f"{self._instruments[0]!r} {moves} the chance of treatment"
 
     @property
     def worst_case(self) -> WorstCase:
@@ -172,5 +179,5 @@ def worst_case_assumptions(direction: str, has_judges: bool) -> tuple[str, ...]:
     )
 
 
-def _filled(block: BinaryBlock, if_unknown: Mask | float) -> Floats:
+def _filled(block: IVBlock, if_unknown: Mask | float) -> Floats:
     return np.where(block.known, block.ta, if_unknown).astype(float)

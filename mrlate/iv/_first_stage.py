@@ -13,7 +13,7 @@ from mrlate.iv._data import IVBlock, IVData, Range
 from mrlate.linear._iv import Equation
 from mrlate.linear._matrices import times
 from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Values
+from mrlate.linear._residualize import Residualized, Values
 
 
 class FirstStage:
@@ -103,9 +103,9 @@ class FirstStage:
         """A block's residualized instruments, (n, L)."""
         return self.residualized.columns("z", block)
 
-    def combined(self, weights: Floats, block: IVBlock) -> Floats:
-        """A combination (L,) of those, (n,)."""
-        return times(self.z_tilde(block), weights[:, None])[:, 0]
+    def combined(self, weights: Floats) -> Values:
+        """What gives a block's rows (n,) of a combination (L,) of those."""
+        return partial(_combined, self.residualized, weights[:, None])
 
     def fitted(self, block: IVBlock) -> Floats:
         """What those explain of each endogenous regressor, (n, k)."""
@@ -148,3 +148,7 @@ def _evaluated(columns: Mapping[str, Values], block: IVBlock) -> dict[str, Float
 
 def _some_instruments(chosen: Mask | int, block: IVBlock) -> Floats:
     return block.z[:, chosen]
+
+
+def _combined(residualized: Residualized, weights: Floats, block: IVBlock) -> Floats:
+    return times(residualized.columns("z", block), weights)[:, 0]

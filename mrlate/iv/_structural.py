@@ -80,8 +80,7 @@ class StructuralEquation:
 
     def rsquared(self) -> RSquared:
         """The share of the outcome's variance, among the known rows, that is not left over."""
-        (y_mean,) = self.residualized.means[self.residualized.at["y"]]
-        total = self._sum_of_squares(lambda block: block.y - y_mean)
+        (total,) = self.residualized.spreads[self.residualized.at["y"]] ** 2
         left = self._residual_squares / total if total else np.nan
         n_absorbed, known = 1, self.regressors.known
         if self.design.fixed_effects:
@@ -188,11 +187,8 @@ class StructuralEquation:
 
     @cached_property
     def _residual_squares(self) -> float:
-        return self._sum_of_squares(self.residual)
-
-    def _sum_of_squares(self, column: Any) -> float:
         def squares(block: IVBlock) -> Floats:
-            values, weights = column(block), self.residualizer.weights_of(block)
+            values, weights = self.residual(block), self.residualizer.weights_of(block)
             return dots(values, values if weights is None else weights * values)
 
         return float(self.rows.total(squares))
@@ -217,14 +213,19 @@ class StructuralEquation:
         to_coefficients = np.hstack([self._bread, -self._through_effect]).T
         if matrix is not None:
             to_coefficients = to_coefficients @ matrix[n_effects:, n_effects:].T
+        to_coefficients = np.pad(to_coefficients, [(0, 0), (n_effects, 0)])
 
         def of_block(block: IVBlock) -> Floats:
             influence = on_effect(block)
             moving = self.regressors.influence_on_fit(block, influence)
-            scores = side_by_side([*self._predictors(block), moving], len(block))
             residual = weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
-            scores[:, : len(self._bread)] *= residual
-            return side_by_side([influence, times(scores, to_coefficients)], len(block))
+            scores = np.empty((len(block), len(to_coefficients)), order="F")
+            scores[:, :1], scores[:, len(self._bread) :] = residual, moving
+            controls = self.residualizer.demeaned_controls(block)
+            np.multiply(controls, residual, out=scores[:, 1 : len(self._bread)])
+            coefficients = times(scores, to_coefficients)
+            coefficients[:, :n_effects] = influence
+            return coefficients
 
         return BlockInfluence(self.rows, of_block)
 

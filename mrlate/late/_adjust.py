@@ -14,7 +14,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._matrices import dots, times, weighted
 from mrlate.linear._residualize import Residualized, Residualizer, Values
@@ -36,13 +36,13 @@ class Adjustment:
         one_less_leverage = _one_less_leverage(first_stage, residualizer)
         self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
 
-        def squares(block: BinaryBlock) -> Floats:
+        def squares(block: IVBlock) -> Floats:
             fitted_squares = weighted(np.square(first_stage.fitted(block)), block.weights)
             return dots(fitted_squares, block.indicators)
 
         self._ca, self._cb = rows.total(squares) / np.diag(first_stage.fitted_gram)
 
-    def products(self, block: BinaryBlock) -> dict[str, Floats]:
+    def products(self, block: IVBlock) -> dict[str, Floats]:
         """Pa and Pb, each (n,)."""
         outcome, correction = self._parts(block)
         return {
@@ -50,7 +50,7 @@ class Adjustment:
             "y_tb": outcome * block.tb - self._cb * correction,
         }
 
-    def removed(self, block: BinaryBlock) -> Floats:
+    def removed(self, block: IVBlock) -> Floats:
         """What is taken out of Y, (n,)."""
         return block.y - self._parts(block)[0]
 
@@ -76,14 +76,14 @@ class OutcomeRegression:
         self._level = slopes @ residualized.means
         self.residual = residualized.combination(residualized.vector(y=1) - slopes)
 
-    def explained(self, block: BinaryBlock) -> Floats:
+    def explained(self, block: IVBlock) -> Floats:
         """What Ta, Tb and the instruments explain, less its mean, (n,)."""
         by_indicators = self._on_ta * block.ta + self._on_tb * block.tb - self._level
         return by_indicators + times(self._z(block), self._on_z)[:, 0]
 
 
 def _outcome_and_correction(
-    regression: OutcomeRegression, one_less_leverage: Values, block: BinaryBlock
+    regression: OutcomeRegression, one_less_leverage: Values, block: IVBlock
 ) -> tuple[Floats, Floats]:
     """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
     residual, free = regression.residual(block), one_less_leverage(block)
@@ -91,14 +91,12 @@ def _outcome_and_correction(
     return residual + regression.explained(block) + correction, correction
 
 
-def _step_weights(block: BinaryBlock) -> Floats:
+def _step_weights(block: IVBlock) -> Floats:
     weights = (UNKNOWN_WEIGHT + (1 - UNKNOWN_WEIGHT) * block.known) * block.w
     return weights if block.has_y is None else weights * block.has_y
 
 
-def _one_less_leverage(
-    first_stage: LateFirstStage, residualizer: Residualizer[BinaryBlock]
-) -> Values:
+def _one_less_leverage(first_stage: LateFirstStage, residualizer: Residualizer[IVBlock]) -> Values:
     """1 − h, (n,). With several fixed effects, it is built from each one's own leverage."""
     n_effects, controls = len(first_stage.design.fixed_effects), first_stage.controls
     controls_count = first_stage.design.nobs < _ROWS_PER_CONTROL * residualizer.rank
@@ -111,7 +109,7 @@ def _one_less_leverage(
             fixed_effects=[],
         )
 
-    def of_block(block: BinaryBlock) -> Floats:
+    def of_block(block: IVBlock) -> Floats:
         weights = residualizer.weights_of(block)
         assert weights is not None
         overall = 1 - weights / residualizer.total_weight

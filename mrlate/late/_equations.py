@@ -16,20 +16,20 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.data import _rank
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._rank import pseudo_inverse
 from mrlate.linear._residualize import Residualized, Values
 
 # What stands on the left of the two equations: ``y_ta`` and ``y_tb``, each (n, outcomes).
-Products = Callable[[BinaryBlock], dict[str, Floats]]
+Products = Callable[[IVBlock], dict[str, Floats]]
 
 TREATED = Equation(outcome="y_ta", regressors="ta", instruments="z")
 UNTREATED = Equation(outcome="y_tb", regressors="tb", instruments="z")
 
 
-def outcome(block: BinaryBlock) -> Floats:
+def outcome(block: IVBlock) -> Floats:
     """Y less its mean, (n, 1). The estimator adds that mean back to λa and λb."""
     return block.y[:, None]
 
@@ -37,7 +37,7 @@ def outcome(block: BinaryBlock) -> Floats:
 def products(outcomes: Values = outcome) -> Products:
     """Y·Ta and Y·Tb for each outcome. They are formed before anything is partialled out."""
 
-    def of_block(block: BinaryBlock) -> dict[str, Floats]:
+    def of_block(block: IVBlock) -> dict[str, Floats]:
         y = outcomes(block)
         return {"y_ta": y * block.ta[:, None], "y_tb": y * block.tb[:, None]}
 

@@ -12,8 +12,8 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import BinaryBlock, BinaryData, indicators
-from mrlate.iv._data import IVBlock
+from mrlate.iv._binary import indicators
+from mrlate.iv._data import IVBlock, IVData
 from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations, products
@@ -56,7 +56,7 @@ class LateEstimator(IVEstimator):
     first_stage: LateFirstStage
     system: Equations
 
-    def __init__(self, data: BinaryData, adjust: bool) -> None:
+    def __init__(self, data: IVData, adjust: bool) -> None:
         self.data, self.design, self.adjust = data, data.design, adjust
         self.first_stage = LateFirstStage(data)
         left_sides = partial(_adjusted_and_plain, self.adjustment) if adjust else products()
@@ -66,7 +66,7 @@ class LateEstimator(IVEstimator):
     @classmethod
     def on(cls, design: Design, adjust: bool) -> "LateEstimator":
         """Solve it on a design."""
-        return cls(BinaryData(design), adjust)
+        return cls(IVData(design), adjust)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> LateFit:
         """Give the effect, the means and the first stages their errors."""
@@ -185,7 +185,7 @@ class _LateRegressors(Regressors):
         return influence
 
 
-def _adjusted_and_plain(adjustment: Adjustment, block: BinaryBlock) -> dict[str, Floats]:
+def _adjusted_and_plain(adjustment: Adjustment, block: IVBlock) -> dict[str, Floats]:
     adjusted, plain = adjustment.products(block), products()(block)
     return {name: side_by_side([adjusted[name], plain[name]], len(block)) for name in adjusted}
 

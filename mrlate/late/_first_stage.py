@@ -10,7 +10,8 @@ from operator import attrgetter
 import numpy as np
 
 from mrlate._typing import Floats, Mask
-from mrlate.iv._binary import BinaryBlock, BinaryData
+from mrlate.iv._data import IVBlock, IVData
+from mrlate.iv._filled import FilledIn
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._subsample import about_a_blank_arm
 from mrlate.linear._matrices import side_by_side
@@ -28,10 +29,8 @@ class LateFirstStage(FirstStage):
         Columns to use in the place of the design's own.
     """
 
-    data: BinaryData
-
     def __init__(
-        self, data: BinaryData, controls: Values | None = None, modifiers: Values | None = None
+        self, data: IVData, controls: Values | None = None, modifiers: Values | None = None
     ) -> None:
         names = data.design.treatment.names
         labels = names[0], names[-1]
@@ -55,6 +54,11 @@ class LateFirstStage(FirstStage):
         return self.residualized.means[self.residualized.positions(self.endog)]
 
     @cached_property
+    def filled_in(self) -> FilledIn:
+        """The ways to fill in the treatment, with z̃ from the instruments' fit to Ta − Tb."""
+        return FilledIn(self, self.contrast)
+
+    @cached_property
     def counts_by_arm(self) -> Floats:
         """The treated, the untreated and the unknown, (1 + arms, 3). The first row is everyone.
 
@@ -62,7 +66,7 @@ class LateFirstStage(FirstStage):
         instrument's ends pick rows by their own treatment, so its arms are the judges.
         """
 
-        def states(block: BinaryBlock) -> tuple[Mask, ...]:
+        def states(block: IVBlock) -> tuple[Mask, ...]:
             unknown = ~block.known if block.has_y is None else ~block.known & block.has_y
             return block.ta, block.tb, unknown
 
@@ -72,7 +76,7 @@ class LateFirstStage(FirstStage):
             return np.vstack([by_row.sum(axis=0), *by_judge]).astype(int)
         low, high, _ = self.z_range
 
-        def counts(block: BinaryBlock) -> Floats:
+        def counts(block: IVBlock) -> Floats:
             z, found = self.z(block), states(block)
             arms = [np.ones(len(block), dtype=bool), (z == low).all(axis=1), *(z == high).T]
             return np.array([[np.count_nonzero(arm & state) for state in found] for arm in arms])

@@ -13,7 +13,7 @@ from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Mask
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._equations import Equations, Products
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._groups import Groups
@@ -55,7 +55,7 @@ class Interacted(Equations):
         which_z = np.append(np.arange(count), np.repeat(np.arange(count), width - 1))
         which_w = np.append(np.zeros(count, int), np.tile(np.arange(1, width), count))
 
-        def of_block(block: BinaryBlock) -> Floats:
+        def of_block(block: IVBlock) -> Floats:
             z, w = first_stage.z_tilde(block)[:, which_z], self._centred(block)
             # z̃'s error reaches the moments through the part of e·W that the controls explain.
             explained = spread(block) - residualized_spread.values(block)
@@ -111,7 +111,7 @@ class Interacted(Equations):
         self.modifier_means = modifiers.means
         self._centred = centred = modifiers.values
 
-        def columns(block: BinaryBlock) -> dict[str, Floats]:
+        def columns(block: IVBlock) -> dict[str, Floats]:
             w = centred(block)
             return {
                 "z_w": pairwise_products(first_stage.z_tilde(block), w),
@@ -128,18 +128,18 @@ class Interacted(Equations):
         columns, centred = self.residualized.values, self._centred
         residuals = self.residuals[:, : 2 * len(self.treatment_effects) : self.width]
 
-        def spread(block: BinaryBlock) -> Floats:
+        def spread(block: IVBlock) -> Floats:
             return pairwise_products(times(columns(block), residuals), _w(centred, block))
 
         return spread, self.first_stage.residualizer.residualize(lambda b: {"e_w": spread(b)})
 
 
-def _w(centred: Values, block: BinaryBlock) -> Floats:
+def _w(centred: Values, block: IVBlock) -> Floats:
     """W, (n, width)."""
     return side_by_side([np.ones(len(block)), centred(block)], len(block))
 
 
-def _sums_of_w(centred: Values, clusters: Groups, block: BinaryBlock) -> tuple[Floats, Floats]:
+def _sums_of_w(centred: Values, clusters: Groups, block: IVBlock) -> tuple[Floats, Floats]:
     """W's weighted cross-product, and its weighted totals by cluster."""
     w = _w(centred, block)
     times_weight = weighted(w, block.weights)

@@ -15,7 +15,7 @@ from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.formula._syntax import Code, callee
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
-from mrlate.iv._binary import BinaryData
+from mrlate.iv._data import IVData
 from mrlate.iv._model import IVModel, source_of
 from mrlate.iv._strength import require_few_dummies
 from mrlate.iv._structural import reported_coefficients
@@ -157,7 +157,7 @@ class MRLATE(IVModel[MRLATEResults]):
 
 def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool) -> MRLATEResults:
     """Run MR-LATE and its checks on a design."""
-    data = BinaryData(design)
+    data = IVData(design)
     data.require_varying_outcome()
     has_controls = bool(design.controls or design.modifiers or design.fixed_effects)
     adjust = adjust and has_controls and data.n_unknown > 0

@@ -18,8 +18,9 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
-from mrlate.iv._binary import SIDES, BinaryData
+from mrlate.iv._binary import SIDES
 from mrlate.iv._binary_results import BinaryResults
+from mrlate.iv._data import IVData
 from mrlate.iv._filled import WorstCase
 from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
@@ -289,7 +290,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
 
     @cached_property
     def _counts(self) -> dict[str, int]:
-        return self._fit.counts or BinaryData(self._design).counts  # Older fits lack them.
+        return self._fit.counts or IVData(self._design).counts  # Older fits lack them.
 
     @property
     def _first_stages(self) -> dict[str, Estimate]:
@@ -389,10 +390,5 @@ class MRLATEResults(StructuralResults, BinaryResults):
     @remembered
     def _worst_case(self) -> WorstCase | None:
         first_stage = self._estimator.first_stage
-        if (
-            first_stage.interacted
-            or first_stage.blank_arm
-            or not first_stage.data.has_every_outcome
-        ):
-            return None
-        return _missing_bounds.filled_in(first_stage).worst_case
+        is_plain = first_stage.data.has_every_outcome and not first_stage.interacted
+        return first_stage.filled_in.worst_case if is_plain and not first_stage.blank_arm else None

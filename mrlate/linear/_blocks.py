@@ -40,7 +40,7 @@ class Block:
 
     def part_of(self, clusters: Groups) -> Groups:
         """These rows' part of some clusters, which either came with the rows or are in memory."""
-        if isinstance(clusters, Crossings):
+        if isinstance(clusters, Crossings) and clusters.ways:
             first, second = map(self.part_of, clusters.ways)
             return Groups("", first.codes * np.intp(second.count) + second.codes, clusters.count)
         if isinstance(clusters.codes, np.ndarray):

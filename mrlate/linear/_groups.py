@@ -93,11 +93,14 @@ class Groups:
 
 @dataclass(frozen=True)
 class Crossings(Groups):
-    """Every pair of groups from two partitions of a scan, whose codes come with each block."""
+    """The pairs of groups from two partitions. A scan's codes come from its blocks' ``ways``."""
 
     ways: tuple[Groups, ...] = ()
 
     @classmethod
     def of(cls, first: Groups, second: Groups) -> "Crossings":
-        """Number them row by row, with or without rows."""
+        """In memory, those that have rows; in a scan, all of them, numbered row by row."""
+        if isinstance(first.codes, np.ndarray):
+            crossed = first.crossed(second)
+            return cls("", crossed.codes, crossed.count)
         return cls("", first.codes, first.count * second.count, (), (first, second))

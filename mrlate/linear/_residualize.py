@@ -219,7 +219,9 @@ class Residualizer(Generic[B]):
         """
         if beside is None:
             nothing, no_slopes = np.empty(0), np.empty((self.rank, 0))
-            beside = Residualized(self, {}, np.empty((0, 0)), nothing, nothing, no_slopes, _empty)
+            beside = Residualized(
+                self, {}, np.empty((0, 0)), nothing, nothing, nothing, no_slopes, _empty
+            )
         first_fit, residuals = self._regress(columns, beside.values)
         fit, slopes = first_fit, residuals.slopes
         if (np.diag(fit.gram) < (ACCURATE * fit.lengths) ** 2).any():
@@ -236,6 +238,7 @@ class Residualizer(Generic[B]):
             at=at,
             gram=np.block([[beside.gram, across], [across.T, fit.gram]]),
             floors=np.append(beside.floors, self._floors(first_fit.lengths, totals, SPANNED)),
+            spreads=np.append(beside.spreads, self._spreads(first_fit.lengths, totals)),
             means=np.append(beside.means, totals / self.total_weight),
             slopes=np.hstack([beside.slopes, self._to_basis @ slopes]),
             values=_joined(beside.values, values) if beside.at else values,
@@ -309,8 +312,10 @@ class Residualizer(Generic[B]):
 
     def _floors(self, before: Floats, totals: Floats, share: float) -> Floats:
         """The lengths below which nothing is left of columns that had the lengths ``before``."""
-        centred = np.sqrt(np.maximum(before**2 - totals**2 / self.total_weight, 0))
-        return share * centred + ROUNDING * before
+        return share * self._spreads(before, totals) + ROUNDING * before
+
+    def _spreads(self, before: Floats, totals: Floats) -> Floats:
+        return np.sqrt(np.maximum(before**2 - totals**2 / self.total_weight, 0))
 
     def _demeaning(self) -> Values:
         controls, levels = self._controls, np.asfortranarray(self._fit.coefficients)
@@ -336,8 +341,10 @@ class Residualized:
         The positions of each name's columns.
     gram : (m, m) array
         The weighted cross-product.
-    floors, means : (m,) array
-        The length below which nothing is left of each column, and its mean before.
+    floors : (m,) array
+        The length below which nothing is left of each column.
+    spreads, means : (m,) array
+        Each column's length around its mean, and that mean, before it was residualized.
     slopes : (rank, m) array
         Each column's coefficients on the kept controls.
     values : callable
@@ -348,6 +355,7 @@ class Residualized:
     at: dict[str, range]
     gram: Floats
     floors: Floats
+    spreads: Floats
     means: Floats
     slopes: Floats
     values: Values

@@ -7,7 +7,7 @@ import numpy as np
 from mrlate._typing import Floats
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._equations import Equations
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import LinearSystem
@@ -38,7 +38,7 @@ class Rival(NamedTuple):
         """Whether the two differ significantly, and by over half of this one's standard error."""
         mine, theirs = (each.system.influence(each.combination) for each in (self, other))
 
-        def influence(block: BinaryBlock) -> Floats:
+        def influence(block: IVBlock) -> Floats:
             of_mine = mine(block)
             return side_by_side([of_mine, of_mine - theirs(block)], len(block))
 

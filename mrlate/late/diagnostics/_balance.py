@@ -13,7 +13,7 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import BinaryData
+from mrlate.iv._data import IVData
 from mrlate.iv._estimator import refitting_design
 from mrlate.late._equations import Equations, products
 from mrlate.late._first_stage import LateFirstStage
@@ -83,7 +83,7 @@ def _system(chosen: Mask, first_stage: LateFirstStage) -> Equations:
 
 
 def _refit(chosen: Mask, design: Design) -> Floats:
-    system = _system(chosen, LateFirstStage(BinaryData(design)))
+    system = _system(chosen, LateFirstStage(IVData(design)))
     return system.treatment_effects[:: system.width] @ system.values
 
 

@@ -7,7 +7,8 @@ from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F
-from mrlate.iv._binary import SIDES, BinaryData
+from mrlate.iv._binary import SIDES
+from mrlate.iv._data import IVData
 from mrlate.iv._strength import weak, weak_instrument
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateEstimator, LateFit
@@ -16,7 +17,6 @@ from mrlate.late.diagnostics import _remedy, _response, _stages
 from mrlate.late.diagnostics._advice import Rival, if_answers_are_wrong, other_estimators
 from mrlate.late.diagnostics._score import contains_instrument
 from mrlate.late.diagnostics._specification import Specification
-from mrlate.late.postestimation import _missing_bounds
 from mrlate.late.postestimation._anderson_rubin import CAPACITY
 
 
@@ -92,7 +92,8 @@ def _outside_bounds(
     first_stage, estimate = system.first_stage, Rival.of(system)
     if first_stage.interacted or not first_stage.data.has_every_outcome:
         return None
-    filled_in, least = _missing_bounds.by_exclusion(first_stage)
+    filled_in = first_stage.filled_in
+    least = filled_in.by_exclusion
     lower, upper = filled_in.ends(least, filled_in.greatest)
     beyond = max(lower - estimate.value, estimate.value - upper)
     if beyond <= np.nan_to_num(fit.effect.std_errors[0]) / 4:
@@ -110,7 +111,7 @@ def _outside_bounds(
     return WarningText("outside-bounds", AssumptionWarning, text)
 
 
-def _impossible_mean(data: BinaryData, means: Estimate) -> WarningText | None:
+def _impossible_mean(data: IVData, means: Estimate) -> WarningText | None:
     """A mean must lie within the outcome's range. For a 0/1 outcome, that can bind."""
     low, high = data.y_ends
     intervals, slack = means.interval(0.998), 1e-9 * (high - low)

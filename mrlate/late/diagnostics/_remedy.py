@@ -9,7 +9,7 @@ from mrlate._errors import MRLATEError
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Equations
 from mrlate.late._estimator import LateEstimator
@@ -94,7 +94,7 @@ def _rough_balance(first_stage: LateFirstStage) -> Floats:
     """Each control's t statistic in the balance test, with a variance that needs no regression."""
     score = _response.effect_score(first_stage)
 
-    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
+    def sums(block: IVBlock) -> tuple[Floats, Floats]:
         centred, scores = block.controls - first_stage.residualizer.means, block.w * score(block)
         return scores @ centred, scores**2 @ np.square(centred, out=centred)
 
@@ -107,10 +107,10 @@ def _remedy(first_stage: LateFirstStage, term: str) -> _Remedy:
     if len(positions) > 1:
         positions = positions[first_stage.residualizer.kept[positions]]
 
-    def columns(block: BinaryBlock) -> Floats:
+    def columns(block: IVBlock) -> Floats:
         return block.controls[:, positions]
 
-    def first_column(block: BinaryBlock) -> Floats:
+    def first_column(block: IVBlock) -> Floats:
         return block.controls[:, positions[0]]
 
     few = first_stage.data.few_values(first_column, 6) if len(positions) == 1 else ()
@@ -120,7 +120,7 @@ def _remedy(first_stage: LateFirstStage, term: str) -> _Remedy:
     levels = np.array([0, 1 / 3, 2 / 3, 1])
     low, *knots, high = first_stage.rows.quantiles([first_column], levels)[0]
 
-    def curves(block: BinaryBlock) -> Floats:
+    def curves(block: IVBlock) -> Floats:
         x, y = ((columns(block) - knot) / (high - low) for knot in knots)
         return np.hstack([x * x, x * x * x, np.maximum(x, 0) * x * x, np.maximum(y, 0) * y * y])
 
@@ -132,12 +132,12 @@ def _mended(first_stage: LateFirstStage, remedy: _Remedy) -> Equations:
     """The adjusted equations with the remedy's term interacted, in its flexible form."""
     is_interacted = remedy.term in first_stage.design.modifiers.terms
 
-    def controls(block: BinaryBlock) -> Floats:
+    def controls(block: IVBlock) -> Floats:
         if remedy.curves is None:
             return block.controls
         return side_by_side([block.controls, remedy.curves(block)], len(block))
 
-    def modifiers(block: BinaryBlock) -> Floats:
+    def modifiers(block: IVBlock) -> Floats:
         if is_interacted:
             return block.modifiers
         return side_by_side([block.modifiers, remedy.columns(block)], len(block))

@@ -9,12 +9,13 @@ from scipy import special
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._binary import BinaryBlock, are_small
+from mrlate.iv._binary import are_small
+from mrlate.iv._data import IVBlock
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._advice import LEVEL, Rival, other_estimators
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._matrices import RankFinder, dots, side_by_side
+from mrlate.linear._matrices import RankFinder, side_by_side
 from mrlate.linear._residualize import Residualized, Residualizer, Values
 
 _PERCENTILES = np.arange(1, 100) / 100
@@ -26,7 +27,7 @@ def combined_instrument(first_stage: LateFirstStage) -> Values:
     weights = first_stage.contrast
     if len(weights) == 1:
         weights = 1 / (first_stage.z_range.high - first_stage.z_range.low)
-    return partial(first_stage.combined, weights)
+    return first_stage.combined(weights)
 
 
 def largest_first_stage(first_stage: LateFirstStage) -> float:
@@ -42,14 +43,14 @@ def effect_score(first_stage: LateFirstStage) -> Values:
     """
     (mean_a, mean_b), (s_a, s_b) = first_stage.indicator_means, np.diag(first_stage.fitted_gram)
 
-    def of_block(block: BinaryBlock) -> Floats:
+    def of_block(block: IVBlock) -> Floats:
         z_a, z_b = first_stage.fitted(block).T
         return (block.ta - mean_a) * z_a / s_a - (block.tb - mean_b) * z_b / s_b
 
     return of_block
 
 
-def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
+def strata(first_stage: LateFirstStage) -> list[Callable[[IVBlock], Mask]]:
     """Fifths of what the controls' ranks and the large groups say of being known, if anything.
 
     Ranks are costly, so the controls as they are must first give some sign of it.
@@ -60,21 +61,16 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
         return []
 
     @rows.cached
-    def response(block: BinaryBlock) -> Floats:
+    def response(block: IVBlock) -> Floats:
         return side_by_side([block.known, score(block)], len(block))
 
-    def outcomes(block: BinaryBlock) -> dict[str, Floats]:
+    def outcomes(block: IVBlock) -> dict[str, Floats]:
         return {"response": response(block)}
 
-    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
-        return response(block).sum(axis=0), dots(response(block), response(block))
-
-    totals, squares = rows.total(sums)
-    total = squares - totals**2 / rows.nobs
-
-    def best_fit(residualizer: Residualizer[BinaryBlock]) -> tuple[Residualized, int, float]:
+    def best_fit(residualizer: Residualizer[IVBlock]) -> tuple[Residualized, int, float]:
         """Both regressions, which of them explains more, and its p-value."""
         residualized = residualizer.residualize(outcomes)
+        total = residualized.spreads**2
         left = residualized.gram.diagonal() / np.where(total > 0, total, np.inf) + (total <= 0)
         best = int(left.argmin())
         return residualized, best, _significance(first_stage, residualizer, large, left[best])
@@ -87,10 +83,10 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[BinaryBlock], Mask]]:
     residualized, best, pvalue = best_fit(linear.with_controls(_ranks(first_stage), first=outcomes))
     if not pvalue < LEVEL:
         return []
-    unit = 1e7 / np.sqrt(total[best] / rows.nobs)
+    unit = 1e7 * np.sqrt(rows.nobs) / residualized.spreads[best]
 
     @rows.cached
-    def fitted(block: BinaryBlock) -> Floats:
+    def fitted(block: IVBlock) -> Floats:
         """Rounded, so that ties stay ties."""
         return np.rint(unit * (response(block) - residualized.values(block))[:, best])
 
@@ -107,7 +103,7 @@ def _ranks(first_stage: LateFirstStage) -> Values:
     ]
 
     @first_stage.rows.cached
-    def compact(block: BinaryBlock) -> list[np.ndarray]:
+    def compact(block: IVBlock) -> list[np.ndarray]:
         return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
 
     return lambda block: side_by_side(compact(block), len(block))
@@ -117,7 +113,7 @@ def small_groups_that_predict(first_stage: LateFirstStage) -> list[str]:
     """The effects with small groups in which the other rows' outcomes predict being known."""
     score, inverses = effect_score(first_stage), 1 / implied_rates(first_stage)
 
-    def sums(number: int, block: BinaryBlock) -> tuple[Floats, ...]:
+    def sums(number: int, block: IVBlock) -> tuple[Floats, ...]:
         scores = side_by_side([block.indicators @ inverses - 1, score(block)], len(block))
         y = block.y[:, None]
         groups = block.fixed_effects[number].groups
@@ -158,7 +154,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
         - residualized.means[residualized.at["z"]] @ first_stage.coefficients
     )
 
-    def sums(block: BinaryBlock) -> Floats:
+    def sums(block: IVBlock) -> Floats:
         of_z = (first_stage.z(block) - first_stage.z_tilde(block)) @ first_stage.coefficients
         left = side_by_side(
             [residualized.columns(name, block) for name in first_stage.endog], len(block)
@@ -190,7 +186,7 @@ def effect_varies(
     residualizer = Residualizer(first_stage.rows, first_stage.controls, fixed_effects=large)
     unpredicted = residualizer.residualize(lambda block: {"k": block.indicators @ inverses})
 
-    def divided(block: BinaryBlock) -> dict[str, Floats]:
+    def divided(block: IVBlock) -> dict[str, Floats]:
         predicted = np.maximum(block.indicators @ inverses - unpredicted.values(block)[:, 0], 0.2)
         columns = {**estimator.adjustment.products(block), "ta_k": block.ta, "tb_k": block.tb}
         return {name: column / predicted for name, column in columns.items()}
@@ -225,7 +221,7 @@ def instrument_is_predicted(first_stage: LateFirstStage) -> bool:
     """Whether the controls and effects predict the instrument, as they would not a random one."""
     rows, contrast, residualized = first_stage.rows, first_stage.contrast, first_stage.residualized
 
-    def instrument(block: BinaryBlock) -> Floats:
+    def instrument(block: IVBlock) -> Floats:
         return first_stage.z(block) @ contrast
 
     if rows.weighted:
@@ -244,7 +240,7 @@ def _is_significant(first_stage: LateFirstStage, unexplained: float) -> bool:
     return _significance(first_stage, first_stage.residualizer, every, unexplained) < LEVEL
 
 
-def _control(first_stage: LateFirstStage, number: int, block: BinaryBlock) -> Floats:
+def _control(first_stage: LateFirstStage, number: int, block: IVBlock) -> Floats:
     return first_stage.controls(block)[:, number]
 
 
@@ -255,13 +251,13 @@ def _large_groups(first_stage: LateFirstStage) -> list[int]:
     return [number for number, effect in effects if not are_small(effect.groups, design)]
 
 
-def _equal_weights(block: BinaryBlock) -> None:
+def _equal_weights(block: IVBlock) -> None:
     """Unequal weights would spoil the F tests here, which only need to see a pattern."""
 
 
 def _significance(
     first_stage: LateFirstStage,
-    residualizer: Residualizer[BinaryBlock],
+    residualizer: Residualizer[IVBlock],
     fixed_effects: Iterable[int],
     unexplained: float,
 ) -> float:
@@ -274,5 +270,5 @@ def _significance(
     return float(special.betainc(left / 2, used / 2, np.clip(unexplained, 0, 1)))
 
 
-def _in_stratum(fitted: Values, edges: Floats, number: int, block: BinaryBlock) -> Mask:
+def _in_stratum(fitted: Values, edges: Floats, number: int, block: IVBlock) -> Mask:
     return edges.searchsorted(fitted(block)) == number

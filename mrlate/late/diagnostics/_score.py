@@ -13,7 +13,7 @@ from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics._response import k_is_predicted
 from mrlate.late.postestimation._bounds import probability_leaves_its_range
@@ -48,18 +48,18 @@ def contains_instrument(
     sides = [lambda block: _score(block)[block.ta], lambda block: -_score(block)[block.tb]]
     (above,), (below,) = rows.quantiles(sides, np.array([0.5]))
 
-    def groups(block: BinaryBlock) -> Floats:
+    def groups(block: IVBlock) -> Floats:
         """The outer half of each side, and all rows that have a score: (n, 3)."""
         score = _score(block)
         members = block.ta & (score > above), block.tb & (-score > below), ~np.isnan(score)
         return side_by_side(members, len(block))
 
-    def pair(block: BinaryBlock) -> Floats:
+    def pair(block: IVBlock) -> Floats:
         """The score and the instrument, (n, 2)."""
         instrument = first_stage.z_tilde(block) @ contrast
         return side_by_side([np.nan_to_num(_score(block)), instrument], len(block))
 
-    def sums(block: BinaryBlock) -> tuple[Floats, Floats, Floats]:
+    def sums(block: IVBlock) -> tuple[Floats, Floats, Floats]:
         members = groups(block)
         weights = weighted(members, block.weights)
         return members.sum(axis=0), weights.sum(axis=0), weights.T @ pair(block)
@@ -71,7 +71,7 @@ def contains_instrument(
     if adjust and _is_controlled(first_stage, mean=score_means[-1]):
         return None
 
-    def centred(block: BinaryBlock) -> tuple[Floats, Floats]:
+    def centred(block: IVBlock) -> tuple[Floats, Floats]:
         """The score and the instrument less their means: in the outer halves, and in all."""
         members, (score, instrument) = groups(block), np.hsplit(pair(block), 2)
         x = (members * (score - score_means)) @ _POOLED
@@ -85,7 +85,7 @@ def contains_instrument(
     return None
 
 
-def _score(block: BinaryBlock) -> Floats:
+def _score(block: IVBlock) -> Floats:
     return block.extras["score"]
 
 
@@ -101,11 +101,11 @@ def _is_controlled(first_stage: LateFirstStage, mean: float) -> bool:
 def _slopes(
     first_stage: LateFirstStage,
     cov_estimator: CovarianceEstimator,
-    centred: Callable[[BinaryBlock], tuple[Floats, Floats]],
+    centred: Callable[[IVBlock], tuple[Floats, Floats]],
 ) -> Estimate:
     """The slope of each column of y in its column of x."""
 
-    def sums(block: BinaryBlock) -> tuple[Floats, Floats]:
+    def sums(block: IVBlock) -> tuple[Floats, Floats]:
         x, y = centred(block)
         weighted_x = weighted(x, block.weights)
         return dots(weighted_x, x), dots(weighted_x, y)
@@ -114,7 +114,7 @@ def _slopes(
     squares = np.where(squares > 0, squares, np.inf)
     slopes = products / squares
 
-    def influence(block: BinaryBlock) -> Floats:
+    def influence(block: IVBlock) -> Floats:
         x, y = centred(block)
         return weighted(x * (y - x * slopes), block.weights) / squares
 

@@ -19,7 +19,7 @@ from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import tail_probability
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._adjust import OutcomeRegression
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.late.diagnostics import _response
@@ -151,10 +151,12 @@ class Specification:
     def _remainder(self) -> Values:
         """R (n,) with every row at its own weight, rounded so that ties stay ties."""
         regression = OutcomeRegression(self.first_stage, self.first_stage.residualized)
-        squares = self.rows.total(lambda block: dots(block.w * block.y, block.y))
-        unit = 1e9 / np.sqrt(squares / self.first_stage.residualizer.total_weight)
+        columns = self.first_stage.residualized
+        unit = (
+            1e9 * np.sqrt(columns.residualizer.total_weight) / columns.spreads[columns.at["y"][0]]
+        )
 
-        def remainder(block: BinaryBlock) -> Floats:
+        def remainder(block: IVBlock) -> Floats:
             return np.rint((regression.residual(block) + regression.explained(block)) * unit)
 
         return self.rows.cached(remainder)
@@ -171,19 +173,19 @@ class Specification:
         return None if np.isnan(stat) else _Statistic(stat, df)
 
     def _table(
-        self, binned: Values, stratum: Callable[[BinaryBlock], Mask] | None = None
+        self, binned: Values, stratum: Callable[[IVBlock], Mask] | None = None
     ) -> _Table | None:
         """The cells' indicators are only centred. Residualized, they fail true paired models."""
         instrument = _response.combined_instrument(self.first_stage)
         clusters = self.cov_estimator.clusters
 
-        def inside(block: BinaryBlock) -> Mask | slice:
+        def inside(block: IVBlock) -> Mask | slice:
             return slice(None) if stratum is None else stratum(block)
 
         edges = np.unique(self.rows.quantiles([lambda b: binned(b)[inside(b)]], _FIFTHS)[0])
         size = 4 * len(edges) + 4
 
-        def sums(block: BinaryBlock) -> tuple[Any, ...]:
+        def sums(block: IVBlock) -> tuple[Any, ...]:
             chosen, z, values = inside(block), instrument(block), binned(block)
             cells = block.ta + 2 * block.tb.view(np.int8)
             for edge in edges:
@@ -210,7 +212,7 @@ class Specification:
         )
 
 
-def _outcome(block: BinaryBlock) -> Floats:
+def _outcome(block: IVBlock) -> Floats:
     return block.y
 
 

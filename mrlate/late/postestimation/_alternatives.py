@@ -11,8 +11,8 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._binary import BinaryData, known_rows
-from mrlate.iv._data import rows_with_outcome
+from mrlate.iv._binary import known_rows
+from mrlate.iv._data import IVData, rows_with_outcome
 from mrlate.late._estimator import LateEstimator
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
@@ -45,7 +45,7 @@ def _on_ta(
     """Y on Ta with each of the instruments, and the number of rows; else NaN and 0."""
     try:
         design = design.where(rows)
-        columns = LateFirstStage(BinaryData(design)).residualized
+        columns = LateFirstStage(IVData(design)).residualized
         cov_estimator, n_absorbed = (
             CovarianceEstimator.on(design, options),
             design.absorbed_parameters,

@@ -17,7 +17,7 @@ from mrlate.inference._estimate import Estimate, Reference
 from mrlate.inference._inversion import LINE
 from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import AndersonRubin, Capacity
-from mrlate.iv._binary import BinaryData
+from mrlate.iv._data import IVData
 from mrlate.iv._estimator import refitting_design
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Products, products
@@ -49,7 +49,7 @@ def _system(first_stage: LateFirstStage, left_sides: Products) -> LinearSystem:
 
 
 def _refit(instruments: tuple[str, ...], design: Design) -> Floats:
-    first_stage = LateFirstStage(BinaryData(design))
+    first_stage = LateFirstStage(IVData(design))
     if first_stage.instruments != instruments:
         raise EstimationError("The draw lacks an instrument.")
     return _system(first_stage, Adjustment(first_stage).products).values

@@ -15,7 +15,7 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._binary import BinaryBlock
+from mrlate.iv._data import IVBlock
 from mrlate.late._equations import products
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
@@ -53,7 +53,7 @@ def coefficients(
     counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))
     present = np.flatnonzero(counts)
 
-    def columns(block: BinaryBlock) -> dict[str, Floats]:
+    def columns(block: IVBlock) -> dict[str, Floats]:
         return {**products()(block), "cells": cell(block)[:, None] == present}
 
     equation = Equation(("ta", "tb", "y_ta", "y_tb", "y", "cells"), "z", "z")
@@ -68,7 +68,7 @@ def probability_leaves_its_range(first_stage: LateFirstStage) -> bool:
         return False
     (low,), (high,), _ = first_stage.z_range
 
-    def outside(block: BinaryBlock) -> float:
+    def outside(block: IVBlock) -> float:
         fitted = first_stage.z(block)[:, 0] - first_stage.z_tilde(block)[:, 0]
         distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
         return float(np.sum(block.w * np.maximum(distance, 0)))
@@ -163,7 +163,7 @@ def _cells(first_stage: LateFirstStage, bins: int, by_report: bool) -> tuple[Val
         edges = first_stage.rows.quantiles([attrgetter("y")], np.arange(1, bins + 1) / bins)[0]
     edges = np.minimum(edges[:-1], np.nextafter(edges[-1], -np.inf))
 
-    def cell(block: BinaryBlock) -> Floats:
+    def cell(block: IVBlock) -> Floats:
         above = sum((block.y > edge for edge in edges), np.zeros(len(block), np.intp))
         return 3 * above + by_report * (1 + block.ta.view(np.int8) - block.tb.view(np.int8))
 

@@ -14,7 +14,7 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import BinaryBlock, BinaryData
+from mrlate.iv._data import IVBlock, IVData
 from mrlate.late._equations import Equations, products
 from mrlate.late._first_stage import LateFirstStage
 from mrlate.report._layout import for_print
@@ -42,7 +42,7 @@ def compliers(
     tables = [] if has_gaps.all() else [_means(first_stage, cov_estimator, read.select(~has_gaps))]
     for number in np.flatnonzero(has_gaps):
         some = design.resampled(~np.isnan(read.values[:, number]))
-        rows, on_some = some.sample.used[design.sample.used], LateFirstStage(BinaryData(some))
+        rows, on_some = some.sample.used[design.sample.used], LateFirstStage(IVData(some))
         column = read.select(np.arange(len(read)) == number).take(rows)
         means = _means(on_some, CovarianceEstimator.on(some, cov_estimator.options), column)
         tables.append(means.assign(nobs=some.nobs))
@@ -63,10 +63,10 @@ def _means(
             "in compliers(data[['age', 'male']])."
         )
 
-    def covariates(block: BinaryBlock) -> Floats:
+    def covariates(block: IVBlock) -> Floats:
         return block.controls if read is None else read.values[block.rows]
 
-    def sums(block: BinaryBlock) -> tuple[Floats, float]:
+    def sums(block: IVBlock) -> tuple[Floats, float]:
         weights = block.w * np.square(first_stage.fitted(block) @ [1, -1])
         return weights @ covariates(block), weights.sum()
 

@@ -8,7 +8,8 @@ from scipy.linalg import block_diag
 
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
-from mrlate.iv._binary import SIDES, BinaryBlock
+from mrlate.iv._binary import SIDES
+from mrlate.iv._data import IVBlock
 from mrlate.late._estimator import LateEstimator
 from mrlate.linear._matrices import pairwise_products, weighted
 
@@ -47,7 +48,7 @@ def stacked_gmm(estimator: LateEstimator, means: Floats) -> StackedGMM:
     chosen = np.vstack([system.treated[:1], system.untreated[:1]])
     to_residuals = system.residuals @ chosen.T
 
-    def moments(block: BinaryBlock) -> Floats:
+    def moments(block: IVBlock) -> Floats:
         residuals = weighted(system.residualized.values(block) @ to_residuals, block.weights)
         return pairwise_products(residuals, first_stage.z_tilde(block))
 

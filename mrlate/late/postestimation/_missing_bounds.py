@@ -6,38 +6,24 @@ the true first stage is at least that of Ta, and at least that of 1 − Tb.
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate.base._findings import Bounds
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.iv._filled import FilledIn, Filling, filled_with, worst_case_assumptions
+from mrlate.iv._filled import worst_case_assumptions
 from mrlate.late._first_stage import LateFirstStage
-
-
-def filled_in(first_stage: LateFirstStage) -> FilledIn:
-    """The ways to fill in the treatment, with z̃ from the instruments' fit to Ta − Tb."""
-    if not first_stage.data.has_every_outcome:
-        raise InputError(
-            'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
-        )
-    return FilledIn(first_stage, first_stage.contrast, central=filled_with(0.5))
-
-
-def by_exclusion(first_stage: LateFirstStage) -> tuple[FilledIn, Filling]:
-    """The same, and the filling with the least first stage that exclusion allows."""
-    fillings, constants = filled_in(first_stage), (filled_with(0), filled_with(1))
-    return fillings, constants[int(np.argmax(fillings.first_stages(*constants)))]
 
 
 def bounds(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, level: float, doubt: str
 ) -> Bounds:
     """The bounds by exclusion or, if a check gives a reason to ``doubt`` them, the worst case."""
-    if first_stage.blank_arm:
-        raise InputError(first_stage.blank_arm)
-    fillings, least = by_exclusion(first_stage)
+    if not first_stage.data.has_every_outcome:
+        raise InputError(
+            'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
+        )
+    fillings = first_stage.filled_in
     right, valid = worst_case_assumptions(fillings.direction, bool(first_stage.design.judges))
     if doubt:
         assumptions = (
@@ -53,7 +39,8 @@ def bounds(
             "It moves no one against that direction, and affects being known only through the "
             "treatment.",
         )
-    effects = fillings.between(fillings.least if doubt else least, fillings.greatest, cov_estimator)
+    least = fillings.least if doubt else fillings.by_exclusion
+    effects = fillings.between(least, fillings.greatest, cov_estimator)
     found = effects.as_bounds(first_stage.design.treatment.names[0], level, assumptions)
     if doubt:
         return found
