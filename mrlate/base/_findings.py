@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
-from mrlate.base._other_libraries import OF_TESTS, Hinted
+from mrlate.base._other_libraries import OF_TESTS, hinting
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.report._numbers import (
@@ -26,7 +26,7 @@ from mrlate.report._numbers import (
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest(Hinted, Stored):
+class HypothesisTest(Stored):
     """The outcome of a test.
 
     Attributes
@@ -50,7 +50,9 @@ class HypothesisTest(Hinted, Stored):
         the F statistic, which is ``stat`` rescaled.
     """
 
-    _hints = OF_TESTS
+    if not TYPE_CHECKING:
+        __getattr__ = hinting(OF_TESTS)
+
     name: str
     null: str
     stat: float

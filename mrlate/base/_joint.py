@@ -13,7 +13,7 @@ from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._matching import Member, stacked
 from mrlate.base._model_info import ModelInfo
-from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
+from mrlate.base._removal import ROOM_FOR_DRAWS, remembered, without_rows
 from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.inference._covariance import CovarianceEstimator
@@ -127,7 +127,6 @@ class JointResults(Results):
     fit uses. In a restriction, put a name such as ``(1)`` or ``Ever screened`` in backticks.
     """
 
-    _title = "Joint inference"
     _fits: dict[str, Results]
     _adjusted: tuple[float, ...]
     _kept_by_fit: dict[str, list[str]] | None = None
@@ -228,7 +227,8 @@ class JointResults(Results):
     def _common_facts(self) -> list[_layout.Fact]:
         return [("Fits", f"{len(self._fits):,}"), ("Observations", f"{self.nobs:,} in any fit")]
 
-    def _tables(self) -> list[Table]:
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
         rows = [
             [
                 str(name),
@@ -240,9 +240,7 @@ class JointResults(Results):
                 _effects_of(self._kept), self.tidy().iterrows(), strict=True
             )
         ]
-        return [Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])]
-
-    def _remarks(self) -> list[str]:
+        table = Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])
         remark = (
             "The errors and p-values are each fit's own. The adjusted p-values are Romano and "
             f"Wolf's step-down, from {DRAWS:,} normal draws with seed {self.seed}."
@@ -250,7 +248,7 @@ class JointResults(Results):
         warned = [name for name, fit in self._fits.items() if fit.warnings]
         if warned:
             remark += f" See the warnings of {', '.join(warned)}."
-        return [remark]
+        return self._summary_of("Joint inference", [], [table], [remark])
 
 
 def _require_quoted(restriction: str, names: Iterable[str]) -> None:

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
 from mrlate._stored._state import Migrated
 from mrlate._warnings import about_outcome, warn
-from mrlate.base._other_libraries import OF_MODELS, Hinted
+from mrlate.base._other_libraries import OF_MODELS, hinting
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
@@ -30,10 +30,12 @@ R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")
 
 
-class Model(Hinted, Stored, Migrated, ABC, Generic[R]):
+class Model(Stored, Migrated, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
-    _hints = OF_MODELS
+    if not TYPE_CHECKING:
+        __getattr__ = hinting(OF_MODELS)
+
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = SMALL_SAMPLE
     _default_reps: ClassVar[int] = 999

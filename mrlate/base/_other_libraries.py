@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import pandas as pd
 
@@ -87,18 +87,16 @@ _OF_ARGUMENTS = _by_name(
 )
 
 
-class Hinted:
-    """A class that answers another library's name for a member with what to use."""
+def hinting(hints: Mapping[str, str]) -> Callable[[Any, str], Any]:
+    """A ``__getattr__`` that answers another library's name for a member with what to use."""
 
-    _hints: ClassVar[Mapping[str, str]] = {}
+    def missing(self: Any, name: str) -> Any:
+        if name in hints and not hasattr(type(self), name):
+            raise AttributeError(f"{type(self).__name__} has no {name!r}. {hints[name]}")
+        # Python also comes here when a property fails. Asking again raises the real error.
+        return object.__getattribute__(self, name)
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            if name in self._hints and not hasattr(type(self), name):
-                raise AttributeError(f"{type(self).__name__} has no {name!r}. {self._hints[name]}")
-            # Python also comes here when a property fails. Asking again raises the real error.
-            return object.__getattribute__(self, name)
+    return missing
 
 
 def refuse_arguments(others: Mapping[str, Any], constructor: Callable[..., Any]) -> None:

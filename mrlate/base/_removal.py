@@ -67,14 +67,9 @@ def without_rows(results: Any, room: int = ROOM_FOR_DRAWS, only: Collection[str]
 
 
 def _remembered_methods(cls: type) -> dict[str, Any]:
-    """A class's `remembered` methods by name, with a subclass's in the place of its parent's."""
-    methods = {}
-    for parent in reversed(cls.__mro__):
-        for member in vars(parent).values():
-            function = member.fget if isinstance(member, property) else member
-            if function and hasattr(function, "remembered"):
-                methods[function.__name__] = function
-    return methods
+    """A class's `remembered` methods and properties, by name."""
+    members = (getattr(member, "fget", member) for _, member in inspect.getmembers(cls))
+    return {member.__name__: member for member in members if hasattr(member, "remembered")}
 
 
 def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:

@@ -15,7 +15,6 @@ from mrlate._warnings import AssumptionWarning, WarningText, about_outcome, by_s
 from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
-from mrlate.base._other_libraries import Hinted
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
 from mrlate.formula._formulaic import linear_constraints
@@ -32,6 +31,12 @@ from mrlate.report._summarised import Summarised
 
 R = TypeVar("R", bound="Results")
 
+_ON_DRAWS = {
+    "wild": "The p-values and intervals come from the wild cluster bootstrap with the null "
+    "imposed. The standard errors and first stages are clustered.",
+    "bootstrap": "Intervals are bootstrap percentiles; p-values use the bootstrap standard error.",
+}
+
 
 def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     """Estimates with their errors, tests and intervals (by default at 95%), one row each."""
@@ -41,7 +46,7 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
 
 
-class Results(Hinted, Summarised):
+class Results(Summarised):
     """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
 
     _title: ClassVar[str]
@@ -456,14 +461,25 @@ class Results(Hinted, Summarised):
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        facts = [
-            *self._common_facts(),
-            *self._facts(),
-            ("Covariance", self._cov_estimator.describe() + self._df_in_words()),
-        ]
-        if self._cov_estimator.clusters and self._cov_estimator.effective:
-            facts.append(("Clusters", f"{self._cov_estimator.effective:,.1f} effective"))
-        return self._title, facts, self._tables(), self._warnings, self._remarks()
+        return self._summary_of(self._title, self._facts(), self._tables(), self._remarks())
+
+    def _summary_of(
+        self,
+        title: str,
+        facts: Sequence[_layout.Fact],
+        tables: Sequence[Table],
+        remarks: Sequence[str],
+    ) -> tuple[Any, ...]:
+        """An estimator's own parts of a summary, among the lines on the sample and the errors."""
+        cov_estimator = self._cov_estimator
+        facts = [*self._common_facts(), *facts]
+        facts.append(("Covariance", cov_estimator.describe() + self._df_in_words()))
+        if cov_estimator.clusters and cov_estimator.effective:
+            facts.append(("Clusters", f"{cov_estimator.effective:,.1f} effective"))
+        remarks = [*remarks, *self._remarks_on_errors()]
+        if self.cov_type in _ON_DRAWS:
+            remarks.append(_ON_DRAWS[self.cov_type])
+        return title, facts, [*tables], self._warnings, remarks
 
     def _df_in_words(self) -> str:
         df = self._estimate.each_df[self._plotted_positions]
@@ -529,17 +545,7 @@ class Results(Hinted, Summarised):
 
     def _remarks(self) -> list[str]:
         """What the summary says below its tables, after the warnings."""
-        remarks = self._remarks_on_errors()
-        if self.cov_type == "wild":
-            remarks.append(
-                "The p-values and intervals come from the wild cluster bootstrap with the null "
-                "imposed. The standard errors and first stages are clustered."
-            )
-        if self.cov_type == "bootstrap":
-            remarks.append(
-                "Intervals are bootstrap percentiles; p-values use the bootstrap standard error."
-            )
-        return remarks
+        return []
 
     def _remarks_on_errors(self) -> list[str]:
         names = self._labels

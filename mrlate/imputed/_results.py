@@ -15,12 +15,13 @@ from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
 from mrlate.imputed._sensitivity import OddsSensitivity
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options, read_level
+from mrlate.iv import _missingness
 from mrlate.iv._augmented_results import AugmentedResults
-from mrlate.iv._binary_results import BinaryResults
-from mrlate.iv._filled import EffectRange, WorstCase, worst_case_assumptions
+from mrlate.iv._filled import EffectRange, worst_case_assumptions
+from mrlate.iv._results import counts_in_words
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report import _layout, _plots
-from mrlate.report._description import ASSUMPTION
+from mrlate.report._description import ASSUMPTION, ShownRange
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,17 +29,25 @@ if TYPE_CHECKING:
 ODDS = (1, 1.5, 2, 3, np.inf)
 
 
-class ImputedIVResults(AugmentedResults, BinaryResults):
+class ImputedIVResults(AugmentedResults):
     """The results of `ImputedIV`. ``params`` holds the effect, under the treatment's name.
 
     ``alternatives()`` has IV on the complete cases, and IV with unknown taken as untreated.
     """
 
-    _title = "IV with a treatment that is missing at random"
     _estimator_name = "ImputedIV"
     _assumption = "missing at random"
     _plot_kinds = ("overlap", "sensitivity", "first_stage")
     _fit: ImputedFit
+
+    @property
+    def counts(self) -> pd.Series:
+        """How many rows are ``treated``, ``untreated``, ``unknown``, and given as ``both``."""
+        return pd.Series(self._fit.counts, dtype=int, name="rows")
+
+    def missingness(self, by: str | None = None) -> pd.DataFrame:
+        """The rows that are treated, untreated and unknown. See `MRLATEResults.missingness`."""
+        return _missingness.missingness(self._design, by)
 
     def bounds(self, level: float = 0.95) -> Bounds:
         """The range that complete data could have given, whoever's treatment is missing.
@@ -92,10 +101,6 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
         _plots.legend(ax)
         return ax
 
-    @property
-    def _counts(self) -> dict[str, int]:
-        return self._fit.counts
-
     @cached_property
     def _ranges(self) -> dict[float, EffectRange]:
         """Those that have been computed, by their odds."""
@@ -123,7 +128,7 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
         rows = [[*each.ends, *each.interval(level)] for each in self._effect_ranges(odds)]
         columns = ["lower", "upper", "conf_lower", "conf_upper"]
         table = pd.DataFrame(rows, pd.Index(odds, name="odds"), columns)
-        facts = [*self._model._facts(), *self._facts()[2:]]
+        facts = [*self._model._facts(), *self._about_the_gaps()[2:]]
         return OddsSensitivity(table, level, facts, self._model.endog_names)
 
     def _simpler_estimates(self, options: Options) -> dict[str, tuple[Estimate, int]]:
@@ -133,8 +138,8 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
             "IV, unknown as untreated": iv_where_known(design, np.nan_to_num(treatment), options),
         }
 
-    def _facts(self) -> list[_layout.Fact]:
-        facts = super()._facts()
+    def _about_the_gaps(self) -> list[_layout.Fact]:
+        facts = counts_in_words(self._fit.counts)
         if self._design.extras:
             names = (role.removeprefix(PREDICTOR) for role in self._design.extras)
             facts.append(("Predictors", ", ".join(names)))
@@ -143,16 +148,24 @@ class ImputedIVResults(AugmentedResults, BinaryResults):
         return facts
 
     def _comparison_facts(self) -> dict[str, str]:
-        return super()._comparison_facts() | {ASSUMPTION: self._assumption}
+        unknown = {"Unknown treatment": f"{self._fit.counts['unknown']:,}"}
+        return unknown | super()._comparison_facts() | {ASSUMPTION: self._assumption}
 
-    def _worst_case(self) -> WorstCase:
-        return self._fit.worst_case
+    def _shown_worst_case(self) -> ShownRange | None:
+        return self._as_shown(self._fit.worst_case) if self._fit.counts["unknown"] else None
 
-    def _own_remarks(self) -> list[str]:
-        if not self._n_unknown:
-            return ["No treatment is unknown, so this is 2SLS."]
-        return [
-            "Being known may depend on anything observed but, given that, not on the treatment. "
-            "sensitivity() shows how much that assumption matters.",
-            *self._worst_case_remark(),
-        ]
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        remarks = ["No treatment is unknown, so this is 2SLS."]
+        if self._fit.counts["unknown"]:
+            remarks = [
+                "Being known may depend on anything observed but, given that, not on the "
+                "treatment. sensitivity() shows how much that assumption matters.",
+                *self._worst_case_remark(),
+            ]
+        return self._summary_of(
+            "IV with a treatment that is missing at random",
+            self._about_the_gaps(),
+            self._estimates_and_first_stage(),
+            [*remarks, *self._first_stage_remarks(with_set=True)],
+        )

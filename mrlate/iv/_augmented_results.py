@@ -18,12 +18,12 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
 from mrlate.inference._reliability import about_the_errors
 from mrlate.iv._augmented import AugmentedFit
-from mrlate.iv._results import TwoStageResults, alternatives_table
+from mrlate.iv._results import IVResults, alternatives_table
 from mrlate.report import _layout
 from mrlate.report._formats import Table
 
 
-class AugmentedResults(TwoStageResults):
+class AugmentedResults(IVResults):
     """A base class for the results of 2SLS on a treatment that was filled in."""
 
     _estimator_name: ClassVar[str]
@@ -72,27 +72,16 @@ class AugmentedResults(TwoStageResults):
         )
         return Scores(lambda block: influence[block.rows], directions)
 
-    @property
-    def _shows_anderson_rubin(self) -> bool:
-        return True
-
     def _analytic_effect(self) -> Estimate:
         """The effect with errors from its influence values, whatever the fit's covariance."""
         return self._cov_estimator.analytic.estimate(
             self._estimate.values, n_params=self._n_params, influence=self._influence_values()
         )
 
-    def _tables(self) -> list[Table]:
+    def _estimates_and_first_stage(self) -> list[Table]:
         others = []
         for name, (estimate, _) in self._others.items():
             others += _layout.estimate_rows(tidy(estimate, [name]))
         effect = _layout.estimate_rows(self.tidy())
         estimates = _layout.estimates_table("", self._estimate.df, effect, others)
-        return [estimates, self._first_stage_table()]
-
-    @abstractmethod
-    def _own_remarks(self) -> list[str]:
-        """What the summary says of this estimator alone."""
-
-    def _remarks(self) -> list[str]:
-        return [*self._own_remarks(), *self._first_stage_remarks(), *super()._remarks()]
+        return [estimates, self._first_stage_table(self._first_stages)]

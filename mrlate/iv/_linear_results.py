@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import HypothesisTest
@@ -13,22 +13,22 @@ from mrlate.base._removal import remembered
 from mrlate.data._design import Design
 from mrlate.iv._estimator import IVEstimator, IVFit
 from mrlate.iv._least_squares import solve_linear
-from mrlate.iv._results import TwoStageResults
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.report import _layout
-from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals
 
 _INTERCEPTS = "Intercept", "(Intercept)", "const"
 
 
-class LinearIVResults(TwoStageResults, StructuralResults):
+class LinearIVResults(StructuralResults):
     """The results of `LinearIV`.
 
     ``params`` holds the intercept, the exogenous regressors' coefficients, and then the endogenous
     ones'. After OLS, the members that need instruments raise `InputError`.
     """
+
+    _estimator_name = "2SLS"
 
     def __init__(
         self,
@@ -63,10 +63,6 @@ class LinearIVResults(TwoStageResults, StructuralResults):
         return self.f_statistic.pval
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
-        return "2SLS" if self._fit.instruments else "OLS"
-
-    @property
     def _slopes(self) -> list[str]:
         return [name for name in self._names if name not in _INTERCEPTS]
 
@@ -83,12 +79,6 @@ class LinearIVResults(TwoStageResults, StructuralResults):
         estimator.first_stage.rows.stop_caching()
         return estimator
 
-    def _require_instruments(self) -> None:
-        if not self._fit.instruments:
-            raise InputError(
-                "This needs instruments, and the model is OLS. Write [d ~ z] for 2SLS."
-            )
-
     def _influence_values(self) -> Floats:
         if self._fit.instruments:
             return super()._influence_values()
@@ -97,19 +87,15 @@ class LinearIVResults(TwoStageResults, StructuralResults):
     def _about_params(self) -> str:
         return ""
 
-    def _comparison_facts(self) -> dict[str, str]:
-        return super()._comparison_facts() if self._fit.instruments else {}
-
-    def _facts(self) -> list[_layout.Fact]:
-        return [("R-squared", decimals(self.rsquared, 4))]
-
-    def _tables(self) -> list[Table]:
-        rows, n_exog = _layout.estimate_rows(self.tidy()), len(self.controls)
-        table = _layout.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])
-        return [table, self._first_stage_table()] if self._fit.instruments else [table]
-
-    def _remarks(self) -> list[str]:
-        remarks = [*self._first_stage_remarks(), *super()._remarks()]
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        rows = _layout.estimate_rows(self.tidy())
+        n_exog = len(rows) - self._n_endog
+        tables = [_layout.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])]
+        if self._fit.instruments:
+            tables.append(self._first_stage_table(self._first_stages))
+        remarks = self._first_stage_remarks(with_set=self._is_weak)
         if self.cov_type == "wild" and len(self._slopes) < len(self._names):
             remarks.append("The intercept's test is clustered, and not wild.")
-        return remarks
+        title = "2SLS" if self._fit.instruments else "OLS"
+        return self._summary_of(title, [("R-squared", decimals(self.rsquared, 4))], tables, remarks)

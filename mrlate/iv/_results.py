@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import EstimationError, MRLATEError, require_choice
+from mrlate._errors import EstimationError, InputError, MRLATEError, require_choice
 from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
-from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable
+from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable, hinting
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
@@ -33,13 +33,15 @@ from mrlate.iv._anderson_rubin import (
 )
 from mrlate.iv._data import IVData
 from mrlate.iv._estimator import IVFit
+from mrlate.iv._filled import FIXED_LENIENCY, WorstCase
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._plots import first_stage_plot
 from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import TwoStageFit
-from mrlate.report._description import Experiment
+from mrlate.report._description import Experiment, ShownRange
 from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, with_error
+from mrlate.report._layout import Fact
+from mrlate.report._numbers import decimals, interval_text, share, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +52,9 @@ _SHOWN_INSTRUMENTS = 4
 class IVResults(Results):
     """The first stages, the reduced form and the Anderson-Rubin set of an IV estimator."""
 
-    _hints = OF_RESULTS
+    if not TYPE_CHECKING:
+        __getattr__ = hinting(OF_RESULTS)
+
     _capacity: ClassVar[Capacity] = LINEAR
     _plot_kinds: ClassVar[tuple[str, ...]] = ("first_stage",)
     _design: Design
@@ -191,13 +195,15 @@ class IVResults(Results):
         return self._anderson_rubin_set(read_level(level))
 
     @property
-    @abstractmethod
     def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
         """The instruments' coefficients for the outcome, and their names."""
+        assert isinstance(self._fit, TwoStageFit)
+        return self._fit.reduced_form, self._fit.instruments
 
-    @abstractmethod
     def _anderson_rubin(self) -> AndersonRubin:
         """The statistic, under the fit's covariance."""
+        assert isinstance(self._fit, TwoStageFit)
+        return LinearAndersonRubin(self._fit.moments, self._fit.effect.values, self._cov_estimator)
 
     @abstractmethod
     def _scores(self) -> Scores:
@@ -218,29 +224,29 @@ class IVResults(Results):
         return FirstStage(IVData(self._design), {}, ())
 
     def _plot(self, kind: str, ax: "Axes | None") -> "Axes":
-        def has_gaps(chunk: Design) -> bool:
-            return bool(np.isnan(chunk.treatment.values).any())
+        return first_stage_plot(self._residualized_instruments, self._is_partly_known, ax)
 
-        partly_known = self._has_two_sides or bool(self._design.total(has_gaps))
-        return first_stage_plot(self._residualized_instruments, partly_known, ax)
+    @property
+    def _is_partly_known(self) -> bool:
+        """Whether some rows' treatment is unknown."""
+        return bool(self._design.total(lambda chunk: np.isnan(chunk.treatment.values).any()))
 
     @property
     def _n_endog(self) -> int:
-        return 1
-
-    @property
-    def _has_two_sides(self) -> bool:
-        """Whether the treatment's columns are Ta and Tb."""
-        return False
+        return len(self._fit.effect.values)
 
     def _require_instruments(self) -> None:
-        """Refuse what OLS does not have."""
+        if not self._fit.instruments:
+            raise InputError(
+                "This needs instruments, and the model is OLS. Write [d ~ z] for 2SLS."
+            )
 
     def _require_anderson_rubin(self, most: int) -> None:
         self._require_instruments()
         self._require_errors("The Anderson-Rubin test")
         self._capacity.require("Anderson-Rubin", len(self._fit.instruments), most)
 
+    @remembered
     def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
         return self._anderson_rubin().confidence_set(level)
 
@@ -278,6 +284,8 @@ class IVResults(Results):
         return self._design.control_mean, tidy(estimate, names, estimate.default_interval(level))
 
     def _comparison_facts(self) -> dict[str, str]:
+        if not self._fit.instruments:
+            return {}
         weakest = np.min([f_statistic(stage) for stage in self._fit.first_stages])
         return {"First-stage F": decimals(weakest, 1)}
 
@@ -287,27 +295,42 @@ class IVResults(Results):
         is_warned = any(warning.code == "weak-instrument" for warning in self._warnings)
         return is_warned or any(f_statistic(stage) < WEAK_F for stage in self._fit.first_stages)
 
-    @property
-    def _shows_anderson_rubin(self) -> bool:
-        return self._is_weak
+    def _as_shown(self, worst_case: WorstCase | None) -> ShownRange:
+        """The range that complete data could have given, with the conditions on which it holds."""
+        lower, upper, direction = worst_case or (np.nan, np.nan, "")
+        conditions = [direction] * bool(np.isinf([lower, upper]).any())
+        return ShownRange(
+            lower, upper, (*conditions, *[FIXED_LENIENCY] * bool(self._model._judges))
+        )
 
-    def _first_stage_table(self) -> Table:
-        rows, stages = [], self._first_stages
+    def _worst_case_remark(self) -> list[str]:
+        """The summary's line, to the digits that the estimate's error justifies."""
+        found = self._shown_worst_case()
+        if found is None or np.isnan(found.lower):
+            return []
+        error = self._estimate.std_errors[0]
+        shown = interval_text(found.lower, found.upper, error=error if np.isfinite(error) else None)
+        if found.conditions:
+            shown += f", if {' and '.join(found.conditions)}"
+        text = f"If the known answers are right, complete data could have given {shown}."
+        if not (self._is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
+            text += " The estimate can miss that range, as it has sampling error of its own."
+        return [text]
+
+    def _first_stage_table(self, stages: Mapping[str, Estimate]) -> Table:
+        rows = []
         for equation, stage in stages.items():
             shown = zip(self._fit.instruments, stage.values, stage.std_errors, strict=True)
             for number, (name, value, error) in enumerate([*shown][:_SHOWN_INSTRUMENTS]):
-                label = self._first_stage_label(equation, name) if len(stages) > 1 else name
+                label = f"{equation} on {name}" if len(stages) > 1 else name
                 f_stat = "" if number else decimals(f_statistic(stage))
                 rows.append([label, *with_error(value, error), f_stat])
         return Table(["First stage", "Coefficient", "Std. err.", "F"], [rows])
 
-    def _first_stage_label(self, equation: str, instrument: str) -> str:
-        return f"{equation} on {instrument}"
-
-    def _first_stage_remarks(self) -> list[str]:
+    def _first_stage_remarks(self, with_set: bool) -> list[str]:
         count = len(self._fit.instruments)
         remarks = []
-        if self._shows_anderson_rubin:
+        if with_set:
             with suppress(MRLATEError):  # There are no errors, or too few clusters for it.
                 remarks.append(f"The 95% Anderson-Rubin set is {self.anderson_rubin_set()}.")
         if count > self._n_endog and self._cov_estimator.has_errors:
@@ -321,26 +344,12 @@ class IVResults(Results):
         return [" ".join(remarks)] if remarks else []
 
 
-class TwoStageResults(IVResults):
-    """IV results whose estimator is one 2SLS regression, so that the fit has all that they need."""
-
-    _fit: TwoStageFit
-
-    @property
-    def _n_endog(self) -> int:
-        return len(self._fit.effect.values)
-
-    @property
-    def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
-        return self._fit.reduced_form, self._fit.instruments
-
-    def _anderson_rubin(self) -> AndersonRubin:
-        self._require_instruments()
-        return LinearAndersonRubin(self._fit.moments, self._fit.effect.values, self._cov_estimator)
-
-    @remembered
-    def _anderson_rubin_set(self, level: float) -> ConfidenceSet:
-        return super()._anderson_rubin_set(level)
+def counts_in_words(counts: Mapping[str, int]) -> list[Fact]:
+    """The summary's lines on how many rows are in each state of a binary treatment."""
+    labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
+    if counts["both"]:
+        labels["both"] = "Given as both"
+    return [(label, share(counts[state], sum(counts.values()))) for state, label in labels.items()]
 
 
 def alternatives_table(fits: Mapping[str, tuple[Estimate, int]]) -> pd.DataFrame:

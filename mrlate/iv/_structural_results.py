@@ -4,14 +4,13 @@ None of those is computed until it is asked for.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, MRLATEError, listing, require_flag
+from mrlate._errors import InputError, listing, require_flag
 from mrlate._stored._state import attributes
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
@@ -20,20 +19,12 @@ from mrlate.base._results import tidy
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.inference._covariance import Scores
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._reliability import remarks_on
 from mrlate.inference._system import scores_of
 from mrlate.iv import _exogeneity, _prediction
 from mrlate.iv._estimator import IVEstimator
 from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._results import IVResults
 from mrlate.iv._structural import Coefficients, RSquared, StructuralEquation
-from mrlate.iv._two_stage import reduced_form_of
-from mrlate.report import _layout
-from mrlate.report._formats import Table
-
-_SHOWN_CONTROLS = 8
-_SHOWN_IF_ASKED_FOR = 40  # By fit(controls=True).
 
 
 class StructuralResults(IVResults):
@@ -42,6 +33,8 @@ class StructuralResults(IVResults):
     The controls, residuals and fitted values come from the regression of Y − D·β̂ on the controls
     and fixed effects, over the rows whose treatment is known. With nothing unknown, that is 2SLS.
     """
+
+    _estimator_name: ClassVar[str]
 
     def __getstate__(self) -> dict[str, Any]:
         scanned = self._answers is None and not self._design.in_memory
@@ -109,7 +102,7 @@ class StructuralResults(IVResults):
             raise InputError(
                 f"The test is of {listing(endog)}, as endogenous. Leave variables= out."
             )
-        labels = ["OLS, complete cases", self._title]
+        labels = ["OLS, complete cases", self._estimator_name]
         return _exogeneity.wu_hausman(self._structural_equation(), self._cov_estimator, labels)
 
     def predict(
@@ -188,11 +181,6 @@ class StructuralResults(IVResults):
         """Where the endogenous regressors' coefficients are in ``params``."""
         return [*range(len(self._fit.effect.values))]
 
-    @remembered
-    def _summary_parts(self) -> tuple[Any, ...]:
-        with self._estimator.first_stage.rows.caching():
-            return super()._summary_parts()
-
     def _structural_equation(self) -> StructuralEquation:
         return StructuralEquation(self._estimator)
 
@@ -213,10 +201,6 @@ class StructuralResults(IVResults):
     def _rsquared(self) -> RSquared:
         return self._structural_equation().rsquared()
 
-    @cached_property
-    def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
-        return reduced_form_of(self._estimator.first_stage, self._cov_estimator)
-
     def _influence_values(self) -> Floats:
         return self._estimator.influence().stacked()
 
@@ -234,30 +218,3 @@ class StructuralResults(IVResults):
 
     def _plotted(self) -> list[str]:
         return [self._model.exog_names[position] for position in self._effect_positions]
-
-    @cached_property
-    def _controls_part(self) -> tuple[list[Table], list[str]]:
-        """The summary's table of the controls, and what it says of them."""
-        asked_for = self._controls_are_params
-        if not (self._design.controls or self._design.modifiers or asked_for):
-            return [], []
-        try:
-            estimate, names = self._coefficients
-        except MRLATEError as error:
-            return [], [f"The controls' coefficients cannot be estimated. {error}"]
-        if not names:
-            return [], []
-        remarks, most = [], _SHOWN_IF_ASKED_FOR if asked_for else _SHOWN_CONTROLS
-        if self._estimator.n_unknown:
-            remarks.append("The controls' coefficients only describe the rows of known treatment.")
-        if self._cov_estimator.resamples and not asked_for:
-            remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
-        if self.cov_type == "wild":
-            remarks.append("The controls' tests are clustered, and not wild.")
-        if not asked_for:
-            found = remarks_on(self._cov_estimator, estimate, [*self._plotted(), *names])
-            remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
-        if len(names) > most:
-            remarks.append(f"controls lists all {len(names):,} coefficients.")
-        rows = _layout.estimate_rows(self.controls)[:most]
-        return [_layout.estimates_table("Controls", estimate.df, rows)], remarks

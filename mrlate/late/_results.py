@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, require_count, require_flag
+from mrlate._errors import InputError, MRLATEError, counted, listing, require_count, require_flag
 from mrlate._limits import MOST_BINS
 from mrlate._typing import Floats
 from mrlate._warnings import InputWarning, WarningText, warn
@@ -17,14 +17,16 @@ from mrlate.base._results import tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
+from mrlate.inference._reliability import remarks_on
+from mrlate.iv import _missingness
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._binary import SIDES
-from mrlate.iv._binary_results import BinaryResults
 from mrlate.iv._data import IVData
 from mrlate.iv._filled import WorstCase
-from mrlate.iv._results import alternatives_table
+from mrlate.iv._results import alternatives_table, counts_in_words
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
+from mrlate.iv._two_stage import reduced_form_of
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late.diagnostics import _balance
 from mrlate.late.diagnostics._checks import doubt_about_exclusion
@@ -33,10 +35,14 @@ from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers
 from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.late.postestimation._gmm import StackedGMM, stacked_gmm
 from mrlate.report import _layout
+from mrlate.report._description import ShownRange
 from mrlate.report._formats import Table
 
+_SHOWN_CONTROLS = 8
+_SHOWN_IF_ASKED_FOR = 40  # By fit(controls=True).
 
-class MRLATEResults(StructuralResults, BinaryResults):
+
+class MRLATEResults(StructuralResults):
     """The results of `MRLATE`.
 
     ``params`` holds the effect, under the treatment's name, and then its slopes in any terms of
@@ -44,7 +50,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
     ``fit(controls=True)`` the controls follow.
     """
 
-    _title = "MR-LATE"
+    _estimator_name = "MR-LATE"
     _assumption = "missing by treatment"
     _capacity = CAPACITY
     _fit: LateFit
@@ -64,6 +70,29 @@ class MRLATEResults(StructuralResults, BinaryResults):
         super().__init__(design, fit, warnings, estimate, names + control_names)
         if solved:
             self._hold(_estimator=solved[0], _specification=solved[1])
+
+    @property
+    @remembered
+    def counts(self) -> pd.Series:
+        """How many rows are ``treated``, ``untreated``, ``unknown``, and given as ``both``."""
+        return pd.Series(self._counts, dtype=int, name="rows")
+
+    def missingness(self, by: str | None = None) -> pd.DataFrame:
+        """The rows that are treated, untreated and unknown, in each arm of the instrument.
+
+        Parameters
+        ----------
+        by : str, optional
+            An absorbed effect, such as the period, whose levels take the place of the arms.
+
+        Returns
+        -------
+        DataFrame
+            With ``treated``, ``untreated``, ``unknown``, ``both`` if any row is, ``rows`` and
+            ``share_unknown``. The counts are not weighted. An instrument with over ten values is
+            cut into quarters, or several into halves.
+        """
+        return _missingness.missingness(self._design, by)
 
     @property
     def equations(self) -> pd.DataFrame:
@@ -187,8 +216,7 @@ class MRLATEResults(StructuralResults, BinaryResults):
             when they disagree about the effect.
         """
         self._require_anderson_rubin(CAPACITY.for_set)
-        level, restrictions = read_level(level), self._restrictions(conservative)
-        return self._anderson_rubin().confidence_set(level, restrictions)
+        return self._anderson_rubin_set(read_level(level), conservative)
 
     def bounds(
         self,
@@ -293,12 +321,32 @@ class MRLATEResults(StructuralResults, BinaryResults):
         return self._fit.counts or IVData(self._design).counts  # Older fits lack them.
 
     @property
+    def _n_unknown(self) -> int:
+        return self._counts["unknown"] + self._counts["both"]
+
+    @property
+    def _is_partly_known(self) -> bool:
+        return self._n_unknown > 0
+
+    @property
+    def _n_endog(self) -> int:
+        return 1
+
+    @cached_property
+    def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
+        return reduced_form_of(self._estimator.first_stage, self._cov_estimator)
+
+    @property
     def _first_stages(self) -> dict[str, Estimate]:
         return dict(zip(SIDES, self._fit.first_stages, strict=True))
 
     def _anderson_rubin(self) -> AndersonRubin:
         self._require_plain("The Anderson-Rubin test")
         return anderson_rubin(self._estimator, self._cov_estimator)
+
+    def _anderson_rubin_set(self, level: float, conservative: bool = False) -> ConfidenceSet:
+        """It takes passes and a search, so it is not worked out before the rows are removed."""
+        return self._anderson_rubin().confidence_set(level, self._restrictions(conservative))
 
     def _restrictions(self, conservative: bool) -> int:
         """The moments, less one for each instrument's λ unless the test is conservative."""
@@ -339,53 +387,79 @@ class MRLATEResults(StructuralResults, BinaryResults):
                 "interact=. Fit without it, or fit each value of the covariate separately."
             )
 
-    def _facts(self) -> list[_layout.Fact]:
-        facts = super()._facts()
-        if self._design.n_files:
-            facts.append(("Scanned", counted(self._design.n_files, "file")))
-        facts.append(("Estimator", self._estimator_in_words))
-        if self._design.modifiers:
-            facts.append(("Interacted", " + ".join(dict.fromkeys(self._design.modifiers.terms))))
-        if self._n_unknown:
-            test = self._specification.test
-            facts.append(("Specification", test.advice if np.isnan(test.pval) else test._outcome))
-        return facts
-
-    @property
-    def _estimator_in_words(self) -> str:
-        if self._fit.adjust:
-            return "MR-LATE, adjusted for the controls and effects"
-        return "MR-LATE, not adjusted" if self._n_unknown else "2SLS, as no treatment is unknown"
-
     def _comparison_facts(self) -> dict[str, str]:
-        """A table says if the adjustment was declined."""
+        facts = {"Unknown treatment": f"{self._counts['unknown']:,}", **super()._comparison_facts()}
         has_controls = self._design.controls or self._design.fixed_effects
-        declined = has_controls and self._n_unknown and not self._fit.adjust
-        return super()._comparison_facts() | ({"Adjusted": "no"} if declined else {})
+        is_declined = has_controls and self._n_unknown and not self._fit.adjust
+        return facts | ({"Adjusted": "no"} if is_declined else {})
 
-    def _tables(self) -> list[Table]:
-        effects = _layout.estimate_rows(tidy(self._fit.effect, self._plotted()))
-        means = tidy(self._fit.means, [f"Compliers, {side}" for side in SIDES])
-        return [
-            _layout.estimates_table("", self._estimate.df, effects, _layout.estimate_rows(means)),
-            self._first_stage_table(),
-            *self._controls_part[0],
-        ]
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        design, fit = self._design, self._fit
+        with self._estimator.first_stage.rows.caching():
+            specification = self._specification.test
+            of_controls, on_controls = self._controls_part()
+            remarks = [*self._first_stage_remarks(self._is_weak), *self._worst_case_remark()]
 
-    def _first_stage_label(self, equation: str, instrument: str) -> str:
-        return f"{equation.capitalize()} on {instrument}"
-
-    def _remarks(self) -> list[str]:
-        remarks = ["The effect is the difference of the compliers' two means."]
-        if self._design.modifiers:
-            remarks.append("All three are averages over the sample's interacted terms.")
-        if self._design.unknown_dropped and self._design.recoverable != 0:
-            remarks.append(
-                f"{self._design.unknown_dropped:,} of the rows without an outcome lack the "
-                "treatment too. They are dropped."
+        facts = counts_in_words(self._counts)
+        if design.n_files:
+            facts.append(("Scanned", counted(design.n_files, "file")))
+        estimator = (
+            "MR-LATE, not adjusted" if self._n_unknown else "2SLS, as no treatment is unknown"
+        )
+        adjusted = "MR-LATE, adjusted for the controls and effects"
+        facts.append(("Estimator", adjusted if fit.adjust else estimator))
+        if design.modifiers:
+            facts.append(("Interacted", " + ".join(dict.fromkeys(design.modifiers.terms))))
+        if self._n_unknown:
+            applies = not np.isnan(specification.pval)
+            facts.append(
+                ("Specification", specification._outcome if applies else specification.advice)
             )
-        lines = [*self._first_stage_remarks(), *self._worst_case_remark()]
-        return [*lines, " ".join(remarks + self._controls_part[1]), *super()._remarks()]
+
+        effects = _layout.estimate_rows(tidy(fit.effect, self._plotted()))
+        means = _layout.estimate_rows(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
+        stages = {side.capitalize(): stage for side, stage in self._first_stages.items()}
+        estimates = _layout.estimates_table("", self._estimate.df, effects, means)
+        tables = [estimates, self._first_stage_table(stages), *of_controls]
+
+        notes = ["The effect is the difference of the compliers' two means."]
+        if design.modifiers:
+            notes.append("All three are averages over the sample's interacted terms.")
+        if design.unknown_dropped:
+            notes.append(
+                f"{design.unknown_dropped:,} of the rows without an outcome lack the treatment too."
+            )
+        return self._summary_of("MR-LATE", facts, tables, [*remarks, " ".join(notes + on_controls)])
+
+    def _controls_part(self) -> tuple[list[Table], list[str]]:
+        """The summary's table of the controls, and what it says of them."""
+        asked_for = self._controls_are_params
+        if not (self._design.controls or self._design.modifiers or asked_for):
+            return [], []
+        try:
+            estimate, names = self._coefficients
+        except MRLATEError as error:
+            return [], [f"The controls' coefficients cannot be estimated. {error}"]
+        if not names:
+            return [], []
+        remarks, most = [], _SHOWN_IF_ASKED_FOR if asked_for else _SHOWN_CONTROLS
+        if self._estimator.n_unknown:
+            remarks.append("The controls' coefficients only describe the rows of known treatment.")
+        if self._cov_estimator.resamples and not asked_for:
+            remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
+        if self.cov_type == "wild":
+            remarks.append("The controls' tests are clustered, and not wild.")
+        if not asked_for:
+            found = remarks_on(self._cov_estimator, estimate, [*self._plotted(), *names])
+            remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
+        if len(names) > most:
+            remarks.append(f"controls lists all {len(names):,} coefficients.")
+        rows = _layout.estimate_rows(self.controls)[:most]
+        return [_layout.estimates_table("Controls", estimate.df, rows)], remarks
+
+    def _shown_worst_case(self) -> ShownRange | None:
+        return self._as_shown(self._worst_case()) if self._n_unknown else None
 
     @remembered
     def _worst_case(self) -> WorstCase | None:

@@ -15,7 +15,6 @@ from mrlate.iv._augmented import iv_on_subsample
 from mrlate.iv._augmented_results import AugmentedResults
 from mrlate.iv._data import IVData
 from mrlate.iv._two_stage import iv_where_known
-from mrlate.report import _layout
 from mrlate.report._formats import Table
 from mrlate.report._numbers import number, pvalue_text, share, with_error
 from mrlate.validated import _probabilities
@@ -31,7 +30,6 @@ class ValidatedIVResults(AugmentedResults):
     checked rows weighted by 1/π. The Anderson-Rubin test and set hold however few the checks are.
     """
 
-    _title = "IV with a validated treatment"
     _estimator_name = "ValidatedIV"
     _fit: ValidatedFit
 
@@ -105,37 +103,37 @@ class ValidatedIVResults(AugmentedResults):
         checked = iv_on_subsample(design, validation_sample(design), options)
         return found | {"IV on the checked rows": checked}
 
-    def _facts(self) -> list[_layout.Fact]:
-        given, pval = self._design.extras.get(PROBABILITY), self.checking_test().pval
-        text = "the share checked"
-        if given is not None:
-            text = " to ".join(f"{end:.3g}" for end in np.unique([given.min(), given.max()]))
-        if not np.isnan(pval):
-            text += f"; test of the checks: p-value {pvalue_text(pval)}"
-        return [("Checked", share(self.n_checked, self.nobs)), ("Probability", text)]
-
     def _comparison_facts(self) -> dict[str, str]:
         return {"Checked": f"{self.n_checked:,}", **super()._comparison_facts()}
 
-    def _tables(self) -> list[Table]:
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        given, pval = self._design.extras.get(PROBABILITY), self.checking_test().pval
+        probability = "the share checked"
+        if given is not None:
+            probability = " to ".join(f"{end:.3g}" for end in np.unique([given.min(), given.max()]))
+        if not np.isnan(pval):
+            probability += f"; test of the checks: p-value {pvalue_text(pval)}"
+        facts = [("Checked", share(self.n_checked, self.nobs)), ("Probability", probability)]
+
         rows = [
             [", ".join(name), *with_error(row.estimate, row.std_error), f"{row.checked:,.0f}"]
             for name, row in self.error_rates.iterrows()
         ]
-        header = ["Errors of the proxy", "Rate", "Std. err.", "Checked"]
-        return [*super()._tables(), Table(header, [rows])]
+        errors = Table(["Errors of the proxy", "Rate", "Std. err.", "Checked"], [rows])
 
-    def _own_remarks(self) -> list[str]:
+        remarks = self._first_stage_remarks(with_set=True)
         if self.n_checked == self.nobs:
-            return [
+            remarks.append(
                 "Every row counts as checked, so this is 2SLS and the proxy plays no part. If some "
                 "were not checked, their treatment must be missing."
-            ]
-        if not self._cov_estimator.has_errors:
-            return []
-        plan = [number(error, error) for error in self.plan_checks()["std_error"]]
-        twice = f"{plan[1]} with twice the checks, and " if len(plan) > 2 else ""
-        return [
-            f"The standard error would be about {twice}{plan[-1]} with all rows checked: see "
-            "plan_checks()."
-        ]
+            )
+        elif self._cov_estimator.has_errors:
+            plan = [number(error, error) for error in self.plan_checks()["std_error"]]
+            twice = f"{plan[1]} with twice the checks, and " if len(plan) > 2 else ""
+            remarks.append(
+                f"The standard error would be about {twice}{plan[-1]} with all rows checked: see "
+                "plan_checks()."
+            )
+        tables = [*self._estimates_and_first_stage(), errors]
+        return self._summary_of("IV with a validated treatment", facts, tables, remarks)
