@@ -99,7 +99,7 @@ class CovarianceEstimator:
             name = "wild bootstrap" if self.kind == "wild" else self.kind
             raise InputError(
                 f"The {name} resamples one set of clusters, not {len(self.clusters)}. "
-                "Choose one, or use cov_type='clustered' for multi-way errors."
+                "Choose one, or leave cov_type= out for multi-way errors."
             )
 
     @classmethod
@@ -297,9 +297,12 @@ class CovarianceEstimator:
         scores, count = scores.combined(rotation), len(rotation)
         if self.is_small_sample and len(self.clusters) == 1:
             estimate = self.of_scores(rotation @ estimate.values, scores)
-        ways = self.clusters or (None,)
-        eta = min(_small_sample.hotelling_df(scores.directions, groups) for groups in ways)
-        return estimate.wald()[0], self._with_df(count, eta)
+        return estimate.wald()[0], self._with_df(count, self.joint_df(scores.directions))
+
+    def joint_df(self, directions: Directions) -> float:
+        """Hotelling's degrees of freedom for a joint test of estimates with those directions."""
+        directions = directions.combined(_small_sample.standardised(directions))
+        return min(_small_sample.hotelling_df(directions, way) for way in self.clusters or (None,))
 
     def of_scores(self, values: Floats, scores: Scores, n_params: int = 0) -> Estimate:
         """`estimate`, for errors that need nothing but `Scores`."""

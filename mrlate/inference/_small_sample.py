@@ -30,6 +30,7 @@ from mrlate.linear._residualize import Named, Values
 
 ALONE = 0.01  # A cluster whose f is less than this fits itself.
 MOST_ALONE = 0.1  # If such clusters hold more of Σ b than this, there is no standard error.
+_MOST_SHOCKS = 0.25  # Nor is there if they hold more than this of Σ [γ + (Σ w·v)²].
 
 # Each shortcut moves an interval's length by under 0.2%.
 _SMALL = 500_000  # Up to so many rows times columns, every f is computed.
@@ -118,11 +119,16 @@ def multi_way(
         first, second = (measured.covariance.diagonal() for measured in each)
         both = first + second - _by_crossings(influence, directions, clusters)
         variances = np.fmax(np.maximum(first, second), both)
-    errors, spreads = np.where(np.isnan(df), np.nan, np.sqrt(variances)), textbook.diagonal() ** 0.5
+    return Measured(with_errors(textbook, np.where(np.isnan(df), np.nan, np.sqrt(variances))), df)
+
+
+def with_errors(covariance: Floats, errors: Floats) -> Floats:
+    """The covariance (k, k) with the same correlations, and other standard errors (k,)."""
+    spreads = np.sqrt(np.maximum(covariance.diagonal(), 0))
     ratios = errors / np.where(spreads > 0, spreads, np.inf)
-    covariance = textbook * np.outer(ratios, ratios)
-    np.fill_diagonal(covariance, errors**2)
-    return Measured(covariance, df)
+    rescaled = covariance * np.outer(ratios, ratios)
+    np.fill_diagonal(rescaled, errors**2)
+    return rescaled
 
 
 def _by_crossings(influence: Values, directions: Directions, clusters: Sequence[Groups]) -> Floats:
@@ -222,6 +228,14 @@ def _by_clusters(
         for j, each in zip(np.flatnonzero(matters), found, strict=True):
             f[:, j], corrections[j] = _leverage(each, b[:, j], gamma[:, j])
     moments = _Moments.of(b, gamma, f)
+    if moments.b_alone.any():
+        # A very large cluster can hold little of Σ b, and yet much of what a shared shock adds.
+        totals = _sums(
+            rows, lambda block: {"v": weighted(values(block), weights_of(block))}, clusters
+        )
+        shocks = gamma + np.square(totals["v"])
+        decides = dots(shocks, f < ALONE) > _MOST_SHOCKS * shocks.sum(axis=0)
+        moments = moments._replace(b_alone=np.where(decides, np.inf, moments.b_alone))
     return scores, f, moments._replace(pairs=moments.pairs + corrections)
 
 

@@ -31,7 +31,7 @@ ABSENT_OPTIONS = {
     "center": "As in linearmodels' 2SLS, it would change nothing. Leave it out.",
     "kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
     "extra_df": "In place of linearmodels' option, absorb with '| effect', which counts them.",
-    "use_t": "Use debiased=True for t distributions, with the small-sample correction.",
+    "use_t": "The default errors use t distributions, and so does debiased=True.",
     "df_correction": "Debiased clustered errors always use t(G - 1). Leave it out.",
     "method": "There is one way to solve. Leave it out.",
     "vcov": "Use cov_type= and clusters=.",

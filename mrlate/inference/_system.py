@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Scores
+from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
 from mrlate.inference._directions import Directions, orthonormal
 from mrlate.inference._estimate import Estimate
@@ -98,11 +98,6 @@ def directions_of(system: LinearSystem, combinations: Floats) -> Directions:
     on_span = span.T @ residualized.gram @ np.nan_to_num(system.directions) @ combinations.T
     loadings = np.vstack([np.zeros((1 + residualizer.rank, len(combinations))), on_span])
     return Directions(residualizer, lambda block: times(columns(block), span), loadings)
-
-
-def scores_of(system: LinearSystem, combinations: Floats) -> Scores:
-    """Both their influence and their directions."""
-    return Scores(system.influence(combinations), directions_of(system, combinations))
 
 
 def _span(system: LinearSystem, combinations: Floats) -> Floats:

@@ -152,8 +152,8 @@ def _crossing(
     if clusters.count * min(len(dummies), clusters.count) > _MOST_CELLS:
         raise InputError(
             f"The wild bootstrap cannot serve {clusters.count:,} clusters that are crossed by "
-            f"{len(dummies):,} absorbed levels: their table is too large. With so many, use "
-            "cov_type='clustered'."
+            f"{len(dummies):,} absorbed levels: their table is too large. With so many, leave "
+            "cov_type= out."
         )
 
     def tabulated(rows: Rows[Any]) -> tuple[sparse.csr_array, ...]:

@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
@@ -58,11 +57,8 @@ class AugmentedResults(IVResults):
     def _others(self) -> dict[str, tuple[Estimate, int]]:
         return self._simpler_estimates(self._cov_estimator.without_resampling.options)
 
-    def _influence_values(self) -> Floats:
-        return self._fit.influence[:, None]
-
-    def _scores(self) -> Scores:
-        first_stage, influence = self._residualized_instruments, self._influence_values()
+    def _effect_scores(self) -> Scores:
+        first_stage, influence = self._residualized_instruments, self._fit.influence[:, None]
         fitted = first_stage.residualized.vector(z=self._fit.first_stages[0].values)
         direction = orthonormal(fitted[:, None], first_stage.residualized.gram)
         loadings = np.eye(first_stage.residualizer.rank + 2)[:, -1:]
@@ -75,7 +71,7 @@ class AugmentedResults(IVResults):
     def _analytic_effect(self) -> Estimate:
         """The effect with errors from its influence values, whatever the fit's covariance."""
         return self._cov_estimator.analytic.estimate(
-            self._estimate.values, n_params=self._n_params, influence=self._influence_values()
+            self._estimate.values, n_params=self._n_params, influence=self._fit.influence[:, None]
         )
 
     def _estimates_and_first_stage(self) -> list[Table]:

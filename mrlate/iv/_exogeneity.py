@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
@@ -11,7 +12,7 @@ from mrlate.base._results import tidy
 from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._system import unadjusted_covariance
+from mrlate.inference._system import estimate_coefficients, unadjusted_covariance
 from mrlate.iv._data import IVBlock
 from mrlate.iv._estimator import IVEstimator, refitting_design
 from mrlate.iv._structural import StructuralEquation
@@ -20,7 +21,10 @@ from mrlate.linear._matrices import side_by_side
 
 
 def wu_hausman(
-    equation: StructuralEquation, cov_estimator: CovarianceEstimator, labels: Sequence[str]
+    equation: StructuralEquation,
+    effect: Estimate,
+    cov_estimator: CovarianceEstimator,
+    labels: Sequence[str],
 ) -> HypothesisTest:
     """The test. Its table has the first coefficient by OLS and by IV, under those ``labels``."""
     width = len(equation.effect)
@@ -32,7 +36,10 @@ def wu_hausman(
         stat = np.nan
         advice = "The two cannot differ, as when the instrument decides the treatment."
     null = "the treatment is exogenous: OLS on the rows where it is known equals the estimate"
-    table = tidy(both[[0, width]], labels)
+    shown = both[[0]], both[[width]]
+    if cov_estimator.is_small_sample:  # As the summary and alternatives() have them.
+        shown = estimate_coefficients(equation.least_squares(), cov_estimator, 0)[:1], effect[:1]
+    table = pd.concat(tidy(each, [label]) for each, label in zip(shown, labels, strict=True))
     return HypothesisTest._of("Wu-Hausman test", null, stat, reference, table=table, advice=advice)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mrlate._typing import Floats
 from mrlate._warnings import WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._removal import remembered
 from mrlate.data._design import Design
+from mrlate.inference._covariance import Scores
 from mrlate.iv._estimator import IVEstimator, IVFit
 from mrlate.iv._least_squares import solve_linear
 from mrlate.iv._structural import Coefficients
@@ -79,10 +79,11 @@ class LinearIVResults(StructuralResults):
         estimator.first_stage.rows.stop_caching()
         return estimator
 
-    def _influence_values(self) -> Floats:
+    def _effect_scores(self) -> Scores:
         if self._fit.instruments:
-            return super()._influence_values()
-        return self._scores().by_block.stacked()[:, self._plotted_positions]
+            return super()._effect_scores()
+        slopes = np.eye(len(self._labels))[self._plotted_positions]
+        return self._structural_equation().scores().combined(slopes)
 
     def _about_params(self) -> str:
         return ""

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import EstimationError, InputError, MRLATEError, require_choice
-from mrlate._typing import Floats
+from mrlate._errors import InputError, MRLATEError, require_choice
 from mrlate._warnings import WarningText
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
@@ -202,16 +201,13 @@ class IVResults(Results):
 
     def _anderson_rubin(self) -> AndersonRubin:
         """The statistic, under the fit's covariance."""
+        self._require_instruments()
         assert isinstance(self._fit, TwoStageFit)
         return LinearAndersonRubin(self._fit.moments, self._fit.effect.values, self._cov_estimator)
 
     @abstractmethod
-    def _scores(self) -> Scores:
-        """Those of ``params``."""
-
-    @abstractmethod
-    def _influence_values(self) -> Floats:
-        """Each row's influence on the effect, (nobs, k)."""
+    def _effect_scores(self) -> Scores:
+        """Those of the `_plotted` estimates."""
 
     @property
     def _first_stages(self) -> dict[str, Estimate]:
@@ -263,17 +259,17 @@ class IVResults(Results):
             return overidentification(count, reason="It takes too long with so many instruments.")
         try:
             return self._test_overidentification(count)
-        except EstimationError as error:
+        except MRLATEError as error:
             return overidentification(count, reason=str(error))
 
     def _test_overidentification(self, count: int) -> HypothesisTest:
         return overidentification(count, self._anderson_rubin())
 
     def _influence(self) -> FitInfluence:
-        influence, cov_estimator = self._influence_values(), self._cov_estimator
-        if cov_estimator.is_small_sample and len(cov_estimator.clusters) < 2:
-            directions = self._scores().directions.take(self._plotted_positions)
-            influence = influence / divisors(directions, next(iter(cov_estimator.clusters), None))
+        scores, clusters = self._effect_scores(), self._cov_estimator.clusters
+        influence = scores.by_block.stacked()
+        if self._cov_estimator.is_small_sample and len(clusters) < 2:
+            influence /= divisors(scores.directions, clusters[0] if clusters else None)
         return FitInfluence.on(self._design, influence)
 
     @remembered

@@ -19,6 +19,7 @@ from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Sc
 from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._reliability import about_the_errors
+from mrlate.inference._small_sample import with_errors
 from mrlate.inference._system import estimate_system
 from mrlate.inference._wild import Wild
 from mrlate.iv._data import IVBlock
@@ -108,12 +109,9 @@ class StructuralEquation:
         """
         values, n_effects = self.values, len(self.effect)
         matrix, names = self._as_written()
-        if cov_estimator.is_small_sample:  # Each reported coefficient has its own direction.
+        if cov_estimator.is_small_sample:
             reported = Estimate(values).combined(matrix).values
-            estimate = cov_estimator.of_scores(reported, self.scores(), self.estimator.n_params)
-            return Coefficients(
-                _with_errors_of(effect, estimate.unmeasured(np.isnan(reported))), names
-            )
+            return Coefficients(self._small_sample(reported, effect, cov_estimator), names)
         refit = partial(_refit, self.estimator.constructor, self.residualizer.kept)
         estimate = cov_estimator.estimate(
             values,
@@ -135,6 +133,21 @@ class StructuralEquation:
         ratios = np.divide(variances, summed, out=np.ones(len(summed)), where=variances > 0)
         fallback = estimate.fallback * np.sqrt(np.outer(ratios, ratios))
         return Coefficients(replace(estimate, fallback=fallback), names)
+
+    def _small_sample(
+        self, reported: Floats, effect: Estimate, cov_estimator: CovarianceEstimator
+    ) -> Estimate:
+        """The effect keeps its own error: this regression lacks the unknown rows."""
+        scores, count, n_params = self.scores(), len(effect.values), self.estimator.n_params
+        own = correlated = cov_estimator.of_scores(reported, scores, n_params)
+        if self.estimator.n_unknown and cov_estimator.options.controls:
+            correlated = cov_estimator.textbook.of_scores(reported, scores, n_params)
+        covariance = with_errors(
+            correlated.cov, np.append(effect.std_errors, own.std_errors[count:])
+        )
+        covariance[:count, :count] = effect.cov
+        df = np.append(effect.each_df, own.each_df[count:])
+        return Estimate(reported, covariance).with_df(df).unmeasured(np.isnan(reported))
 
     def scores(self) -> Scores:
         """Those of the effect, and then of the controls' coefficients as they are reported."""
@@ -275,20 +288,6 @@ def reported_coefficients(
         return Coefficients(fit.effect, []), about_the_errors(cov_estimator, fit.effect)
     coefficients = StructuralEquation(estimator).coefficients(fit.effect, cov_estimator)
     return coefficients, about_the_errors(cov_estimator, coefficients.estimate)
-
-
-def _with_errors_of(effect: Estimate, estimate: Estimate) -> Estimate:
-    """Estimates that begin with the effect, given its own errors and degrees of freedom.
-
-    The controls' regression lacks the unknown rows, and would measure their leverage without them.
-    """
-    count, ratios = len(effect.values), np.ones(len(estimate.values))
-    errors = estimate.std_errors[:count]
-    ratios[:count] = effect.std_errors / np.where(errors > 0, errors, np.inf)
-    covariance = estimate.cov * np.outer(ratios, ratios)
-    covariance[:count, :count] = effect.cov
-    df = np.append(effect.each_df, estimate.each_df[count:])
-    return Estimate(estimate.values, covariance).with_df(df)
 
 
 def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:

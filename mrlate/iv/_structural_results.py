@@ -19,7 +19,6 @@ from mrlate.base._results import tidy
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.inference._covariance import Scores
-from mrlate.inference._system import scores_of
 from mrlate.iv import _exogeneity, _prediction
 from mrlate.iv._estimator import IVEstimator
 from mrlate.iv._first_stage import FirstStage
@@ -103,7 +102,9 @@ class StructuralResults(IVResults):
                 f"The test is of {listing(endog)}, as endogenous. Leave variables= out."
             )
         labels = ["OLS, complete cases", self._estimator_name]
-        return _exogeneity.wu_hausman(self._structural_equation(), self._cov_estimator, labels)
+        return _exogeneity.wu_hausman(
+            self._structural_equation(), self._fit.effect, self._cov_estimator, labels
+        )
 
     def predict(
         self,
@@ -201,12 +202,14 @@ class StructuralResults(IVResults):
     def _rsquared(self) -> RSquared:
         return self._structural_equation().rsquared()
 
-    def _influence_values(self) -> Floats:
-        return self._estimator.influence().stacked()
+    def _effect_scores(self) -> Scores:
+        return Scores(self._estimator.influence().of_block, self._estimator.directions())
 
-    def _scores(self) -> Scores:
+    def _scores(self) -> Scores | None:
         if not self._controls_are_params:
-            return scores_of(self._estimator.system, self._estimator.effect_combinations)
+            return self._effect_scores()
+        if self._estimator.n_unknown:  # The effect and the controls have different rows.
+            return None
         scores = self._structural_equation().scores()
         return scores.combined(np.eye(len(self._names))[:, self._effect_first])
 

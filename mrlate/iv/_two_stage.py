@@ -13,13 +13,14 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
-from mrlate.inference._system import estimate_coefficients, estimate_system
+from mrlate.inference._system import directions_of, estimate_coefficients, estimate_system
 from mrlate.iv._data import IVBlock, IVData, rows_with_outcome
 from mrlate.iv._estimator import IVEstimator, IVFit
 from mrlate.iv._first_stage import FirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 
 REDUCED_FORM = Equation("y", "z", "z")
+_MOST_TESTED = 100  # With more instruments, the least of their own df stands in.
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,22 @@ class TwoStageLeastSquares(IVEstimator):
             n_params=self.n_params,
             warnings=(*design.warnings, *first_stage.warnings),
             reduced_form=reduced_form,
-            moments=(moments.values, moments.cov, moments.df),
+            moments=(
+                moments.values,
+                moments.cov,
+                instruments_df(first_stage, moments, cov_estimator),
+            ),
         )
+
+
+def instruments_df(
+    first_stage: FirstStage, moments: Estimate, cov_estimator: CovarianceEstimator
+) -> float:
+    """The degrees of freedom for a joint test of the instruments, whose coefficients are given."""
+    if not (cov_estimator.is_small_sample and 1 < len(first_stage.instruments) <= _MOST_TESTED):
+        return moments.df
+    system = LinearSystem(first_stage.residualized, [REDUCED_FORM])
+    return cov_estimator.joint_df(directions_of(system, system[REDUCED_FORM]))
 
 
 def iv_where_known(design: Design, treatment: Floats, options: Options) -> tuple[Estimate, int]:

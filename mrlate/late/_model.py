@@ -160,7 +160,8 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     data = IVData(design)
     data.require_varying_outcome()
     has_controls = bool(design.controls or design.modifiers or design.fixed_effects)
-    adjust = adjust and has_controls and data.n_unknown > 0
+    n_spare = design.nobs - len(design.controls) - len(design.instruments) - 2
+    adjust = adjust and has_controls and 0 < data.n_unknown < n_spare  # Else it fits exactly.
     estimator = LateEstimator(data, adjust)  # Residualizes, and solves both equations.
     fit = estimator.fit(cov_estimator)  # Adds the errors.
     require_one_treatment(estimator.first_stage, fit.cov_estimator)

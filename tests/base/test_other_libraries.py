@@ -61,7 +61,9 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
         ]
         for mine, theirs in pairs:
             names = [name for name in dir(theirs) if name[0] != "_" and name not in dir(mine)]
-            assert [name for name in names if name not in mine._hints] == []
+            for name in names:
+                with pytest.raises(AttributeError, match=rf"has no '{name}'\. \w"):
+                    getattr(mine, name)
     with pytest.raises(AttributeError, match="close to HC3"):
         ours.fit().HC3_se  # noqa: B018
     with pytest.raises(AttributeError, match="f_stat"):

@@ -248,3 +248,31 @@ def test_intervals_cover_where_the_textbook_s_do_not(design, formula):
         covers.append([1 in results.confidence_set() for results in fits])
     default, textbook = np.mean(covers, axis=0)
     assert default >= 0.92 > textbook
+
+
+def test_one_treated_cluster_has_no_error_however_large_it_is():
+    g = np.where(np.arange(720) < 670, 0, 1 + np.arange(720) % 10)
+    rows = pd.DataFrame({"g": g, "z": g == 0, "y": np.random.default_rng(0).normal(size=720)})
+    assert np.isnan(LinearIV.from_formula("y ~ z", rows).fit(clusters="g").std_errors.iloc[-1])
+
+
+def test_controls_beside_the_effect_in_pairs_with_unknown_rows(data):
+    model = MRLATE.from_formula("y ~ x1 + [t ~ z] | two", data.assign(two=data.index // 2))
+    both, alone = model.fit(controls=True), model.fit()
+    assert_allclose(both.tidy(), pd.concat([alone.tidy(), alone.controls]))
+    assert 0 < both.wald_test("t = 1, x1 = 1").pval < 1
+
+
+def test_several_instruments_are_tested_with_their_joint_df(data):
+    results = linear(data, instruments=("z", "z2"))[0].fit(clusters="few")
+    reduced = LinearIV.from_formula("y ~ x1 + age + z + z2", data).fit(clusters="few")
+    assert_allclose(results.anderson_rubin_test(0).df_denom, reduced.wald_test("z, z2").df_denom)
+    too_few = linear(data, instruments=("z", "z2", "x2"))[0].fit(clusters=data["k"] % 3)
+    assert np.isnan(too_few.sargan.pval)
+    assert "2SLS" in str(too_few)
+
+
+def test_the_table_of_wu_hausman_has_the_fit_s_errors(data):
+    results = MRLATE.from_formula("y ~ x1 + [t ~ z]", data).fit(clusters="few")
+    expected = results.alternatives().loc[["OLS, complete cases", "MR-LATE"], "std_error"]
+    assert_allclose(results.wu_hausman().table["std_error"], expected)

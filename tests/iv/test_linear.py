@@ -185,4 +185,4 @@ def test_few_treated_clusters_are_noticed(data):
 def test_the_leave_out_instrument_is_mrlates():
     cases = mrlate.simulate.judges(2000, courts=8, seed=1)
     formula = "y ~ [truth ~ leave_out(judge)] | court"
-    assert_same(fit(formula, cases), MRLATE.from_formula(formula, cases).fit())
+    assert_same(fit(formula, cases), MRLATE.from_formula(formula, cases).fit(**named()))

@@ -5,6 +5,7 @@ has no coefficient in either Y·Ta − (λ + ρ₀)·Ta or Y·Tb − λ·Tb. The
 statistic for that over all λ, one for each instrument: the continuously updated GMM objective.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import AndersonRubin, Capacity
 from mrlate.iv._data import IVData
 from mrlate.iv._estimator import refitting_design
+from mrlate.iv._two_stage import instruments_df
 from mrlate.late._adjust import Adjustment
 from mrlate.late._equations import Products, products
 from mrlate.late._estimator import LateEstimator
@@ -40,7 +42,10 @@ def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator)
         refit = refitting_design(design, partial(_refit, first_stage.instruments), len(every))
     n_absorbed = design.absorbed_parameters
     (reduced_forms,) = estimate_system(system, cov_estimator, n_absorbed, [every], refit=refit)
-    return LateAndersonRubin(reduced_forms, cov_estimator, is_complete=not estimator.n_unknown)
+    df = instruments_df(first_stage, reduced_forms, cov_estimator)
+    return LateAndersonRubin(
+        replace(reduced_forms, df=df), cov_estimator, is_complete=not estimator.n_unknown
+    )
 
 
 def _system(first_stage: LateFirstStage, left_sides: Products) -> LinearSystem:
@@ -87,7 +92,8 @@ class LateAndersonRubin(AndersonRubin):
         if np.isnan(self.spreads).any() or reduced_forms.wald()[1] < 2 * count:
             raise EstimationError(
                 "The Anderson-Rubin test needs a covariance of full rank for twice as many "
-                "moments as instruments. There are too few clusters or draws, or a perfect fit."
+                "moments as instruments. There are too few clusters or draws, an instrument "
+                "that singles out one row or cluster, or a perfect fit."
             )
         self.spreads = np.maximum(self.spreads, 1e-6 * self.spreads.max())
         self.centre, self.spread = self.centres[0] - self.centres[1], self._effect_spread()
