@@ -17,17 +17,14 @@ from tests.helpers import quiet
 SCREEN = 50
 
 
-@pytest.fixture(scope="module")
-def troubled():
-    """Real data with effects, 15 controls, and one fault of each of three grades."""
+def troubled(chance):
+    """Real data with effects, 15 controls, few clusters and a collinear term."""
     data = mrlate.datasets.load_401k()
-    chance = 0.4 * data["e401k"]
-    data["t"] = data["p401k"].mask(np.random.default_rng(0).random(len(data)) < chance)
+    data["t"] = data["p401k"].mask(np.random.default_rng(0).random(len(data)) < data.eval(chance))
     formula = "nettfa ~ inc + I(2 * inc) + marr + male + C(fsize) + [t ~ e401k] | age"
+    model = mrlate.MRLATE.from_formula(formula, data)
     with pytest.warns(mrlate.MRLATEWarning) as given:
-        results = mrlate.MRLATE.from_formula(formula, data).fit(
-            cov_type="clustered", clusters="fsize"
-        )
+        results = model.fit(cov_type="clustered", clusters="fsize")
     assert tuple(str(each.message) for each in given) == results.warnings
     return results
 
@@ -38,8 +35,9 @@ def assert_in_order(shown, *phrases):
     assert places == sorted(places)
 
 
-def test_the_most_severe_warning_comes_first(troubled):
-    for shown in (troubled, pickle.loads(pickle.dumps(troubled.remove_data()))):
+def test_the_most_severe_warning_comes_first():
+    results = troubled("0.4 * e401k")
+    for shown in (results, pickle.loads(pickle.dumps(results.remove_data()))):
         assert_in_order(shown, "one arm", "only 13 clusters", "as collinear")
 
 
@@ -79,10 +77,11 @@ def test_every_estimator_orders_its_warnings():
         assert_in_order(results, *doubt, "only 8 clusters", "as collinear")
 
 
-def test_an_ordinary_summary_fits_a_screen(troubled):
-    for results in (troubled, *one_of_each().values()):
+def test_an_ordinary_summary_fits_a_screen():
+    ordinary = troubled("0.1 + 0.3 * p401k")
+    for results in (ordinary, *one_of_each().values()):
         assert len(str(results).splitlines()) <= SCREEN
-    assert "controls lists all 15" in " ".join(str(troubled).split())
+    assert "controls lists all 15" in " ".join(str(ordinary).split())
 
 
 @pytest.mark.parametrize(
