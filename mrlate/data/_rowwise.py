@@ -32,7 +32,6 @@ _OF_FIRST += [pd.cut, pd.to_numeric, pd.to_datetime]
 _METHODS_OF_FIRST = {"astype", "isin", "map", "apply", "replace"}
 _OF_FITTED = [threshold, BUILT_IN["lag"], BUILT_IN["hashed"]]
 _NOT_OF_ROWS = {"cat", "get_dummies", "extractall", "freq", "categories", "codes"}
-_BY_SIZE = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 _FILLS_A_WINDOW = {"fill_value", "min_periods"}
 _WHOLE_COLUMN_OPTIONS = {"method", "limit", "by_row", "downcast"}
 
@@ -81,22 +80,6 @@ def columns_read(factor: Factor, reader: Any, scope: Mapping[str, Any]) -> list[
     if part is not None:
         raise InputError(_refusal(factor, part, names))
     return columns
-
-
-def compared_in(factor: Factor) -> set[str]:
-    """The columns whose values a factor compares by size."""
-    names: set[str] = set()
-    for node in ast.walk(Code(factor).tree) if factor.is_code else ():
-        match node:
-            case ast.Compare() if any(isinstance(op, _BY_SIZE) for op in node.ops):
-                operands = [node.left, *node.comparators]
-            case ast.Attribute(column, "lt" | "le" | "gt" | "ge" | "between" | "clip"):
-                operands = [column]
-            case _:
-                continue
-        for operand in operands:
-            names.update(variables_in(operand) if isinstance(operand, ast.Name) else ())
-    return names
 
 
 def _refusal(factor: Factor, culprit: ast.AST, names: Mapping[str, Any]) -> str:

@@ -1,181 +1,206 @@
-"""Chunks of rows, the steps that are still to be applied to them, and passes over the outcome."""
+"""Passes over the chunks of a scan, in this process or on Dask, and the cache between them."""
 
+import io
+import os
+import pickle
+import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from mrlate import _progress
-from mrlate._errors import InputError
+from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._absent import Absent
-from mrlate._warnings import OmissionWarning, WarningText, quietly, warn
+from mrlate._stored._state import with_attributes
+from mrlate._warnings import quietly
 from mrlate.linear._sums import total_of
-from mrlate.streaming._checksum import Checksum
-from mrlate.streaming._spill import NoRoom, Spill
+
+_ADDED_AT_ONCE = 4
+_NO_CLIENT = (
+    "If a client keeps its rows, that must be the default one, and not closed or restarted since: "
+    "results.remove_data() keeps the summary for later."
+)
+
+
+class Stamp(NamedTuple):
+    """Some rows of a file or a query: their number, and the sum of pandas' hashes of them."""
+
+    source: str
+    rows: int
+    hashes: int
+
+
+def contents(stamps: Sequence[Stamp]) -> tuple[int, int]:
+    """What is the same for the same rows, in whatever order and chunks."""
+    return sum(stamp.rows for stamp in stamps), sum(stamp.hashes for stamp in stamps) % 2**64
 
 
 class Chunk(NamedTuple):
-    """Some rows of the source, or what has been made of them; None if nothing was left.
-
-    Attributes
-    ----------
-    origin : str
-        Where the rows came from, for an error.
-    file : int
-        The number of their file, if they are from files.
-    """
+    """Some rows of the source, or what has been made of them; None if nothing was left."""
 
     value: Any
     origin: str
-    rows: int
-    file: int = 0
-    checksum: Checksum | None = None
+    stamp: Stamp
 
 
-Work = Callable[[Chunk], Any]
+@dataclass(frozen=True)
+class First:
+    """A value that a pass takes from the first chunk that has it."""
+
+    value: Any
+
+    def __add__(self, other: "First") -> "First":
+        return self
+
+
+def as_chunks(frames: Iterable[pd.DataFrame], source: str, remedy: str = "") -> Iterator[Chunk]:
+    """The frames that a library reads from one file, query or partition."""
+    end = 0
+    with reading(source, remedy):
+        for frame in filter(len, frames):
+            start, end = end + 1, end + len(frame)
+            origin = f"rows {start:,} to {end:,} of {source}"
+            yield Chunk(frame, origin, Stamp(source, len(frame), _hashed(frame)))
+
+
+def _hashed(frame: pd.DataFrame) -> int:
+    """A row's floats are hashed as the sum of their bits, which saves most of the time."""
+    floats = [name for name, dtype in frame.dtypes.items() if dtype == np.float64]
+    bits = sum(frame[name].to_numpy().view(np.uint64) for name in floats)
+    others = frame.drop(columns=floats).assign(**{"": bits})
+    return int(pd.util.hash_pandas_object(others, index=False).to_numpy().sum())
+
+
+@contextmanager
+def reading(source: str, remedy: str = "") -> Iterator[None]:
+    """Turn a library's exceptions into an error that names the source."""
+    try:
+        yield
+    except MRLATEError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+        raise InputError(f"Cannot read {source}: {cause}. {remedy}".rstrip()) from error
 
 
 def changed() -> InputError:
     """The error for a source that did not give the same rows twice."""
     return InputError(
         "The source changed between two passes, so they would describe different data. It may be "
-        "being written to, or draw random numbers, or have a limit without an order. Write it to "
+        "being written to, draw random numbers, or add up floats in a varying order. Write it to "
         "Parquet files first, and scan those."
     )
 
 
-class Runner:
-    """Runs passes in this process."""
+@dataclass
+class Passes:
+    """The passes over one source so far, with the stamps that the first one saw."""
 
-    is_lost = False
-
-    def __init__(self, chunks: Callable[[], Iterable[Chunk]]) -> None:
-        self._chunks = chunks
-
-    def total(self, work: Work, bar: Any) -> Any:
-        """The sum of what the work makes of each chunk."""
-
-        def counted(chunk: Chunk) -> Any:
-            sums = work(chunk)
-            bar.update(chunk.rows)
-            return sums
-
-        return total_of(map(counted, self._chunks()))
-
-    def store(self, work: Work, folder: Path | None, size: int, bar: Any) -> tuple[Any, ...] | None:
-        """Keep the chunks that the work yields beside its sums, and which take ``size`` bytes.
-
-        Returns their runner, the step that opens one, and the sums; or None if none can be kept.
-        """
-        spill = Spill(folder, size)
-
-        def written(chunk: Chunk) -> tuple[list[Chunk], Any]:
-            chunk, sums = work(chunk)
-            return [chunk._replace(value=spill.write(chunk.value))], sums
-
-        places, sums = self.total(written, bar)
-        return self.over(places), spill.read, sums
-
-    def over(self, chunks: list[Chunk]) -> "Runner":
-        """A runner of the same kind, for other chunks."""
-        return Runner(lambda: chunks)
-
-
-class Watch:
-    """Follows the passes over one source: shows their progress, and sees that they agree."""
-
-    def __init__(self, progress: bool | None) -> None:
-        self._progress, self._passes = progress, 0
-        self._began = self._ended = -float("inf")
-        self._checksum: Checksum | None = None
+    progress: bool | None
+    count: int = 0
+    seconds: float = 0
+    stamps: Sequence[Stamp] = ()
 
     @contextmanager
-    def one_pass(self) -> Iterator[Any]:
-        """Its bar. Short passes that follow one another count as one long piece of work."""
-        if time.monotonic() - self._ended > 5 * _progress.PATIENCE:
-            self._began = time.monotonic()
-        self._passes += 1
-        style = {"desc": f"Pass {self._passes}", "unit": " rows", "unit_scale": True}
-        waited = time.monotonic() - self._began
-        rows = self._checksum.rows if self._checksum else None
-        with _progress.bar(self._progress, waited, total=rows, **style) as bar:
+    def bar(self) -> Iterator[Any]:
+        """The next pass's progress bar. Short passes count together as long work."""
+        self.count += 1
+        began, rows = time.monotonic(), contents(self.stamps)[0] or None
+        style = {"desc": f"Pass {self.count}", "unit": " rows", "unit_scale": True}
+        with _progress.bar(self.progress, self.seconds, total=rows, **style) as bar:
             yield bar
-        self._ended = time.monotonic()
+        self.seconds += time.monotonic() - began
 
-    def check(self, checksum: Checksum) -> None:
+    def require_same(self, stamps: Sequence[Stamp]) -> None:
         """Require the rows that the first pass saw."""
-        self._checksum = self._checksum or checksum
-        if not self._checksum.matches(checksum):
+        self.stamps = self.stamps or stamps
+        if contents(stamps) != contents(self.stamps):
             raise changed()
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """A source, and what each pass makes of its chunks before it takes sums.
+    """A source's parts, and what each pass makes of them before it takes sums.
 
     Attributes
     ----------
-    unstored : Chunks or None
-        The same, from the source itself, in case the cluster that kept these is closed.
+    parts : sequence
+        Files, a query, Dask's partitions, or what `stored` has kept.
+    steps : tuple of callable
+        Together they turn a part into chunks. Each takes what the one before it yields.
+    scheduler : callable or None
+        Dask's, if it is to run the passes.
     """
 
-    runner: Runner
-    watch: Watch
-    steps: tuple[Callable[[Chunk], Chunk], ...] = ()
-    unstored: "Chunks | None" = None
-
-    def map(self, step: Callable[[Any], Any]) -> "Chunks":
-        """The chunks after one more step, which runs anew in each pass."""
-        steps: tuple[Any, ...] = (*self.steps, partial(_step, step))
-        return replace(self, steps=steps, unstored=self.unstored and self.unstored.map(step))
+    parts: Sequence[Any]
+    steps: tuple[Callable[[Any], Iterable[Any]], ...]
+    passes: Passes
+    scheduler: Any = None
 
     def total(self, sums: Callable[[Any], Any]) -> Any:
-        """Run a pass whose results add. It is None if no chunk has anything left."""
-        if self.unstored and self.runner.is_lost:
-            return self.unstored.total(sums)
-        with self.watch.one_pass() as bar:
-            work = partial(_summed, self.map(sums).steps)
-            checksum, total = self.runner.total(work, bar) or (Checksum(0, 0), None)
-        self.watch.check(checksum)
+        """Run a pass whose results add, in the order of the parts."""
+        work = partial(_summed, self.map(sums).steps)
+        with self.passes.bar() as bar:
+            if self.scheduler is None:
+                found = total_of(work(part, bar.update) for part in self.parts)
+            else:
+                found = _on_dask(work, self.parts, self.scheduler)
+                bar.update(bar.total or 0)
+        stamps, total = found or ([], None)
+        self.passes.require_same(stamps)
         return total
 
+    def map(self, step: Callable[[Any], Any]) -> "Chunks":
+        """The chunks after a step on each one's value, which runs anew in each pass."""
+        return self._then(partial(map, partial(_applied, lambda chunk: step(chunk.value))))
+
+    def cut(self, rows: int) -> "Chunks":
+        """Chunks of frames, with at most so many rows in each."""
+        return self._then(partial(_cut, rows))
+
     def stored(
-        self, step: Callable[[Any], tuple[Any, Any]], cache: bool | Path, size: int
+        self, step: Callable[[Chunk], tuple[Any, Any]], cache: bool | Path
     ) -> tuple["Chunks", Any]:
         """Run a step that yields a value and some sums. Keep the values, and add the sums."""
-
-        def value_only(value: Any) -> Any:
-            return step(value)[0]
-
-        def sums_only(value: Any) -> Any:
-            return step(value)[1]
-
-        unstored = self.map(value_only)
-        kept = None
+        client: Any = getattr(self.scheduler, "__self__", None)
+        if cache and not hasattr(client, "persist"):
+            return self._on_disk(step, _default_folder() if cache is True else cache)
+        pairs = self._then(partial(map, partial(_applied, step)))
         if cache:
-            work = partial(_split, self.map(step).steps)
-            folder = None if cache is True else cache
-            try:
-                with self.watch.one_pass() as bar:
-                    kept = self.runner.store(work, folder, size, bar)
-            except NoRoom as error:
-                warn(
-                    WarningText(
-                        "no-cache",
-                        OmissionWarning,
-                        f"{error} Every pass reads the source again, which is slow. Name another "
-                        "folder, with scan(source, cache=folder).",
-                    )
-                )
-        if kept is None:
-            return unstored, self.total(sums_only)
-        runner, opened, totals = kept
-        checksum, sums = totals or (Checksum(0, 0), None)
-        self.watch.check(checksum)
-        return Chunks(runner, self.watch, (partial(_step, opened),), unstored), sums
+            kept = client.persist(_tasks(partial(_Kept, pairs.steps), self.parts))
+            pairs = replace(self, parts=kept, steps=(iter,))
+        return pairs.map(itemgetter(0)), pairs.total(itemgetter(1))
+
+    def _on_disk(self, step: Callable[[Chunk], Any], parent: Path) -> tuple["Chunks", Any]:
+        files = _Files()
+        with _caching(parent):
+            folder = tempfile.mkdtemp(prefix="mrlate-", dir=parent)
+        weakref.finalize(files, shutil.rmtree, folder, ignore_errors=True)
+
+        def write(chunk: Chunk) -> Chunk:
+            value, sums = _applied(step, chunk).value or (None, None)
+            path = os.path.join(folder, uuid.uuid4().hex)
+            with _caching(parent):
+                _save(chunk._replace(value=value), path)
+            return chunk._replace(value=([path], sums))
+
+        paths, sums = self._then(partial(map, write)).total(tuple) or ([], None)
+        files.extend(paths)
+        return replace(self, parts=files, steps=(_loaded,)), sums
+
+    def _then(self, step: Callable[[Iterable[Chunk]], Iterable[Chunk]]) -> "Chunks":
+        return replace(self, steps=(*self.steps, step))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Absent, ("A worker cannot start a pass of its own.",)
@@ -184,26 +209,144 @@ class Chunks:
         return self
 
 
-def _step(step: Callable[[Any], Any], chunk: Chunk) -> Chunk:
-    return chunk if chunk.value is None else chunk._replace(value=step(chunk.value))
+def _chunks_of(steps: Sequence[Callable[[Any], Any]], part: Any) -> Iterable[Chunk]:
+    return reduce(lambda chunks, step: step(chunks), steps, part)
 
 
-def _after(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> Chunk:
+def _summed(steps: Sequence[Any], part: Any, advance: Callable[[int], Any] = int) -> Any:
+    """A part's stamps, and the sum of its chunks' values. ``advance`` moves a progress bar."""
+
+    def counted(chunk: Chunk) -> tuple[list[Stamp], Any]:
+        advance(chunk.stamp.rows)
+        return [chunk.stamp], chunk.value
+
+    return total_of(map(counted, _chunks_of(steps, part)))
+
+
+def _applied(step: Callable[[Chunk], Any], chunk: Chunk) -> Chunk:
     try:
         with quietly():  # What a chunk seems to say is judged once, on all of them.
-            for step in steps:
-                chunk = step(chunk)
+            return chunk if chunk.value is None else chunk._replace(value=step(chunk))
     except InputError as error:
         raise type(error)(f"{error} (Found in {chunk.origin}.)") from error.__cause__
-    return chunk
 
 
-def _summed(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[Any, Any]:
-    chunk = _after(steps, chunk)
-    return chunk.checksum, chunk.value
+def _cut(rows: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    for frame, origin, stamp in chunks:
+        for start in range(0, len(frame), rows):
+            piece = frame.iloc[start : start + rows]
+            yield Chunk(
+                piece, origin, Stamp(stamp.source, len(piece), 0 if start else stamp.hashes)
+            )
 
 
-def _split(steps: tuple[Callable[[Chunk], Chunk], ...], chunk: Chunk) -> tuple[Chunk, Any]:
-    chunk = _after(steps, chunk)
-    value, sums = chunk.value or (None, None)
-    return chunk._replace(value=value), (chunk.checksum, sums)
+class _Files(list[str]):
+    """The paths of stored chunks, whose folder is removed when this list is."""
+
+
+def _in_pieces(value: Any) -> list[np.ndarray]:
+    """The bytes of a value's pickle, and then those of each of its arrays, without a copy."""
+    arrays: list[Any] = []
+    head = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+    return [np.frombuffer(piece, np.uint8) for piece in (head, *(each.raw() for each in arrays))]
+
+
+def _save(chunk: Chunk, path: str) -> None:
+    """In Arrow's format, so that a pass reads only the arrays that it uses, where they lie."""
+    import pyarrow as pa
+
+    with pa.ipc.new_stream(path, pa.schema({"bytes": pa.uint8()})) as file:
+        for piece in _in_pieces(chunk):
+            file.write(pa.record_batch([piece], ["bytes"]))
+
+
+def _loaded(path: str) -> list[Chunk]:
+    import pyarrow as pa
+
+    with reading("the scan's cache", "Fit the model again."), pa.memory_map(path) as file:
+        head, *arrays = (batch[0].to_numpy() for batch in pa.ipc.open_stream(file))
+    return [pickle.loads(head, buffers=arrays)]
+
+
+def _default_folder() -> Path:
+    """On many systems /tmp is itself in memory, and /var/tmp is not."""
+    usual = tempfile.gettempdir()
+    on_disk = usual == "/tmp" and "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
+    return Path("/var/tmp" if on_disk else usual)
+
+
+@contextmanager
+def _caching(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"The cache cannot be written in {str(folder)!r}: {error.strerror or error}. Name "
+            "another folder, with scan(source, cache=folder), or do without: cache=False is slower."
+        ) from error
+
+
+class _Kept:
+    """A part's chunks on a worker. By their size, Dask leaves them there or moves them to disk."""
+
+    def __init__(self, steps: Sequence[Any], part: Any) -> None:
+        self._chunks = list(_chunks_of(steps, part))
+        self._size = sum(map(len, _in_pieces(self._chunks)))
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return iter(self._chunks)
+
+    def __sizeof__(self) -> int:
+        return self._size
+
+
+def _on_dask(work: Callable[[Any], Any], parts: Sequence[Any], scheduler: Any) -> Any:
+    """The sum of the work on each part, added in a tree that no number of workers changes.
+
+    Every sum is pickled, not only those that travel, since that may add up its loose entries.
+    """
+    import dask
+
+    totals = _tasks(lambda part: _pickled(work(part)), parts)
+    while len(totals) > 1:
+        starts = range(0, len(totals), _ADDED_AT_ONCE)
+        totals = [dask.delayed(_added)(totals[at : at + _ADDED_AT_ONCE]) for at in starts]
+    with (
+        reading("the Dask frame", _NO_CLIENT),
+        # A large graph is only the groups' coefficients.
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}),
+    ):
+        return pickle.loads(totals[0].compute(scheduler=scheduler))
+
+
+def _added(totals: list[bytes]) -> bytes:
+    return _pickled(total_of(map(pickle.loads, totals)))
+
+
+def _tasks(work: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+    """A task for each part. The work travels once to each worker, and no two threads share it."""
+    from dask import delayed
+
+    sent = delayed(_pickled(work), pure=False)
+    return [delayed(_run)(sent, part) for part in parts]
+
+
+def _run(work: bytes, part: Any) -> Any:
+    return pickle.loads(work)(part)
+
+
+def _pickled(value: Any) -> bytes:
+    """A value, less the attributes that its objects list in ``not_sent_to_workers``."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            left_out = getattr(type(value), "not_sent_to_workers", None)
+            if left_out:
+                held = {name: item for name, item in vars(value).items() if name not in left_out}
+                return with_attributes, (type(value), {}), held
+            return super().reducer_override(value)
+
+    file = io.BytesIO()
+    Pickler(file, protocol=5).dump(value)
+    return file.getvalue()

@@ -1,6 +1,6 @@
 """The design of a scan: names and counts, with chunks that are designs in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, cast
@@ -15,7 +15,6 @@ from mrlate.linear._blocks import Rows
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunks
-from mrlate.streaming._numbering import lone_groups, outside, sizes_without
 from mrlate.streaming._rows import Streamed
 
 NOT_HELD: Any = Absent(
@@ -111,7 +110,11 @@ class ScannedDesign(Design):
         if counts.nobs == self.size:
             return self
         if self.drop_singletons and any((sizes == 1).any() for sizes in counts.of_fixed_effects):
-            chosen = self._without_singletons(chosen, counts.of_fixed_effects)
+            sizes_left = partial(_sizes_left, chosen)
+            lone = lone_groups(
+                counts.of_fixed_effects, lambda lone: self.total(partial(sizes_left, lone))
+            )
+            chosen = partial(_chosen_outside, chosen, lone)
             counts = self.total(partial(_counts, chosen))
         if not counts.nobs:
             raise InputError("No rows are left.")
@@ -133,15 +136,32 @@ class ScannedDesign(Design):
         smaller = replace(self, fixed_effects=fixed_effects, clusters=clusters)
         return self.of(smaller, self.chunks.map(narrowed), counts.nobs, self.files)
 
-    def _without_singletons(
-        self, chosen: Callable[[Design], Mask], sizes: tuple[Integers, ...]
-    ) -> Callable[[Design], Mask]:
-        """What chooses the same rows of a chunk, less those that would be alone in a group."""
 
-        def sizes_left(lone: list[Mask]) -> Any:
-            return self.total(partial(_sizes_left, chosen, lone))
+def lone_groups(sizes: Sequence[Integers], count: Callable[[list[Mask]], Any]) -> list[Mask]:
+    """The groups of one row, and those that come to be so once such rows are dropped.
 
-        return partial(_chosen_outside, chosen, lone_groups(sizes, sizes_left))
+    ``sizes`` and the masks returned have one array (groups,) for each fixed effect. ``count`` runs
+    a pass that gives the sizes again, without the rows of some groups.
+    """
+    lone = [size == 1 for size in sizes]
+    while len(sizes) > 1 and any((size == 1).any() for size in sizes):
+        sizes = count(lone)
+        lone = [before | (size == 1) for before, size in zip(lone, sizes, strict=True)]
+    return lone
+
+
+def outside(lone: Sequence[Mask], codes: Sequence[Integers]) -> Mask:
+    """The rows (n,) that are in none of those groups, given each fixed effect's codes (n,)."""
+    return ~np.any([is_lone[group] for is_lone, group in zip(lone, codes, strict=True)], axis=0)
+
+
+def sizes_without(lone: Sequence[Mask], codes: Sequence[Integers]) -> tuple[Integers, ...]:
+    """The groups' sizes on those rows."""
+    rows = outside(lone, codes)
+    return tuple(
+        np.bincount(group[rows], minlength=len(is_lone))
+        for is_lone, group in zip(lone, codes, strict=True)
+    )
 
 
 def _sizes_left(

@@ -1,239 +1,143 @@
-"""Read the files of a scan one after another, and say which were left out or repeated."""
+"""Find the files that a path, a folder or a pattern stands for, and say which are left out.
 
+`glob` and ``pyarrow.dataset`` would pass over dead links and locked folders without a word.
+"""
+
+import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 
-from mrlate._errors import InputError, counted, listing, suggestion
-from mrlate._warnings import InputWarning, WarningText, warn
-from mrlate.data._frame import why_absent
-from mrlate.linear._sums import total_of
-from mrlate.streaming._arrow import as_chunks, reading
-from mrlate.streaming._checksum import Checksum
-from mrlate.streaming._chunks import Chunk, Runner
-from mrlate.streaming._csv import CSV
-from mrlate.streaming._formats import Format, Parquet
-from mrlate.streaming._labels import ValueLabels
-from mrlate.streaming._paths import find
-from mrlate.streaming._scan import Reader
-from mrlate.streaming._stata import Stata
+from mrlate._errors import InputError, listing
+from mrlate._warnings import InputWarning, WarningText
+from mrlate.streaming._chunks import Stamp, contents, reading
 
-_FORMATS: dict[str, type[Format]] = {"Parquet": Parquet, "CSV": CSV, "Stata": Stata}
-_NO_KEY = ("__HIVE_DEFAULT_PARTITION__", "NULL")
-_FEW_ROWS = 100  # Two partitions with fewer may be alike by chance.
-_CELLS_AT_ONCE = 2**20
-
-
-class Files(Reader):
-    """Files as they are now. Their columns are matched by name."""
-
-    def __init__(self, source: Any, options: dict[str, Any]) -> None:
-        given = source if isinstance(source, list | tuple) else [source]
-        if not given:
-            raise InputError("scan() was given an empty list of files. Check the pattern.")
-        searches = [find(each) for each in given]
-        paths = [(path, _FORMATS[name]) for found in searches for path, name in found.files.items()]
-        known = [name for _, kind in paths for name in kind.options]
-        for name in options.keys() - known:
-            choices = dict.fromkeys(["block_rows", "cache", "progress", *known])
-            raise InputError(f"These files have no option {name!r}. {suggestion(name, choices)}")
-        self._files = [_File(path, kind, options) for path, kind in paths]
-        _parse_keys(self._files, options.get("dtype"))
-        self.names = [*dict.fromkeys(name for file in self._files for name in file.names)]
-        self.n_files = len(paths)
-        self.guesses_types = all(kind is CSV for _, kind in paths)
-        self._labels: dict[str, ValueLabels | None] = {}
-        skipped = {path for found in searches for path in found.skipped} - dict(paths).keys()
-        self._warnings = [*_about_skipped(sorted(skipped)), *self._about_repeated_paths()]
-        warn(*self._warnings)
-
-    def __str__(self) -> str:
-        first, more = self._files[0], len(self._files) - 1
-        return f"{first} and {counted(more, 'more file')}" if more else str(first)
-
-    def why_absent(self, name: str) -> str:
-        """A sentence on why the files may lack a column."""
-        return why_absent(name, self.names, self._files[0].format.first_rows)
-
-    def runner(self, columns: list[str], rows: int, text: Collection[str]) -> Runner:
-        """Each pass opens the files again."""
-        for file in self._files:
-            file.require(columns)
-        labels = self._labels_of(columns)
-
-        def chunks() -> Iterator[Chunk]:
-            for number, file in enumerate(self._files):
-                frames = file.frames(columns, rows, text, labels)
-                for chunk in as_chunks(frames, str(file), file.format.remedy):
-                    yield chunk._replace(file=number)
-
-        return Runner(chunks)
-
-    def warnings(self, columns: list[str], contents: Mapping[int, Checksum]) -> list[WarningText]:
-        """Those about files that were left out, empty or repeated, and about their labels."""
-        found = [*self._warnings, *self._about_copies(contents)]
-        empty = [
-            str(file.path) for number, file in enumerate(self._files) if number not in contents
-        ]
-        if empty:
-            found.append(
-                WarningText(
-                    "empty-file",
-                    InputWarning,
-                    f"There are no rows in {listing(empty)}. If there should be, write it again.",
-                )
-            )
-        for labels in self._labels_of(columns).values():
-            found += labels.warnings()
-        return found
-
-    def _labels_of(self, columns: list[str]) -> dict[str, ValueLabels]:
-        """The labels of those columns that have any in some file."""
-        new = [name for name in columns if name not in self._labels]
-        of_files = {str(file): file.labels(new) for file in self._files} if new else {}
-        for name in new:
-            tables = {file: labels.get(name, {}) for file, labels in of_files.items()}
-            self._labels[name] = ValueLabels(name, tables) if any(tables.values()) else None
-        return {name: labels for name, labels in self._labels.items() if labels and name in columns}
-
-    def _about_repeated_paths(self) -> Iterator[WarningText]:
-        times = Counter(file.real_path for file in self._files)
-        repeated = [str(path) for path, count in times.items() if count > 1]
-        if repeated:
-            yield _repeated(repeated, "List each file once, and no link to it.")
-
-    def _about_copies(self, contents: Mapping[int, Checksum]) -> Iterator[WarningText]:
-        """Files with the rows of another, in any order and format, or of all the others."""
-        alike: dict[Any, dict[Path, _File]] = defaultdict(dict)
-        for number, checksum in contents.items():
-            file = self._files[number]
-            keys = str(file.keys) if checksum.rows < _FEW_ROWS else ""
-            alike[checksum, keys][file.real_path] = file
-        copies: list[tuple[_File, _File]] = []
-        for files in alike.values():
-            copies += _copies_among(list(files.values()))
-        if copies:
-            copy, original = copies[0]
-            remedy = f"{copy} has the same rows as {original}. Leave out the copies."
-            yield _repeated([str(copy.path) for copy, _ in copies], remedy)
-            return
-        whole = total_of(contents.values())
-        for number, checksum in contents.items():
-            if len(contents) > 2 and checksum.rows >= _FEW_ROWS and checksum + checksum == whole:
-                remedy = "It has the same rows as the other files together. Scan it alone."
-                yield _repeated([str(self._files[number].path)], remedy)
+_FORMATS = {"parquet": "Parquet", "parq": "Parquet", "pq": "Parquet", "dta": "Stata"}
+_FORMATS |= {"csv": "CSV", "tsv": "CSV"}
+_TEXT = {"txt": "CSV", "dat": "CSV", "tab": "CSV", "psv": "CSV"}  # If there is nothing else.
+_SUFFIX = re.compile(r"\.(\w+?)(\.tar)?(\.(gz|gzip|bz2|xz|zip|zst|snappy))?$")
+# The bookkeeping of Spark and of desktops, and the notes and programs that lie beside data.
+_NO_DATA = re.compile(
+    r"_success|_(common_)?metadata|\._.*|\.ds_store|(readme|licen[cs]e)(\.txt)?|thumbs\.db"
+    r"|.*\.(crc|md5?|sha\d*|rst|pdf|docx?|html?|png|jpe?g|log|smcl|ya?ml|toml|py|ipynb|r|do|sql|sh)"
+)
+_VERSIONED = {  # Such a table's folders hold its old versions too.
+    "_delta_log": ("a Delta", "polars.scan_delta(path)"),
+    "metadata/*.metadata.json*": ("an Iceberg", "polars.scan_iceberg(table)"),
+    ".hoodie": ("a Hudi", "the list of its current files"),
+}
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__", "NULL"
+_FEW_ROWS = 20  # Two files with fewer may well be alike by chance.
 
 
-class _File:
-    """One file. A folder such as ``year=2020`` adds a column, as in Hive's layout."""
-
-    def __init__(self, path: Path, kind: type[Format], options: dict[str, Any]) -> None:
-        self.path, self.real_path = path, path.resolve()
-        with reading(str(self), kind.remedy):
-            self._state = self._stat()
-            if not self._state[0]:
-                raise InputError(f"The file {self} is empty. Write it again, or leave it out.")
-            self.format = kind(path, **{k: v for k, v in options.items() if k in kind.options})
-        self.keys: dict[str, Any] = {}
-        for folder in path.parts[:-1]:
-            key, equals, value = map(unquote, folder.partition("="))
-            if equals and key not in self.format.names:
-                self.keys[key] = value
-        self.names = [*self.format.names, *self.keys]
-
-    def __str__(self) -> str:
-        return repr(str(self.path))
-
-    def require(self, columns: list[str]) -> None:
-        for name in columns:
-            if self.names.count(name) > 1:
-                raise InputError(f"{self} has several columns named {name!r}. Keep one of them.")
-            if name not in self.names:
-                raise InputError(
-                    f"{self} has no column {name!r}, as other files do. "
-                    f"{why_absent(name, self.names, self.format.first_rows)}"
-                )
-
-    def labels(self, columns: list[str]) -> Mapping[str, Mapping[int, str]]:
-        with reading(str(self), self.format.remedy):
-            return self.format.labels(columns)
-
-    def frames(
-        self,
-        columns: list[str],
-        rows: int,
-        text: Collection[str],
-        labels: Mapping[str, ValueLabels],
-    ) -> Iterator[pd.DataFrame]:
-        self._require_unchanged()
-        keys = {name: value for name, value in self.keys.items() if name in columns}
-        for frame in self.format.frames([c for c in columns if c not in keys], rows, text):
-            added = {name: pd.Series(value, frame.index) for name, value in keys.items()}
-            for name in labels.keys() - keys:
-                added[name] = labels[name].applied(frame[name], str(self))
-            yield pd.DataFrame({**frame, **added}, columns=columns, copy=False)
-        self._require_unchanged()
-
-    def checksum(self, columns: list[str]) -> Checksum | None:
-        """Of the rows in some columns; None if those cannot be read, or hold lists."""
-        frames = self.frames(columns, _CELLS_AT_ONCE // len(columns) + 1, (), {})
-        try:
-            return total_of(Checksum.of(chunk.value) for chunk in as_chunks(frames, str(self)))
-        except InputError:
-            return None
-
-    def _stat(self) -> tuple[int, int]:
-        status = self.path.stat()
-        return status.st_size, status.st_mtime_ns
-
-    def _require_unchanged(self) -> None:
-        if self._stat() != self._state:
-            raise InputError(
-                f"The file {self} has changed since scan() was called. Wait until it is written, "
-                "and call scan() again."
-            )
+def find(source: Any) -> tuple[list[Path], str, list[WarningText]]:
+    """The files, the name of their format, and a warning if others there may hold data."""
+    given = source if isinstance(source, list | tuple) else [source]
+    if not given:
+        raise InputError("scan() was given an empty list of files. Check the pattern.")
+    files: list[tuple[Path, str]] = []
+    others: set[Path] = set()
+    for each in given:
+        if not isinstance(each, str | os.PathLike):
+            raise InputError(f"A list for scan() must hold paths, not a {type(each).__name__}.")
+        with reading(repr(os.fspath(each)), "Mend that link or folder, or list the files."):
+            found, met = _search(os.fspath(each))
+        files += found.items()
+        others.update(met)
+    paths, formats = [path for path, _ in files], sorted({name for _, name in files})
+    if len(formats) > 1:
+        raise InputError(
+            f"The files have several formats, {listing(formats)}, and may be copies of each other. "
+            "Choose one with a pattern, such as '*.parquet', or convert the others."
+        )
+    repeated = [str(path) for path, times in Counter(map(Path.resolve, paths)).items() if times > 1]
+    if repeated:
+        raise InputError(
+            f"The rows of {listing(repeated, 3)} would count more than once. List each file once, "
+            "and no link to it."
+        )
+    return paths, formats[0], [*_about_skipped(sorted(others.difference(paths)))]
 
 
-def _parse_keys(files: list[_File], dtype: Any) -> None:
-    """Make a key's values integers if they all are, unless ``dtype`` asks for text."""
-    values = defaultdict(set)
-    for file in files:
-        for key, value in file.keys.items():
-            values[key].add(value)
-    parsed: dict[tuple[str, str], Any] = {}
-    for key, texts in values.items():
-        asked = dtype.get(key) if isinstance(dtype, Mapping) else None
-        is_whole = all(re.fullmatch("-?[0-9]+", text) for text in texts.difference(_NO_KEY))
-        convert = int if is_whole and not pd.api.types.is_string_dtype(asked) else str
-        for text in texts:
-            parsed[key, text] = float("nan") if text in _NO_KEY else convert(text)
-    for file in files:
-        file.keys = {key: parsed[key, text] for key, text in file.keys.items()}
-
-
-def _copies_among(files: list[_File]) -> Iterator[tuple[_File, _File]]:
-    """Each copy with its original. These agree in the model's columns, and the others decide."""
-    if len(files) < 2:
-        return
-    shared = set.intersection(*(set(file.format.names) for file in files))
-    originals: dict[Checksum | None, _File] = {}
-    for file in files:
-        original = originals.setdefault(file.checksum(sorted(shared)), file)
-        if original is not file:
-            yield file, original
-
-
-def _repeated(paths: list[str], remedy: str) -> WarningText:
-    return WarningText(
-        "repeated-file",
-        InputWarning,
-        f"The rows of {listing(paths, 3)} count more than once. {remedy}",
+def _search(text: str) -> tuple[dict[Path, str], list[Path]]:
+    """The files to read, each with its format; and all that may hold data."""
+    if "://" in text:
+        raise InputError(f"scan() reads local files. Open {text!r} with polars, DuckDB or Dask.")
+    path = Path(text).expanduser().absolute()
+    root = next(folder for folder in (path, *path.parents) if folder.exists())
+    pattern = path.relative_to(root).parts  # Brackets in the name of a folder that exists are kept.
+    met = sorted(set(_matches(root, pattern)))
+    if not path.is_file():
+        _refuse_versioned_tables(met)
+        met = [file for file in met if not _NO_DATA.fullmatch(file.name.lower())]
+    shown = [file for file in met if _is_meant(file.relative_to(root).parts, pattern)]
+    suffixes = {file: (_SUFFIX.search(file.name.lower()) or "..")[1] for file in shown}
+    for formats in _FORMATS, _TEXT:
+        if found := {file: formats[end] for file, end in suffixes.items() if end in formats}:
+            return found, met
+    raise InputError(
+        f"There is no file named like .parquet, .csv or .dta at {text!r}. Check the path, which is "
+        f"taken from the folder {os.getcwd()!r}, and spell out names that begin with '_' or '.'. "
+        "For other names and formats, scan a polars LazyFrame or a DuckDB relation."
     )
+
+
+def _matches(path: Path, pattern: Sequence[str]) -> Iterator[Path]:
+    """The files below a path that match a pattern in any case. A folder stands for all in it."""
+    if not path.is_dir():
+        path.stat()  # A link that leads nowhere raises.
+        if set(pattern) <= {"**"}:
+            yield path
+        return
+    part, *rest = pattern or ["**"]
+    if part == "**" and rest:
+        yield from _matches(path, rest)
+    for entry in path.iterdir():
+        if fnmatch(entry.name.lower(), part.lower()):
+            yield from _matches(entry, pattern if part == "**" else rest)
+
+
+def _is_meant(names: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether the names on a path have the pattern's case, and are hidden only if it says so."""
+    spelt_out = [part for part in pattern if part.startswith(("_", "."))]
+    hidden = [name for name in names if name.startswith(("_", ".")) and "=" not in name]
+    if not all(any(fnmatch(name, part) for part in spelt_out) for name in hidden):
+        return False
+    return all(any(fnmatch(name, part) for name in names) for part in pattern)
+
+
+def _refuse_versioned_tables(paths: list[Path]) -> None:
+    for folder in sorted({folder for path in paths for folder in path.parents}):
+        for log, (kind, reader) in _VERSIONED.items():
+            if any(folder.glob(log)):
+                raise InputError(
+                    f"{str(folder)!r} is {kind} table, whose files include rows that were since "
+                    f"replaced or deleted. Only its log says which, so give scan() {reader}."
+                )
+
+
+def partition_keys(paths: list[Path], dtype: Any) -> list[dict[str, Any]]:
+    """Each file's columns from folders such as ``year=2020``: integers if all are, or text."""
+    pairs = ([folder.split("=", 1) for folder in p.parent.parts if "=" in folder] for p in paths)
+    keys = [{unquote(key): unquote(text) for key, text in own} for own in pairs]
+    texts = {k for own in keys for k, text in own.items() if not _is_whole_or_missing(text)}
+    if isinstance(dtype, Mapping):
+        texts.update(key for key in dtype if pd.api.types.is_string_dtype(dtype[key]))
+
+    def value(key: str, text: str) -> Any:
+        return float("nan") if text in _NO_KEY else text if key in texts else int(text)
+
+    return [{key: value(key, text) for key, text in own.items()} for own in keys]
+
+
+def _is_whole_or_missing(text: str) -> bool:
+    return text in _NO_KEY or bool(re.fullmatch("-?[0-9]+", text))
 
 
 def _about_skipped(paths: list[Path]) -> Iterator[WarningText]:
@@ -245,3 +149,25 @@ def _about_skipped(paths: list[Path]) -> Iterator[WarningText]:
             "or spelt in another case than the pattern. If there are rows of the data there, list "
             "it too, as in scan([folder, path]); if not, move it, or list the files that you want.",
         )
+
+
+def about_copies(stamps: Sequence[Stamp]) -> Iterator[WarningText]:
+    """The warning that a file has the rows of another, or of all the others together."""
+    of_file = defaultdict(list)
+    for stamp in stamps:
+        of_file[stamp.source].append(stamp)
+    originals: dict[tuple[int, int], str] = {}
+    whole = contents(stamps)
+    for file, own in of_file.items():
+        original = originals.setdefault(contents(own), file)
+        if len(of_file) > 2 and contents(own + own) == whole:
+            original = "the other files together"
+        if original != file and contents(own)[0] >= _FEW_ROWS:
+            yield WarningText(
+                "repeated-file",
+                InputWarning,
+                f"{file} has the same rows as {original}, in the columns that the model uses. If "
+                "it is a copy, its rows count twice and the errors are too small: leave it out, "
+                "and any other copies.",
+            )
+            return

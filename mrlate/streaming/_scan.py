@@ -1,48 +1,40 @@
 """The public `scan`."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from mrlate._errors import InputError, MissingExtraError, require_count, require_flag, suggestion
-from mrlate._warnings import WarningText
-from mrlate.data._frame import NotInMemory
-from mrlate.streaming._checksum import Checksum
-from mrlate.streaming._chunks import Runner
+from mrlate._errors import InputError, MissingExtraError, require_count, require_flag
+from mrlate._warnings import WarningText, warn
+from mrlate.data._frame import NotInMemory, why_absent
+from mrlate.streaming._chunks import Chunks, Passes
 
 BLOCK_ROWS = 2**18
 
 
 class Reader:
-    """One kind of source. ``str()`` names it.
+    """One kind of source, with the ``names`` of its columns. ``str()`` says ``what`` it is."""
 
-    Attributes
-    ----------
-    guesses_types : bool
-        Whether it makes each chunk's types out of text.
-    is_exact : bool
-        Whether its floats are the same in every pass, to the last bit.
-    """
-
+    what: str
     names: list[str]
     n_files = 0
-    guesses_types = False
-    is_exact = True
+    is_slow = True  # Whether reading it twice would cost more than to keep a copy.
+    first_rows: Sequence[tuple[Any, ...]] = ()
+    warnings: Sequence[WarningText] = ()
+
+    def __str__(self) -> str:
+        return self.what
 
     def why_absent(self, name: str) -> str:
         """A sentence on why it may lack a column."""
-        return suggestion(name, self.names)
+        return why_absent(name, self.names, self.first_rows)
 
-    def runner(self, columns: list[str], rows: int, text: Collection[str]) -> Runner:
-        """What runs passes on pandas frames of so many rows, with ``text`` left unparsed."""
+    def chunks(self, columns: list[str], rows: int, passes: Passes) -> Chunks:
+        """Some of its columns, as pandas frames of at most so many rows."""
         raise NotImplementedError
-
-    def warnings(self, columns: list[str], contents: Mapping[int, Checksum]) -> list[WarningText]:
-        """Those about the source, after a pass over the columns found each file's ``contents``."""
-        return []
 
 
 class Scan(NotInMemory):
@@ -79,8 +71,8 @@ def scan(
     block_rows : int, default 262,144
         The most rows to hold at once. It changes no result.
     cache : bool or path, default True
-        Where the model's columns wait between passes, at 8 bytes a value: in a nameless temporary
-        file, in one in the given folder, or on a Dask cluster's workers. With False nothing is
+        Where the model's columns wait between passes, at 8 bytes a value: in temporary files, which
+        may be in a given folder, or on a Dask cluster's workers. With False nothing is
         kept, and every pass reads the source again, which is slower.
     progress : bool, optional
         Whether to show a bar. By default a long fit does, in a terminal or a notebook.
@@ -116,7 +108,9 @@ def scan(
         "cache": cache,
         "progress": None if progress is None else require_flag("progress", progress),
     }
-    return Scan(source, _reader(source, options), settings | options)
+    reader = _reader(source, options)
+    warn(*reader.warnings)
+    return Scan(source, reader, settings | options)
 
 
 scan.__module__ = "mrlate"  # So that a pickle names nothing internal.
@@ -130,25 +124,20 @@ def _reader(source: Any, options: dict[str, Any]) -> Reader:
             "scan() needs pyarrow, which comes with the extra 'scan' (mrlate[scan]). Run "
             'pip install pyarrow, or pip install ".[scan]" in a clone of mrlate.'
         ) from error
-    from mrlate.streaming import _dask, _files, _queries
+    from mrlate.streaming._readers import DaskFrame, Files, Query
 
     if isinstance(source, Scan):
         raise InputError("This is a scan already. Give it as data= itself.")
     if isinstance(source, str | os.PathLike | list | tuple):
-        return _files.Files(source, options)
+        return Files(source, options)
     library = type(source).__module__.lstrip("_").split(".")[0]
     kind = type(source).__name__
-    readers: dict[tuple[str, str], Any] = {
-        ("polars", "LazyFrame"): _queries.Polars,
-        ("duckdb", "DuckDBPyRelation"): _queries.DuckDB,
-        ("dask", "DataFrame"): _dask.DaskFrame,
-        ("dask_expr", "DataFrame"): _dask.DaskFrame,
-    }
-    if (library, kind) not in readers:
+    is_dask = library in ("dask", "dask_expr") and kind == "DataFrame"
+    if not (is_dask or kind in ("LazyFrame", "DuckDBPyRelation")):
         raise InputError(
             "scan() takes paths of files, a polars LazyFrame, a DuckDB relation or a Dask "
             f"DataFrame, not {library}'s {kind}. A frame in memory needs no scan."
         )
     if options:
         raise InputError(f"{min(options)}= is an option for files. Set it where {library} reads.")
-    return readers[library, kind](source)
+    return DaskFrame(source) if is_dask else Query(source, library)

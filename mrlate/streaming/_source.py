@@ -1,46 +1,38 @@
-"""Build a design from a formula and a scan: survey the source, and then code it."""
+"""Build a design from a formula and a scan: read the source, survey it, and then code it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError
-from mrlate._typing import Mask
+from mrlate._errors import InputError, plain
 from mrlate._warnings import WarningText
 from mrlate.data._coding import n_columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
+from mrlate.data._groups import read_groups
 from mrlate.data._reading import Codings, with_counts
-from mrlate.data._rowwise import columns_read, compared_in
+from mrlate.data._rowwise import columns_read
 from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._suspects import Suspect
 from mrlate.data._treatment import recode
 from mrlate.formula._formulaic import Factor
 from mrlate.formula._syntax import column_of
-from mrlate.streaming import _kinds
-from mrlate.streaming._chunks import Chunk, Chunks, Watch
-from mrlate.streaming._design import NOT_HELD, ScannedDesign
-from mrlate.streaming._numbering import Numbering, lone_groups, sizes_without
+from mrlate.linear._groups import Groups
+from mrlate.streaming._chunks import Chunk, Chunks, Passes
+from mrlate.streaming._design import NOT_HELD, ScannedDesign, lone_groups, sizes_without
+from mrlate.streaming._files import about_copies
 from mrlate.streaming._scan import Scan
-from mrlate.streaming._survey import ChunkReader, Coded, Survey
+from mrlate.streaming._survey import ChunkReader, Coded, Counts, Numbering, Survey, labels_of
+from mrlate.streaming._types import common_types, partly_float32, types_of, with_types
 
 _MOST_CELLS = 2**23  # Of one chunk's coded columns.
 _EVERY_ROW = np.ones(1, dtype=bool)
-
-
-class _Surveyed(NamedTuple):
-    """The chunks with a common type for each column, the columns that are text, and the survey."""
-
-    frames: Chunks
-    text: list[str]
-    survey: Survey
-    warnings: list[WarningText]
 
 
 def header_of(scan: Scan) -> Frame:
@@ -57,28 +49,19 @@ class ScannedSource(Source):
 
     def draft(self) -> None:
         """Refuse what a scan cannot serve. No row is read until the clusters are known."""
-        self.scan._reader.runner(self._columns(()), 1, ())
+        self._frames(())
 
     def build(self, clusters: Any = None, built: Design | None = None) -> Design:
         """The design. The last one is reused for the same clusters."""
-        names = () if clusters is None else self._names(clusters, "clusters")
+        names = () if clusters is None else _names(clusters, "clusters")
         if names not in self._built:
             self._built.clear()
             self._built[names] = self._scanned(names)
         return self._built[names]
 
-    def _names(self, given: Any, argument: str) -> tuple[str, ...]:
-        names = tuple(given) if isinstance(given, list | tuple) else (given,)
-        if not (names and all(isinstance(name, str) for name in names)):
-            raise InputError(
-                f"With a scan, {argument}= must name columns of the source: other values cannot "
-                "be matched to its rows."
-            )
-        return names
-
-    def _columns(self, clusters: tuple[str, ...]) -> list[str]:
-        """Those of the source that the fit reads."""
-        reader = self.scan._reader
+    def _frames(self, clusters: tuple[str, ...]) -> Chunks:
+        """The columns of the source that the fit reads."""
+        reader, settings = self.scan._reader, self.scan._settings
         sloped = [term.text for term in self.formula.fixed_effects if term.slopes]
         if sloped:
             raise InputError(
@@ -89,7 +72,7 @@ class ScannedSource(Source):
         for _, factor in self.formula.factors():
             columns += columns_read(factor, reader, self.scope)
         if self.weights is not None:
-            columns += self._names([self.weights], "weights")
+            columns += _names([self.weights], "weights")
         columns = list(dict.fromkeys([*columns, *clusters]))
         for name in columns:
             if name not in reader.names:
@@ -98,45 +81,49 @@ class ScannedSource(Source):
                 )
             if reader.names.count(name) > 1:
                 raise InputError(f"There are several columns {name!r} in {reader}. Keep one.")
-        return columns
+        return reader.chunks(columns, settings["block_rows"], Passes(settings["progress"]))
 
     def _scanned(self, clusters: tuple[str, ...]) -> Design:
-        settings, reader = self.scan._settings, self.scan._reader
-        columns = self._columns(clusters)
-        plain = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
-        chunk_reader = ChunkReader(plain, clusters)
-        frames, text, survey, about_source = self._surveyed(chunk_reader, columns)
-        numberings, warnings = self._numbered(survey, clusters)
-        fixed_effects = numberings[: len(self.formula.fixed_effects)]
-        has_singletons = any((numbering.sizes == 1).any() for numbering in fixed_effects)
-        if self.drop_singletons and has_singletons:
-            chunk_reader = replace(chunk_reader, numberings=fixed_effects)
-            chunk_reader = self._without_singletons(chunk_reader, frames, survey.nobs)
+        reader, cache = self.scan._reader, self.scan._settings["cache"]
+        source = Source(**{name: getattr(self, name) for name in Source.__dataclass_fields__})
+        chunk_reader = ChunkReader(source, clusters)
+        frames, keeps = self._frames(clusters), reader.is_slow and cache
+        kept, found = frames.stored(partial(_first_look, chunk_reader), keeps)
+        frames = kept if keeps else frames
+        if found is None:
+            raise InputError(f"There are no rows in {reader}.")
+        types, survey, failures = found
+        if failures or common_types(types):
+            frames = frames.map(partial(with_types, common_types(types)))
             survey = frames.total(chunk_reader.survey)
-            numberings, warnings = self._numbered(survey, clusters)
-        for tally, call in survey.recoded:
+        numberings, about_labels = self._numbered(survey, clusters)
+        self._refuse_split_labels(survey, clusters, partly_float32(types))
+        fixed_effects = numberings[: len(self.formula.fixed_effects)]
+        if self.drop_singletons and any((each.sizes == 1).any() for each in fixed_effects):
+            chunk_reader = _without_singletons(chunk_reader, fixed_effects, frames, cache)
+            survey = frames.total(chunk_reader.survey)
+            numberings, _ = self._numbered(survey, clusters)
+        for counts, call in survey.recoded:
             name, arguments = call.value
-            recode(tally.column(name), **arguments)
+            recode(labels_of(counts.by_label(), name), **arguments)
+
         number = Variable(pd.Series([0.0]), _EVERY_ROW, {})
         variables = {factor: number for _, factor in self.formula.factors()}
-        for factor, levels in (survey.levels or {}).items():
-            variables[factor] = levels.miniature(factor.text)
+        variables |= {factor: each.miniature(factor.text) for factor, each in survey.levels.items()}
         codings = Codings.learn(self.formula, variables, _EVERY_ROW)
-
-        width = self._width(codings) + len(clusters)
-        rows = min(settings["block_rows"], _MOST_CELLS // width)
-        frames = replace(frames, runner=reader.runner(columns, rows, text))
-        may_hold_codes = [key for key, ends in (survey.extents or {}).items() if _has_code(ends)]
+        may_hold_codes = [key for key, ends in survey.extents.items() if ends and _has_code(ends)]
         step = partial(chunk_reader.coded, numberings, codings, may_hold_codes)
-        chunks, coded = frames.stored(step, settings["cache"], 8 * width * survey.nobs)
+        chunks, coded = frames.cut(_MOST_CELLS // self._width(codings)).stored(step, cache)
+
         design = replace(
             coded.design.value,
             sample=Sample(NOT_HELD, NOT_HELD, self._in_order(survey.dropped, clusters)),
             warnings=(
-                *about_source,
+                *reader.warnings,
+                *(about_copies(frames.passes.stamps) if reader.n_files else ()),
                 *with_counts(survey.warnings | coded.warnings),
-                *self._suspects(coded),
-                *warnings,
+                *self._about_suspects(coded),
+                *about_labels,
             ),
             unknown_dropped=int(survey.without_outcome[0]),
             recoverable=int(survey.without_outcome[1]),
@@ -145,106 +132,67 @@ class ScannedSource(Source):
         design = self._finished(design, codings, variables)
         return replace(design, warnings=tuple(dict.fromkeys(design.warnings)))
 
-    def _surveyed(self, chunk_reader: ChunkReader, columns: list[str]) -> _Surveyed:
-        """Survey the source. Most have common types already, and then one pass does it all."""
-        settings, reader = self.scan._settings, self.scan._reader
-
-        def chunks(types: dict[str, Any], text: list[str]) -> Chunks:
-            runner = reader.runner(columns, settings["block_rows"], text)
-            step = partial(_kinds.unified, types, reader.is_exact)
-            return Chunks(runner, Watch(settings["progress"]), (step,))
-
-        frames = chunks({}, [])
-        with_kinds = replace(frames, steps=(*frames.steps, partial(_with_kinds, chunk_reader)))
-        totals = with_kinds.total(tuple)
-        if totals is None:
-            raise InputError(f"There are no rows in {reader}.")
-        kinds, contents, survey, failed = totals
-        types = {name: kind.common(name, reader.guesses_types) for name, kind in kinds.items()}
-        types = {name: dtype for name, dtype in types.items() if dtype is not None}
-        text = [name for name, dtype in types.items() if isinstance(dtype, str) and dtype == "text"]
-        self._require_order([name for name in types if kinds[name].loses_order(types[name])])
-        if types or failed:
-            frames = chunks(types, text)
-            survey = frames.total(chunk_reader.survey)
-        warnings = reader.warnings(columns, contents)
-        mixed = [name for name, kind in kinds.items() if kind.has_two_precisions]
-        if mixed:
-            warnings += self._about_precision(survey, chunk_reader.clusters, mixed)
-        return _Surveyed(frames, text, survey, warnings)
-
-    def _require_order(self, unordered: list[str]) -> None:
-        """Refuse to compare the levels of a category on whose order the chunks do not agree."""
-        for _, factor in self.formula.factors():
-            for name in compared_in(factor).intersection(unordered):
-                raise InputError(
-                    f"The term {factor.text!r} needs the order of the levels of {name!r}, but the "
-                    f"parts of {self.scan._reader} do not give one order for them all. Name the "
-                    f"levels instead, as in {name}.isin([...])."
-                )
-
     def _numbered(
         self, survey: Survey, clusters: tuple[str, ...]
     ) -> tuple[list[Numbering], list[WarningText]]:
-        if survey.groups is None:
+        """The groups, numbered as in memory, and the warnings about their labels."""
+        if not survey.nobs:
             raise nothing_left(self._in_order(survey.dropped, clusters))
         numberings, warnings = [], []
-        for tally, columns in zip(survey.groups, self._group_names(clusters), strict=True):
-            numbering, about_labels = Numbering.of(tally, columns, survey.unused)
-            numberings.append(numbering)
-            warnings += about_labels
+        for counts, names in self._partitions(survey, clusters):
+            sizes = counts.by_label()
+            for column, name in enumerate(names):
+                used = counts.by_label(column) if names[1:] else sizes
+                every = (
+                    Counts([used.rename_axis(0).reset_index()]) + survey.unused[name]
+                ).by_label()
+                labelling = read_groups(labels_of(every, name), name, every.to_numpy())
+                warnings += labelling.warnings
+            # The labels in use come first among them all.
+            codes = np.arange(len(sizes)) if names[1:] else labelling.codes[: len(sizes)]
+            groups = Groups.from_codes("", codes)
+            numberings.append(Numbering(sizes.index, groups.codes, groups.sums(sizes.to_numpy())))
         return numberings, warnings
 
-    def _group_names(self, clusters: tuple[str, ...]) -> list[list[str]]:
-        """The names of the columns or terms that make each fixed effect and each cluster."""
+    def _partitions(self, survey: Survey, clusters: tuple[str, ...]) -> Any:
+        """Each fixed effect's and cluster's counts, with the names of its columns or terms."""
         names = [[self._name_of(f) for f in term.factors] for term in self.formula.fixed_effects]
-        return names + [[name] for name in clusters]
+        return zip(survey.groups or (), names + [[name] for name in clusters], strict=True)
 
     def _name_of(self, factor: Factor) -> str:
         name = column_of(factor)
         return name if name and name in self.frame else factor.text
 
-    def _about_precision(
-        self, survey: Survey, clusters: tuple[str, ...], mixed: list[str]
-    ) -> Iterator[WarningText]:
-        """Warnings about the groups and levels from ``mixed`` columns, which are partly float32."""
-        labels = []
-        for factor, levels in (survey.levels or {}).items():
-            labels.append((self._name_of(factor), levels.tally.counts.index))
-        for tally, names in zip(survey.groups or (), self._group_names(clusters), strict=False):
-            index = tally.counts.index
-            labels += [(name, index.unique(level)) for level, name in enumerate(names)]
-        for name, index in labels:
-            if name in mixed:
-                yield from _kinds.about_precision(name, index)
-
-    def _without_singletons(
-        self, chunk_reader: ChunkReader, frames: Chunks, nobs: int
-    ) -> ChunkReader:
-        sizes = [numbering.sizes for numbering in chunk_reader.numberings]
-        if len(sizes) > 1:  # Each round of dropping takes a pass, so those get the numbers alone.
-            cache = self.scan._settings["cache"]
-            frames, _ = frames.stored(chunk_reader.codes, cache, 4 * len(sizes) * nobs)
-
-        def sizes_left(lone: list[Mask]) -> Any:
-            return frames.total(partial(sizes_without, lone))
-
-        return replace(chunk_reader, lone=lone_groups(sizes, sizes_left))
+    def _refuse_split_labels(
+        self, survey: Survey, clusters: tuple[str, ...], partly_single: list[str]
+    ) -> None:
+        """Refuse a group or level that two precisions have made into two."""
+        columns = [(self._name_of(f), levels.counts, 0) for f, levels in survey.levels.items()]
+        for counts, names in self._partitions(survey, clusters):
+            columns += [(name, counts, column) for column, name in enumerate(names)]
+        for name, counts, column in (each for each in columns if each[0] in partly_single):
+            labels = counts.by_label(column).index.to_numpy(float)
+            rounded = labels.astype(np.float32).astype(float)
+            for label in labels[(rounded != labels) & np.isin(rounded, labels)]:
+                raise InputError(
+                    f"{name!r} is stored as float32 in some parts of the source only, where "
+                    f"{plain(label)} would be another label. Give it one type, in the files or a "
+                    f"query, or with {name}.astype('float32') in the formula."
+                )
 
     def _width(self, codings: Codings) -> int:
-        """At least as many columns as a design has."""
-        formula = self.formula
+        """About how many columns a design has."""
         dummies = (n_columns(term, coding.levels) for coding in codings for term in coding.terms)
-        others = formula.outcome, formula.treatment, formula.fixed_effects, self.extras
-        return sum(dummies) + sum(map(len, others)) + (self.weights is not None)
+        return sum(dummies) + len(self.formula.fixed_effects) + 3
 
-    def _suspects(self, coded: Coded) -> Iterator[WarningText]:
-        for (name, kind), tally in coded.suspects.items():
-            column = tally.column(name)
-            values = column.to_numpy() if kind in ("numbers", "weights") else column
-            if len(values):
+    def _about_suspects(self, coded: Coded) -> Iterator[WarningText]:
+        for (name, kind), each in coded.suspects.items():
+            counts = each.by_label()
+            column = labels_of(counts, name)
+            if len(column):
+                values = column.to_numpy() if kind in ("numbers", "weights") else column
                 suspect = Suspect(name, kind, values, _EVERY_ROW)
-                yield from suspect.warnings(self.terms, tally.counts.to_numpy())
+                yield from suspect.warnings(self.terms, counts.to_numpy())
 
     def _in_order(self, dropped: dict[str, int], clusters: tuple[str, ...]) -> dict[str, int]:
         """The reasons in the order in which they apply, whichever chunk met them first."""
@@ -253,14 +201,33 @@ class ScannedSource(Source):
         return {reason: dropped[reason] for reason in reasons if reason in dropped} | dropped
 
 
-def _with_kinds(chunk_reader: ChunkReader, chunk: Chunk) -> Chunk:
-    """A chunk's kinds, checksum and survey. An error may be due to its types, so it has to wait."""
-    contents = {chunk.file: chunk.checksum}
-    kinds = {name: _kinds.Kind.of(column, chunk.origin) for name, column in chunk.value.items()}
+def _names(given: Any, argument: str) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise InputError(
+            f"With a scan, {argument}= must name columns of the source: other values cannot be "
+            "matched to its rows."
+        )
+    return names
+
+
+def _first_look(chunk_reader: ChunkReader, chunk: Chunk) -> tuple[pd.DataFrame, Any]:
+    """A chunk with its types and survey. An error may be due to its types, so it has to wait."""
     try:
-        return chunk._replace(value=(kinds, contents, chunk_reader.survey(chunk.value), 0))
+        return chunk.value, (types_of(chunk), chunk_reader.survey(chunk.value), 0)
     except InputError:
-        return chunk._replace(value=(kinds, contents, None, 1))
+        return chunk.value, (types_of(chunk), None, 1)
+
+
+def _without_singletons(
+    chunk_reader: ChunkReader, numberings: list[Numbering], frames: Chunks, cache: Any
+) -> ChunkReader:
+    chunk_reader = replace(chunk_reader, numberings=numberings)
+    if len(numberings) > 1:  # Each round of dropping takes a pass, so those get the codes alone.
+        frames, _ = frames.stored(chunk_reader.codes, cache)
+    sizes = [numbering.sizes for numbering in numberings]
+    lone = lone_groups(sizes, lambda lone: frames.total(partial(sizes_without, lone)))
+    return replace(chunk_reader, lone=lone)
 
 
 def _has_code(ends: list[float]) -> bool:

@@ -2,7 +2,6 @@
 
 import logging
 import multiprocessing
-import os
 import resource
 import sys
 import tempfile
@@ -21,7 +20,7 @@ from tests.benchmarks._harness import Measure, agree, report
 
 CONTROLS = [f"x{k}" for k in range(10)]
 FORMULA = f"y ~ {' + '.join(CONTROLS)} + [t ~ z] | firm + market"
-MOST_MEGABYTES = 1200
+MOST_MEGABYTES = 1500
 
 
 @cache
@@ -71,11 +70,7 @@ def through_duckdb(files, **options):
     return scanned(duckdb.read_parquet(files), **options)
 
 
-def _forget_threshold():
-    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
-
-
-def on_workers(files, workers, tuned=True, **options):
+def on_workers(files, workers, **options):
     """The answer and the seconds; and the megabytes that crossed the loopback interface."""
     import dask.dataframe as dd
     import psutil
@@ -89,12 +84,8 @@ def on_workers(files, workers, tuned=True, **options):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     with (
         LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as own,
-        Client(own) as client,
+        Client(own),
     ):
-        if (
-            not tuned
-        ):  # glibc has read it already, and without it mrlate leaves the allocator alone.
-            client.run(_forget_threshold)
         before = sent()
         found = _timed(scanned, dd.read_parquet(files), options)
         return replace(found, megabytes=(sent() - before) / 1e6)
@@ -157,15 +148,6 @@ def scan_workers():
         yield report(f"{count},000,000 rows on two Dask workers", "one worker", two, one, None)
 
 
-def scan_allocator():
-    """Whether it pays to raise the allocator's thresholds on a worker while our tasks run."""
-    tuned, untouched = (on_workers(write(10), 2, each) for each in (True, False))
-    agree(tuned.answer, untouched.answer, 1e-8)
-    yield report(
-        "10,000,000 rows on two workers", "their allocator untouched", tuned, untouched, 1.2
-    )
-
-
 def scan_categories():
     """Each file has ids of its own, as a category or as text."""
     data = mrlate.simulate.missing_treatment(10**6, seed=1)[["y", "t", "z"]]
@@ -188,4 +170,4 @@ def by_person(folder):
     return model.fit(checks=False).tidy().iloc[0, :2].to_numpy()
 
 
-CASES = [scan_parquet, scan_sources, scan_workers, scan_allocator, scan_categories]
+CASES = [scan_parquet, scan_sources, scan_workers, scan_categories]

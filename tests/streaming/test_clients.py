@@ -21,22 +21,24 @@ def client():
         yield own
 
 
-def test_the_rows_are_read_again_after_a_restart(client, rows):
-    frame = dd.from_pandas(rows, 2)
+def test_a_restart_that_loses_the_rows_is_named(client, rows):
     with client.as_current():
-        results, kept = (fit(SMALL, scan(own), checks=False) for own in (frame, frame.persist()))
+        results = fit(SMALL, scan(dd.from_pandas(rows, 2)), checks=False)
         client.restart()
-        close(results.specification_test().stat, fit(SMALL, rows).specification_test().stat)
         with pytest.raises(InputError, match="closed or restarted"):
-            kept.specification_test()
+            results.specification_test()
 
 
 def test_a_client_need_not_be_the_default(client, rows):
     with dask.config.set(scheduler=client):
         results = assert_fits_like(scan(dd.from_pandas(rows, 2), progress=True), rows)
-    assert results._design.chunks.runner._client is client
+    assert results._design.chunks.scheduler == client.get
     close(results.specification_test().stat, fit(SMALL, rows).specification_test().stat)
 
 
-def test_a_frame_is_fitted_by_the_client_that_keeps_it(client, rows):
-    assert_fits_like(scan(client.persist(dd.from_pandas(rows, 2))), rows)
+def test_a_frame_must_be_fitted_by_the_client_that_keeps_it(client, rows):
+    source = scan(client.persist(dd.from_pandas(rows, 2)))
+    with pytest.raises(InputError, match="must be the default one"):
+        fit(SMALL, source)
+    with client.as_current():
+        assert_fits_like(source, rows)

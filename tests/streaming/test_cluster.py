@@ -5,16 +5,19 @@ import os
 import pickle
 from functools import partial
 
+import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
 from mrlate import InputError, scan
-from mrlate.streaming._workers import OnWorkers
+from mrlate.streaming import _chunks
 from tests.streaming.tools import assert_same, assert_same_summary, fit, written
 
 FORMULA = "y ~ age + plan + [t ~ z] | person + year"
+THREADS = [{"scheduler": "threads", "num_workers": count} for count in (1, 4)]
 
 
 @pytest.fixture(scope="module")
@@ -40,15 +43,15 @@ def test_the_workers_give_the_summary_of_the_frame(client, data, files, model, o
 
 
 def test_only_sums_come_back(client, data, tmp_path, monkeypatch):
-    sizes, total = [], OnWorkers.total
+    sizes, total = [], _chunks._on_dask
 
-    def measured(self, work, bar):
-        found = total(self, work, bar)
+    def measured(*arguments):
+        found = total(*arguments)
         sizes[-1] += len(pickle.dumps(found))
         return found
 
-    monkeypatch.setattr(OnWorkers, "total", measured)
-    for copies in 1, 20:
+    monkeypatch.setattr(_chunks, "_on_dask", measured)
+    for copies in 5, 40:
         sizes.append(0)
         files = written(pd.concat([data] * copies), tmp_path / str(copies))
         fit(
@@ -60,14 +63,14 @@ def test_only_sums_come_back(client, data, tmp_path, monkeypatch):
     assert sizes[1] < 1.1 * sizes[0] < 100_000
 
 
-def test_each_partition_stays_on_its_worker(client, data, tmp_path):
-    files = written(data, tmp_path, cuts=[0.1, 0.2, 0.3, 0.4, 0.5])
-    results = fit("y ~ age + [t ~ z]", scan(dd.read_parquet(files)), checks=False)
-    parts = results._design.chunks.runner._parts
-    before = dict(client.who_has(parts))
-    assert all(len(holders) == 1 for holders in before.values())
-    results.specification_test()
-    assert dict(client.who_has(parts)) == before
+def test_the_number_of_workers_changes_no_bit(client, data, tmp_path):
+    source = scan(dd.read_parquet(written(data, tmp_path, cuts=np.arange(1, 9) / 9)))
+    one, *_ = client.nthreads()
+    found = []
+    for settings in {}, {"annotations": {"workers": [one]}}, *THREADS:
+        with dask.config.set(settings):
+            found.append(fit(FORMULA, source, clusters="state", checks=False).tidy())
+    assert all(each.equals(found[0]) for each in found)
 
 
 def test_a_workers_error_keeps_its_words(client, files):
@@ -85,25 +88,25 @@ def _dies_once(frame, flag, reads):
     return frame
 
 
-def _dies_at_work(work, flag, chunk):
+def _dies_at_work(work, flag, part):
     if not flag.exists():
         flag.touch()
         os._exit(1)
-    return work(chunk)
+    return work(part)
 
 
 def test_losing_workers_changes_nothing(client, data, files, tmp_path, monkeypatch):
     """One dies as it reads, and another in a later pass, with the chunks that it kept."""
-    flag, later, passes, total = tmp_path / "died", tmp_path / "later", [], OnWorkers.total
+    flag, later, passes, total = tmp_path / "died", tmp_path / "later", [], _chunks._on_dask
 
-    def interrupted(self, work, bar):
+    def interrupted(work, parts, scheduler):
         passes.append(work)
         if len(passes) == 6:
             client.wait_for_workers(2, timeout=60)
-            return total(self, partial(_dies_at_work, work, later), bar)
-        return total(self, work, bar)
+            return total(partial(_dies_at_work, work, later), parts, scheduler)
+        return total(work, parts, scheduler)
 
-    monkeypatch.setattr(OnWorkers, "total", interrupted)
+    monkeypatch.setattr(_chunks, "_on_dask", interrupted)
     frame = dd.read_parquet(files)
     frame = frame.map_partitions(_dies_once, flag, tmp_path / "reads", meta=frame._meta)
     formula, options = "y ~ age + [t ~ z] | county + year", {"clusters": "state", "checks": False}
@@ -113,7 +116,11 @@ def test_losing_workers_changes_nothing(client, data, files, tmp_path, monkeypat
     assert len(passes) > 6
 
 
-def test_the_summary_outlives_the_client(client, data, files):
+def test_only_results_without_data_outlive_the_client(client, data, files):
     with Client(client.scheduler.address):
-        results = fit("y ~ [t ~ z]", scan(dd.read_parquet(files)), checks=False)
-    assert_same_summary(results, fit("y ~ [t ~ z]", data, checks=False))
+        source = scan(dd.read_parquet(files))
+        results, bare = fit("y ~ [t ~ z]", source, checks=False), fit("y ~ [t ~ z]", source)
+        bare = bare.remove_data()
+    assert str(bare.summary()) == str(fit("y ~ [t ~ z]", data).summary())
+    with pytest.raises(InputError, match=r"closed or restarted.*remove_data"):
+        results.specification_test()

@@ -6,7 +6,7 @@ import pytest
 
 import mrlate
 from mrlate import MRLATE, InputError, scan
-from tests.streaming.tools import assert_same, assert_same_summary, close, fit, saved
+from tests.streaming.tools import assert_same, assert_same_summary, fit, saved
 
 FORMULA = "y ~ age + plan + [t ~ z] | county"
 CUT = 900
@@ -24,8 +24,6 @@ STORED = {
     "floats": as_type(county=float, z="int8"),
     "nullable": as_type(county="Int16", t="Int8", z=bool),
     "bools": as_type(t="boolean"),
-    "text": as_type(county=str, z=str),
-    "padded text": lambda part: part.assign(county=part["county"].map("{:05}".format)),
     "categories": as_type(plan="category", state="category"),
     "other order": lambda part: part.iloc[:, ::-1],
 }
@@ -52,26 +50,31 @@ def test_ids_keep_their_digits_and_their_zeros(data, tmp_path):
     codes = data["county"].map(lambda n: f"{n:03}" if n < 100 else f"2A{n}").replace("001", "0002")
     own, options = data.assign(long=long, codes=codes), {"clusters": "codes", "checks": False}
     formula = "y ~ [t ~ z] | long"
-    source = halves(own, tmp_path, lambda part: part, kind="csv")
-    assert_same(fit(formula, source, **options), fit(formula, own, **options))
+    files = saved([own[:CUT], own[CUT:]], tmp_path, "csv")
+    with pytest.raises(InputError, match=r"numbers in .*but text in .*dtype=\{'codes': str\}"):
+        fit(formula, scan(files), **options)
+    with_gap = fit(formula, scan(files, dtype={"codes": str}), **options)
+    assert "rounded-ids" in [warning.code for warning in with_gap.warnings]  # As with pandas.
+    for source in (
+        scan(files, dtype={"codes": str, "long": "Int64"}),
+        halves(own, tmp_path, as_type()),
+    ):
+        assert_same(fit(formula, source, **options), fit(formula, own, **options))
 
 
-def test_answers_in_one_file_and_numbers_in_another_are_flagged(data, tmp_path):
-    source = halves(data, tmp_path, lambda part: part.assign(t=part["t"].map({1: "Yes", 0: "no"})))
-    scanned, held = (fit(FORMULA, each, checks=False) for each in (source, data))
-    close(scanned.tidy(), held.tidy())
-    assert "mixes numbers" in scanned.warnings[0]
+@pytest.mark.parametrize(
+    ("name", "value", "kind"),
+    [("county", "007", "text"), ("t", "Yes", "text"), ("county", pd.Timestamp("2020"), "dates")],
+)
+def test_another_kind_of_value_in_one_file_is_refused(data, tmp_path, name, value, kind):
+    source = halves(data, tmp_path, lambda part: part.assign(**{name: value}))
+    with pytest.raises(InputError, match=f"'{name}' holds {kind} in .*part0.*numbers in .*part1"):
+        fit(FORMULA, source)
 
 
 def test_categories_with_other_levels_in_each_file(data, tmp_path):
     source = halves(data, tmp_path, as_type(plan="category"), as_type(plan="category"))
     assert_same_summary(fit(FORMULA, source), fit(FORMULA, data))
-
-
-def test_dates_in_one_file_only_are_refused(data, tmp_path):
-    source = halves(data, tmp_path, lambda part: part.assign(county=pd.Timestamp("2020")))
-    with pytest.raises(InputError, match=r"'county' holds dates in .*part0.*not in .*part1"):
-        fit(FORMULA, source)
 
 
 def edited(data, name, rows, value):

@@ -49,11 +49,11 @@ def paths(random, folder, suffix, compressions):
 
 def as_csv(random, parts, folder):
     writing, reading = one_of(random, DIALECTS)
+    reading = {"dtype": {"code": str}} | reading  # Or those in some blocks would be numbers.
     frames = []
     for part, path in zip(parts, paths(random, folder, ".csv", COMPRESSIONS), strict=True):
         part.to_csv(path, index=False, **writing)
-        # File by file, pandas would take the codes in some for numbers.
-        frames.append(pd.read_csv(path, **{"dtype": {"code": str}} | reading))
+        frames.append(pd.read_csv(path, **reading))
     return pd.concat(frames), reading
 
 

@@ -3,7 +3,6 @@
 import copy
 import gc
 import pickle
-import weakref
 
 import numpy as np
 import pandas as pd
@@ -158,14 +157,15 @@ def test_results_hold_no_rows_and_outlive_the_files(data, tmp_path):
     assert b"_scan" not in stored
 
 
-def test_the_cache_has_no_name_and_goes_with_the_results(files, tmp_path):
-    results = fit(TWO, scan(files, cache=tmp_path))
-    assert not [*tmp_path.iterdir()]
-    chunks = weakref.ref(results._design.chunks)
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_the_cache_goes_with_the_results(data, tmp_path, kind):
+    (cache := tmp_path / "cache").mkdir()
     gc.disable()
     try:
+        results = fit(TWO, scan(written(data, tmp_path, kind), cache=cache))
+        assert len([*cache.iterdir()]) == 1
         results = results.remove_data()
-        assert chunks() is None
+        assert not [*cache.iterdir()]
     finally:
         gc.enable()
 
@@ -190,9 +190,9 @@ def test_members_that_need_all_rows_say_so(data, files, use):
 @pytest.mark.parametrize(
     ("formula", "model", "options", "words"),
     [
-        (PLAIN, {}, {"cov_type": "kernel"}, "needs all rows.*'clustered'"),
+        (PLAIN, {}, {"cov_type": "kernel"}, "needs all rows.*default errors"),
         (PLAIN, {}, {"cov_type": "bootstrap"}, "unless it has clusters="),
-        (PLAIN, {"adjust": True}, DRAWN, "adjust=True.*'wild'"),
+        (PLAIN, {"interact": "age"}, DRAWN, "interact=.*cov_type="),
         (PLAIN, {}, {**DRAWN, "controls": True}, "controls=True"),
         (TWO, {}, DRAWN, r"'year' crosses.*C\(year\)"),
         (f"{PLAIN} | county[age]", {}, {}, "slopes"),

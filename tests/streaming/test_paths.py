@@ -4,13 +4,13 @@ import os
 import pickle
 import shutil
 import zipfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from mrlate import MRLATE, InputError, InputWarning, OmissionWarning, scan
-from mrlate.streaming import _spill
-from tests.streaming.tools import SMALL, assert_fits_like, fit, written
+from mrlate import InputError, InputWarning, scan
+from tests.streaming.tools import SMALL, assert_fits_like, fit, saved, written
 
 links = pytest.mark.skipif(os.name == "nt", reason="Links need a privilege there.")
 
@@ -23,35 +23,36 @@ def put(rows, path):
 
 @links
 @pytest.mark.parametrize("pattern", ["", "*", "**", "**/*.parquet", "*/*.parquet"])
-def test_links_are_followed_but_not_in_circles(rows, tmp_path, pattern):
+def test_links_are_followed_but_a_circle_is_refused(rows, tmp_path, pattern):
     put(rows[:150], tmp_path / "table" / "year=1" / "a.parquet")
     put(rows[150:], tmp_path / "disk" / "a.parquet")
     (tmp_path / "table" / "year=2").symlink_to(tmp_path / "disk")
-    if pattern != "*":
-        (tmp_path / "disk" / "back").symlink_to(tmp_path / "table")
     held = rows.assign(year=rows.index >= 150)
     assert_fits_like(scan(tmp_path / "table" / pattern), held, f"{SMALL} | year")
+    (tmp_path / "disk" / "back").symlink_to(tmp_path / "table")
+    with pytest.raises(InputError, match=r"symbolic links.*Mend that link"):
+        scan(tmp_path / "table")
 
 
 @links
 def test_a_link_that_leads_nowhere_is_refused(rows, tmp_path):
     put(rows, tmp_path / "year=1" / "a.parquet")
     (tmp_path / "year=2").symlink_to(tmp_path / "unmounted")
-    with pytest.raises(InputError, match="year=2' leads nowhere"):
+    with pytest.raises(InputError, match=r"No such file.*year=2.*Mend that link"):
         scan(tmp_path)
 
 
 @pytest.mark.parametrize("pattern", ["", "*/*.parquet"])
 def test_an_unreadable_folder_is_refused(rows, tmp_path, monkeypatch, pattern):
-    def listdir(folder, real=os.listdir):
+    def iterdir(folder, real=Path.iterdir):
         if folder.name == "locked":
             raise PermissionError(13, "Permission denied", str(folder))
         return real(folder)
 
     for name in "open", "locked":
         put(rows, tmp_path / name / "a.parquet")
-    monkeypatch.setattr(os, "listdir", listdir)
-    with pytest.raises(InputError, match=r"locked.*Get permission"):
+    monkeypatch.setattr(Path, "iterdir", iterdir)
+    with pytest.raises(InputError, match=r"Permission denied.*locked"):
         scan(tmp_path / pattern)
 
 
@@ -62,7 +63,7 @@ def test_bookkeeping_is_passed_over_and_hidden_data_are_named(rows, tmp_path, pa
         (tmp_path / name).write_bytes(b"PAR1" if name != "_SUCCESS" else b"")
     assert_fits_like(scan(tmp_path / pattern), rows)
     put(rows[:200], tmp_path / "_temporary" / "0" / "part.parquet")
-    with pytest.warns(InputWarning, match="leaves out '[^']*_temporary'"):
+    with pytest.warns(InputWarning, match="leaves out '[^']*_temporary"):
         source = scan(tmp_path / pattern)
     assert_fits_like(source, rows, codes=["skipped-file"])
 
@@ -80,19 +81,26 @@ def test_what_was_left_out_can_be_listed(rows, tmp_path):
     assert_fits_like(scan([tmp_path, *others[1:]]), rows)
 
 
-def test_parquet_is_known_by_any_name_and_the_summary_counts_the_files(rows, tmp_path):
-    for number, name in enumerate(["a.PARQUET", "b.parquet.gzip", "c.parquet.gz", "000000_0"]):
+def test_parquet_is_known_by_its_suffix_and_the_summary_counts_the_files(rows, tmp_path):
+    for number, name in enumerate(
+        ["a.PARQUET", "b.parquet.gzip", "c.parquet.gz", "d.snappy.parquet"]
+    ):
         put(rows[number::4], tmp_path / name)
     results = assert_fits_like(scan(tmp_path), rows)
     lines = str(pickle.loads(pickle.dumps(results)).summary).splitlines()
     assert ["Scanned", "4", "files"] in [line.replace(":", "").split() for line in lines]
+    other = put(rows[:9], tmp_path / "000000_0")
+    with pytest.warns(InputWarning, match="leaves out '[^']*000000_0'"):
+        scan(tmp_path)
+    with pytest.raises(InputError, match="For other names and formats, scan a polars"):
+        scan(other)
 
 
 def test_an_archive_of_several_files_is_refused(rows, tmp_path):
-    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+    with zipfile.ZipFile(path := tmp_path / "a.csv.zip", "w") as archive:
         archive.writestr("a.csv", rows[:200].to_csv())
         archive.writestr("b.csv", rows[200:].to_csv())
-    with pytest.raises(InputError, match=r"holds 2 files.*Unpack"):
+    with pytest.raises(InputError, match=r"Multiple files found"):
         scan(path)
 
 
@@ -150,10 +158,9 @@ def test_a_file_that_joins_the_others_is_named(rows, tmp_path):
     assert "all.parquet" in results.warnings[0]
 
 
-def test_files_that_agree_only_in_the_columns_in_use_are_no_copies(rows, tmp_path):
-    for wave in 1, 2:
-        put(rows.assign(wave=wave), tmp_path / f"{wave}.parquet")
-    assert_fits_like(scan(tmp_path), pd.concat([rows] * 2))
+def test_tiny_files_that_agree_are_no_copies(rows, tmp_path):
+    parts = [rows[:2], rows[:2], rows[2:]]
+    assert_fits_like(scan(saved(parts, tmp_path)), pd.concat(parts))
 
 
 def test_results_whose_summary_needs_a_source_that_has_gone_are_not_stored(rows, tmp_path):
@@ -163,11 +170,13 @@ def test_results_whose_summary_needs_a_source_that_has_gone_are_not_stored(rows,
         pickle.dumps(results)
 
 
-def test_a_cache_that_cannot_be_written_says_why(rows, tmp_path, monkeypatch):
-    def refused(**options):
-        raise PermissionError(13, "Permission denied")
+@pytest.mark.parametrize("step", ["tempfile.mkdtemp", "pyarrow.ipc.new_stream"])
+def test_a_cache_that_cannot_be_written_says_why(rows, tmp_path, monkeypatch, step):
+    def refused(*arguments, **options):
+        raise OSError(28, "No space left on device")
 
-    source = scan(put(rows, tmp_path / "a.parquet"))
-    monkeypatch.setattr(_spill.tempfile, "TemporaryFile", refused)
-    with pytest.warns(OmissionWarning, match=r"cannot be written.*Permission denied.*cache=folder"):
-        MRLATE.from_formula(SMALL, source).fit(checks=False)
+    path = put(rows, tmp_path / "a.parquet")
+    monkeypatch.setattr(step, refused)
+    with pytest.raises(InputError, match=r"cannot be written.*No space.*cache=folder"):
+        fit(SMALL, scan(path))
+    assert_fits_like(scan(path, cache=False), rows)

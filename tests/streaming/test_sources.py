@@ -1,7 +1,6 @@
 """Each kind of source, and what can be wrong with one."""
 
 import os
-import shutil
 import tracemalloc
 
 import dask
@@ -14,9 +13,16 @@ import pyarrow.parquet
 import pytest
 
 import mrlate
-from mrlate import MRLATE, InputError, MRLATEWarning, scan
-from mrlate.streaming import _spill
-from tests.streaming.tools import assert_same, assert_same_summary, fit, saved, written
+from mrlate import InputError, scan
+from tests.streaming.tools import (
+    SMALL,
+    assert_fits_like,
+    assert_same,
+    assert_same_summary,
+    fit,
+    saved,
+    written,
+)
 
 FORMULA = "y ~ age + far + plan + [t ~ z] | person + year"
 SHORT = "y ~ age + [t ~ z]"
@@ -115,25 +121,24 @@ def test_a_missing_file_or_column_is_named(data, tmp_path):
         scan(data)
 
 
-def test_a_file_without_rows_is_named(data, tmp_path):
-    files = saved([data, data[:0]], tmp_path)
-    with pytest.warns(MRLATEWarning, match=r"no rows in .*part1\.parquet"):
-        assert MRLATE.from_formula("y ~ [t ~ z]", scan(files)).fit(checks=False).nobs > 2000
-    with pytest.raises(InputError, match=r"no rows in .*part1\.parquet"):
-        fit(SHORT, scan(tmp_path / "part1.parquet"))
+@pytest.mark.parametrize("kind", ["parquet", "csv", "dta"])
+def test_a_file_without_rows_adds_none(rows, tmp_path, kind):
+    assert_fits_like(scan(saved([rows, rows[:0]], tmp_path, kind)), rows)
+    with pytest.raises(InputError, match=r"no rows in .*part1\."):
+        fit(SMALL, scan(tmp_path / f"part1.{kind}"))
 
 
-def test_a_file_that_is_listed_twice_is_named(data, tmp_path):
+def test_a_file_that_is_listed_twice_is_refused(data, tmp_path):
     files = written(data, tmp_path)
-    with pytest.warns(MRLATEWarning, match=r"part1\.parquet' count more than once"):
+    with pytest.raises(InputError, match=r"part1\.parquet' would count more than once"):
         scan([files, tmp_path / "part1.parquet"])
 
 
-def test_a_file_that_changes_is_named(data, tmp_path):
-    model = MRLATE.from_formula(SHORT, scan(written(data, tmp_path)))
-    data[:9].to_parquet(tmp_path / "part1.parquet")
-    with pytest.raises(InputError, match=r"part1\.parquet' has changed"):
-        model.fit()
+def test_a_file_that_changes_between_readings_is_refused(data, tmp_path):
+    results = fit(SHORT, scan(written(data, tmp_path), cache=False), checks=False)
+    written(data.assign(y=data["y"].mask(data.index == 900, 0)), tmp_path)
+    with pytest.raises(InputError, match="changed between two passes"):
+        results.summary()
 
 
 def _one_row_moves(frame, random=np.random.default_rng(0)):  # noqa: B008
@@ -148,22 +153,15 @@ def _one_row_moves(frame, random=np.random.default_rng(0)):  # noqa: B008
         lambda files: dd.read_parquet(files).map_partitions(_one_row_moves),
     ],
 )
-def test_a_query_that_changes_is_refused(files, source):
+def test_a_query_that_changes_between_readings_is_refused(files, source):
     with pytest.raises(InputError, match="changed between two passes"):
-        fit(SHORT, scan(source(files)))
+        fit(SHORT, scan(source(files), cache=False))
 
 
 def test_a_query_may_give_its_rows_in_another_order(data, files, held):
     query = duckdb.sql(f"SELECT * FROM '{files}' ORDER BY random()")
     assert_same(fit(FORMULA, scan(query, block_rows=1000), **OPTIONS), held)
-
-
-def test_a_full_disk_costs_only_time(data, files, monkeypatch):
-    room = shutil.disk_usage(".")._replace(free=1000)
-    monkeypatch.setattr(_spill.shutil, "disk_usage", lambda folder: room)
-    with pytest.warns(MRLATEWarning, match="no room.*cache=folder"):
-        results = MRLATE.from_formula(SHORT, scan(files)).fit(checks=False)
-    assert_same(results, fit(SHORT, data, checks=False))
+    assert_fits_like(scan(query, block_rows=1000, cache=False), data, SHORT)
 
 
 @pytest.mark.parametrize("source", [str, dd.read_parquet])
@@ -176,15 +174,26 @@ def test_passes_show_progress(files, capsys, source):
     assert not capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore:.*count more than once")
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     random, peaks = np.random.default_rng(0), []
     part = mrlate.simulate.missing_treatment(20_000, seed=1)[["y", "t", "z"]]
     part = part.assign(x=random.random(len(part)), g=random.integers(50, size=len(part)))
-    part.to_parquet(path := tmp_path / "part.parquet")
     for copies in 2, 2, 10:
+        files = saved([part] * copies, tmp_path / str(copies))
         tracemalloc.start()
-        fit("y ~ x + [t ~ z] | g", scan([path] * copies), clusters="g")
+        fit("y ~ x + [t ~ z] | g", scan(files), clusters="g")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 8 * 20_000 * 8 / 2  # Less than half a column of the added rows.
+
+
+@pytest.mark.parametrize("library", ["polars", "duckdb"])
+def test_a_query_that_fails_late_is_not_cut_short(rows, library):
+    own = pd.concat([rows.astype({"x": str})] * 750, ignore_index=True)
+    own.loc[len(own) - 1, "x"] = "unreadable"
+    if library == "polars":
+        query = pl.from_pandas(own).lazy().cast({"x": pl.Float64})
+    else:
+        query = duckdb.from_arrow(pyarrow.table(own)).project("y, t, z, x::DOUBLE AS x")
+    with pytest.raises(InputError, match=r"Cannot read the .*unreadable"):
+        fit(SMALL, scan(query, block_rows=50_000))
