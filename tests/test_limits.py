@@ -7,7 +7,7 @@ from formulaic import Formula
 
 import mrlate
 from mrlate import InputError, _limits, simulate
-from mrlate.formula._formulaic import parse_terms
+from mrlate._formula import parse_terms
 from tests import manual
 from tests.helpers import fit
 

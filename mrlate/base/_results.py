@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import FormulaError, InputError, require_choice
+from mrlate._formula import linear_constraints
 from mrlate._stored._state import set_state
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText, about_outcome, by_severity
@@ -17,7 +18,6 @@ from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.data._design import Sample
-from mrlate.formula._formulaic import linear_constraints
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level, read_level_or_alpha

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing
+from mrlate._formula import Factor, Formula, Term
 from mrlate.data._frame import Frame, split_columns
-from mrlate.formula._formulaic import Factor, Term
-from mrlate.formula._grammar import Formula
 
 
 def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tuple[Formula, Frame]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing, plain
+from mrlate._formula import Code, Factor, Term, explained, term_name
 from mrlate._limits import MOST_TERMS
 from mrlate._stored._absent import Absent
 from mrlate._typing import Mask
@@ -23,9 +24,6 @@ from mrlate.data._evaluate import Variable, columns_in, evaluate, on_rows
 from mrlate.data._formulaic import C, expand
 from mrlate.data._frame import Frame
 from mrlate.data._scope import about_scope, named_in, refuse_clash
-from mrlate.formula._formulaic import Factor, Term, explained
-from mrlate.formula._grammar import term_name
-from mrlate.formula._syntax import Code
 
 MAX_COLUMNS = 1000
 

@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api.typing import SeriesGroupBy
 
 from mrlate._errors import FormulaError, InputError, counted, listing
+from mrlate._formula import FILLS, LAGS, SHIFTS, TESTS, WINDOWS, Code, Factor, callee, explained
 from mrlate._typing import Integers, Mask
 from mrlate._warnings import WarningText
 from mrlate.data import _types
@@ -22,8 +23,6 @@ from mrlate.data._guards import guarded
 from mrlate.data._scope import BUILT_IN, Category, own_functions, unknown_name
 from mrlate.data._suspects import Suspect, rounded_ids
 from mrlate.data._treatment import remembering_threshold, threshold
-from mrlate.formula._formulaic import Factor, explained
-from mrlate.formula._syntax import FILLS, LAGS, SHIFTS, TESTS, WINDOWS, Code, callee
 
 ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.

@@ -14,10 +14,9 @@ from formulaic.transforms import C as C
 from formulaic.utils.cast import as_columns
 
 from mrlate._errors import require_count
+from mrlate._formula import Term, explained, term_name
 from mrlate._limits import MOST_COLUMNS
 from mrlate.data._columns import Columns
-from mrlate.formula._formulaic import Term, explained
-from mrlate.formula._grammar import term_name
 from mrlate.linear._matrices import side_by_side
 
 # Spelt so that formulaic cannot confuse it with a column named 1.

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from mrlate._errors import InputError
+from mrlate._formula import Formula, Term, parse_modifiers, refuse_treatment_in, term_name
 from mrlate._typing import Floats
 from mrlate.data._arrays import named_columns
 from mrlate.data._coding import Coding
 from mrlate.data._evaluate import evaluate
 from mrlate.data._frame import Frame
 from mrlate.data._scope import named_in
-from mrlate.formula._formulaic import Term
-from mrlate.formula._grammar import Formula, parse_modifiers, term_name
-from mrlate.formula._rules import refuse_treatment_in
 
 PREDICTOR = "predictor "  # Begins their roles among a design's extras.
 

@@ -4,7 +4,7 @@ import ast
 from types import CodeType
 
 from mrlate._errors import FormulaError
-from mrlate.formula._syntax import TESTS, Code, variables_in
+from mrlate._formula import TESTS, Code, variables_in
 
 _COMPARISONS = {"eq", "ne", "gt", "ge", "lt", "le", "between", "isin"}
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing
+from mrlate._formula import EffectTerm, Factor, Formula, Term, column_of, term_name
 from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _suspects, _types
@@ -20,9 +21,6 @@ from mrlate.data._evaluate import ROWS, Variable, evaluate, on_rows, with_count
 from mrlate.data._frame import Frame
 from mrlate.data._groups import Labelling, crossed, read_groups
 from mrlate.data._suspects import Suspect
-from mrlate.formula._formulaic import Factor, Term
-from mrlate.formula._grammar import EffectTerm, Formula, term_name
-from mrlate.formula._syntax import column_of
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side

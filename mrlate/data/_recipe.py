@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing
+from mrlate._formula import EffectTerm, Factor, Formula, column_of
 from mrlate._typing import Floats, Mask
 from mrlate.data import _types
 from mrlate.data._coding import Coding
@@ -16,9 +17,6 @@ from mrlate.data._columns import Columns
 from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._groups import as_text, read_groups
-from mrlate.formula._formulaic import Factor
-from mrlate.formula._grammar import EffectTerm, Formula
-from mrlate.formula._syntax import column_of
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import side_by_side

@@ -14,11 +14,10 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from mrlate._errors import FormulaError, InputError
+from mrlate._formula import FILLS, TESTS, WINDOWS, Code, Factor, callee, is_grouped, variables_in
 from mrlate.data._formulaic import is_stateful
 from mrlate.data._scope import BUILT_IN
 from mrlate.data._treatment import agreement, recode, threshold
-from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import FILLS, TESTS, WINDOWS, Code, callee, is_grouped, variables_in
 
 # Any argument of these may be a column.
 _OF_ROWS = [agreement, builtins.abs, builtins.pow, pd.isna, pd.notna, np.where, np.select, np.clip]

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import FormulaError, listing
+from mrlate._formula import Code, Factor
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data._formulaic import TRANSFORMS
 from mrlate.data._frame import Frame
 from mrlate.data._treatment import agreement, recode, threshold
-from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import Code
 
 
 class ScopeError(FormulaError):

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mrlate import _formula
 from mrlate._errors import InputError, require_choice, require_flag
+from mrlate._formula import Code, Factor
 from mrlate._warnings import quietly
 from mrlate.data import _rank, _time
 from mrlate.data._coding import Coding
@@ -17,9 +19,6 @@ from mrlate.data._groups import Labelling, has_singletons, read_clusters
 from mrlate.data._reading import Codings, Reading, Request, with_counts
 from mrlate.data._recipe import Recipe
 from mrlate.data._scope import about_scope, named_in, refuse_clash
-from mrlate.formula import _rules
-from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import Code
 from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
 
@@ -36,7 +35,7 @@ class Source(Request):
             _rank.require_room(len(self.frame), len(terms))
         if self.formula.judges:
             refuse_clash({"leave_out": self.scope.get("leave_out")})
-        _rules.refuse_reuse(self.formula)
+        _formula.refuse_reuse(self.formula)
         factors = (factor for _, factor in self.formula.factors())
         object.__setattr__(self, "scope", named_in(factors, self.frame, self.scope))
         refuse_clash(self.scope)

@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mrlate._formula import parse_formula
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._gaps import predictor_columns, require_where_unknown
 from mrlate.data._scope import caller_scope
-from mrlate.formula._grammar import parse_formula
 from mrlate.imputed._checks import run_checks
 from mrlate.imputed._estimator import ImputedEstimator
 from mrlate.imputed._learner import learned_log_odds, unfitted

@@ -4,7 +4,9 @@ from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
+from mrlate import _formula
 from mrlate._errors import FormulaError, counted
+from mrlate._formula import Formula, parse_formula
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._arrays import from_arrays
@@ -12,8 +14,6 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._grammar import Formula, parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._anderson_rubin import LINEAR
@@ -109,9 +109,9 @@ class LinearIV(IVModel[LinearIVResults]):
 
     @classmethod
     def _checked(cls, formula: Formula) -> Formula:
-        _rules.require_one_outcome(formula, cls.__name__)
+        _formula.require_one_outcome(formula, cls.__name__)
         if formula.treatment:
-            _rules.require_instruments(formula, cls.__name__)
+            _formula.require_instruments(formula, cls.__name__)
         elif formula.instruments:
             raise FormulaError("There are instruments but no endog. For OLS, pass None for both.")
         return formula

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
+from mrlate import _formula
 from mrlate._errors import InputError
+from mrlate._formula import Formula
 from mrlate._stored._state import attributes
 from mrlate.base._model import Model, R
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._grammar import Formula
 from mrlate.inference._options import KINDS, Options
 from mrlate.iv._estimator import refits_refused
 from mrlate.iv._leave_out import known_contrast, with_leave_out
@@ -28,8 +28,8 @@ class IVModel(Model[R]):
     @classmethod
     def _checked(cls, formula: Formula) -> Formula:
         """Require one outcome, a treatment and an instrument."""
-        _rules.require_shape(formula, cls.__name__, "y ~ x + [d ~ z]", cls._treatment_columns)
-        _rules.require_instruments(formula, cls.__name__)
+        _formula.require_shape(formula, cls.__name__, "y ~ x + [d ~ z]", cls._treatment_columns)
+        _formula.require_instruments(formula, cls.__name__)
         return formula
 
     def _completed(self, design: Design) -> Design:

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from mrlate import _formula
 from mrlate._errors import InputError, require_flag, require_number
+from mrlate._formula import parse_formula, parse_modifiers
 from mrlate._warnings import quietly, warn
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.data._treatment import band_ends, threshold
-from mrlate.formula import _rules
-from mrlate.formula._grammar import parse_formula, parse_modifiers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, read_options
 from mrlate.inference._spellings import in_our_terms
@@ -64,10 +64,10 @@ def band_sensitivity(
     BandSensitivity
     """
     parsed = parse_formula(formula)
-    _rules.require_shape(
+    _formula.require_shape(
         replace(parsed, outcome=parsed.outcome[:1]), "band_sensitivity", "y ~ x + [score ~ z]"
     )
-    _rules.require_instruments(parsed, "band_sensitivity")
+    _formula.require_instruments(parsed, "band_sensitivity")
     if interact is not None:
         parsed = replace(parsed, modifiers=parse_modifiers(interact))
     listed = list(bands) if isinstance(bands, Iterable) else [bands]

@@ -5,14 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from mrlate._errors import require_flag
+from mrlate._formula import Code, callee, parse_formula, parse_modifiers
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
 from mrlate.data._types import as_numbers
-from mrlate.formula._grammar import parse_formula, parse_modifiers
-from mrlate.formula._syntax import Code, callee
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._data import IVData

@@ -4,17 +4,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from mrlate import _formula
 from mrlate._errors import InputError, require_choice, require_flag, require_number
+from mrlate._formula import Code, Term, parse_formula, term_name
 from mrlate.base._model import Model
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._formulaic import Term
-from mrlate.formula._grammar import parse_formula, term_name
-from mrlate.formula._syntax import Code
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._estimator import estimate
@@ -119,8 +117,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             trim=trim,
         )
         parsed = parse_formula(formula)
-        _rules.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
-        _rules.refuse_fixed_effects(parsed, "a probit")
+        _formula.require_shape(parsed, "MinimumBiased", "y ~ x + [t ~ 1]")
+        _formula.refuse_fixed_effects(parsed, "a probit")
         excluded = tuple(term for term in parsed.instruments if term not in parsed.controls)
         source = Source(
             replace(parsed, instruments=excluded), Frame(data, subset), caller_scope(), weights

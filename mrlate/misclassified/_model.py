@@ -4,7 +4,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mrlate import _formula
 from mrlate._errors import InputError, require_choice, require_number
+from mrlate._formula import parse_formula
 from mrlate.base._model import Model
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data import _rank
@@ -12,8 +14,6 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_reps, read_seed
 from mrlate.misclassified._estimator import Settings, estimate
@@ -87,8 +87,8 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
         scheme = "bounds" if identify is None else require_choice("identify", identify, SCHEMES)
         settings = Settings(scheme, read_rates(rates), automatic=identify is None)
         parsed = parse_formula(formula)
-        _rules.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
-        _rules.require_instruments(parsed, "MisclassifiedIV")
+        _formula.require_shape(parsed, "MisclassifiedIV", "y ~ x + [t ~ z]")
+        _formula.require_instruments(parsed, "MisclassifiedIV")
         source = Source(
             parsed, Frame(data, subset), caller_scope(), weights, drop_singletons=drop_singletons
         )

@@ -3,16 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+from mrlate import _formula
 from mrlate._errors import FormulaError, InputError, counted
+from mrlate._formula import Term, parse_formula, parse_modifiers, term_name
 from mrlate.base._model import Model
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
-from mrlate.formula import _rules
-from mrlate.formula._formulaic import Term
-from mrlate.formula._grammar import parse_formula, parse_modifiers, term_name
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.shares._estimator import estimate
 from mrlate.shares._results import ResourceSharesResults
@@ -79,7 +78,7 @@ class ResourceShares(Model[ResourceSharesResults]):
                 "ResourceShares takes two or more budget shares and no treatment, as in "
                 f"'w_women + w_men ~ 1 + x', not {parsed.text!r}."
             )
-        _rules.refuse_fixed_effects(parsed, "nonlinear Engel curves")
+        _formula.refuse_fixed_effects(parsed, "nonlinear Engel curves")
         factors: tuple[Term, ...] = ()
         if distribution_factors is not None:
             factors = parse_modifiers(distribution_factors, "distribution_factors")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, plain
+from mrlate._formula import Factor, column_of
 from mrlate._warnings import WarningText
 from mrlate.data._coding import n_columns
 from mrlate.data._design import Design, Sample
@@ -21,8 +22,6 @@ from mrlate.data._sentinels import extent_of, may_be_a_code
 from mrlate.data._source import Source, nothing_left
 from mrlate.data._suspects import Suspect
 from mrlate.data._treatment import recode
-from mrlate.formula._formulaic import Factor
-from mrlate.formula._syntax import column_of
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunk, Chunks, Passes
 from mrlate.streaming._design import NOT_HELD, ScannedDesign, lone_groups, sizes_without

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mrlate._formula import Factor
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Sample
 from mrlate.data._evaluate import Variable
@@ -19,7 +20,6 @@ from mrlate.data._reading import Codings, CountedWarnings, Reading
 from mrlate.data._source import Source
 from mrlate.data._treatment import RECODED
 from mrlate.data._types import factorize, is_numeric
-from mrlate.formula._formulaic import Factor
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunk, First, changed
 from mrlate.streaming._design import NOT_HELD, outline, outside

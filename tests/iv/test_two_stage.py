@@ -8,9 +8,9 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import mrlate
+from mrlate._formula import parse_formula
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
-from mrlate.formula._grammar import parse_formula
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._structural import StructuralEquation

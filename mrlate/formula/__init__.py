@@ -1,1 +1,0 @@
-"""Internal: a formula's text, cut into roles and terms. It sees no data."""
