@@ -17,7 +17,7 @@ from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
-from mrlate.data._scope import ScopeError
+from mrlate.data._terms import ScopeError
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_options
 from mrlate.inference._reliability import about_the_errors

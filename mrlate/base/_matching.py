@@ -11,7 +11,7 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Integers
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.data._design import Design, Sample
 from mrlate.data._groups import as_text
 from mrlate.inference._covariance import CovarianceEstimator

@@ -1,29 +1,131 @@
-"""Code evaluated terms as columns of numbers, in a way that can be repeated on new data."""
+"""Code evaluated terms as named columns of numbers, in a way that can be repeated on new data."""
 
 import importlib
 import math
 import pickle
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser import types
+from formulaic.transforms import C
 
 from mrlate._errors import InputError, listing, plain
-from mrlate._formula import Code, Factor, Term, explained, term_name
+from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, explained, term_name
 from mrlate._limits import MOST_TERMS
 from mrlate._stored._absent import Absent
-from mrlate._typing import Mask
+from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
-from mrlate.data import _rowwise, _time, _types
-from mrlate.data._columns import Columns
-from mrlate.data._evaluate import Variable, columns_in, evaluate, on_rows
-from mrlate.data._formulaic import C, expand
+from mrlate.data import _rowwise, _time, _values
 from mrlate.data._frame import Frame
-from mrlate.data._scope import about_scope, named_in, refuse_clash
+from mrlate.data._groups import as_text, read_groups
+from mrlate.data._terms import (
+    Variable,
+    about_scope,
+    columns_in,
+    evaluate,
+    named_in,
+    on_rows,
+    refuse_clash,
+)
+from mrlate.linear._fixed_effects import FixedEffect
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side, take_rows
+
+# Columns.
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A column-major matrix (nobs, m), with each column's name and the term that it came from."""
+
+    values: Floats
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+
+    @classmethod
+    def stack(cls, columns: Mapping[str, Floats], nobs: int) -> "Columns":
+        """Copy single columns, each (nobs,), into a matrix."""
+        return cls(side_by_side(list(columns.values()), nobs), tuple(columns), tuple(columns))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def take(self, rows: Mask) -> "Columns":
+        """The same columns on fewer rows."""
+        return Columns(take_rows(self.values, rows), self.names, self.terms)
+
+    def joined(self, other: "Columns") -> "Columns":
+        """These columns, then the other's."""
+        values = side_by_side([self.values, other.values], len(self.values))
+        return Columns(values, self.names + other.names, self.terms + other.terms)
+
+    def select(self, keep: Mask) -> "Columns":
+        """The columns that a mask (m,) keeps."""
+        if keep.all():
+            return self
+        positions = np.flatnonzero(keep)
+        values = self.values
+        if not isinstance(values, Absent):
+            values = np.asfortranarray(values[:, positions])
+        return Columns(
+            values,
+            tuple(self.names[position] for position in positions),
+            tuple(self.terms[position] for position in positions),
+        )
+
+
+# Spelt so that formulaic cannot confuse it with a column named 1.
+_INTERCEPT = types.Term([types.Factor("(1)", eval_method="literal")])
+
+
+def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool) -> Columns:
+    """Code terms whose factors are evaluated and complete. The intercept is not returned."""
+    crossed = {factor for term in terms if len(term) > 1 for factor in term}
+    # A number that stands by itself is its own column. formulaic would copy it twice more.
+    numbers = {
+        term: Columns(values[term[0].text][:, None], (term[0].text,), (term[0].text,))
+        for term in terms
+        if term[0] not in crossed and isinstance(values[term[0].text], np.ndarray)
+    }
+    others = [term for term in terms if term not in numbers]
+    coded = numbers | (_by_formulaic(others, values, nobs, intercept) if others else {})
+    parts = [coded[term] for term in terms]
+    return Columns(
+        side_by_side([part.values for part in parts], nobs),
+        tuple(name for part in parts for name in part.names),
+        tuple(term for part in parts for term in part.terms),
+    )
+
+
+def _by_formulaic(
+    terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool
+) -> dict[Term, Columns]:
+    """Each term's columns, with the levels left out that the others make redundant."""
+    formula = [types.Term(types.Factor(f.text, eval_method="lookup") for f in t) for t in terms]
+    if intercept:
+        formula.insert(0, _INTERCEPT)
+    with explained(f"Cannot code the terms {' + '.join(map(term_name, terms))!r}"):
+        matrix = SimpleFormula(formula, _ordering="none").get_model_matrix(
+            pd.DataFrame(index=range(nobs)), context=values, output="numpy", na_action="ignore"
+        )
+    start = 1 if intercept else 0
+    coded = {}
+    for term, part in zip(terms, (matrix.model_spec.structure or [])[start:], strict=True):
+        width = len(part.columns)
+        block = np.asarray(matrix)[:, start : start + width]
+        coded[term] = Columns(block, tuple(part.columns), (term_name(term),) * width)
+        start += width
+    return coded
+
+
+# Coding.
 
 MAX_COLUMNS = 1000
 
@@ -132,10 +234,10 @@ class Coding:
         if factor not in self.levels:
             return variable.numbers(factor.text, rows)
         levels = self.levels[factor]
-        are_answers = not variable.category and None not in map(_types.answer, levels)
-        key = _types.answer if are_answers else _types.readable
+        are_answers = not variable.category and None not in map(_values.answer, levels)
+        key = _values.answer if are_answers else _values.readable
         position = {key(level): number for number, level in enumerate(levels)}
-        codes, labels = _types.factorize(on_rows(variable.values, rows))
+        codes, labels = _values.factorize(on_rows(variable.values, rows))
         unseen = [label for label in labels if key(label) not in position]
         if unseen:
             raise InputError(
@@ -206,12 +308,12 @@ def _nesting_factors(
 def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any] | str | None:
     """A factor's levels on the rows in use; None for a number, or the label of a yes that is 1."""
     column, declared = variable.values, variable.category
-    if variable.plain or column.ndim == 2 or (declared is None and _types.is_numeric(column)):
+    if variable.plain or column.ndim == 2 or (declared is None and _values.is_numeric(column)):
         return None
     column = on_rows(column, rows)
-    present = _types.factorize(column)[1]
+    present = _values.factorize(column)[1]
     if declared is None:
-        answers = {_types.answer(label): label for label in present}
+        answers = {_values.answer(label): label for label in present}
         if None not in answers:
             yes = str(plain(answers[1.0])) if 1.0 in answers else None
             return [answers[n] for n in (0.0, 1.0) if n in answers] if nests else yes
@@ -219,15 +321,15 @@ def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any]
             raise InputError(
                 f"{name!r} holds dates or durations. Convert it to a number, or write C({name})."
             )
-        _types.refuse_numbers_in_text(column, name)
-    _types.refuse_lookalikes(present, name)
+        _values.refuse_numbers_in_text(column, name)
+    _values.refuse_lookalikes(present, name)
     if declared is not None and declared.levels is not None:
         with explained(f"Cannot read the levels of {name!r}"):
             order = list(dict.fromkeys(declared.levels))
     elif isinstance(column.dtype, pd.CategoricalDtype):
         order = column.cat.categories.tolist()
     else:
-        order = _types.sorted_labels(present)
+        order = _values.sorted_labels(present)
     used = set(present)
     # A value that `levels=` leaves out is refused when the column is coded.
     return [plain(level) for level in order if level in used]
@@ -241,3 +343,103 @@ def _is_storable(value: Any) -> bool:
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
     return True
+
+
+# A right-hand side on new data.
+
+
+class NewRows(NamedTuple):
+    """The ``complete`` rows of new data, whose groups are numbered as the sample's are.
+
+    ``complete`` masks all of the new rows. ``treatment`` is (complete rows, treatment's terms).
+    """
+
+    complete: Mask
+    controls: Columns
+    modifiers: Columns
+    treatment: Floats
+    fixed_effects: list[FixedEffect]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a sample's right-hand side was read.
+
+    Attributes
+    ----------
+    codings : tuple of Coding
+        Of the controls, of the modifiers, and of the treatment's and the fixed effects' factors;
+        then of the endogenous regressors, unless they are a binary treatment.
+    constant : dict
+        If the intercept stands for some controls, the multiples of all whose sum is one.
+    """
+
+    formula: Formula
+    codings: tuple[Coding, ...]
+    constant: dict[str, float]
+
+    def spelt(self, name: str) -> str:
+        """A column's name as formulaic gives it, for which a yes/no is a category."""
+        controls, modifiers, *_ = self.codings
+        yes = modifiers.yes | controls.yes
+        parts = [f"{part}[T.{yes[part]}]" if part in yes else part for part in name.split(":")]
+        return ":".join(parts)
+
+    def read(
+        self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[FixedEffect]
+    ) -> NewRows:
+        """Code new data as the sample was coded. A row may lack its treatment only."""
+        control_coding, modifier_coding, other_coding, *endog_coding = self.codings
+        controls, has_controls = control_coding.apply(frame, scope)
+        modifiers, has_modifiers = modifier_coding.apply(frame, scope)
+        variables = other_coding.variables(frame, scope)
+        rows = has_controls & has_modifiers
+        for term in self.formula.fixed_effects:
+            for factor in term.factors + term.slopes:
+                rows &= ~variables[factor].missing
+
+        def indicator(factor: Factor) -> Floats:
+            return _values.as_binary(variables[factor].column(factor.text)[rows], factor.text)
+
+        if endog_coding:
+            endog, has_endog = endog_coding[0].apply(frame, scope)
+            treatment = np.full((len(frame), len(endog)), np.nan)
+            treatment[has_endog] = endog.values
+            treatment = treatment[rows]
+        else:
+            products = [
+                reduce(np.multiply, map(indicator, each)) for each in self.formula.treatment
+            ]
+            treatment = np.column_stack(products)
+        fixed_effects = [
+            _fixed_effect(term, effect.groups, variables, frame, rows)
+            for term, effect in zip(self.formula.fixed_effects, fitted, strict=True)
+        ]
+        return NewRows(
+            rows,
+            controls.take(rows[has_controls]),
+            modifiers.take(rows[has_modifiers]),
+            treatment,
+            fixed_effects,
+        )
+
+
+def _fixed_effect(
+    term: EffectTerm, fitted: Groups, variables: Mapping[Factor, Variable], frame: Frame, rows: Mask
+) -> FixedEffect:
+    """A fixed effect on some rows of new data, with its groups numbered as ``fitted`` has them."""
+    labels = []
+    for factor in term.factors:
+        name = column_of(factor)
+        column = frame.column(name) if name in frame else variables[factor].column(factor.text)
+        groups = read_groups(column, factor.text).groups(rows)
+        labels.append(as_text(groups.labels[0])[groups.codes])
+    new = pd.MultiIndex.from_arrays(labels)
+    codes = pd.MultiIndex.from_arrays([*map(as_text, fitted.labels)]).get_indexer(new)
+    if (codes < 0).any():
+        raise InputError(
+            f"{term.text!r} holds {listing(map(':'.join, new[codes < 0].unique()))}, which is not "
+            "among the levels whose effect was fitted. Leave those rows out."
+        )
+    slopes = [np.asarray(variables[f].numbers(f.text, rows)) for f in term.slopes]
+    return FixedEffect(Groups(term.text, codes, fitted.count), side_by_side(slopes, len(codes)))

@@ -12,9 +12,7 @@ from mrlate._errors import InputError
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
-from mrlate.data._coding import Coding
-from mrlate.data._columns import Columns
-from mrlate.data._recipe import Recipe
+from mrlate.data._coding import Coding, Columns, Recipe
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect, absorbed_parameters, singletons
 from mrlate.linear._groups import Groups

@@ -12,9 +12,9 @@ from mrlate._errors import InputError
 from mrlate._limits import MOST_CLUSTERINGS
 from mrlate._typing import Integers, Mask
 from mrlate._warnings import WarningText
-from mrlate.data import _suspects, _types
+from mrlate.data import _values
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._sentinels import extent_of
+from mrlate.data._values import extent_of
 from mrlate.linear._groups import Groups
 
 
@@ -43,8 +43,8 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
         labelling = number_groups(column, name)
-        values = _types.normalise(column).to_numpy()
-        about_codes = _suspects.about_numbers(
+        values = _values.normalise(column).to_numpy()
+        about_codes = _values.about_numbers(
             values, name, extent=_ends(labelling), ids=True, counts=counts
         )
         return labelling._replace(warnings=[*about_codes, *labelling.warnings])
@@ -55,29 +55,29 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
         codes = np.full(len(column), -1)
         codes[present] = dense.codes
         return dense._replace(codes=codes)
-    codes, stored = _types.factorize(column)
-    labels = [_types.readable(label) for label in stored]
-    _types.refuse_lookalikes(labels, name)
+    codes, stored = _values.factorize(column)
+    labels = [_values.readable(label) for label in stored]
+    _values.refuse_lookalikes(labels, name)
     if "." in labels:
         raise InputError(
             f"{name!r} holds '.', which would be a group of its own. If it means missing, "
             "read the file with na_values='.'."
         )
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
-    warnings = [*_suspects.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
-    rank = {label: position for position, label in enumerate(_types.sorted_labels(labels))}
+    warnings = [*_values.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
+    rank = {label: position for position, label in enumerate(_values.sorted_labels(labels))}
     codes = np.array([*(rank[label] for label in labels), -1])[codes]
-    about_labels = _suspects.about_labels(list(rank), name)  # In whatever order the rows are.
+    about_labels = _values.about_labels(list(rank), name)  # In whatever order the rows are.
     return Labelling(name, codes, as_text(rank), [*warnings, *about_labels])
 
 
 def number_groups(column: pd.Series, name: str) -> Labelling:
     """The groups of a column of numpy's numbers, with a warning if their type may merge some."""
-    values = _types.normalise(column).to_numpy()
+    values = _values.normalise(column).to_numpy()
     extent, warnings = extent_of(values), []
     if values.dtype == float and extent[1] > 2 ** (np.finfo(column.dtype).nmant + 1):
         warnings.append(
-            _suspects.rounded_ids(
+            _values.rounded_ids(
                 f"{name!r} is stored as {column.dtype}, which rounds ids as long as these, so "
                 "groups may have been merged. Read it as text or as integers, with dtype=.",
             )
@@ -92,7 +92,7 @@ def _ends(labelling: Labelling) -> tuple[float, float] | None:
 
 def as_text(labels: Iterable[Any]) -> np.ndarray:
     """Labels in the one spelling by which those of two frames are matched."""
-    return np.array([_types.text_of(label) for label in labels], dtype=object)
+    return np.array([_values.text_of(label) for label in labels], dtype=object)
 
 
 def _number_codes(values: np.ndarray, low: float, high: float) -> tuple[Integers, Any]:

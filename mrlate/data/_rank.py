@@ -1,4 +1,4 @@
-"""Refuse columns from which no effect can be learned, naming the culprit."""
+"""Refuse columns from which no effect can be learned, and drop those that are collinear."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -11,11 +11,13 @@ from mrlate._errors import EstimationError, FormulaError, InputError, counted, l
 from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import OmissionWarning, WarningText
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.linear._fixed_effects import is_nearly_spanned
-from mrlate.linear._matrices import cross_product
+from mrlate.linear._matrices import cross_product, lengths, mean
 from mrlate.linear._residualize import Residualizer
+
+# Rank and variation.
 
 
 def constant_in(design: Design, optional: bool) -> dict[str, float]:
@@ -139,3 +141,38 @@ def spanned(residualizer: Residualizer[Any], values: Floats, role: str, name: st
         f"The {role} {name!r} is spanned by the {others}: none of its variation is left once "
         "they are removed. Leave out the term that determines it."
     )
+
+
+# Orthonormal columns, on which nonlinear fits are well conditioned.
+
+
+class Basis:
+    """The intercept and the columns that are not collinear, with unit variance and no correlation.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The intercept and the columns that were kept, k in all.
+    values : (nobs, k) array
+        Row-major, with the constant first.
+    to_columns : (k, k) array
+        Turns coefficients on ``values`` into coefficients on the columns in ``names``.
+    spreads : (k,) array
+        Each of those columns' standard deviation.
+    """
+
+    def __init__(self, columns: Columns, weights: Floats | None) -> None:
+        residualizer = Residualizer.of_arrays(columns.values, weights)
+        self.residualizer = residualizer
+        self.warnings = collinearity_warnings("controls", columns, residualizer.kept)
+        kept = columns.select(residualizer.kept)
+        self.names = ("Intercept", *kept.names)
+        root = np.sqrt(residualizer.rows.nobs if weights is None else weights.sum())
+        self.values = np.ones((residualizer.rows.nobs, len(self.names)))
+        self.values[:, 1:] = residualizer.basis() * root
+        centre = mean(kept.values, weights)
+        slopes = residualizer.from_basis() * root
+        self.to_columns = np.eye(len(self.names))
+        self.to_columns[0, 1:] = -centre @ slopes
+        self.to_columns[1:, 1:] = slopes
+        self.spreads = np.append(0, lengths(kept.values - centre, weights) / root)

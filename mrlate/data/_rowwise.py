@@ -15,8 +15,7 @@ from pandas.api.types import is_list_like
 
 from mrlate._errors import FormulaError, InputError
 from mrlate._formula import FILLS, TESTS, WINDOWS, Code, Factor, callee, is_grouped, variables_in
-from mrlate.data._formulaic import is_stateful
-from mrlate.data._scope import BUILT_IN
+from mrlate.data._terms import BUILT_IN, is_stateful
 from mrlate.data._treatment import agreement, recode, threshold
 
 # Any argument of these may be a column.

@@ -10,9 +10,9 @@ import pandas as pd
 from mrlate._errors import InputError, listing, require_number
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
-from mrlate.data import _types
+from mrlate.data import _values
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._suspects import about_column
+from mrlate.data._values import about_column
 
 # A chunk of a scan may lack values that the whole column holds. So `recode` then only lists its
 # calls here, and they are checked once all chunks are read.
@@ -45,8 +45,8 @@ def agreement(*reports: Any) -> pd.Series:
     frame = Frame(pd.DataFrame(index=first.index))
     total = np.zeros(len(frame))
     for number, report in enumerate(reports, start=1):
-        column = _types.normalise(frame.aligned(report, f"Report {number}"))
-        total += _types.as_binary(column, str(column.name or f"report_{number}"))
+        column = _values.normalise(frame.aligned(report, f"Report {number}"))
+        total += _values.as_binary(column, str(column.name or f"report_{number}"))
         _warn_of_suspects(column)
     return _treatment(total == len(reports), total == 0, first)
 
@@ -99,7 +99,7 @@ def remembering_threshold(
 ) -> pd.Series:
     """`threshold` in a formula. Like formulaic's transforms, it keeps what it learns."""
     column = _series(score, "score")
-    values = _types.as_numbers(column, str(column.name or "score"))
+    values = _values.as_numbers(column, str(column.name or "score"))
     _warn_of_suspects(column)
     if cutoff is not None and lower is None and upper is None:
         if "ends" not in _state:
@@ -134,9 +134,9 @@ def recode(values: Any, *, treated: Any, untreated: Any) -> pd.Series:
     [1.0, 0.0, nan]
     """
     column = _series(values, "values")
-    codes, labels = _types.factorize(column)
+    codes, labels = _values.factorize(column)
     keys = [_key(label) for label in labels]
-    holds = f"{column.name or 'the column'!r}, which holds {listing(_types.sorted_labels(labels))}"
+    holds = f"{column.name or 'the column'!r}, which holds {listing(_values.sorted_labels(labels))}"
     later = RECODED.get()
     if later is not None:
         later.append((column, {"treated": treated, "untreated": untreated}))
@@ -181,14 +181,14 @@ def band_ends(scores: Floats, cutoff: float, band: float) -> tuple[float, float]
 
 def _in_precision_of(scores: Floats, *limits: float) -> list[float]:
     """Round limits as the scores were rounded, so that a score at a limit stays there."""
-    return np.array(limits, np.float32 if _types.is_single_precision(scores) else float).tolist()
+    return np.array(limits, np.float32 if _values.is_single_precision(scores) else float).tolist()
 
 
 def _series(values: Any, what: str) -> pd.Series:
     columns = split_columns(values, what)
     if len(columns) != 1:
         raise InputError(f"The {what} must be one column, not {len(columns)}.")
-    return _types.normalise(columns[0])
+    return _values.normalise(columns[0])
 
 
 def _warn_of_suspects(column: pd.Series) -> None:
@@ -197,7 +197,7 @@ def _warn_of_suspects(column: pd.Series) -> None:
 
 
 def _key(label: Any) -> Any:
-    label = _types.readable(label)
+    label = _values.readable(label)
     return " ".join(label.split()).casefold() if isinstance(label, str) else label
 
 

@@ -8,8 +8,8 @@ from mrlate._formula import parse_formula
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
-from mrlate.data._gaps import predictor_columns, require_where_unknown
-from mrlate.data._scope import caller_scope
+from mrlate.data._proxies import predictor_columns, require_where_unknown
+from mrlate.data._terms import caller_scope
 from mrlate.imputed._checks import run_checks
 from mrlate.imputed._estimator import ImputedEstimator
 from mrlate.imputed._learner import learned_log_odds, unfitted

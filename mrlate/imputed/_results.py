@@ -9,7 +9,7 @@ import pandas as pd
 from mrlate._errors import InputError, require_number
 from mrlate.base._findings import Bounds
 from mrlate.base._removal import remembered
-from mrlate.data._gaps import PREDICTOR
+from mrlate.data._proxies import PREDICTOR
 from mrlate.imputed._checks import RARELY_KNOWN
 from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
 from mrlate.imputed._sensitivity import OddsSensitivity

@@ -15,7 +15,7 @@ from mrlate._errors import InputError
 from mrlate._limits import MOST_ROWS_LEFT_OUT
 from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.iv._binary import indicators
 from mrlate.linear._fixed_effects import FixedEffect, singletons

@@ -9,11 +9,10 @@ from mrlate._errors import FormulaError, counted
 from mrlate._formula import Formula, parse_formula
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._other_libraries import refuse_arguments
-from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
-from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
+from mrlate.data._frame import Frame, from_arrays
 from mrlate.data._source import Source
+from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._anderson_rubin import LINEAR

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mrlate._errors import InputError, stored_without
 from mrlate._typing import Floats, Mask
+from mrlate.data._coding import Recipe
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._recipe import Recipe
 from mrlate.iv._structural import StructuralEquation
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._residualize import Residualizer

@@ -17,7 +17,7 @@ from mrlate.base._findings import HypothesisTest
 from mrlate.base._removal import remembered
 from mrlate.base._results import tidy
 from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
+from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import Scores
 from mrlate.iv import _exogeneity, _prediction
 from mrlate.iv._estimator import IVEstimator

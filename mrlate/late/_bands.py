@@ -9,8 +9,8 @@ from mrlate._errors import InputError, require_flag, require_number
 from mrlate._formula import parse_formula, parse_modifiers
 from mrlate._warnings import quietly, warn
 from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
+from mrlate.data._terms import caller_scope
 from mrlate.data._treatment import band_ends, threshold
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, read_options

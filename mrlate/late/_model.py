@@ -7,11 +7,11 @@ from typing import Any
 from mrlate._errors import require_flag
 from mrlate._formula import Code, callee, parse_formula, parse_modifiers
 from mrlate.base._other_libraries import refuse_arguments
-from mrlate.data._arrays import from_arrays
 from mrlate.data._design import Design
-from mrlate.data._scope import caller_scope
+from mrlate.data._frame import from_arrays
 from mrlate.data._source import Source
-from mrlate.data._types import as_numbers
+from mrlate.data._terms import caller_scope
+from mrlate.data._values import as_numbers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._data import IVData

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.linear._matrices import mean
 from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._weighting import Windows

@@ -10,8 +10,8 @@ from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import WarningText
 from mrlate.data import _rank
-from mrlate.data._basis import Basis
 from mrlate.data._design import Design
+from mrlate.data._rank import Basis
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._reliability import about_the_errors

@@ -11,8 +11,8 @@ from mrlate.base._model import Model
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
+from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._estimator import estimate

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.linear._groups import Groups
 from mrlate.misclassified._rates import Rates, least, unknown
 

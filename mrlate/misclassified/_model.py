@@ -12,8 +12,8 @@ from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data import _rank
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
 from mrlate.data._source import Source
+from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_reps, read_seed
 from mrlate.misclassified._estimator import Settings, estimate

@@ -4,8 +4,8 @@ from mrlate._errors import InputError, counted, listing
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data import _rank
-from mrlate.data._basis import Basis
 from mrlate.data._design import Design
+from mrlate.data._rank import Basis
 from mrlate.linear._matrices import lengths
 from mrlate.linear._rank import SPANNED
 from mrlate.linear._residualize import independent_columns

@@ -13,7 +13,7 @@ from mrlate.base._results import Results, tidy
 from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
-from mrlate.data._scope import caller_scope
+from mrlate.data._terms import caller_scope
 from mrlate.linear._matrices import mean
 from mrlate.report._formats import Table
 from mrlate.report._numbers import decimals, measured, pvalue_text

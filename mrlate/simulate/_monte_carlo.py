@@ -11,7 +11,7 @@ from mrlate._errors import InputError, MRLATEError, listing
 from mrlate._typing import Floats
 from mrlate._warnings import quietly
 from mrlate.base._bootstrap import as_series
-from mrlate.data._scope import ScopeError
+from mrlate.data._terms import ScopeError
 from mrlate.inference._options import read_level, read_n_jobs, read_reps, read_seed
 from mrlate.inference._resampling import generator, has_workers, in_batches
 from mrlate.report._peers import confidence_intervals

@@ -13,15 +13,13 @@ from mrlate._formula import Factor, column_of
 from mrlate._warnings import WarningText
 from mrlate.data._coding import n_columns
 from mrlate.data._design import Design, Sample
-from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_groups
-from mrlate.data._reading import Codings, with_counts
 from mrlate.data._rowwise import columns_read
-from mrlate.data._sentinels import extent_of, may_be_a_code
-from mrlate.data._source import Source, nothing_left
-from mrlate.data._suspects import Suspect
+from mrlate.data._source import Codings, Source, nothing_left, with_counts
+from mrlate.data._terms import Variable
 from mrlate.data._treatment import recode
+from mrlate.data._values import Suspect, extent_of, may_be_a_code
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunk, Chunks, Passes
 from mrlate.streaming._design import NOT_HELD, ScannedDesign, lone_groups, sizes_without

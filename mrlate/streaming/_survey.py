@@ -13,13 +13,12 @@ import pandas as pd
 from mrlate._formula import Factor
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Sample
-from mrlate.data._evaluate import Variable
 from mrlate.data._frame import Frame
 from mrlate.data._groups import Labelling, crossed, number_groups
-from mrlate.data._reading import Codings, CountedWarnings, Reading
-from mrlate.data._source import Source
+from mrlate.data._source import Codings, CountedWarnings, Reading, Source
+from mrlate.data._terms import Variable
 from mrlate.data._treatment import RECODED
-from mrlate.data._types import factorize, is_numeric
+from mrlate.data._values import factorize, is_numeric
 from mrlate.linear._groups import Groups
 from mrlate.streaming._chunks import Chunk, First, changed
 from mrlate.streaming._design import NOT_HELD, outline, outside

@@ -8,11 +8,10 @@ import numpy as np
 from mrlate._errors import InputError
 from mrlate._formula import parse_formula
 from mrlate.base._other_libraries import refuse_arguments
-from mrlate.data._arrays import named_columns
 from mrlate.data._design import Design
-from mrlate.data._frame import Frame
+from mrlate.data._frame import Frame, named_columns
 from mrlate.data._proxies import about_checks, require_checks
-from mrlate.data._scope import caller_scope
+from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._model import IVModel, source_with_gaps
 from mrlate.validated._checks import run_checks

@@ -8,7 +8,7 @@ from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._results import tidy
-from mrlate.data._columns import Columns
+from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate

@@ -8,8 +8,8 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import warn
-from mrlate.data import _suspects, _types
-from mrlate.data._columns import Columns
+from mrlate.data import _values
+from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.inference._covariance import CovarianceEstimator
@@ -104,10 +104,10 @@ def _read(given: Any, design: Design) -> Columns:
     for number, column in enumerate(split_columns(given, "covariates")):
         name = f"covariate {number}" if column.name is None else str(column.name)
         aligned = rows.aligned(column if labelled else column.array, name)
-        values = _types.as_numbers(_types.normalise(aligned[used]), name)
+        values = _values.as_numbers(_values.normalise(aligned[used]), name)
         if np.isnan(values).all():
             raise InputError(f"{name!r} is missing in every row of the fit. Leave it out.")
-        found[name] = _types.require_finite(values, name)
-        for note in _suspects.about_numbers(values, name):
+        found[name] = _values.require_finite(values, name)
+        for note in _values.about_numbers(values, name):
             warn(note)
     return Columns.stack(found, design.nobs)

@@ -1,28 +1,264 @@
-"""Evaluate a factor on every row of the data, keeping track of where it is missing."""
+"""Evaluate a factor on every row of the data, keeping track of where it is missing.
+
+Its names are columns, built-in terms or the caller's variables. Its code is compiled with guards,
+so that a comparison cannot hide a missing value and integers cannot overflow.
+"""
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+import builtins
+import inspect
+import numbers
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
-from typing import Any, Literal
+from types import CodeType
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.parser import types
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.cast import as_columns
 from pandas.api.typing import SeriesGroupBy
 
-from mrlate._errors import FormulaError, InputError, counted, listing
-from mrlate._formula import FILLS, LAGS, SHIFTS, TESTS, WINDOWS, Code, Factor, callee, explained
+from mrlate._errors import FormulaError, InputError, counted, listing, require_count
+from mrlate._formula import (
+    FILLS,
+    LAGS,
+    SHIFTS,
+    TESTS,
+    WINDOWS,
+    Code,
+    Factor,
+    callee,
+    explained,
+    variables_in,
+)
+from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Integers, Mask
-from mrlate._warnings import WarningText
-from mrlate.data import _types
-from mrlate.data._formulaic import is_category, is_stateful, require_narrow, unwrap
+from mrlate._warnings import InputWarning, WarningText
+from mrlate.data import _values
 from mrlate.data._frame import Frame, split_columns
-from mrlate.data._guards import guarded
-from mrlate.data._scope import BUILT_IN, Category, own_functions, unknown_name
-from mrlate.data._suspects import Suspect, rounded_ids
-from mrlate.data._treatment import remembering_threshold, threshold
+from mrlate.data._treatment import agreement, recode, remembering_threshold, threshold
+from mrlate.data._values import Suspect, rounded_ids
+
+# formulaic's transforms.
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def require_narrow(function: Any, args: Sequence[Any], options: Mapping[str, Any]) -> None:
+    """Refuse a spline or a polynomial of too many columns. ``args`` are those after its data."""
+    for name in "bs", "cc", "cr", "cs", "poly":
+        if function is TRANSFORMS[name]:
+            parameters = [*inspect.signature(function).parameters][1:] if args else []
+            given = dict(zip(parameters, args, strict=False)) | dict(options)
+            for size in "df", "degree":
+                if isinstance(given.get(size), numbers.Integral):
+                    require_count(f"In {name}(), {size}", given[size], 0, MOST_COLUMNS)
+
+
+def is_category(value: Any) -> bool:
+    """Whether a transform marked its result as a category, as ``hashed`` does."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return kind is types.Factor.Kind.CATEGORICAL
+
+
+def unwrap(value: Any) -> Any:
+    """A transform's result as a plain column, or as a frame if it has several."""
+    if hasattr(value, "__formulaic_metadata__"):
+        value = as_columns(value).__wrapped__
+    return pd.DataFrame(value) if isinstance(value, dict) else value
+
+
+# Names that are not columns.
+
+
+class ScopeError(FormulaError):
+    """A formula's name stands for nothing, or for two things. No other draw would mend that."""
+
+
+class Category(NamedTuple):
+    """What ``C()`` returns in a formula: values that are to be coded, and how."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+def _category(
+    data: Any, contrasts: Any = None, levels: Any = None, spans_intercept: bool = True, **patsy: Any
+) -> Category:
+    """``C()``, with formulaic's and patsy's arguments. Every model has an intercept to span."""
+    if patsy.keys() - {"contrast"}:
+        raise FormulaError(f"C() takes a column, contrasts and levels=, not {listing(patsy)}.")
+    contrasts = patsy.get("contrast", contrasts)
+    if _is_from(contrasts, "patsy") and hasattr(contrasts, "matrix"):
+        contrasts = contrasts.matrix
+    elif _is_from(contrasts, "patsy"):
+        raise FormulaError(
+            "C() cannot use patsy's contrast objects. Write the contrast in the formula, as in "
+            "C(g, Treatment('base')) or C(g, Sum), or give its matrix."
+        )
+    return Category(data, contrasts, levels)
+
+
+def _tensor_product(*arguments: Any, **options: Any) -> None:
+    raise FormulaError("There is no te(). Multiply the splines: cr(a, df=4) * cr(b, df=4).")
+
+
+def _leave_out(*arguments: Any, **options: Any) -> None:
+    """The grammar takes a rightly placed ``leave_out()`` out before any term is evaluated."""
+    raise FormulaError(
+        "leave_out() must be a term of its own among the instruments, with one category in it, as "
+        "in [d ~ leave_out(judge)] or [d ~ leave_out(judge:year) + z]."
+    )
+
+
+# formulaic's own exp10 raises its argument to the tenth power.
+_TERMS = {**TRANSFORMS, "C": _category, "exp10": partial(np.power, 10.0), "pd": pd}
+_TERMS |= {
+    "agreement": agreement,
+    "threshold": threshold,
+    "recode": recode,
+    "leave_out": _leave_out,
+}
+_TERMS |= {name: getattr(builtins, name) for name in ("abs", "round", "pow", "min", "max", "sum")}
+BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS, "te": _tensor_product}
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The variables that the caller of the calling function can see."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's variables and functions that the factors use."""
+    codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
+    names = [name for code in codes for name in code.variables if name not in frame]
+    names += [name for code in codes for name in code.functions if callable(scope.get(name))]
+    return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
+
+
+def refuse_clash(scope: Mapping[str, Any]) -> None:
+    """Refuse a function of the caller's that has the name of a built-in term."""
+    for name, value in scope.items():
+        is_numpys = name in vars(builtins) and value is vars(np).get(name)  # It does the same.
+        if callable(value) and value is not _TERMS.get(name, value) and not is_numpys:
+            raise ScopeError(
+                f"{name} in the formula is a built-in term, and also your own function of that "
+                "name. Rename or delete yours, whichever of the two you mean."
+            )
+
+
+def unknown_name(term: str, name: str, why: str) -> ScopeError:
+    """The error for a name that is neither a column nor the caller's."""
+    return ScopeError(
+        f"The term {term!r} {why} With n_jobs=, the workers see only what your function defines or "
+        f"uses itself: if {name!r} is your script's, define it inside that function."
+    )
+
+
+def own_functions(code: Code, scope: Mapping[str, Any]) -> list[str]:
+    """The caller's functions that a factor uses. Nothing is assumed about what they do."""
+    names = (name for name in (*code.functions, *code.variables) if callable(scope.get(name)))
+    return [name for name in names if not _is_from(scope[name], "mrlate", "numpy", "pandas")]
+
+
+def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
+    """Warnings about the caller's variables that a formula uses as columns."""
+    for name, value in scope.items():
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
+        if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
+            yield WarningText(
+                "outside-variable",
+                InputWarning,
+                f"{name!r} is not a column of the data, so your variable of that name was "
+                f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
+            )
+
+
+def _is_from(function: Any, *packages: str) -> bool:
+    return str(getattr(function, "__module__", "")).split(".")[0] in packages
+
+
+def _yields(name: str, value: Any) -> bool:
+    """A library's own ``C``, ``bs`` or ``exp10``, imported by the caller, yields to ours."""
+    same = isinstance(value, np.ufunc) and value.__name__ == name
+    return name in TRANSFORMS and (same or _is_from(value, "patsy", "formulaic"))
+
+
+# Guards.
+
+_COMPARISONS = {"eq", "ne", "gt", "ge", "lt", "le", "between", "isin"}
+_LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor
+
+
+def guarded(code: Code) -> CodeType:
+    """The code, in which guards are named ``<guard>``, functions ``f()`` and variables ``[x]``."""
+    tree = _Guard(code).visit(Code(code.factor).tree)
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
+def _through(guard: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(f"<{guard}>", ast.Load()), list(arguments), [])
+
+
+class _Guard(ast.NodeTransformer):
+    """Rewrites a factor's tree for `guarded`."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.tested = {f"[{name}]" for name in code.passed_to(TESTS)}
+
+    def _compared(self, operand: ast.expr, with_number: bool = False) -> ast.expr:
+        watch = not self.tested.intersection(variables_in(operand))
+        return _through("compared", operand, ast.Constant(watch), ast.Constant(with_number))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(f"[{node.id}]", node.ctx) if node.id in self.code.variables else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if isinstance(node.func, ast.Name) and node.func.id in self.code.functions:
+            node.func.id += "()"
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
+            node.func.value = self._compared(node.func.value)
+        node.func = _through("function", node.func)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise FormulaError(f"In {ast.unparse(node)!r}, write ** for a power: ^ means xor.")
+        guard = "truth" if isinstance(node.op, _LOGICAL) else "number"
+        node.left = _through(guard, self.visit(node.left))
+        node.right = _through(guard, self.visit(node.right))
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        guard = "truth" if isinstance(node.op, ast.Invert) else "number"
+        return ast.UnaryOp(node.op, _through(guard, self.visit(node.operand)))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        constants = [getattr(operand, "value", None) for operand in (node.left, *node.comparators)]
+        with_number = any(isinstance(constant, int | float) for constant in constants)
+        node.left = self._compared(self.visit(node.left), with_number)
+        node.comparators = [
+            self._compared(self.visit(operand), with_number) for operand in node.comparators
+        ]
+        return node
+
+
+# Evaluation.
 
 ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
@@ -65,7 +301,7 @@ class Variable:
     values: Any
     missing: Mask
     inputs: dict[str, pd.Series]
-    plain: _types.Plain | None = None
+    plain: _values.Plain | None = None
     undefined: Mask = field(default_factory=_NOWHERE.copy)
     category: Category | None = None
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)
@@ -88,9 +324,9 @@ class Variable:
         if self.values.ndim == 1:
             column = self.column(name)
             if column.dtype.kind == "f":  # Without the labels of its rows, which are slow to take.
-                return _types.require_finite(on_rows(column.to_numpy(float), rows), name)
-            return _types.require_finite(_types.as_numbers(on_rows(column, rows), name), name)
-        _types.require_finite(self.values.to_numpy()[rows], name)
+                return _values.require_finite(on_rows(column.to_numpy(float), rows), name)
+            return _values.require_finite(_values.as_numbers(on_rows(column, rows), name), name)
+        _values.require_finite(self.values.to_numpy()[rows], name)
         return self.values[rows].reset_index(drop=True)
 
     def suspects(self, name: str, rows: Mask) -> Iterator[Suspect]:
@@ -99,7 +335,7 @@ class Variable:
             yield Suspect(name, "numbers", self.plain.values, rows, self.plain.extent)
         used = rows & ~self.missing if self.inputs else rows
         for source, column in self.inputs.items():
-            if not _types.is_numeric(column):
+            if not _values.is_numeric(column):
                 if self.category:
                     kind = "labels"
                 elif source != name and "agreement(" not in name:
@@ -108,7 +344,7 @@ class Variable:
                     kind = "column"
                 yield Suspect(source, kind, column, used)
             elif not self.category:
-                yield Suspect(source, "numbers", _types.as_numbers(column, source), used)
+                yield Suspect(source, "numbers", _values.as_numbers(column, source), used)
 
     def warnings(self, name: str, rows: Mask) -> Iterator[WarningText]:
         """What the user must be told of its inputs on the given rows."""
@@ -146,10 +382,10 @@ def evaluate(
     if factor.is_code:
         return _Evaluation(Code(factor), frame, scope, learn_from, learned or {}).run()
     column = _column(factor.text, frame, scope)
-    plain = _types.as_plain(column)
+    plain = _values.as_plain(column)
     if plain:
         return Variable(column, _NOWHERE, {}, plain, _NOWHERE)
-    column = _types.normalise(column)
+    column = _values.normalise(column)
     return Variable(column, column.isna().to_numpy(), {factor.text: column})
 
 
@@ -180,7 +416,7 @@ class _Evaluation:
         self.text = code.factor.text
         self.has_windows = bool(code.called & {*WINDOWS, "expanding", "ewm"})
         stored = columns_in(code, self.frame, self.scope)
-        self.normalise = partial(_types.normalise, decode=not self._expects_bytes(stored))
+        self.normalise = partial(_values.normalise, decode=not self._expects_bytes(stored))
         self.columns = {name: self.normalise(column) for name, column in stored.items()}
         try:
             variable = self._attempt("floats")
@@ -189,7 +425,7 @@ class _Evaluation:
                 return self._attempt("exact")
             if isinstance(error, FormulaError):
                 for name, column in self.columns.items():
-                    _types.refuse_numbers_in_text(column, name)
+                    _values.refuse_numbers_in_text(column, name)
             raise
         if not self._needs_digits(variable):
             return variable
@@ -198,7 +434,7 @@ class _Evaluation:
         long_integers = tuple(
             name
             for name, column in self.columns.items()
-            if _types.is_whole(column) and column.max() > 2**53
+            if _values.is_whole(column) and column.max() > 2**53
         )
         return replace(variable, rounded=long_integers)
 
@@ -211,7 +447,7 @@ class _Evaluation:
         if "decode" in code.called or any(isinstance(each, bytes) for each in named):
             return True
         for function in own_functions(code, self.scope):
-            for name in (name for name in stored if _types.holds_bytes(stored[name])):
+            for name in (name for name in stored if _values.holds_bytes(stored[name])):
                 raise InputError(
                     f"{name!r} holds bytes, and your function {function!r} may expect those or "
                     f"text. Make it text first: data[{name!r}].str.decode('latin-1')."
@@ -223,13 +459,13 @@ class _Evaluation:
         if self.largest < 0:
             return False
         values = on_floats.values
-        is_text = values.ndim == 1 and not _types.is_numeric(values)
+        is_text = values.ndim == 1 and not _values.is_numeric(values)
         if is_text or _spells_numbers(self.code) or 2**53 <= self.largest < 1e40:
             return True
         if own_functions(self.code, self.scope):
             with suppress(InputError):
                 on_integers = self._attempt("stored").values
-                if on_integers.ndim == 2 or _types.is_numeric(on_integers):
+                if on_integers.ndim == 2 or _values.is_numeric(on_integers):
                     return not values.astype(float).equals(on_integers.astype(float))
             return True
         return False
@@ -271,7 +507,7 @@ class _Evaluation:
     def _variable(self, name: str) -> Any:
         if name in self.columns:
             column = self.columns[name].copy()  # The caller's own function may write to it.
-            return self._number(column) if _types.is_whole(column) else column
+            return self._number(column) if _values.is_whole(column) else column
         if name not in self.scope and name not in BUILT_IN:
             why = f"uses {name!r}, which is not a column of the data. {self.frame.why_absent(name)}"
             raise unknown_name(self.text, name, why)
@@ -313,7 +549,7 @@ class _Evaluation:
         require_narrow(function, args, options)
         options["_state"] = self.learned.setdefault(next(self.calls), {})
         column = self._on_rows(data)
-        column = _types.widen(column) if column.ndim == 1 else column
+        column = _values.widen(column) if column.ndim == 1 else column
         infinite = column.isin([np.inf, -np.inf]).to_numpy().reshape(len(column), -1).any(axis=1)
         rows = column.notna().to_numpy().reshape(len(column), -1).all(axis=1) & ~infinite
         if self.learn_from is not None:
@@ -334,7 +570,7 @@ class _Evaluation:
         kind = operand.dtype.kind
         if kind == "b" and isinstance(operand.dtype, np.dtype):
             return operand.astype(int).astype(object if self.exact else float)
-        if kind in "iu" or (isinstance(operand, pd.Series) and _types.is_whole(operand)):
+        if kind in "iu" or (isinstance(operand, pd.Series) and _values.is_whole(operand)):
             self.largest = max(self.largest, 0)
             if self.integers == "stored":
                 return operand
@@ -343,7 +579,7 @@ class _Evaluation:
             elif self.exact:
                 operand = operand.astype(object).where(operand.notna(), np.nan)
             else:
-                operand = _types.widen(operand)
+                operand = _values.widen(operand)
         self._measure(operand)
         return operand
 
@@ -358,17 +594,17 @@ class _Evaluation:
         column = self._on_rows(operand)
         if watch:
             self.missing |= column.isna().to_numpy()
-        if with_number and not _types.is_numeric(column):
-            text = [label for label in _types.factorize(column)[1] if isinstance(label, str)]
+        if with_number and not _values.is_numeric(column):
+            text = [label for label in _values.factorize(column)[1] if isinstance(label, str)]
             if text:
                 raise InputError(
                     f"The term {self.text!r} compares a number with text, such as "
                     f"{listing(text, 5)}. Convert the column with pd.to_numeric, or use recode()."
                 )
             return column.astype(float)
-        if _types.is_single_precision(column.to_numpy()):
+        if _values.is_single_precision(column.to_numpy()):
             return column.astype(np.float32)
-        return self._number(column) if _types.is_whole(column) else column
+        return self._number(column) if _values.is_whole(column) else column
 
     def _on_rows(self, result: Any) -> Any:
         """A result as a normalised Series, or as a frame if it has several columns."""
@@ -379,7 +615,7 @@ class _Evaluation:
         aligned = [self.normalise(self.frame.aligned(column, what)) for column in columns]
         if len(aligned) == 1:
             return aligned[0]
-        values = np.column_stack([_types.widen(column).to_numpy(float) for column in aligned])
+        values = np.column_stack([_values.widen(column).to_numpy(float) for column in aligned])
         return pd.DataFrame(values, self.frame.index, getattr(result, "columns", None))
 
 
@@ -392,7 +628,7 @@ def _spells_numbers(code: Code) -> bool:
 
 def _cleans(code: Code, column: pd.Series) -> bool:
     """Whether it may deal with a column's odd values, so that they are no cause for a warning."""
-    if _types.is_numeric(column):
+    if _values.is_numeric(column):
         return bool(code.called & _RECODES)
     return bool(code.called & _CLEANS_TEXT) or _casts_to(code, "int", "float")
 
