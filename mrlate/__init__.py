@@ -33,8 +33,8 @@ from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._results import MisclassifiedIVResults
-from mrlate.report._coefplot import coefplot
 from mrlate.report._compare import Comparison, compare
+from mrlate.report._plots import coefplot
 from mrlate.shares._model import ResourceShares
 from mrlate.shares._results import ResourceSharesResults
 from mrlate.streaming._scan import scan

@@ -77,7 +77,7 @@ HOMES = {
     "Source": "data._source:Source",
     "StackedGMM": "late.postestimation._gmm:StackedGMM",
     "Summary": "report._summary:Summary",
-    "Table": "report._formats:Table",
+    "Table": "report._tables:Table",
     "TwoStageFit": "iv._two_stage:TwoStageFit",
     "ValidatedFit": "validated._estimator:ValidatedFit",
     "ValidatedIV": "validated._model:ValidatedIV",

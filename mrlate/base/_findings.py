@@ -14,7 +14,7 @@ from mrlate._typing import Floats
 from mrlate.base._other_libraries import OF_TESTS, hinting
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate, Reference
-from mrlate.report._numbers import (
+from mrlate.report._tables import (
     decimals,
     df_text,
     implied_error,

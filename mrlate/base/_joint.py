@@ -20,11 +20,9 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import SMALL_SAMPLE, read_seed
 from mrlate.inference._stepdown import DRAWS, romano_wolf
-from mrlate.report import _layout
-from mrlate.report._description import ADJUSTED, Description, describe, fits_in
-from mrlate.report._formats import Table
-from mrlate.report._numbers import Rounded, decimals, pvalue_text, with_error
-from mrlate.report._peers import headed, with_levels
+from mrlate.report import _tables
+from mrlate.report._fits import ADJUSTED, Description, describe, fits_in, headed, with_levels
+from mrlate.report._tables import Rounded, Table, decimals, pvalue_text, with_error
 
 _FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
 
@@ -224,7 +222,7 @@ class JointResults(Results):
     def _reported(self, level: float = 0.95) -> pd.DataFrame:
         return self.tidy(level=level).drop(columns="adjusted_pvalue")
 
-    def _common_facts(self) -> list[_layout.Fact]:
+    def _common_facts(self) -> list[_tables.Fact]:
         return [("Fits", f"{len(self._fits):,}"), ("Observations", f"{self.nobs:,} in any fit")]
 
     @remembered

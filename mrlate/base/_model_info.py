@@ -9,7 +9,7 @@ import numpy as np
 from mrlate._stored._format import Stored
 from mrlate.data._design import Design
 from mrlate.linear._groups import Groups
-from mrlate.report import _layout
+from mrlate.report import _tables
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class ModelInfo(Stored):
         """The names of ``params``."""
         return list(self._names)
 
-    def _facts(self) -> list[_layout.Fact]:
+    def _facts(self) -> list[_tables.Fact]:
         fixed_effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._absorbed)
         facts = {
             "Formula": self.formula,

@@ -22,12 +22,9 @@ from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level, read_level_or_alpha
 from mrlate.inference._reliability import remarks_on
-from mrlate.report import _layout
-from mrlate.report._description import Description, Experiment, ShownRange, describe
-from mrlate.report._formats import Table
-from mrlate.report._maketables import introduce
-from mrlate.report._numbers import brackets, decimals, df_text, rounded
-from mrlate.report._summarised import Summarised
+from mrlate.report import _tables
+from mrlate.report._fits import Description, Experiment, ShownRange, describe, introduce
+from mrlate.report._tables import Summarised, Table, brackets, decimals, df_text, rounded
 
 R = TypeVar("R", bound="Results")
 
@@ -378,7 +375,7 @@ class Results(Summarised):
     @property
     def _labels(self) -> list[str]:
         """The names of ``params``, each as one string."""
-        return [_layout.label(name) for name in self._model.exog_names]
+        return [_tables.label(name) for name in self._model.exog_names]
 
     def _tested(self, matrix: Any, target: Any, null: str) -> HypothesisTest:
         """The test that ``matrix`` (q, k) times the estimates is ``target`` (q,)."""
@@ -466,7 +463,7 @@ class Results(Summarised):
     def _summary_of(
         self,
         title: str,
-        facts: Sequence[_layout.Fact],
+        facts: Sequence[_tables.Fact],
         tables: Sequence[Table],
         remarks: Sequence[str],
     ) -> tuple[Any, ...]:
@@ -514,11 +511,11 @@ class Results(Summarised):
             "Wild 95% interval": ends,
         }
 
-    def _common_facts(self) -> list[_layout.Fact]:
-        counts = [("Observations", f"{self.nobs:,}"), _layout.dropped_fact(self._sample)]
+    def _common_facts(self) -> list[_tables.Fact]:
+        counts = [("Observations", f"{self.nobs:,}"), _tables.dropped_fact(self._sample)]
         return [*self._model._facts(), *counts]
 
-    def _facts(self) -> list[_layout.Fact]:
+    def _facts(self) -> list[_tables.Fact]:
         """The estimator's own lines at the top of the summary."""
         return []
 
@@ -541,7 +538,7 @@ class Results(Summarised):
         return [names.index(name) for name in self._plotted()]
 
     def _tables(self) -> list[Table]:
-        return [_layout.estimates_table("", self._estimate.df, _layout.estimate_rows(self.tidy()))]
+        return [_tables.estimates_table("", self._estimate.df, _tables.estimate_rows(self.tidy()))]
 
     def _remarks(self) -> list[str]:
         """What the summary says below its tables, after the warnings."""

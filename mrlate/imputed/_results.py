@@ -20,8 +20,8 @@ from mrlate.iv._augmented_results import AugmentedResults
 from mrlate.iv._filled import EffectRange, worst_case_assumptions
 from mrlate.iv._results import counts_in_words
 from mrlate.iv._two_stage import iv_where_known
-from mrlate.report import _layout, _plots
-from mrlate.report._description import ASSUMPTION, ShownRange
+from mrlate.report import _plots, _tables
+from mrlate.report._fits import ASSUMPTION, ShownRange
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +138,7 @@ class ImputedIVResults(AugmentedResults):
             "IV, unknown as untreated": iv_where_known(design, np.nan_to_num(treatment), options),
         }
 
-    def _about_the_gaps(self) -> list[_layout.Fact]:
+    def _about_the_gaps(self) -> list[_tables.Fact]:
         facts = counts_in_words(self._fit.counts)
         if self._design.extras:
             names = (role.removeprefix(PREDICTOR) for role in self._design.extras)

@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate.report import _plots
-from mrlate.report._formats import Table
-from mrlate.report._layout import Fact
-from mrlate.report._numbers import Rounded, implied_error, number
-from mrlate.report._summarised import Summarised
+from mrlate.report._tables import Fact, Rounded, Summarised, Table, implied_error, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,8 +18,8 @@ from mrlate.inference._options import Options
 from mrlate.inference._reliability import about_the_errors
 from mrlate.iv._augmented import AugmentedFit
 from mrlate.iv._results import IVResults, alternatives_table
-from mrlate.report import _layout
-from mrlate.report._formats import Table
+from mrlate.report import _tables
+from mrlate.report._tables import Table
 
 
 class AugmentedResults(IVResults):
@@ -77,7 +77,7 @@ class AugmentedResults(IVResults):
     def _estimates_and_first_stage(self) -> list[Table]:
         others = []
         for name, (estimate, _) in self._others.items():
-            others += _layout.estimate_rows(tidy(estimate, [name]))
-        effect = _layout.estimate_rows(self.tidy())
-        estimates = _layout.estimates_table("", self._estimate.df, effect, others)
+            others += _tables.estimate_rows(tidy(estimate, [name]))
+        effect = _tables.estimate_rows(self.tidy())
+        estimates = _tables.estimates_table("", self._estimate.df, effect, others)
         return [estimates, self._first_stage_table(self._first_stages)]

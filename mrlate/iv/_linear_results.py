@@ -15,8 +15,8 @@ from mrlate.iv._estimator import IVEstimator, IVFit
 from mrlate.iv._least_squares import solve_linear
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
-from mrlate.report import _layout
-from mrlate.report._numbers import decimals
+from mrlate.report import _tables
+from mrlate.report._tables import decimals
 
 _INTERCEPTS = "Intercept", "(Intercept)", "const"
 
@@ -90,9 +90,9 @@ class LinearIVResults(StructuralResults):
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        rows = _layout.estimate_rows(self.tidy())
+        rows = _tables.estimate_rows(self.tidy())
         n_exog = len(rows) - self._n_endog
-        tables = [_layout.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])]
+        tables = [_tables.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])]
         if self._fit.instruments:
             tables.append(self._first_stage_table(self._first_stages))
         remarks = self._first_stage_remarks(with_set=self._is_weak)

@@ -12,7 +12,7 @@ from mrlate.data._design import Design
 from mrlate.iv._binary import indicators, states
 from mrlate.iv._data import IVBlock, IVData
 from mrlate.linear._residualize import Values
-from mrlate.report._layout import for_print
+from mrlate.report._tables import for_print
 
 _MOST_ARMS = 10  # An instrument with more values is cut at its quantiles.
 

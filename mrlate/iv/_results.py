@@ -37,10 +37,8 @@ from mrlate.iv._first_stage import FirstStage
 from mrlate.iv._plots import first_stage_plot
 from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import TwoStageFit
-from mrlate.report._description import Experiment, ShownRange
-from mrlate.report._formats import Table
-from mrlate.report._layout import Fact
-from mrlate.report._numbers import decimals, interval_text, share, with_error
+from mrlate.report._fits import Experiment, ShownRange
+from mrlate.report._tables import Fact, Table, decimals, interval_text, share, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,8 @@ from mrlate._warnings import WarningText, by_severity, without_outcome
 from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.late._results import MRLATEResults
 from mrlate.report import _plots
-from mrlate.report._description import fits_in
-from mrlate.report._formats import Table
-from mrlate.report._numbers import Rounded, decimals, measured, with_error
-from mrlate.report._summarised import Summarised
+from mrlate.report._fits import fits_in
+from mrlate.report._tables import Rounded, Summarised, Table, decimals, measured, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

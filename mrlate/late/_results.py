@@ -34,9 +34,9 @@ from mrlate.late.diagnostics._specification import Specification
 from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
 from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.late.postestimation._gmm import StackedGMM, stacked_gmm
-from mrlate.report import _layout
-from mrlate.report._description import ShownRange
-from mrlate.report._formats import Table
+from mrlate.report import _tables
+from mrlate.report._fits import ShownRange
+from mrlate.report._tables import Table
 
 _SHOWN_CONTROLS = 8
 _SHOWN_IF_ASKED_FOR = 40  # By fit(controls=True).
@@ -417,10 +417,10 @@ class MRLATEResults(StructuralResults):
                 ("Specification", specification._outcome if applies else specification.advice)
             )
 
-        effects = _layout.estimate_rows(tidy(fit.effect, self._plotted()))
-        means = _layout.estimate_rows(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
+        effects = _tables.estimate_rows(tidy(fit.effect, self._plotted()))
+        means = _tables.estimate_rows(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
         stages = {side.capitalize(): stage for side, stage in self._first_stages.items()}
-        estimates = _layout.estimates_table("", self._estimate.df, effects, means)
+        estimates = _tables.estimates_table("", self._estimate.df, effects, means)
         tables = [estimates, self._first_stage_table(stages), *of_controls]
 
         notes = ["The effect is the difference of the compliers' two means."]
@@ -455,8 +455,8 @@ class MRLATEResults(StructuralResults):
             remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
         if len(names) > most:
             remarks.append(f"controls lists all {len(names):,} coefficients.")
-        rows = _layout.estimate_rows(self.controls)[:most]
-        return [_layout.estimates_table("Controls", estimate.df, rows)], remarks
+        rows = _tables.estimate_rows(self.controls)[:most]
+        return [_tables.estimates_table("Controls", estimate.df, rows)], remarks
 
     def _shown_worst_case(self) -> ShownRange | None:
         return self._as_shown(self._worst_case()) if self._n_unknown else None

@@ -12,7 +12,7 @@ from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._rows import Observations
 from mrlate.minimum_biased._steps import Steps
 from mrlate.minimum_biased._weighting import within
-from mrlate.report._numbers import number
+from mrlate.report._tables import number
 
 MANY = 0.1  # As a share of the rows whose effect is wanted.
 

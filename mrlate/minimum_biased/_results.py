@@ -15,9 +15,8 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_level
 from mrlate.minimum_biased import _estimator, _plots
 from mrlate.minimum_biased._weighting import within
-from mrlate.report import _layout
-from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, share, with_error
+from mrlate.report import _tables
+from mrlate.report._tables import Table, decimals, share, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -242,7 +241,7 @@ class MinimumBiasedResults(Results):
         """The estimates in the sensitivity analysis."""
         return ["BVN", "IPW-BC", *self._fit.settings.by_window("MB-BC")]
 
-    def _facts(self) -> list[_layout.Fact]:
+    def _facts(self) -> list[_tables.Fact]:
         fit, settings = self._fit, self._fit.settings
         trimmed = share(int((~within(fit.propensity, *settings.limits)).sum()), self.nobs)
         model = ["selection on gains" if settings.selection_on_gains else "no selection on gains"]
@@ -280,8 +279,8 @@ class MinimumBiasedResults(Results):
             treatment_effects[first_extra:],
         )
         return [
-            _layout.estimates_table(
-                settings.estimand.upper(), self._estimate.df, *map(_layout.estimate_rows, sections)
+            _tables.estimates_table(
+                settings.estimand.upper(), self._estimate.df, *map(_tables.estimate_rows, sections)
             ),
             Table(["Selection", "Estimate", "Std. err.", "Lower 95%", "Upper 95%"], [diagnostics]),
             Table(["Window", "Radius", "From", "To", "Treated", "Untreated"], [windows]),

@@ -8,7 +8,7 @@ import pandas as pd
 from mrlate._stored._format import Stored
 from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._rates import obeys
-from mrlate.report._numbers import interval_text
+from mrlate.report._tables import interval_text
 
 
 class RateRegion(Stored):

@@ -26,10 +26,10 @@ from mrlate.misclassified._equalities import (
 from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._selection import SelectionTest
-from mrlate.report import _layout
-from mrlate.report._formats import Table
-from mrlate.report._numbers import (
+from mrlate.report import _tables
+from mrlate.report._tables import (
     Rounded,
+    Table,
     brackets,
     decimals,
     implied_error,
@@ -298,7 +298,7 @@ class MisclassifiedIVResults(Results):
     def _robust_intervals(self, level: float) -> Floats:
         return self._robust if np.isclose(level, 0.95) else self._fit.robust_intervals(level)
 
-    def _facts(self) -> list[_layout.Fact]:
+    def _facts(self) -> list[_tables.Fact]:
         settings = self._fit.settings
         scheme = settings.identify if settings.identified else "bounds"
         identified_by = "the known rates" if settings.all_known else SCHEMES[scheme]
@@ -373,8 +373,8 @@ class MisclassifiedIVResults(Results):
         reduced.index = [f"Reduced form, {name}" for name in reduced.index]
         linear = pd.concat([reduced, self.iv.to_frame().T])
         return [
-            _layout.estimates_table(
-                "Ignoring errors", self._fit.theta.df, _layout.estimate_rows(linear)
+            _tables.estimates_table(
+                "Ignoring errors", self._fit.theta.df, _tables.estimate_rows(linear)
             ),
             Table(
                 ["Allowing for errors", f"Effect of {self._names[0]}", *self._names[1:]], sections

@@ -1,30 +1,323 @@
-"""Several models side by side, as a table for a paper."""
+"""Several models side by side, as a table for a paper: a column for each fit, or a row."""
 
+import numbers
 import re
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_choice, require_count, require_flag
+from mrlate._errors import (
+    InputError,
+    plain,
+    require_choice,
+    require_count,
+    require_flag,
+    suggestion,
+)
 from mrlate._limits import MOST_DIGITS
 from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
-from mrlate.report import _page, _word
-from mrlate.report._arrangements import PRECISION, Style, as_given, in_columns, in_rows
-from mrlate.report._description import WARNED
-from mrlate.report._formats import (
+from mrlate.report import _page
+from mrlate.report._fits import (
+    ADJUSTED,
+    ASSUMPTION,
+    WARNED,
+    WARNED_NOTE,
+    Description,
+    chosen_rows,
+    effect_rows,
+    fit_titles,
+    read_all,
+    read_labels,
+    read_notes,
+    with_levels,
+)
+from mrlate.report._tables import (
+    Row,
     Table,
+    brackets,
     csv_rows,
+    decimals,
+    decimals_for,
     hypertext,
+    implied_error,
     latex,
     markdown,
     markdown_paragraph,
     printable,
+    rounded,
+    significance,
 )
-from mrlate.report._peers import read_all, read_labels, read_notes, with_levels
+
+# Arranging the cells.
+
+PRECISION = {
+    "std_errors": "Standard errors in parentheses.",
+    "intervals": "{level:g}% confidence intervals in brackets.",
+    "tstats": "t statistics in parentheses.",
+    "pvalues": "p-values in parentheses.",
+}
+_LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
+_CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
+_BOUNDS = "Worst-case bounds"  # Shown only on request.
+# A list of statistics may name these, whether or not the fits have them.
+_ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
+_ALWAYS_KNOWN += [ASSUMPTION, _BOUNDS]
+
+Models = Mapping[str, Description]
+Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
+
+
+class Style(NamedTuple):
+    """The arguments of `compare` that say how numbers and names are written."""
+
+    precision: str
+    stars: bool
+    digits: int | None
+    level: float
+    labels: dict[str, str]
+    statistics: list[str] | None = None
+    marks_warnings: bool = True
+
+    @property
+    def decimals(self) -> int:
+        """Those of a number that is not small."""
+        return 3 if self.digits is None else self.digits
+
+    def chosen(self, available: Iterable[str]) -> list[str]:
+        """The automatic rows or columns that are to be shown, of those that there are."""
+        available = list(available)
+        for name in self.statistics or ():
+            if name not in available + _ALWAYS_KNOWN:
+                hint = suggestion(name, dict.fromkeys([*available, _BOUNDS]))
+                raise InputError(f"There is no statistic {name!r}. {hint}")
+        return (
+            available
+            if self.statistics is None
+            else [name for name in self.statistics if name in available]
+        )
+
+    def named(self, name: str) -> str:
+        """A name's label."""
+        return str(self.labels.get(name, name))
+
+    def cells(self, row: pd.Series) -> tuple[str, str]:
+        """An estimate, and what goes below it."""
+        if pd.isna(row["present"]):
+            return "", ""
+        precision, digits = self.precision, self._digits(row)
+        stars = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
+        estimate = rounded(row["estimate"], digits) + stars + row.get("mark", "")
+        if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
+            lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
+            return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
+        value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]
+        shown = (
+            rounded(value, digits) if precision == "std_errors" else decimals(value, self.decimals)
+        )
+        return estimate, "" if np.isnan(value) else f"({shown})"
+
+    def bounds(self, model: Description) -> str:
+        """A fit's worst-case bounds, to the digits of its estimate."""
+        found = model.worst_case()
+        if found is None:
+            return ""
+        if np.isnan(found.lower):
+            return "not available"
+        ends = found.lower, found.upper
+        digits = self._digits(model.table.loc[model.treatment_effects[0]])
+        return brackets(*ends).format(*(rounded(end, digits) for end in ends))
+
+    def _digits(self, row: pd.Series) -> int:
+        """The decimals of an estimate."""
+        error = np.fmin(row["std_error"], implied_error(row["lower"], row["upper"]) * 2)
+        small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
+        return decimals_for(row["estimate"], error, self.decimals, small)
+
+    def note(self, models: Models, body: list[Row], facts: list[str]) -> str:
+        """What the brackets, the stars and any adjusted p-values are."""
+        level = 100 * self.level
+        note = PRECISION[self.precision].format(level=level)
+        has_intervals = any(cell.startswith("[") for _, *cells in body for cell in cells)
+        if self.precision != "intervals" and has_intervals:
+            note += f" Where they would mislead, {level:g}% confidence intervals in brackets."
+        if self.stars:
+            note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
+        if any(fact.startswith(ADJUSTED) for fact in facts):
+            note += " Adjusted p-values are Romano and Wolf's, over all the fits' effects"
+            note += "; the stars are not adjusted." if self.stars else "."
+        if _BOUNDS in facts:
+            ranges = filter(None, (model.worst_case() for model in models.values()))
+            conditions = dict.fromkeys(each for found in ranges for each in found.conditions)
+            note += " The bounds are the range of 2SLS over all values of the unknown treatments"
+            note += f", if {' and '.join(conditions)}." if conditions else "."
+        if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
+            note += f" {WARNED_NOTE}"
+        return note
+
+
+def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
+    """A column for each fit, with its parameters and then its facts down the side."""
+    tables, facts = chosen_rows(models, keep, style.labels), _facts(models, style)
+    body: list[Row] = []
+    for name in next(iter(tables.values())).index:
+        rows = (_marked(tables[key], model, style).loc[name] for key, model in models.items())
+        body += _lines(str(name), [*map(style.cells, rows)])
+    outcomes = ["Outcome", *(style.named(model.outcome) for model in models.values())]
+    shown = style.chosen(facts)
+    foot = [[style.named(fact), *facts[fact]] for fact in shown]
+    table = Table(
+        ["", *models], [[outcomes], body, foot] if foot else [[outcomes], body], align="c"
+    )
+    return table, tables, style.note(models, body, shown)
+
+
+def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
+    """A row for each fit. By default a fact that all share goes in the note, and not a column."""
+    chosen = chosen_rows(models, effect_rows(models) if keep is None else keep, style.labels)
+    arms, facts = _experiments(models, style), _facts(models, style)
+    facts["N"] = facts.pop("Observations")
+    if style.statistics is None:
+        columns, sentences = _columns_and_sentences(facts, style)
+    else:
+        wanted = ["N" if name == "Observations" else name for name in style.statistics]
+        wanted = style._replace(statistics=wanted).chosen([_CONTROL_MEAN, _REDUCED_FORM, *facts])
+        columns, sentences = {fact: facts[fact] for fact in wanted if fact in facts}, []
+        headings = tuple(map(style.named, {_CONTROL_MEAN, _REDUCED_FORM} & {*wanted}))
+        arms = {
+            name: arm.loc[[each.startswith(headings) for each in arm.index]]
+            for name, arm in arms.items()
+        }
+    tables = {name: pd.concat([arms[name], table]) for name, table in chosen.items()}
+    body: list[Row] = []
+    for number, (name, title) in enumerate(
+        zip(tables, fit_titles(models, style.labels), strict=True)
+    ):
+        cells = [
+            style.cells(row) for _, row in _marked(tables[name], models[name], style).iterrows()
+        ]
+        body += _lines(title, cells + [(values[number], "") for values in columns.values()])
+    estimates = tables[name].index
+    header = ["", *map(str, estimates), *map(style.named, columns)]
+    note = [style.note(models, [row[: 1 + len(estimates)] for row in body], [*columns])]
+    if style.named(_CONTROL_MEAN) in estimates:
+        note.append("The control arm is where the instrument has its lower value.")
+    return Table(header, [body], align="c"), tables, " ".join(note + sentences)
+
+
+def _columns_and_sentences(
+    facts: dict[str, list[str]], style: Style
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The facts that get a column by default, and what the note says of the others."""
+    columns, sentences = {}, []
+    for fact, values in facts.items():
+        shared = values[0] if len({*values}) == 1 else _cluster_range(values)
+        if fact == "First-stage F" or (fact == "Unknown treatment" and {*values} <= {"0", ""}):
+            continue
+        if shared and fact != "N" and not fact.startswith((ADJUSTED, "Wild", "Unknown")):
+            sentences.append(f"{style.named(fact)}: {shared}.")
+        else:
+            columns[fact] = values
+    strengths = [float(each) for each in facts.get("First-stage F", []) if each not in ("", "n/a")]
+    if strengths:
+        sentences.append(f"Smallest first-stage F: {min(strengths):.1f}.")
+    return columns, sentences
+
+
+def _cluster_range(values: list[str]) -> str:
+    """One text for fits whose clusters differ only in number; else nothing."""
+    parts = [re.fullmatch(r"([^()]*) \(([\d,]+)\)", value) for value in values]
+    if None in parts or len({part[1] for part in parts if part}) > 1:
+        return ""
+    counts = [int(part[2].replace(",", "")) for part in parts if part]
+    return f"{values[0].rpartition(' ')[0]} ({min(counts):,} to {max(counts):,})"
+
+
+def _marked(table: pd.DataFrame, model: Description, style: Style) -> pd.DataFrame:
+    """The table with a ``mark`` for the effects of a fit that warned of them."""
+    effects = table.index.isin([*map(style.named, model.treatment_effects)])
+    effects &= table["estimate"].notna().to_numpy()
+    return table.assign(mark=np.where(effects & model.warned & style.marks_warnings, WARNED, ""))
+
+
+def as_given(frame: pd.DataFrame, keep: Any, style: Style) -> Arranged:
+    """A frame's own rows and columns. Its ``attrs`` may hold default ``labels`` and a ``note``."""
+    if keep is not None:
+        wanted = [keep] if isinstance(keep, str) else list(keep)
+        for name in wanted:
+            if name not in frame:
+                raise InputError(f"The table has no column {name!r}. {suggestion(name, frame)}")
+        frame = frame[wanted]
+    if frame.empty:
+        raise InputError("The table is empty, so there is nothing to show.")
+    style = style._replace(labels={**frame.attrs.get("labels", {}), **style.labels})
+
+    def heading(key: Any) -> str:
+        parts = key if isinstance(key, tuple) else [key]
+        return ", ".join(style.named(plain(part)) for part in parts if part is not None)
+
+    rows = frame.itertuples(name=None)
+    body = [[heading(key), *(_cell(value, style.decimals) for value in row)] for key, *row in rows]
+    header = [heading(tuple(frame.index.names)), *map(heading, frame.columns)]
+    return Table(header, [body], align="c"), frame.copy(), str(frame.attrs.get("note", ""))
+
+
+def _cell(value: Any, digits: int) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}"
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    return rounded(float(value), digits) if isinstance(value, numbers.Real) else str(value)
+
+
+def _lines(label: str, cells: list[tuple[str, str]]) -> list[Row]:
+    upper, lower = zip(*cells, strict=True)
+    return [[label, *upper], ["", *lower]] if any(lower) else [[label, *upper]]
+
+
+def _facts(models: Models, style: Style) -> dict[str, list[str]]:
+    """Each fact that any model has, for every model."""
+    order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
+    order += _LAST_FACTS
+    facts = {fact: [model.facts.get(fact, "") for model in models.values()] for fact in order}
+    requested = style.statistics or ()
+    if ASSUMPTION in facts or ASSUMPTION in requested:
+        facts[ASSUMPTION] = [model.assumption for model in models.values()]
+    if _BOUNDS in requested:
+        facts[_BOUNDS] = [style.bounds(model) for model in models.values()]
+    fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
+    facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
+    return {fact: values for fact, values in facts.items() if any(values)}
+
+
+def _experiments(models: Models, style: Style) -> dict[str, pd.DataFrame]:
+    """Each model's control mean and reduced form, under the same headings for all."""
+    experiments = {
+        name: model.experiment() or (np.nan, model.table[:0]) for name, model in models.items()
+    }
+    instruments = {style.named(z) for _, table in experiments.values() for z in table.index}
+    title = style.named(_REDUCED_FORM)
+    tables = {}
+    headings: dict[str, None] = {}
+    for name, (mean, table) in experiments.items():
+        if len(instruments) > 1:
+            table = table.set_axis([f"{title}: {style.named(z)}" for z in table.index])
+        else:
+            table = table.set_axis([title] * len(table))
+        if not np.isnan(mean):
+            table.loc[style.named(_CONTROL_MEAN), "estimate"] = mean
+        tables[name] = table.assign(present=True)
+        headings |= dict.fromkeys(table.index)
+    order = sorted(headings, key=lambda heading: heading != style.named(_CONTROL_MEAN))
+    return {name: table.reindex(order) for name, table in tables.items()}
+
+
+# The table.
 
 _LAYOUTS = ("columns", "rows")
 _LABEL = re.compile(r"[A-Za-z0-9:_./+ -]+")
@@ -190,7 +483,7 @@ class Comparison(Stored):
         path : str, Path, binary file or python-docx Document
             The file to write, or a document to which the table is added.
         """
-        _word.write(path, self._table, self._note, self._caption)
+        _page.write(path, self._table, self._note, self._caption)
 
     def as_csv(self) -> str:
         """Comma-separated values, in which a spreadsheet takes no name for a formula."""

@@ -10,7 +10,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from mrlate._errors import InputError
 from mrlate._stored._format import Stored
-from mrlate.report._formats import Table, csv_rows, hypertext, latex, printable
+from mrlate.report._tables import Table, csv_rows, hypertext, latex, printable
 
 WIDTH = 80
 _WARNING = "Warning: "

@@ -15,8 +15,7 @@ from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
 from mrlate.data._terms import caller_scope
 from mrlate.linear._matrices import mean
-from mrlate.report._formats import Table
-from mrlate.report._numbers import decimals, measured, pvalue_text
+from mrlate.report._tables import Table, decimals, measured, pvalue_text
 from mrlate.shares import _estimator, _plots
 from mrlate.shares._curves import all_shares
 from mrlate.shares._plausibility import outside, outside_warnings

@@ -14,7 +14,7 @@ from mrlate.base._bootstrap import as_series
 from mrlate.data._terms import ScopeError
 from mrlate.inference._options import read_level, read_n_jobs, read_reps, read_seed
 from mrlate.inference._resampling import generator, has_workers, in_batches
-from mrlate.report._peers import confidence_intervals
+from mrlate.report._fits import confidence_intervals
 
 _RECORDED = ["estimate", "lower", "upper", "has_interval"]  # Of each parameter in each data set.
 

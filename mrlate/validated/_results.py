@@ -15,8 +15,7 @@ from mrlate.iv._augmented import iv_on_subsample
 from mrlate.iv._augmented_results import AugmentedResults
 from mrlate.iv._data import IVData
 from mrlate.iv._two_stage import iv_where_known
-from mrlate.report._formats import Table
-from mrlate.report._numbers import number, pvalue_text, share, with_error
+from mrlate.report._tables import Table, number, pvalue_text, share, with_error
 from mrlate.validated import _probabilities
 from mrlate.validated._estimator import ValidatedFit
 from mrlate.validated._noise import planned_ratios

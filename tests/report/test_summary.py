@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrlate
-from mrlate.report._numbers import interval_text, number, with_error
+from mrlate.report._tables import interval_text, number, with_error
 from tests.examples import one_of_each
 from tests.helpers import quiet
 

@@ -17,7 +17,7 @@ from mrlate.inference._system import estimate_system
 from mrlate.iv._data import IVBlock, IVData
 from mrlate.late._equations import Equations, products
 from mrlate.late._first_stage import LateFirstStage
-from mrlate.report._layout import for_print
+from mrlate.report._tables import for_print
 
 _HEADINGS = {
     "treated_std_error": "Std. err.",

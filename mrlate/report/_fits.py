@@ -1,16 +1,81 @@
-"""Read results that may be ours, linearmodels', statsmodels' or pyfixest's."""
+"""What a table or a plot knows about a fit: ours, linearmodels', statsmodels' or pyfixest's."""
 
-from collections.abc import Iterable, Mapping, ValuesView
-from typing import Any
+import sys
+from collections.abc import Callable, Iterable, Mapping, ValuesView
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, listing, suggestion
 from mrlate._typing import Floats
-from mrlate.report._description import Description, describe, fits_in
-from mrlate.report._formats import writable
-from mrlate.report._numbers import decimals
+from mrlate.report._tables import decimals, writable
+
+# Descriptions.
+
+# The control arm's mean outcome, and the reduced form in the layout of ``tidy()``.
+Experiment = tuple[float, pd.DataFrame]
+ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
+WARNED = "†"  # Marks an estimate, and the sentence that explains it.
+WARNED_NOTE = f"{WARNED} A weak instrument, or a warning that it may be wrong: see the summary."
+ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
+
+
+class ShownRange(NamedTuple):
+    """A fit's worst case, or NaN if the model has none; and clauses that say when it holds."""
+
+    lower: float
+    upper: float
+    conditions: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Description:
+    """One fit, from whichever library.
+
+    Attributes
+    ----------
+    table : DataFrame
+        In the layout of ``tidy()``, with flat names and the p-values that stars may use.
+    treatment_effects : list of str
+        The rows that are treatment effects, if that is known.
+    facts : dict
+        The rows at the foot of a table.
+    experiment : callable
+        Computes what only a table with a row for each fit shows, if the results have it.
+    worst_case : callable
+        Computes the range that complete data could have given, if any treatment is unknown.
+    assumption : str
+        What the estimator assumes of who is missing.
+    warned : bool
+        Whether the instrument is weak, or the fit warned that its estimate may be wrong.
+    """
+
+    outcome: str
+    table: pd.DataFrame
+    treatment_effects: list[str]
+    facts: dict[str, str]
+    experiment: Callable[[], Experiment | None] = lambda: None
+    worst_case: Callable[[], ShownRange | None] = lambda: None
+    assumption: str = ""
+    warned: bool = False
+
+
+@singledispatch
+def describe(results: Any, level: float) -> Description | None:
+    """The description that results give of themselves, if their class has registered one."""
+    return None
+
+
+@singledispatch
+def fits_in(results: Any) -> Any:
+    """The fits under their headings, if a class that holds several has registered them."""
+    return results
+
+
+# Reading results.
 
 _LIBRARIES = ("mrlate", "linearmodels", "statsmodels", "pyfixest")
 _KINDS = {"nonrobust": "unadjusted", "cluster": "clustered"}
@@ -223,3 +288,25 @@ def _peer_fixed_effects(results: Any) -> str:
     if hasattr(results, "df_absorbed"):
         return "yes"
     return ", ".join(getattr(results, "included_effects", [])).lower()
+
+
+# maketables takes whatever has `bse` for statsmodels' results, which have no fixed effects, before
+# it looks for a plug-in or a registered reader. So ours must go at the head of its list.
+
+
+def introduce(results: type, fixed_effects: Callable[[Any], list[str]]) -> None:
+    """Give maketables a reader for a class of results, if it is loaded and has none yet."""
+    module = sys.modules.get("maketables.extractors")
+    readers = getattr(module, "_EXTRACTOR_REGISTRY", None)
+    base: Any = getattr(module, "StatsmodelsExtractor", None)
+    if not (readers and base) or any(type(reader).__module__ == __name__ for reader in readers):
+        return
+
+    class Reader(base):
+        def can_handle(self, model: Any) -> bool:
+            return isinstance(model, results)
+
+        def fixef_string(self, model: Any) -> str | None:
+            return "+".join(fixed_effects(model)) or None
+
+    readers.insert(0, Reader())

@@ -1,15 +1,146 @@
-"""Write a table as text, HTML, Markdown, LaTeX or CSV, so that names stay text in each."""
+"""Print numbers and tables: rounding, the formats, and the parts that all summaries share."""
 
 import csv
 import html
 import io
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mrlate.report._numbers import Rounded
+import numpy as np
+import pandas as pd
+
+from mrlate._errors import counted
+from mrlate._stored._format import Stored
+from mrlate.data._design import Sample
+
+if TYPE_CHECKING:
+    from mrlate.report._summary import Summary
+
+# Numbers.
+
+
+class Rounded(str):
+    """A number as it is printed. A table writes its ``exact`` text to CSV."""
+
+    exact: str
+
+    @classmethod
+    def of(cls, text: str, *values: float, form: str = "{}") -> "Rounded":
+        """The text, with all digits of its values in a form of the same layout."""
+        cell = cls(text)
+        cell.exact = text if any(map(math.isnan, values)) else form.format(*map(float, values))
+        return cell
+
+
+def number(value: float, error: float = math.nan) -> str:
+    """A value down to the second significant digit of its error; with no error, to four digits."""
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(float(value))
+    if not 1e-10 * abs(value) < error < math.inf:  # A smaller one is rounding, as in an exact fit.
+        return _to_place(value, _leading(value, 4) - 3) if value else "0"
+    # Zeros to the left of the point hold the place, but may not stand for a whole value.
+    return _to_place(value, min(_leading(error, 2) - 1, max(_leading(value, 2) - 1, 0)))
+
+
+def measured(value: float, error: float, form: str = "{}") -> Rounded:
+    """`number` as a cell of a table."""
+    return Rounded.of(form.format(number(value, error)), value, form=form)
+
+
+def with_error(value: float, error: float, *ends: float) -> list[Rounded]:
+    """The cells of an estimate, its error and any interval, all rounded to one place."""
+    # A few wild draws inflate a bootstrap's error, and would round its interval away.
+    implied = implied_error(*ends) if ends else math.nan
+    least = implied if 0 < implied < error / 2 or math.isnan(error) else error
+    interval = (Rounded.of(_end(end, least), end) for end in ends)
+    return [measured(value, least), measured(error, error), *interval]
+
+
+def implied_error(lower: float, upper: float) -> float:
+    """About the standard error that would give an interval its width."""
+    return (float(upper) - float(lower)) / 4
+
+
+def _end(value: float, error: float) -> str:
+    """An interval's end, which must show on which side of zero it lies."""
+    text = number(value, error)
+    hidden = not text.strip("0.") and abs(value) > 1e-9 * error
+    return _to_place(value, _leading(value, 1)) if hidden else text
+
+
+def _leading(value: float, digits: int) -> int:
+    """The power of ten of a value's first digit, once it is rounded to so many."""
+    return int(f"{value:.{digits - 1}e}".split("e")[1])
+
+
+def _to_place(value: float, power: int) -> str:
+    shown = round(float(value), -power) + 0.0
+    if power >= -7 and abs(shown) < 1e10:
+        return f"{shown:.{max(-power, 0)}f}"
+    return f"{shown:.{max(_leading(shown, 12) - power, 0)}e}" if shown else "0"
+
+
+def decimals(value: float, digits: int = 2) -> str:
+    """Fixed decimals, for a statistic that has no units."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.{digits}f}" if abs(value) < 1e7 else f"{value:.3g}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """Fixed decimals, for a paper's table, unless they would show a small value as zero."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.2g}" if value and not round(value, digits) else f"{value + 0.0:.{digits}f}"
+
+
+def pvalue_text(value: float) -> str:
+    """A p-value."""
+    return decimals(value, 4)
+
+
+def significance(pvalue: float) -> str:
+    """The stars for a p-value."""
+    return "*" * sum(pvalue < limit for limit in (0.1, 0.05, 0.01))
+
+
+def share(count: int, total: int) -> str:
+    """A count with its percentage."""
+    return f"{count:,} ({count / total:.1%})"
+
+
+def interval_text(
+    lower: float, upper: float, absent: str = "empty", error: float | None = None
+) -> str:
+    """An interval, open at an infinite end, to the digits that an error or its width justifies."""
+    if math.isnan(lower) or math.isnan(upper):
+        return absent
+    error = implied_error(lower, upper) if error is None else error
+    return brackets(lower, upper).format(_end(lower, error), _end(upper, error))
+
+
+def brackets(lower: float, upper: float) -> str:
+    """The form that an interval's ends go into."""
+    return ("(" if math.isinf(lower) else "[") + "{}, {}" + (")" if math.isinf(upper) else "]")
+
+
+def decimals_for(estimate: float, error: float, digits: int, small: float) -> int:
+    """A table's decimals, or more if an estimate is under ``small``: two digits of its error."""
+    if not (abs(estimate) < small and 1e-9 < error < math.inf):
+        return digits
+    return max(digits, 1 - _leading(error, 2))
+
+
+def df_text(df: float) -> str:
+    """Degrees of freedom, which need not be whole."""
+    return f"{df:,.0f}" if df >= 100 else f"{df:.1f}".removesuffix(".0")
+
+
+# Tables, in which names stay text in every format.
 
 Row = Sequence[str]
 
@@ -215,3 +346,70 @@ def csv_rows(rows: Sequence[Row]) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(map(inert, row) for row in rows)
     return buffer.getvalue()
+
+
+# The parts of a summary.
+
+Fact = tuple[str, str]
+
+
+def estimates_table(heading: str, df: float, *sections: Sequence[Row]) -> Table:
+    """The usual table of estimates, from sections of `estimate_rows`."""
+    statistic = "z" if np.isinf(df) else "t"
+    header = [heading, "Estimate", "Std. err.", statistic, "p-value", "Lower 95%", "Upper 95%"]
+    return Table(header, [section for section in sections if section])
+
+
+def dropped_fact(sample: Sample) -> Fact:
+    """How many rows were dropped, and why."""
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items())
+    total = counted(sum(sample.dropped.values()), "row")
+    return "Dropped", f"{total} ({reasons})" if reasons else total
+
+
+def for_print(table: pd.DataFrame, note: str, headings: Mapping[str, str] = {}) -> pd.DataFrame:
+    """Give a frame the headings and the note that `compare` prints."""
+    labels = {name: headings.get(name, name.replace("_", " ").capitalize()) for name in table}
+    table.attrs = {"labels": labels, "note": note}
+    return table
+
+
+def label(name: object) -> str:
+    """A parameter's name as one string."""
+    return ": ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def estimate_rows(tidy: pd.DataFrame) -> list[Row]:
+    """A frame from ``tidy()`` as printed rows."""
+    rows: list[Row] = []
+    for name, (*estimate, tstat, pvalue, lower, upper) in zip(
+        tidy.index, tidy.to_numpy().tolist(), strict=True
+    ):
+        cells = with_error(*estimate, lower, upper)
+        tests = Rounded.of(decimals(tstat), tstat), Rounded.of(pvalue_text(pvalue), pvalue)
+        rows.append([label(name), *cells[:2], *tests, *cells[2:]])
+    return rows
+
+
+# What has a summary.
+
+
+class Summarised(Stored):
+    """A base class for what prints a summary: as text, and as HTML in a notebook."""
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()
+
+    @property
+    def summary(self) -> "Summary":
+        """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
+        from mrlate.report._summary import Summary
+
+        return Summary(*self._summary_parts())
+
+    def _summary_parts(self) -> tuple[Any, ...]:
+        """The title, the facts, the tables, the warnings and the remarks."""
+        raise NotImplementedError
