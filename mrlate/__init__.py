@@ -4,9 +4,9 @@ The public interface is what this module, `mrlate.simulate` and `mrlate.datasets
 ``__all__``. Every other module is internal.
 """
 
-from mrlate import _format_1, datasets, simulate
+from mrlate import datasets, simulate
 from mrlate._errors import EstimationError, FormulaError, InputError, MRLATEError
-from mrlate._stored import _format
+from mrlate._stored import _format, _legacy
 from mrlate._stored._format import _restore as _restore
 from mrlate._warnings import (
     AssumptionWarning,
@@ -21,13 +21,11 @@ from mrlate.base._joint import JointResults, joint
 from mrlate.data._treatment import agreement, recode, threshold
 from mrlate.imputed._model import ImputedIV
 from mrlate.imputed._results import ImputedIVResults
-from mrlate.iv._linear import LinearIV
-from mrlate.iv._linear_results import LinearIVResults
-from mrlate.late._band_results import BandSensitivity
-from mrlate.late._bands import band_sensitivity
+from mrlate.iv._linear import LinearIV, LinearIVResults
+from mrlate.late._bands import BandSensitivity, band_sensitivity
+from mrlate.late._bias import asymptotic_bias
 from mrlate.late._model import MRLATE
 from mrlate.late._results import MRLATEResults
-from mrlate.late.postestimation._bias import asymptotic_bias
 from mrlate.minimum_biased._model import MinimumBiased
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV
@@ -42,7 +40,7 @@ from mrlate.validated._model import ValidatedIV
 from mrlate.validated._results import ValidatedIVResults
 
 _format.store_errors()
-_format_1.serve()
+_legacy.serve()
 
 __version__ = "0.1.0"
 

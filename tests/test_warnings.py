@@ -6,7 +6,7 @@ import pickle
 import warnings
 
 import mrlate
-from mrlate._stored import _old_warnings
+from mrlate._stored import _legacy
 from mrlate._warnings import CATEGORIES
 from tests import manual
 from tests.helpers import quiet, textbook
@@ -34,7 +34,7 @@ def test_the_manual_explains_each_code_under_its_category():
 
 def test_stored_texts_get_the_category_that_their_code_has_today():
     today = dict(DEFINED)
-    for category, codes in _old_warnings._CODES.items():
+    for category, codes in _legacy._CODES.items():
         assert {today.get(code, category) for code in codes.values()} == {category}
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from mrlate._stored._absent import Absent
 from mrlate._stored._classes import imported, is_ours
+from mrlate._stored._state import Absent
 from mrlate._stored._values import Parts
 
 

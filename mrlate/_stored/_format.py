@@ -13,9 +13,8 @@ from weakref import WeakValueDictionary
 
 from mrlate._errors import MRLATEError
 from mrlate._stored import _foreign, _values
-from mrlate._stored._absent import Absent
 from mrlate._stored._classes import HOMES, is_ours, name_of, named
-from mrlate._stored._state import from_state, state_of, too_new, uncached, with_attributes
+from mrlate._stored._state import Absent, from_state, state_of, too_new, uncached, with_attributes
 from mrlate._warnings import MRLATEWarning, WarningText
 
 FORMAT_VERSION = 2

@@ -21,10 +21,10 @@ from mrlate.inference._options import (
     GENERAL_KINDS,
     SMALL_SAMPLE,
     Options,
+    in_our_terms,
     read_options,
     textbook_kind,
 )
-from mrlate.inference._spellings import in_our_terms
 
 R = TypeVar("R", bound=Results)
 M = TypeVar("M", bound="Model[Any]")

@@ -19,7 +19,7 @@ from formulaic.transforms import C
 from mrlate._errors import InputError, listing, plain
 from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, explained, term_name
 from mrlate._limits import MOST_TERMS
-from mrlate._stored._absent import Absent
+from mrlate._stored._state import Absent
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _rowwise, _time, _values

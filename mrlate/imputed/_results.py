@@ -10,21 +10,82 @@ from mrlate._errors import InputError, require_number
 from mrlate.base._findings import Bounds
 from mrlate.base._removal import remembered
 from mrlate.data._proxies import PREDICTOR
-from mrlate.imputed._checks import RARELY_KNOWN
-from mrlate.imputed._estimator import ImputedEstimator, ImputedFit
-from mrlate.imputed._sensitivity import OddsSensitivity
+from mrlate.imputed._estimator import RARELY_KNOWN, ImputedEstimator, ImputedFit
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options, read_level
-from mrlate.iv import _missingness
-from mrlate.iv._augmented_results import AugmentedResults
-from mrlate.iv._filled import EffectRange, worst_case_assumptions
+from mrlate.iv import _descriptive
+from mrlate.iv._augmented import AugmentedResults
+from mrlate.iv._bounds import EffectRange, worst_case_assumptions
 from mrlate.iv._results import counts_in_words
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report import _plots, _tables
 from mrlate.report._fits import ASSUMPTION, ShownRange
+from mrlate.report._tables import Fact, Rounded, Summarised, Table, implied_error, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# What ``sensitivity()`` returns.
+
+_TITLE = "Sensitivity to missing not at random"
+_REMARKS = (
+    "An unknown row's odds of treatment may be up to this many times higher, or lower, than those "
+    "of a known row that looks the same. At 1 the treatment is missing at random, and in the worst "
+    "case nothing is assumed.",
+    "Missing treatment can change the effect's size. It cannot change the test of no effect in "
+    "reduced_form, which needs no treatment.",
+)
+
+
+class OddsSensitivity(Summarised):
+    """How far the effect can move if the treatment is not missing at random."""
+
+    def __init__(self, table: pd.DataFrame, level: float, facts: list[Fact], outcome: str) -> None:
+        self._table, self._level, self._facts, self._outcome = table, level, facts, outcome
+
+    def tidy(self) -> pd.DataFrame:
+        """The bounds ``lower`` and ``upper``, and ``conf_lower`` and ``conf_upper``, by odds."""
+        return self._table.copy()
+
+    def _summary_parts(self) -> tuple[Any, ...]:
+        error = min(map(implied_error, self._table["conf_lower"], self._table["conf_upper"]))
+        rows = [
+            [_label(odds), *(Rounded.of(number(end, error), end) for end in ends)]
+            for odds, *ends in self._table.itertuples()
+        ]
+        level = f"{100 * self._level:g}%"
+        header = ["Odds", "Lower bound", "Upper bound", f"Lower {level}", f"Upper {level}"]
+        return _TITLE, self._facts, [Table(header, [rows])], (), _REMARKS
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the bounds and their intervals against the odds.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        ax = _plots.axes(
+            ax,
+            xlabel="Odds ratio of treatment, unknown rows to like known ones",
+            ylabel=f"Effect on {self._outcome}",
+            title=_TITLE,
+        )
+        table = self._table.sort_index()
+        _plots.zero_line(ax)
+        _plots.ranges(ax, table, [_label(odds) for odds in table.index], self._level)
+        return ax
+
+
+def _label(odds: float) -> str:
+    return "Worst case" if np.isinf(odds) else f"{odds:g}"
+
+
+# The results of ImputedIV.
 
 ODDS = (1, 1.5, 2, 3, np.inf)
 
@@ -47,7 +108,7 @@ class ImputedIVResults(AugmentedResults):
 
     def missingness(self, by: str | None = None) -> pd.DataFrame:
         """The rows that are treated, untreated and unknown. See `MRLATEResults.missingness`."""
-        return _missingness.missingness(self._design, by)
+        return _descriptive.missingness(self._design, by)
 
     def bounds(self, level: float = 0.95) -> Bounds:
         """The range that complete data could have given, whoever's treatment is missing.

@@ -16,12 +16,11 @@ from mrlate._typing import Floats, Integers
 from mrlate.data._design import Design
 from mrlate.data._groups import require_few_clusterings
 from mrlate.data._rank import require_rows
-from mrlate.inference import _clustered, _sandwich, _small_sample
+from mrlate.inference import _sandwich, _small_sample
 from mrlate.inference._directions import Directions
-from mrlate.inference._estimate import Estimate, Reference, hotelling
+from mrlate.inference._estimate import Estimate, Reference, Wild, hotelling
 from mrlate.inference._options import SMALL_SAMPLE, Options, textbook_kind
 from mrlate.inference._resampling import Replicator, ResamplingPlan, in_batches
-from mrlate.inference._wild import Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross, dots, times
@@ -406,7 +405,7 @@ class CovarianceEstimator:
             return _sandwich.autocorrelated(whole, options.kernel, options.bandwidth or 0), None
         rows, of_block = self._by_block(influence)
         if self.clusters:
-            sandwich, fallback = _clustered.covariance(
+            sandwich, fallback = _sandwich.covariance(
                 rows, of_block, self.clusters, self.debiased, smallest_count=self.absorbed
             )
             return sandwich, fallback if len(self.clusters) > 1 else None

@@ -1,15 +1,99 @@
 """Estimates together with their uncertainty, whichever way that was measured."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.optimize import brentq, minimize_scalar
 
 from mrlate._typing import Floats
-from mrlate.inference._inversion import Pieces
-from mrlate.inference._wild import Wild
+
+# The values that a test does not reject, wherever on the real line they lie.
+
+Pieces = tuple[tuple[float, float], ...]
+
+# A grid for the whole real line, dense near zero, in units of a standard error.
+_FAR = 10.0 ** np.arange(2, 9)
+LINE = np.sort(np.concatenate([-_FAR, np.tan(np.linspace(-1.55, 1.55, 41)), _FAR]))
+
+
+def accepted(
+    excess: Callable[[float], float], centre: float, spread: float, is_costly: bool = False
+) -> Pieces:
+    """Where ``excess`` is not positive, as intervals. It takes spreads from the centre.
+
+    If it ``is_costly``, only the turning points that are near zero for their depth are searched.
+    """
+    known = {float(distance): excess(distance) for distance in LINE}
+    # A narrow piece, or a narrow gap, can hide between grid points around a turning point.
+    for left, middle, right in zip(LINE, LINE[1:], LINE[2:], strict=False):
+        sign = np.sign(known[middle])
+        depths = [sign * (known[side] - known[middle]) for side in (left, right)]
+        if min(depths) > 1e-6 and not (is_costly and abs(known[middle]) > max(depths)):
+            turn = minimize_scalar(
+                lambda at, sign=sign: sign * excess(at),
+                bounds=(left, right),
+                options={"xatol": (right - left) / 100 if is_costly else 1e-5},
+            )
+            known[float(turn.x)] = sign * turn.fun
+    points = sorted(known)
+    ends = [-np.inf] if known[points[0]] <= 0 else []
+    for left, right in pairwise(points):
+        if (known[left] <= 0) != (known[right] <= 0):
+            ends.append(brentq(excess, left, right, xtol=1e-10))
+    return placed(ends + [np.inf] * (len(ends) % 2), centre, spread)
+
+
+def placed(ends: list[float], centre: float, spread: float) -> Pieces:
+    """The intervals whose ends lie at those distances from a centre."""
+    values = sorted(float(centre + spread * end) for end in ends)
+    return tuple(zip(values[::2], values[1::2], strict=True))
+
+
+# The wild cluster bootstrap test of one estimate, at every null value at once.
+
+
+@dataclass(frozen=True)
+class Wild:
+    """The sample's t statistic and each draw's, as functions of the null value.
+
+    With the null δ spreads from the estimate, t² = (a + bδ)² / (c + 2dδ + eδ²).
+
+    Attributes
+    ----------
+    terms : array
+        One row for each of a to e. The first column is the sample's, and the others the draws'.
+    """
+
+    estimate: float
+    spread: float
+    terms: Floats
+
+    def transformed(self, factor: float, shift: float) -> "Wild":
+        """The test of ``factor`` times the estimate, plus ``shift``."""
+        return replace(self, estimate=factor * self.estimate + shift, spread=factor * self.spread)
+
+    def pvalue(self, null: float) -> float:
+        """The share of statistics, the sample's among them, that are at least the sample's."""
+        return self._share((null - self.estimate) / self.spread)
+
+    def confidence_set(self, level: float) -> Pieces:
+        """The null values whose p-value is above ``1 - level``."""
+        size = 1 - level + 1e-12
+        return accepted(lambda distance: size - self._share(distance), self.estimate, self.spread)
+
+    def _share(self, distance: float) -> float:
+        a, b, c, d, e = self.terms
+        squares, variances = np.square(a + distance * b), c + distance * (2 * d + distance * e)
+        # A draw whose weights are all alike ties with the sample, apart from rounding.
+        return float(np.mean(squares * variances[0] >= (1 - 1e-9) * squares[0] * variances))
+
+
+# Estimates together with their uncertainty, whichever way that was measured.
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,63 @@ from mrlate._errors import (
 )
 from mrlate._limits import MOST_REPS, MOST_WORKERS
 from mrlate._stored._state import Migrated
-from mrlate.inference import _spellings
 from mrlate.inference._sandwich import KERNELS
+
+# Other libraries' ways to ask for a covariance, in the terms of ``fit``.
+
+ALIASES = {
+    **dict.fromkeys(("heteroskedastic", "heteroskedasticcovariance", "hccm"), "robust"),
+    **dict.fromkeys(("hc0", "hc1"), "robust"),
+    **dict.fromkeys(("homoskedastic", "homoskedasticcovariance", "homo"), "unadjusted"),
+    **dict.fromkeys(("cluster", "one-way", "onewayclusteredcovariance"), "clustered"),
+    **dict.fromkeys(("kernelcovariance", "hac"), "kernel"),
+    "nonrobust": "unadjusted",
+}
+DEBIASED = {"hc0": False, "hc1": True, "nonrobust": True}  # The spellings that settle it.
+KERNEL_ALIASES = {
+    "newey-west": "bartlett",
+    "gallant": "parzen",
+    "quadratic-spectral": "qs",
+    "andrews": "qs",
+}
+ABSENT_KINDS = {
+    **dict.fromkeys(("hc2", "hc3", "crv3"), "Leave it out: the default is close to HC3 and CRV3."),
+    **dict.fromkeys(
+        ("hac-panel", "hac-groupsum", "driscoll-kraay"), "Cluster by unit, or by time."
+    ),
+    "conley": "For errors that are correlated in space, cluster by region.",
+}
+ABSENT_OPTIONS = {
+    "center": "As in linearmodels' 2SLS, it would change nothing. Leave it out.",
+    "kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
+    "extra_df": "In place of linearmodels' option, absorb with '| effect', which counts them.",
+    "use_t": "The default errors use t distributions, and so does debiased=True.",
+    "df_correction": "Debiased clustered errors always use t(G - 1). Leave it out.",
+    "method": "There is one way to solve. Leave it out.",
+    "vcov": "Use cov_type= and clusters=.",
+}
+_STATSMODELS = {"groups": "clusters", "maxlags": "bandwidth", "use_correction": "debiased"}
+
+
+def in_our_terms(clusters: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The clusters and the other options, with statsmodels' ``cov_kwds`` spread among them."""
+    options = {"clusters": clusters, **given}
+    keywords = options.pop("cov_kwds", None)
+    if not isinstance(keywords, Mapping | None):
+        raise InputError("cov_kwds= takes a dict, such as {'groups': data['state']}.")
+    theirs = {name: options.pop(name) for name in _STATSMODELS if name in options}
+    theirs |= keywords or {}
+    if "groups" in theirs and options.get("debiased") is None:
+        theirs.setdefault("use_correction", True)  # As statsmodels does.
+    for name, value in theirs.items():
+        ours = _STATSMODELS.get(name, name)
+        if options.get(ours) is not None:
+            raise InputError(f"{name} and {ours}= mean the same. Give one of them.")
+        options[ours] = value
+    return options.pop("clusters"), options
+
+
+# Read the arguments of ``fit``, refusing any that the chosen covariance would ignore.
 
 SMALL_SAMPLE = "small-sample"
 
@@ -89,9 +144,9 @@ def read_options(
         is_textbook = default == "robust" or (default == SMALL_SAMPLE and "debiased" in given)
         cov_type = textbook_kind("clusters" in given) if is_textbook else default
     spelling = str(cov_type).lower()
-    kind = _spellings.ALIASES.get(spelling, spelling)
+    kind = ALIASES.get(spelling, spelling)
     if kind not in KINDS:
-        advice = _spellings.ABSENT_KINDS.get(spelling) or suggestion(cov_type, kinds)
+        advice = ABSENT_KINDS.get(spelling) or suggestion(cov_type, kinds)
         raise InputError(f"Unknown cov_type {cov_type!r}. {advice}")
     if kind not in kinds:
         why = ", which is for linear IV estimators" * (kind == "wild")
@@ -101,15 +156,15 @@ def read_options(
     debiased = given.get("debiased")
     if debiased is not None:
         debiased = require_flag("debiased", debiased)
-    if spelling in _spellings.DEBIASED:
-        if debiased not in (None, _spellings.DEBIASED[spelling]):
+    if spelling in DEBIASED:
+        if debiased not in (None, DEBIASED[spelling]):
             raise InputError(f"cov_type={cov_type!r} contradicts debiased={debiased}. Drop one.")
-        debiased = _spellings.DEBIASED[spelling]
+        debiased = DEBIASED[spelling]
     _refuse_unused(kind, given, kinds)
     if kind in ("clustered", "wild") and "clusters" not in given:
         raise InputError(f"cov_type={kind!r} needs clusters=, such as clusters='household'.")
     kernel = str(given.get("kernel", "bartlett")).lower()
-    kernel = _spellings.KERNEL_ALIASES.get(kernel, kernel)
+    kernel = KERNEL_ALIASES.get(kernel, kernel)
     if kernel not in KERNELS:
         raise InputError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
     bandwidth, draws = given.get("bandwidth"), "reps" in KINDS[kind]
@@ -185,7 +240,7 @@ def _share(argument: str, value: Any) -> float:
 def _refuse_unused(kind: str, given: Mapping[str, Any], kinds: Collection[str]) -> None:
     for name in given.keys() - KINDS[kind]:
         if name not in FIT_OPTIONS:
-            advice = _spellings.ABSENT_OPTIONS.get(name) or suggestion(name, FIT_OPTIONS)
+            advice = ABSENT_OPTIONS.get(name) or suggestion(name, FIT_OPTIONS)
             raise InputError(f"fit() has no option {name!r}. {advice}")
         users = [other for other in kinds if name in KINDS[other]]
         remedy = f", or choose a cov_type that uses it: {listing(users)}" if users else ""

@@ -1,17 +1,22 @@
 """The draws of a bootstrap or a jackknife, and how they are run on joblib's workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeVar
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from mrlate._errors import MRLATEError
+from mrlate._errors import EstimationError, InputError, MRLATEError
 from mrlate._progress import bar
 from mrlate._typing import Floats, Integers
+from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
+from mrlate.linear._rank import partial_out_leading
+from mrlate.linear._residualize import Residualized, Residualizer
 
 T = TypeVar("T")
 
@@ -129,3 +134,202 @@ def in_batches(
 def _run(work: Callable[[range], T], batch: range) -> T:
     """Work goes as an argument: the Dask back end hangs on a function that it cannot hash."""
     return work(batch)
+
+
+# The cross-product of some columns, net of controls and effects, in every draw of a plan.
+#
+# A draw only changes the weights, so each class here is exact. They differ in what is fastest.
+# Working on the full sample's residuals changes no draw, and keeps the sums well scaled.
+
+_WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
+
+
+class ResampledCrossProducts(Protocol):
+    """Net cross-products for a range of draws."""
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to take at once."""
+
+    def __call__(self, draws: range) -> Floats:
+        """An array of shape (draws, columns, columns)."""
+
+
+def resampled_cross_products(
+    residualized: Residualized, scale: Floats, plan: ResamplingPlan
+) -> ResampledCrossProducts:
+    """Choose the way to compute the draws. ``scale`` has the columns' lengths."""
+    residualizer, width, clusters = residualized.residualizer, len(scale), plan.clusters
+    rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
+
+    def columns(block: Any) -> Floats:
+        level = np.full(len(block), residualizer.total_weight**-0.5)
+        stacked = side_by_side(
+            [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
+        )
+        return stacked if block.weights is None else stacked * np.sqrt(block.weights)[:, None]
+
+    # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
+    crossing = [
+        e.groups.name for e in fixed_effects if not (clusters and e.groups.is_nested_in(clusters))
+    ]
+    if clusters and not rows.in_memory:
+        if crossing:
+            raise InputError(
+                f"The effect {crossing[0]!r} crosses the clusters, so each draw would need all "
+                "rows of the scan. Use the default errors or cov_type='wild', or move it to the "
+                f"controls, as C({crossing[0]})."
+            )
+        sums = rows.total(lambda block: _products_by(block.part_of(clusters), columns(block)))
+        return _FromSums(sums, 1 + residualizer.rank + width, width, plan)
+    whole, weights = rows.stacked(columns), rows.whole.weights
+    if not crossing:
+        return _WithoutEffects(whole, width, plan)
+    if sum(effect.width for effect in fixed_effects) <= DENSE_LIMIT:
+        return _FewEffects(whole[:, 1:], width, plan, weights, fixed_effects)
+    return _ManyEffects(whole[:, 1:], width, plan, weights, fixed_effects)
+
+
+def _products_by(clusters: Groups, columns: Floats) -> Floats:
+    """The upper triangle of each cluster's own cross-product."""
+    parts = (columns[:, first:] * column[:, None] for first, column in enumerate(columns.T))
+    return np.hstack([clusters.sums(part) for part in parts])
+
+
+class _FromSums:
+    """All draws of a batch as one product: copies of each unit, times its cross-products."""
+
+    def __init__(self, stored: Floats | None, size: int, width: int, plan: ResamplingPlan) -> None:
+        self.stored, self.size, self.width, self.plan = stored, size, width, plan
+        self.upper = np.triu_indices(size)
+        per_draw = max(size**2, 0 if plan.seed is None else plan.units)
+        self.batch_size = int(np.clip(_WORKSPACE // per_draw, 1, 250))
+        if stored is not None:
+            self.total = stored.sum(axis=0)
+
+    def __call__(self, draws: range) -> Floats:
+        if self.plan.seed is None:
+            sums = self.total - self._of_units(draws.start, draws.stop)
+        else:
+            frequency_weights = np.empty((len(draws), self.plan.units))
+            for row, draw in enumerate(draws):
+                frequency_weights[row] = self.plan.unit_frequencies(draw)
+            sums = (
+                self._weighted_sums(frequency_weights)
+                if self.stored is None
+                else frequency_weights @ self.stored
+            )
+        grams = np.empty((len(draws), self.size, self.size))
+        grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
+        return np.array([partial_out_leading(gram, self.width) for gram in grams])
+
+    def _of_units(self, start: int, stop: int) -> Floats:
+        assert self.stored is not None
+        return self.stored[start:stop]
+
+    def _weighted_sums(self, frequency_weights: Floats) -> Floats:
+        sums = np.zeros((len(frequency_weights), len(self.total)))
+        for units in row_blocks(self.plan.units, len(self.total) // 4):
+            sums += frequency_weights[:, units] @ self._of_units(
+                units.start, min(units.stop, self.plan.units)
+            )
+        return sums
+
+
+class _WithoutEffects(_FromSums):
+    """The same from rows in memory, whose units' products are stored only if they are few."""
+
+    def __init__(self, columns: Floats, width: int, plan: ResamplingPlan) -> None:
+        super().__init__(None, columns.shape[1], width, plan)
+        self.columns = columns
+        self.starts: Integers = np.arange(plan.nobs + 1)
+        if plan.clusters is not None:
+            self.columns = columns[np.argsort(plan.clusters.codes, kind="stable")]
+            self.starts = np.append(0, np.cumsum(np.bincount(plan.clusters.codes)))
+        self.total = cross_product(columns, None)[self.upper]
+        if plan.units * len(self.total) <= _WORKSPACE:
+            self.stored = self._of_units(0, plan.units)
+
+    def _weighted_sums(self, frequency_weights: Floats) -> Floats:
+        if len(frequency_weights) >= 16:  # Enough to repay forming each row's products.
+            return super()._weighted_sums(frequency_weights)
+        each = (np.repeat(counts, np.diff(self.starts)) for counts in frequency_weights)
+        return np.array([cross_product(self.columns, counts)[self.upper] for counts in each])
+
+    def _of_units(self, start: int, stop: int) -> Floats:
+        """The upper triangle of each unit's own cross-product."""
+        if self.stored is not None:
+            return self.stored[start:stop]
+        if self.plan.clusters is None:
+            rows = self.columns[start:stop].T
+            return np.vstack([row * rows[first:] for first, row in enumerate(rows)]).T
+        blocks = (self.columns[a:b] for a, b in pairwise(self.starts[start : stop + 1]))
+        return np.array([(block.T @ block)[self.upper] for block in blocks])
+
+
+class _FewEffects:
+    """The effects as sparse dummies, in one weighted cross-product for each draw."""
+
+    batch_size = 25
+
+    def __init__(
+        self,
+        columns: Floats,
+        width: int,
+        plan: ResamplingPlan,
+        weights: Floats | None,
+        fixed_effects: Sequence[FixedEffect],
+    ) -> None:
+        self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
+        matrix = dummies(fixed_effects)
+        if weights is not None:
+            matrix = matrix * np.sqrt(weights)[:, None]
+        norms = np.sqrt((matrix * matrix).sum(axis=0))
+        self.dummies = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
+
+    def __call__(self, draws: range) -> Floats:
+        return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
+
+    def _one(self, frequency_weights: np.ndarray) -> Floats:
+        rows = np.flatnonzero(frequency_weights)
+        root = np.sqrt(frequency_weights[rows])
+        matrix, columns = self.dummies[rows], self.columns[rows] * root[:, None]
+        matrix.data *= np.repeat(root, np.diff(matrix.indptr))
+        across = matrix.T @ columns
+        gram = np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
+        return partial_out_leading(gram, self.width)
+
+
+class _ManyEffects:
+    """The effects absorbed afresh from each draw's rows."""
+
+    batch_size = 2
+
+    def __init__(
+        self,
+        columns: Floats,
+        width: int,
+        plan: ResamplingPlan,
+        weights: Floats | None,
+        fixed_effects: Sequence[FixedEffect],
+    ) -> None:
+        self.width, self.plan = width, plan
+        self.fixed_effects, self.weights = fixed_effects, weights
+        self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
+
+    def __call__(self, draws: range) -> Floats:
+        return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
+
+    def _one(self, frequency_weights: np.ndarray) -> Floats:
+        rows = frequency_weights > 0
+        weights = (frequency_weights * (1.0 if self.weights is None else self.weights))[rows]
+        columns = take_rows(self.columns, rows)
+        try:
+            residualizer = Residualizer.of_arrays(
+                columns[:, :0], weights, [e.take(rows) for e in self.fixed_effects]
+            )
+            return partial_out_leading(
+                residualizer.residualize_arrays(columns=columns).gram, self.width
+            )
+        except EstimationError:
+            return np.zeros((self.width, self.width))  # Nothing is left: a degenerate draw.

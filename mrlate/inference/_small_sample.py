@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from mrlate._typing import Floats, Integers
-from mrlate.inference import _clustered
+from mrlate.inference import _sandwich
 from mrlate.inference._directions import ClusterSums, Directions, Dummies
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._groups import Crossings, Groups
@@ -138,7 +138,7 @@ def _by_crossings(influence: Values, directions: Directions, clusters: Sequence[
         return measure(influence, directions, Crossings.of(first, second)).covariance.diagonal()
     of_rows = rows.total(lambda block: np.square(influence(block)).sum(axis=0))
     inflation = _by_rows(influence, directions).covariance.diagonal() / of_rows
-    products, _ = _clustered.cross_products(rows, influence, [clusters])[1][0]
+    products, _ = _sandwich.cross_products(rows, influence, [clusters])[1][0]
     return inflation * products.diagonal()
 
 

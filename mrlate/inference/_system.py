@@ -8,11 +8,14 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
-from mrlate.inference._cross_products import ResampledCrossProducts, resampled_cross_products
 from mrlate.inference._directions import Directions, orthonormal
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._resampling import Replicator, ResamplingPlan
-from mrlate.inference._wild import Wild
+from mrlate.inference._estimate import Estimate, Wild
+from mrlate.inference._resampling import (
+    Replicator,
+    ResampledCrossProducts,
+    ResamplingPlan,
+    resampled_cross_products,
+)
 from mrlate.inference._wild_draws import wild_tests
 from mrlate.linear._iv import LinearSystem, Positions, solve
 from mrlate.linear._matrices import times

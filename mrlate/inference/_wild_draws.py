@@ -16,8 +16,7 @@ from scipy import sparse
 from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate
-from mrlate.inference._wild import Wild
+from mrlate.inference._estimate import Estimate, Wild
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import LinearSystem

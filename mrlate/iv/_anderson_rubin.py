@@ -10,9 +10,8 @@ from mrlate._errors import EstimationError, InputError, listing, require_number
 from mrlate._typing import Floats
 from mrlate.base._findings import ConfidenceSet, HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._inversion import accepted
-from mrlate.iv._estimator import IVFit
+from mrlate.inference._estimate import Estimate, Reference, accepted
+from mrlate.iv._two_stage import IVFit
 
 
 class Capacity(NamedTuple):

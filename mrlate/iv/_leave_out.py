@@ -17,7 +17,7 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data._coding import Columns
 from mrlate.data._design import Design
-from mrlate.iv._binary import indicators
+from mrlate.iv._first_stage import indicators
 from mrlate.linear._fixed_effects import FixedEffect, singletons
 from mrlate.linear._groups import Groups
 from mrlate.linear._hat import HatMatrix

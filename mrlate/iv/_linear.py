@@ -1,28 +1,123 @@
 """The LinearIV model: OLS and 2SLS, as the other estimators read, fit and show them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from mrlate import _formula
 from mrlate._errors import FormulaError, counted
 from mrlate._formula import Formula, parse_formula
 from mrlate._warnings import AssumptionWarning, WarningText
+from mrlate.base._findings import HypothesisTest
 from mrlate.base._other_libraries import refuse_arguments
+from mrlate.base._removal import remembered
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame, from_arrays
 from mrlate.data._source import Source
 from mrlate.data._terms import caller_scope
-from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._options import Options
 from mrlate.iv._anderson_rubin import LINEAR
-from mrlate.iv._least_squares import solve_linear
 from mrlate.iv._leave_out import with_leave_out
-from mrlate.iv._linear_results import LinearIVResults
 from mrlate.iv._model import IVModel
 from mrlate.iv._strength import weak_instrument, weak_jointly
-from mrlate.iv._structural import reported_coefficients
-from mrlate.iv._two_stage import TwoStageFit
+from mrlate.iv._structural import Coefficients, reported_coefficients
+from mrlate.iv._structural_results import StructuralResults
+from mrlate.iv._two_stage import IVEstimator, IVFit, TwoStageFit, solve_linear
+from mrlate.report import _tables
+from mrlate.report._tables import decimals
+
+# The results of LinearIV.
+
+_INTERCEPTS = "Intercept", "(Intercept)", "const"
+
+
+class LinearIVResults(StructuralResults):
+    """The results of `LinearIV`.
+
+    ``params`` holds the intercept, the exogenous regressors' coefficients, and then the endogenous
+    ones'. After OLS, the members that need instruments raise `InputError`.
+    """
+
+    _estimator_name = "2SLS"
+
+    def __init__(
+        self,
+        design: Design,
+        fit: IVFit,
+        warnings: Sequence[WarningText],
+        coefficients: Coefficients,
+    ) -> None:
+        estimate, names = coefficients
+        order = np.roll(np.arange(len(estimate.values)), -len(design.treatment))
+        super().__init__(design, fit, warnings, estimate[order], [*names, *design.treatment.names])
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, apart from the intercept and any absorbed effects."""
+        return len(self._slopes)
+
+    @property
+    @remembered
+    def f_statistic(self) -> HypothesisTest:
+        """The Wald test that all of those are zero."""
+        return self.wald_test(np.eye(len(self._names))[self._names.get_indexer(self._slopes)])
+
+    @property
+    def fvalue(self) -> float:
+        """Its statistic as `f_test` has it, under statsmodels' name."""
+        return self._as_f(self.f_statistic).stat
+
+    @property
+    def f_pvalue(self) -> float:
+        """Its p-value."""
+        return self.f_statistic.pval
+
+    @property
+    def _slopes(self) -> list[str]:
+        return [name for name in self._names if name not in _INTERCEPTS]
+
+    @property
+    def _effect_positions(self) -> list[int]:
+        return [*range(len(self._names))][len(self._names) - len(self._fit.effect.values) :]
+
+    def _plotted(self) -> list[str]:
+        return super()._plotted() or self._slopes or [*self._names]
+
+    @cached_property
+    def _estimator(self) -> IVEstimator:
+        estimator = solve_linear(self._design)
+        estimator.first_stage.rows.stop_caching()
+        return estimator
+
+    def _effect_scores(self) -> Scores:
+        if self._fit.instruments:
+            return super()._effect_scores()
+        slopes = np.eye(len(self._labels))[self._plotted_positions]
+        return self._structural_equation().scores().combined(slopes)
+
+    def _about_params(self) -> str:
+        return ""
+
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        rows = _tables.estimate_rows(self.tidy())
+        n_exog = len(rows) - self._n_endog
+        tables = [_tables.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])]
+        if self._fit.instruments:
+            tables.append(self._first_stage_table(self._first_stages))
+        remarks = self._first_stage_remarks(with_set=self._is_weak)
+        if self.cov_type == "wild" and len(self._slopes) < len(self._names):
+            remarks.append("The intercept's test is clustered, and not wild.")
+        title = "2SLS" if self._fit.instruments else "OLS"
+        return self._summary_of(title, [("R-squared", decimals(self.rsquared, 4))], tables, remarks)
+
+
+# The LinearIV model: OLS and 2SLS, as the other estimators read, fit and show them.
 
 _FEW_DROPPED = 0.01  # Of the rows.
 

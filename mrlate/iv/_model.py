@@ -12,8 +12,8 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.inference._options import KINDS, Options
-from mrlate.iv._estimator import refits_refused
 from mrlate.iv._leave_out import known_contrast, with_leave_out
+from mrlate.iv._two_stage import refits_refused
 from mrlate.streaming._scan import Scan
 from mrlate.streaming._source import ScannedSource, header_of
 

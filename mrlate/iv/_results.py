@@ -30,13 +30,11 @@ from mrlate.iv._anderson_rubin import (
     LinearAndersonRubin,
     overidentification,
 )
-from mrlate.iv._data import IVData
-from mrlate.iv._estimator import IVFit
-from mrlate.iv._filled import FIXED_LENIENCY, WorstCase
-from mrlate.iv._first_stage import FirstStage
-from mrlate.iv._plots import first_stage_plot
+from mrlate.iv._bounds import FIXED_LENIENCY, WorstCase
+from mrlate.iv._descriptive import first_stage_plot
+from mrlate.iv._first_stage import FirstStage, IVData
 from mrlate.iv._strength import effective_f
-from mrlate.iv._two_stage import TwoStageFit
+from mrlate.iv._two_stage import IVFit, TwoStageFit
 from mrlate.report._fits import Experiment, ShownRange
 from mrlate.report._tables import Fact, Table, decimals, interval_text, share, with_error
 

@@ -10,9 +10,8 @@ from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, InferenceWarning, InputWarning, WarningText
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F
-from mrlate.iv._estimator import IVFit
 from mrlate.iv._first_stage import FirstStage
-from mrlate.iv._two_stage import TwoStageFit
+from mrlate.iv._two_stage import IVFit, TwoStageFit
 
 _MANY = 10  # Dummies.
 _CATEGORY = re.compile(r"C\(([^,()]+)[^()]*\)|(\w+|`[^`]+`)")

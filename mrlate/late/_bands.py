@@ -2,23 +2,228 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
 
 from mrlate import _formula
 from mrlate._errors import InputError, require_flag, require_number
 from mrlate._formula import parse_formula, parse_modifiers
-from mrlate._warnings import quietly, warn
+from mrlate._warnings import WarningText, by_severity, quietly, warn, without_outcome
+from mrlate.base._removal import ROOM_FOR_DRAWS, without_rows
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.data._terms import caller_scope
 from mrlate.data._treatment import band_ends, threshold
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._options import KINDS, read_options
-from mrlate.inference._spellings import in_our_terms
+from mrlate.inference._options import KINDS, in_our_terms, read_options
 from mrlate.iv._leave_out import known_contrast, with_leave_out
-from mrlate.late._band_results import BandSensitivity, Key
 from mrlate.late._model import fit_design
 from mrlate.late._results import MRLATEResults
+from mrlate.report import _plots
+from mrlate.report._fits import fits_in
+from mrlate.report._tables import Rounded, Summarised, Table, decimals, measured, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The results of MR-LATE over several bands.
+
+Key = Any  # A band or, with several outcomes, an outcome and a band.
+
+
+class BandSensitivity(Summarised):
+    """The results of `band_sensitivity`.
+
+    With several outcomes, ``results``, ``params`` and ``tidy()`` are indexed by outcome and band.
+    """
+
+    def __init__(
+        self,
+        fits: dict[Key, MRLATEResults],
+        ends: dict[Key, tuple[float, float]],
+        cutoff: float,
+    ) -> None:
+        self._fits, self._ends, self._cutoff = fits, ends, cutoff
+
+    @property
+    def results(self) -> dict[Key, MRLATEResults]:
+        """The full results of each band."""
+        return dict(self._fits)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effect in each band."""
+        return self.tidy()["estimate"]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each band.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``lower_threshold`` and ``upper_threshold``; the number ``unknown``; the effect's
+            ``estimate``, ``std_error``, ``lower`` and ``upper``; and for each first stage
+            (``_treated``, ``_untreated``) the first instrument's coefficient, its error and the F.
+        """
+        rows = {}
+        for band, fit in self._fits.items():
+            lower, upper = self._ends[band]
+            row = {"lower_threshold": lower, "upper_threshold": upper}
+            row["unknown"] = fit.counts["unknown"]
+            row |= fit.tidy(level=level).iloc[0].drop(["tstat", "pvalue"]).to_dict()
+            for side, stage in fit.first_stage.groupby(level="equation").head(1).iterrows():
+                row[f"first_stage_{side[0]}"] = stage["estimate"]
+                row[f"first_stage_se_{side[0]}"] = stage["std_error"]
+                row[f"f_stat_{side[0]}"] = stage["f_stat"]
+            rows[band] = row
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(
+            ["outcome", "band"] if self._several else "band"
+        )
+
+    def _summary_parts(self) -> tuple[Any, ...]:
+        first = next(iter(self._fits.values()))
+        covariances = dict.fromkeys(fit._cov_estimator.describe() for fit in self._fits.values())
+        facts = first.model._facts() if self._several else first._common_facts()
+        facts += [("Cutoff", f"{self._cutoff:g}"), ("Covariance", "; ".join(covariances))]
+        is_adjusted = any(fit._fit.adjust for fit in self._fits.values())
+        facts += [("Adjusted", "for the controls and effects")] * is_adjusted
+        instrument = first.first_stage.index[0][1]
+        remark = (
+            "Standard errors are in parentheses; tidy() has each band's ends."
+            if self._several
+            else "Scores between From and To are unknown. The first stages are the coefficients "
+            f"on {instrument}."
+        ) + (
+            " Rows without a score are unknown; if there are none, a band of 0% is plain IV. The "
+            "errors take the score as given; mrlate.bootstrap can add its uncertainty."
+        )
+        tables = self._by_outcome() if self._several else self._by_band()
+        return "MR-LATE by band", facts, tables, self._warnings(), [remark]
+
+    def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+        """Plot the effect and its interval against the band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+        level : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        table, first = self.tidy(level=level), next(iter(self._fits.values()))
+        series = {first.model.endog_names: table}
+        if self._several:
+            series = {outcome: table.loc[outcome] for outcome in table.index.unique("outcome")}
+        ax = _plots.axes(
+            ax,
+            xlabel="Band: share of the scores left unknown (%)",
+            ylabel="Effect" if self._several else f"Effect on {first.model.endog_names}",
+            title=f"MR-LATE by band, with {100 * level:g}% intervals",
+        )
+        percents = 100 * np.sort(table.index.unique("band"))
+        step = 0.4 * np.diff(percents).min(initial=10) / len(series)
+        _plots.zero_line(ax)
+        for position, (outcome, of_outcome) in enumerate(series.items()):
+            of_outcome = of_outcome.sort_index()
+            at = percents + step * (position - (len(series) - 1) / 2)
+            ax.plot(at, of_outcome["estimate"], color=_plots.MEDIUM, linestyle=":")
+            _plots.intervals(ax, at, of_outcome, series=position, label=outcome)
+        if self._several:
+            _plots.legend(ax)
+        if len(percents) < 9:
+            ax.set_xticks(percents, [f"{percent:g}" for percent in np.round(percents, 6)])
+        return ax
+
+    def remove_data(self) -> "BandSensitivity":
+        """A copy that holds no rows of the data, as each band's ``remove_data()`` gives.
+
+        Returns
+        -------
+        BandSensitivity
+        """
+        room = ROOM_FOR_DRAWS // len(self._fits)
+        fits = {band: without_rows(fit, room) for band, fit in self._fits.items()}
+        return BandSensitivity(fits, self._ends, self._cutoff)
+
+    @property
+    def _several(self) -> bool:
+        return isinstance(next(iter(self._fits)), tuple)
+
+    def _by_band(self) -> list[Table]:
+        table = self.tidy().rename(index=_percent)
+        effects, stages = [], []
+        for band, row in zip(table.index, table.to_numpy().tolist(), strict=True):
+            ends = (Rounded.of(f"{end:g}", end) for end in row[:2])
+            effects.append([band, f"{int(row[2]):,}", *ends, *with_error(*row[3:7])])
+            a, b = ([*with_error(*stage), decimals(f)] for *stage, f in (row[7:10], row[10:]))
+            stages.append([band, *a, *b])
+        header = ["Band", "Unknown", "From", "To", "Effect", "Std. err.", "Lower 95%", "Upper 95%"]
+        sides = ["First stage", "Treated", "Std. err.", "F", "Untreated", "Std. err.", "F"]
+        return [Table(header, [effects]), Table(sides, [stages])]
+
+    def _by_outcome(self) -> list[Table]:
+        table, effects, stages = self.tidy(), [], []
+        bands = table.index.unique("band")
+        for outcome in table.index.unique("outcome"):
+            of_outcome, nobs = table.loc[outcome], self._fits[outcome, bands[0]].nobs
+            effects.append(
+                [
+                    outcome,
+                    *map(measured, of_outcome["estimate"], of_outcome["std_error"]),
+                    f"{nobs:,}",
+                ]
+            )
+            effects.append(
+                ["", *(measured(error, error, "({})") for error in of_outcome["std_error"]), ""]
+            )
+            stages.append([outcome, *map(decimals, of_outcome.filter(like="f_stat").min(axis=1))])
+        header = [f"Band {_percent(band)}" for band in bands]
+        return [
+            Table(["Effect on", *header, "Rows"], [effects]),
+            Table(["Weaker first-stage F", *header], [stages]),
+        ]
+
+    def _warnings(self) -> tuple[WarningText, ...]:
+        """Each warning once, with the bands that it concerns unless it concerns all."""
+        bands: dict[WarningText, list[str]] = {}
+        for band, fit in self._fits.items():
+            for warning in fit.warnings:
+                if self._several:  # The labels name the outcomes.
+                    warning = without_outcome(warning, fit.model.endog_names)
+                bands.setdefault(warning, []).append(_label(band))
+        lead, labelled = "" if self._several else "Band ", []
+        for warning, labels in bands.items():
+            if len(labels) < len(self._fits):
+                warning = warning._reworded(f"{lead}{', '.join(labels)}: {warning}")
+            labelled.append(warning)
+        return by_severity(labelled)
+
+
+@fits_in.register
+def _labelled(bands: BandSensitivity) -> dict[str, MRLATEResults]:
+    return {_label(key, "Band "): fit for key, fit in bands.results.items()}
+
+
+def _label(key: Key, lead: str = "") -> str:
+    return f"{key[0]} at {_percent(key[1])}" if isinstance(key, tuple) else lead + _percent(key)
+
+
+def _percent(band: float) -> str:
+    return f"{100 * band:g}%"
+
+
+# MR-LATE for an estimated treatment, over several bands (the paper's section 7.2).
 
 
 def band_sensitivity(

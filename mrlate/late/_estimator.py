@@ -12,12 +12,9 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
-from mrlate.iv._binary import indicators
-from mrlate.iv._data import IVBlock, IVData
-from mrlate.iv._estimator import IVEstimator, IVFit, Regressors, refitting_design
-from mrlate.late._adjust import Adjustment
-from mrlate.late._equations import Equations, products
-from mrlate.late._first_stage import LateFirstStage
+from mrlate.iv._first_stage import IVBlock, IVData, indicators
+from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
+from mrlate.late._equations import Adjustment, Equations, LateFirstStage, products
 from mrlate.late._interacted import Interacted, solve_equations
 from mrlate.linear._matrices import side_by_side, weighted
 

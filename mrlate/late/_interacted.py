@@ -13,9 +13,8 @@ from mrlate._errors import InputError, listing
 from mrlate._typing import Floats, Mask
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._data import IVBlock
-from mrlate.late._equations import Equations, Products
-from mrlate.late._first_stage import LateFirstStage
+from mrlate.iv._first_stage import IVBlock
+from mrlate.late._equations import Equations, LateFirstStage, Products
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import pairwise_products, side_by_side, times, weighted

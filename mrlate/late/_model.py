@@ -14,15 +14,15 @@ from mrlate.data._terms import caller_scope
 from mrlate.data._values import as_numbers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
-from mrlate.iv._data import IVData
+from mrlate.iv._first_stage import IVData
 from mrlate.iv._model import IVModel, source_of
 from mrlate.iv._strength import require_few_dummies
 from mrlate.iv._structural import reported_coefficients
+from mrlate.late._checks import run_checks
 from mrlate.late._estimator import LateEstimator
 from mrlate.late._results import MRLATEResults
-from mrlate.late.diagnostics._checks import run_checks
-from mrlate.late.diagnostics._specification import Specification
-from mrlate.late.diagnostics._stages import require_one_treatment
+from mrlate.late._specification import Specification
+from mrlate.late._stages import require_one_treatment
 from mrlate.streaming._scan import Scan
 
 

@@ -18,22 +18,20 @@ from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
 from mrlate.inference._reliability import remarks_on
-from mrlate.iv import _missingness
+from mrlate.iv import _descriptive
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
-from mrlate.iv._binary import SIDES
-from mrlate.iv._data import IVData
-from mrlate.iv._filled import WorstCase
+from mrlate.iv._bounds import WorstCase
+from mrlate.iv._first_stage import SIDES, IVData
 from mrlate.iv._results import alternatives_table, counts_in_words
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.iv._two_stage import reduced_form_of
+from mrlate.late import _alternatives, _bias, _bounds, _covariates
+from mrlate.late._alternatives import StackedGMM, stacked_gmm
+from mrlate.late._anderson_rubin import CAPACITY, anderson_rubin
+from mrlate.late._checks import doubt_about_exclusion
 from mrlate.late._estimator import LateEstimator, LateFit
-from mrlate.late.diagnostics import _balance
-from mrlate.late.diagnostics._checks import doubt_about_exclusion
-from mrlate.late.diagnostics._specification import Specification
-from mrlate.late.postestimation import _alternatives, _bias, _bounds, _compliers, _missing_bounds
-from mrlate.late.postestimation._anderson_rubin import CAPACITY, anderson_rubin
-from mrlate.late.postestimation._gmm import StackedGMM, stacked_gmm
+from mrlate.late._specification import Specification
 from mrlate.report import _tables
 from mrlate.report._fits import ShownRange
 from mrlate.report._tables import Table
@@ -92,7 +90,7 @@ class MRLATEResults(StructuralResults):
             ``share_unknown``. The counts are not weighted. An instrument with over ten values is
             cut into quarters, or several into halves.
         """
-        return _missingness.missingness(self._design, by)
+        return _descriptive.missingness(self._design, by)
 
     @property
     def equations(self) -> pd.DataFrame:
@@ -128,7 +126,7 @@ class MRLATEResults(StructuralResults):
             the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
             weights each stratum by the instrument's variance in it.
         """
-        return _compliers.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
+        return _covariates.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
 
     def alternatives(self) -> pd.DataFrame:
         """MR-LATE beside the estimates that ignore why treatment is missing.
@@ -161,7 +159,7 @@ class MRLATEResults(StructuralResults):
             ``advice``. After ``interact=`` it tests the controls that were not interacted.
         """
         self._require_errors("The balance test")
-        return _balance.balance_test(self._estimator.first_stage, self._cov_estimator)
+        return _covariates.balance_test(self._estimator.first_stage, self._cov_estimator)
 
     @remembered
     def specification_test(self) -> HypothesisTest:
@@ -257,7 +255,7 @@ class MRLATEResults(StructuralResults):
                     "bins= and nondifferential= need misreporting=True. Leave them out."
                 )
             doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
-            return _missing_bounds.bounds(first_stage, self._cov_estimator, level, doubt)
+            return _bounds.bounds(first_stage, self._cov_estimator, level, doubt)
         self._require_plain("bounds()")
         doubt = ""
         if not self._cov_estimator.options.textbook_rules:

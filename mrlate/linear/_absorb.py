@@ -20,10 +20,8 @@ from mrlate._typing import Floats
 from mrlate.linear import _schur
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect
-from mrlate.linear._groups import Groups
-from mrlate.linear._schur import Operator
-from mrlate.linear._sums import SparseTable, add_at
-from mrlate.linear._within import approximate_inverse
+from mrlate.linear._groups import Groups, SparseTable, add_at
+from mrlate.linear._schur import Operator, approximate_inverse
 
 Entries = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
 # A scan lists so many cells of a table, or so many for each dummy if that is more.

@@ -4,19 +4,61 @@ A linear estimator is a few passes, each a function of one block whose results a
 never see a second block, so only `Rows` knows where the data are and who runs the passes.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
+from functools import cache
+from threading import current_thread, main_thread
 from typing import Any, Generic, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from mrlate._typing import Floats
 from mrlate.linear._fixed_effects import FixedEffect, standardised
-from mrlate.linear._groups import Crossings, Groups
-from mrlate.linear._sums import total_of
-from mrlate.linear._threads import in_order
+from mrlate.linear._groups import Crossings, Groups, total_of
+
+# Run a pass over blocks on several threads. Its result does not depend on their number.
+
+T = TypeVar("T")
+
+_FEWEST_BLOCKS = 4
+_MOST_THREADS = 4  # More would only wait for the interpreter's lock.
+
+
+def in_order(work: Callable[[Any], T], blocks: Sequence[Any]) -> Iterator[T]:
+    """The results of ``work`` on each block, from as many threads as numpy's BLAS may use.
+
+    BLAS is held to one meanwhile. Work that is on a thread already, such as Dask's, stays there.
+    """
+    if len(blocks) < _FEWEST_BLOCKS or current_thread() is not main_thread():
+        yield from map(work, blocks)
+        return
+    allowed = max((library.num_threads for library in _blas().lib_controllers), default=1)
+    count = min(allowed, _MOST_THREADS)
+    if count == 1:
+        yield from map(work, blocks)
+        return
+    pending: deque[Future[T]] = deque()  # Few at a time, since a result may be large.
+    with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+        for block in blocks:
+            pending.append(pool.submit(copy_context().run, work, block))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+# A sample as blocks of rows, and the passes over them.
 
 BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
 
@@ -49,7 +91,6 @@ class Block:
 
 
 B = TypeVar("B", bound=Block)
-T = TypeVar("T")
 
 
 class Rows(Generic[B]):
@@ -132,8 +173,8 @@ class Rows(Generic[B]):
     def stop_caching(self) -> None:
         """Forget what is `cached`, and remember no more. Results hold their rows in this state."""
         self._caches.is_on = False
-        for cache in self._caches.members:
-            cache.answers.clear()
+        for member in self._caches.members:
+            member.answers.clear()
 
     @contextmanager
     def caching(self) -> Iterator[None]:

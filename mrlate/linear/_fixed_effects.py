@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.linalg.lapack import dpstrf
 
 from mrlate._typing import Floats, Integers, Mask
-from mrlate.linear._groups import Groups
+from mrlate.linear._groups import Groups, Links
 from mrlate.linear._matrices import side_by_side, take_rows
-from mrlate.linear._sums import Links
 
 # Up to this many dummies, their cross-product is small enough to be factorised as it is.
 DENSE_LIMIT = 1500

@@ -7,8 +7,8 @@ from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import score_pvalue
-from mrlate.iv._estimator import IVFit
 from mrlate.iv._strength import weak_instrument
+from mrlate.iv._two_stage import IVFit
 from mrlate.linear._groups import Groups
 from mrlate.misclassified._gmm import is_binary
 from mrlate.misclassified._iv import IV

@@ -11,7 +11,7 @@ from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._reliability import about_the_errors
-from mrlate.iv._estimator import IVFit
+from mrlate.iv._two_stage import IVFit
 from mrlate.misclassified import _checks, _equalities, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
 from mrlate.misclassified._equalities import EFFECT, PARAMS

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.data._design import Design
-from mrlate.iv._data import IVData
+from mrlate.iv._first_stage import IVData
 from mrlate.iv._two_stage import TwoStageLeastSquares
 from mrlate.linear._matrices import mean
 

@@ -21,10 +21,9 @@ import pandas as pd
 
 from mrlate import _progress
 from mrlate._errors import InputError, MRLATEError
-from mrlate._stored._absent import Absent
-from mrlate._stored._state import with_attributes
+from mrlate._stored._state import Absent, with_attributes
 from mrlate._warnings import quietly
-from mrlate.linear._sums import total_of
+from mrlate.linear._groups import total_of
 
 _ADDED_AT_ONCE = 4
 _NO_CLIENT = (

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate._stored._absent import Absent
+from mrlate._stored._state import Absent
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Fill, T, unfilled
 from mrlate.linear._blocks import Rows

@@ -1,15 +1,27 @@
 """When the estimate or its usual interval should not be believed, and what to do about it."""
 
-import numpy as np
+from collections.abc import Iterator
 
-from mrlate._errors import counted
-from mrlate._typing import Floats
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrlate._errors import InputError, counted
+from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
-from mrlate.iv._subsample import Subsample
-from mrlate.validated import _probabilities
-from mrlate.validated._estimator import ValidatedEstimator, ValidatedFit
-from mrlate.validated._noise import Noise
-from mrlate.validated._validation import proxies
+from mrlate.base._findings import HypothesisTest
+from mrlate.data._design import Design
+from mrlate.iv._augmented import Subsample, with_gaps_filled
+from mrlate.iv._first_stage import IVData
+from mrlate.linear._residualize import Residualizer
+from mrlate.linear._ridge import is_graded
+from mrlate.validated._estimator import (
+    PROBABILITY,
+    Noise,
+    ValidatedEstimator,
+    ValidatedFit,
+    proxies,
+)
 
 FEW = 5  # Checks, in the rows with the tiniest probabilities.
 FEW_DF = 20
@@ -21,8 +33,8 @@ def run_checks(estimator: ValidatedEstimator, fit: ValidatedFit) -> list[Warning
     """Every warning."""
     first_stage, validation = estimator.first_stage, estimator.subsample
     found = [_tiny_probabilities(validation)]
-    test = _probabilities.checking_test(first_stage.data, validation)
-    if test.pval < _probabilities.SIZE:
+    test = checking_test(first_stage.data, validation)
+    if test.pval < SIZE:
         found.append(WarningText("checks-not-random", AssumptionWarning, test.advice))
     for name, values in proxies(first_stage.design).items():
         found.append(_flawless(name, values, first_stage.design.treatment.values[:, 0]))
@@ -85,3 +97,123 @@ def _fragile(estimator: ValidatedEstimator, fit: ValidatedFit) -> WarningText | 
     else:
         return None
     return WarningText("few-checks", InferenceWarning, text)
+
+
+# Whether the checked rows look as if they were drawn with the probabilities that we were given.
+
+SIZE = 0.005  # Of the test behind the warning.
+PLAIN_Z, PLAIN_RATIO = 5, 1.25  # A count of checks is refused if it is off by both.
+_BANDS = 5
+_Named = tuple[str, Floats]
+
+
+def require_possible(probability: Floats, checked: Mask) -> None:
+    """Refuse what cannot be a row's probability of being checked."""
+    absent = int(np.isnan(probability).sum())
+    if absent:
+        raise InputError(
+            f"The probability is missing in {counted(absent, 'row')}. Every row needs its chance "
+            "of being checked, whether or not it was."
+        )
+    outside = probability[(probability <= 0) | (probability > 1)]
+    if outside.size:
+        remedy = (
+            "Give the chance itself, not a percentage or its inverse."
+            if outside[0] > 1
+            else "Nothing is known of rows that could not be checked: leave them out of the data."
+        )
+        raise InputError(
+            f"The probability of being checked must be in (0, 1], but is outside in "
+            f"{counted(outside.size, 'row')}, such as {outside[0]:g}. {remedy}"
+        )
+    missed = int(np.count_nonzero((probability == 1) & ~checked))
+    if missed:
+        raise InputError(
+            f"The probability of being checked is 1 in {counted(missed, 'row')} whose treatment is "
+            "missing. If some checks failed, give the chance of a successful one."
+        )
+
+
+def require_plausible(validation: Subsample) -> None:
+    """Refuse probabilities that are plainly at odds with how many rows were checked."""
+    for name, rows in _bands(validation.probability):
+        expected = validation.probability @ rows
+        found = np.count_nonzero(validation.known & rows)
+        is_far = not expected / PLAIN_RATIO < found < expected * PLAIN_RATIO
+        if is_far and abs(validation.score(rows.astype(float))) > PLAIN_Z:
+            raise InputError(
+                f"The probability is at odds with the rows that were checked: among {name} it "
+                f"implies about {expected:,.0f} checks, and there are {found:,}. Correct it, and "
+                "see that the treatment is missing in exactly the unchecked rows. If whole "
+                "clusters were drawn, fit with clusters=."
+            )
+
+
+def checking_test(data: IVData, validation: Subsample) -> HypothesisTest:
+    """Test that nothing observed predicts being checked, given its probability."""
+    design = data.design
+    given, scores = PROBABILITY in design.extras, {}
+    if not validation.certain:
+        for name, values in _observed(design, data.residualizer()):
+            scores[name] = validation.score(values - values.mean()) if np.ptp(values) else np.nan
+        for name, rows in _bands(validation.probability) if given else ():
+            scores[f"the count among {name}"] = validation.score(rows.astype(float))
+        for groups in (effect.groups for effect in design.fixed_effects):
+            if not groups.is_nested_in(validation.units):  # Only bunching is a fault.
+                scores[f"the group of {groups.name}"] = max(validation.score_within(groups), 0)
+    z = pd.Series(scores, dtype=float).dropna().sort_values(key=abs, ascending=False)
+    table = pd.DataFrame({"z": z, "pvalue": np.minimum(2 * special.ndtr(-abs(z)) * len(z), 1)})
+    stat, pval = abs(table.iloc[0]) if len(table) else (np.nan, np.nan)
+    null = "nothing observed predicts being checked" + ", given its probability" * given
+    advice = "" if len(table) else "Every row is checked."
+    if pval < SIZE:
+        advice = (
+            f"Being checked is predicted by {table.index[0]} (p-value {pval:.2g}), "
+            + ("beyond what probability= says" if given else "so the rows' chances were not equal")
+            + ". The estimate may be biased. Give each row's true chance as probability=; if whole "
+            "groups were drawn, fit with them as clusters=. If nobody knows the chances, see "
+            "MRLATE."
+        )
+    return HypothesisTest("Test of the checks", null, stat, pval, None, table, advice)
+
+
+def _observed(design: Design, residualizer: Residualizer) -> Iterator[_Named]:
+    outcome, name = design.outcome.values[:, 0], design.outcome.names[0]
+    yield name, outcome
+    residualized = residualizer.residuals(outcome)[:, 0]
+    if residualizer.rank or design.fixed_effects:
+        yield f"the residual of {name}", residualized
+    yield f"the size of the residual of {name}", np.abs(residualized)
+    for part in (design.instruments, design.controls):
+        yield from zip(part.names, part.values.T, strict=True)
+    predictors = with_gaps_filled(proxies(design))
+    instruments = zip(design.instruments.names, design.instruments.values.T, strict=True)
+    yield from _products([*predictors.items(), (name, residualized)], list(instruments))
+    for name, values in predictors.items():
+        yield name, values
+        if is_graded(values):  # Doubtful cases attract.
+            yield f"{name} being near its middle", -np.abs(values - np.median(values))
+    if design.weights is not None:
+        yield "the weight", design.weights
+
+
+def _products(columns: list[_Named], partners: list[_Named]) -> Iterator[_Named]:
+    """Each column times each later one and each partner: rows where two disagree attract checks."""
+    for at, (name, values) in enumerate(columns, 1):
+        centred = values - values.mean()
+        for partner, other in columns[at:] + partners:
+            yield f"{name} times {partner}", centred * (other - other.mean())
+
+
+def _bands(probability: Floats) -> Iterator[tuple[str, Mask]]:
+    """All rows, and then those of each probability or, if there are many, of each fifth."""
+    yield "all rows", np.ones(len(probability), dtype=bool)
+    tops = np.unique(probability)
+    if len(tops) > 2 * _BANDS:
+        fifths = np.arange(1, _BANDS + 1) / _BANDS
+        tops = np.unique(np.quantile(probability, fifths, method="lower"))
+    for bottom, top in zip([0, *tops], tops, strict=False) if len(tops) > 1 else ():
+        rows = (probability > bottom) & (probability <= top)
+        least = probability[rows].min()
+        span = f"{top:.3g}" if least == top else f"{least:.3g} to {top:.3g}"
+        yield f"the rows with a probability of {span}", rows

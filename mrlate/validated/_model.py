@@ -14,11 +14,15 @@ from mrlate.data._proxies import about_checks, require_checks
 from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._model import IVModel, source_with_gaps
-from mrlate.validated._checks import run_checks
-from mrlate.validated._estimator import ValidatedEstimator
-from mrlate.validated._probabilities import require_plausible, require_possible
+from mrlate.validated._checks import require_plausible, require_possible, run_checks
+from mrlate.validated._estimator import (
+    PROBABILITY,
+    PROXY,
+    ValidatedEstimator,
+    proxies,
+    validation_sample,
+)
 from mrlate.validated._results import ValidatedIVResults
-from mrlate.validated._validation import PROBABILITY, PROXY, proxies, validation_sample
 
 
 class ValidatedIV(IVModel[ValidatedIVResults]):

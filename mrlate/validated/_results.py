@@ -11,15 +11,19 @@ from mrlate.base._removal import remembered
 from mrlate.data._proxies import on_treatment_scale
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import Options
-from mrlate.iv._augmented import iv_on_subsample
-from mrlate.iv._augmented_results import AugmentedResults
-from mrlate.iv._data import IVData
+from mrlate.iv._augmented import AugmentedResults, iv_on_subsample
+from mrlate.iv._first_stage import IVData
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report._tables import Table, number, pvalue_text, share, with_error
-from mrlate.validated import _probabilities
-from mrlate.validated._estimator import ValidatedFit
-from mrlate.validated._noise import planned_ratios
-from mrlate.validated._validation import PROBABILITY, error_rates, proxies, validation_sample
+from mrlate.validated import _checks
+from mrlate.validated._estimator import (
+    PROBABILITY,
+    ValidatedFit,
+    error_rates,
+    planned_ratios,
+    proxies,
+    validation_sample,
+)
 
 
 class ValidatedIVResults(AugmentedResults):
@@ -58,7 +62,7 @@ class ValidatedIVResults(AugmentedResults):
             products, the controls, the weights and the absorbed groups. ``table`` has each, with
             Bonferroni's p-value.
         """
-        return _probabilities.checking_test(IVData(self._design), validation_sample(self._design))
+        return _checks.checking_test(IVData(self._design), validation_sample(self._design))
 
     def plan_checks(self, checks: Any = None) -> pd.DataFrame:
         """The standard error to expect from more checks, drawn as the present ones were.

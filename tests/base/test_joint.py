@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from mrlate import InputError, compare, datasets, joint
-from mrlate.inference._stepdown import romano_wolf
+from mrlate.base._joint import romano_wolf
 from tests.examples import one_of_each
 from tests.helpers import fit, textbook
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate.inference._inversion import accepted
+from mrlate.inference._estimate import accepted
 
 
 @pytest.mark.parametrize("at", [-5.3, 0.04, 17.0])

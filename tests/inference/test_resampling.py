@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import mrlate
 from mrlate import InputError, MRLATEWarning
-from mrlate.inference import _cross_products
+from mrlate.inference import _resampling
 from tests.conftest import make_survey
 from tests.helpers import fit, quiet, textbook
 
@@ -34,7 +34,7 @@ BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
     ],
 )
 def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, interact, dense_limit):
-    monkeypatch.setattr(_cross_products, "DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr(_resampling, "DENSE_LIMIT", dense_limit)
     model = {"weights": weights, "interact": interact}
     data = survey[textbook(formula, survey, cov_type="none", **model).sample]
     ours = quiet(textbook, formula, data, clusters=clusters, **model, **BOOTSTRAP)
@@ -54,7 +54,7 @@ def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, int
 def test_draws_do_not_depend_on_the_workspace(survey, monkeypatch, reps):
     options = {**BOOTSTRAP, "reps": reps}
     expected = fit("y ~ C(h) + [t ~ z]", survey, **options).draws
-    monkeypatch.setattr(_cross_products, "_WORKSPACE", 2**16)
+    monkeypatch.setattr(_resampling, "_WORKSPACE", 2**16)
     assert_allclose(fit("y ~ C(h) + [t ~ z]", survey, **options).draws, expected, rtol=1e-9)
 
 

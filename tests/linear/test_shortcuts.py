@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mrlate.linear._groups import SparseTable
 from mrlate.linear._matrices import RankFinder
-from mrlate.linear._sums import SparseTable
 from tests.conftest import make_survey
 from tests.helpers import fit
 

@@ -14,8 +14,8 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import mrlate
-from mrlate import MRLATE, MRLATEError, _format_1
-from mrlate._stored import _classes, _format
+from mrlate import MRLATE, MRLATEError
+from mrlate._stored import _classes, _format, _legacy
 from mrlate._stored._format import store_errors
 from mrlate.data._design import Sample
 from tests.examples import one_of_each
@@ -75,7 +75,7 @@ def test_every_protocol(protocol):
 def test_every_listed_class_is_where_its_entry_says():
     for name in _classes.HOMES:
         assert _classes.name_of(_classes.named(name)) == name
-    for module, names in _format_1._MODULES.items():
+    for module, names in _legacy._MODULES.items():
         for name in names.split():
             assert getattr(sys.modules[f"mrlate.{module}"], name)
 

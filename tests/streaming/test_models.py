@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import mrlate
 from mrlate import MRLATE, InputError, scan
-from mrlate.inference import _clustered
-from mrlate.linear import _absorb, _sums
+from mrlate.inference import _sandwich
+from mrlate.linear import _absorb, _groups
 from mrlate.linear._blocks import Rows
-from mrlate.linear._sums import total_of
+from mrlate.linear._groups import total_of
 from mrlate.streaming import _rows
 from tests.streaming.tools import assert_same, assert_same_summary, close, fit, written
 
@@ -86,7 +86,7 @@ def test_effects_that_cross_in_too_many_cells_to_list(
     held = fit(formula, own, model, clusters="county", checks=False)
     monkeypatch.setattr(_absorb, "MOST_CELLS", 50)
     monkeypatch.setattr(_absorb, "MOST_CELLS_EACH", 0)
-    monkeypatch.setattr(_sums, "_LOOSE_CELLS", 100)
+    monkeypatch.setattr(_groups, "_LOOSE_CELLS", 100)
     monkeypatch.setattr(_absorb.Absorber, "_eliminate", lambda *a: listed.append(eliminate(*a)))
     assert_same(
         fit(formula, scan(written(own, tmp_path)), model, clusters="county", checks=False), held
@@ -119,9 +119,9 @@ def test_a_continuous_instrument_is_cut_at_its_quartiles(data, files):
 def test_sums_that_are_too_many_to_hold_loose(data, files, monkeypatch):
     formula, clusters = f"{PLAIN} | person + county + year", ["person", "county"]
     held = fit(formula, data, clusters=clusters, checks=False)
-    monkeypatch.setattr(_sums, "_LOOSE_CELLS", 500)
-    monkeypatch.setattr(_clustered, "_CELLS_AT_ONCE", 700)
-    monkeypatch.setattr(_clustered, "_SUMS_AT_ONCE", 50)
+    monkeypatch.setattr(_groups, "_LOOSE_CELLS", 500)
+    monkeypatch.setattr(_sandwich, "_CELLS_AT_ONCE", 700)
+    monkeypatch.setattr(_sandwich, "_SUMS_AT_ONCE", 50)
     assert_same(fit(formula, scan(files, block_rows=500), clusters=clusters, checks=False), held)
 
 

@@ -5,12 +5,12 @@ import pytest
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
-from mrlate.iv._data import IVData
+from mrlate.iv._first_stage import IVData
 from mrlate.linear._groups import Groups
 from mrlate.linear._ridge import CrossFittedRidge
 from mrlate.simulate import validated_treatment
-from mrlate.validated import _prediction
-from mrlate.validated._validation import validation_sample
+from mrlate.validated import _estimator
+from mrlate.validated._estimator import validation_sample
 from tests import helpers
 from tests.helpers import assert_same, quiet
 from tests.validated import designs
@@ -66,7 +66,7 @@ def test_with_every_row_checked_its_draws_and_effects_are_mrlates(data, cov_type
 def test_it_is_iv2sls_on_the_corrected_treatment(data, options):
     results = fit(data, LONG, weights="w", checks=False, **helpers.named(options))
     design = results._design
-    f = _prediction.predict(design, IVData(design).residualizer(), validation_sample(design))
+    f = _estimator.predict(design, IVData(design).residualizer(), validation_sample(design))
     data = data.assign(corrected=f + ((data["d"] - f) / data["chance"]).fillna(0))
     assert_allclose(helpers.numbers(results), peer(data, "corrected", data["w"], **options), 1e-9)
 

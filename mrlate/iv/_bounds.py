@@ -17,8 +17,7 @@ from mrlate.base._findings import Bounds, ConfidenceSet
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._data import IVBlock
-from mrlate.iv._first_stage import FirstStage
+from mrlate.iv._first_stage import FirstStage, IVBlock
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import side_by_side
 from mrlate.linear._residualize import Values

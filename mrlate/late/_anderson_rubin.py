@@ -14,17 +14,13 @@ from mrlate._errors import EstimationError
 from mrlate._typing import Floats
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.inference._estimate import Estimate, Reference
-from mrlate.inference._inversion import LINE
+from mrlate.inference._estimate import LINE, Estimate, Reference
 from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import AndersonRubin, Capacity
-from mrlate.iv._data import IVData
-from mrlate.iv._estimator import refitting_design
-from mrlate.iv._two_stage import instruments_df
-from mrlate.late._adjust import Adjustment
-from mrlate.late._equations import Products, products
+from mrlate.iv._first_stage import IVData
+from mrlate.iv._two_stage import instruments_df, refitting_design
+from mrlate.late._equations import Adjustment, LateFirstStage, Products, products
 from mrlate.late._estimator import LateEstimator
-from mrlate.late._first_stage import LateFirstStage
 from mrlate.linear._iv import Equation, LinearSystem
 
 CAPACITY = Capacity(for_set=12, for_test=50, moments=2)

@@ -1,25 +1,29 @@
-"""Bounds on the LATE when the reports of treatment may be wrong (the paper's section 4.1).
+"""Bounds on the LATE: if the known answers may be wrong, and if they are right."""
 
-The ITT is the LATE times the share of compliers. That share is at most 1, and at least the total
-variation distance TV between the distributions of (Y, reports) at the two values of Z (Ura 2018).
-"""
-
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
+import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText
+from mrlate.base._findings import Bounds
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
-from mrlate.iv._data import IVBlock
-from mrlate.late._equations import products
-from mrlate.late._first_stage import LateFirstStage
+from mrlate.iv._bounds import worst_case_assumptions
+from mrlate.iv._first_stage import IVBlock
+from mrlate.late._equations import LateFirstStage, products
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._residualize import Values
+
+# Bounds on the LATE when the reports of treatment may be wrong (the paper's section 4.1).
+#
+# The ITT is the LATE times the share of compliers. That share is at most 1, and at least the total
+# variation distance TV between the distributions of (Y, reports) at the two values of Z (Ura 2018).
 
 BINS = 3
 _SIMULATIONS = 20_000
@@ -186,3 +190,43 @@ def _corollary(values: Floats) -> tuple[Floats, Floats]:
 def _ordered(lower: float, upper: float) -> tuple[float, float]:
     touching = lower <= upper or np.isclose(lower, upper, rtol=1e-9, atol=0)
     return (float(min(lower, upper)), float(upper)) if touching else (np.nan, np.nan)
+
+
+# Bounds on the LATE when the known answers are right, and only the unknown ones are in doubt.
+#
+# If the instrument affects being known only through the treatment, and moves no one away from it,
+# the true first stage is at least that of Ta, and at least that of 1 − Tb.
+
+
+def bounds(
+    first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, level: float, doubt: str
+) -> Bounds:
+    """The bounds by exclusion or, if a check gives a reason to ``doubt`` them, the worst case."""
+    if not first_stage.data.has_every_outcome:
+        raise InputError(
+            'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
+        )
+    fillings = first_stage.filled_in
+    right, valid = worst_case_assumptions(fillings.direction, bool(first_stage.design.judges))
+    if doubt:
+        assumptions = (
+            right,
+            valid,
+            f"This is the worst case. The tighter bounds by exclusion may be false here: {doubt}.",
+        )
+    else:
+        assumptions = (
+            "The known answers are right.",
+            valid,
+            "The instrument is as good as random, with a mean linear in the controls and effects. "
+            "It moves no one against that direction, and affects being known only through the "
+            "treatment.",
+        )
+    least = fillings.least if doubt else fillings.by_exclusion
+    effects = fillings.between(least, fillings.greatest, cov_estimator)
+    found = effects.as_bounds(first_stage.design.treatment.names[0], level, assumptions)
+    if doubt:
+        return found
+    worst_case = fillings.ends(fillings.least, fillings.greatest)
+    rows = {found.name: effects.ends, "it in the worst case": worst_case}
+    return replace(found, table=pd.DataFrame(rows, index=["lower", "upper"]).T)

@@ -19,11 +19,10 @@ from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import HypothesisTest
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import tail_probability
-from mrlate.iv._data import IVBlock
-from mrlate.late._adjust import OutcomeRegression
-from mrlate.late._first_stage import LateFirstStage
-from mrlate.late.diagnostics import _response
-from mrlate.late.diagnostics._advice import if_answers_are_wrong, other_estimators
+from mrlate.iv._first_stage import IVBlock
+from mrlate.late import _response
+from mrlate.late._equations import LateFirstStage, OutcomeRegression
+from mrlate.late._response import if_answers_are_wrong, other_estimators
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import dots
 from mrlate.linear._residualize import Values

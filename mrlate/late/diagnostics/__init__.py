@@ -1,1 +1,0 @@
-"""The checks of MR-LATE's assumptions, and the tests behind them."""

@@ -1,1 +1,0 @@
-"""What MR-LATE's results compute on demand: other estimates, bounds, sets and tables."""
