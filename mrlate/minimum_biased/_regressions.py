@@ -50,11 +50,15 @@ class Regressions:
     """
 
     def __init__(self, rows: Observations, terms: Floats, interact: bool) -> None:
-        controls = rows.centred_regressors() if interact else rows.regressors
+        controls = rows.regressors
         columns = np.column_stack([controls, terms, rows.outcome])
         columns *= np.sqrt(rows.normalised_weights)[:, None]
         groups = columns[~rows.treated], columns[rows.treated]
         untreated, treated = (group.T @ group for group in groups)
+        if interact:  # Centre the controls on the target, so that T's coefficient is its effect.
+            centring = np.eye(len(treated))
+            centring[0, 1 : controls.shape[1]] = -(rows.target @ controls)[1:]
+            untreated, treated = (centring.T @ gram @ centring for gram in (untreated, treated))
         self.by_group = [untreated, treated]
         gram = np.vstack([np.hstack([untreated + treated, treated]), np.hstack([treated, treated])])
         # Positions in that matrix, whose second half is the first times T.
