@@ -14,6 +14,7 @@ from mrlate.base._results import Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
+from mrlate.inference._reliability import remarks_on
 from mrlate.inference._statistics import f_statistic
 from mrlate.misclassified import _estimator, _plots, _rates
 from mrlate.misclassified._equalities import (
@@ -400,6 +401,11 @@ class MisclassifiedIVResults(Results):
         if any(reason.startswith("missing treatment") for reason in self._sample.dropped):
             remarks.append("Dropping rows without a report assumes that it is missing at random.")
         return remarks
+
+    def _remarks_on_errors(self) -> list[str]:
+        if self._fit.settings.adds_estimate:  # GMM's are left out on purpose.
+            return remarks_on(self._cov_estimator, self._fit.theta, ["IV"])
+        return super()._remarks_on_errors()
 
     def _advice(self) -> str:
         """Which interval to report."""
