@@ -74,10 +74,11 @@ def as_chunks(frames: Iterable[pd.DataFrame], source: str, remedy: str = "") -> 
 
 
 def _hashed(frame: pd.DataFrame) -> int:
-    """A row's floats are hashed as the sum of their bits, which saves most of the time."""
+    """A row's floats are hashed as one weighted sum of their bits, which saves most of the time."""
     floats = [name for name, dtype in frame.dtypes.items() if dtype == np.float64]
-    bits = sum(frame[name].to_numpy().view(np.uint64) for name in floats)
-    others = frame.drop(columns=floats).assign(**{"": bits})
+    weights = pd.util.hash_array(np.arange(1, len(floats) + 1)) | np.uint64(1)
+    columns = (frame[name].to_numpy().view(np.uint64) for name in floats)
+    others = frame.drop(columns=floats).assign(**{"": sum(map(np.multiply, columns, weights))})
     return int(pd.util.hash_pandas_object(others, index=False).to_numpy().sum())
 
 

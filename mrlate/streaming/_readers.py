@@ -111,7 +111,7 @@ class _CSV:
                 continue
             text = chain([line], (later for _, later in lines))
             row = next(csv.reader(text, delimiter=self._delimiter))
-            spanning = [cell for cell in row if "\n" in cell] if "\n" in "".join(row) else []
+            spanning = [cell for cell in row if "\n" in cell or "\r" in cell]
             if any(cell.count(self._delimiter) >= gaps for cell in spanning):
                 raise InputError(
                     f"A quote in line {number:,} of {str(self.path)!r} seems to swallow the lines "

@@ -180,3 +180,9 @@ def test_a_cache_that_cannot_be_written_says_why(rows, tmp_path, monkeypatch, st
     with pytest.raises(InputError, match=r"cannot be written.*No space.*cache=folder"):
         fit(SMALL, scan(path))
     assert_fits_like(scan(path, cache=False), rows)
+
+
+def test_files_whose_ones_are_in_other_columns_are_no_copies(rows, tmp_path):
+    first = rows.assign(t=rows["t"].fillna(0))
+    parts = [first, first.assign(t=first["z"], z=first["t"])]
+    assert_fits_like(scan(saved(parts, tmp_path)), pd.concat(parts))
