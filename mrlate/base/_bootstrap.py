@@ -13,6 +13,7 @@ from mrlate._errors import InputError, MRLATEError, counted, listing
 from mrlate._typing import Floats, Integers
 from mrlate._warnings import WarningText, quietly, warn
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
 from mrlate.base._results import Results
 from mrlate.data._design import Sample
 from mrlate.data._frame import Frame
@@ -24,6 +25,7 @@ from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._resampling import ResamplingPlan, generator
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import Groups
+from mrlate.report import _tables
 
 
 class BootstrapResults(Results):
@@ -32,7 +34,10 @@ class BootstrapResults(Results):
     With several frames, ``nobs``, ``sample`` and ``dropped`` describe the first.
     """
 
-    _title = "Bootstrap of a statistic"
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
+        table = _tables.estimates_table("", self._estimate.df, _tables.estimate_rows(self.tidy()))
+        return self._summary_of("Bootstrap of a statistic", [], [table], [])
 
 
 def bootstrap(

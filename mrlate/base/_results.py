@@ -46,7 +46,6 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
 class Results(Summarised):
     """Estimates and their uncertainty. Results cannot be changed, and can be pickled."""
 
-    _title: ClassVar[str]
     _assumption: ClassVar[str] = ""  # Of who is missing, in a few words.
     _level_names: ClassVar[list[str] | None] = None
     # The arrays, by attribute name at any depth, that `remove_data` keeps as they hold no rows.
@@ -456,9 +455,9 @@ class Results(Summarised):
                 f"{what} needs standard errors. Fit with another cov_type than 'none'."
             )
 
-    @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        return self._summary_of(self._title, self._facts(), self._tables(), self._remarks())
+        """The whole summary, from `_summary_of`. Each estimator writes its own."""
+        raise NotImplementedError
 
     def _summary_of(
         self,
@@ -515,10 +514,6 @@ class Results(Summarised):
         counts = [("Observations", f"{self.nobs:,}"), _tables.dropped_fact(self._sample)]
         return [*self._model._facts(), *counts]
 
-    def _facts(self) -> list[_tables.Fact]:
-        """The estimator's own lines at the top of the summary."""
-        return []
-
     def _comparison_facts(self) -> dict[str, str]:
         """The estimator's own rows at the foot of a table from `compare`."""
         return {}
@@ -536,13 +531,6 @@ class Results(Summarised):
         """Where those are in ``params``."""
         names = self._labels
         return [names.index(name) for name in self._plotted()]
-
-    def _tables(self) -> list[Table]:
-        return [_tables.estimates_table("", self._estimate.df, _tables.estimate_rows(self.tidy()))]
-
-    def _remarks(self) -> list[str]:
-        """What the summary says below its tables, after the warnings."""
-        return []
 
     def _remarks_on_errors(self) -> list[str]:
         names = self._labels

@@ -1,7 +1,7 @@
 """The results of MinimumBiased."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,6 @@ class MinimumBiasedResults(Results):
     ``BVN-EE``, ``IPW-BC-EE``, ``MB-EE(0.25)``, ``MB-BC-EE(0.25)`` and so on.
     """
 
-    _title = "Minimum-biased estimator"
     _row_free = ("balance", "edgeworth")
     _fit: _estimator.MinimumBiasedFit
 
@@ -241,17 +240,19 @@ class MinimumBiasedResults(Results):
         """The estimates in the sensitivity analysis."""
         return ["BVN", "IPW-BC", *self._fit.settings.by_window("MB-BC")]
 
-    def _facts(self) -> list[_tables.Fact]:
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
         fit, settings = self._fit, self._fit.settings
         trimmed = share(int((~within(fit.propensity, *settings.limits)).sum()), self.nobs)
         model = ["selection on gains" if settings.selection_on_gains else "no selection on gains"]
         model.append("interactions" if settings.interact else "no interactions")
-        return [
+        facts = [
             ("Treated", share(int(fit.treated.sum()), self.nobs)),
             ("Trimmed", f"{trimmed} with a propensity outside {settings.limits_text}"),
             ("BVN model", ", ".join(model)),
             ("Correction", _CORRECTIONS[settings.correction]),
         ]
+        return self._summary_of("Minimum-biased estimator", facts, self._tables(), self._remarks())
 
     def _comparison_facts(self) -> dict[str, str]:
         return {"Estimand": self._fit.settings.estimand.upper(), "P*": decimals(self.p_star, 3)}
@@ -314,7 +315,7 @@ class MinimumBiasedResults(Results):
             if np.isnan(zero):
                 amount = "No selection correlation"
             remarks.append(f"{amount} would explain all of IPW: see sensitivity().")
-        remarks += super()._remarks()
+
         disputed = self._disputed()
         if disputed:
             remarks.append(

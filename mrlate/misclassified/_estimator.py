@@ -10,6 +10,7 @@ from mrlate._warnings import WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
+from mrlate.inference._options import SMALL_SAMPLE
 from mrlate.inference._reliability import about_the_errors
 from mrlate.iv._two_stage import IVFit
 from mrlate.misclassified import _checks, _equalities, _rates
@@ -150,7 +151,7 @@ def estimate(
     """Fit MisclassifiedIV. The 95% robust intervals (3, 2) come with the fit."""
     iv = IV(design)
     levels = instrument_levels(design.instruments)
-    linear = iv.fit(cov_estimator)
+    linear = _linear_fit(iv, cov_estimator)
     cov_estimator, checks = linear.cov_estimator, cov_estimator.options.checks
     doubts, scheme = "", settings.identify
     if settings.automatic and (doubts := _checks.too_many_controls(iv)):
@@ -192,6 +193,15 @@ def estimate(
     with_errors = [] if settings.adds_estimate else [fit.gmm[PARAMS]]
     warnings += about_the_errors(cov_estimator, linear.effect, *with_errors)
     return replace(fit, warnings=tuple(dict.fromkeys(warnings))), robust
+
+
+def _linear_fit(iv: IV, cov_estimator: CovarianceEstimator) -> IVFit:
+    """2SLS. It is linear, unlike all the rest, so by default it has the small-sample errors."""
+    if not cov_estimator.options.by_effective:
+        return iv.fit(cov_estimator)
+    options = replace(cov_estimator.options, kind=SMALL_SAMPLE, by_effective=False)
+    linear = iv.fit(replace(cov_estimator, options=options))
+    return replace(linear, cov_estimator=iv.bind(cov_estimator))
 
 
 def _test(

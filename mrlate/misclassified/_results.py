@@ -33,6 +33,7 @@ from mrlate.report._tables import (
     Table,
     brackets,
     decimals,
+    df_text,
     implied_error,
     interval_text,
     measured,
@@ -59,7 +60,6 @@ class MisclassifiedIVResults(Results):
     of no effect. Under a named ``identify=`` they have both, which fail when the effect is small.
     """
 
-    _title = "IV with a misclassified treatment"
     _fit: _estimator.MisclassifiedFit
     _robust: Floats
 
@@ -299,15 +299,20 @@ class MisclassifiedIVResults(Results):
     def _robust_intervals(self, level: float) -> Floats:
         return self._robust if np.isclose(level, 0.95) else self._fit.robust_intervals(level)
 
-    def _facts(self) -> list[_tables.Fact]:
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
         settings = self._fit.settings
         scheme = settings.identify if settings.identified else "bounds"
         identified_by = "the known rates" if settings.all_known else SCHEMES[scheme]
-        return [
+        facts = [
             ("Identified by", identified_by),
             ("Rates", _rates.describe(settings.rates)),
             ("First-stage F", decimals(f_statistic(self._fit.first_stage))),
         ]
+        if self._cov_estimator.options.by_effective:
+            facts.append(("IV's errors", f"small-sample; t({df_text(self._fit.theta.df)})"))
+        title = "IV with a misclassified treatment"
+        return self._summary_of(title, facts, self._tables(), self._remarks())
 
     def _comparison_facts(self) -> dict[str, str]:
         facts = {"First-stage F": decimals(f_statistic(self._fit.first_stage), 1)}

@@ -9,6 +9,7 @@ from mrlate._errors import require_choice, stored_without
 from mrlate._warnings import warn
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._model_info import ModelInfo
+from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
 from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
@@ -32,7 +33,6 @@ class ResourceSharesResults(Results):
     Distribution factors are terms of the shares alone.
     """
 
-    _title = "Resource shares from Engel curves"
     _level_names: ClassVar[list[str] | None] = ["function", "term"]
     _row_free = ("kept", "learned")
     _fit: _estimator.SharesFit
@@ -117,13 +117,15 @@ class ResourceSharesResults(Results):
             raise stored_without("the binned data")
         return _plots.engel_curves(ax, fit.binned, self._members)
 
-    def _facts(self) -> list[tuple[str, str]]:
+    @remembered
+    def _summary_parts(self) -> tuple[Any, ...]:
         test, fit = self.flatness_test(), self._fit
         facts = [("Shares only", ", ".join(fit.terms[-fit.factors :]))] if fit.factors else []
-        return [
-            *facts,
-            ("Flat curves", f"F {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"),
-        ]
+        facts.append(("Flat curves", f"F {decimals(test.stat)}, p-value {pvalue_text(test.pval)}"))
+        about_errors = "" if self.cov_type == "none" else "Standard errors are in parentheses. "
+        remark = f"{about_errors}The share for {self._members[-1]} is one less the others."
+        title = "Resource shares from Engel curves"
+        return self._summary_of(title, facts, self._tables(), [remark])
 
     def _tables(self) -> list[Table]:
         functions, rows = self._names.unique("function"), []
@@ -149,7 +151,3 @@ class ResourceSharesResults(Results):
                 ["Resource share", "Mean", "Std. dev.", "Min", "Max", "Not in (0, 1)"], [spreads]
             ),
         ]
-
-    def _remarks(self) -> list[str]:
-        about_errors = "" if self.cov_type == "none" else "Standard errors are in parentheses. "
-        return [f"{about_errors}The share for {self._members[-1]} is one less the others."]

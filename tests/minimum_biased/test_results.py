@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -206,7 +208,7 @@ def test_trim(trim):
     means = [np.average(rows["y"], weights=weights * (rows["t"] == t)) for t in (0, 1)]
     assert results.params["IPW"] == pytest.approx(means[1] - means[0])
     assert trim <= results.p_star <= 1 - trim
-    assert f"{len(data) - len(rows):,} (" in dict(results._facts())["Trimmed"]
+    assert f"{len(data) - len(rows):,} (" in re.search("Trimmed.*", str(results.summary()))[0]
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])

@@ -107,3 +107,11 @@ def test_a_count_with_a_large_mean(mean, effect, overdispersed):
 def test_an_age_is_no_count():
     notes = quiet(fit, "age ~ [p401k ~ e401k]", load_401k(), cov_type="none").warnings
     assert not any("looks like a count" in note for note in notes)
+
+
+def test_plain_iv_has_the_default_errors_of_linear_iv():
+    data = designs.unequal_clusters(1, spread=1.5)
+    ours = quiet(fit, PLAIN, data, clusters="g")
+    theirs = mrlate.LinearIV.from_formula(PLAIN, data).fit(clusters="g")
+    assert ours.iv["std_error"] == pytest.approx(theirs.std_errors["t"])
+    assert ours.iv["pvalue"] == pytest.approx(theirs.pvalues["t"])
