@@ -29,8 +29,8 @@ from mrlate.late._results import MRLATEResults
 from mrlate.minimum_biased._model import MinimumBiased
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.misclassified._model import MisclassifiedIV
-from mrlate.misclassified._region import RateRegion
 from mrlate.misclassified._results import MisclassifiedIVResults
+from mrlate.misclassified._selection import RateRegion
 from mrlate.report._compare import Comparison, compare
 from mrlate.report._plots import coefplot
 from mrlate.shares._model import ResourceShares

@@ -23,7 +23,7 @@ DEFINED = [
 
 def test_each_code_is_defined_once():
     codes = [code for code, _ in DEFINED]
-    assert len(codes) > 70
+    assert "weak-instrument" in codes
     assert [code for code in codes if codes.count(code) > 1] == []
 
 

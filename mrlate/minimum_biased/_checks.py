@@ -8,10 +8,9 @@ from mrlate._warnings import AssumptionWarning, InferenceWarning, WarningText
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._statistics import WEAK_F
 from mrlate.linear._residualize import Residualizer
-from mrlate.minimum_biased._bias import TRIM
-from mrlate.minimum_biased._rows import Observations
+from mrlate.minimum_biased._probit import TRIM
 from mrlate.minimum_biased._steps import Steps
-from mrlate.minimum_biased._weighting import within
+from mrlate.minimum_biased._weighting import Observations, within
 from mrlate.report._tables import number
 
 MANY = 0.1  # As a share of the rows whose effect is wanted.

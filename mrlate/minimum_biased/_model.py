@@ -14,8 +14,8 @@ from mrlate.data._frame import Frame
 from mrlate.data._source import Source
 from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator
-from mrlate.minimum_biased._bias import TRIM
 from mrlate.minimum_biased._estimator import estimate
+from mrlate.minimum_biased._probit import TRIM
 from mrlate.minimum_biased._results import MinimumBiasedResults
 from mrlate.minimum_biased._steps import EXTRAS, Settings
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrlate.minimum_biased._bias import TRIM, BiasCurve
 from mrlate.minimum_biased._estimator import MinimumBiasedFit
+from mrlate.minimum_biased._probit import TRIM, BiasCurve
 from mrlate.report import _plots
 
 if TYPE_CHECKING:

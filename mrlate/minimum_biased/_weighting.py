@@ -1,13 +1,68 @@
 """Normalised inverse probability weighting within windows of propensities (equations 15, 16)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from mrlate._typing import Floats, Mask
-from mrlate.minimum_biased._rows import Observations
+from mrlate._errors import EstimationError
+from mrlate._typing import Floats, Integers, Mask
+from mrlate.data._coding import Columns
+from mrlate.linear._matrices import mean
+
+# The rows that the method works on: the sample, or one draw from it.
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The data, with weights that sum to one.
+
+    Attributes
+    ----------
+    outcome, treated, normalised_weights : (n,) array
+        The outcome is centred on the sample's mean.
+    regressors, predictors : (n, p) and (n, k) array
+        Orthonormal columns, the first constant, for the outcome's equation and for the probit.
+    """
+
+    outcome: Floats
+    treated: Mask
+    regressors: Floats
+    predictors: Floats
+    normalised_weights: Floats
+    estimand: str
+
+    @cached_property
+    def target(self) -> Floats:
+        """The weights (n,) of the rows whose average effect is wanted, summing to one."""
+        members = {"ate": True, "att": self.treated, "atu": ~self.treated}[self.estimand]
+        weights = self.normalised_weights * members
+        return weights / weights.sum()
+
+    def centred_regressors(self) -> Floats:
+        """The constant, then the controls less their mean in the target population.
+
+        In a regression on these times T, T's own coefficient is that population's effect.
+        """
+        return self.regressors - np.append(0, self.target @ self.regressors[:, 1:])
+
+    def drawn(self, frequency_weights: Integers) -> "Observations":
+        """The draw that holds each row as often as its frequency weight (n,) says."""
+        rows = np.flatnonzero(frequency_weights)
+        treated, predictors = self.treated[rows], self.predictors[rows]
+        if treated.all() or not treated.any():
+            raise EstimationError("The draw lacks treated or untreated rows.")
+        regressors = predictors if self.regressors is self.predictors else self.regressors[rows]
+        total = self.normalised_weights @ frequency_weights
+        weights = self.normalised_weights[rows] * frequency_weights[rows] / total
+        return Observations(
+            self.outcome[rows], treated, regressors, predictors, weights, self.estimand
+        )
+
+
+# Normalised inverse probability weighting within windows of propensities (equations 15, 16).
 
 _TIE = 1e-12  # Propensities this close are equal but for rounding.
 
@@ -92,3 +147,44 @@ class Windows:
 def within(propensity: Floats, lower: Floats | float, upper: Floats | float) -> Mask:
     """Which propensities lie in a window, ends included."""
     return (propensity >= lower - _TIE) & (propensity <= upper + _TIE)
+
+
+# The covariates' balance between the treated and the untreated, before and after weighting.
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Each group's means: a row before weighting, then one for IPW and for each window.
+
+    Attributes
+    ----------
+    treated, untreated : (2 + windows, covariates) array
+        The means.
+    spreads : (covariates,) array
+        The root of the two groups' average variance, before weighting. One yardstick for all
+        windows keeps a change in spread from passing for a change in balance.
+    """
+
+    names: tuple[str, ...]
+    treated: Floats
+    untreated: Floats
+    spreads: Floats
+
+    @classmethod
+    def of(cls, covariates: Columns, rows: Observations, windows: Windows) -> "Balance":
+        """Measure the balance."""
+        values = covariates.values
+        means, variances = [], []
+        groups = rows.treated, ~rows.treated
+        for group, after in zip(groups, windows.group_means(values), strict=True):
+            weights = rows.normalised_weights * group
+            before = mean(values, weights)
+            means.append(np.vstack([before, after]))
+            variances.append(mean((values - before) ** 2, weights))
+        treated, untreated = means
+        return cls(covariates.names, treated, untreated, np.sqrt(np.mean(variances, axis=0)))
+
+    @property
+    def difference(self) -> Floats:
+        """The standardised differences, (2 + windows, covariates)."""
+        return (self.treated - self.untreated) / self.spreads

@@ -12,15 +12,13 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate, critical_value
 from mrlate.inference._options import SMALL_SAMPLE
 from mrlate.inference._reliability import about_the_errors
-from mrlate.iv._two_stage import IVFit
-from mrlate.misclassified import _checks, _equalities, _rates
+from mrlate.iv._two_stage import TwoStageFit
+from mrlate.misclassified import _checks, _gmm, _rates
 from mrlate.misclassified._cells import Cells, instrument_levels
-from mrlate.misclassified._equalities import EFFECT, PARAMS
-from mrlate.misclassified._gmm import GMM
-from mrlate.misclassified._grid import Grid, bonferroni
+from mrlate.misclassified._gmm import EFFECT, GMM, PARAMS
 from mrlate.misclassified._iv import IV
 from mrlate.misclassified._moments import Moments
-from mrlate.misclassified._selection import SelectionTest
+from mrlate.misclassified._selection import Grid, SelectionTest, bonferroni
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class MisclassifiedFit(Migrated):
     Attributes
     ----------
     gmm : Estimate
-        What `_equalities.solve` lists. Results that were stored may lack θ₂ and θ₃.
+        What `_gmm.solve` lists. Results that were stored may lack θ₂ and θ₃.
     test : SelectionTest or None
         None if no errors were asked for.
     doubted : bool
@@ -195,7 +193,7 @@ def estimate(
     return replace(fit, warnings=tuple(dict.fromkeys(warnings))), robust
 
 
-def _linear_fit(iv: IV, cov_estimator: CovarianceEstimator) -> IVFit:
+def _linear_fit(iv: IV, cov_estimator: CovarianceEstimator) -> TwoStageFit:
     """2SLS. It is linear, unlike all the rest, so by default it has the small-sample errors."""
     if not cov_estimator.options.by_effective:
         return iv.fit(cov_estimator)
@@ -205,15 +203,15 @@ def _linear_fit(iv: IV, cov_estimator: CovarianceEstimator) -> IVFit:
 
 
 def _test(
-    gmm: GMM, codes: Integers, cells: Cells, linear: IVFit, settings: Settings
+    gmm: GMM, codes: Integers, cells: Cells, linear: TwoStageFit, settings: Settings
 ) -> SelectionTest:
     """The test of the rates. It holds GMM's equalities, whether or not it uses them."""
     iv, moments, paper = gmm.iv, gmm.moments, settings.statistic == "paper"
     if paper and gmm.identify == "moments":
-        moments = _equalities.second_moments(iv, iv.origin)
-        moments += _equalities.third_moments(iv, iv.origin)
+        moments = _gmm.second_moments(iv, iv.origin)
+        moments += _gmm.third_moments(iv, iv.origin)
     elif gmm.identify == "moments":
-        moments = _equalities.without_first_stage(iv, moments)
+        moments = _gmm.without_first_stage(iv, moments)
     return SelectionTest(
         Moments.of(iv, codes, cells, moments, linear.cov_estimator, pooled=not paper),
         settings.identify,

@@ -8,7 +8,7 @@ import pandas as pd
 from mrlate.misclassified import _rates
 from mrlate.misclassified._cells import Cells
 from mrlate.misclassified._estimator import Settings
-from mrlate.misclassified._region import RateRegion
+from mrlate.misclassified._selection import RateRegion
 from mrlate.report import _plots
 
 if TYPE_CHECKING:

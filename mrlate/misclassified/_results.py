@@ -17,16 +17,14 @@ from mrlate.inference._options import read_level
 from mrlate.inference._reliability import remarks_on
 from mrlate.inference._statistics import f_statistic
 from mrlate.misclassified import _estimator, _plots, _rates
-from mrlate.misclassified._equalities import (
+from mrlate.misclassified._gmm import (
     FROM_SECOND_MOMENTS,
     HIGHER_THETAS,
     PARAMS,
     RATE_DIFFERENCE,
     RATES,
 )
-from mrlate.misclassified._grid import Grid
-from mrlate.misclassified._region import RateRegion
-from mrlate.misclassified._selection import SelectionTest
+from mrlate.misclassified._selection import Grid, RateRegion, SelectionTest
 from mrlate.report import _tables
 from mrlate.report._tables import (
     Rounded,

@@ -19,15 +19,16 @@ from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._resampling import refitting
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import cross_product
-from mrlate.shares._curves import Curves, Point
-from mrlate.shares._flatness import flatness_warnings, linear_slopes
-from mrlate.shares._plausibility import (
+from mrlate.shares._checks import (
     budget_warnings,
+    flatness_warnings,
+    linear_slopes,
     outside_warnings,
     refuse_amounts,
     require_distinct_budgets,
     require_slopes,
 )
+from mrlate.shares._curves import Curves, Point
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from mrlate.data._terms import caller_scope
 from mrlate.linear._matrices import mean
 from mrlate.report._tables import Table, decimals, measured, pvalue_text
 from mrlate.shares import _estimator, _plots
+from mrlate.shares._checks import outside, outside_warnings
 from mrlate.shares._curves import all_shares
-from mrlate.shares._plausibility import outside, outside_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 import pytest
 
 from mrlate.datasets import load_nsw
-from mrlate.minimum_biased import _klein_vella
+from mrlate.minimum_biased import _regressions
 from tests.helpers import quiet
 from tests.minimum_biased.designs import CLEAN, FAULTY, fit, for_kv, selected
 
@@ -54,7 +54,7 @@ def test_the_summary_says_how_far_cf_extrapolates():
 
 
 def test_a_heteroskedastic_probit_that_does_not_converge(monkeypatch):
-    monkeypatch.setattr(_klein_vella, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(_regressions, "MAX_ITERATIONS", 2)
     data = for_kv(1, 1000)
     results = quiet(fit, data.attrs["formula"], data, extra="KV")
     assert "no KV: its probit did not converge" in " ".join(str(results).split())

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from mrlate.datasets import load_nsw
-from mrlate.minimum_biased._bias import bias
+from mrlate.minimum_biased._probit import bias
 from mrlate.simulate import selected_treatment
 from tests.helpers import quiet
 from tests.minimum_biased.designs import PAPER, fit, overlapping

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate.misclassified._grid import Grid
 from mrlate.misclassified._moments import _features, _unweighted_covariance
+from mrlate.misclassified._selection import Grid
 from mrlate.simulate import misclassified_treatment
 from tests.helpers import quiet
 from tests.misclassified.designs import fit

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mrlate import MRLATEError
-from mrlate.minimum_biased._bias import least_biased
+from mrlate.minimum_biased._probit import least_biased
 from mrlate.simulate import selected_treatment
 from tests.minimum_biased import designs
 from tests.minimum_biased.designs import fit, overlapping
