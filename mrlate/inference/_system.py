@@ -18,7 +18,6 @@ from mrlate.inference._resampling import (
 )
 from mrlate.inference._wild_draws import wild_tests
 from mrlate.linear._iv import LinearSystem, Positions, solve
-from mrlate.linear._matrices import times
 
 
 def estimate_system(
@@ -97,10 +96,10 @@ def influence_of(system: LinearSystem, combinations: Floats) -> BlockInfluence:
 def directions_of(system: LinearSystem, combinations: Floats) -> Directions:
     """Their directions, in the span of the controls and of their equations' fitted instruments."""
     residualized, span = system.residualized, _span(system, combinations)
-    columns, residualizer = residualized.values, residualized.residualizer
+    residualizer = residualized.residualizer
     on_span = span.T @ residualized.gram @ np.nan_to_num(system.directions) @ combinations.T
     loadings = np.vstack([np.zeros((1 + residualizer.rank, len(combinations))), on_span])
-    return Directions(residualizer, lambda block: times(columns(block), span), loadings)
+    return Directions(residualizer, residualized.combinations(span), loadings)
 
 
 def _span(system: LinearSystem, combinations: Floats) -> Floats:
@@ -110,6 +109,8 @@ def _span(system: LinearSystem, combinations: Floats) -> Floats:
 
 
 def _share_a_span(system: LinearSystem, parts: Sequence[Floats]) -> bool:
+    if np.count_nonzero(system.directions.any(axis=1)) == 1:  # There is one instrument.
+        return True
     return len({_span(system, each).shape[1] for each in (*parts, np.vstack(parts))}) == 1
 
 

@@ -250,15 +250,17 @@ def _least_wald(cells: Floats, covariance: Floats, largest: float) -> float:
         floors.append(abs(first_stage) - 2 * np.sqrt(max(in_all @ covariance @ in_all, 0)))
     direction = np.sign(np.tile(_TA, len(cells)) @ values)
     low, high = np.arctan([min(max(*floors, 0), largest), largest])
-    for _ in range(4):  # Zoom in on the best π, which is the tangent of an angle.
+    for zoom in range(4):  # In on the best π, which is the tangent of an angle.
         angles = np.linspace(low, high, 41)
         cos, sin = np.cos(angles)[:, None], direction * np.sin(angles)[:, None]
         moments = cos * (change @ values) - sin * effect
         slopes = cos[..., None] * change - sin[..., None] * gradient
-        roots, vectors = np.linalg.eigh(slopes @ covariance @ slopes.swapaxes(1, 2))
-        if (roots[:, 0] <= 1e-10 * roots[:, -1]).any():
-            return np.nan
-        stats = (np.einsum("pi,pij->pj", moments, vectors) ** 2 / roots).sum(axis=1)
+        covariances = slopes @ covariance @ slopes.swapaxes(1, 2)
+        if not zoom:
+            roots = np.linalg.eigvalsh(covariances)
+            if (roots[:, 0] <= 1e-10 * roots[:, -1]).any():
+                return np.nan
+        stats = (moments * np.linalg.solve(covariances, moments[..., None])[..., 0]).sum(axis=1)
         best = stats.argmin()
         low, high = angles[max(best - 1, 0)], angles[min(best + 1, 40)]
     return float(stats[best])

@@ -92,6 +92,27 @@ class _Residuals:
         return replace(self, columns=columns, slopes=slopes, levels=levels)
 
 
+@dataclass(frozen=True)
+class _Joined:
+    """Gives a block's rows of some ``earlier`` columns, and beside them of ``later`` ones."""
+
+    earlier: Values
+    n_earlier: int
+    later: Values
+
+    def __call__(self, block: Any) -> Floats:
+        return side_by_side([self.earlier(block), self.later(block)], len(block))
+
+
+def _combined(values: Values, matrix: Floats) -> Values:
+    """Columns times a matrix, with no work on those that it leaves out."""
+    if isinstance(values, _Residuals):
+        return values.combined(matrix)
+    if isinstance(values, _Joined) and not matrix[values.n_earlier :].any():
+        return _combined(values.earlier, matrix[: values.n_earlier])
+    return lambda block: times(values(block), matrix)
+
+
 class Residualizer(Generic[B]):
     """Weighted least squares on the intercept, the controls and the fixed effects.
 
@@ -241,7 +262,7 @@ class Residualizer(Generic[B]):
             spreads=np.append(beside.spreads, self._spreads(first_fit.lengths, totals)),
             means=np.append(beside.means, totals / self.total_weight),
             slopes=np.hstack([beside.slopes, self._to_basis @ slopes]),
-            values=_joined(beside.values, values) if beside.at else values,
+            values=_Joined(beside.values, len(beside.gram), values) if beside.at else values,
         )
 
     # The next four are for the estimators that need all rows at once.
@@ -401,13 +422,14 @@ class Residualized:
             weights[self.at[name]] = numbers
         return weights
 
+    def combinations(self, matrix: Floats) -> Values:
+        """What gives a block's rows (n, k) of the columns times a matrix (m, k)."""
+        return _combined(self.values, matrix)
+
     def combination(self, weights: Floats) -> Values:
-        """What gives a block's rows (n,) of the columns times a vector (m,)."""
-        if isinstance(self.values, _Residuals):
-            combined = self.values.combined(weights[:, None])
-            return lambda block: combined(block)[:, 0]
-        values = self.values
-        return lambda block: values(block) @ weights
+        """The same, (n,), for a vector (m,)."""
+        combined = self.combinations(weights[:, None])
+        return lambda block: combined(block)[:, 0]
 
     def independent(self, name: str, share: float) -> Mask:
         """Which of a name's columns keep more than a share of their length from earlier ones."""
@@ -442,7 +464,3 @@ def _as_matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
 
 def _empty(block: Any) -> Floats:
     return np.empty((len(block), 0))
-
-
-def _joined(first: Values, second: Values) -> Values:
-    return lambda block: side_by_side([first(block), second(block)], len(block))

@@ -30,7 +30,9 @@ def ours(data, effects="", adjust=False, checks=False, **options):
 
 
 def equations(data, **options):
-    return ours(data, **options).equations[["estimate", "std_error"]].to_numpy()
+    """The paper's two equations with textbook errors, which is the work that the peers do."""
+    kind = "clustered" if options.get("clusters") else "robust"
+    return ours(data, cov_type=kind, **options).equations[["estimate", "std_error"]].to_numpy()
 
 
 def with_products(data):
@@ -85,14 +87,17 @@ def _bootstrap(work, data, reps, timed, target, our_effects="", their_effects=""
         (treated, _), (untreated, _) = fixest(rows, their_effects, vcov="iid")
         return treated - untreated
 
-    mine = measure(
-        lambda: ours(data, our_effects, cov_type="bootstrap", reps=reps, seed=1).draws, 2
-    )
+    def draws(adjust):
+        return ours(
+            data, our_effects, adjust, adjust, cov_type="bootstrap", reps=reps, seed=1
+        ).draws
+
+    mine = measure(lambda: draws(adjust=True), 2)
     # mrlate.bootstrap hands pyfixest the same rows. It makes one more fit, on the whole sample.
     theirs = measure(
         lambda: mrlate.bootstrap(refit, data, reps=timed, seed=1).draws, 1, reps / (timed + 1)
     )
-    agree(mine.answer[:timed], theirs.answer, 1e-5)
+    agree(draws(adjust=False)[:timed], theirs.answer, 1e-5)
     return report(work, f"pyfixest, timed on {timed} draws", mine, theirs, target)
 
 
@@ -122,7 +127,7 @@ def wild():
     for work, effects in {"": "", ", and ten years absorbed": "| year"}.items():
         options = {"effects": effects, "clusters": "village"}
         mine = measure(lambda o=options: ours(data, cov_type="wild", seed=1, **o).conf_int())
-        plain = measure(lambda o=options: ours(data, **o).conf_int())
+        plain = measure(lambda o=options: ours(data, cov_type="clustered", **o).conf_int())
         agree(mine.answer, plain.answer, 0.01)
         work = f"Wild interval, 9,999 draws, 1,000,000 rows, 50 clusters{work}"
         yield report(work, "one clustered fit", mine, plain, 3, cost=True)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import mrlate
 from mrlate import MRLATE, InputError, scan
-from mrlate.inference import _sandwich
+from mrlate.inference import _sandwich, _small_sample
 from mrlate.linear import _absorb, _groups
 from mrlate.linear._blocks import Rows
 from mrlate.linear._groups import total_of
@@ -95,6 +95,13 @@ def test_effects_that_cross_in_too_many_cells_to_list(
 
 
 @pytest.mark.filterwarnings("ignore::mrlate.MRLATEWarning")
+def test_two_sets_of_clusters_that_cross_in_too_many_cells(data, files, monkeypatch):
+    monkeypatch.setattr(_small_sample, "_MOST_CROSSINGS", 0)
+    scanned, held = (fit(TWO, each, clusters=["state", "year"]) for each in (scan(files), data))
+    close(scanned.df, held.df)
+    np.testing.assert_allclose(scanned.std_errors, held.std_errors, 0.02)
+
+
 def test_the_remedies_that_warnings_name_are_there(data, files):
     formula = "y ~ age + [t ~ z] | person + year"
     scanned, held = (fit(formula, each, clusters="county") for each in (scan(files), data))
