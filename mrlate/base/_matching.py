@@ -1,8 +1,8 @@
 """Line up the influence values of several fits, by the labels of their rows and clusters."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import combinations
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -44,8 +44,12 @@ class FitInfluence(NamedTuple):
 
     @classmethod
     def on(cls, design: Design, values: Floats) -> "FitInfluence":
-        """For a design's rows, which are recognised by their instruments and treatment."""
-        keys = design.instruments.joined(design.treatment)
+        """For a design's rows, which are recognised by their instruments and treatment.
+
+        A leave-out instrument does not count, since it depends on the sample and the controls.
+        """
+        are_given = [not name.startswith("leave_out(") for name in design.instruments.names]
+        keys = design.instruments.select(np.array(are_given, dtype=bool)).joined(design.treatment)
         return cls(values, keys, design.outcome.joined(design.controls))
 
 
@@ -66,16 +70,15 @@ def stacked(members: Mapping[str, Member]) -> tuple[Floats, Sample, CovarianceEs
     used = np.zeros(len(index), dtype=bool)
     for positions in places.values():
         used[positions] = True
-    rows = {name: (np.cumsum(used) - 1)[positions] for name, positions in places.items()}
-    for first, second in combinations(members, 2):
-        _require_same_rows({name: (members[name], rows[name]) for name in (first, second)})
-    nobs = int(used.sum())
-    blocks = []
-    for name, member in members.items():
-        block = np.zeros((nobs, member.influence.values.shape[1]))
-        block[rows[name]] = member.influence.values
-        blocks.append(block)
-    return np.hstack(blocks), Sample(index, used), _shared_cov_estimator(members, rows, nobs)
+    nobs, numbers = int(used.sum()), np.cumsum(used) - 1
+    rows = {name: numbers[positions] for name, positions in places.items()}
+    for pair in _pairs_to_compare(members, rows, nobs):
+        _require_same_rows({name: (members[name], rows[name]) for name in pair})
+    ends = np.cumsum([member.influence.values.shape[1] for member in members.values()])
+    values = np.zeros((nobs, ends[-1]), order="F")
+    for (name, member), part in zip(members.items(), np.hsplit(values, ends[:-1]), strict=True):
+        part[rows[name]] = member.influence.values
+    return values, Sample(index, used), _shared_cov_estimator(members, rows, nobs)
 
 
 def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, Integers]]:
@@ -97,6 +100,28 @@ def _common_index(members: Mapping[str, Member]) -> tuple[pd.Index, dict[str, In
 def _kind(index: pd.Index) -> list[tuple[object, bool]]:
     levels = (index.get_level_values(level) for level in range(index.nlevels))
     return [(level.name, pd.api.types.is_numeric_dtype(level)) for level in levels]
+
+
+def _pairs_to_compare(
+    members: Mapping[str, Member], rows: Mapping[str, Integers], nobs: int
+) -> list[tuple[str, ...]]:
+    """Each fit with the larger one that holds most of its rows: of all, and for each column."""
+    names, having = list(members), defaultdict(list)
+    for name in sorted(members, key=lambda name: -len(rows[name])):
+        _, keys, others = members[name].influence
+        for column in {None, *keys.names, *others.names}:
+            having[column].append(names.index(name))
+    pairs = set()
+    for numbers in {tuple(each) for each in having.values() if len(each) > 1}:
+        holders = np.full(nobs, -1)
+        for number in numbers:
+            own = rows[names[number]]
+            earlier = holders[own]
+            counts = np.bincount(earlier + 1)[1:]
+            if counts.any():
+                pairs.add(tuple(sorted((number, int(counts.argmax())))))
+            holders[own[earlier < 0]] = number
+    return [tuple(names[number] for number in pair) for pair in sorted(pairs)]
 
 
 def _require_same_rows(pair: Mapping[str, tuple[Member, Integers]]) -> None:

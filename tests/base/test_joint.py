@@ -120,6 +120,19 @@ def test_what_cannot_be_matched_is_refused(survey):
             joint(fits)
 
 
+def test_one_stray_fit_is_found_among_many(survey, monkeypatch):
+    parts = [survey.drop(survey.index[start::7]) for start in range(7)]
+    fits = [fit(f"{y} ~ [t ~ z]", part) for part in parts for y in ("y", "x2", "age")]
+    for rows in survey[::-1], survey[::-3]:
+        stray = fit("x1 ~ [t ~ z]", rows.reset_index(drop=True))
+        with pytest.raises(InputError, match="cannot be matched"):
+            joint([*fits[:10], stray, *fits[10:]])
+    compared = []
+    monkeypatch.setattr("mrlate.base._matching._require_same_rows", compared.append)
+    joint(fits)
+    assert len(compared) < 2 * len(fits)
+
+
 def test_files_of_one_length_are_not_linked_by_their_order():
     formula = "{} ~ [hra_c_yr1.fillna(0) ~ C(treat)]"
     outcomes = {"claims": "spend_0816_0717", "admin": "gym_0816_0717"}
