@@ -12,6 +12,6 @@ MOST_WORKERS = 1000
 MOST_BINS = 200
 MOST_DIGITS = 50
 MOST_SIMULATED_ROWS = 100_000_000
-MOST_CROSSING_LEVELS = 6000  # Under leave_out(): of the judges and effects, less the largest set.
+MOST_CROSSING_LEVELS = 6000  # Under leave_out(): linked judges and effects, less the largest set.
 MOST_CROSSING_WORK = 10**10  # Those levels times the rows.
 MOST_ROWS_LEFT_OUT = 500  # Of a cluster that is left out whole.

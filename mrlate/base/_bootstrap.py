@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,7 +16,7 @@ from mrlate._warnings import WarningText, quietly, warn
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results
-from mrlate.data._design import Sample
+from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters
 from mrlate.data._terms import ScopeError
@@ -59,6 +60,8 @@ def bootstrap(
         Takes a frame (one argument for each frame in ``data``) and returns a number, an array,
         a dict, a Series, or results with ``params``. A draw in which it raises one of mrlate's
         errors or returns NaN is counted as degenerate; any other error stops the run.
+        A model with ``leave_out()`` leaves a row's copies out with it, and finds them by the
+        frame's index, which the statistic must keep.
     data : frame, or list of frames
         Several frames, such as two surveys, are resampled independently. Weights and all else
         must come from the frame itself. A draw of a pandas frame keeps an index of dates or with
@@ -107,7 +110,7 @@ def bootstrap(
     for survey in surveys:
         bound = CovarianceEstimator(options, len(survey.index), survey.clusters)
         cov_estimators.append(bound.with_effective_clusters(Rows(len(survey.index))))
-    values = as_series(statistic(*(survey.take(None) for survey in surveys)))
+    values = as_series(statistic(*(survey.take(None).frame for survey in surveys)))
     surveys = _with_unique_labels(surveys, statistic, values)
     plans = [cov_estimator.plan for cov_estimator in cov_estimators]
     pipeline = _Pipeline(statistic, surveys, plans, values.index)
@@ -167,7 +170,7 @@ class _Survey:
         warnings = tuple(warning for way in ways for warning in way.warnings)
         return cls(frame.data, frame.index, groups, copy_id, warnings)
 
-    def take(self, picks: Integers | None) -> Any:
+    def take(self, picks: Integers | None) -> "_Drawn":
         """A new frame of the picked units; of all rows, as they are, for None."""
         rows = np.arange(len(self.index)) if picks is None else picks
         labels = {}
@@ -180,13 +183,62 @@ class _Survey:
         if isinstance(self.data, pd.DataFrame):
             drawn = self.data.take(rows).assign(**labels)
             if picks is not None and not _has_levels(drawn.index):
-                return drawn.reset_index(drop=True)
-            if self.numbers_rows:
-                return drawn.set_index(pd.RangeIndex(len(drawn)), append=True)
-            return drawn
+                drawn = drawn.reset_index(drop=True)
+            elif self.numbers_rows:
+                drawn = drawn.set_index(pd.RangeIndex(len(drawn)), append=True)
+            return _Drawn(drawn, drawn.index, rows)
         backend = self.data.implementation
         series = [nw.new_series(name, ids, backend=backend) for name, ids in labels.items()]
-        return self.data[rows].with_columns(*series).to_native()
+        drawn = self.data[rows].with_columns(*series).to_native()
+        return _Drawn(drawn, pd.RangeIndex(len(rows)), rows)
+
+
+class _Drawn(NamedTuple):
+    """A frame of a draw, with its rows' labels and their positions in the data."""
+
+    frame: Any
+    labels: pd.Index
+    origins: Integers
+
+    def copies(self, design: Design) -> Groups | None:
+        """A design's rows by their origin; None unless their labels lead to rows that are alike."""
+        index, used = design.sample.index, design.sample.used
+        if index.equals(self.labels):
+            places = np.flatnonzero(used)
+        elif self.labels.is_unique and index.nlevels == self.labels.nlevels:
+            places = self.labels.get_indexer(index[used])
+        else:
+            return None
+        copies = Groups.from_codes("copies", self.origins[places])
+        some_row = np.empty(copies.count, np.intp)
+        some_row[copies.codes] = np.arange(design.nobs)
+        are_alike = (
+            np.allclose(part.values, part.values[some_row[copies.codes]], equal_nan=True)
+            for part in (design.outcome, design.treatment)
+        )
+        return copies if places.min() >= 0 and all(are_alike) else None
+
+
+_DRAWN: ContextVar[tuple[_Drawn, ...]] = ContextVar("drawn", default=())
+
+
+class _UntracedError(InputError):
+    """The copies of a row cannot be found. No other draw would mend that."""
+
+
+def copies_in(design: Design) -> Groups | None:
+    """Within a draw of `bootstrap`, the rows that are copies of one. Otherwise None."""
+    drawn = _DRAWN.get()
+    if not drawn:
+        return None
+    for each in drawn:
+        if copies := each.copies(design):
+            return copies
+    raise _UntracedError(
+        "A draw has several copies of a row, which leave_out() must leave out together, but the "
+        "statistic's frame no longer shows which they are. Keep its index, and choose rows with "
+        "subset=; or use fit(cov_type='bootstrap')."
+    )
 
 
 def _rows_of_clusters(codes: Integers, picks: Integers) -> tuple[Integers, Integers]:
@@ -218,7 +270,7 @@ def _with_unique_labels(
     numbered = [replace(survey, numbers_rows=_has_levels(survey.index)) for survey in surveys]
     if any(survey.numbers_rows for survey in numbered):
         with quietly(), suppress(Exception):  # It is the caller's code, and may raise anything.
-            repeated = as_series(statistic(*(survey.take(None) for survey in numbered)))
+            repeated = as_series(statistic(*(survey.take(None).frame for survey in numbered)))
             if repeated.index.equals(values.index) and np.allclose(repeated, values, 1e-9, 0):
                 return numbered
     return surveys
@@ -241,14 +293,17 @@ class _Pipeline:
         # One stream serves the frames in turn, so the first is drawn as a model would draw it.
         random = generator(self.plans[0].seed or 0, draw)
         picks = [random.integers(plan.units, size=plan.units) for plan in self.plans]
-        frames = [survey.take(units) for survey, units in zip(self.surveys, picks, strict=True)]
+        drawn = tuple(map(_Survey.take, self.surveys, picks))
+        token = _DRAWN.set(drawn)
         try:
             with quietly():
-                values = as_series(self.statistic(*frames))
-        except ScopeError:
+                values = as_series(self.statistic(*(each.frame for each in drawn)))
+        except (ScopeError, _UntracedError):
             raise
         except MRLATEError:
             return np.full(len(self.names), np.nan)
+        finally:
+            _DRAWN.reset(token)
         unlabelled = values.index[0] in ("statistic", "statistic[0]")
         if unlabelled and not values.index.equals(self.names):
             raise InputError(

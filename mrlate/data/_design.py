@@ -88,6 +88,8 @@ class Design(Migrated):
         How many rows ``missing_outcome="keep"`` would add; None if they were not counted.
     judges : tuple of Groups
         The categories in ``leave_out()``. Their instruments are added when a fit begins.
+    lent : Columns or None
+        For each of those instruments, what a row and its cluster lend to it in other rows.
     """
 
     in_memory: ClassVar[bool] = True
@@ -110,6 +112,7 @@ class Design(Migrated):
     recipe: Recipe | None = None
     judges: tuple[Groups, ...] = ()
     recoverable: int | None = None
+    lent: Columns | None = None
 
     @property
     def nobs(self) -> int:
@@ -257,6 +260,7 @@ class Design(Migrated):
             fixed_effects=tuple(fixed_effects),
             clusters=tuple(regroup(groups, rows) for groups in self.clusters),
             judges=tuple(regroup(groups, rows) for groups in self.judges),
+            lent=self.lent and self.lent.take(rows),
             weights=None if self.weights is None else self.weights[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
         )

@@ -4,27 +4,37 @@ It is that of Kolesár's (2013) UJIVE. H₁ projects on the controls, the effect
 H₀ on the first two alone. For a treatment T and a cluster C, which may be a single row,
 
     g_C = (H₁T − H₀T)_C − (H₁ − H₀)_CC · (I − H₁,CC)⁻¹ · (T − H₁T)_C.
+
+Several sets of clusters are left out by inclusion and exclusion. Each set's g, and that of each of
+their crossings, counts by the weight of the judge's other rows that it rests on. Of a judge's plain
+mean, that leaves just the rows that share no cluster with this one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
-from mrlate._errors import InputError
+from mrlate._errors import EstimationError, InputError
 from mrlate._limits import MOST_ROWS_LEFT_OUT
 from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
+from mrlate.base._bootstrap import copies_in
 from mrlate.data._coding import Columns
 from mrlate.data._design import Design
-from mrlate.iv._first_stage import indicators
+from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.iv._first_stage import FirstStage, indicators
 from mrlate.linear._fixed_effects import FixedEffect, singletons
 from mrlate.linear._groups import Groups
 from mrlate.linear._hat import HatMatrix
-from mrlate.linear._matrices import side_by_side
+from mrlate.linear._iv import LinearSystem
+from mrlate.linear._matrices import side_by_side, weighted
 
 _FITS_ITSELF = 1 - 1e-8  # A leverage.
 _WORKSPACE = 2**21  # Numbers in one batch of clusters.
+_SURELY_NEGATIVE = -5  # A t statistic, which is wider than normal if the judges are alike.
 
 
 def known_contrast(design: Design) -> Floats:
@@ -43,8 +53,9 @@ def with_leave_out(design: Design, treatments: Callable[[Design], Floats]) -> De
         return design
     design, hats = _on_usable_rows(design)
     without = _hat(design, ())
-    leverage_without, values, columns = without.diagonal(), treatments(design), {}
-    warnings = list(design.warnings)
+    leverage_without, values = without.diagonal(), treatments(design)
+    net = without.residualizer.residuals(values)
+    columns, lent, warnings = {}, {}, list(design.warnings)
     for judges, (hat, leverage) in zip(design.judges, hats, strict=True):
         if np.max(leverage - leverage_without) < 1e-9:
             raise InputError(
@@ -52,23 +63,86 @@ def with_leave_out(design: Design, treatments: Callable[[Design], Floats]) -> De
                 "so leave_out() has no variation. Leave out the term that determines them."
             )
         residuals = hat.residualizer.residuals(values)
-        fitted = without.residualizer.residuals(values) - residuals
-        ratio = (leverage - leverage_without) / (1 - leverage)
-        own_part = ratio[:, None] * residuals
-        clusters, _ = _clusters_within(design, judges)
-        if clusters:
-            warnings += _about_large_clusters(clusters)
-            for rows in _by_size(clusters, hat.width):
-                own_part[rows] = _part_of_clusters(design, hat, without, rows, residuals)
-        for number, column in enumerate((fitted - own_part).T):
+        fitted, ratio = net - residuals, (leverage - leverage_without) / (1 - leverage)
+        units, weights = _units(design, judges), _weights(design)
+        own_part = np.zeros_like(residuals)
+        for sign, clusters in _crossings(units):
+            part = ratio[:, None] * residuals
+            for rows in _by_size(clusters, hat.width) if clusters else ():
+                part[rows] = _part_of_clusters(design, hat, without, rows, residuals)
+            own_part += sign * judges.among_others(weights, clusters)[:, None] * part
+        others = _among_others(judges, units, weights)
+        leniency = fitted - own_part / others[:, None]
+        _require_not_negative(design, judges, without.residualizer.residuals(leniency), net)
+        # The share of a judge's dummy that the controls and effects leave.
+        free = np.clip(judges.sums(leverage - leverage_without), 0, 1)
+        for number, column in enumerate(leniency.T):
             which = f"[{design.treatment.names[number]}]" if values.shape[1] > 1 else ""
-            columns[f"leave_out({judges.name}){which}"] = column
+            name, scaled = f"leave_out({judges.name}){which}", weights * net[:, number]
+            own = judges.sums(scaled)[judges.codes] - _among_others(judges, units, scaled)
+            columns[name], lent[name] = column, np.sqrt(free)[judges.codes] * own / others
+        for clusters, _ in _clusters_within(design, judges):
+            warnings += _about_large_clusters(design, clusters)
         if design.weights is not None:
             warnings += _about_weights(
                 design.weights, judges, leverage_without, ratio, fitted, residuals
             )
-    instruments = Columns.stack(columns, design.nobs).joined(design.instruments)
-    return replace(design, instruments=instruments, warnings=tuple(warnings))
+    return replace(
+        design,
+        instruments=Columns.stack(columns, design.nobs).joined(design.instruments),
+        lent=Columns.stack(lent, design.nobs),
+        warnings=tuple(warnings),
+    )
+
+
+def mutual_covariance(
+    first_stage: FirstStage, system: LinearSystem, cov_estimator: CovarianceEstimator
+) -> Floats | None:
+    """What leave-out instruments add to the covariance (c, c) of a system's coefficients.
+
+    Two cases of a judge are each in the other's instrument, so their scores covary although their
+    errors do not (Chao, Swanson, Hausman, Newey and Woutersen 2012). Where the judges are alike,
+    that can be half of the variance. Pairs within a cluster are counted already.
+    """
+    design, usable = first_stage.design, first_stage.usable
+    if not (design.lent and cov_estimator.has_errors):
+        return None
+    residualized, total = system.residualized, np.zeros((len(system.values),) * 2)
+    loadings = np.zeros((len(usable), len(system.values)))
+    loadings[usable] = system.fitted_instruments[residualized.at["z"]]
+    columns = weighted(first_stage.rows.stacked(residualized.values), design.weights)
+    residuals = columns @ system.residuals
+    of_each_set = np.split(np.arange(len(design.lent)), len(design.judges))
+    for judges, own in zip(design.judges, of_each_set, strict=True):
+        scores = residuals * (design.lent.values[:, own] @ loadings[own])
+        by_judge = judges.sums(scores)
+        total += by_judge.T @ by_judge
+        for sign, groups in _crossings(cov_estimator.clusters):
+            by_cell = judges.crossed(groups).sums(scores) if groups else scores
+            total -= sign * by_cell.T @ by_cell
+    return total
+
+
+def _require_not_negative(design: Design, judges: Groups, leniency: Floats, net: Floats) -> None:
+    """Refuse a first stage that only a row's own treatment can explain. Both are (nobs, k)."""
+    scaled = weighted(leniency, design.weights)
+    products, squares = (scaled * net).sum(axis=0), (scaled * leniency).sum(axis=0)
+    if (products >= 0).all():
+        return
+    scores = scaled * (net - leniency * products / np.where(squares > 0, squares, 1))
+    sums = [scores, *(clusters.sums(scores) for clusters in _units(design, judges))]
+    errors = np.max([np.linalg.norm(each, axis=0) for each in sums], axis=0)
+    if (products < _SURELY_NEGATIVE * errors).any():
+        raise EstimationError(
+            f"The first stage of leave_out({judges.name}) is negative, which leniency cannot "
+            f"cause: the levels of {judges.name!r} differ less than they would by chance, so the "
+            "other rows only mirror a row's own treatment. If each is dealt the same mix of cases, "
+            "absorb the kinds of case; if each fills a quota, there is no instrument."
+        )
+
+
+def _weights(design: Design) -> Floats:
+    return np.ones(design.nobs) if design.weights is None else design.weights
 
 
 def _hat(design: Design, judges: tuple[Groups, ...]) -> HatMatrix:
@@ -86,7 +160,7 @@ def _on_usable_rows(design: Design) -> tuple[Design, list[tuple[HatMatrix, Float
         partitions = [*design.judges, *(effect.groups for effect in design.fixed_effects)]
         to_drop = singletons([groups.codes for groups in partitions], np.ones(design.nobs))
         if not to_drop.any():
-            to_drop = np.any([_clusters_within(design, each)[1] for each in design.judges], axis=0)
+            to_drop = np.any([_lacks_others(design, each) for each in design.judges], axis=0)
         if not to_drop.any():
             hats = [_hat(design, (judges,)) for judges in design.judges]
             leverages = [hat.diagonal() for hat in hats]
@@ -103,25 +177,59 @@ def _on_usable_rows(design: Design) -> tuple[Design, list[tuple[HatMatrix, Float
         design = design.without(to_drop, reason)
 
 
-def _clusters_within(design: Design, judges: Groups) -> tuple[Groups | None, Mask]:
-    """The first set of clusters that cuts through caseloads, and the rows whose judge it does not.
+def _clusters_within(design: Design, judges: Groups) -> Iterator[tuple[Groups, Mask]]:
+    """Each set of clusters that cuts through caseloads, and the rows whose judge it holds whole.
 
-    Those cannot be left out. Clusters that hold most judges whole, such as courts, are passed over.
+    Clusters that hold most judges whole, such as courts, are passed over.
     """
     for clusters in design.clusters:
         some_cluster = np.empty(judges.count, np.intp)
         some_cluster[judges.codes] = clusters.codes
         is_held = (judges.sums(clusters.codes != some_cluster[judges.codes]) == 0)[judges.codes]
         if is_held.mean() < 0.5:
-            return clusters, is_held
-    return None, np.zeros(design.nobs, dtype=bool)
+            yield clusters, is_held
+
+
+def _units(design: Design, judges: Groups) -> list[Groups]:
+    """The partitions whose groups are left out whole. In a draw, they hold their rows' copies."""
+    units = [_with_large_ones_split(each) for each, _ in _clusters_within(design, judges)]
+    copies = copies_in(design)
+    if copies is None:
+        return units
+    return [each.merged(copies) for each in units] or [copies]
+
+
+def _with_large_ones_split(clusters: Groups) -> Groups:
+    is_large = (np.bincount(clusters.codes) > MOST_ROWS_LEFT_OUT)[clusters.codes]
+    singles = clusters.count + np.arange(len(is_large))
+    return Groups.from_codes(clusters.name, np.where(is_large, singles, clusters.codes))
+
+
+def _crossings(units: Sequence[Groups]) -> Iterator[tuple[int, Groups | None]]:
+    """The terms of inclusion and exclusion, each with its sign. None stands for single rows."""
+    if not units:
+        yield 1, None
+    for size in range(len(units)):
+        for some in combinations(units, size + 1):
+            yield (-1) ** size, reduce(Groups.crossed, some)
+
+
+def _among_others(judges: Groups, units: Sequence[Groups], values: Floats) -> Floats:
+    """For each row, a vector's total over the rows of its judge that share no unit with it."""
+    return np.sum([sign * judges.among_others(values, each) for sign, each in _crossings(units)], 0)
+
+
+def _lacks_others(design: Design, judges: Groups) -> Mask:
+    """The rows whose judge has no case outside their clusters."""
+    lacks = _among_others(judges, _units(design, judges), np.ones(design.nobs)) == 0
+    return np.any([lacks, *(is_held for _, is_held in _clusters_within(design, judges))], axis=0)
 
 
 def _by_size(clusters: Groups, width: int) -> Iterator[Integers]:
-    """The rows of the clusters that are left out whole, in batches (clusters, size)."""
+    """The rows of the clusters that have several, in batches (clusters, size)."""
     sizes, order = np.bincount(clusters.codes), np.argsort(clusters.codes, kind="stable")
     starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes[(sizes > 1) & (sizes <= MOST_ROWS_LEFT_OUT)]):
+    for size in np.unique(sizes[sizes > 1]):
         rows = order[starts[sizes == size, None] + np.arange(size)]
         batch = max(_WORKSPACE // (size * max(size, width)), 1)
         yield from (rows[start : start + batch] for start in range(0, len(rows), batch))
@@ -138,9 +246,9 @@ def _part_of_clusters(
     return (blocks - without.blocks(rows)) @ np.linalg.solve(free, roots * residuals[rows]) / roots
 
 
-def _about_large_clusters(clusters: Groups) -> list[WarningText]:
+def _about_large_clusters(design: Design, clusters: Groups) -> list[WarningText]:
     count = np.count_nonzero(np.bincount(clusters.codes) > MOST_ROWS_LEFT_OUT)
-    if not count:
+    if not count or any(effect.groups.is_nested_in(clusters) for effect in design.fixed_effects):
         return []
     text = (
         f"{count:,} clusters of {clusters.name!r} have over {MOST_ROWS_LEFT_OUT:,} rows, too many "

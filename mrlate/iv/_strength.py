@@ -43,6 +43,11 @@ def weak_instrument(
     miscoded = _id_as_number(first_stage, where) or _many_dummies(first_stage, where)
     if miscoded:
         return miscoded
+    if first_stage.design.judges and (first_stage.coefficients[:, 0] < 0).all():
+        return weak(
+            "is weak: its first stage is negative, which leniency cannot cause. If each judge is "
+            f"dealt the same mix of cases, absorb the kinds of case. If not: {advice}"
+        )
     if reported_f < WEAK_F:
         name = "a first-stage F" if len(first_stage.instruments) == 1 else "the effective F"
         return weak(f"is weak: {name} is {reported_f:.1f}, below {WEAK_F:g}. {advice}")

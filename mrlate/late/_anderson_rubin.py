@@ -18,6 +18,7 @@ from mrlate.inference._estimate import LINE, Estimate, Reference
 from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import AndersonRubin, Capacity
 from mrlate.iv._first_stage import IVData
+from mrlate.iv._leave_out import mutual_covariance
 from mrlate.iv._two_stage import instruments_df, refitting_design
 from mrlate.late._equations import Adjustment, LateFirstStage, Products, products
 from mrlate.late._estimator import LateEstimator
@@ -39,6 +40,9 @@ def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator)
     n_absorbed = design.absorbed_parameters
     (reduced_forms,) = estimate_system(system, cov_estimator, n_absorbed, [every], refit=refit)
     df = instruments_df(first_stage, reduced_forms, cov_estimator)
+    mutual = mutual_covariance(first_stage, system, cov_estimator)
+    if mutual is not None:
+        reduced_forms = Estimate(reduced_forms.values, reduced_forms.cov + mutual)
     return LateAndersonRubin(
         replace(reduced_forms, df=df), cov_estimator, is_complete=not estimator.n_unknown
     )

@@ -196,6 +196,11 @@ class Groups:
         codes = self.codes.astype(np.int64) * other.count + other.codes
         return Groups.from_codes(f"{self.name}:{other.name}", codes)
 
+    def merged(self, other: "Groups") -> "Groups":
+        """The finest partition that splits no group of either."""
+        links = Links(self.codes, self.count + other.codes, self.count + other.count)
+        return Groups.from_codes(self.name, links._sets[self.codes])
+
     def is_nested_in(self, other: "Groups") -> bool:
         """Whether each of these groups lies within one of the other's."""
         if self.codes is other.codes:

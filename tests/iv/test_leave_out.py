@@ -7,10 +7,11 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import mrlate
-from mrlate import MRLATE, ImputedIV, InputError, simulate
+from mrlate import MRLATE, ImputedIV, InputError, LinearIV, simulate
 from tests import designs
 from tests.designs import JUDGES, Model
 from tests.helpers import assert_same, fit, quiet, textbook
+from tests.iv.designs import docket, same_mix
 from tests.late.awkward import arms
 
 
@@ -57,6 +58,7 @@ EFFECTS = {
     "1": lambda rows: np.ones((len(rows), 1)),
     "court": lambda rows: dummies(rows, "court"),
     "court + year": lambda rows: dummies(rows, "court", "year"),
+    "court:year": lambda rows: dummies(rows.assign(both=rows["court"] * 5 + rows["year"]), "both"),
     "cell + year": lambda rows: dummies(rows, "cell", "year"),
     "court[x] + year": lambda rows: np.hstack(
         [dummies(rows, "court", "year"), dummies(rows, "court") * rows[["x"]].to_numpy()]
@@ -166,9 +168,10 @@ def test_the_warnings_about_weights_and_large_clusters():
     weighted, data = JUDGES._replace(weights="w"), designs.caseloads(1, weights=1.2)
     assert "leave-out-weights" in codes(weighted, data)
     assert not codes(weighted, data.assign(w=data.groupby("judge")["w"].transform("mean") ** 0.5))
-    assert "clusters-not-left-out" in codes(
-        JUDGES._replace(clusters="c"), data.assign(c=data.index % 4)
-    )
+    data = data.assign(c=data.index % 4)
+    for clusters in "c", ["defendant", "c"]:
+        assert "clusters-not-left-out" in codes(JUDGES._replace(clusters=clusters), data)
+    assert "clusters-not-left-out" not in codes(Model(f"{JUDGES.formula} + c", clusters="c"), data)
 
 
 def test_many_dummies_are_pointed_to_it_and_not_to_a_call_that_is_refused():
@@ -240,3 +243,104 @@ def test_a_leave_out_instrument_of_large_arms_is_not_taken_for_a_coded_arm():
         assert "coded-arm" not in codes(Model("y ~ [d ~ leave_out(arm)]"), data)
     coded = data.assign(d=data["d"].mask(data["arm"] == 0, 0))
     assert "coded-arm" in codes(Model("y ~ [d ~ leave_out(arm)]"), coded)
+
+
+def effect(data, clusters=None):
+    return JUDGES._replace(clusters=clusters).fit(LinearIV, data, {"checks": False}).params["d"]
+
+
+PIPELINES = {
+    "rows": (effect, {}),
+    "judges": (effect, {"clusters": "judge"}),
+    "courts, told apart": (effect, {"clusters": "court", "copy_id": "copy"}),
+    "some rows": (lambda rows: effect(rows[rows["x"] > -1.5]), {}),
+    "another order": (lambda rows: effect(rows.sort_values("x")), {}),
+    "clusters, told apart": (
+        lambda rows: effect(rows, "copy"),
+        {"clusters": "defendant", "copy_id": "copy"},
+    ),
+}
+
+
+@pytest.mark.parametrize("index", [None, "defendant"])
+@pytest.mark.parametrize("pipeline", PIPELINES)
+def test_a_bootstrap_leaves_a_row_s_copies_out_with_it(pipeline, index):
+    """With the copies left in, draws of rows centre several errors higher."""
+    statistic, options = PIPELINES[pipeline]
+    data = docket(1, judges=200, cases=12)
+    if index:
+        data = data.set_index(data[index].rename("person"))
+    results = quiet(mrlate.bootstrap, statistic, data, reps=30, seed=1, **options)
+    error = JUDGES.fit(LinearIV, data).std_errors["d"]
+    assert abs(results.draws.median().item() - results.params.item()) < 0.8 * error
+    assert 0.6 < results.std_errors.item() / error < 1.8
+
+
+def test_a_bootstrap_that_cannot_find_the_copies_is_refused():
+    pl, data = pytest.importorskip("polars"), docket(1)
+    frame = pl.DataFrame(data.to_dict("list"))
+    ours, theirs = (mrlate.bootstrap(effect, each, reps=5, seed=1) for each in (frame, data))
+    assert_allclose(ours.draws, theirs.draws)
+    for statistic, rows in [
+        (lambda rows: effect(rows.sort_values("x", ignore_index=True)), data),
+        (lambda rows: effect(rows.filter(pl.col("x") > -1)), frame),
+    ]:
+        with pytest.raises(InputError, match="several copies of a row"):
+            mrlate.bootstrap(statistic, rows, reps=5, seed=1)
+    assert effect(data) == theirs.params.item()
+
+
+@pytest.mark.parametrize("model", [LinearIV, MRLATE, ImputedIV])
+def test_a_negative_first_stage_is_refused(model):
+    quota = docket(1).assign(d=lambda rows: rows.groupby("judge")["y"].rank() > 5)
+    for data, clusters in (same_mix(1), None), (same_mix(2), "judge"), (quota, None):
+        with pytest.raises(mrlate.EstimationError, match="is negative"):
+            JUDGES._replace(clusters=clusters).fit(model, data, {"checks": False})
+    slightly = quiet(JUDGES.fit, model, same_mix(1, gap=0.5))
+    assert any("same mix of cases" in warning for warning in slightly.warnings)
+    quiet(Model(f"{JUDGES.formula} + grave").fit, model, same_mix(1))
+
+
+@pytest.mark.parametrize(("model", "known"), [(LinearIV, 1), (MRLATE, 1), (ImputedIV, 0.9)])
+def test_anderson_rubin_holds_its_size_when_judges_are_alike(model, known):
+    """Without the covariance between a judge's cases, it rejects 14%."""
+    samples = (docket(seed, spread=0, known=known) for seed in range(200))
+    fits = (quiet(JUDGES.fit, model, data, {"checks": False}) for data in samples)
+    assert np.mean([results.anderson_rubin_test(1).pval < 0.05 for results in fits]) < 0.09
+
+
+def test_two_sets_of_clusters_are_both_left_out():
+    ways = ["defendant", "day"]
+    data = docket(1, judges=1500, each=1500, shared=ways).sample(frac=0.9, random_state=1)
+    model = LinearIV.from_formula("y ~ [d ~ leave_out(judge)]", data)
+    ours, swapped = model.fit(clusters=ways), model.fit(clusters=ways[::-1])
+    assert_same(ours, swapped)
+    pairs = data.reset_index().merge(data, on="judge", suffixes=("", "_other"))
+    apart = pairs.query("defendant != defendant_other and day != day_other")
+    data["leniency"] = apart.groupby("index")["d_other"].mean()
+    theirs = LinearIV.from_formula("y ~ [d ~ leniency]", data).fit(clusters=ways)
+    assert ours.nobs == theirs.nobs
+    assert_allclose(ours.tidy().loc["d"][:2], theirs.tidy().loc["d"][:2], rtol=2e-3)
+    assert abs(ours.params["d"] - 1) < 2 * ours.std_errors["d"]
+
+
+def test_courts_are_separate_problems():
+    data = docket(1, judges=6500, each=5)
+    data["month"] = np.random.default_rng(1).integers(6, size=len(data))
+    results = LinearIV.from_formula(f"{JUDGES.formula}:month", data).fit()
+    assert abs(results.params["d"] - 1) < 3 * results.std_errors["d"] < 0.2
+
+
+@pytest.mark.parametrize("model", [LinearIV, MRLATE, ImputedIV])
+def test_joint_takes_fits_whose_instruments_differ(model):
+    data = docket(1)
+    fits = [
+        JUDGES.fit(model, data),
+        JUDGES.fit(model, data.assign(y=data["y"].mask(data.index == 100))),
+        Model(JUDGES.formula.replace("x + ", "")).fit(model, data),
+        JUDGES.fit(model, data[data["x"] > -1]),
+    ]
+    covariance, errors = (results := mrlate.joint(fits, seed=1)).cov, results.std_errors
+    assert ((covariance / np.outer(errors, errors)).iloc[0] > [0.99, 0.99, 0.8, 0.5]).all()
+    with pytest.raises(InputError, match="differ in 'd'"):
+        mrlate.joint([fits[0], JUDGES.fit(model, data[::-1].reset_index(drop=True))])

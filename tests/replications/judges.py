@@ -5,11 +5,13 @@ from functools import partial
 
 import pandas as pd
 
-from mrlate import MRLATE, ImputedIV
+from mrlate import MRLATE, EstimationError, ImputedIV, LinearIV, bootstrap
 from tests import designs
 from tests.designs import JUDGES, Model
+from tests.iv.designs import docket, same_mix
 from tests.replications._tools import cell, percent, reading, repeat, show
 
+WAYS = ["defendant", "day"]
 BY_DEFENDANT, WEIGHTED = JUDGES._replace(clusters="defendant"), JUDGES._replace(weights="w")
 DESIGNS = {
     "400 judges of eight cases": (designs.judges, JUDGES),
@@ -27,24 +29,59 @@ DESIGNS = {
         partial(designs.judges, courts=1, each=100, cases=16),
         Model("y ~ x + [d ~ leave_out(judge)]"),
     ),
+    "Shocks by defendant and by day, clustered by both": (
+        partial(docket, judges=400, shared=WAYS, known=0.9),
+        JUDGES._replace(clusters=WAYS),
+    ),
+    "100 judges of eight cases, all alike": (partial(docket, spread=0, known=0.9), JUDGES),
+    "Each is dealt the same mix of cases": (same_mix, JUDGES),
+    "… whose kinds matter less": (partial(same_mix, gap=0.5), JUDGES),
 }
+
+
+def _readings(design, model, seed):
+    data, found = design(seed), {}
+    for estimator in MRLATE, ImputedIV:
+        try:
+            results, name = model.fit(estimator, data), estimator.__name__
+        except EstimationError:
+            return {"refused": True}
+        found |= reading(name, results)
+        found[f"{name} warns"] = bool(results.warnings)
+        found[f"{name} accepts"] = results.anderson_rubin_test(1).pval > 0.05
+    return found | {"refused": False}
 
 
 def judges_coverage(reps=500):
     rows = []
     for name, (design, model) in DESIGNS.items():
-
-        def experiment(seed, design=design, model=model):
-            data = design(seed)
-            late, imputed = model.fit(MRLATE, data), model.fit(ImputedIV, data)
-            return (
-                reading("late", late) | reading("imputed", imputed) | {"warns": bool(late.warnings)}
-            )
-
-        draws = repeat(experiment, reps)
-        cells = {"MR-LATE": cell(draws, "late"), "Warns (%)": percent(draws["warns"])}
-        rows.append({"Design": name, **cells, "`ImputedIV`": cell(draws, "imputed")})
+        draws = repeat(partial(_readings, design, model), reps)
+        row = {"Design": name, "Refused (%)": percent(draws["refused"])}
+        draws = draws[~draws["refused"]].infer_objects()
+        for estimator in "MRLATE", "ImputedIV":
+            row[f"`{estimator}`"] = row[f"Its Anderson–Rubin set, {estimator}"] = ""
+            if len(draws):
+                row[f"`{estimator}`"] = cell(draws, estimator)
+                covers = draws[f"{estimator} accepts"].mean()
+                row[f"Its Anderson–Rubin set, {estimator}"] = f"{covers:.0%}"
+        rows.append(row | {"Warns (%)": percent(draws["MRLATE warns"]) if len(draws) else ""})
     show(f"Judges, {reps:,} replications", rows)
+
+
+def judges_bootstrap(reps=100):
+    """`mrlate.bootstrap` of rows, around a fit that builds its instrument in every draw."""
+
+    def effect(data):
+        return JUDGES.fit(LinearIV, data, {"cov_type": "none", "checks": False}).params["d"]
+
+    def experiment(seed):
+        results = bootstrap(effect, docket(seed, judges=200, cases=10), reps=99, seed=seed)
+        spreads = {"centre": results.draws.median().item(), "error": results.std_errors.item()}
+        return reading("effect", results) | spreads
+
+    draws = repeat(experiment, reps)
+    row = {"Estimate": cell(draws, "effect"), "Draws' centre": f"{draws['centre'].mean():.2f}"}
+    show(f"{reps} bootstraps", [row | {"Median error": f"{draws['error'].median():.2f}"}])
 
 
 def judges_patents():
@@ -60,4 +97,4 @@ def judges_patents():
     show("Patent examiners", rows)
 
 
-CASES = [judges_coverage, judges_patents]
+CASES = [judges_coverage, judges_bootstrap, judges_patents]
