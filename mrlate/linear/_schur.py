@@ -52,6 +52,7 @@ class Schur:
         self._strong: Operator | None = None
         self._matrix: Floats | sparse.csr_array | None = None
         self._inverse: Operator | None = None
+        self._may_factorise = False  # Densely, which waits until iterating has proved slower.
         if isinstance(across, np.ndarray):
             self._factorise(matrix := direct.toarray() - across.T @ across)
             diagonal = matrix.diagonal()
@@ -76,6 +77,10 @@ class Schur:
                 return found
             if self._work <= LU_WORK / 10:
                 self._form()
+        if self._may_factorise:
+            if (found := self._iterate(sums, limits, self._diagonal, self._rate(sums))) is not None:
+                return found
+            self._factorise(sparse.csr_array(self._matrix).toarray())
         if self._inverse is not None and (found := self._refine(sums, limits)) is not None:
             return found
         if self._strong is None:
@@ -107,12 +112,19 @@ class Schur:
             definite = matrix[order][:, order] + _RIDGE * sparse.identity(size, format="csr")
             factor, back = splu(definite.tocsc(), "NATURAL", 0), np.argsort(order)
             self._inverse = lambda values: factor.solve(values[order])[back]
-        elif size**3 / 6 <= LU_WORK:
-            self._factorise(matrix.toarray())
+        else:
+            self._may_factorise = size**3 / 6 <= LU_WORK
         return None
 
+    def _rate(self, sums: Floats) -> float:
+        """The rate at which iterating takes as long as a dense factorisation."""
+        assert self._matrix is not None
+        size, columns = sums.shape
+        one_iteration = 15 * (columns * (self._matrix.size + 10 * size) + 50_000)
+        return float(np.clip(TOLERANCE ** (12 * one_iteration / size**3), 0.2, _SLOW))
+
     def _factorise(self, matrix: Floats) -> None:
-        self._matrix = matrix
+        self._matrix, self._may_factorise = matrix, False
         try:
             factor = cho_factor(matrix + _RIDGE * np.eye(len(matrix)), check_finite=False)
         except np.linalg.LinAlgError:  # Rounding error exceeded the ridge. Iterating still works.
