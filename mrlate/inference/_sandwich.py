@@ -7,8 +7,9 @@ from itertools import combinations, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
-from scipy.linalg import matmul_toeplitz
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Integers
@@ -26,9 +27,22 @@ KERNELS = {
 
 def autocorrelated(influence: Floats, kernel: str, bandwidth: float) -> Floats:
     """The kernel covariance, taking the rows to be in the order of time."""
-    weights = _kernel_weights(kernel, bandwidth, len(influence))
-    covariance = influence.T @ matmul_toeplitz(weights, influence)
+    covariance = influence.T @ _smoothed(influence, kernel, bandwidth)
     return (covariance + covariance.T) / 2
+
+
+def _smoothed(columns: Floats, kernel: str, bandwidth: float) -> Floats:
+    """Each row's neighbours, added with the kernel's weights, by FFTs of short windows."""
+    nobs, fft = len(columns), scipy.fft
+    weights = _kernel_weights(kernel, bandwidth, nobs)
+    reach = len(weights) - 1
+    size = fft.next_fast_len(min(max(16 * reach, 1024), nobs + 2 * reach), real=True)
+    gain, smoothed = fft.rfft(np.append(weights[:0:-1], weights), size), np.empty_like(columns)
+    for column, target in zip(columns.T, smoothed.T, strict=True):
+        padded = np.pad(column, (reach, size - reach - 1))
+        windows = sliding_window_view(padded, size)[:: size - 2 * reach]
+        target[:] = fft.irfft(fft.rfft(windows) * gain, size)[:, 2 * reach :].ravel()[:nobs]
+    return smoothed
 
 
 def combined(
@@ -53,7 +67,7 @@ def combined(
     for start in range(0, loadings.shape[1], 32):
         influence = scattered @ first[:, start : start + 32] + dense @ second[:, start : start + 32]
         if kernel is not None:
-            influence = matmul_toeplitz(_kernel_weights(*kernel, len(dense)), influence)
+            influence = _smoothed(influence, *kernel)
         blocks.append(first.T @ (scattered.T @ influence) + second.T @ (dense.T @ influence))
     return np.hstack(blocks)
 
@@ -74,17 +88,17 @@ def automatic_bandwidth(influence: Floats, kernel: str) -> int:
 def share_lost(kernel: str, bandwidth: float, nobs: int) -> float:
     """The share of independent rows' variance that is missed, as their influence sums to zero."""
     weights = _kernel_weights(kernel, bandwidth, nobs)
-    return float(2 * weights @ np.arange(nobs, 0, -1) - nobs) / nobs**2
+    return float(2 * weights @ (nobs - np.arange(len(weights))) - nobs) / nobs**2
 
 
 def _kernel_weights(kernel: str, bandwidth: float, nobs: int) -> Floats:
-    lags = np.arange(1, nobs)
+    """The weight of each lag from 0 to the last that has any."""
     if kernel == "qs" and bandwidth > 0:
-        angle = 6 * np.pi * lags / (5 * bandwidth)
+        angle = 6 * np.pi * np.arange(1, nobs) / (5 * bandwidth)
         weights = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
         # Near zero those terms cancel, and only the series keeps its digits.
         return np.append(1, np.where(angle < 1e-3, 1 - angle**2 / 10, weights))
-    share = np.minimum(lags / (int(bandwidth) + 1), 1)
+    share = np.arange(1, min(int(bandwidth) + 1, nobs)) / (int(bandwidth) + 1)
     if kernel == "parzen":
         near, far = 1 - 6 * share**2 + 6 * share**3, 2 * (1 - share) ** 3
         return np.append(1, np.where(share <= 0.5, near, far))
