@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # It loads scipy.optimize, which is slow, on first use.
 from scipy import special
-from scipy.optimize import brentq, minimize_scalar
 
 from mrlate._typing import Floats
 
@@ -34,7 +34,7 @@ def accepted(
         sign = np.sign(known[middle])
         depths = [sign * (known[side] - known[middle]) for side in (left, right)]
         if min(depths) > 1e-6 and not (is_costly and abs(known[middle]) > max(depths)):
-            turn = minimize_scalar(
+            turn = scipy.optimize.minimize_scalar(
                 lambda at, sign=sign: sign * excess(at),
                 bounds=(left, right),
                 options={"xatol": (right - left) / 100 if is_costly else 1e-5},
@@ -44,7 +44,7 @@ def accepted(
     ends = [-np.inf] if known[points[0]] <= 0 else []
     for left, right in pairwise(points):
         if (known[left] <= 0) != (known[right] <= 0):
-            ends.append(brentq(excess, left, right, xtol=1e-10))
+            ends.append(scipy.optimize.brentq(excess, left, right, xtol=1e-10))
     return placed(ends + [np.inf] * (len(ends) % 2), centre, spread)
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+import scipy  # It loads scipy.optimize, which is slow, on first use.
 
 from mrlate._errors import EstimationError, InputError, listing, require_number
 from mrlate._typing import Floats
@@ -94,7 +94,9 @@ class AndersonRubin(ABC):
 
         angles, step = np.linspace(-np.pi / 2, np.pi / 2, 13, endpoint=False, retstep=True)
         value, best = min((at(angle), angle) for angle in angles + step / 2)
-        found = minimize_scalar(at, bounds=(best - step, best + step), options={"xatol": 1e-4})
+        found = scipy.optimize.minimize_scalar(
+            at, bounds=(best - step, best + step), options={"xatol": 1e-4}
+        )
         return max(min(value, float(found.fun)), 0.0)
 
 
@@ -154,7 +156,7 @@ class LinearAndersonRubin(AndersonRubin):
         def at(distances: Floats) -> float:
             return self.statistic(self._estimates + self._errors * distances)
 
-        return float(minimize(at, np.zeros(len(self._estimates))).fun)
+        return float(scipy.optimize.minimize(at, np.zeros(len(self._estimates))).fun)
 
     def statistic(self, effect: float | Floats) -> float:
         """The Wald statistic of those differences."""

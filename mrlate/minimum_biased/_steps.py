@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy  # It loads scipy.optimize, which is slow, on first use.
 from scipy import special
-from scipy.optimize import brentq
 
 from mrlate._typing import Floats, Integers
 from mrlate.inference._estimate import Estimate
@@ -84,7 +84,7 @@ class Sensitivity:
         if not len(before):
             return np.nan
         start = before[np.abs(_CORRELATIONS[before]).argmin()]
-        return brentq(estimate_at, *_CORRELATIONS[start : start + 2])
+        return scipy.optimize.brentq(estimate_at, *_CORRELATIONS[start : start + 2])
 
     def compatible_with_zero(self, position: int, level: float) -> tuple[float, float]:
         """The range of correlations at which an estimate's interval holds zero."""

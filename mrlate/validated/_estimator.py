@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy  # It loads scipy.optimize, which is slow, on first use.
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats, Mask
@@ -201,7 +201,11 @@ def _raised(probability: Floats, total: float) -> Floats:
     def raised(log_factor: float) -> Floats:
         return np.minimum(probability * np.exp(log_factor), 1)
 
-    return raised(brentq(lambda log: raised(log).sum() - total, -1, 1 - np.log(probability.min())))
+    return raised(
+        scipy.optimize.brentq(
+            lambda log: raised(log).sum() - total, -1, 1 - np.log(probability.min())
+        )
+    )
 
 
 # Predict the treatment, correct the prediction by the checked rows, and run 2SLS.
