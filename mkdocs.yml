@@ -10,6 +10,7 @@ nav:
   - start.md
   - Your design:
       - trial.md
+      - attrition.md
       - discontinuity.md
       - difference-in-differences.md
       - judges.md

@@ -201,3 +201,27 @@ def caseloads(seed, spread=0.0, repeat=1, weights=0.0, courts=40, each=10, n=320
     columns = {"x": x, "judge": judge, "court": judge // each, "defendant": defendant}
     columns["w"] = np.exp(weights * random.normal(size=n))
     return _frame(random, level + x + s + v, d, known, **columns)
+
+
+def attrition(seed, by="treatment", gap=0.5, both=False, n=4000, push=2.0, clusters=0):
+    """Some outcomes are missing. With ``both``, those rows lack the treatment too.
+
+    ``push`` is the instrument's strength. With ``clusters``, whole ones of ``g`` are assigned.
+    """
+    random = np.random.default_rng(seed)
+    (s, u, v, x, luck), z = random.normal(size=(5, n)), random.integers(2, size=n)
+    columns = {}
+    if clusters:
+        columns["g"] = g = np.arange(n) % clusters
+        z, v = g % 2, 0.9 * v + 0.45 * random.normal(size=clusters)[g]
+    d = 1.0 * (push * (z - 0.5) + s + u >= 0)
+    seen = {
+        "nothing": luck < 0.6,
+        "treatment": luck < 0.3 + gap * d,
+        "arm": luck < 0.3 + gap * z,
+        "observed": luck < 0.3 + 0.5 * d + 0.3 * z + 0.5 * x,
+        "error": luck < 0.4 + gap * d + 0.7 * (s + v),
+        "lowest": x + s + v > -0.8 - gap * d,  # The truth is then at one end of the bounds.
+    }[by]
+    observed = {"y": np.where(seen, d + x + s + v, np.nan), "d": np.where(both & ~seen, np.nan, d)}
+    return pd.DataFrame({**observed, "z": z, "x": x, **columns})

@@ -9,6 +9,7 @@ from typing import Any
 
 HOMES = {
     "AssumptionWarning": "_warnings:AssumptionWarning",
+    "Attrition": "iv._attrition:Attrition",
     "Balance": "minimum_biased._weighting:Balance",
     "BandSensitivity": "late._bands:BandSensitivity",
     "BiasCurve": "minimum_biased._probit:BiasCurve",
@@ -17,6 +18,7 @@ HOMES = {
     "Cell": "misclassified._cells:Cell",
     "Cells": "misclassified._cells:Cells",
     "Coding": "data._coding:Coding",
+    "Cohort": "data._cohort:Cohort",
     "Columns": "data._coding:Columns",
     "Comparison": "report._compare:Comparison",
     "Condensed": "base._removal:Condensed",

@@ -132,6 +132,8 @@ RENAMED = {
     "Results": {"_inference": "_cov_estimator", "_notes": "_warnings"},
     "SharesFit": _FIT,
 }
+# For each class, the attributes that are no longer held.
+_REMOVED = {"Design": ("unknown_dropped", "recoverable")}
 # What a stored `ValidatedFit` may lack, and its results have.
 _HELD_BY_RESULTS = {
     "effect": "_estimate",
@@ -155,7 +157,8 @@ def migrated(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     for parent in cls.__mro__:
         new_names |= RENAMED.get(parent.__name__, {})
         state = _FORMER_DEFAULTS.get(parent.__name__, {}) | state
-    state = {new_names.get(name, name): value for name, value in state.items()}
+    removed = _REMOVED.get(cls.__name__, ())
+    state = {new_names.get(name, name): state[name] for name in state if name not in removed}
     for name in state.keys() & {"warnings", "_warnings"}:
         state[name] = tuple(map(with_code, state[name]))
     if cls.__name__ == "ValidatedFit" and "first_stage" in state:

@@ -440,6 +440,10 @@ class Results(Summarised):
         """The range that complete data could have given, for a table that asks for it."""
         return None
 
+    def _shown_attrition(self, shown: Sequence[str]) -> ShownRange | None:
+        """The bounds for missing outcomes, for a table that has the effects ``shown``."""
+        return None
+
     def _intervals(self, level: float, method: str | None) -> Any:
         """The confidence intervals, (k, 2)."""
         if method is None:
@@ -561,4 +565,5 @@ def _describe(results: Results, level: float) -> Description:
         worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
         assumption=results._assumption,
         warned=results._is_doubted or results._is_weak,
+        attrition=results._shown_attrition,
     )

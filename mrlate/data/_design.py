@@ -65,7 +65,7 @@ class Design(Migrated):
     Attributes
     ----------
     outcome : Columns
-        NaN only where a missing outcome was kept. The treatment is then unknown too.
+        NaN only where a missing outcome was kept.
     controls : Columns
         Without the intercept, which every model has.
     treatment : Columns
@@ -80,12 +80,8 @@ class Design(Migrated):
         How the controls were coded, for models that predict on new data.
     warnings : tuple of str
         What the user must be warned of.
-    unknown_dropped : int
-        How many of the rows that were dropped for a missing outcome have no treatment either.
     recipe : Recipe or None
         How the right-hand side was read, for models whose treatment may be unknown.
-    recoverable : int or None
-        How many rows ``missing_outcome="keep"`` would add; None if they were not counted.
     judges : tuple of Groups
         The categories in ``leave_out()``. Their instruments are added when a fit begins.
     lent : Columns or None
@@ -108,10 +104,8 @@ class Design(Migrated):
     coding: Coding | None = None
     drop_singletons: bool = True
     warnings: tuple[WarningText, ...] = ()
-    unknown_dropped: int = 0
     recipe: Recipe | None = None
     judges: tuple[Groups, ...] = ()
-    recoverable: int | None = None
     lent: Columns | None = None
 
     @property

@@ -17,7 +17,7 @@ import pandas as pd
 from mrlate import _formula
 from mrlate._errors import InputError, counted, listing, require_choice, require_flag
 from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, term_name
-from mrlate._typing import Floats, Integers, Mask
+from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, quietly
 from mrlate.data import _rank, _time, _values
 from mrlate.data._coding import Coding, Columns, Recipe
@@ -44,6 +44,7 @@ from mrlate.linear._matrices import side_by_side
 # Each warning with the number of rows that it concerns, which adds up over the chunks of a scan.
 CountedWarnings = dict[WarningText, int]
 _GROUPS = "effect", "judge"  # The roles whose factors are labels.
+OUTCOME = "outcome"  # Its role, which `Request.may_lack` may list.
 _LEAVE = "Make them one instrument: leave_out({})."
 
 
@@ -72,7 +73,7 @@ class Request:
     missing_outcome : str
         ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
     may_lack : tuple of str
-        The extras whose missing values cost no row, and stay NaN.
+        The extras whose missing values cost no row, and stay NaN; or the `OUTCOME`.
     """
 
     formula: Formula
@@ -160,6 +161,7 @@ class Reading:
                 kept = self.request.treatment != "complete"
             else:
                 kept = role == "outcome" and self.request.missing_outcome == "keep"
+                kept |= role in self.request.may_lack
                 lost = int(np.count_nonzero(variable.undefined & sample.used))
                 if lost:
                     self.warnings[_undefined_term(factor.text, kept)] += lost
@@ -173,30 +175,6 @@ class Reading:
         for way in ways:
             sample = sample.without(way.codes < 0, f"missing cluster: {way.name}")
         return sample
-
-    def without_outcome(self) -> Integers:
-        """Of the rows without one, how many lack a treatment too, and how many could be kept."""
-        outcomes = (self.variables[f].missing for role, f in self.roles if role == "outcome")
-        rows = reduce(np.logical_or, outcomes)
-        is_binary = self.request.treatment != "regressors"
-        if self.request.missing_outcome == "keep" or not (is_binary and rows.any()):
-            return np.zeros(2, dtype=np.int64)
-        recoverable = np.broadcast_to(rows, len(self.frame)).copy()
-        for role, factor in self.roles:
-            if role in _GROUPS:
-                recoverable &= self.levels[factor].codes >= 0
-            elif role not in ("outcome", "treatment"):
-                recoverable &= ~self.variables[factor].missing
-        if "weight" in self.extras:
-            recoverable &= self.extras["weight"].values > 0
-        indicators = [
-            self.variables[f].column(f.text) for role, f in self.roles if role == "treatment"
-        ]
-        # With an indicator for each arm, the treatment is also unknown where both are 0.
-        unknown_codes = [0] if len(indicators) == 2 else []
-        for indicator in indicators:
-            rows = rows & (indicator.isna() | indicator.isin(unknown_codes)).to_numpy(bool)
-        return np.array([rows.sum(), recoverable.sum()], dtype=np.int64)
 
     def relearn(self, rows: Mask) -> None:
         """Let the transforms learn again, from the rows in use alone."""
@@ -315,7 +293,7 @@ class Reading:
 
 
 def _undefined_term(term: str, rows_are_kept: bool) -> WarningText:
-    outcome = "Their treatment counts as unknown." if rows_are_kept else "They were dropped."
+    outcome = "They count as missing." if rows_are_kept else "They were dropped."
     return WarningText(
         "undefined-term",
         InputWarning,
@@ -463,7 +441,6 @@ class Source(Request):
             raise InputError("The data have no rows.")
         reading = Reading(self, self.frame)
         sample, partitions = _without_singletons(reading, reading.sample(ways))
-        unknown_dropped, recoverable = reading.without_outcome().tolist()
         if sample.dropped:
             reading.relearn(sample.used)
         codings = Codings.learn(self.formula, reading.variables, sample.used)
@@ -479,12 +456,7 @@ class Source(Request):
         _rank.require_solvable_slopes(design)
         if design.weighted:
             warnings += about_counts(design, reading.extras["weight"].name, self.frame)
-        design = replace(
-            design,
-            warnings=tuple(warnings),
-            unknown_dropped=unknown_dropped,
-            recoverable=recoverable,
-        )
+        design = replace(design, warnings=tuple(warnings))
         endog = [reading.endog_coding(sample.used)] if self.treatment == "regressors" else []
         return self._finished(design, codings, variables, endog)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrlate._typing import Floats, Mask
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import Bounds, ConfidenceSet
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -176,6 +177,32 @@ def worst_case_assumptions(direction: str, has_judges: bool) -> tuple[str, ...]:
         "The known answers are right. Nothing is assumed of whose treatment is unknown.",
         f"IV would be valid on complete data{fixed}, and {direction}.",
     )
+
+
+def probability_leaves_its_range(first_stage: FirstStage) -> bool:
+    """Whether one binary instrument's fitted probability is far from staying within [0, 1]."""
+    if first_stage.z_range.is_binary.tolist() != [True]:
+        return False
+    (low,), (high,), _ = first_stage.z_range
+
+    def outside(block: IVBlock) -> float:
+        fitted = first_stage.z(block)[:, 0] - first_stage.z_tilde(block)[:, 0]
+        distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
+        return float(np.sum(block.w * np.maximum(distance, 0)))
+
+    return bool(first_stage.rows.total(outside) * (high - low) > 0.25 * first_stage.gram.item())
+
+
+def about_the_probability(first_stage: FirstStage, remedy: str) -> list[WarningText]:
+    """The warning, if it does."""
+    if not probability_leaves_its_range(first_stage):
+        return []
+    text = (
+        "The instrument's fitted probability leaves [0, 1], as in a difference in differences or a "
+        "discontinuity, so these bounds may exclude the effect: they need parallel trends in the "
+        f"whole distribution of the outcome. {remedy}"
+    )
+    return [WarningText("bounds-need-trends", AssumptionWarning, text)]
 
 
 def _filled(block: IVBlock, if_unknown: Mask | float) -> Floats:

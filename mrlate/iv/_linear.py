@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mrlate import _formula
 from mrlate._errors import FormulaError, counted
@@ -22,6 +23,7 @@ from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._options import Options
 from mrlate.iv._anderson_rubin import LINEAR
+from mrlate.iv._compliers import compliers_of_2sls
 from mrlate.iv._leave_out import with_leave_out
 from mrlate.iv._model import IVModel
 from mrlate.iv._strength import weak_instrument, weak_jointly
@@ -76,6 +78,13 @@ class LinearIVResults(StructuralResults):
     def f_pvalue(self) -> float:
         """Its p-value."""
         return self.f_statistic.pval
+
+    def compliers(self, covariates: Any = None) -> pd.DataFrame:
+        """The covariates' means among compliers, for one treatment that is 1 or 0.
+
+        See `MRLATEResults.compliers`.
+        """
+        return compliers_of_2sls(self._design, self._cov_estimator, covariates)
 
     @property
     def _slopes(self) -> list[str]:

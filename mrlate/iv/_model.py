@@ -1,6 +1,6 @@
 """What the IV models share: the parts that a formula needs, and data that may be a scan."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
 from mrlate import _formula
@@ -8,9 +8,11 @@ from mrlate._errors import InputError
 from mrlate._formula import Formula
 from mrlate._stored._state import attributes
 from mrlate.base._model import Model, R
+from mrlate.data._cohort import read_cohort
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
+from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, Options
 from mrlate.iv._leave_out import known_contrast, with_leave_out
 from mrlate.iv._two_stage import refits_refused
@@ -34,6 +36,16 @@ class IVModel(Model[R]):
 
     def _completed(self, design: Design) -> Design:
         return with_leave_out(design, known_contrast)
+
+    def _run(
+        self, fit: Callable[[Design, CovarianceEstimator], R], options: Options, clusters: Any
+    ) -> R:
+        def with_cohort(design: Design, cov_estimator: CovarianceEstimator) -> R:
+            results: Any = fit(design, cov_estimator)
+            results._add_cohort(read_cohort(self._source, clusters, design))
+            return results
+
+        return super()._run(with_cohort, options, clusters)
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self._source, ScannedSource):

@@ -3,26 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, require_choice
-from mrlate._warnings import WarningText
-from mrlate.base._findings import ConfidenceSet, HypothesisTest
+from mrlate._warnings import WarningText, about_outcome, by_severity, warn
+from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable, hinting
 from mrlate.base._removal import remembered
 from mrlate.base._results import Results, tidy
+from mrlate.data._cohort import ON_A_SCAN, Cohort
 from mrlate.data._design import Design
 from mrlate.inference._covariance import Scores
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level
 from mrlate.inference._small_sample import divisors
 from mrlate.inference._statistics import WEAK_F, f_statistic
+from mrlate.iv import _attrition
 from mrlate.iv._anderson_rubin import (
     LINEAR,
     AndersonRubin,
@@ -30,6 +34,7 @@ from mrlate.iv._anderson_rubin import (
     LinearAndersonRubin,
     overidentification,
 )
+from mrlate.iv._attrition import Attrition, AttritionAnalysis
 from mrlate.iv._bounds import FIXED_LENIENCY, WorstCase
 from mrlate.iv._descriptive import first_stage_plot
 from mrlate.iv._first_stage import FirstStage, IVData
@@ -54,6 +59,7 @@ class IVResults(Results):
     _plot_kinds: ClassVar[tuple[str, ...]] = ("first_stage",)
     _design: Design
     _fit: IVFit
+    _cohort: Cohort | None  # None if no outcome is missing.
 
     def __init__(
         self,
@@ -73,6 +79,13 @@ class IVResults(Results):
             warnings=warnings,
         )
         self._hold(_design=design, _fit=fit)
+
+    def _add_cohort(self, cohort: Cohort | None) -> None:
+        """The last step of a fit: hold the rows without an outcome, and warn of them."""
+        cohort, options = _attrition.with_instruments(cohort), self._cov_estimator.options
+        found = _attrition.about_attrition(cohort, options) if cohort and options.checks else []
+        found = [about_outcome(warning, self._model.endog_names) for warning in found]
+        self._hold(_cohort=cohort, _warnings=by_severity([*self._warnings, *found]))
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -189,6 +202,101 @@ class IVResults(Results):
         self._require_anderson_rubin(self._capacity.for_set)
         return self._anderson_rubin_set(read_level(level))
 
+    def attrition(self, arm: Any = None, level: float = 0.95) -> Attrition:
+        """Whether the instrument predicts a missing outcome, and bounds that allow for it.
+
+        It uses the rows with and without an outcome, and the fit's controls, effects, weights and
+        covariance. Controls that are missing along with the outcome are left out.
+
+        Parameters
+        ----------
+        arm : str, optional
+            After OLS, the regressor that was assigned. A number here is read as the ``level``.
+        level : float, default 0.95
+            The level of the confidence intervals.
+
+        Returns
+        -------
+        Attrition
+            With ``summary()``, ``tidy()``, ``seen``, ``test``, ``itt`` and ``late``.
+        """
+        if isinstance(arm, Real):
+            arm, level = None, float(arm)
+        level = read_level(level)
+        if arm is not None and self._fit.instruments and (arm,) != self._fit.instruments:
+            raise InputError("The arms are those of the instruments. Call attrition() without one.")
+        is_usual = self._with_missing and (self._fit.instruments or arm is None)
+        found = self._usual_attrition(level) if is_usual else self._attrition_by(arm, level)
+        assert found is not None
+        warn(*found._warnings)
+        return found
+
+    @remembered
+    def _usual_attrition(self, level: float) -> Attrition | None:
+        """It is worth remembering only if some outcome is missing."""
+        return self._attrition_by(None, level) if self._with_missing else None
+
+    def _attrition_by(self, arm: str | None, level: float) -> Attrition:
+        cohort, facts = self._with_missing, self._model._facts()
+        if cohort is None:
+            design = self._design if self._design.in_memory else None
+            design = design and _attrition.if_binary(design, self._n_endog)
+            cohort = Cohort(self.nobs, 0, design, reason=ON_A_SCAN)
+        if cohort.design is None:
+            return _attrition.unavailable(cohort, facts, level)
+        if not self._fit.instruments:
+            cohort = replace(cohort, design=_attrition.with_arm(cohort.design, arm))
+        elif cohort.n_missing:
+            return self._attrition_analysis.report(facts, level)
+        return AttritionAnalysis(cohort, self._cov_estimator.options).report(facts, level)
+
+    @cached_property
+    def _attrition_analysis(self) -> AttritionAnalysis:
+        assert self._cohort is not None
+        return AttritionAnalysis(self._cohort, self._cov_estimator.options)
+
+    @property
+    def _with_missing(self) -> Cohort | None:
+        """The cohort or, for results that were not given one, its counts."""
+        if "_cohort" in vars(self):
+            return self._cohort
+        reason = "These results do not hold the rows without an outcome. Fit the model by itself."
+        return Cohort.counted(self.nobs, self._sample, reason)
+
+    def _common_facts(self) -> list[Fact]:
+        cohort, test = self._with_missing, None
+        if cohort is None:
+            return super()._common_facts()
+        if cohort.design is not None and self._fit.instruments:
+            with suppress(MRLATEError):  # attrition() says why.
+                test = self._attrition_analysis.test
+        return [*super()._common_facts(), _attrition.missing_in_words(cohort, test)]
+
+    def _shown_attrition(self, shown: Sequence[str]) -> ShownRange | None:
+        if not self._with_missing:
+            return None
+        is_ols = not self._fit.instruments
+        names_an_arm = is_ols and len(shown) == 1 and len(self._plotted()) > 1
+        with suppress(MRLATEError):
+            found = self.attrition(shown[0] if names_an_arm else None)
+            if found.late:
+                return ShownRange(found.late.lower, found.late.upper, ())
+            if found.itt:
+                return ShownRange(found.itt.lower, found.itt.upper, () if is_ols else ("ITT",))
+        return ShownRange(np.nan, np.nan, ())
+
+    @property
+    def _other_gaps(self) -> str:
+        """What a range for the unknown treatments assumes of the missing outcomes."""
+        return "the missing outcomes cause no bias" if self._with_missing else ""
+
+    def _scoped(self, bounds: Bounds) -> Bounds:
+        """Bounds for the treatment's gaps, which say that they do not cover the outcome's."""
+        if not self._other_gaps:
+            return bounds
+        scope = f"They cover the treatment alone, and hold if {self._other_gaps}: see attrition()."
+        return replace(bounds, assumptions=(*bounds.assumptions, scope))
+
     @property
     def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
         """The instruments' coefficients for the outcome, and their names."""
@@ -291,9 +399,8 @@ class IVResults(Results):
         """The range that complete data could have given, with the conditions on which it holds."""
         lower, upper, direction = worst_case or (np.nan, np.nan, "")
         conditions = [direction] * bool(np.isinf([lower, upper]).any())
-        return ShownRange(
-            lower, upper, (*conditions, *[FIXED_LENIENCY] * bool(self._model._judges))
-        )
+        conditions += [FIXED_LENIENCY] * bool(self._model._judges)
+        return ShownRange(lower, upper, (*conditions, *filter(None, [self._other_gaps])))
 
     def _worst_case_remark(self) -> list[str]:
         """The summary's line, to the digits that the estimate's error justifies."""
@@ -304,7 +411,8 @@ class IVResults(Results):
         shown = interval_text(found.lower, found.upper, error=error if np.isfinite(error) else None)
         if found.conditions:
             shown += f", if {' and '.join(found.conditions)}"
-        text = f"If the known answers are right, complete data could have given {shown}."
+        complete = "complete treatments" if self._other_gaps else "complete data"
+        text = f"If the known answers are right, {complete} could have given {shown}."
         if not (self._is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
             text += " The estimate can miss that range, as it has sampling error of its own."
         return [text]

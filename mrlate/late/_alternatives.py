@@ -23,16 +23,36 @@ from mrlate.linear._matrices import pairwise_products, weighted
 
 # What a researcher would have run without MR-LATE, and the MR-LATE that was not chosen.
 
+_DROPPED = ", missing outcomes dropped"
 
-def naive(design: Design, options: Options) -> dict[str, tuple[Estimate, int]]:
+
+def naive(data: IVData, options: Options) -> dict[str, tuple[Estimate, int]]:
     """Each naive estimate, with its number of rows, under the fit's own kind of covariance."""
+    design = data.design
     (ols, iv), n_complete = _on_ta(design, options, known_rows, ["ta", "z"])
     (as_untreated,), nobs = _on_ta(design, options, rows_with_outcome, ["z"])
+    which = "" if data.has_every_outcome or options.textbook_rules else _DROPPED
     return {
         "OLS, complete cases": (ols, n_complete),
         "IV, complete cases": (iv, n_complete),
-        "IV, unknown as untreated": (as_untreated, nobs),
+        f"IV, unknown as untreated{which}": (as_untreated, nobs),
     }
+
+
+def without_kept_rows(
+    estimator: LateEstimator, options: Options
+) -> dict[str, tuple[Estimate, int]]:
+    """If rows without an outcome were kept, the effect and the number of rows without them."""
+    if estimator.data.has_every_outcome:
+        return {}
+    try:
+        design = estimator.design.where(rows_with_outcome)
+        data = IVData(design)
+        dropped = LateEstimator(data, estimator.adjust and data.n_unknown > 0)
+        found = dropped.fit(CovarianceEstimator.on(design, options)).effect[0], design.nobs
+    except MRLATEError:
+        found = Estimate(np.full(1, np.nan)), 0
+    return {f"MR-LATE{_DROPPED}": found}
 
 
 def other_mrlate(

@@ -8,7 +8,6 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
-from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._findings import Bounds
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
@@ -64,33 +63,6 @@ def coefficients(
     system = LinearSystem(first_stage.residualized.joined(columns), [equation])
     joint = estimate_coefficients(system, cov_estimator, design.absorbed_parameters)
     return joint.combined(np.eye(len(joint.values)) * _switch(first_stage))
-
-
-def probability_leaves_its_range(first_stage: LateFirstStage) -> bool:
-    """Whether one binary instrument's fitted probability is far from staying within [0, 1]."""
-    if first_stage.z_range.is_binary.tolist() != [True]:
-        return False
-    (low,), (high,), _ = first_stage.z_range
-
-    def outside(block: IVBlock) -> float:
-        fitted = first_stage.z(block)[:, 0] - first_stage.z_tilde(block)[:, 0]
-        distance = np.abs(fitted - (low + high) / 2) - (high - low) / 2
-        return float(np.sum(block.w * np.maximum(distance, 0)))
-
-    return bool(first_stage.rows.total(outside) * (high - low) > 0.25 * first_stage.gram.item())
-
-
-def about_the_probability(first_stage: LateFirstStage) -> list[WarningText]:
-    """The warning, if it does."""
-    if not probability_leaves_its_range(first_stage):
-        return []
-    text = (
-        "The instrument's fitted probability leaves [0, 1], as in a difference in differences or a "
-        "discontinuity, so these bounds may exclude the effect: they need parallel trends in the "
-        "whole distribution of the outcome. If the known answers are right, use "
-        "bounds(misreporting=False). Otherwise report reduced_form."
-    )
-    return [WarningText("bounds-need-trends", AssumptionWarning, text)]
 
 
 def identified_set(joint: Estimate, nondifferential: bool) -> tuple[float, float]:

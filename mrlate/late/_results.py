@@ -20,7 +20,8 @@ from mrlate.inference._options import read_level
 from mrlate.inference._reliability import remarks_on
 from mrlate.iv import _descriptive
 from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
-from mrlate.iv._bounds import WorstCase
+from mrlate.iv._bounds import WorstCase, about_the_probability
+from mrlate.iv._compliers import compliers
 from mrlate.iv._first_stage import SIDES, IVData
 from mrlate.iv._results import alternatives_table, counts_in_words
 from mrlate.iv._structural import Coefficients
@@ -30,12 +31,16 @@ from mrlate.late import _alternatives, _bias, _bounds, _covariates
 from mrlate.late._alternatives import StackedGMM, stacked_gmm
 from mrlate.late._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.late._checks import doubt_about_exclusion
+from mrlate.late._equations import LateFirstStage
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._specification import Specification
 from mrlate.report import _tables
 from mrlate.report._fits import ShownRange
 from mrlate.report._tables import Table
 
+_WITHOUT_TRENDS = (
+    "If the known answers are right, use bounds(misreporting=False). Otherwise report reduced_form."
+)
 _SHOWN_CONTROLS = 8
 _SHOWN_IF_ASKED_FOR = 40  # By fit(controls=True).
 
@@ -126,7 +131,9 @@ class MRLATEResults(StructuralResults):
             the two are equal, and ``differ`` marks those below 0.05. Like them, ``everyone``
             weights each stratum by the instrument's variance in it.
         """
-        return _covariates.compliers(self._estimator.first_stage, self._cov_estimator, covariates)
+        return compliers(
+            self._estimator.first_stage, self._cov_estimator, covariates, LateFirstStage
+        )
 
     def alternatives(self) -> pd.DataFrame:
         """MR-LATE beside the estimates that ignore why treatment is missing.
@@ -139,10 +146,12 @@ class MRLATEResults(StructuralResults):
             One row each for MR-LATE, OLS and IV on the rows whose treatment is known, and IV with
             unknown taken as untreated: ``estimate``, ``std_error``, ``lower``, ``upper``, ``nobs``.
             With unknown rows and controls or effects, a last row has ``MR-LATE, adjusted`` or, if
-            the fit is adjusted, ``MR-LATE, not adjusted``.
+            the fit is adjusted, ``MR-LATE, not adjusted``. If rows without an outcome were kept,
+            one more has MR-LATE without them.
         """
-        fits = {"MR-LATE": (self._estimate[0], self.nobs)}
-        fits |= _alternatives.naive(self._design, self._cov_estimator.options)
+        fits, options = {"MR-LATE": (self._estimate[0], self.nobs)}, self._cov_estimator.options
+        fits |= _alternatives.naive(self._estimator.data, options)
+        fits |= _alternatives.without_kept_rows(self._estimator, options)
         other = _alternatives.other_mrlate(self._estimator, self._cov_estimator)
         return alternatives_table(fits | {name: (other[name], self.nobs) for name in other})
 
@@ -255,24 +264,25 @@ class MRLATEResults(StructuralResults):
                     "bins= and nondifferential= need misreporting=True. Leave them out."
                 )
             doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
-            return _bounds.bounds(first_stage, self._cov_estimator, level, doubt)
+            return self._scoped(_bounds.bounds(first_stage, self._cov_estimator, level, doubt))
         self._require_plain("bounds()")
         doubt = ""
         if not self._cov_estimator.options.textbook_rules:
             doubt = doubt_about_exclusion(self._estimator, self._fit, self._specification)
         nondifferential = nondifferential and not doubt
         joint = _bounds.coefficients(first_stage, self._cov_estimator, bins, by_report=not doubt)
-        warn(*_bounds.about_the_probability(first_stage))
+        warn(*about_the_probability(first_stage, _WITHOUT_TRENDS))
         confidence = None
         if np.isfinite(joint.cov).all():
             ends = _bounds.confidence_interval(joint, self.nobs, level, nondifferential)
             confidence = ConfidenceSet._between(ends, level)
-        return Bounds(
+        found = Bounds(
             f"the LATE of {self._names[0]}",
             *_bounds.identified_set(joint, nondifferential),
             _bounds.assumptions(self._design, nondifferential, doubt),
             confidence,
         )
+        return self._scoped(found)
 
     def sensitivity(
         self,
@@ -424,10 +434,6 @@ class MRLATEResults(StructuralResults):
         notes = ["The effect is the difference of the compliers' two means."]
         if design.modifiers:
             notes.append("All three are averages over the sample's interacted terms.")
-        if design.unknown_dropped:
-            notes.append(
-                f"{design.unknown_dropped:,} of the rows without an outcome lack the treatment too."
-            )
         return self._summary_of("MR-LATE", facts, tables, [*remarks, " ".join(notes + on_controls)])
 
     def _controls_part(self) -> tuple[list[Table], list[str]]:

@@ -17,9 +17,9 @@ from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._statistics import WEAK_F
 from mrlate.inference._system import estimate_coefficients, estimate_system
+from mrlate.iv._bounds import probability_leaves_its_range
 from mrlate.iv._first_stage import IVBlock
 from mrlate.iv._strength import effective_f, weak
-from mrlate.late._bounds import probability_leaves_its_range
 from mrlate.late._equations import Equations, LateFirstStage
 from mrlate.late._response import (
     LEVEL,

@@ -27,6 +27,7 @@ from mrlate.report._fits import (
     WARNED,
     WARNED_NOTE,
     Description,
+    ShownRange,
     chosen_rows,
     effect_rows,
     fit_titles,
@@ -63,9 +64,10 @@ PRECISION = {
 _LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
 _CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
 _BOUNDS = "Worst-case bounds"  # Shown only on request.
+_ATTRITION = "Attrition bounds"  # Likewise.
 # A list of statistics may name these, whether or not the fits have them.
 _ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
-_ALWAYS_KNOWN += [ASSUMPTION, _BOUNDS]
+_ALWAYS_KNOWN += [ASSUMPTION, _BOUNDS, _ATTRITION]
 
 Models = Mapping[str, Description]
 Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
@@ -92,7 +94,7 @@ class Style(NamedTuple):
         available = list(available)
         for name in self.statistics or ():
             if name not in available + _ALWAYS_KNOWN:
-                hint = suggestion(name, dict.fromkeys([*available, _BOUNDS]))
+                hint = suggestion(name, dict.fromkeys([*available, _BOUNDS, _ATTRITION]))
                 raise InputError(f"There is no statistic {name!r}. {hint}")
         return (
             available
@@ -120,16 +122,23 @@ class Style(NamedTuple):
         )
         return estimate, "" if np.isnan(value) else f"({shown})"
 
-    def bounds(self, model: Description) -> str:
-        """A fit's worst-case bounds, to the digits of its estimate."""
-        found = model.worst_case()
+    def bounds(self, model: Description, found: ShownRange | None, effect: str = "") -> str:
+        """A fit's bounds, to the digits of an effect, or else of its first."""
         if found is None:
             return ""
         if np.isnan(found.lower):
             return "not available"
         ends = found.lower, found.upper
-        digits = self._digits(model.table.loc[model.treatment_effects[0]])
+        digits = self._digits(model.table.loc[effect or model.treatment_effects[0]])
         return brackets(*ends).format(*(rounded(end, digits) for end in ends))
+
+    def attrition(self, model: Description, table: pd.DataFrame) -> str:
+        """Its bounds for missing outcomes. After OLS, the one slope in its ``table`` is the arm."""
+        labels = table.index[table["present"].notna()]
+        shown = [name for name in model.treatment_effects if self.named(name) in labels]
+        found = model.attrition(shown)
+        marks = [f" ({mark})" for mark in found.conditions] if found else []
+        return "".join([self.bounds(model, found, *shown[:1]), *marks])
 
     def _digits(self, row: pd.Series) -> int:
         """The decimals of an estimate."""
@@ -154,6 +163,8 @@ class Style(NamedTuple):
             conditions = dict.fromkeys(each for found in ranges for each in found.conditions)
             note += " The bounds are the range of 2SLS over all values of the unknown treatments"
             note += f", if {' and '.join(conditions)}." if conditions else "."
+        if _ATTRITION in facts:
+            note += " The attrition bounds are for those whose outcome would be seen either way."
         if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
             note += f" {WARNED_NOTE}"
         return note
@@ -161,7 +172,8 @@ class Style(NamedTuple):
 
 def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
     """A column for each fit, with its parameters and then its facts down the side."""
-    tables, facts = chosen_rows(models, keep, style.labels), _facts(models, style)
+    tables = chosen_rows(models, keep, style.labels)
+    facts = _facts(models, tables, style)
     body: list[Row] = []
     for name in next(iter(tables.values())).index:
         rows = (_marked(tables[key], model, style).loc[name] for key, model in models.items())
@@ -178,7 +190,7 @@ def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
 def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
     """A row for each fit. By default a fact that all share goes in the note, and not a column."""
     chosen = chosen_rows(models, effect_rows(models) if keep is None else keep, style.labels)
-    arms, facts = _experiments(models, style), _facts(models, style)
+    arms, facts = _experiments(models, style), _facts(models, chosen, style)
     facts["N"] = facts.pop("Observations")
     if style.statistics is None:
         columns, sentences = _columns_and_sentences(facts, style)
@@ -280,7 +292,9 @@ def _lines(label: str, cells: list[tuple[str, str]]) -> list[Row]:
     return [[label, *upper], ["", *lower]] if any(lower) else [[label, *upper]]
 
 
-def _facts(models: Models, style: Style) -> dict[str, list[str]]:
+def _facts(
+    models: Models, tables: Mapping[str, pd.DataFrame], style: Style
+) -> dict[str, list[str]]:
     """Each fact that any model has, for every model."""
     order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
     order += _LAST_FACTS
@@ -289,7 +303,9 @@ def _facts(models: Models, style: Style) -> dict[str, list[str]]:
     if ASSUMPTION in facts or ASSUMPTION in requested:
         facts[ASSUMPTION] = [model.assumption for model in models.values()]
     if _BOUNDS in requested:
-        facts[_BOUNDS] = [style.bounds(model) for model in models.values()]
+        facts[_BOUNDS] = [style.bounds(model, model.worst_case()) for model in models.values()]
+    if _ATTRITION in requested:
+        facts[_ATTRITION] = [style.attrition(models[name], tables[name]) for name in models]
     fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
     facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
     return {fact: values for fact, values in facts.items() if any(values)}
@@ -373,6 +389,8 @@ def compare(
         The automatic rows, or in rows the columns, to show, in order. They are named as they are
         printed, such as ``"Observations"``, ``"First-stage F"`` or ``"Control mean"``.
         ``"Worst-case bounds"``, the range that complete data could have given, appears only here.
+        So do ``"Attrition bounds"``, which are those of ``attrition()``: on the LATE or, where
+        marked, on the intention to treat (ITT). After OLS, ``keep`` must leave only the arm.
     notes : str, list of str or False, optional
         The note under the table, in place of the automatic one. That one also explains the dagger
         on an estimate that drew an `AssumptionWarning`; a note without a dagger removes it.

@@ -51,6 +51,8 @@ class Description:
         What the estimator assumes of who is missing.
     warned : bool
         Whether the instrument is weak, or the fit warned that its estimate may be wrong.
+    attrition : callable
+        Computes the bounds for missing outcomes, if there are any, given the effects on show.
     """
 
     outcome: str
@@ -61,6 +63,7 @@ class Description:
     worst_case: Callable[[], ShownRange | None] = lambda: None
     assumption: str = ""
     warned: bool = False
+    attrition: Callable[[list[str]], ShownRange | None] = lambda shown: None
 
 
 @singledispatch

@@ -122,8 +122,6 @@ class ScannedSource(Source):
                 *self._about_suspects(coded),
                 *about_labels,
             ),
-            unknown_dropped=int(survey.without_outcome[0]),
-            recoverable=int(survey.without_outcome[1]),
         )
         design = ScannedDesign.of(design, chunks, survey.nobs, reader.n_files)
         design = self._finished(design, codings, variables)

@@ -122,7 +122,6 @@ class Survey(NamedTuple):
 
     nobs: int
     dropped: dict[str, int]
-    without_outcome: Integers
     warnings: CountedWarnings
     recoded: tuple[tuple[Counts, First], ...]
     unused: dict[str, Counts]
@@ -172,7 +171,6 @@ class ChunkReader:
         return Survey(
             int(rows.sum()),
             sample.dropped,
-            reading.without_outcome(),
             dict(reading.warnings),
             tuple((Counts.of_column(c), First((c.name, arguments))) for c, arguments in calls),
             {way.name: Counts.of([way.labels], way.codes[~rows]) for way in ways},

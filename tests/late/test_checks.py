@@ -141,14 +141,23 @@ class TestMissingOutcomes:
         return data.assign(y=data["y"].mask(data["t"].isna()), whole=data["y"])
 
     def test_keeping_them_gives_the_estimate_that_they_would_have(self, data):
-        kept = fit("y ~ [t ~ z]", data, missing_outcome="keep")
+        kept = quiet(fit, "y ~ [t ~ z]", data, missing_outcome="keep")
         assert kept.nobs == len(data)
         assert_same(kept, fit("whole ~ [t ~ z]", data))
         assert abs(kept.params["t"] - 1) < 3 * kept.bse["t"]
 
-    def test_the_summary_counts_the_dropped_rows_that_lack_both(self, data):
-        words = f"{data['y'].isna().sum():,} of the rows without an outcome lack the treatment"
-        assert words in " ".join(str(fit("y ~ [t ~ z]", data)).split())
+    def test_the_alternatives_say_where_they_drop_the_kept_rows(self, survey):
+        data = survey.assign(y=survey["y"].mask(survey.index % 7 == 0))
+        kept, dropped = (
+            fit("y ~ x1 + [t ~ z]", data, missing_outcome=way, checks=False).alternatives()
+            for way in ("keep", "drop")
+        )
+        for name in ("MR-LATE", "IV, unknown as untreated"):
+            np.testing.assert_allclose(
+                kept.loc[f"{name}, missing outcomes dropped"], dropped.loc[name]
+            )
+        assert kept.loc["IV, complete cases"].equals(dropped.loc["IV, complete cases"])
+        assert kept.loc["MR-LATE", "nobs"] == len(data)
 
     @pytest.mark.parametrize("adjust", [False, True])
     def test_a_known_treatment_without_an_outcome_is_unknown(self, survey, adjust):

@@ -3,6 +3,7 @@
 from tests.helpers import chosen_cases
 from tests.replications import (
     adjusted,
+    attrition,
     checks,
     clusters,
     imputed,
@@ -21,6 +22,7 @@ for case in chosen_cases(
     adjusted.CASES,
     checks.CASES,
     imputed.CASES,
+    attrition.CASES,
     judges.CASES,
     clusters.CASES,
     papers.CASES,

@@ -104,6 +104,9 @@ def _late():
     found["late, outcomes kept"] = MRLATE.from_formula(
         "x1 ~ [t ~ z]", data, missing_outcome="keep"
     ).fit()
+    data["x3"] = data["y"].mask(data["x2"] > 0.5)
+    found["late, attrition"] = MRLATE.from_formula("x3 ~ x1 + [d ~ z]", data).fit(clusters="g")
+    found["attrition"] = found["late, attrition"].attrition()
     found["bands, several outcomes"] = mrlate.band_sensitivity(
         "y + x2 ~ x1 + [score ~ z]", data, cutoff=0.5, bands=0.1, adjust=True
     )
@@ -274,7 +277,7 @@ def everything():
     )
     kinds = ["late, slopes", "late, jackknife", "misclassified, robust", "minimum-biased, att"]
     kinds += ["shares, stateful", "bands, bootstrap", "bootstrap", "late, wild"]
-    kinds += ["late, with controls"]
+    kinds += ["late, with controls", "late, attrition"]
     kinds += ["validated, robust", "imputed, robust", "linear, OLS"]
     removed = {f"without rows: {name}": found[name].remove_data() for name in kinds}
     return found | removed | _scanned() | _findings(found)

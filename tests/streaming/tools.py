@@ -1,5 +1,6 @@
 """Claims with every awkward feature at once, and a comparison of two fits."""
 
+import re
 import warnings
 
 import numpy as np
@@ -84,8 +85,9 @@ def assert_same(scanned, held):
 
 def assert_same_summary(scanned, held):
     assert_same(scanned, held)
-    lines = [line for line in str(scanned.summary()).split("\n") if not line.startswith("Scanned")]
-    assert lines == str(held.summary()).split("\n")
+    # A scan has no test of attrition.
+    own = re.compile(r"^(Scanned|No outcome) .*\n( .*\n)*", re.MULTILINE)
+    assert own.sub("", str(scanned.summary())) == own.sub("", str(held.summary()))
 
 
 def assert_fits_like(source, frame, formula=SMALL, codes=(), **options):
