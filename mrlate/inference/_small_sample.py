@@ -66,17 +66,15 @@ class _Moments(NamedTuple):
         """From b and γ (G, d), and f (G, d) or (G, 1)."""
         counts = f >= ALONE
         inverse = counts / np.maximum(f, ALONE)
-        c = gamma * inverse
-        squares = np.square(c)
-        sums = partial(np.einsum, "gd,gd->d")
+        sums, squares, twice = _weighted_sums, np.square(gamma), np.square(inverse)
         return cls(
             sums(b, 1.0 - counts),
             sums(b, 1.0 * counts),
             sums(b, inverse),
-            c.sum(axis=0),
-            squares.sum(axis=0),
-            sums(c, inverse),
-            sums(squares, inverse - counts),
+            sums(gamma, inverse),
+            sums(squares, twice),
+            sums(gamma, twice),
+            sums(squares, twice * (inverse - counts)),
         )
 
     @property
@@ -259,11 +257,11 @@ def _by_rows(influence: Values, directions: Directions) -> Measured:
 
     def b_and_gamma(block: Any) -> tuple[Floats, Floats]:
         b = weighted(np.square(values(block)), weights_of(block))
-        return b, weighted(b, weights_of(block))
+        return b, weighted(b, weights_of(block)) if rows.weighted else b
 
     def sums(free_share: Values, block: Any) -> tuple[Floats, _Moments]:
         f = free_share(block)
-        scores = influence(block) / _divisors(f)
+        scores = influence(block) * (1 / _divisors(f))
         return cross(scores, scores), _Moments.of(*b_and_gamma(block), f)
 
     enough = len(directions.loadings) / _NO_LEVERAGE  # Effective rows, to leave out p.
@@ -349,6 +347,11 @@ def _row_shares(dummies: Sequence[Dummies], weights: Floats | None, levels: bool
 def _free_of_levels(shares: Sequence[Floats]) -> Any:
     """Π (1 − Σ q²)."""
     return np.prod([1 - each for each in shares], axis=0)
+
+
+def _weighted_sums(columns: Floats, weights: Floats) -> Floats:
+    """Each column's total, under weights (G, 1) for all of them or (G, d) for each."""
+    return cross(columns, weights)[:, 0] if weights.shape[1] == 1 else dots(columns, weights)
 
 
 def _m(gamma: Floats, f: Floats) -> Floats:

@@ -18,7 +18,7 @@ from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation
 from mrlate.linear._matrices import dots, side_by_side, times
 from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Named, Residualized, Residualizer, Values
+from mrlate.linear._residualize import Named, Residualizer, Values
 
 # A binary treatment that is known in only some rows.
 #
@@ -289,8 +289,8 @@ class FirstStage:
         Gives a block's endogenous regressors, ``y`` and usable instruments ``z``, by those names.
     residualized : Residualized
         Of those columns.
-    z : callable
-        Gives a block's usable instruments as they are, (n, L).
+    z, z_tilde : callable
+        Give a block's usable instruments (n, L) as they are, and residualized.
     usable : array of bool
         Which of the design's instruments are in use. ``instruments`` names them.
     coefficients : (L, k) array
@@ -314,18 +314,19 @@ class FirstStage:
         if controls:
             self.residualizer = self.residualizer.with_controls(controls, first=self.columns)
         _rank.require_rows(design.nobs, self.n_exog + 1)
-        self.residualized = self.residualizer.residualize(self.columns, cache=True)
+        self.residualized = self.residualizer.residualize(self.columns)
         self._require_endog_left(endog, labels)
         self.usable = self._usable_instruments()
         if not self.usable.all():
             self._choose_columns(endog, partial(_some_instruments, self.usable))
-            self.residualized = self.residualizer.residualize(self.columns, cache=True)
+            self.residualized = self.residualizer.residualize(self.columns)
         self.instruments = tuple(compress(design.instruments.names, self.usable))
         _rank.require_rows(design.nobs, self.n_exog + len(self.instruments))
         kept = self.residualizer.kept[: len(design.controls)]
         self.warnings = _rank.collinearity_warnings("controls", design.controls, kept)
         self.warnings += _rank.collinearity_warnings("instruments", design.instruments, self.usable)
         self.coefficients = self.residualized.ols(self.endog, "z")
+        self.z_tilde = self.rows.cached(self.residualized.columns("z"))
 
     @property
     def n_exog(self) -> int:
@@ -352,16 +353,12 @@ class FirstStage:
         """The range of each usable instrument."""
         return self.data.range_of(self.z)
 
-    def z_tilde(self, block: IVBlock) -> Floats:
-        """A block's residualized instruments, (n, L)."""
-        return self.residualized.columns("z", block)
-
     def combined(self, weights: Floats) -> Values:
-        """What gives a block's rows (n,) of a combination (L,) of those."""
-        return partial(_combined, self.residualized, weights[:, None])
+        """What gives a block's rows (n,) of a combination (L,) of the residualized instruments."""
+        return partial(_combined, self.z_tilde, weights[:, None])
 
     def fitted(self, block: IVBlock) -> Floats:
-        """What those explain of each endogenous regressor, (n, k)."""
+        """What they explain of each endogenous regressor, (n, k)."""
         return times(self.z_tilde(block), self.coefficients)
 
     def require_outcome_left(self) -> None:
@@ -403,5 +400,5 @@ def _some_instruments(chosen: Mask | int, block: IVBlock) -> Floats:
     return block.z[:, chosen]
 
 
-def _combined(residualized: Residualized, weights: Floats, block: IVBlock) -> Floats:
-    return times(residualized.columns("z", block), weights)[:, 0]
+def _combined(columns: Values, weights: Floats, block: IVBlock) -> Floats:
+    return times(columns(block), weights)[:, 0]

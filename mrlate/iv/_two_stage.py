@@ -377,7 +377,7 @@ class LeastSquares(IVEstimator):
         single = to_partials[:, [widths[term] == 1 for term in terms]]
 
         def last_score(block: IVBlock) -> Floats:
-            residual = block.w * first_stage.residualized.columns("y", block)[:, 0]
+            residual = block.w * first_stage.residualized.values(block)[:, 0]
             return residual * (
                 residualizer.demeaned_controls(block) @ to_partials[:, -1] if terms else 1
             )

@@ -174,7 +174,7 @@ class Equations(LinearSystem):
         return directions
 
     def _columns(self, products: Products) -> Residualized:
-        return self.first_stage.residualized.joined(products, cache=True)
+        return self.first_stage.residualized.joined(products)
 
 
 # The adjusted estimator: take the controls and fixed effects out of Y before multiplying.

@@ -77,8 +77,8 @@ class Interacted(Equations):
         """
         columns = self.residualized
         others = [Equation(name, f"{name}_w", _INSTRUMENTS) for name in ("ta", "tb")]
-        apart = LinearSystem(columns, others).residuals[:, :: self.width - 1]
-        joined = columns.joined(lambda block: {"apart": times(columns.values(block), apart)})
+        apart = columns.combinations(LinearSystem(columns, others).residuals[:, :: self.width - 1])
+        joined = columns.joined(lambda block: {"apart": apart(block)})
         system = LinearSystem(joined, [Equation("apart", _INSTRUMENTS, _INSTRUMENTS)])
         n_absorbed = self.first_stage.design.absorbed_parameters
         joint = estimate_coefficients(system, cov_estimator, n_absorbed)
@@ -119,16 +119,16 @@ class Interacted(Equations):
                 **products(block),
             }
 
-        return first_stage.residualized.joined(columns, cache=True)
+        return first_stage.residualized.joined(columns)
 
     @cached_property
     def _residuals_times_w(self) -> tuple[Values, Residualized]:
         """Each equation's residual times each column of W; and the same, residualized."""
-        columns, centred = self.residualized.values, self._centred
-        residuals = self.residuals[:, : 2 * len(self.treatment_effects) : self.width]
+        of_equations = self.residuals[:, : 2 * len(self.treatment_effects) : self.width]
+        residuals, centred = self.residualized.combinations(of_equations), self._centred
 
         def spread(block: IVBlock) -> Floats:
-            return pairwise_products(times(columns(block), residuals), _w(centred, block))
+            return pairwise_products(residuals(block), _w(centred, block))
 
         return spread, self.first_stage.residualizer.residualize(lambda b: {"e_w": spread(b)})
 

@@ -209,6 +209,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
     if not (k_is_predicted(first_stage) and instrument_is_predicted(first_stage)):
         return None
     residualized, inverses = first_stage.residualized, 1 / implied_rates(first_stage)
+    left = residualized.columns(first_stage.endog)
     means = (
         first_stage.indicator_means
         - residualized.means[residualized.at["z"]] @ first_stage.coefficients
@@ -216,10 +217,7 @@ def trends(first_stage: LateFirstStage, fit: LateFit) -> WarningText | None:
 
     def sums(block: IVBlock) -> Floats:
         of_z = (first_stage.z(block) - first_stage.z_tilde(block)) @ first_stage.coefficients
-        left = side_by_side(
-            [residualized.columns(name, block) for name in first_stage.endog], len(block)
-        )
-        fitted = block.indicators - left - of_z - means
+        fitted = block.indicators - left(block) - of_z - means
         return (block.w * (fitted @ inverses)) @ (fitted * first_stage.fitted(block))
 
     shares = np.abs(first_stage.rows.total(sums)) / first_stage.fitted_gram.diagonal()

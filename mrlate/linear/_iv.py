@@ -152,13 +152,14 @@ class LinearSystem:
             residuals = residuals * fitted_instruments[instruments]
             residuals = residuals if mixing is None else residuals @ mixing
             fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
-        columns_of, weights_of = self.residualized.values, self.residualized.residualizer.weights_of
+        columns_of = self.residualized.combinations(np.hstack([residuals, fitted_instruments]))
+        weights_of, width = self.residualized.residualizer.weights_of, residuals.shape[1]
         first_step = self.first_step_influence(combinations)
 
         def of_block(block: Any) -> Floats:
             columns = columns_of(block)
-            influence = times(columns, residuals)
-            influence *= weighted(times(columns, fitted_instruments), weights_of(block))
+            influence = columns[:, :width]
+            influence *= weighted(columns[:, width:], weights_of(block))
             if mixing is not None:
                 influence = times(influence, mixing)
             return influence if first_step is None else influence + first_step[block.rows]

@@ -8,6 +8,8 @@ residual. In shapes, n is a block's rows, p the controls, g the effects' dummies
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
 
@@ -68,49 +70,45 @@ class _Absorbed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Residuals:
-    """Gives a block's columns less their fit: ``slopes`` (p, m) and the ``levels`` (g, m)."""
+    """Gives a block's columns less their fit: ``slopes`` (p, m) and the ``levels`` (g, m).
 
-    columns: Values
-    controls: Values
+    The columns come from some ``sources``, each of which gives its ``widths`` of them.
+    """
+
+    sources: tuple[Values | Named, ...]
+    widths: tuple[int, ...]
     slopes: Floats
-    absorber: Absorber
     levels: Floats
+    controls: Values
+    absorber: Absorber
 
     def __call__(self, block: Any) -> Floats:
-        values = self.absorber.subtract(block, self.levels, self.columns(block))
-        if len(self.slopes):
-            values -= times(self.controls(block), self.slopes)
-        return values
+        return self._less_fit(self.slopes, self.levels, block, _gathered(self.sources, block))
 
-    def combined(self, matrix: Floats) -> "_Residuals":
-        """The same for the columns times a matrix, which is less work if that has few columns."""
+    def combined(self, matrix: Floats) -> Values:
+        """The residuals times a matrix (m, k). If k is less, it is less work to multiply first."""
+        if matrix.shape[1] >= len(matrix):
+            return lambda block: times(self(block), matrix)
+        used = [part.any() for part in np.split(matrix, np.cumsum(self.widths)[:-1])]
+        sources, of_used = tuple(compress(self.sources, used)), matrix[np.repeat(used, self.widths)]
+        less_fit = partial(self._less_fit, self.slopes @ matrix, times(self.levels, matrix))
+        return lambda block: less_fit(block, times(_gathered(sources, block), of_used))
 
-        def columns(block: Any) -> Floats:
-            return times(self.columns(block), matrix)
+    def beside(self, earlier: "_Residuals") -> "_Residuals":
+        """Some earlier columns, and then these."""
+        return replace(
+            self,
+            sources=earlier.sources + self.sources,
+            widths=earlier.widths + self.widths,
+            slopes=np.hstack([earlier.slopes, self.slopes]),
+            levels=side_by_side([earlier.levels, self.levels], len(self.levels)),
+        )
 
-        slopes, levels = self.slopes @ matrix, times(self.levels, matrix)
-        return replace(self, columns=columns, slopes=slopes, levels=levels)
-
-
-@dataclass(frozen=True)
-class _Joined:
-    """Gives a block's rows of some ``earlier`` columns, and beside them of ``later`` ones."""
-
-    earlier: Values
-    n_earlier: int
-    later: Values
-
-    def __call__(self, block: Any) -> Floats:
-        return side_by_side([self.earlier(block), self.later(block)], len(block))
-
-
-def _combined(values: Values, matrix: Floats) -> Values:
-    """Columns times a matrix, with no work on those that it leaves out."""
-    if isinstance(values, _Residuals):
-        return values.combined(matrix)
-    if isinstance(values, _Joined) and not matrix[values.n_earlier :].any():
-        return _combined(values.earlier, matrix[: values.n_earlier])
-    return lambda block: times(values(block), matrix)
+    def _less_fit(self, slopes: Floats, levels: Floats, block: Any, columns: Floats) -> Floats:
+        columns = self.absorber.subtract(block, levels, columns)
+        if len(slopes):
+            columns -= times(self.controls(block), slopes)
+        return columns
 
 
 class Residualizer(Generic[B]):
@@ -231,38 +229,33 @@ class Residualizer(Generic[B]):
         """What turns coefficients on that basis into those on the kept controls, (rank, rank)."""
         return self._to_basis @ self._whiten
 
-    def residualize(
-        self, columns: Named, beside: "Residualized | None" = None, cache: bool = False
-    ) -> "Residualized":
-        """Residualize some columns, and place them after any that are residualized already.
-
-        ``cache`` says that several passes will need their rows.
-        """
-        if beside is None:
-            nothing, no_slopes = np.empty(0), np.empty((self.rank, 0))
-            beside = Residualized(
-                self, {}, np.empty((0, 0)), nothing, nothing, nothing, no_slopes, _empty
-            )
-        first_fit, residuals = self._regress(columns, beside.values)
-        fit, slopes = first_fit, residuals.slopes
+    def residualize(self, columns: Named, beside: "Residualized | None" = None) -> "Residualized":
+        """Residualize some columns, and place them after any that are residualized already."""
+        earlier = beside.values if beside else _empty
+        first_fit, residuals = self._regress(columns, earlier)
+        fit = first_fit
         if (np.diag(fit.gram) < (ACCURATE * fit.lengths) ** 2).any():
-            fit, residuals = self._regress(residuals, beside.values)
-            slopes = slopes + residuals.slopes
-        at, start = dict(beside.at), len(beside.gram)
+            fit, again = self._regress(residuals, earlier)
+            slopes, levels = residuals.slopes + again.slopes, residuals.levels + again.levels
+            residuals = replace(residuals, slopes=slopes, levels=levels)
+        at, start = {}, len(beside.gram) if beside else 0
         for name, width in first_fit.widths.items():
             at[name] = range(start, start + width)
             start += width
-        across, totals = fit.products[1], self.absorber.totals(first_fit.sums)
-        values = self.rows.cached(residuals) if cache else residuals
+        totals = self.absorber.totals(first_fit.sums)
+        floors = self._floors(first_fit.lengths, totals, SPANNED)
+        spreads, means = self._spreads(first_fit.lengths, totals), totals / self.total_weight
+        if beside is None:
+            return Residualized(self, at, fit.gram, floors, spreads, means, residuals)
+        across = fit.products[1]
         return Residualized(
             residualizer=self,
-            at=at,
-            gram=np.block([[beside.gram, across], [across.T, fit.gram]]),
-            floors=np.append(beside.floors, self._floors(first_fit.lengths, totals, SPANNED)),
-            spreads=np.append(beside.spreads, self._spreads(first_fit.lengths, totals)),
-            means=np.append(beside.means, totals / self.total_weight),
-            slopes=np.hstack([beside.slopes, self._to_basis @ slopes]),
-            values=_Joined(beside.values, len(beside.gram), values) if beside.at else values,
+            at=beside.at | at,
+            gram=np.vstack([np.hstack([beside.gram, across]), np.hstack([across.T, fit.gram])]),
+            floors=np.append(beside.floors, floors),
+            spreads=np.append(beside.spreads, spreads),
+            means=np.append(beside.means, means),
+            values=residuals.beside(beside.values),
         )
 
     # The next four are for the estimators that need all rows at once.
@@ -297,11 +290,9 @@ class Residualizer(Generic[B]):
         explained = self._whiten.T @ (fit.products[0] - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
         levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
-
-        def matrix(block: B) -> Floats:
-            return _as_matrix(columns(block), block)[0]
-
-        residuals = _Residuals(matrix, self._controls, slopes, self.absorber, levels)
+        residuals = _Residuals(
+            (columns,), (len(fit.gram),), slopes, levels, self._controls, self.absorber
+        )
         return fit._replace(gram=fit.gram - explained.T @ explained), residuals
 
     def _absorb(self, *requests: _Request) -> list[_Absorbed]:
@@ -366,8 +357,6 @@ class Residualized:
         The length below which nothing is left of each column.
     spreads, means : (m,) array
         Each column's length around its mean, and that mean, before it was residualized.
-    slopes : (rank, m) array
-        Each column's coefficients on the kept controls.
     values : callable
         Gives a block's rows, (n, m).
     """
@@ -378,8 +367,12 @@ class Residualized:
     floors: Floats
     spreads: Floats
     means: Floats
-    slopes: Floats
-    values: Values
+    values: _Residuals
+
+    @property
+    def slopes(self) -> Floats:
+        """Each column's coefficients on the kept controls, (rank, m)."""
+        return self.residualizer._to_basis @ self.values.slopes
 
     @property
     def lengths(self) -> Floats:
@@ -399,9 +392,9 @@ class Residualized:
         """Which of the named columns the controls and fixed effects leave nothing of."""
         return (self.lengths <= self.floors)[self.positions(names)]
 
-    def columns(self, name: str, block: Any) -> Floats:
-        """A block's rows of one name's columns, (n, its width)."""
-        return self.values(block)[:, self.at[name].start : self.at[name].stop]
+    def columns(self, names: Names) -> Values:
+        """What gives a block's rows of the named columns."""
+        return self.combinations(np.eye(len(self.gram))[:, self.positions(names)])
 
     def named(self, **groups: tuple[str, ...]) -> "Residualized":
         """The same, with more names, each for some neighbouring columns."""
@@ -411,9 +404,9 @@ class Residualized:
             at[name] = range(min(positions, default=0), max(positions, default=-1) + 1)
         return replace(self, at=at)
 
-    def joined(self, columns: Named, cache: bool = False) -> "Residualized":
+    def joined(self, columns: Named) -> "Residualized":
         """These columns, and some more."""
-        return self.residualizer.residualize(columns, self, cache)
+        return self.residualizer.residualize(columns, self)
 
     def vector(self, **by_name: Any) -> Floats:
         """A vector (m,) with the given numbers at each name's columns, and 0 elsewhere."""
@@ -424,7 +417,7 @@ class Residualized:
 
     def combinations(self, matrix: Floats) -> Values:
         """What gives a block's rows (n, k) of the columns times a matrix (m, k)."""
-        return _combined(self.values, matrix)
+        return self.values.combined(matrix)
 
     def combination(self, weights: Floats) -> Values:
         """The same, (n,), for a vector (m,)."""
@@ -438,7 +431,7 @@ class Residualized:
         if safe_cholesky(self.cross(name, name), floors + ACCURATE * before) is not None:
             return np.ones(len(before), dtype=bool)
         rows, weights = self.residualizer.rows, self.residualizer.weights_of
-        return independent(rows, lambda block: self.columns(name, block), weights, floors)[0]
+        return independent(rows, self.columns(name), weights, floors)[0]
 
     def ols(self, outcomes: Names, regressors: Names) -> Floats:
         """Least-squares coefficients (regressors, outcomes), and zero for a spanned regressor."""
@@ -460,6 +453,14 @@ def _as_matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
         return columns, {}
     widths = {name: part[0].size for name, part in columns.items()}
     return side_by_side(list(columns.values()), len(block)), widths
+
+
+def _gathered(sources: Sequence[Values | Named], block: Any) -> Floats:
+    """A block's columns from each source, side by side in a new matrix."""
+    parts: list[np.ndarray] = []
+    for found in (source(block) for source in sources):
+        parts += [found] if isinstance(found, np.ndarray) else found.values()
+    return side_by_side(parts, len(block))
 
 
 def _empty(block: Any) -> Floats:
