@@ -18,7 +18,7 @@ from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation
 from mrlate.linear._matrices import dots, side_by_side, times
 from mrlate.linear._rank import SPANNED
-from mrlate.linear._residualize import Named, Residualizer, Values
+from mrlate.linear._residualize import Named, Residualized, Residualizer, Values, Weights
 
 # A binary treatment that is known in only some rows.
 #
@@ -110,7 +110,7 @@ class IVBlock(Block):
         """The rows that are known to be untreated, (n,)."""
         return self._indicators[1]
 
-    @property
+    @cached_property
     def known(self) -> Mask:
         """The rows with exactly one of them, (n,)."""
         return self.ta != self.tb
@@ -168,7 +168,7 @@ class IVData:
     def residualizer(self, first: Named | None = None) -> Residualizer[Any]:
         """What takes the controls and fixed effects out of other columns. It is solved once."""
         if self._residualizer is None:
-            self._residualizer = Residualizer(self.rows, attrgetter("controls"), first=first)
+            self._residualizer = Residualizer(self.rows, _controls, first=first)
         return self._residualizer
 
     def require_varying_outcome(self) -> None:
@@ -262,6 +262,15 @@ def _fill(
     )
 
 
+def known_weights(block: IVBlock) -> Floats:
+    """The weights (n,), with zero where the treatment is unknown."""
+    return block.known * block.w
+
+
+def _controls(block: IVBlock) -> Floats:
+    return block.controls
+
+
 def _count_states(block: IVBlock) -> Integers:
     return np.array([np.count_nonzero(rows) for rows in states(block.ta, block.tb).values()])
 
@@ -308,7 +317,7 @@ class FirstStage:
     ) -> None:
         design = data.design
         self.data, self.design, self.rows, self.endog = data, design, data.rows, tuple(endog)
-        self.controls = controls or attrgetter("controls")
+        self.controls = controls or _controls
         self._choose_columns(endog, attrgetter("z"))
         self.residualizer = data.residualizer(first=self.columns)
         if controls:
@@ -352,6 +361,11 @@ class FirstStage:
     def z_range(self) -> Range:
         """The range of each usable instrument."""
         return self.data.range_of(self.z)
+
+    def reweighted(self, shares: Mapping[Weights, float]) -> Residualized:
+        """The same columns, residualized under weights that are a sum of ``shares`` of others."""
+        residualizer = self.residualizer.reweighted(shares, self.controls, self.columns)
+        return residualizer.residualize(self.columns)
 
     def combined(self, weights: Floats) -> Values:
         """What gives a block's rows (n,) of a combination (L,) of the residualized instruments."""

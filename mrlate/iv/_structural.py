@@ -25,11 +25,10 @@ from mrlate.inference._estimate import Estimate, Wild
 from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._small_sample import with_errors
 from mrlate.inference._system import estimate_coefficients, estimate_system, unadjusted_covariance
-from mrlate.iv._first_stage import IVBlock
+from mrlate.iv._first_stage import IVBlock, known_weights
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import cross, dots, side_by_side, times, weighted
-from mrlate.linear._residualize import Residualizer
 
 
 class Coefficients(NamedTuple):
@@ -61,15 +60,14 @@ class StructuralEquation:
         self.estimator, self.first_stage = estimator, estimator.first_stage
         self.design, self.rows = self.first_stage.design, self.first_stage.rows
         self.regressors, self.effect = estimator.regressors, estimator.effect
-        self.residualizer = self.first_stage.residualizer
-        columns, controls = partial(_columns, self.regressors), self.first_stage.controls
+        columns = self.first_stage.residualized
         if estimator.n_unknown:
-            weights = self.rows.cached(partial(_known_weights, self.regressors))
-            self.residualizer = Residualizer(self.rows, controls, weights, first=columns)
-        if self.regressors == Regressors():  # The first stage has these columns already.
-            self.residualized = self.first_stage.residualized.named(d=self.first_stage.endog)
-        else:
-            self.residualized = self.residualizer.residualize(columns)
+            columns = self.first_stage.reweighted({known_weights: 1.0})
+        if self.design.modifiers:
+            self.residualized = columns.joined(partial(_regressors, self.regressors))
+        else:  # The first stage has these columns already.
+            self.residualized = columns.named(d=self.first_stage.endog[: len(self.effect)])
+        self.residualizer = columns.residualizer
         self._to_residual = self.residualized.vector(y=1, d=-self.effect)
         self.residual = self.residualized.combination(self._to_residual)
 
@@ -293,12 +291,8 @@ def reported_coefficients(
     return coefficients, about_the_errors(cov_estimator, coefficients.estimate)
 
 
-def _columns(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:
-    return {"y": block.y, "d": regressors.columns(block.treatment, block.modifiers)}
-
-
-def _known_weights(regressors: Regressors, block: IVBlock) -> Floats:
-    return regressors.known(block.treatment) * block.w
+def _regressors(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:
+    return {"d": regressors.columns(block.treatment, block.modifiers)}
 
 
 def _with_intercept(

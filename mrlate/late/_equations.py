@@ -19,11 +19,11 @@ from mrlate._typing import Floats, Mask
 from mrlate.data import _rank
 from mrlate.iv._augmented import about_a_blank_arm
 from mrlate.iv._bounds import FilledIn
-from mrlate.iv._first_stage import FirstStage, IVBlock, IVData
+from mrlate.iv._first_stage import FirstStage, IVBlock, IVData, known_weights
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import dots, side_by_side, times, weighted
 from mrlate.linear._rank import pseudo_inverse
-from mrlate.linear._residualize import Residualized, Residualizer, Values
+from mrlate.linear._residualize import Residualized, Residualizer, Values, given_weights
 
 # MR-LATE's first stages. Ta indicates the rows known to be treated, and Tb the untreated.
 #
@@ -197,12 +197,14 @@ class Adjustment:
     """The regression that adjusts the outcome, and the `products` that follow from it."""
 
     def __init__(self, first_stage: LateFirstStage) -> None:
-        rows, columns = first_stage.rows, first_stage.columns
-        weights = rows.cached(_step_weights)
-        residualizer = Residualizer(rows, first_stage.controls, weights, first=columns)
-        regression = OutcomeRegression(first_stage, residualizer.residualize(columns))
-        one_less_leverage = _one_less_leverage(first_stage, residualizer)
-        self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
+        rows = first_stage.rows
+        everyone = given_weights if first_stage.data.has_every_outcome else _weights_with_outcome
+        shares = {known_weights: 1 - UNKNOWN_WEIGHT, everyone: UNKNOWN_WEIGHT}
+        residualized = first_stage.reweighted(shares)
+        regression = OutcomeRegression(first_stage, residualized)
+        one_less_leverage = _one_less_leverage(first_stage, residualized.residualizer)
+        parts = partial(_outcome_and_correction, regression, one_less_leverage)
+        self._parts = rows.cached(parts, lasting=True)
 
         def squares(block: IVBlock) -> Floats:
             fitted_squares = weighted(np.square(first_stage.fitted(block)), block.weights)
@@ -259,9 +261,8 @@ def _outcome_and_correction(
     return residual + regression.explained(block) + correction, correction
 
 
-def _step_weights(block: IVBlock) -> Floats:
-    weights = (UNKNOWN_WEIGHT + (1 - UNKNOWN_WEIGHT) * block.known) * block.w
-    return weights if block.has_y is None else weights * block.has_y
+def _weights_with_outcome(block: IVBlock) -> Floats:
+    return block.w * np.asarray(block.has_y)
 
 
 def _one_less_leverage(first_stage: LateFirstStage, residualizer: Residualizer[IVBlock]) -> Values:

@@ -53,7 +53,7 @@ def dots(first: Floats, second: Floats) -> Floats:
 
 def _is_thin(tall: Floats, other: Floats) -> bool:
     """Whether to multiply column by column. BLAS would take longer to wake its threads."""
-    return len(tall) >= 2000 and 0 < other.shape[1] <= max(4, 128 // max(tall.shape[1], 1))
+    return len(tall) >= 2000 and 0 < other.shape[1] <= max(3, 32 // max(tall.shape[1], 1))
 
 
 class RankFinder:

@@ -8,7 +8,7 @@ residual. In shapes, n is a block's rows, p the controls, g the effects' dummies
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import compress
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
@@ -34,13 +34,29 @@ from mrlate.linear._rank import (
 Values = Callable[[Any], Floats]  # Gives a block's rows of one column (n,) or several (n, m).
 Named = Callable[[Any], Mapping[str, np.ndarray]]  # The same, for several of those by name.
 Names = str | tuple[str, ...]
+Weights = Callable[[Any], Floats | None]  # Gives a block's (n,), or None if all are 1.
+given_weights: Weights = attrgetter("weights")
 
 
-class _Request(NamedTuple):
-    """Columns to absorb, and the ``others`` with which their products are needed."""
+class _Sums(NamedTuple):
+    """What one pass yields for some columns.
 
-    columns: Values | Named
-    others: tuple[Values, ...]
+    Attributes
+    ----------
+    gram : (m, m) array
+        Their weighted cross-product.
+    by_dummy : (g, m) array
+        Their products with the dummies.
+    products : tuple of array
+        Their products with some other columns, each (others, m).
+    widths : dict
+        The number of columns under each name.
+    """
+
+    gram: Floats
+    by_dummy: Floats
+    products: tuple[Floats, ...]
+    widths: dict[str, int]
 
 
 class _Absorbed(NamedTuple):
@@ -54,10 +70,8 @@ class _Absorbed(NamedTuple):
         The columns' products with the dummies, and the dummies' coefficients.
     lengths : (m,) array
         The columns' lengths before the regression.
-    products : tuple of array
-        The columns' products with some others, each (others, m).
-    widths : dict
-        The number of columns under each name.
+    products, widths
+        As in `_Sums`.
     """
 
     gram: Floats
@@ -67,8 +81,13 @@ class _Absorbed(NamedTuple):
     products: tuple[Floats, ...]
     widths: dict[str, int]
 
+    def part(self, at: slice) -> "_Absorbed":
+        """The same for some of the columns."""
+        by_dummy = self.sums[:, at], self.coefficients[:, at]
+        return _Absorbed(self.gram[at, at], *by_dummy, self.lengths[at], (), self.widths)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class _Residuals:
     """Gives a block's columns less their fit: ``slopes`` (p, m) and the ``levels`` (g, m).
 
@@ -83,7 +102,7 @@ class _Residuals:
     absorber: Absorber
 
     def __call__(self, block: Any) -> Floats:
-        return self._less_fit(self.slopes, self.levels, block, _gathered(self.sources, block))
+        return self._less_fit(self.slopes, self.levels, block, _gathered(self.sources, block)[0])
 
     def combined(self, matrix: Floats) -> Values:
         """The residuals times a matrix (m, k). If k is less, it is less work to multiply first."""
@@ -92,7 +111,7 @@ class _Residuals:
         used = [part.any() for part in np.split(matrix, np.cumsum(self.widths)[:-1])]
         sources, of_used = tuple(compress(self.sources, used)), matrix[np.repeat(used, self.widths)]
         less_fit = partial(self._less_fit, self.slopes @ matrix, times(self.levels, matrix))
-        return lambda block: less_fit(block, times(_gathered(sources, block), of_used))
+        return lambda block: less_fit(block, times(_gathered(sources, block)[0], of_used))
 
     def beside(self, earlier: "_Residuals") -> "_Residuals":
         """Some earlier columns, and then these."""
@@ -133,30 +152,49 @@ class Residualizer(Generic[B]):
         The mean of each control.
     """
 
+    not_sent_to_workers = ("_taken",)
+
     def __init__(
         self,
         rows: Rows[B],
         controls: Callable[[B], Floats],
-        weights: Callable[[B], Floats | None] = attrgetter("weights"),
+        weights: Weights = given_weights,
         fixed_effects: Sequence[int] | None = None,
         *,
         first: Named | None = None,
     ) -> None:
         self.rows, self.weights_of = rows, weights
         self.absorber = Absorber(rows, weights, fixed_effects)
-        self._solve_for(controls, first)
+        self._taken: dict[tuple[Any, ...], _Sums] = {}
+        self._solve_for(controls, first, {weights: 1.0})
 
     def with_controls(
         self, controls: Callable[[B], Floats], *, first: Named | None = None
     ) -> "Residualizer[B]":
         """The same with other controls. The fixed effects need not be solved again."""
         other = copy(self)
-        other._solve_for(controls, first)
+        other._taken = {}
+        other._solve_for(controls, first, {self.weights_of: 1.0})
         return other
 
-    def _solve_for(self, controls: Callable[[B], Floats], first: Named | None) -> None:
+    def reweighted(
+        self, shares: Mapping[Weights, float], controls: Callable[[B], Floats], first: Named
+    ) -> "Residualizer[B]":
+        """On all the fixed effects, under weights that are a sum of ``shares`` of others.
+
+        The sums under each of those are taken once, however many regressions need them.
+        """
+        other = copy(self)
+        other.weights_of = partial(_blended, dict(shares))
+        other.absorber = Absorber(self.rows, other.weights_of)
+        other._solve_for(controls, first, shares)
+        return other
+
+    def _solve_for(
+        self, controls: Values, first: Named | None, shares: Mapping[Weights, float]
+    ) -> None:
         rows, weights = self.rows, self.weights_of
-        self._use(controls, first)
+        self._use(controls, first, shares)
         totals = self.absorber.totals(self._fit.sums)
         self.means = totals / self.total_weight
         limit = SPANNED if rows.fixed_effects else COLLINEAR
@@ -165,7 +203,7 @@ class Residualizer(Generic[B]):
         self._to_basis = np.eye(len(floors))
         factor = safe_cholesky(self._fit.gram, ACCURATE * self._fit.lengths)
         if factor is None:
-            self._use(self._demeaning())
+            self._use_instead(self._demeaning())
             factor = safe_cholesky(self._fit.gram, floors + ACCURATE * self._fit.lengths)
         if factor is None:
             # Work with an orthonormal copy of the independent controls, which is safe.
@@ -173,7 +211,7 @@ class Residualizer(Generic[B]):
             self.kept, factor = independent(rows, demeaned, weights, floors)
             self._to_basis = inverse_of_triangle(factor)
             to_basis = np.eye(len(floors))[:, self.kept] @ self._to_basis
-            self._use(rows.cached(lambda block: times(demeaned(block), to_basis)))
+            self._use_instead(rows.cached(lambda block: times(demeaned(block), to_basis)))
             factor = np.linalg.cholesky(self._fit.gram).T
         self._whiten = inverse_of_triangle(factor)
 
@@ -286,7 +324,7 @@ class Residualizer(Generic[B]):
         """The fit, with its cross-product net of the controls too; and the residuals."""
         fit = self._first.pop(columns, None) if beside is _empty else None
         if fit is None:
-            (fit,) = self._absorb(_Request(columns, (self._controls, beside)))
+            fit = self._absorb(self._sums((columns,), self.weights_of, self._controls, beside))
         explained = self._whiten.T @ (fit.products[0] - self._fit.coefficients.T @ fit.sums)
         slopes = self._whiten @ explained
         levels = np.asfortranarray(fit.coefficients - self._fit.coefficients @ slopes)
@@ -295,32 +333,26 @@ class Residualizer(Generic[B]):
         )
         return fit._replace(gram=fit.gram - explained.T @ explained), residuals
 
-    def _absorb(self, *requests: _Request) -> list[_Absorbed]:
-        """Regress some sets of columns on the fixed effects, in one pass and one solution."""
+    def _sums(self, sources: Sequence[Values | Named], weights: Weights, *others: Values) -> _Sums:
+        """One pass over some columns."""
+        by_dummy = self.absorber.sums
 
-        def sums(request: _Request, block: B) -> tuple[Any, ...]:
-            values, widths = _as_matrix(request.columns(block), block)
-            times_weight = weighted(values, self.weights_of(block))
-            products = tuple(cross(other(block), times_weight) for other in request.others)
-            by_dummy = self.absorber.sums(block, times_weight)
-            return cross(values, times_weight), by_dummy, products, widths, 1
+        def sums(block: B) -> tuple[_Sums, int]:
+            values, widths = _gathered(sources, block)
+            times_weight = weighted(values, weights(block))
+            products = tuple(cross(other(block), times_weight) for other in others)
+            gram = cross(values, times_weight)
+            return _Sums(gram, by_dummy(block, times_weight), products, widths), 1
 
-        totals = self.rows.total(lambda block: tuple(sums(each, block) for each in requests))
-        before = [np.sqrt(np.diag(gram)) for gram, *_ in totals]
-        all_sums = side_by_side([by_dummy for _, by_dummy, *_ in totals], len(totals[0][1]))
-        solved = self.absorber.solve(all_sums, np.concatenate(before))
-        fits, start = [], 0
-        for (gram, by_dummy, products, widths, n_blocks), length in zip(
-            totals, before, strict=True
-        ):
-            coefficients = solved[:, start : start + len(gram)]
-            gram = gram - coefficients.T @ by_dummy
-            widths = {name: total // n_blocks for name, total in widths.items()}
-            fits.append(
-                _Absorbed((gram + gram.T) / 2, by_dummy, coefficients, length, products, widths)
-            )
-            start += len(gram)
-        return fits
+        total, n_blocks = self.rows.total(sums)
+        return total._replace(widths={name: n // n_blocks for name, n in total.widths.items()})
+
+    def _absorb(self, sums: _Sums) -> _Absorbed:
+        """Regress some columns on the fixed effects."""
+        before = np.sqrt(np.diag(sums.gram))
+        coefficients = self.absorber.solve(sums.by_dummy, before)
+        gram = sums.gram - coefficients.T @ sums.by_dummy
+        return _Absorbed((gram + gram.T) / 2, sums.by_dummy, coefficients, before, *sums[2:])
 
     def _floors(self, before: Floats, totals: Floats, share: float) -> Floats:
         """The lengths below which nothing is left of columns that had the lengths ``before``."""
@@ -334,13 +366,25 @@ class Residualizer(Generic[B]):
         subtract = self.absorber.subtract  # Not through self, which may come to hold this.
         return lambda block: subtract(block, levels, np.array(controls(block), order="F"))
 
-    def _use(self, controls: Values, first: Named | None = None) -> None:
-        requests = [_Request(controls, ())]
-        if first is not None:
-            requests.append(_Request(first, (controls, _empty)))
-        self._controls = controls
-        self._fit, *early = self._absorb(*requests)
-        self._first: dict[Any, _Absorbed] = {first: early[0]} if early else {}
+    def _use(self, controls: Values, first: Named | None, shares: Mapping[Weights, float]) -> None:
+        """Absorb the controls and, in the same pass, the columns that will come first."""
+        sources = (controls, first) if first else (controls,)
+        for weights in shares:
+            if (sources, weights) not in self._taken:
+                self._taken[sources, weights] = self._sums(sources, weights)
+        parts = [(share, self._taken[sources, weights]) for weights, share in shares.items()]
+        gram = sum(share * part.gram for share, part in parts)
+        by_dummy = sum(share * part.by_dummy for share, part in parts)
+        sums = parts[0][1]._replace(gram=gram, by_dummy=by_dummy)
+        fit, split = self._absorb(sums), len(sums.gram) - sum(sums.widths.values())
+        self._controls, self._fit = controls, fit.part(slice(split))
+        products = sums.gram[:split, split:], np.empty((0, len(sums.gram) - split))
+        self._first = {first: fit.part(slice(split, None))._replace(products=products)}
+
+    def _use_instead(self, controls: Values) -> None:
+        """Work with better conditioned columns that have the same span."""
+        self._fit = self._absorb(self._sums((controls,), self.weights_of))
+        self._controls, self._first = controls, {}
 
 
 @dataclass(frozen=True)
@@ -444,23 +488,24 @@ class Residualized:
 def independent_columns(columns: Floats, weights: Floats | None, floors: Floats) -> Mask:
     """Keep, in order, each column of (nobs, m) that earlier ones leave longer than its floor."""
     rows: Rows[Block] = Rows(len(columns), weights, width=columns.shape[1])
-    return independent(rows, lambda block: columns[block.rows], attrgetter("weights"), floors)[0]
+    return independent(rows, lambda block: columns[block.rows], given_weights, floors)[0]
 
 
-def _as_matrix(columns: Any, block: Any) -> tuple[Floats, dict[str, int]]:
-    """A block's columns side by side and, if they are named, how many each name has."""
-    if isinstance(columns, np.ndarray):
-        return columns, {}
-    widths = {name: part[0].size for name, part in columns.items()}
-    return side_by_side(list(columns.values()), len(block)), widths
-
-
-def _gathered(sources: Sequence[Values | Named], block: Any) -> Floats:
-    """A block's columns from each source, side by side in a new matrix."""
-    parts: list[np.ndarray] = []
+def _gathered(sources: Sequence[Values | Named], block: Any) -> tuple[Floats, dict[str, int]]:
+    """A block's columns from each source, in a new matrix; and how many of them each name has."""
+    parts, widths = [], {}
     for found in (source(block) for source in sources):
-        parts += [found] if isinstance(found, np.ndarray) else found.values()
-    return side_by_side(parts, len(block))
+        if isinstance(found, np.ndarray):
+            parts.append(found)
+        else:
+            parts += found.values()
+            widths |= {name: part[0].size for name, part in found.items()}
+    return side_by_side(parts, len(block)), widths
+
+
+def _blended(shares: Mapping[Weights, float], block: Any) -> Floats:
+    each = ((share, weights(block)) for weights, share in shares.items())
+    return reduce(np.add, (share * (1.0 if w is None else w) for share, w in each))
 
 
 def _empty(block: Any) -> Floats:
