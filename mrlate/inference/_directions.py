@@ -17,7 +17,7 @@ from scipy import sparse
 from mrlate._typing import Floats, Integers
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import side_by_side, times, weighted
+from mrlate.linear._matrices import add_times, side_by_side, times, weighted
 from mrlate.linear._residualize import Residualizer, Values
 
 _WORKSPACE = 2**23  # The most sums by cluster that one pass yields.
@@ -83,7 +83,7 @@ class Directions:
         return replace(self, loadings=loadings[:, np.unique(which, return_index=True)[1]]), which
 
     def values(self) -> Values:
-        """What gives a block's v, (n, k)."""
+        """What gives a block's v, in a new matrix (n, k)."""
         instruments, split = self.instruments, 1 + self.residualizer.rank
         on_controls, on_instruments = self.loadings[:split], self.loadings[split:]
         if not on_controls.any():
@@ -91,7 +91,7 @@ class Directions:
         of_controls = self.residualizer.spanned_by(on_controls)
         if not len(on_instruments):
             return of_controls
-        return lambda block: of_controls(block) + times(instruments(block), on_instruments)
+        return lambda block: add_times(of_controls(block), instruments(block), on_instruments)
 
     def basis(self, block: Any) -> Floats:
         """A block's rows of Q, (n, K)."""

@@ -13,7 +13,7 @@ the sum of the influence values, and W for the whole weight of an effect's level
 In shapes, k is the number of estimates, d that of their distinct directions, and G of clusters.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from mrlate.inference._directions import ClusterSums, Directions, Dummies
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._groups import Crossings, Groups
 from mrlate.linear._matrices import cross, dots, weighted
-from mrlate.linear._residualize import Named, Values
+from mrlate.linear._residualize import Values
 
 ALONE = 0.01  # A cluster whose f is less than this fits itself.
 MOST_ALONE = 0.1  # If such clusters hold more of Σ b than this, there is no standard error.
@@ -38,9 +38,10 @@ _NO_LEVERAGE = 0.003  # A mean of 1 − f that may be taken for zero.
 _MANY = 1000  # Effective clusters, among which a probe measures that mean well.
 _LIGHT = 5e-4  # Below this share of Σ m, a cluster's pairs are taken to have its own m.
 _FEW_PAIRS = 1e-5  # And so are all pairs of rows, if they add less than this to 1/df.
-
-
 _MOST_CROSSINGS = 2**18  # Of two sets of clusters, for a scan to take sums by each.
+
+# Gives a block's named columns in turn, so that each is summed while it is in the cache.
+_Columns = Callable[[Any], Iterable[tuple[str, Floats]]]
 
 
 class Measured(NamedTuple):
@@ -186,7 +187,7 @@ def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
         total_u, spread = rows.total(sums)
         return float(total_u * (count + 1) / spread)
 
-    b = _sums(rows, lambda block: {"b": scaled(block) * values(block)}, clusters)["b"]
+    b = _sums(rows, lambda block: [("b", scaled(block) * values(block))], clusters)["b"]
     traces, total_u, spread = np.zeros(clusters.count), 0.0, 0.0
     for number, each in enumerate(directions.sums_by_cluster(scaled, clusters)):
         gamma = each.columns[:, number]
@@ -204,15 +205,14 @@ def _by_clusters(
     values, count = directions.values(), directions.loadings.shape[1]
     probe = None if _is_small(directions) else directions.probe(clusters)
 
-    def columns(block: Any) -> dict[str, Floats]:
-        v = values(block)
-        scaled = weighted(v, weights_of(block))
-        found = {"s": influence(block), "b": scaled * v}
-        if rows.weighted:  # Otherwise every weight is 1 or 0, and γ is b.
-            found["gamma"] = np.square(scaled)
+    def columns(block: Any) -> Iterator[tuple[str, Floats]]:
+        yield "s", influence(block)
+        v, weights = values(block), weights_of(block)
         if probe:
-            found["probe"] = scaled * probe(block)
-        return found
+            yield "probe", v * weighted(probe(block), weights)
+        yield "b", _reweigh(np.square(v, out=v), weights)
+        if rows.weighted:  # Otherwise every weight is 1 or 0, and γ is b.
+            yield "gamma", weighted(v, weights)
 
     sums = _sums(rows, columns, clusters)
     scores, b, gamma = sums["s"], sums["b"], sums.get("gamma", sums["b"])
@@ -229,7 +229,7 @@ def _by_clusters(
     if moments.b_alone.any():
         # A very large cluster can hold little of Σ b, and yet much of what a shared shock adds.
         totals = _sums(
-            rows, lambda block: {"v": weighted(values(block), weights_of(block))}, clusters
+            rows, lambda block: [("v", weighted(values(block), weights_of(block)))], clusters
         )
         shocks = gamma + np.square(totals["v"])
         decides = dots(shocks, f < ALONE) > _MOST_SHOCKS * shocks.sum(axis=0)
@@ -256,8 +256,9 @@ def _by_rows(influence: Values, directions: Directions) -> Measured:
     weights_of = directions.residualizer.weights_of
 
     def b_and_gamma(block: Any) -> tuple[Floats, Floats]:
-        b = weighted(np.square(values(block)), weights_of(block))
-        return b, weighted(b, weights_of(block)) if rows.weighted else b
+        v, weights = values(block), weights_of(block)
+        b = _reweigh(np.square(v, out=v), weights)
+        return b, weighted(b, weights) if rows.weighted else b
 
     def sums(free_share: Values, block: Any) -> tuple[Floats, _Moments]:
         f = free_share(block)
@@ -371,15 +372,20 @@ def _is_small(directions: Directions) -> bool:
     return directions.rows.nobs * len(directions.loadings) <= _SMALL
 
 
-def _sums(rows: Rows[Any], columns: Named, clusters: Groups) -> dict[str, Floats]:
+def _reweigh(columns: Floats, weights: Floats | None) -> Floats:
+    """`weighted`, in place."""
+    return columns if weights is None else np.multiply(columns, weights[:, None], out=columns)
+
+
+def _sums(rows: Rows[Any], columns: _Columns, clusters: Groups) -> dict[str, Floats]:
     """Each cluster's totals (G, m) of some named columns."""
 
-    def sums(named: Mapping[str, Floats], block: Block) -> dict[str, Floats]:
-        return {name: block.part_of(clusters).sums(values) for name, values in named.items()}
+    def sums(named: Iterable[tuple[str, Floats]], block: Block) -> dict[str, Floats]:
+        return {name: block.part_of(clusters).sums(values) for name, values in named}
 
     def of_chunk(chunk: Rows[Any]) -> dict[str, Floats]:
-        parts = chunk.total(lambda block: {name: [part] for name, part in columns(block).items()})
-        return sums({name: np.concatenate(each) for name, each in parts.items()}, chunk.whole)
+        parts = chunk.total(lambda block: {name: [part] for name, part in columns(block)})
+        return sums(((name, np.concatenate(each)) for name, each in parts.items()), chunk.whole)
 
     if isinstance(clusters, Crossings):  # They can be as many as the rows, far more than a block's.
         return rows.by_chunk(of_chunk)

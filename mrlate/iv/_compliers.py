@@ -98,7 +98,7 @@ def _means(
         centred, sides = covariates(block) - everyone, first_stage.columns(block)
         return {f"x_{side}": centred * sides[side][:, None] for side in ("ta", "tb")}
 
-    system = LinearSystem(first_stage.residualized.joined(products, cache=True), _SIDES)
+    system = LinearSystem(first_stage.residualized.joined(products), _SIDES)
     parts = [system[side] for side in _SIDES]
     parts.append(parts[0] - parts[1])
     n_absorbed = first_stage.design.absorbed_parameters

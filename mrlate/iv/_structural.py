@@ -28,7 +28,7 @@ from mrlate.inference._system import estimate_coefficients, estimate_system, una
 from mrlate.iv._first_stage import IVBlock, known_weights
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._matrices import cross, dots, side_by_side, times, weighted
+from mrlate.linear._matrices import add_times, dots, side_by_side, weighted
 
 
 class Coefficients(NamedTuple):
@@ -153,14 +153,11 @@ class StructuralEquation:
     def scores(self) -> Scores:
         """Those of the effect, and then of the controls' coefficients as they are reported."""
         residualizer, on_effect = self.residualizer, self.estimator.directions()
-        slopes = residualizer.from_basis()
-        on_controls = block_diag(residualizer.total_weight**-0.5, slopes)
-        on_controls[0, 1:] = -residualizer.means[residualizer.kept] @ slopes
         on_instruments = on_effect.loadings[1 + on_effect.residualizer.rank :].T
         loadings = np.block(
             [
-                [np.zeros((len(self.effect), len(on_controls))), on_instruments],
-                [on_controls, -self._through_effect @ on_instruments],
+                [np.zeros((len(self.effect), len(self._on_basis))), on_instruments],
+                [self._on_basis, -self._through_effect @ on_instruments],
             ]
         )
         matrix = np.nan_to_num(self._as_written()[0])
@@ -207,51 +204,41 @@ class StructuralEquation:
 
         return float(self.rows.total(squares))
 
-    def _predictors(self, block: IVBlock) -> list[Floats]:
-        """A column of ones, and the controls net of the fixed effects: (n,) and (n, rank)."""
-        return [np.ones(len(block)), self.residualizer.demeaned_controls(block)]
-
     @cached_property
-    def _bread(self) -> Floats:
-        """What turns a column's products with the `_predictors` into its b(·), (1 + rank,) * 2."""
+    def _on_basis(self) -> Floats:
+        """What turns a column's products with the orthonormal basis into its b(·).
+
+        That basis is the intercept's and then the controls', so this is (1 + rank, 1 + rank).
+        """
         residualizer = self.residualizer
-        slopes = residualizer.bread()
-        intercept = -residualizer.means[residualizer.kept] @ slopes
-        bread = block_diag(1 / residualizer.total_weight, slopes)
-        bread[0, 1:] = intercept
-        return bread
+        slopes = residualizer.from_basis()
+        on_basis = block_diag(residualizer.total_weight**-0.5, slopes)
+        on_basis[0, 1:] = -residualizer.means[residualizer.kept] @ slopes
+        return on_basis
 
     def _influence(self, matrix: Floats | None = None) -> BlockInfluence:
         """On the `values`, or on combinations of them that begin with the effect as it is."""
         on_effect, n_effects = self.estimator.influence().of_block, len(self.effect)
-        to_coefficients = np.hstack([self._bread, -self._through_effect]).T
+        to_coefficients = np.eye(len(self._on_basis))
         if matrix is not None:
-            to_coefficients = to_coefficients @ matrix[n_effects:, n_effects:].T
+            to_coefficients = matrix[n_effects:, n_effects:].T
         to_coefficients = np.pad(to_coefficients, [(0, 0), (n_effects, 0)])
+        by_controls = self.residualizer.spanned_by(self._on_basis.T @ to_coefficients)
+        through_effect = -self._through_effect.T @ to_coefficients
 
         def of_block(block: IVBlock) -> Floats:
-            influence = on_effect(block)
-            moving = self.regressors.influence_on_fit(block, influence)
-            residual = weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
-            scores = np.empty((len(block), len(to_coefficients)), order="F")
-            scores[:, :1], scores[:, len(self._bread) :] = residual, moving
-            controls = self.residualizer.demeaned_controls(block)
-            np.multiply(controls, residual, out=scores[:, 1 : len(self._bread)])
-            coefficients = times(scores, to_coefficients)
-            coefficients[:, :n_effects] = influence
-            return coefficients
+            influence, scores = on_effect(block), by_controls(block)
+            scores *= weighted(self.residual(block)[:, None], self.residualizer.weights_of(block))
+            add_times(scores, self.regressors.influence_on_fit(block, influence), through_effect)
+            scores[:, :n_effects] = influence
+            return scores
 
         return BlockInfluence(self.rows, of_block)
 
     def _unadjusted_covariance(self) -> Floats:
         """Under homoskedasticity, the errors of β̂ and of b at a given β are uncorrelated."""
-
-        def squares(block: IVBlock) -> Floats:
-            columns = side_by_side(self._predictors(block), len(block))
-            return cross(columns, weighted(columns, self.residualizer.weights_of(block)))
-
         variance = self._residual_squares / self._n_known
-        of_controls = variance * self._bread @ self.rows.total(squares) @ self._bread.T
+        of_controls = variance * self._on_basis @ self._on_basis.T
         of_effect = self.estimator.unadjusted_covariance()
         n_effects = len(self.effect)
         jacobian = np.eye(n_effects + len(of_controls))

@@ -203,8 +203,7 @@ class Adjustment:
         residualized = first_stage.reweighted(shares)
         regression = OutcomeRegression(first_stage, residualized)
         one_less_leverage = _one_less_leverage(first_stage, residualized.residualizer)
-        parts = partial(_outcome_and_correction, regression, one_less_leverage)
-        self._parts = rows.cached(parts, lasting=True)
+        self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
 
         def squares(block: IVBlock) -> Floats:
             fitted_squares = weighted(np.square(first_stage.fitted(block)), block.weights)

@@ -120,7 +120,7 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[IVBlock], Mask]]:
     if not (first_stage.residualizer.rank or large):
         return []
 
-    @partial(rows.cached, lasting=True)
+    @rows.cached
     def response(block: IVBlock) -> Floats:
         return side_by_side([block.known, score(block)], len(block))
 
@@ -145,7 +145,7 @@ def strata(first_stage: LateFirstStage) -> list[Callable[[IVBlock], Mask]]:
         return []
     unit = 1e7 * np.sqrt(rows.nobs) / residualized.spreads[best]
 
-    @partial(rows.cached, lasting=True)
+    @rows.cached
     def fitted(block: IVBlock) -> Floats:
         """Rounded, so that ties stay ties."""
         return np.rint(unit * (response(block) - residualized.values(block))[:, best])
@@ -162,7 +162,7 @@ def _ranks(first_stage: LateFirstStage) -> Values:
         RankFinder(np.unique(each)) for each in first_stage.rows.quantiles(controls, _PERCENTILES)
     ]
 
-    @partial(first_stage.rows.cached, lasting=True)
+    @first_stage.rows.cached
     def compact(block: IVBlock) -> list[np.ndarray]:
         return [find(control(block)) for find, control in zip(finders, controls, strict=True)]
 

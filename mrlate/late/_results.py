@@ -404,9 +404,10 @@ class MRLATEResults(StructuralResults):
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
         design, fit = self._design, self._fit
-        specification = self._specification.test
-        of_controls, on_controls = self._controls_part()
-        remarks = [*self._first_stage_remarks(self._is_weak), *self._worst_case_remark()]
+        with self._estimator.first_stage.rows.caching():
+            specification = self._specification.test
+            of_controls, on_controls = self._controls_part()
+            remarks = [*self._first_stage_remarks(self._is_weak), *self._worst_case_remark()]
 
         facts = counts_in_words(self._counts)
         if design.n_files:

@@ -158,7 +158,7 @@ class Specification:
         def remainder(block: IVBlock) -> Floats:
             return np.rint((regression.residual(block) + regression.explained(block)) * unit)
 
-        return self.rows.cached(remainder, lasting=True)
+        return self.rows.cached(remainder)
 
     def _statistic(self, table: _Table | None) -> _Statistic | None:
         if table is None or table.n_unknown < _FEWEST_UNKNOWN:

@@ -7,6 +7,7 @@ never see a second block, so only `Rows` knows where the data are and who runs t
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
@@ -165,18 +166,24 @@ class Rows(Generic[B]):
         ordered = map(self.ordered, columns)
         return [each[(levels * (len(each) - 1)).astype(int)] for each in ordered]
 
-    def cached(self, values: Callable[[B], T], lasting: bool = False) -> Callable[[B], T]:
-        """The same function, remembered for each block, since several passes will need it.
-
-        It forgets when the fit ends, unless it is ``lasting``: that is for a column or two.
-        """
-        return _Cached(values, Caches() if lasting else self._caches)
+    def cached(self, values: Callable[[B], T]) -> Callable[[B], T]:
+        """The same function, remembered for each block, since several passes will need it."""
+        return _Cached(values, self._caches)
 
     def stop_caching(self) -> None:
         """Forget what is `cached`, and remember no more. Results hold their rows in this state."""
         self._caches.is_on = False
         for member in self._caches.members:
             member.answers.clear()
+
+    @contextmanager
+    def caching(self) -> Iterator[None]:
+        """Remember again for the length of some work."""
+        self._caches.is_on = True
+        try:
+            yield
+        finally:
+            self.stop_caching()
 
     def _cut(self, rows: slice) -> Block:
         whole = self.whole

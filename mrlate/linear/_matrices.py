@@ -37,6 +37,16 @@ def times(columns: Floats, matrix: Floats) -> Floats:
     return product
 
 
+def add_times(total: Floats, columns: Floats, matrix: Floats) -> Floats:
+    """Add a product to a column-major matrix, in place."""
+    if columns.shape[1] != 1:
+        total += times(columns, matrix)
+        return total
+    for weight, column in zip(matrix[0], total.T, strict=True):  # Each stays in the cache.
+        column += weight * columns[:, 0]
+    return total
+
+
 def cross(first: Floats, second: Floats) -> Floats:
     """The product first′·second of two tall matrices."""
     if first.shape[1] == second.shape[1] == 1:

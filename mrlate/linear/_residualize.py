@@ -8,7 +8,7 @@ residual. In shapes, n is a block's rows, p the controls, g the effects' dummies
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import compress
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple
@@ -19,6 +19,7 @@ from mrlate._typing import Floats, Mask
 from mrlate.linear._absorb import Absorber
 from mrlate.linear._blocks import B, Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect
+from mrlate.linear._groups import total_of
 from mrlate.linear._matrices import cross, lengths, mean, side_by_side, times, weighted
 from mrlate.linear._rank import (
     ACCURATE,
@@ -373,13 +374,13 @@ class Residualizer(Generic[B]):
             if (sources, weights) not in self._taken:
                 self._taken[sources, weights] = self._sums(sources, weights)
         parts = [(share, self._taken[sources, weights]) for weights, share in shares.items()]
-        gram = sum(share * part.gram for share, part in parts)
-        by_dummy = sum(share * part.by_dummy for share, part in parts)
+        gram, by_dummy = total_of((share * p.gram, share * p.by_dummy) for share, p in parts)
         sums = parts[0][1]._replace(gram=gram, by_dummy=by_dummy)
         fit, split = self._absorb(sums), len(sums.gram) - sum(sums.widths.values())
         self._controls, self._fit = controls, fit.part(slice(split))
         products = sums.gram[:split, split:], np.empty((0, len(sums.gram) - split))
-        self._first = {first: fit.part(slice(split, None))._replace(products=products)}
+        of_first = fit.part(slice(split, None))._replace(products=products)
+        self._first: dict[Any, _Absorbed] = {first: of_first}
 
     def _use_instead(self, controls: Values) -> None:
         """Work with better conditioned columns that have the same span."""
@@ -493,7 +494,8 @@ def independent_columns(columns: Floats, weights: Floats | None, floors: Floats)
 
 def _gathered(sources: Sequence[Values | Named], block: Any) -> tuple[Floats, dict[str, int]]:
     """A block's columns from each source, in a new matrix; and how many of them each name has."""
-    parts, widths = [], {}
+    parts: list[np.ndarray] = []
+    widths: dict[str, int] = {}
     for found in (source(block) for source in sources):
         if isinstance(found, np.ndarray):
             parts.append(found)
@@ -505,7 +507,7 @@ def _gathered(sources: Sequence[Values | Named], block: Any) -> tuple[Floats, di
 
 def _blended(shares: Mapping[Weights, float], block: Any) -> Floats:
     each = ((share, weights(block)) for weights, share in shares.items())
-    return reduce(np.add, (share * (1.0 if w is None else w) for share, w in each))
+    return total_of(share * (1.0 if w is None else w) for share, w in each)
 
 
 def _empty(block: Any) -> Floats:
