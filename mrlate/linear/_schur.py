@@ -4,6 +4,8 @@ What is left is its Schur complement S = A − B′B, scaled so that A has a uni
 singular, since effects overlap, and any solution will do.
 """
 
+import os
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -191,11 +193,27 @@ def _banded_order(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 # A preconditioner for thinly linked effects. This is the only module that touches ``within``.
 
 
+# within runs on a pool of threads. A forked process inherits the pool but not its threads, and
+# would wait for them for ever. It does without within, and takes more iterations.
+_lost_threads = False
+
+
+def _after_fork() -> None:
+    global _lost_threads
+    _lost_threads = "within" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def approximate_inverse(table: sparse.csr_array) -> Callable[[Floats], Floats]:
     """About the inverse of one effect's Schur complement, from its table with the largest effect.
 
     That complement is a graph's Laplacian, of which within makes a sparse, approximate Cholesky.
     """
+    if _lost_threads:
+        return np.zeros_like
     import within
 
     cells = table.tocoo()
@@ -211,6 +229,8 @@ def approximate_inverse(table: sparse.csr_array) -> Callable[[Floats], Floats]:
 
     def apply(columns: Floats) -> Floats:
         solved, padded = np.zeros_like(columns), np.zeros(start + len(levels))
+        if _lost_threads:
+            return solved
         for column, target in zip(columns.T, solved.T, strict=True):
             padded[start:] = column[levels]
             target[levels] = both.apply(padded)[start:]
