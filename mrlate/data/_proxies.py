@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mrlate._errors import InputError, counted
 from mrlate._formula import Formula, Term, parse_modifiers, refuse_treatment_in, term_name
@@ -18,6 +19,7 @@ from mrlate.data._terms import evaluate, named_in
 # Predictors, whose missing values cost no row.
 
 PREDICTOR = "predictor "  # Begins their roles among a design's extras.
+_COPY = 0.9  # A correlation with the treatment.
 
 
 def predictor_columns(
@@ -28,14 +30,15 @@ def predictor_columns(
         terms = parse_modifiers(given, "predictors")
         refuse_treatment_in(terms, formula, "predictors")
         factors = [factor for term in terms for factor in term]
-        columns: dict[str, Any] = _with_gaps(terms, frame, named_in(factors, frame, scope))
+        coded = _with_gaps(terms, frame, named_in(factors, frame, scope))
+        columns = {name: pd.Series(values, frame.index) for name, values in coded.items()}
     else:
         columns = named_columns(given, frame, "predictors")
     return {PREDICTOR + name: values for name, values in columns.items()}
 
 
 def require_where_unknown(columns: Mapping[str, Floats], treatment: Floats) -> None:
-    """Refuse a predictor (nobs,), under its role, that is missing wherever the treatment is."""
+    """Refuse a predictor (nobs,), under its role, whose gaps are those of the treatment."""
     unknown = np.isnan(treatment)
     for role, values in columns.items():
         if unknown.any() and np.isnan(values[unknown]).all():
@@ -43,6 +46,24 @@ def require_where_unknown(columns: Mapping[str, Floats], treatment: Floats) -> N
                 f"The {role} is missing in every row whose treatment is unknown, so it predicts "
                 "nothing there. Leave it out."
             )
+        if _is_filled_copy(values, treatment):
+            raise InputError(
+                f"The {role} tells the treatment where that is known, and has one value wherever "
+                "it is not, as if its gaps had been filled. Every unknown row would get the same "
+                "treatment. Leave it out or, if that treatment is the true one, fill it in."
+            )
+
+
+def _is_filled_copy(values: Floats, treatment: Floats) -> bool:
+    present = ~np.isnan(values)
+    known, filled = present & ~np.isnan(treatment), values[present & np.isnan(treatment)]
+    if not (len(filled) and known.any()) or np.ptp(filled) or not np.ptp(treatment[known]):
+        return False
+    is_same = values[known] == filled[0]
+    if is_same.mean() ** len(filled) > 1e-3:  # So few rows may be alike by chance.
+        return False
+    copies = (each for each in (values[known], 1.0 * is_same) if np.ptp(each))
+    return any(abs(np.corrcoef(each, treatment[known])[0, 1]) > _COPY for each in copies)
 
 
 def _with_gaps(

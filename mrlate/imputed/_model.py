@@ -1,10 +1,12 @@
 """The ImputedIV model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logit
 
 from mrlate._errors import EstimationError, InputError, MissingExtraError
@@ -13,7 +15,7 @@ from mrlate._typing import Floats, Integers, Mask
 from mrlate.base._other_libraries import refuse_arguments
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
-from mrlate.data._proxies import predictor_columns, require_where_unknown
+from mrlate.data._proxies import PREDICTOR, predictor_columns, require_where_unknown
 from mrlate.data._terms import caller_scope
 from mrlate.imputed._estimator import MAIN, ImputedEstimator, run_checks
 from mrlate.imputed._results import ImputedIVResults
@@ -22,7 +24,7 @@ from mrlate.inference._options import Options, read_seed
 from mrlate.iv._first_stage import with_one_treatment
 from mrlate.iv._model import IVModel, source_with_gaps
 from mrlate.linear._matrices import side_by_side
-from mrlate.linear._ridge import Predictors
+from mrlate.linear._ridge import Predictors, each_standardised
 
 
 class ImputedIV(IVModel[ImputedIVResults]):
@@ -112,23 +114,41 @@ class ImputedIV(IVModel[ImputedIVResults]):
 
 FOLDS = 5
 _LEAST = 0.01  # Of a probability. Used raw, boosting and forests make the estimate far noisier.
+_OF_PARTS = "get_params", "get_n_splits"
 
 
 def unfitted(learner: Any) -> Any:
     """A copy of a classifier, with its settings and nothing that it has learned."""
     try:
-        from sklearn.base import clone
+        from sklearn.base import DensityMixin, clone, is_classifier
     except ImportError as error:
         raise MissingExtraError(
             "learner= needs scikit-learn, which comes with the extra 'ml' (mrlate[ml]). Run "
             "pip install scikit-learn."
         ) from error
-    if isinstance(learner, type) or not hasattr(learner, "predict_proba"):
+    parts = list(_parts(learner))
+    # A stack has predict_proba only once it is fitted. That of a mixture is not of the classes.
+    is_stack = any(hasattr(part, "final_estimator") for part in parts)
+    is_mixture = any(isinstance(part, DensityMixin) for part in parts)
+    predicts = is_stack or hasattr(learner, "predict_proba")
+    if isinstance(learner, type) or not predicts or (is_mixture and not is_classifier(learner)):
         raise InputError(
             "learner= takes a scikit-learn classifier that has predict_proba, such as "
             f"HistGradientBoostingClassifier(), not {learner!r}."
         )
     return clone(learner, safe=False)
+
+
+def _parts(setting: Any) -> Iterator[Any]:
+    """The estimators and splitters in a learner. ``get_params`` misses those of grids and folds."""
+    inner = setting if isinstance(setting, list | tuple) else ()
+    if isinstance(setting, dict):
+        inner = [*setting.values()]
+    elif not isinstance(setting, type) and any(hasattr(setting, name) for name in _OF_PARTS):
+        yield setting
+        inner = [*getattr(setting, "__dict__", {}).values()]
+    for each in inner:
+        yield from _parts(each)
 
 
 def learned_log_odds(
@@ -138,16 +158,31 @@ def learned_log_odds(
     treatment = design.treatment.values[:, 0]
     known, folds = ~np.isnan(treatment), _folds(design, seed)
     main = predictors.columns[:, predictors.penalties == MAIN][:, 1:]  # Without the ones.
-    features = side_by_side([main], design.nobs)
+    features = _named(side_by_side([main], design.nobs), design)
     learner = unfitted(learner)
-    settings = learner.get_params() if hasattr(learner, "get_params") else {}
-    for name, value in settings.items():
-        if name.endswith("random_state") and value is None:
-            learner.set_params(**{name: seed % 2**32})
+    for part in _parts(learner):
+        for name, value in list(getattr(part, "__dict__", {}).items()):
+            if name.endswith("random_state") and value is None:
+                setattr(part, name, seed % 2**32)
     return (
         _cross_fitted(learner, features, known, np.ones(design.nobs, dtype=bool), folds),
         _cross_fitted(learner, features, treatment == 1, known, folds),
     )
+
+
+def _named(features: Floats, design: Design) -> pd.DataFrame:
+    """Standardised columns (nobs, p), under the name of the data's column that each one is."""
+    given = {role.removeprefix(PREDICTOR): values for role, values in design.extras.items()}
+    for part in (design.instruments, design.controls):
+        given |= dict(zip(part.names, part.values.T, strict=True))
+    names = [f"feature {number}" for number in range(features.shape[1])]
+    for name, values in given.items():
+        filled = np.nan_to_num(values - np.nanmean(values))
+        for column in each_standardised([filled]):
+            likeness = column @ features / len(column)
+            if likeness.max() > 1 - 1e-9:
+                names[likeness.argmax()] = name
+    return pd.DataFrame(features, columns=names, copy=False)
 
 
 def _folds(design: Design, seed: int) -> Integers:
@@ -156,19 +191,25 @@ def _folds(design: Design, seed: int) -> Integers:
     return np.random.default_rng(seed).permutation(units.max() + 1)[units] % FOLDS
 
 
-def _cross_fitted(learner: Any, features: Floats, y: Mask, used: Mask, folds: Integers) -> Floats:
+def _cross_fitted(
+    learner: Any, features: pd.DataFrame, y: Mask, used: Mask, folds: Integers
+) -> Floats:
     probability = np.full(len(y), y[used].mean())
     for fold in np.unique(folds):
         held_out, training = folds == fold, used & (folds != fold)
         if len(np.unique(y[training])) < 2:
             continue
-        try:
-            fitted = unfitted(learner).fit(features[training], y[training].astype(int))
-            predicted = np.asarray_chkfinite(fitted.predict_proba(features[held_out]))
-            probability[held_out] = predicted[:, 1]
-        except Exception as error:  # The caller's own code runs here.
-            raise EstimationError(
-                f"The learner {type(learner).__name__} failed on {training.sum():,} rows: {error} "
-                "Change its settings, or leave learner= out."
-            ) from error
+        # Some learners refuse a frame, or names with brackets. Others choose columns by name.
+        for x in (features.to_numpy(), features):
+            try:
+                fitted = unfitted(learner).fit(x[training], y[training].astype(int))
+                predicted = np.asarray_chkfinite(fitted.predict_proba(x[held_out]))
+                probability[held_out] = predicted[:, 1]
+                break
+            except Exception as error:  # The caller's own code runs here.
+                if x is features:
+                    raise EstimationError(
+                        f"The learner {type(learner).__name__} failed on {training.sum():,} rows: "
+                        f"{error} Change its settings, or leave learner= out."
+                    ) from error
     return logit(np.clip(probability, _LEAST, 1 - _LEAST))
