@@ -7,22 +7,19 @@ in both of its spellings, and the rules for the parts that a model needs.
 import ast
 import keyword
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import pairwise, permutations
 from typing import Any, NamedTuple
 
-import numpy as np
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver, types
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.utils.constraints import LinearConstraints
 
 from mrlate._errors import FormulaError, MRLATEError, listing, require_count
 from mrlate._limits import MOST_SLOPES, MOST_TERMS
 from mrlate._stored._state import Migrated
-from mrlate._typing import Floats
 
 # Tokens and terms.
 
@@ -53,7 +50,7 @@ class _BoundedAlgebra(DefaultOperatorResolver):
 
     @property
     def operators(self) -> list[types.Operator]:
-        expansions = {"+": _sum, "**": _power, "^": _power}
+        expansions = {"+": _sum, "-": _difference, "**": _power, "^": _power}
         expansions |= dict.fromkeys(("*", ":", "/", "in"), _product)
         operators = []
         for theirs in super().operators:
@@ -77,6 +74,17 @@ def _sum(operator: types.Operator, left: Any, right: Any) -> Any:
     terms.values = left.values | right.values
     _require_few_terms(len(terms) - 1)  # One may be the intercept.
     return terms
+
+
+def _difference(operator: types.Operator, left: Any, right: Any) -> Any:
+    """A minus that removes no term was meant as arithmetic."""
+    removed = [term for term in right if term != "1"]
+    if removed and not any(term in left for term in removed):
+        raise FormulaError(
+            f"'- {unaliased(str(removed[0]))}' removes a term, and there is no such term before "
+            "it. For a difference, use I(), as in I(a - b)."
+        )
+    return operator.to_terms(left, right)
 
 
 def _product(operator: types.Operator, left: Any, right: Any) -> Any:
@@ -211,27 +219,6 @@ def _refuse_idle_powers(text: str) -> None:
                 f"In {text.strip()!r}, a power of one term is just that term. For its square, "
                 "write I(x**2)."
             )
-
-
-def linear_constraints(text: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """Read restrictions such as ``"d = 1"`` as a matrix (q, k) and its right-hand side (q,)."""
-    with explained(f"Cannot read {text!r} as restrictions on {', '.join(names)}"):
-        signed = text
-        if isinstance(text, str):
-            signed = _signed(text)
-        elif isinstance(text, list):
-            signed = [_signed(restriction) for restriction in text]
-        read = LinearConstraints.from_spec(signed, variable_names=list(names))
-    return np.asarray(read.constraint_matrix, float), np.asarray(read.constraint_values, float)
-
-
-def _signed(restriction: str) -> str:
-    """Write "= -1" as "= 0 -1". Formulaic reads "= -" as one operator, which it does not know."""
-
-    def with_zero(match: re.Match[str]) -> str:
-        return f"{match[0]} 0" if match[1] else match[0]  # Otherwise it is a name in backticks.
-
-    return re.sub(r"`[^`]*`|([=,])(?=\s*[-+])", with_zero, restriction)
 
 
 # A factor's code.
@@ -419,12 +406,17 @@ def _parse(text: str) -> Formula:
         block = rest.pop()
     if len(rest) > 1 or any(len(_split(part, "~")) > 1 for part in rest):
         raise FormulaError(f"{text!r} has too many parts, or has them out of order. {_SHAPES}")
+    if block and not intercept and "1" in map(str.strip, _split(block, "+~")):
+        raise FormulaError(
+            f"{text!r} removes the intercept, and has '1' beside the treatment or the instruments. "
+            "Leave out one of the two."
+        )
     treatment, instruments, judges = (
         ((), (), ()) if block is None else _treatment_and_instruments(block)
     )
-    return Formula(
+    formula = Formula(
         text=" ".join(text.split()),
-        outcome=parse_terms(sides[0])[0],
+        outcome=_outcome(sides[0]),
         controls=_by_degree(controls),
         treatment=treatment,
         instruments=instruments,
@@ -432,6 +424,41 @@ def _parse(text: str) -> Formula:
         intercept=intercept,
         judges=judges,
     )
+    return without_repeated_controls(formula)
+
+
+def _outcome(text: str) -> tuple[Term, ...]:
+    """Before the tilde there is no intercept to add or remove, so ``y - 1`` is arithmetic."""
+    terms = parse_terms(text)[0]
+    has_minus = any(delimiter.symbol == "-" for delimiter in delimiters(text))
+    if has_minus or any(part.strip("() ").isdecimal() for part in _split(text, "+")):
+        raise FormulaError(
+            f"The outcome {text.strip()!r} is not a term. For arithmetic, write I({text.strip()})."
+        )
+    return terms
+
+
+def without_repeated_controls(formula: Formula) -> Formula:
+    """A term that is its own instrument, as ``f`` is in ``[d*f ~ z*f]``, is just a control."""
+    controls = {frozenset(term): term for term in formula.controls}
+    for term in formula.treatment:
+        if is_margin(term, formula.treatment) and set(term) in map(set, formula.instruments):
+            controls.setdefault(frozenset(term), term)
+    instruments = tuple(term for term in formula.instruments if frozenset(term) not in controls)
+    treatment = tuple(
+        term
+        for term in formula.treatment
+        if frozenset(term) not in controls or not is_margin(term, formula.treatment)
+    )
+    if not (instruments or formula.judges):  # The fit will say that the controls span them.
+        instruments = formula.instruments
+    exogenous = _by_degree(tuple(controls.values()))
+    return replace(formula, controls=exogenous, treatment=treatment, instruments=instruments)
+
+
+def is_margin(term: Term, terms: Collection[Term]) -> bool:
+    """Whether one of the ``terms`` is its product with something else."""
+    return any(set(term) < set(other) for other in terms)
 
 
 def parse_modifiers(interact: Any, argument: str = "interact") -> tuple[Term, ...]:
@@ -483,7 +510,8 @@ def _controls_and_block(text: str) -> tuple[tuple[Term, ...], bool, str | None]:
     start, stop, *others = brackets
     # With a name in its place, formulaic's own algebra tells whether the block is a plain term.
     block = Factor(text[start : stop + 1].replace("`", ""))
-    rest = "1" if others else f"{text[:start]}`{block.text}`{text[stop + 1 :]}"
+    is_added = not others and not text[:start].rstrip().endswith("-")
+    rest = f"{text[:start]}`{block.text}`{text[stop + 1 :]}" if is_added else "1"
     terms, intercept = parse_terms(rest)
     if [term for term in terms if block in term] != [(block,)]:
         raise FormulaError(
@@ -509,7 +537,7 @@ def _treatment_and_instruments(
         else:
             others.append(part)
     instruments = parse_terms("+".join(others) or "1")[0]
-    return treatment, _by_degree(instruments), tuple(dict.fromkeys(judges))
+    return _by_degree(treatment), _by_degree(instruments), tuple(dict.fromkeys(judges))
 
 
 def _fixed_effects(text: str) -> tuple[EffectTerm, ...]:
@@ -633,17 +661,18 @@ def refuse_reuse(formula: Formula) -> None:
     """Refuse the treatment, or the outcome, in another role. What it is built from may recur."""
     codes = [(role, Code(factor)) for role, factor in formula.factors()]
     treatments = [Code(term[0]) for term in formula.treatment if len(term) == 1]
+    outcomes = [Code(term[0]) for term in formula.outcome if len(term) == 1]
     for role, code in codes:
-        if role in ("outcome", "treatment"):
+        if role == "outcome":
             continue
-        for treatment in treatments:
+        if any(ast.dump(code.core) == ast.dump(outcome.core) for outcome in outcomes):
+            raise FormulaError(
+                f"The outcome {code.factor.text!r} is also used as {role}. Remove it there."
+            )
+        for treatment in treatments if role != "treatment" else ():
             if code.contains(treatment) and not code.shifts:
                 raise FormulaError(
                     f"The treatment {treatment.factor.text!r} appears in the {role} "
                     f"{code.factor.text!r}, which must be exogenous. Remove it there. For an "
                     "effect that varies with covariates, use MRLATE's interact=."
                 )
-        if (code.factor,) in formula.outcome:
-            raise FormulaError(
-                f"The outcome {code.factor.text!r} is also used as {role}. Remove it there."
-            )

@@ -60,7 +60,9 @@ LINEAR = {"late", "imputed", "linear", "validated"}
 # They describe the rows that were dropped, or return something that is compared elsewhere.
 NOT_COMPARED = {"sample", "dropped", "summary", "remove_data", "model", "plot", "warnings"}
 NEED_INSTRUMENTS = {"first_stage", "reduced_form", "effective_f", "sargan", "j_stat", "wu_hausman"}
-NEED_INSTRUMENTS |= {"anderson_rubin_test", "anderson_rubin_set"}
+NEED_INSTRUMENTS |= {"anderson_rubin_test", "anderson_rubin_set", "attrition", "compliers"}
+OF_LINEARMODELS = {"durbin", "c_stat", "basmann", "basmann_f", "anderson_rubin"}
+OF_LINEARMODELS |= {"wooldridge_regression", "wooldridge_score", "wooldridge_overid"}
 
 
 def is_possible(case):
@@ -163,12 +165,25 @@ def fitted(case, data, clusters_by_name):
     return model.fit(**options)
 
 
+def from_linearmodels(results, name):
+    """One of its tests, or the reason why it cannot serve this fit."""
+    try:
+        member = getattr(results, name)
+        return float((member() if inspect.ismethod(member) else member).stat)
+    except MRLATEError as error:
+        if "comes from linearmodels" not in str(error):
+            raise
+        return str(error)
+
+
 def calls(results, data):
     """Each public member, and the functions that take results."""
 
     def member(name):
-        if results._title == "OLS" and name in NEED_INSTRUMENTS:
+        if name in NEED_INSTRUMENTS | OF_LINEARMODELS and not results._fit.instruments:
             return None
+        if name in OF_LINEARMODELS:
+            return from_linearmodels(results, name)
         value, first = getattr(results, name), (np.eye(1, len(results.params)),)
         arguments = {"test_rates": (0, 0), "wald_test": first, "t_test": first, "f_test": first}
         if name == "bounds" and len(getattr(results, "reduced_form", ())) > 1:
@@ -236,7 +251,8 @@ def test_every_member_under_every_pair_of_options(case):
             kept = without_rows[name]()
         except MRLATEError as error:
             kept = answer if "remove_data()" in str(error) else error
-        assert_same_answer(answer, kept, name)
+        if "remove_data()" not in getattr(kept, "advice", ""):
+            assert_same_answer(answer, kept, name)
     if hasattr(results, "plot") and case.estimator != "ols":
         assert results.plot().has_data()
     assert mrlate.coefplot([results]).has_data()

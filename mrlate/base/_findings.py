@@ -62,6 +62,8 @@ class HypothesisTest(Stored):
     advice: str = ""
     f_stat: float | None = None
     df_denom: float | None = None
+    # The F, if it is not `f_stat`: textbook formulas have the Wald statistic per restriction.
+    _f: float | None = None
 
     @classmethod
     def _of(
@@ -73,22 +75,37 @@ class HypothesisTest(Stored):
             others |= {"f_stat": float(scale * stat / count), "df_denom": float(df)}
         return cls(name, null, stat, reference.pvalue(stat), count, **others)
 
+    def _as_f(self) -> "HypothesisTest":
+        """The same test, with an F as its statistic."""
+        return replace(self, name="F test", stat=self.fvalue, _f=self.fvalue)
+
     @property
     def _outcome(self) -> str:
         """The statistic under the name of its distribution, and the p-value."""
         shown = f"Statistic {decimals(self.stat)}"
         if self.df is not None:
             shown = f"chi2({self.df}) {decimals(self.stat)}"
+        if self.name == "F test":
+            shown = f"F({self.df}, inf) {decimals(self.stat)}"
         if self.f_stat is not None and self.df_denom is not None:
             shown = f"F({self.df}, {df_text(self.df_denom)}) {decimals(self.f_stat)}"
         return f"{shown}, p-value {pvalue_text(self.pval)}"
 
     @property
     def statistic(self) -> float:
-        """``stat``, under statsmodels' name; also ``tvalue`` and ``fvalue``."""
+        """``stat``, under statsmodels' name; also ``tvalue``."""
         return self.stat
 
-    tvalue = fvalue = statistic
+    tvalue = statistic
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic as an F. For a Wald test, it is that of ``f_test``."""
+        if self._f is not None:
+            return self._f
+        if self.name in ("F test", "t test"):
+            return self.stat if self.df else self.stat**2
+        return self.stat / (self.df or 1) if self.f_stat is None else self.f_stat
 
     @property
     def pvalue(self) -> float:
@@ -150,7 +167,10 @@ def wald_test(
     reference = cov_estimator.reference(count, estimate.df)
     if scores:
         stat, reference = cov_estimator.joint_test(gaps, scores)
-    return too_many if np.isnan(reference.df) else HypothesisTest._of(name, null, stat, reference)
+    if np.isnan(reference.df):
+        return too_many
+    per_restriction = None if cov_estimator.is_small_sample else stat / count
+    return HypothesisTest._of(name, null, stat, reference, _f=per_restriction)
 
 
 @dataclass(frozen=True, repr=False)

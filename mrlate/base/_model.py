@@ -148,7 +148,7 @@ class Model(Stored, Migrated, ABC, Generic[R]):
         of_model = inspect.signature(self.from_formula).parameters  # type: ignore[attr-defined]
         for name in given.keys() & of_model.keys():
             raise InputError(f"{name}= belongs to the model: give it to from_formula(), not fit().")
-        return in_our_terms(clusters, given)
+        return in_our_terms(clusters, given, self._design.nobs if self._design else 0)
 
     def _run(
         self, fit: Callable[[Design, CovarianceEstimator], R], options: Options, clusters: Any

@@ -17,8 +17,10 @@ def _by_name(hints: Mapping[str, str]) -> dict[str, str]:
 
 OF_RESULTS = _by_name(
     {
-        "durbin wooldridge_score wooldridge_regression": "Use wu_hausman(), which is robust.",
-        "basmann basmann_f wooldridge_overid c_stat": "Use sargan, which is robust.",
+        "durbin wooldridge_score wooldridge_regression c_stat": (
+            "It needs every row's treatment. Use LinearIV, or MRLATE's wu_hausman()."
+        ),
+        "basmann basmann_f wooldridge_overid": "Use sargan, which is robust.",
         "anderson_rubin": (
             "In linearmodels it tests overidentification: use sargan. For a test of the effect "
             "that allows weak instruments, use anderson_rubin_test()."
@@ -32,7 +34,7 @@ OF_RESULTS = _by_name(
         "wresids wresid resid_pearson": "Use resids, times the root of your weights.",
         "idiosyncratic": "It is the same as resids. Use that.",
         "df_model": "For the number of parameters, use nobs - df_resid.",
-        "has_constant k_constant": "Every model has an intercept. Use controls to see it.",
+        "has_constant k_constant": "Use params or controls, which show any intercept.",
         "kappa": "It is 1, as in any 2SLS. For LIML, use linearmodels' IVLIML.",
         "method": "Use model.formula or the summary.",
         "cov_config cov_estimator cov_kwds use_t": "Use cov_type, debiased, cov and the summary.",
@@ -75,7 +77,7 @@ OF_TESTS = _by_name(
 _OF_ARGUMENTS = _by_name(
     {
         "missing": "Rows with missing values are always dropped, and listed in results.dropped.",
-        "hasconst": "Every model has an intercept. Leave it out.",
+        "hasconst": "A constant is found by itself. Leave it out.",
         "eval_env context": "A formula sees the variables of the code that builds the model.",
         "drop_cols": "Leave those terms out of the formula.",
         "fuller kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
@@ -111,16 +113,24 @@ def refuse_arguments(others: Mapping[str, Any], constructor: Callable[..., Any])
         raise InputError(f"The model has no argument {name!r}. {hint}")
 
 
+_OF_FIRST_STAGES = {"diagnostics", "individual", "summary", "cragg_donald", "kleibergen_paap"}
+_OF_FIRST_STAGES |= {"cragg_donald_f", "kleibergen_paap_f"}
+
+
 class FirstStageTable(pd.DataFrame):
-    """A plain frame, but that it answers the members of linearmodels' first stage."""
+    """A plain frame, but that it also has the members of linearmodels' first stage."""
+
+    _peer: Callable[[], Any] | None = None  # Gives that first stage.
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("individual", "diagnostics", "summary"):
+        if name not in _OF_FIRST_STAGES:
+            return super().__getattr__(name)
+        if self._peer is None:
             raise AttributeError(
-                f"first_stage is a DataFrame, and has no {name!r}. Use its columns, such as "
-                "first_stage['f_stat']. For the whole regression, fit it with LinearIV."
+                f"This first_stage has no {name!r}, which needs every row's treatment. Use its "
+                "columns, such as first_stage['f_stat'], or fit the model with LinearIV."
             )
-        return super().__getattr__(name)
+        return getattr(self._peer(), name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return pd.DataFrame, (pd.DataFrame(self),)

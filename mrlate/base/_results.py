@@ -1,15 +1,14 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, replace
+from dataclasses import FrozenInstanceError
 from functools import cache, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import FormulaError, InputError, require_choice
-from mrlate._formula import linear_constraints
+from mrlate._errors import InputError, require_choice
 from mrlate._stored._state import set_state
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText, about_outcome, by_severity
@@ -17,6 +16,7 @@ from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
+from mrlate.base._restrictions import as_pair, read_restrictions
 from mrlate.data._design import Sample
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate
@@ -261,12 +261,14 @@ class Results(Summarised):
 
         Parameters
         ----------
-        restriction : array or str, optional
-            The matrix R in R·params = value, or a ``formula``. By default all are tested.
+        restriction : array, tuple or str, optional
+            The matrix R in R·params = value, the pair of both, or a ``formula``. By default all
+            are tested.
         value : array, optional
             The right-hand side, zero by default.
-        formula : str or list of str, optional
-            Such as ``"d = 1"``. Put a name that is not an identifier in backticks.
+        formula : str, list of str or dict, optional
+            Such as ``"d = 1"``, ``"a = b = 0"`` or ``"d + d:f = 3, x = 0"``, with the names as
+            ``params`` prints them, or in backticks.
         scalar : bool
             statsmodels' option. The statistic is always a scalar.
 
@@ -277,6 +279,8 @@ class Results(Summarised):
             clusters, the p-value is that of ``f_stat``, with ``df`` and ``df_denom`` degrees of
             freedom. It is NaN if there are too few clusters for so many restrictions.
         """
+        if value is None:
+            restriction, value = as_pair(restriction)
         return self._tested(*self._restrictions_in(restriction, value, formula))
 
     def t_test(self, r_matrix: Any) -> HypothesisTest:
@@ -293,7 +297,7 @@ class Results(Summarised):
             ``stat`` is the t statistic. For several restrictions, it and ``pval`` are arrays.
             ``table`` has each combination of ``params``, with its error and interval.
         """
-        matrix, target, null = self._restrictions_in(*_as_pair(r_matrix))
+        matrix, target, null = self._restrictions_in(*as_pair(r_matrix))
         estimate = self._combined(matrix)
         table = tidy(estimate, [f"c{number}" for number in range(len(matrix))])
         table["tstat"] = estimate.shifted(-target).tstats
@@ -316,41 +320,16 @@ class Results(Summarised):
         -------
         HypothesisTest
         """
-        return self._as_f(self._tested(*self._restrictions_in(*_as_pair(r_matrix))))
-
-    def _as_f(self, test: HypothesisTest) -> HypothesisTest:
-        stat = test.f_stat if self._cov_estimator.is_small_sample else None
-        return replace(
-            test, name="F test", stat=test.stat / (test.df or 1) if stat is None else stat
-        )
+        return self._tested(*self._restrictions_in(*as_pair(r_matrix)))._as_f()
 
     def _restrictions_in(
         self, restriction: Any, value: Any, formula: Any = None
     ) -> tuple[Floats, Floats, str]:
         """R (q, k) and its right-hand side (q,), and the null hypothesis in words."""
         self._require_errors("A Wald test")
-        names = self._labels
-        if any(isinstance(item, str) for item in np.asarray(restriction, dtype=object).flat):
-            restriction, formula = formula, restriction
-        if formula is not None and (restriction is not None or value is not None):
-            raise InputError("Give either a formula, or a restriction and its value.")
-        if formula is not None:
-            try:
-                restriction, value = linear_constraints(formula, names)
-            except FormulaError as error:
-                raise FormulaError(f"{error} {self._about_params()}".rstrip()) from None
-        if isinstance(restriction, pd.DataFrame) and set(restriction) == set(self._names):
-            restriction = restriction[self._names]
-        matrix = np.eye(len(names)) if restriction is None else np.atleast_2d(restriction)
-        target = np.zeros(len(matrix)) if value is None else np.ravel(value)
-        if matrix.shape != (len(target), len(names)):
-            raise InputError(
-                f"The restriction needs one column for each of {len(names)} parameter(s), and one "
-                f"row for each value; it is {matrix.shape} with {len(target)} value(s). "
-                f"{self._about_params()}".rstrip()
-            )
-        null = "the linear restrictions hold" if formula is None else str(formula)
-        return matrix.astype(float), target.astype(float), null
+        return read_restrictions(
+            restriction, value, formula, self._names, self._labels, self._about_params()
+        )
 
     def remove_data(self: R) -> R:
         """A copy that holds no rows of the data, to store or to share. These results keep theirs.
@@ -545,12 +524,6 @@ def _fixed_effect_names(results: Results) -> list[str]:
     return [name for name, _ in results._model._absorbed]
 
 
-def _as_pair(r_matrix: Any) -> tuple[Any, Any]:
-    """A restriction and its values, which statsmodels gives in one tuple."""
-    is_pair = isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]) > 0
-    return r_matrix if is_pair else (r_matrix, None)
-
-
 @describe.register
 def _describe(results: Results, level: float) -> Description:
     outcome = results.model.endog_names
@@ -566,4 +539,5 @@ def _describe(results: Results, level: float) -> Description:
         assumption=results._assumption,
         warned=results._is_doubted or results._is_weak,
         attrition=results._shown_attrition,
+        rsquared=partial(getattr, results, "rsquared", np.nan),
     )

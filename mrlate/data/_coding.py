@@ -17,7 +17,17 @@ from formulaic.parser import types
 from formulaic.transforms import C
 
 from mrlate._errors import InputError, listing, plain
-from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, explained, term_name
+from mrlate._formula import (
+    Code,
+    EffectTerm,
+    Factor,
+    Formula,
+    Term,
+    column_of,
+    explained,
+    is_margin,
+    term_name,
+)
 from mrlate._limits import MOST_TERMS
 from mrlate._stored._state import Absent
 from mrlate._typing import Floats, Mask
@@ -65,6 +75,10 @@ class Columns:
         """These columns, then the other's."""
         values = side_by_side([self.values, other.values], len(self.values))
         return Columns(values, self.names + other.names, self.terms + other.terms)
+
+    def named(self, names: Sequence[str]) -> Floats:
+        """The values of some columns, (nobs, names)."""
+        return self.values[:, [self.names.index(name) for name in names]]
 
     def select(self, keep: Mask) -> "Columns":
         """The columns that a mask (m,) keeps."""
@@ -141,6 +155,7 @@ class Coding:
     scope: dict[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
     yes: dict[str, str] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
+    margins: tuple[Term, ...] = ()  # Controls that the terms are products of, and do not repeat.
 
     @classmethod
     def learn(
@@ -175,7 +190,10 @@ class Coding:
                 f"{term_name(largest)!r} has {sizes[largest]:,} levels, and a part of a formula "
                 f"may make at most {MAX_COLUMNS:,} dummies. {remedy.format(category)}"
             )
-        return cls(terms, intercept, levels, {f: variables[f].learned for f in factors}, yes=yes)
+        learned = {factor: variables[factor].learned for factor in factors}
+        own = set(map(frozenset, terms))
+        margins = tuple(t for t in beside if is_margin(t, terms) and frozenset(t) not in own)
+        return cls(terms, intercept, levels, learned, yes=yes, margins=margins if levels else ())
 
     def width(self, variables: Mapping[Factor, Variable]) -> int:
         """The least number of columns. It refuses the products of splines that make too many."""
@@ -202,7 +220,10 @@ class Coding:
     def columns(self, variables: Mapping[Factor, Variable], rows: Mask) -> Columns:
         """The terms' columns on the given rows (a mask of the frame's), without an intercept."""
         values = {f.text: self._values(f, variables[f], rows) for f in self.learned}
-        return expand(self.terms, values, int(np.count_nonzero(rows)), self.intercept)
+        terms, nobs = self.margins + self.terms, int(np.count_nonzero(rows))
+        columns = expand(terms, values, nobs, self.intercept)
+        repeated = set(map(term_name, self.margins))
+        return columns.select(np.array([term not in repeated for term in columns.terms], bool))
 
     def apply(self, frame: Frame, scope: Mapping[str, Any]) -> tuple[Columns, Mask]:
         """Code new data as the sample was coded; also say which rows were complete."""
@@ -269,7 +290,7 @@ class Coding:
             except ImportError:
                 state["lost"] = (*state.get("lost", ()), name)
         state.pop("afresh", None)
-        vars(self).update({"yes": {}, **state})
+        vars(self).update({"yes": {}, "margins": (), **state})
 
 
 def _about_other_rows(code: Code, frame: Frame, scope: Mapping[str, Any]) -> Iterator[WarningText]:
@@ -386,7 +407,11 @@ class Recipe:
         return ":".join(parts)
 
     def read(
-        self, frame: Frame, scope: Mapping[str, Any], fitted: Sequence[FixedEffect]
+        self,
+        frame: Frame,
+        scope: Mapping[str, Any],
+        fitted: Sequence[FixedEffect],
+        endog_names: Sequence[str],
     ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
         control_coding, modifier_coding, other_coding, *endog_coding = self.codings
@@ -403,8 +428,8 @@ class Recipe:
 
         if endog_coding:
             endog, has_endog = endog_coding[0].apply(frame, scope)
-            treatment = np.full((len(frame), len(endog)), np.nan)
-            treatment[has_endog] = endog.values
+            treatment = np.full((len(frame), len(endog_names)), np.nan)
+            treatment[has_endog] = endog.named(endog_names)
             treatment = treatment[rows]
         else:
             products = [

@@ -67,7 +67,7 @@ class Design(Migrated):
     outcome : Columns
         NaN only where a missing outcome was kept.
     controls : Columns
-        Without the intercept, which every model has.
+        Without the intercept.
     treatment : Columns
         1, 0 or NaN for unknown, unless the model reads it as a score.
     modifiers : Columns
@@ -86,6 +86,8 @@ class Design(Migrated):
         The categories in ``leave_out()``. Their instruments are added when a fit begins.
     lent : Columns or None
         For each of those instruments, what a row and its cluster lend to it in other rows.
+    intercept : bool
+        False only for a `LinearIV` through the origin.
     """
 
     in_memory: ClassVar[bool] = True
@@ -107,6 +109,7 @@ class Design(Migrated):
     recipe: Recipe | None = None
     judges: tuple[Groups, ...] = ()
     lent: Columns | None = None
+    intercept: bool = True
 
     @property
     def nobs(self) -> int:
@@ -179,7 +182,9 @@ class Design(Migrated):
         def total(sums: Callable[[Any], Any]) -> Any:
             return self.total(lambda chunk: sums(chunk.fixed_effects))
 
-        return absorbed_parameters(self.fixed_effects, self.clusters, total)
+        return (
+            absorbed_parameters(self.fixed_effects, self.clusters, total) if self.intercept else 0
+        )
 
     def total(self, sums: Callable[["Design"], T]) -> T:
         """Add up a function of each chunk of the rows. In memory there is one."""
@@ -205,11 +210,12 @@ class Design(Migrated):
             width=width,
             groups=max((groups.count for groups in self.clusters), default=0),
             fill=partial(fill, self),
+            intercept=self.intercept,
         )
 
-    def with_controls(self, keep: Mask) -> "Design":
-        """The design with only some of its controls."""
-        return replace(self, controls=self.controls.select(keep))
+    def with_columns(self, part: str, keep: Mask) -> "Design":
+        """The design with only some columns of one part, such as its ``"controls"``."""
+        return replace(self, **{part: getattr(self, part).select(keep)})
 
     def where(self, chosen: Callable[["Design"], Mask]) -> "Design":
         """The design on the rows that a function chooses, less any new singletons."""

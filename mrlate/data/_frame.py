@@ -1,7 +1,8 @@
 """The caller's data: columns of any kind of frame, and values that are given as arguments."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from os import PathLike
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, counted, listing, suggestion
-from mrlate._formula import Factor, Formula, Term
+from mrlate._formula import Factor, Formula, Term, without_repeated_controls
+from mrlate._typing import Integers, Mask
 
 # Frames.
 
@@ -18,6 +20,10 @@ from mrlate._formula import Factor, Formula, Term
 _COPIED_CELLS = 10**7 if int(pd.__version__.split(".")[0]) < 3 else 0
 # What a column of lists or the like may raise. One that the model does not use is passed over.
 UNREADABLE = TypeError, ValueError, NotImplementedError
+_SUBSETS = (
+    "subset= takes True or False for each row, or distinct labels of the data's index. "
+    "For a column of 0 and 1, write subset=column == 1."
+)
 
 
 class NotInMemory:
@@ -25,32 +31,94 @@ class NotInMemory:
 
 
 class Frame:
-    """A read-only view of a pandas, polars or pyarrow frame, which yields pandas columns."""
+    """A read-only view of a pandas, polars or pyarrow frame, which yields pandas columns.
+
+    With a ``subset``, it yields those rows alone, in the data's order.
+    """
 
     data: Any
     index: pd.Index
+    _data_index: pd.Index
+    _chosen: Integers | None = None  # A subset's positions in the data, in the caller's order.
 
     def __init__(self, data: Any, subset: Any = None) -> None:
         """``subset`` chooses rows as ``data.loc`` would, or names a column of flags."""
         self._view(data)
         if subset is not None:
-            rows = self._positions(subset)
-            self.data = self.data.iloc[rows] if self._labelled else self.data[rows]
-            self.index = self.index[rows]
+            self._data_index, self._chosen = self.index, self._positions(subset)
+            self.index = self.index[self._in_subset]
 
-    def _positions(self, subset: Any) -> np.ndarray:
-        if isinstance(subset, str) or pd.api.types.infer_dtype(np.ravel(subset)) == "boolean":
+    def _positions(self, subset: Any) -> Integers:
+        subset, positions = self._evaluated(subset), np.arange(len(self))
+        if isinstance(subset, tuple) and len(subset) == 1 and np.ndim(subset[0]) == 1:
+            chosen = np.asarray(subset[0])  # From np.where, which gives positions.
+            if np.isin(chosen, positions).all() and chosen.dtype.kind in "iu":
+                return np.unique(chosen)
+            raise InputError(_SUBSETS)
+        if isinstance(subset, str) or _are_flags(subset):
             flags = self.aligned(subset, "subset")
             if not flags.dropna().isin([0, 1]).all():
                 raise InputError(f"subset={subset!r} must be a column of True and False.")
             return np.flatnonzero(flags.isin([1]))
-        labels = pd.Index(subset if np.ndim(subset) else [subset])
-        if not labels.is_unique or not labels.isin(self.index).all():
-            raise InputError(
-                "subset= takes True or False for each row, or distinct labels of the data's index. "
-                "For a column of 0 and 1, write subset=column == 1."
-            )
-        return np.flatnonzero(self.index.isin(labels))
+        try:
+            if isinstance(subset, slice) and not self._labelled:
+                return positions[subset]
+            if not isinstance(subset, slice):
+                subset = pd.Index(subset if pd.api.types.is_list_like(subset) else [subset])
+            chosen = pd.Series(positions, self.index).loc[subset]
+        except (KeyError, *UNREADABLE) as error:
+            raise InputError(_SUBSETS) from error
+        if not chosen.is_unique:
+            raise InputError(_SUBSETS)
+        return chosen.to_numpy()
+
+    def _evaluated(self, subset: Any) -> Any:
+        """What a function of the data gives, or an expression such as ``pl.col("x") > 0``."""
+        is_expression = type(subset).__name__ in ("Expr", "Expression")
+        if not (is_expression or callable(subset)):
+            return subset
+        data = self.data if self._labelled else self.data.to_native()
+        try:
+            if not is_expression:
+                return subset(data)
+            if self._labelled:
+                return data.assign(_subset=subset)["_subset"]
+            return data.select(subset).to_series()
+        except Exception as error:  # It is the caller's code.
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"Cannot evaluate subset= on the data: {cause}") from error
+
+    @property
+    def whole(self) -> "Frame":
+        """The frame with all rows of the data."""
+        if self._chosen is None:
+            return self
+        whole = copy(self)
+        whole.index, whole._chosen = self._data_index, None
+        return whole
+
+    def __copy__(self) -> "Frame":
+        other = Frame.__new__(Frame)  # Not through __getstate__, which converts the columns.
+        vars(other).update(vars(self))
+        return other
+
+    @property
+    def _in_subset(self) -> Mask:
+        rows = np.zeros(len(self._data_index), dtype=bool)
+        rows[self._chosen] = True
+        return rows
+
+    def cut(self, values: Any) -> Any:
+        """Of an array or Series on all rows of the data, the part on this frame's."""
+        return values if self._chosen is None else values[self._in_subset]
+
+    def spread(self, rows: Mask) -> Mask:
+        """A mask of this frame's rows, as one of all rows of the data."""
+        if self._chosen is None:
+            return rows
+        spread = self._in_subset
+        spread[spread.copy()] = rows
+        return spread
 
     def _view(self, data: Any) -> None:
         if isinstance(data, NotInMemory):
@@ -88,8 +156,9 @@ class Frame:
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self.data, pd.DataFrame):
             return vars(self)
-        columns = {name: self.column(name) for name in self.names}
-        return {**vars(self), "data": pd.DataFrame(columns, self.index, copy=False)}
+        whole = self.whole
+        columns = {name: whole.column(name) for name in self.names}
+        return {**vars(self), "data": pd.DataFrame(columns, whole.index, copy=False)}
 
     def __len__(self) -> int:
         return len(self.index)
@@ -110,6 +179,8 @@ class Frame:
 
     def column(self, name: str) -> pd.Series:
         """A column, or a level of the index, as it is stored."""
+        if self._chosen is not None:
+            return self.cut(self.whole.column(name))
         if name not in self:
             raise InputError(f"The data have no column {name!r}. {self.why_absent(name)}")
         if not isinstance(self.data, pd.DataFrame):
@@ -124,7 +195,8 @@ class Frame:
 
     def takes(self, value: Any) -> bool:
         """Whether a variable of the caller's can stand for a column."""
-        return isinstance(value, pd.Series) or getattr(value, "shape", None) == (len(self),)
+        shapes = (len(self),), (len(self.whole),)
+        return isinstance(value, pd.Series) or getattr(value, "shape", None) in shapes
 
     def why_absent(self, name: str) -> str:
         """A sentence on why the data may lack a column."""
@@ -132,24 +204,50 @@ class Frame:
         rows = head.itertuples(name=None) if isinstance(head, pd.DataFrame) else head.rows()
         return why_absent(name, self.names, rows)
 
-    def aligned(self, values: Any, what: str) -> pd.Series:
-        """One value per row, in the frame's order: by name, by label or by position."""
+    def aligned(
+        self, values: Any, what: str, in_use: Callable[[], Mask] | None = None
+    ) -> pd.Series:
+        """One value per row, in the frame's order: by name, by label or by position.
+
+        They may be given for all rows of the data, for the subset, or for the rows that ``in_use``
+        finds. Each other row then gets a neighbour's value, which is never read.
+        """
         if isinstance(values, str):
             return self.column(values)
         columns = split_columns(values, what)
         if len(columns) != 1:
             raise InputError(f"{what} must be one column, not {len(columns)}.")
-        column = columns[0]
         if isinstance(values, pd.Series | pd.DataFrame):
-            return self._by_label(column, what)
-        if len(column) != len(self):
-            raise InputError(
-                f"{what} has {counted(len(column), 'value')}, but the data have "
-                f"{counted(len(self), 'row')}. Give one value for each row, dropped or not."
-            )
-        return column.set_axis(self.index)
+            return self._by_label(columns[0], what, in_use)
+        return self._by_position(columns[0], what, in_use)
 
-    def _by_label(self, column: pd.Series, what: str) -> pd.Series:
+    def _by_position(
+        self, column: pd.Series, what: str, in_use: Callable[[], Mask] | None
+    ) -> pd.Series:
+        chosen = self._chosen
+        is_reordered = chosen is not None and bool((np.diff(chosen) < 0).any())
+        if len(column) == len(self):  # As in statsmodels, they follow the subset's own order.
+            in_order = column if chosen is None else column.iloc[np.argsort(chosen)]
+            return in_order.set_axis(self.index)
+        if len(column) == len(self.whole):
+            return self.cut(column).set_axis(self.index)
+        rows = in_use() if in_use and not is_reordered else None
+        if rows is not None and len(column) == rows.sum():
+            return self._filled_out(column, rows)
+        counts = f"the data have {counted(len(self.whole), 'row')}"
+        counts += "" if chosen is None else f", and the subset {len(self):,}"
+        counts += "" if rows is None or rows.all() else f", of which {rows.sum():,} are in use"
+        raise InputError(
+            f"{what} has {counted(len(column), 'value')}, but {counts}. Give one value for each "
+            "row, dropped or not."
+        )
+
+    def _filled_out(self, column: pd.Series, rows: Mask) -> pd.Series:
+        return column.iloc[np.maximum(np.cumsum(rows) - 1, 0)].set_axis(self.index)
+
+    def _by_label(
+        self, column: pd.Series, what: str, in_use: Callable[[], Mask] | None
+    ) -> pd.Series:
         remedy = "Make it a column of the data, or pass an array in the data's row order."
         ours, theirs = list(self.index.names), list(column.index.names)
         if any(n is not None and n in theirs and theirs.index(n) != ours.index(n) for n in ours):
@@ -158,17 +256,33 @@ class Frame:
             column = column.reorder_levels([theirs.index(name) for name in ours])
         if column.index.equals(self.index):
             return column
+        if column.index.equals(self.whole.index):
+            return self.cut(column)
         if not (self._labelled and column.index.is_unique and self.index.is_unique):
+            if in_use and column.index.equals(self.index[rows := in_use()]):
+                return self._filled_out(column, rows)
             raise InputError(
                 f"{what} has another index than the data, whose labels are repeated or absent, "
                 f"so its rows cannot be matched. {remedy}"
             )
         same_shape = column.index.nlevels == self.index.nlevels
         positions = column.index.get_indexer(self.index) if same_shape else np.full(len(self), -1)
-        if (positions < 0).any():
-            absent = listing(self.index[positions < 0], 3)
-            raise InputError(f"{what} has no value for the rows labelled {absent}. {remedy}")
+        absent = positions < 0
+        if absent.any() and in_use:
+            rows = in_use()
+            absent &= rows
+            if not absent.any():
+                return self._filled_out(column.iloc[positions[rows]], rows)
+        if absent.any():
+            labels = listing(self.index[absent], 3)
+            raise InputError(f"{what} has no value for the rows labelled {labels}. {remedy}")
         return column.iloc[positions].set_axis(self.index)
+
+
+def _are_flags(subset: Any) -> bool:
+    if not pd.api.types.is_list_like(subset) and not hasattr(subset, "__array__"):
+        return False
+    return pd.api.types.infer_dtype(np.ravel(subset)) == "boolean"
 
 
 def split_columns(values: Any, what: str) -> list[pd.Series]:
@@ -289,7 +403,7 @@ def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tupl
     text = f"{_sum(outcome)} ~ {_sum(controls)}{block}"
     formula = Formula(text, outcome, controls, treatment, excluded, intercept=False)
     frame = pd.DataFrame({name: column.array for name, column in data.items()}, index, copy=False)
-    return formula, Frame(frame)
+    return without_repeated_controls(formula), Frame(frame)
 
 
 def _sum(terms: tuple[Term, ...]) -> str:

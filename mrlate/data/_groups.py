@@ -1,6 +1,6 @@
 """Read the columns that partition the rows: clusters and the levels of fixed effects."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -120,8 +120,10 @@ def has_singletons(groups: Groups) -> bool:
     return all(np.bincount(codes, minlength=groups.count).min() < 2 for codes in heads)
 
 
-def read_clusters(clusters: Any, frame: Frame) -> list[Labelling]:
-    """Each way of clustering."""
+def read_clusters(
+    clusters: Any, frame: Frame, in_use: Callable[[], Mask] | None = None
+) -> list[Labelling]:
+    """Each way of clustering. Labels for the rows ``in_use`` are enough."""
     if clusters is None:
         return []
     if isinstance(clusters, str):
@@ -139,7 +141,7 @@ def read_clusters(clusters: Any, frame: Frame) -> list[Labelling]:
     if not ways:
         raise InputError("clusters= is empty. Name a column, or leave the argument out.")
     require_few_clusterings(len(ways))
-    columns = [frame.aligned(way, "clusters") for way in ways]
+    columns = [frame.aligned(way, "clusters", in_use) for way in ways]
     return [read_groups(c, "cluster" if c.name is None else str(c.name)) for c in columns]
 
 
@@ -154,6 +156,9 @@ def require_few_clusterings(count: int) -> None:
 
 def _lists_ways(clusters: list[Any] | tuple[Any, ...], frame: Frame) -> bool:
     """Whether a list holds names or columns, and not one label for each row."""
-    return len(clusters) != len(frame) and all(
-        isinstance(way, str) or np.ndim(way) == 1 for way in clusters
+    are_labels = len(clusters) in (len(frame), len(frame.whole)) or (
+        len(clusters) > MOST_CLUSTERINGS
+        and isinstance(clusters[0], str)
+        and clusters[0] not in frame
     )
+    return not are_labels and all(isinstance(way, str) or np.ndim(way) == 1 for way in clusters)

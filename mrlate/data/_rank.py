@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Collection
 from itertools import compress
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 import numpy as np
 
-from mrlate._errors import EstimationError, FormulaError, InputError, counted, listing
+from mrlate._errors import EstimationError, InputError, counted, listing
 from mrlate._limits import MOST_COLUMNS
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import OmissionWarning, WarningText
@@ -15,12 +16,13 @@ from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.linear._fixed_effects import is_nearly_spanned
 from mrlate.linear._matrices import cross_product, lengths, mean
+from mrlate.linear._rank import SPANNED, independent
 from mrlate.linear._residualize import Residualizer
 
 # Rank and variation.
 
 
-def constant_in(design: Design, optional: bool) -> dict[str, float]:
+def constant_in(design: Design) -> dict[str, float]:
     """The multiples of the controls whose sum is one, if there are any."""
     multiples: Floats = np.zeros(len(design.controls))
     low, high = design.ends(lambda chunk: chunk.controls.values)
@@ -31,11 +33,6 @@ def constant_in(design: Design, optional: bool) -> dict[str, float]:
         multiples = _regress_one_on_controls(design)
     if multiples.any():
         return dict(zip(design.controls.names, multiples.tolist(), strict=True))
-    if not optional:
-        raise FormulaError(
-            "The formula removes the intercept, and the other terms do not span a constant. "
-            "Every model here has one: leave out '0 +' or '- 1'."
-        )
     return {}
 
 
@@ -48,7 +45,13 @@ def _regress_one_on_controls(design: Design) -> Floats:
 
     gram, totals = design.total(sums)
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    scaled = np.linalg.lstsq(gram / np.outer(scale, scale), totals / scale, rcond=1e-13)[0]
+    gram, totals = gram / np.outer(scale, scale), totals / scale
+    scaled, _, rank, _ = np.linalg.lstsq(gram, totals, rcond=1e-13)
+    if rank < len(gram):  # The collinear columns will be dropped, so none may be part of the sum.
+        chunks, values = cast(Any, design), attrgetter("controls.values")
+        kept = independent(chunks, values, lambda chunk: None, SPANNED * scale)[0]
+        scaled = np.zeros(len(gram))
+        scaled[kept] = np.linalg.lstsq(gram[np.ix_(kept, kept)], totals[kept], rcond=1e-13)[0]
     coefficients = scaled / scale
 
     def residuals(chunk: Design) -> Floats:
@@ -112,12 +115,6 @@ def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[Warni
     terms = compress(columns.terms, ~kept)
     quotes = [repr(name) for name, term in zip(dropped, terms, strict=True) if sizes[term] > 10]
     text = f"Dropped from the {what}, as collinear with other terms: {listing(dropped, 20)}."
-    for term in dict.fromkeys(compress(columns.terms, ~kept)):
-        if ":" in term and "Treatment(" in term and term in compress(columns.terms, kept):
-            text += (
-                f" The other coefficients of {term!r} may then be measured from what was dropped. "
-                "To keep the base that you named, also add the term's other factor by itself."
-            )
     return [WarningText("collinear", OmissionWarning, text, quotes=tuple(quotes[:20]))]
 
 

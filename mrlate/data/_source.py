@@ -6,20 +6,20 @@ A `Source` settles the sample and puts the design together.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mrlate import _formula
-from mrlate._errors import InputError, counted, listing, require_choice, require_flag
+from mrlate._errors import FormulaError, InputError, counted, listing, require_choice, require_flag
 from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, term_name
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import InputWarning, WarningText, quietly
-from mrlate.data import _rank, _time, _values
+from mrlate.data import _margins, _rank, _time, _values
 from mrlate.data._coding import Coding, Columns, Recipe
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import UNREADABLE, Frame
@@ -67,7 +67,8 @@ class Request:
         ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
         ``"score"`` keeps them and allows any number. ``"regressors"`` reads it as the controls.
     add_intercept : bool
-        Whether a formula without an intercept gets one, in place of an error.
+        Whether a formula without an intercept gets one. If not, it is an error, unless the
+        treatment is ``"regressors"``.
     predicts : bool
         Whether the design keeps the coding of its controls.
     missing_outcome : str
@@ -88,6 +89,12 @@ class Request:
     missing_outcome: str = "drop"
     may_lack: tuple[str, ...] = ()
 
+    @property
+    def needs_intercept(self) -> bool:
+        """Whether the model is sure to have an intercept, or something that spans one."""
+        is_optional = self.treatment == "regressors" and not self.add_intercept
+        return not is_optional or self.formula.intercept or bool(self.formula.fixed_effects)
+
 
 class Codings(NamedTuple):
     """How the parts that may hold categories are coded."""
@@ -97,21 +104,29 @@ class Codings(NamedTuple):
     modifiers: Coding
 
     @classmethod
-    def learn(cls, formula: Formula, variables: Mapping[Factor, Variable], rows: Mask) -> "Codings":
-        """Settle the levels on the rows in use."""
+    def learn(
+        cls,
+        formula: Formula,
+        variables: Mapping[Factor, Variable],
+        rows: Mask,
+        intercept: bool = True,
+    ) -> "Codings":
+        """Settle the levels on the rows in use. Without an ``intercept``, instruments omit none."""
         return cls(
             Coding.learn(formula.controls, variables, rows, formula.intercept, ()),
-            Coding.learn(formula.instruments, variables, rows, True, formula.controls, _LEAVE),
+            Coding.learn(formula.instruments, variables, rows, intercept, formula.controls, _LEAVE),
             Coding.learn(formula.modifiers, variables, rows, True, ()),
         )
 
-    def warnings(self, variables: Mapping[Factor, Variable]) -> Iterator[WarningText]:
-        """Warnings about the dummies that nobody asked for."""
-        for coding in self:
-            for factor, levels in coding.levels.items():
-                variable = variables[factor]
-                if not variable.category:
-                    yield from _values.about_dummies(variable.values, levels, factor.text)
+
+def _about_dummies(
+    coding: Coding, variables: Mapping[Factor, Variable], controls: Collection[Factor]
+) -> Iterator[WarningText]:
+    """Warnings about the dummies that nobody asked for."""
+    for factor, levels in coding.levels.items():
+        variable, is_control = variables[factor], factor in controls
+        if not variable.category:
+            yield from _values.about_dummies(variable.values, levels, factor.text, is_control)
 
 
 class _Extra(NamedTuple):
@@ -141,10 +156,9 @@ class Reading:
         factors = dict.fromkeys(factor for role, factor in self.roles if role not in _GROUPS)
         self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
         self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role in _GROUPS}
-        given = dict(request.extras)
+        self.extras = {role: self._extra(role, values) for role, values in request.extras.items()}
         if request.weights is not None:
-            given["weight"] = request.weights
-        self.extras = {role: self._extra(role, values) for role, values in given.items()}
+            self.extras["weight"] = self._extra("weight", request.weights)
 
     def sample(self, ways: Sequence[Labelling]) -> Sample:
         """The rows that lack nothing."""
@@ -190,15 +204,38 @@ class Reading:
         for name, values in self.extras.values():
             yield Suspect(name, "weights", values, rows)
 
+    def about_lost_units(self) -> Iterator[WarningText]:
+        """Warnings about a time of treatment that is missing for some units: the never treated."""
+        roles = ["control", "instrument"] + ["treatment"] * (self.request.treatment == "regressors")
+        for factor in dict.fromkeys(factor for role, factor in self.roles if role in roles):
+            variable = self.variables[factor]
+            if not (factor.is_code and variable.missing.any() and _may_time_an_event(variable)):
+                continue
+            units = {f.text: labelling.codes for f, labelling in self.levels.items()}
+            for other, dummies in self.variables.items():
+                if dummies.category and other != factor:
+                    units[other.text] = _values.factorize(dummies.values)[0]
+            for name, codes in units.items():
+                if lost := _units_lost(variable, codes):
+                    yield WarningText(
+                        "lost-units",
+                        InputWarning,
+                        f"{factor.text!r} is missing in all rows of {lost:,} of the groups of "
+                        f"{name!r}, which were dropped. If those were never treated, the "
+                        "comparison group is gone. To keep it, fill the gaps with a time before "
+                        "treatment, as in C(since.fillna(-1), Treatment(-1)) or "
+                        "I(year >= start.fillna(np.inf)).",
+                    )
+                    break
+
     def groups(self, term: EffectTerm, rows: Mask) -> Groups:
         """The groups of a fixed effect, or of some judges, on the given rows."""
         return crossed(term.text, [self.levels[factor].groups(rows) for factor in term.factors])
 
     def endog_coding(self, rows: Mask) -> Coding:
         """How endogenous regressors that may be anything are coded."""
-        return Coding.learn(
-            self.formula.treatment, self.variables, rows, True, self.formula.controls
-        )
+        formula, intercept = self.formula, self.request.needs_intercept
+        return Coding.learn(formula.treatment, self.variables, rows, intercept, formula.controls)
 
     def design(self, sample: Sample, partitions: Sequence[Groups], codings: Codings) -> Design:
         """The parts, coded on the sample's rows."""
@@ -250,9 +287,17 @@ class Reading:
         self.warnings.update(levels.warnings)
         return levels
 
+    def _in_use(self) -> Mask:
+        """The rows of a fit without weights or clusters."""
+        warnings = self.warnings.copy()
+        sample, _ = _without_singletons(self, self.sample(()))
+        self.warnings = warnings
+        return sample.used
+
     def _extra(self, role: str, values: Any) -> _Extra:
         argument = "weights" if role == "weight" else role
-        column = _values.normalise(self.frame.aligned(values, argument))
+        in_use = self._in_use if role == "weight" else None
+        column = _values.normalise(self.frame.aligned(values, argument, in_use))
         name = role if column.name is None else str(column.name)
         numbers = _values.as_numbers(column, name)
         negative = int((numbers < 0).sum()) if role == "weight" else 0
@@ -290,6 +335,25 @@ class Reading:
         if self.request.treatment == "score":
             return self._numbers(factor, rows)
         return _values.as_binary(on_rows(variable.column(factor.text), rows), factor.text)
+
+
+def _may_time_an_event(variable: Variable) -> bool:
+    """Whether a term is a comparison, or a category of periods before and after."""
+    if variable.values.ndim > 1 or not _values.is_numeric(variable.values):
+        return False
+    values = variable.values[~variable.missing]
+    return bool(
+        values.min() < 0 <= values.max() if variable.category else values.isin([0, 1]).all()
+    )
+
+
+def _units_lost(variable: Variable, codes: Integers) -> int:
+    """How many groups lack a term altogether, if it changes within the others and has no gaps."""
+    rows = pd.DataFrame({"missing": variable.missing, "value": variable.values.to_numpy(float)})
+    by_unit = rows[codes >= 0].groupby(codes[codes >= 0])
+    share, changes = by_unit["missing"].mean(), by_unit["value"].nunique() > 1
+    lost = share == 1
+    return int(lost.sum()) if (share[~lost] == 0).all() and changes[~lost].any() else 0
 
 
 def _undefined_term(term: str, rows_are_kept: bool) -> WarningText:
@@ -346,7 +410,7 @@ def _is_table(design: Design, name: str, frame: Frame) -> bool:
     try:
         for label in map(str, frame.names):
             if label not in (name, *design.outcome.names):
-                others.append(frame.column(label)[design.sample.used].reset_index(drop=True))
+                others.append(frame.whole.column(label)[design.sample.used].reset_index(drop=True))
                 if _varies_freely(others[-1]):
                     return False
         return _are_cells(outcome, others)
@@ -415,44 +479,51 @@ class Source(Request):
             for term, effect in zip(self.formula.fixed_effects, built.fixed_effects, strict=True):
                 if term.factors == (Factor(clusters),) and clusters in self.frame:
                     return replace(built, clusters=(replace(effect.groups, name=clusters),))
-        ways = read_clusters(clusters, self.frame)
-        if built is not None and any(((way.codes < 0) & built.sample.used).any() for way in ways):
+        in_use = cache(lambda: self.frame.cut((built or self._design([])).sample.used))
+        ways = read_clusters(clusters, self.frame, in_use)
+        if built is not None and any(((way.codes < 0) & in_use()).any() for way in ways):
             self._require_unchanged(built)
             built = None
         built = built or self._design(ways)
-        groups = tuple(way.groups(built.sample.used) for way in ways)
+        groups = tuple(way.groups(self.frame.cut(built.sample.used)) for way in ways)
         warnings = list(built.warnings)
         for way in ways:
             warnings += way.warnings
         for factor in (factor for _, factor in self.formula.factors() if factor.is_code):
             if Code(factor).lags_over_all_rows:
                 has_groups = bool(ways or self.formula.fixed_effects)
-                warnings += _time.about_lag(factor.text, self.frame, has_groups)
+                warnings += _time.about_lag(factor.text, self.frame.whole, has_groups)
         return replace(built, clusters=groups, warnings=tuple(dict.fromkeys(warnings)))
 
     def as_series(self, design: Design) -> Design:
         """The design for kernel errors, whose rows must be one series in order of time."""
-        found = _time.about_kernel(self.frame, design.sample.used) if design.in_memory else ()
+        if not design.in_memory:
+            return design
+        found = _time.about_kernel(self.frame, self.frame.cut(design.sample.used))
         return replace(design, warnings=(*design.warnings, *found))
 
     def _design(self, ways: list[Labelling]) -> Design:
         """Evaluate every factor on all rows, settle the sample, then code the parts on it."""
         if not len(self.frame):
-            raise InputError("The data have no rows.")
+            raise InputError(
+                "subset= leaves no rows." if len(self.frame.whole) else "The data have no rows."
+            )
         reading = Reading(self, self.frame)
         sample, partitions = _without_singletons(reading, reading.sample(ways))
         if sample.dropped:
             reading.relearn(sample.used)
-        codings = Codings.learn(self.formula, reading.variables, sample.used)
+        codings = Codings.learn(self.formula, reading.variables, sample.used, self.needs_intercept)
         n_columns = sum(coding.width(reading.variables) for coding in codings)
         _rank.require_room(int(np.count_nonzero(sample.used)), n_columns)
-        design = reading.design(sample, partitions, codings)
+        on_data = Sample(self.frame.whole.index, self.frame.spread(sample.used), sample.dropped)
+        design = replace(reading.design(sample, partitions, codings), sample=on_data)
         warnings, terms = with_counts(reading.warnings), self.terms
+        warnings += reading.about_lost_units()
         for suspect in reading.suspects(sample.used):
             warnings += suspect.warnings(terms)
         variables = reading.effect_variables | reading.variables
         for factor, variable in variables.items():
-            warnings += _time.about_lag_within(factor.text, variable.units, self.frame)
+            warnings += _time.about_lag_within(factor.text, variable.units, self.frame.whole)
         _rank.require_solvable_slopes(design)
         if design.weighted:
             warnings += about_counts(design, reading.extras["weight"].name, self.frame)
@@ -467,13 +538,17 @@ class Source(Request):
         variables: Mapping[Factor, Variable],
         endog: Sequence[Coding] = (),
     ) -> Design:
-        """Settle the intercept, and add what new data would be read with."""
-        formula, constant = self.formula, {}
+        """Settle the intercept and the base levels, and add what new data would be read with."""
+        formula, constant = self.formula, dict[str, float]()
+        parts = {"instruments": codings.instruments} | ({"treatment": endog[0]} if endog else {})
         if not formula.intercept:
-            constant = _rank.constant_in(design, self.add_intercept or bool(formula.fixed_effects))
-        if constant:  # The intercept takes the place of the first column that is part of it.
-            multiples = np.array([*constant.values()])
-            design = design.with_controls(np.arange(len(multiples)) != multiples.nonzero()[0][0])
+            if not self.predicts:
+                design = _margins.beside_a_constant(design, codings.controls, variables)
+            design, constant = self._with_intercept(design)
+        if design.intercept and not self.predicts:
+            design = _margins.without_spanned(
+                design, {"controls": codings.controls, **parts}, variables
+            )
         others = {
             factor: variables[factor].learned if factor in variables else {}
             for role, factor in formula.factors()
@@ -484,17 +559,41 @@ class Source(Request):
             used = codings.controls, codings.modifiers, Coding((), True, {}, others), *endog
             kept = tuple(coding.within(self.scope, self.frame) for coding in used)
             recipe = Recipe(formula, kept, constant)
+        exogenous = codings.controls.levels | codings.modifiers.levels
+        about_dummies = dict.fromkeys(
+            warning
+            for each in (*codings, *endog)
+            for warning in _about_dummies(each, variables, exogenous)
+        )
         coding = codings.controls.within(self.scope, self.frame) if self.predicts else None
         return replace(
             design,
             warnings=(
                 *about_scope(self.scope, self.frame),
                 *design.warnings,
-                *codings.warnings(variables),
+                *about_dummies,
             ),
             coding=coding,
             recipe=recipe,
         )
+
+    def _with_intercept(self, design: Design) -> tuple[Design, dict[str, float]]:
+        """For a formula without one: the design, and the controls' multiples whose sum is one."""
+        constant = _rank.constant_in(design)
+        if constant:  # The intercept takes the place of the first column that is part of it.
+            multiples = np.array([*constant.values()])
+            keep = np.arange(len(multiples)) != multiples.nonzero()[0][0]
+            return design.with_columns("controls", keep), constant
+        if self.add_intercept or self.formula.fixed_effects:
+            return design, {}
+        if self.needs_intercept or self.formula.judges:
+            raise FormulaError(
+                "The formula removes the intercept, and the other terms do not span a constant. "
+                "Only LinearIV, without leave_out(), fits such a model: leave out '0 +' or '- 1'."
+            )
+        if not (design.controls or design.treatment):
+            raise FormulaError("The formula has no regressor. For a mean, write 'y ~ 1'.")
+        return replace(design, intercept=False), {}
 
     def _require_unchanged(self, built: Design) -> None:
         """A model holds a view of the caller's data, which may have been edited since."""

@@ -177,7 +177,7 @@ def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]
     """Warnings about the caller's variables that a formula uses as columns."""
     for name, value in scope.items():
         shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-        by_row = isinstance(shape, tuple) and shape[:1] == (len(frame),)
+        by_row = isinstance(shape, tuple) and shape[:1] in [(len(frame),), (len(frame.whole),)]
         if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
             yield WarningText(
                 "outside-variable",
@@ -293,7 +293,7 @@ class Variable:
     learned : dict
         What each of its transforms learned, such as a spline's knots.
     units : tuple of (n,) arrays
-        Each row's group, in each ``groupby`` of a term that has a lag.
+        Each row's group, in each ``groupby`` of a term that has a lag; for all rows of the data.
     rounded : tuple of str
         The long integers that it could use only as floats.
     """
@@ -307,6 +307,16 @@ class Variable:
     learned: dict[int, dict[str, Any]] = field(default_factory=dict)
     units: tuple[Integers, ...] = ()
     rounded: tuple[str, ...] = ()
+
+    def cut(self, frame: Frame) -> "Variable":
+        """A term that was evaluated on all rows of the data, on those of a subset."""
+        return replace(
+            self,
+            values=frame.cut(self.values),
+            missing=frame.cut(self.missing),
+            inputs={name: frame.cut(column) for name, column in self.inputs.items()},
+            undefined=frame.cut(self.undefined),
+        )
 
     def column(self, name: str) -> pd.Series:
         """Its only column, with NaN wherever it is missing."""
@@ -378,9 +388,20 @@ def evaluate(
     learn_from: Mask | None = None,
     learned: Mapping[int, dict[str, Any]] | None = None,
 ) -> Variable:
-    """Evaluate one factor. Its transforms learn on the rows ``learn_from``, or have ``learned``."""
+    """Evaluate one factor. Its transforms learn on the rows ``learn_from``, or have ``learned``.
+
+    A lag reads its neighbours among all rows of the data, whether or not a subset has them.
+    """
     if factor.is_code:
-        return _Evaluation(Code(factor), frame, scope, learn_from, learned or {}).run()
+        code = Code(factor)
+        is_cut = len(frame) < len(frame.whole)
+        if not (is_cut and code.called & LAGS):
+            variable = _Evaluation(code, frame, scope, learn_from, learned or {}).run()
+            # A lag inside the caller's own function shows by the first rows that it leaves empty.
+            if not (is_cut and variable.undefined.any() and own_functions(code, scope)):
+                return variable
+        rows = np.ones(len(frame), dtype=bool) if learn_from is None else learn_from
+        return _Evaluation(code, frame.whole, scope, frame.spread(rows), {}).run().cut(frame)
     column = _column(factor.text, frame, scope)
     plain = _values.as_plain(column)
     if plain:
@@ -606,12 +627,16 @@ class _Evaluation:
             return column.astype(np.float32)
         return self._number(column) if _values.is_whole(column) else column
 
+    def _in_order(self, column: pd.Series) -> Any:
+        """An array that was computed from the frame's columns has its rows' order."""
+        return column.set_axis(self.frame.index) if len(column) == len(self.frame) else column.array
+
     def _on_rows(self, result: Any) -> Any:
         """A result as a normalised Series, or as a frame if it has several columns."""
         result, what = unwrap(result), f"The term {self.text!r}"
         columns = split_columns(result, what)
         if not isinstance(result, pd.Series | pd.DataFrame):
-            columns = [column.array for column in columns]
+            columns = [self._in_order(column) for column in columns]
         aligned = [self.normalise(self.frame.aligned(column, what)) for column in columns]
         if len(aligned) == 1:
             return aligned[0]

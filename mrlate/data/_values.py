@@ -539,12 +539,14 @@ def _as_utf8(garbled: re.Match[str]) -> str:
     return garbled[0].encode("cp1252", "ignore").decode("utf-8", "ignore")
 
 
-def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[WarningText]:
+def about_dummies(
+    column: pd.Series, levels: list[Any], name: str, is_control: bool
+) -> Iterator[WarningText]:
     """Warnings about a column that became dummies although ``C()`` did not ask for them."""
     are_dates = all(isinstance(level, _TIMES) or _DATE.fullmatch(str(level)) for level in levels)
     if are_dates and column.dtype == object:
         holds, remedy = "dates or times", "for a trend, convert it to a number"
-    elif _are_quantities(column, levels):
+    elif _are_quantities(column, levels, is_control):
         holds = "numbers stored as a category"
         remedy = (
             "if not, convert it with .astype(float), or read a Stata or SPSS file with "
@@ -558,18 +560,21 @@ def about_dummies(column: pd.Series, levels: list[Any], name: str) -> Iterator[W
     )
 
 
-def _are_quantities(column: pd.Series, levels: list[Any]) -> bool:
+def _are_quantities(column: pd.Series, levels: list[Any], is_control: bool) -> bool:
     """Whether a category's levels are too many numbers to be meant as one.
 
     Readers of labelled files give ordered categories, or floats. Integers or text that nearly fill
-    their range are as a rule codes, such as those of states or years.
+    their range are as a rule codes, such as those of states or years. Dummies for a control do
+    little harm, but those for an instrument or a treatment make another estimator.
     """
-    if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) <= 10:
+    if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) <= (
+        10 if is_control else 2
+    ):
         return False
     if not all(NUMBER.fullmatch(str(level)) for level in levels):
         return False
     categories = column.cat.categories
-    if any(isinstance(category, float) for category in categories):
+    if not is_control or any(isinstance(category, float) for category in categories):
         return True
     numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
     are_codes = (numbers % 1 == 0).all() and numbers.max() - numbers.min() < 2 * len(levels)

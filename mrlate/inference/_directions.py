@@ -117,11 +117,11 @@ class Directions:
         of an effect that a finer one subdivides.
         """
         absorber, effects = self.residualizer.absorber, self.rows.fixed_effects
-        subdivided = _subdivided(self.rows)
+        subdivided, has_intercept = _subdivided(self.rows), self.rows.intercept
         crossing = self._crossing(clusters)
 
         def of_block(block: Block) -> list[Dummies]:
-            if not effects:
+            if has_intercept and not effects:
                 everyone = Groups("", np.zeros(len(block), np.intp), 1)
                 return [Dummies(everyone, np.full(len(block), absorber.weight**-0.5), True)]
             found = []

@@ -43,6 +43,7 @@ ABSENT_KINDS = {
     **dict.fromkeys(
         ("hac-panel", "hac-groupsum", "driscoll-kraay"), "Cluster by unit, or by time."
     ),
+    **dict.fromkeys(("cluster-crv3", "cluster-jk"), "Use cov_type='jackknife' with clusters=."),
     "conley": "For errors that are correlated in space, cluster by region.",
 }
 ABSENT_OPTIONS = {
@@ -57,7 +58,7 @@ ABSENT_OPTIONS = {
 _STATSMODELS = {"groups": "clusters", "maxlags": "bandwidth", "use_correction": "debiased"}
 
 
-def in_our_terms(clusters: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def in_our_terms(clusters: Any, given: Mapping[str, Any], nobs: int) -> tuple[Any, dict[str, Any]]:
     """The clusters and the other options, with statsmodels' ``cov_kwds`` spread among them."""
     options = {"clusters": clusters, **given}
     keywords = options.pop("cov_kwds", None)
@@ -65,6 +66,8 @@ def in_our_terms(clusters: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str
         raise InputError("cov_kwds= takes a dict, such as {'groups': data['state']}.")
     theirs = {name: options.pop(name) for name in _STATSMODELS if name in options}
     theirs |= keywords or {}
+    if "maxlags" in theirs and theirs["maxlags"] is None:
+        theirs["maxlags"] = int(4 * (nobs / 100) ** (2 / 9))  # statsmodels' rule of thumb.
     if "groups" in theirs and options.get("debiased") is None:
         theirs.setdefault("use_correction", True)  # As statsmodels does.
     for name, value in theirs.items():

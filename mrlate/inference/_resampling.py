@@ -161,9 +161,10 @@ def resampled_cross_products(
     """Choose the way to compute the draws. ``scale`` has the columns' lengths."""
     residualizer, width, clusters = residualized.residualizer, len(scale), plan.clusters
     rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
+    has_intercept = rows.intercept
 
     def columns(block: Any) -> Floats:
-        level = np.full(len(block), residualizer.total_weight**-0.5)
+        level = np.full(len(block), has_intercept * residualizer.total_weight**-0.5)
         stacked = side_by_side(
             [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
         )

@@ -127,7 +127,8 @@ class _Test:
 
 def _products(residualizer: Residualizer[Any], columns: Values, clusters: Groups) -> Floats:
     """Weighted products by cluster: (columns, G, the columns and then orthonormal controls)."""
-    constant = [] if residualizer.rows.fixed_effects else [residualizer.total_weight**-0.5]
+    has_constant = residualizer.rows.intercept and not residualizer.rows.fixed_effects
+    constant = [residualizer.total_weight**-0.5] if has_constant else []
 
     def sums(block: Any) -> Floats:
         values, size = columns(block), len(block)

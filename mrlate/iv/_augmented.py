@@ -31,7 +31,7 @@ from mrlate.inference._system import estimate_system
 from mrlate.iv._anderson_rubin import LINEAR
 from mrlate.iv._first_stage import FirstStage, IVData
 from mrlate.iv._results import IVResults, alternatives_table
-from mrlate.iv._strength import require_few_dummies, weak_instrument
+from mrlate.iv._strength import refuse_own_treatment, require_few_dummies, weak_instrument
 from mrlate.iv._two_stage import TwoStageFit, TwoStageLeastSquares, iv_where_known
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import weighted
@@ -192,6 +192,7 @@ class Augmented(TwoStageLeastSquares):
         self.prediction_errors = np.nan_to_num(data.design.treatment.values[:, 0] - predicted)
         super().__init__(data, predicted + self.prediction_errors / subsample.probability)
         require_few_dummies(self.first_stage)
+        refuse_own_treatment(self.first_stage)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> AugmentedFit:
         """Give the effect, the reduced form and the first stage their errors."""

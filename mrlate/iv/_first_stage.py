@@ -13,6 +13,7 @@ from mrlate._errors import InputError
 from mrlate._typing import Floats, Integers, Mask
 from mrlate.data import _rank
 from mrlate.data._design import Design
+from mrlate.data._margins import left_to_the_effects
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._iv import Equation
@@ -142,7 +143,7 @@ class IVData:
     rows : Rows
         Runs a pass over the blocks, wherever they are.
     y_mean, y_ends : float, (2,) array
-        The outcome's mean, and its least and greatest value.
+        The outcome's mean (0 without an intercept), and its least and greatest value.
     has_every_outcome : bool
         False if some rows were kept without one.
     control_names, control_terms : tuple of str
@@ -154,7 +155,8 @@ class IVData:
         self._n_outcomes, weight, total, ends = design.total(_outcome_sums)
         if not self._n_outcomes:
             raise InputError(f"The outcome {design.outcome.names[0]!r} is missing in every row.")
-        self.y_mean, self.y_ends = float(total / weight), np.array([min(ends), max(ends)])
+        self.y_mean = float(total / weight) if design.intercept else 0.0
+        self.y_ends = np.array([min(ends), max(ends)])
         self.has_every_outcome = self._n_outcomes == design.nobs
         controls, modifiers = design.controls, design.modifiers
         joining = np.array([name not in controls.names for name in modifiers.names], dtype=bool)
@@ -322,7 +324,7 @@ class FirstStage:
         self.residualizer = data.residualizer(first=self.columns)
         if controls:
             self.residualizer = self.residualizer.with_controls(controls, first=self.columns)
-        _rank.require_rows(design.nobs, self.n_exog + 1)
+        _rank.require_rows(design.nobs, self.n_exog + bool(endog))
         self.residualized = self.residualizer.residualize(self.columns)
         self._require_endog_left(endog, labels)
         self.usable = self._usable_instruments()
@@ -332,7 +334,8 @@ class FirstStage:
         self.instruments = tuple(compress(design.instruments.names, self.usable))
         _rank.require_rows(design.nobs, self.n_exog + len(self.instruments))
         kept = self.residualizer.kept[: len(design.controls)]
-        self.warnings = _rank.collinearity_warnings("controls", design.controls, kept)
+        expected = kept | left_to_the_effects(design, kept)
+        self.warnings = _rank.collinearity_warnings("controls", design.controls, expected)
         self.warnings += _rank.collinearity_warnings("instruments", design.instruments, self.usable)
         self.coefficients = self.residualized.ols(self.endog, "z")
         self.z_tilde = self.rows.cached(self.residualized.columns("z"))

@@ -2,16 +2,21 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mrlate._errors import InputError
-from mrlate._typing import Floats
+from mrlate._typing import Floats, Integers
 from mrlate._warnings import AssumptionWarning, InferenceWarning, InputWarning, WarningText
 from mrlate.inference._estimate import Estimate
-from mrlate.inference._statistics import WEAK_F
-from mrlate.iv._first_stage import FirstStage
+from mrlate.inference._statistics import WEAK_F, f_statistic
+from mrlate.iv._first_stage import FirstStage, IVBlock
 from mrlate.iv._two_stage import IVFit, TwoStageFit
+from mrlate.linear._groups import Groups
+from mrlate.linear._matrices import side_by_side
+from mrlate.linear._residualize import Values
 
 _MANY = 10  # Dummies.
 _CATEGORY = re.compile(r"C\(([^,()]+)[^()]*\)|(\w+|`[^`]+`)")
@@ -128,15 +133,21 @@ def _many_dummies(first_stage: FirstStage, where: str) -> WarningText | None:
     return WarningText("many-instruments", AssumptionWarning, text)
 
 
-def weak_jointly(first_stage: FirstStage, fit: TwoStageFit, advice: str) -> WarningText | None:
-    """For several regressors, by Sanderson and Windmeijer's (2016) conditional F statistics."""
+def conditional_f(first_stage: FirstStage, fit: TwoStageFit) -> dict[str, float]:
+    """Sanderson and Windmeijer's (2016) F for each of several regressors, apart from the others."""
     values, covariance, _ = fit.moments
     n_instruments, names = len(first_stage.instruments), first_stage.design.treatment.names
-    inverse = np.linalg.inv(first_stage.fitted_gram)
+    inverse, found = np.linalg.inv(first_stage.fitted_gram), {}
     for name, apart in zip(names, inverse / inverse.diagonal()[:, None], strict=True):
         loadings = np.kron(np.append(0, apart), np.eye(n_instruments))
-        f_stat = Estimate(values, covariance).combined(loadings).wald()[0]
-        f_stat /= n_instruments - len(names) + 1
+        per_instrument = f_statistic(Estimate(values, covariance).combined(loadings))
+        found[name] = per_instrument * n_instruments / (n_instruments - len(names) + 1)
+    return found
+
+
+def weak_jointly(conditional: dict[str, float], advice: str) -> WarningText | None:
+    """The warning for several regressors, by their `conditional_f`."""
+    for name, f_stat in conditional.items():
         if f_stat < WEAK_F:
             return weak(
                 f"is weak for {name!r}, apart from the other regressors: its conditional F is "
@@ -144,3 +155,89 @@ def weak_jointly(first_stage: FirstStage, fit: TwoStageFit, advice: str) -> Warn
                 "anderson_rubin_test(), or report reduced_form."
             )
     return None
+
+
+# The mean of the others in a group, beside that group's own effect.
+
+_MECHANICAL = 0.8  # The share of an instrument's variation within groups that the treatment fits.
+_WITHIN = 0.6  # Of its whole variation, that within groups is a half for pairs, and otherwise less.
+_LEAST_FIT = 0.02  # Its partial R², which is this low only if the groups' sizes are very unequal.
+Grouping = Callable[[IVBlock], Groups]
+
+
+def refuse_own_treatment(first_stage: FirstStage) -> None:
+    """Refuse an instrument that, within the groups that are controlled for, is the treatment.
+
+    The mean of a group's other n − 1 rows is a constant less D/(n − 1), in whatever units. Within
+    groups it then falls with D, and all but perfectly, though across groups it rises with D.
+    """
+    residualized, names = first_stage.residualized, first_stage.design.treatment.names
+    left = np.diag(first_stage.gram)
+    fitted = first_stage.coefficients[:, : len(names)] ** 2 * left[:, None]
+    # These cost no pass over the rows, and clear nearly every sound instrument.
+    is_between = left < _WITHIN * residualized.spreads[residualized.at["z"]] ** 2
+    is_close = fitted > _LEAST_FIT * residualized.lengths[: len(names)] ** 2
+    for instrument, endog in np.argwhere(is_between[:, None] & is_close).tolist():
+        for name, grouping in _groupings(first_stage).items():
+            sums = first_stage.rows.total(
+                partial(_group_sums, first_stage.z, instrument, endog, grouping)
+            )
+            if _is_mean_of_others(sums):
+                raise InputError(
+                    f"The instrument {first_stage.instruments[instrument]!r} is a mean of the "
+                    f"other rows' {names[endog]!r}. Within the groups of {name!r}, it varies only "
+                    "with a row's own treatment, so the estimate would be that of OLS. Control for "
+                    "wider groups, and let leave_out() build the instrument, as in "
+                    "'[d ~ leave_out(judge)] | court'."
+                )
+
+
+def _groupings(first_stage: FirstStage) -> dict[str, Grouping]:
+    """The absorbed effects, and the categories among the controls."""
+    design = first_stage.design
+    found: dict[str, Grouping] = {
+        effect.groups.name: partial(_absorbed_groups, number)
+        for number, effect in enumerate(design.fixed_effects)
+    }
+    terms = np.array(design.controls.terms)
+    for term in (term for term, count in Counter(design.controls.terms).items() if count > 2):
+        found[term] = partial(_groups_of_dummies, np.flatnonzero(terms == term))
+    return found
+
+
+def _absorbed_groups(number: int, block: IVBlock) -> Groups:
+    return block.fixed_effects[number].groups
+
+
+def _groups_of_dummies(positions: Integers, block: IVBlock) -> Groups:
+    dummies = block.controls[:, positions] == 1
+    codes = np.where(dummies.any(axis=1), dummies.argmax(axis=1), len(positions))
+    return Groups("", codes, len(positions) + 1)
+
+
+def _group_sums(
+    instruments: Values, instrument: int, endog: int, grouping: Grouping, block: IVBlock
+) -> Floats:
+    """Each group's sums of 1, Z, D, Z², Z·D and D², where D is known: (groups, 6)."""
+    known = ~np.isnan(block.treatment[:, endog])
+    z, d = instruments(block)[:, instrument] * known, np.nan_to_num(block.treatment[:, endog])
+    return grouping(block).sums(side_by_side([known, z, d, z * z, z * d, d * d], len(block)))
+
+
+def _is_mean_of_others(sums: Floats) -> bool:
+    n, z, d, zz, zd, dd = sums[sums[:, 0] > 1].T
+    if len(n) < 3:
+        return False
+    means = d / n - d.sum() / n.sum()
+    across, spread = z @ means, n @ means**2  # Their ratio is the slope across groups.
+    zz, zd, dd = zz - z * z / n, zd - z * d / n, dd - d * d / n
+    varies = dd > 1e-9 * dd.max()
+    if zd.sum() * across >= 0 or spread < 1e-9 * dd.sum() or not varies.any():
+        return False
+    if zd.sum() ** 2 > (1 - 1e-8) * zz.sum() * dd.sum():  # In groups of one size, or for a sum.
+        return True
+    # Two rows always lie on a line, so the fit is judged in larger groups, with a slope for each.
+    n, zz, zd, dd = (each[varies & (n > 2)] for each in (n, zz, zd, dd))
+    left = np.sum((zz - zd**2 / dd) * (n - 1) / (n - 2))
+    is_mechanical = left < (1 - _MECHANICAL) * zz.sum()
+    return bool(is_mechanical and 0 < np.median(-zd / dd * (n - 1)) * spread / across < 4)

@@ -4,27 +4,24 @@ With nothing unknown it is the second stage of 2SLS. Its coefficients are b = b(
 b(·) those of least squares, so a row's influence on them has its influence on β̂ in it.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
+from mrlate._errors import listing
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import WarningText
-from mrlate.base._findings import HypothesisTest
-from mrlate.base._results import tidy
+from mrlate._warnings import OmissionWarning, WarningText
 from mrlate.data._design import Design
 from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Scores
 from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate, Wild
 from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._small_sample import with_errors
-from mrlate.inference._system import estimate_coefficients, estimate_system, unadjusted_covariance
+from mrlate.inference._system import estimate_system
 from mrlate.iv._first_stage import IVBlock, known_weights
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.linear._iv import Equation, LinearSystem
@@ -36,6 +33,20 @@ class Coefficients(NamedTuple):
 
     estimate: Estimate
     control_names: list[str]
+
+    def without(self, unidentified: Mask) -> "Coefficients":
+        """The same, with NaN for the chosen coefficients."""
+        if not unidentified.any():
+            return self
+        estimate, blank = self.estimate.unmeasured(unidentified), np.where(unidentified, np.nan, 0)
+        tests = zip(estimate.wild, unidentified, strict=False)
+        estimate = replace(
+            estimate,
+            values=estimate.values + blank,
+            draws=None if estimate.draws is None else estimate.draws + blank,
+            wild=tuple(None if is_blank else test for test, is_blank in tests),
+        )
+        return self._replace(estimate=estimate)
 
 
 class RSquared(NamedTuple):
@@ -82,15 +93,18 @@ class StructuralEquation:
 
     def rsquared(self) -> RSquared:
         """The share of the outcome's variance, among the known rows, that is not left over."""
-        (total,) = self.residualized.spreads[self.residualized.at["y"]] ** 2
+        (at,), centred = self.residualized.at["y"], int(self.design.intercept)
+        total = self.residualized.spreads[at] ** 2
+        if not centred:  # Through the origin, as in other libraries, it is taken around zero.
+            total += self.residualized.means[at] ** 2 * self.residualizer.total_weight
         left = self._residual_squares / total if total else np.nan
-        n_absorbed, known = 1, self.regressors.known
+        n_absorbed, known = centred, self.regressors.known
         if self.design.fixed_effects:
             design = replace(self.design, clusters=(), drop_singletons=False)
             design = design.where(lambda chunk: known(chunk.treatment.values))
             n_absorbed = design.absorbed_parameters
         df_resid = self._n_known - n_absorbed - self.residualizer.rank - len(self.effect)
-        adjusted = 1 - left * (self._n_known - 1) / df_resid if df_resid > 0 else np.nan
+        adjusted = 1 - left * (self._n_known - centred) / df_resid if df_resid > 0 else np.nan
         return RSquared(1 - left, adjusted)
 
     @property
@@ -134,6 +148,36 @@ class StructuralEquation:
         ratios = np.divide(variances, summed, out=np.ones(len(summed)), where=variances > 0)
         fallback = estimate.fallback * np.sqrt(np.outer(ratios, ratios))
         return Coefficients(replace(estimate, fallback=fallback), names)
+
+    def unidentified(self) -> Mask:
+        """Which reported coefficients would change if another collinear control were dropped.
+
+        A copy of one control changes none, and nor does the last of some shares that sum to one:
+        with those left out, the others mean what they usually do.
+        """
+        residualizer, controls = self.residualizer, self.first_stage.controls
+        kept, matrix = residualizer.kept, self._as_written()[0]
+        if kept.all():
+            return np.zeros(len(matrix), dtype=bool)
+        dropped = residualizer.residualize(lambda block: {"x": controls(block)[:, ~kept]})
+        slopes, noise = dropped.slopes, 10 * dropped.floors
+        involved = (
+            np.abs(slopes) > np.linalg.norm(residualizer.from_basis(), axis=1)[:, None] * noise
+        )
+        if not involved.any():
+            return np.zeros(len(matrix), dtype=bool)
+        slopes = slopes * involved
+        left = self.first_stage.data.range_of(
+            lambda block: controls(block)[:, ~kept] - controls(block)[:, kept] @ slopes
+        )
+        noise = noise / np.sqrt(residualizer.total_weight)
+        terms = np.array(self.first_stage.data.control_terms)
+        is_plain = (left.high - left.low <= 100 * noise) & ~np.isin(terms[~kept], terms[kept])
+        are_shares = (np.isclose(slopes, -1) == involved).all(axis=0)
+        arbitrary = involved.any(axis=0) & ~(is_plain & (are_shares | (involved.sum(axis=0) == 1)))
+        intercepts = dropped.means - residualizer.means[kept] @ slopes
+        moved = np.vstack([np.abs(intercepts) > noise, involved])[:, arbitrary].any(axis=1)
+        return np.abs(np.nan_to_num(matrix[:, len(self.effect) :])) @ moved > 0
 
     def _small_sample(
         self, reported: Floats, effect: Estimate, cov_estimator: CovarianceEstimator
@@ -256,7 +300,7 @@ class StructuralEquation:
             row if is_kept else row * np.nan for row, is_kept in zip(slopes, kept, strict=True)
         ]
         rows = dict(compress(zip(names, slopes, strict=True), self.first_stage.residualizer.kept))
-        if not self.design.fixed_effects:
+        if self.design.intercept and not self.design.fixed_effects:
             rows = _with_intercept(intercept, rows, self.design)
         spelt = self.design.recipe.spelt if self.design.recipe else str
         matrix = np.zeros((len(self.effect) + len(rows), len(self.effect) + len(intercept)))
@@ -274,8 +318,27 @@ def reported_coefficients(
     cov_estimator = fit.cov_estimator
     if not cov_estimator.options.controls:
         return Coefficients(fit.effect, []), about_the_errors(cov_estimator, fit.effect)
-    coefficients = StructuralEquation(estimator).coefficients(fit.effect, cov_estimator)
-    return coefficients, about_the_errors(cov_estimator, coefficients.estimate)
+    equation = StructuralEquation(estimator)
+    coefficients = equation.coefficients(fit.effect, cov_estimator)
+    identified, warnings = only_identified(equation, coefficients)
+    return identified, warnings + about_the_errors(cov_estimator, coefficients.estimate)
+
+
+def only_identified(
+    equation: StructuralEquation, coefficients: Coefficients
+) -> tuple[Coefficients, list[WarningText]]:
+    """The coefficients with NaN for those that are not identified, and the warning of it."""
+    unidentified = equation.unidentified()
+    if not unidentified.any():
+        return coefficients, []
+    names = list(compress(coefficients.control_names, unidentified[len(equation.effect) :]))
+    text = (
+        f"The coefficients of {listing(names, 6)} are not identified, and are NaN: they depend on "
+        "which collinear term is dropped. Leave out a term, or merge two levels."
+    )
+    quotes = tuple(repr(name) for name in names[:6] if "[" in name and len(names) > 10)
+    warning = WarningText("not-identified", OmissionWarning, text, quotes)
+    return coefficients.without(unidentified), [warning]
 
 
 def _regressors(regressors: Regressors, block: IVBlock) -> dict[str, Floats]:
@@ -302,66 +365,3 @@ def _refit(constructor: Any, kept: Mask, design: Design) -> Floats:
     if np.array_equal(equation.residualizer.kept, kept):
         return equation.values
     return np.append(equation.effect, np.full(1 + kept.sum(), np.nan))
-
-
-# The Wu-Hausman test: whether least squares on the known rows equals the IV estimate.
-
-
-def wu_hausman(
-    equation: StructuralEquation,
-    effect: Estimate,
-    cov_estimator: CovarianceEstimator,
-    labels: Sequence[str],
-) -> HypothesisTest:
-    """The test. Its table has the first coefficient by OLS and by IV, under those ``labels``."""
-    width = len(equation.effect)
-    both = _ols_and_iv(equation, cov_estimator)
-    difference = both.combined(np.hstack([np.eye(width), -np.eye(width)]))
-    stat, rank = difference.wald()
-    reference, advice = cov_estimator.reference(width, difference.df), ""
-    if rank < width or not (difference.std_errors > 1e-7 * both.std_errors[width:]).all():
-        stat = np.nan
-        advice = "The two cannot differ, as when the instrument decides the treatment."
-    null = "the treatment is exogenous: OLS on the rows where it is known equals the estimate"
-    shown = both[[0]], both[[width]]
-    if cov_estimator.is_small_sample:  # As the summary and alternatives() have them.
-        shown = estimate_coefficients(equation.least_squares(), cov_estimator, 0)[:1], effect[:1]
-    table = pd.concat(tidy(each, [label]) for each, label in zip(shown, labels, strict=True))
-    return HypothesisTest._of("Wu-Hausman test", null, stat, reference, table=table, advice=advice)
-
-
-def _ols_and_iv(equation: StructuralEquation, cov_estimator: CovarianceEstimator) -> Estimate:
-    """The k coefficients by OLS and then the k by IV, with their joint covariance."""
-    estimator, ols = equation.estimator, equation.least_squares()
-    values = np.append(ols.values, equation.effect)
-    is_classical = cov_estimator.kind == "unadjusted" and not estimator.n_unknown
-    if not (is_classical or cov_estimator.resamples):
-        cov_estimator = cov_estimator.for_checks
-
-    def influence() -> BlockInfluence:
-        on_ols, on_iv = ols.influence(np.eye(len(ols.values))), estimator.influence().of_block
-
-        def of_block(block: IVBlock) -> Floats:
-            moving = equation.regressors.influence_on_fit(block, on_iv(block))
-            return side_by_side([on_ols(block), moving], len(block))
-
-        return BlockInfluence(equation.rows, of_block)
-
-    def unadjusted() -> Floats:
-        columns = equation.residualized.joined(lambda block: {"z": equation.first_stage.z(block)})
-        system = LinearSystem(columns, [Equation("y", "d", "d"), Equation("y", "d", "z")])
-        return unadjusted_covariance(system, np.eye(len(values)))
-
-    refit = partial(_both_on, estimator.constructor)
-    return cov_estimator.estimate(
-        values,
-        n_params=estimator.n_params,
-        influence=influence,
-        unadjusted=unadjusted,
-        replicators=[refitting_design(equation.design, refit, len(values))],
-    )
-
-
-def _both_on(constructor: Callable[[Design], IVEstimator], design: Design) -> Floats:
-    equation = StructuralEquation(constructor(design))
-    return np.append(equation.least_squares().values, equation.effect)

@@ -23,11 +23,13 @@ from mrlate.data._design import Design
 from mrlate.data._frame import Frame, split_columns
 from mrlate.data._terms import caller_scope
 from mrlate.inference._covariance import Scores
-from mrlate.iv import _structural
+from mrlate.iv import _exogeneity
 from mrlate.iv._first_stage import FirstStage
+from mrlate.iv._linearmodels import Peer, named_regressors
 from mrlate.iv._results import IVResults
 from mrlate.iv._structural import Coefficients, RSquared, StructuralEquation
 from mrlate.iv._two_stage import IVEstimator
+from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect
 from mrlate.linear._residualize import Residualizer
 
@@ -40,6 +42,7 @@ class StructuralResults(IVResults):
     """
 
     _estimator_name: ClassVar[str]
+    _has_binary_treatment: ClassVar[bool] = True
 
     def __getstate__(self) -> dict[str, Any]:
         scanned = self._answers is None and not self._design.in_memory
@@ -108,9 +111,96 @@ class StructuralResults(IVResults):
                 f"The test is of {listing(endog)}, as endogenous. Leave variables= out."
             )
         labels = ["OLS, complete cases", self._estimator_name]
-        return _structural.wu_hausman(
+        return _exogeneity.by_contrast(
             self._structural_equation(), self._fit.effect, self._cov_estimator, labels
         )
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """Each instrument's coefficient in the first stage, with that stage's ``f_stat``.
+
+        The F statistic is the Wald statistic, under the fit's covariance, per instrument. Several
+        first stages, such as MR-LATE's ``treated`` and ``untreated``, are indexed by equation too.
+
+        The frame also has linearmodels' ``diagnostics``, ``individual``, ``summary``,
+        ``cragg_donald``, ``kleibergen_paap``, ``cragg_donald_f`` and ``kleibergen_paap_f``, on the
+        terms of `wooldridge_regression`.
+        """
+        table = super().first_stage
+        table._peer = lambda: self._peer.results.first_stage
+        return table
+
+    @property
+    def wooldridge_regression(self) -> Any:
+        """Wooldridge's regression test of exogeneity, from linearmodels, as it has it.
+
+        Like its other members, it is refused with absorbed effects or unknown treatments. It has
+        the fit's covariance or, for the default errors, the robust or clustered one, debiased.
+        """
+        return self._peer.results.wooldridge_regression
+
+    @property
+    def wooldridge_score(self) -> Any:
+        """Wooldridge's score test of exogeneity, from linearmodels. It ignores clusters."""
+        return self._peer.results.wooldridge_score
+
+    @property
+    def wooldridge_overid(self) -> Any:
+        """Wooldridge's score test of overidentification, from linearmodels. It ignores clusters."""
+        return self._peer.results.wooldridge_overid
+
+    @property
+    def basmann(self) -> Any:
+        """Basmann's test of overidentification, from linearmodels. It assumes homoskedasticity."""
+        return self._peer.results.basmann
+
+    @property
+    def basmann_f(self) -> Any:
+        """Basmann's F test of overidentification, from linearmodels, under homoskedasticity."""
+        return self._peer.results.basmann_f
+
+    @property
+    def anderson_rubin(self) -> Any:
+        """Anderson and Rubin's test of overidentification, from linearmodels.
+
+        It assumes homoskedasticity. For their test of the effect, see `anderson_rubin_test`.
+        """
+        return self._peer.results.anderson_rubin
+
+    def durbin(self, variables: Any = None) -> Any:
+        """Durbin's test of exogeneity, from linearmodels. It assumes homoskedasticity.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The endogenous regressors to test; by default, all.
+
+        Returns
+        -------
+        linearmodels' WaldTestStatistic
+        """
+        peer = self._peer
+        return peer.results.durbin(named_regressors(variables, peer.endog_names))
+
+    def c_stat(self, variables: Any = None) -> Any:
+        """The C test of exogeneity, from linearmodels' ``IVGMM`` under the fit's covariance.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The endogenous regressors to test; by default, all.
+
+        Returns
+        -------
+        linearmodels' WaldTestStatistic
+        """
+        peer = self._peer
+        return peer.c_stat(named_regressors(variables, peer.endog_names))
+
+    @cached_property
+    def _peer(self) -> Peer:
+        self._require_instruments()
+        return Peer(self._estimator, self._cov_estimator, self._has_binary_treatment)
 
     def predict(
         self,
@@ -198,7 +288,11 @@ class StructuralResults(IVResults):
             estimate = self._estimate[order] if any(order[:1]) else self._estimate
             return Coefficients(estimate, [*self._names[order[n_effects:]]])
         cov_estimator = self._cov_estimator.without_resampling
-        return self._structural_equation().coefficients(self._fit.effect, cov_estimator)
+        equation = self._structural_equation()
+        coefficients = equation.coefficients(self._fit.effect, cov_estimator)
+        if self._cov_estimator.options.textbook_rules:
+            return coefficients
+        return coefficients.without(equation.unidentified())
 
     @cached_property
     def _residuals(self) -> Floats:
@@ -241,10 +335,9 @@ def predictions(
     """
     design, first_stage, data = equation.design, equation.first_stage, equation.first_stage.data
     old_controls = first_stage.rows.stacked(first_stage.controls)
-    new = _recipe(design).read(frame, scope, design.fixed_effects)
+    new = _recipe(design).read(frame, scope, design.fixed_effects, design.treatment.names)
     new_columns = new.controls.joined(new.modifiers)
-    positions = [new_columns.names.index(name) for name in data.control_names]
-    controls = np.vstack([old_controls, new_columns.values[:, positions]])
+    controls = np.vstack([old_controls, new_columns.named(data.control_names)])
     treatment = np.vstack([design.treatment.values, new.treatment])
     modifiers = np.vstack([design.modifiers.values, new.modifiers.values])
     from_treatment = equation.regressors.columns(treatment, modifiers) @ equation.effect
@@ -256,8 +349,9 @@ def predictions(
     weights[old] = design.normalised_weights * known[old]
     outcome[old] = np.nan_to_num(design.outcome.values[:, 0] - data.y_mean)
     fixed_effects = [*map(_stacked, design.fixed_effects, new.fixed_effects)]
-    residualizer = Residualizer.of_arrays(controls, weights, fixed_effects)
-    probe = _in_the_span(controls, residualizer.rows.fixed_effects)
+    rows: Rows[Block] = Rows(len(known), weights, fixed_effects, intercept=design.intercept)
+    residualizer = Residualizer(rows, lambda block: controls[block.rows])
+    probe = _in_the_span(controls, rows)
     residuals, unexplained = residualizer.residuals(outcome - from_treatment, probe)[added].T
     undetermined = known[added] & (np.abs(unexplained) > 1e-5 * np.abs(probe).max())
     # A new row's outcome is 0 here, so its residual is minus its fit.
@@ -266,7 +360,12 @@ def predictions(
 
 def is_new_data(design: Design, exog: Any) -> bool:
     """Whether the first argument of ``predict`` is a frame of a formula's variables."""
-    return isinstance(exog, pd.DataFrame | Mapping) and _recipe(design).formula.intercept
+    if not isinstance(exog, pd.DataFrame | Mapping):
+        return False
+    formula = _recipe(design).formula
+    terms = formula.controls + formula.treatment
+    is_plain = all(len(term) == 1 and not term[0].is_code for term in terms)
+    return formula.intercept or bool(formula.fixed_effects) or not is_plain
 
 
 def as_frame(design: Design, exog: Any, endog: Any) -> Frame:
@@ -309,12 +408,14 @@ def _stacked(old: FixedEffect, new: FixedEffect) -> FixedEffect:
     return FixedEffect(groups, np.vstack([old.slopes, new.slopes]))
 
 
-def _in_the_span(controls: Floats, fixed_effects: tuple[FixedEffect, ...]) -> Floats:
+def _in_the_span(controls: Floats, rows: Rows[Block]) -> Floats:
     """A combination (rows,) of all controls and dummies. A row is determined if its part is."""
     random, spreads = np.random.default_rng(0), controls.std(axis=0)
-    standard = (controls - controls.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)
+    standard = (controls - rows.intercept * controls.mean(axis=0)) / np.where(
+        spreads > 0, spreads, np.inf
+    )
     probe = standard @ random.uniform(1, 2, len(spreads))
-    for effect in fixed_effects:
+    for effect in rows.fixed_effects:
         for slope in (1, *effect.slopes.T):
             probe += random.standard_normal(effect.groups.count)[effect.groups.codes] * slope
     return probe

@@ -279,10 +279,10 @@ def band_sensitivity(
     widths = [require_number("Each band (a fraction: 0.1 for 10%)", b, 0, 1) for b in listed]
     if not widths:
         raise InputError("bands= is empty. List at least one, such as bands=(0, 0.1).")
-    clusters, options = in_our_terms(clusters, options)
+    adjust, frame, scope = require_flag("adjust", adjust), Frame(data), caller_scope()
+    clusters, options = in_our_terms(clusters, options, len(frame))
     given = {"clusters": clusters, **options}
     fit_options = read_options(cov_type, given, model="band_sensitivity", kinds=KINDS)
-    adjust, frame, scope = require_flag("adjust", adjust), Frame(data), caller_scope()
     fits: dict[Key, MRLATEResults] = {}
     ends: dict[Key, tuple[float, float]] = {}
     for outcome in parsed.outcome:

@@ -16,7 +16,7 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options
 from mrlate.iv._first_stage import IVData
 from mrlate.iv._model import IVModel, source_of
-from mrlate.iv._strength import require_few_dummies
+from mrlate.iv._strength import refuse_own_treatment, require_few_dummies
 from mrlate.iv._structural import reported_coefficients
 from mrlate.late._checks import run_checks
 from mrlate.late._estimator import LateEstimator
@@ -165,6 +165,7 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     fit = estimator.fit(cov_estimator)  # Adds the errors.
     require_one_treatment(estimator.first_stage, fit.cov_estimator)
     require_few_dummies(estimator.first_stage)
+    refuse_own_treatment(estimator.first_stage)
     from_checks, solved = [], None
     if cov_estimator.options.checks:
         specification = Specification(estimator.first_stage, fit.cov_estimator)
@@ -181,7 +182,7 @@ def _with_score(design: Design, source: Source) -> Design:
     name = _score_of(source)
     if not (design.in_memory and name):
         return design
-    scores = as_numbers(source.frame.column(name)[design.sample.used], name)
+    scores = as_numbers(source.frame.whole.column(name)[design.sample.used], name)
     return replace(design, extras={"score": scores})
 
 

@@ -49,7 +49,7 @@ class Absorber:
         chosen: Sequence[int] | None = None,
         ridge: float = 0.0,
     ) -> None:
-        fixed_effects = rows.fixed_effects
+        fixed_effects, self._intercept = rows.fixed_effects, rows.intercept
         chosen = range(len(fixed_effects)) if chosen is None else chosen
         self._order = sorted(chosen, key=lambda number: -fixed_effects[number].width)
         self._names = " + ".join(fixed_effects[number].groups.name for number in chosen)
@@ -99,7 +99,7 @@ class Absorber:
     def solve(self, sums: Floats, lengths: Floats) -> Floats:
         """The dummies' coefficients (g, m) for columns with those sums (g, m) and lengths (m,)."""
         if not self._order:
-            return sums / self.weight
+            return sums / self.weight if self._intercept else np.zeros_like(sums)
         largest, root = self._starts[1], self._roots[0]
         coefficients, first = np.empty_like(sums), _by_group(root.swapaxes(1, 2), sums[:largest])
         if len(self._order) > 1 and sums.size:

@@ -104,6 +104,8 @@ class Rows(Generic[B]):
         The most groups, apart from the effects', for which a pass takes sums.
     fill : callable
         Adds the estimator's own columns to a block.
+    intercept : bool
+        Whether regressions on these rows have one.
 
     Attributes
     ----------
@@ -113,7 +115,7 @@ class Rows(Generic[B]):
         What some passes found, for later ones to use.
     """
 
-    in_memory = True
+    in_memory = intercept = True
 
     def __init__(
         self,
@@ -125,7 +127,9 @@ class Rows(Generic[B]):
         width: int = 1,
         groups: int = 0,
         fill: Callable[[Block], Any] = lambda block: block,
+        intercept: bool = True,
     ) -> None:
+        self.intercept = intercept
         self.nobs, self.weighted = nobs, weights is not None
         self.learned: dict[Any, Any] = {}
         self._caches = Caches()

@@ -255,7 +255,7 @@ class Residualizer(Generic[B]):
         controls, subtract = self._controls, self.absorber.subtract
         slopes = self._whiten @ loadings[1:]
         levels = np.asfortranarray(self._fit.coefficients @ slopes - levels)
-        if not self.absorber.width:
+        if self.rows.intercept and not self.absorber.width:
             levels -= loadings[0] / np.sqrt(self.total_weight)
         return lambda block: subtract(block, levels, times(controls(block), slopes))
 

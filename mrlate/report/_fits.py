@@ -1,9 +1,10 @@
 """What a table or a plot knows about a fit: ours, linearmodels', statsmodels' or pyfixest's."""
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, ValuesView
-from dataclasses import dataclass
-from functools import singledispatch
+from dataclasses import dataclass, replace
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing, suggestion
 from mrlate._typing import Floats
+from mrlate.inference._options import ALIASES
 from mrlate.report._tables import decimals, writable
 
 # Descriptions.
@@ -53,6 +55,8 @@ class Description:
         Whether the instrument is weak, or the fit warned that its estimate may be wrong.
     attrition : callable
         Computes the bounds for missing outcomes, if there are any, given the effects on show.
+    rsquared : callable
+        Computes R², or NaN if the model has none.
     """
 
     outcome: str
@@ -64,6 +68,7 @@ class Description:
     assumption: str = ""
     warned: bool = False
     attrition: Callable[[list[str]], ShownRange | None] = lambda shown: None
+    rsquared: Callable[[], float] = lambda: np.nan
 
 
 @singledispatch
@@ -101,7 +106,21 @@ def confidence_intervals(results: Any, level: float) -> Floats:
 
 def read_all(results: Any, level: float) -> dict[str, Description]:
     """Read a list or dict of results, or one by itself, under the names of their columns."""
-    return {name: _read(name, fit, level) for name, fit in headed(results).items()}
+    models = {name: _read(name, fit, level) for name, fit in headed(results).items()}
+    spellings: dict[tuple[str, ...], str] = {}
+    for key, model in models.items():
+        if len(set(map(_factors, model.table.index))) == len(model.table):
+            names = {n: spellings.setdefault(_factors(n), n) for n in model.table.index}
+            effects = [names.get(name, name) for name in model.treatment_effects]
+            models[key] = replace(
+                model, table=model.table.rename(index=names), treatment_effects=effects
+            )
+    return models
+
+
+def _factors(name: Any) -> tuple[str, ...]:
+    """What ``d:f`` and ``f:d`` share. A colon inside brackets, or before a space, is no product."""
+    return tuple(sorted(re.split(r":(?! |[^][()]*[])])", str(name))))
 
 
 def headed(results: Any) -> dict[str, Any]:
@@ -131,7 +150,13 @@ def chosen_rows(
 ) -> dict[str, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
-    wanted = known if keep is None else with_levels(keep, known)
+    spellings = {_factors(name): name for name in known}
+
+    def spelt(name: Any) -> Any:
+        return name if name in known else spellings.get(_factors(name), name)
+
+    wanted = known if keep is None else [*map(spelt, with_levels(keep, known))]
+    labels = {spelt(name): label for name, label in labels.items()}
     for name in wanted or [None]:
         if name not in known:
             raise InputError(
@@ -225,6 +250,7 @@ def _read(name: str, results: Any, level: float) -> Description:
         outcome = _first(results.model.dependent, "cols", "vars")[0]
         std_errors, names = results.std_errors, results.params.index
         kind = _first(results, "cov_type", "_cov_type")
+        kind = ALIASES.get(kind.lower(), kind)
         treatment_effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
         groups = getattr(results, "cov_config", {}).get("clusters")
         facts["First-stage F"] = _first_stage(results) if treatment_effects else ""
@@ -239,7 +265,8 @@ def _read(name: str, results: Any, level: float) -> Description:
         list(map(str, names)),
         _COLUMNS,
     )
-    return Description(str(outcome), table, treatment_effects, facts)
+    rsquared = partial(getattr, results, "rsquared", np.nan)
+    return Description(str(outcome), table, treatment_effects, facts, rsquared=rsquared)
 
 
 def _statsmodels_kind(fit: Any) -> str:
@@ -272,7 +299,8 @@ def _from_pyfixest(results: Any, level: float) -> Description:
     treatment_effects = [name for name in table.index if name not in exogenous]
     if treatment_effects:
         facts["First-stage F"] = ""  # It is private, and may have other errors than the estimates.
-    return Description(str(results._depvar), table, treatment_effects, facts)
+    rsquared = partial(getattr, results, "_r2", np.nan)
+    return Description(str(results._depvar), table, treatment_effects, facts, rsquared=rsquared)
 
 
 def _first(owner: Any, *names: str) -> Any:
@@ -281,9 +309,16 @@ def _first(owner: Any, *names: str) -> Any:
 
 
 def _first_stage(results: Any) -> str:
-    """The weakest first stage, per instrument: a robust one is reported as a χ² statistic."""
+    """The first stage's F per instrument: a robust one is reported as a χ² statistic.
+
+    For several regressors it is Kleibergen and Paap's, on the scale of a conditional F.
+    """
+    n_endog, n_instruments = results.model.endog.shape[1], results.model.instruments.shape[1]
+    if n_endog > 1:
+        scale = n_instruments / (n_instruments - n_endog + 1)
+        return decimals(float(results.first_stage.kleibergen_paap_f * scale), 1)
     table = results.first_stage.diagnostics
-    count = np.where(table["f.dist"].str.startswith("chi2"), results.model.instruments.shape[1], 1)
+    count = np.where(table["f.dist"].str.startswith("chi2"), n_instruments, 1)
     return decimals(float((table["f.stat"] / count).min()), 1)
 
 

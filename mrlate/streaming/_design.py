@@ -99,10 +99,10 @@ class ScannedDesign(Design):
         absorbed = self.fixed_effects if fixed_effects else ()
         return Streamed(self.size, self.weighted, absorbed, blocks.total, NOT_HELD)
 
-    def with_controls(self, keep: Mask) -> Design:
-        """The design with only some of its controls."""
-        chunks = self.chunks.map(partial(Design.with_controls, keep=keep))
-        return replace(self, controls=self.controls.select(keep), chunks=chunks)
+    def with_columns(self, part: str, keep: Mask) -> Design:
+        """The design with only some columns of one part."""
+        chunks = self.chunks.map(partial(Design.with_columns, part=part, keep=keep))
+        return replace(self, **{part: getattr(self, part).select(keep)}, chunks=chunks)
 
     def where(self, chosen: Callable[[Design], Mask]) -> Design:
         """The design on the rows that a function chooses, less any new singletons."""

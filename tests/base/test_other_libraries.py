@@ -14,9 +14,10 @@ from tests.helpers import assert_same, fit
 OLS = "y ~ x1 + x2 + z"
 
 
+@pytest.mark.parametrize("lags", [4, None])
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "HC1", "HAC", "cluster"])
-def test_statsmodels_errors(survey, cov_type):
-    keywords = {"HAC": {"maxlags": 4}, "cluster": {"groups": survey["g"]}}.get(cov_type)
+def test_statsmodels_errors(survey, cov_type, lags):
+    keywords = {"HAC": {"maxlags": lags}, "cluster": {"groups": survey["g"]}}.get(cov_type)
     ours = LinearIV.from_formula(OLS, survey).fit(cov_type=cov_type, cov_kwds=keywords)
     theirs = smf.ols(OLS, survey).fit(cov_type=cov_type, cov_kwds=keywords)
     assert_allclose(ours.bse, theirs.bse)
@@ -25,15 +26,43 @@ def test_statsmodels_errors(survey, cov_type):
     assert_allclose(ours.fvalue, theirs.fvalue)
 
 
-@pytest.mark.parametrize("restriction", ["x1 = 2 * z", "x1 = 1, x2 = 0", ([[0, 1, -1, 0]], [0.9])])
+@pytest.mark.parametrize(
+    "restriction",
+    [
+        "x1 = 2 * z",
+        "x1 = 1, x2 = 0",
+        "x1 = x2 = 0",
+        "x1 = x2 = z",
+        "z + x1:z = 1e-3",
+        "x1 + -z = -1",
+        ["x1 = 1", "x2 = z = 0"],
+        {"x1": 1, "z": 2},
+        ([[0, 1, -1, 0, 0]], [0.9]),
+    ],
+    ids=str,
+)
 def test_t_and_f_tests(survey, restriction):
-    ours = LinearIV.from_formula(OLS, survey).fit(cov_type="nonrobust")
-    theirs = smf.ols(OLS, survey).fit()
+    ours = LinearIV.from_formula(f"{OLS} + x1:z", survey).fit(cov_type="nonrobust")
+    theirs = smf.ols(f"{OLS} + x1:z", survey).fit()
+    assert_allclose(ours.wald_test(restriction).fvalue, theirs.f_test(restriction).fvalue)
     for test, name in (("t_test", "tvalue"), ("f_test", "fvalue")):
         mine, other = (getattr(results, test)(restriction) for results in (ours, theirs))
         assert_allclose(getattr(mine, name), np.squeeze(getattr(other, name)))
         assert_allclose(mine.pvalue, other.pvalue)
         assert "test" in repr(mine)
+
+
+def test_a_chain_of_restrictions_as_in_linearmodels(survey):
+    formula = "y ~ 1 + x1 + [d ~ z]"
+    ours = MRLATE.from_formula(formula, survey).fit(cov_type="robust", controls=True)
+    theirs = IV2SLS.from_formula(formula, survey).fit()
+    assert_allclose(*(fit.wald_test(formula="x1=d=0").stat for fit in (ours, theirs)))
+
+
+@pytest.mark.parametrize("restriction", ["", "x1 / 0", "x1 * z", "x3 = 0", [0, np.nan, 0, 0]])
+def test_a_restriction_that_cannot_be_read_is_refused(survey, restriction):
+    with pytest.raises(InputError, match="restriction"):
+        LinearIV.from_formula(OLS, survey).fit().wald_test(restriction)
 
 
 def test_a_subset_in_every_spelling(survey):
@@ -66,7 +95,7 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
                     getattr(mine, name)
     with pytest.raises(AttributeError, match="close to HC3"):
         ours.fit().HC3_se  # noqa: B018
-    with pytest.raises(AttributeError, match="f_stat"):
+    with pytest.raises(InputError, match="f_stat"):
         ours.fit().first_stage.individual  # noqa: B018
     assert MRLATE.from_formula("t ~ [d ~ z]", survey).notnull.equals(survey["t"].notna())
 
@@ -86,6 +115,7 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
         ("y ~ [t ~ z]", {}, {"adjust": True}, "give it to from_formula"),
         ("y ~ [t ~ z]", {}, {"use_t": True}, "debiased=True"),
         ("y ~ [t ~ z]", {}, {"cov_type": "HC3"}, "close to HC3"),
+        ("y ~ [t ~ z]", {}, {"cov_type": "cluster-crv3", "clusters": "g"}, "jackknife"),
         ("y ~ [t ~ z]", {}, {"cov_type": "conley"}, "cluster by region"),
         ("y ~ [t ~ z]", {}, {"clusters": "g", "cov_kwds": {"groups": "h"}}, "Give one of them"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrlate import ImputedIV, InputError, LinearIV, OmissionWarning, coefplot, compare, simulate
+from mrlate import ImputedIV, InputError, LinearIV, coefplot, compare, simulate
 from tests import designs
 from tests.helpers import fit, quiet
 
@@ -143,10 +143,7 @@ def test_an_event_study_with_a_dose():
     data = simulate.staggered_adoption(seed=1)
     data["dose"] = data.groupby("state")["x"].transform("first")
     term = f"C(year, Treatment({data['year'].min()})):dose"
-    with pytest.warns(OmissionWarning, match="To keep the base that you named"):
-        LinearIV.from_formula(f"y ~ {term} | state + year", data).fit()
-    results = quiet(LinearIV.from_formula(f"y ~ {term} + dose | state + year", data).fit)
-    assert "base" not in results.warnings[0]
+    results = LinearIV.from_formula(f"y ~ {term} | state + year", data).fit()
     ax = coefplot(results, keep="year", vertical=True)
     assert [*ax.get_xticks()] == sorted(data["year"].unique())[1:]
     assert ax.get_xlabel() == "year:dose"
