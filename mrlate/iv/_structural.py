@@ -25,7 +25,7 @@ from mrlate.inference._system import estimate_system
 from mrlate.iv._first_stage import IVBlock, known_weights
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.linear._iv import Equation, LinearSystem
-from mrlate.linear._matrices import add_times, dots, side_by_side, weighted
+from mrlate.linear._matrices import add_times, dots, weighted
 
 
 class Coefficients(NamedTuple):

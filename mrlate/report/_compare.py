@@ -64,10 +64,10 @@ PRECISION = {
 _LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
 _CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
 _BOUNDS = "Worst-case bounds"  # Shown only on request.
-_ATTRITION = "Attrition bounds"  # Likewise.
+_ATTRITION, _RSQUARED = "Attrition bounds", "R-squared"  # Likewise.
 # A list of statistics may name these, whether or not the fits have them.
 _ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
-_ALWAYS_KNOWN += [ASSUMPTION, _BOUNDS, _ATTRITION]
+_ALWAYS_KNOWN += [ASSUMPTION, _RSQUARED, _BOUNDS, _ATTRITION]
 
 Models = Mapping[str, Description]
 Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
@@ -94,7 +94,7 @@ class Style(NamedTuple):
         available = list(available)
         for name in self.statistics or ():
             if name not in available + _ALWAYS_KNOWN:
-                hint = suggestion(name, dict.fromkeys([*available, _BOUNDS, _ATTRITION]))
+                hint = suggestion(name, dict.fromkeys([*available, _RSQUARED, _BOUNDS, _ATTRITION]))
                 raise InputError(f"There is no statistic {name!r}. {hint}")
         return (
             available
@@ -302,6 +302,9 @@ def _facts(
     requested = style.statistics or ()
     if ASSUMPTION in facts or ASSUMPTION in requested:
         facts[ASSUMPTION] = [model.assumption for model in models.values()]
+    if _RSQUARED in requested:
+        fits = (model.rsquared() for model in models.values())
+        facts[_RSQUARED] = ["" if np.isnan(fit) else rounded(fit, style.decimals) for fit in fits]
     if _BOUNDS in requested:
         facts[_BOUNDS] = [style.bounds(model, model.worst_case()) for model in models.values()]
     if _ATTRITION in requested:
@@ -389,8 +392,9 @@ def compare(
         The automatic rows, or in rows the columns, to show, in order. They are named as they are
         printed, such as ``"Observations"``, ``"First-stage F"`` or ``"Control mean"``.
         ``"Worst-case bounds"``, the range that complete data could have given, appears only here.
-        So do ``"Attrition bounds"``, which are those of ``attrition()``: on the LATE or, where
-        marked, on the intention to treat (ITT). After OLS, ``keep`` must leave only the arm.
+        So do ``"R-squared"``, and ``"Attrition bounds"``, which are those of ``attrition()``: on
+        the LATE or, where marked, on the intention to treat (ITT). After OLS, ``keep`` must leave
+        only the arm.
     notes : str, list of str or False, optional
         The note under the table, in place of the automatic one. That one also explains the dagger
         on an estimate that drew an `AssumptionWarning`; a note without a dagger removes it.
@@ -459,6 +463,36 @@ class Comparison(Stored):
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+    @property
+    def summary(self) -> "Comparison":
+        """The table itself, under linearmodels' name."""
+        return self
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The unrounded estimates, with a column for each model."""
+        return self._by_model("estimate")
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._by_model("std_error")
+
+    @property
+    def tstats(self) -> pd.DataFrame:
+        """Their t statistics."""
+        return self._by_model("tstat")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Their p-values."""
+        return self._by_model("pvalue")
+
+    def _by_model(self, column: str) -> pd.DataFrame:
+        if isinstance(self._numbers, pd.DataFrame):
+            raise AttributeError("This table shows a frame, and no fits. Use tidy().")
+        return pd.DataFrame({name: table[column] for name, table in self._numbers.items()})
 
     def as_text(self) -> str:
         """Plain text."""
