@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from mrlate._typing import Floats, Integers
 from mrlate.linear._blocks import Block, Rows
@@ -20,7 +21,8 @@ from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import add_times, side_by_side, times, weighted
 from mrlate.linear._residualize import Residualizer, Values
 
-_WORKSPACE = 2**23  # The most sums by cluster that one pass yields.
+_WORKSPACE = 2**23  # The most sums by cluster that one pass yields, unless the rows hold more.
+_FEW = 4  # Directions, for which sums by block cost less than a copy of all rows.
 
 
 class Dummies(NamedTuple):
@@ -139,33 +141,74 @@ class Directions:
         effects = enumerate(self.rows.fixed_effects)
         return [n for n, each in effects if not (clusters and each.groups.is_nested_in(clusters))]
 
-    def sums_by_cluster(self, columns: Values, clusters: Groups) -> Iterator[ClusterSums]:
-        """The `ClusterSums` of each direction in turn, for ``columns`` no wider than Q."""
+    def sums_by_cluster(self, clusters: Groups, mutual: bool = False) -> Iterator[ClusterSums]:
+        """The `ClusterSums` of each direction in turn: with Q or, if ``mutual``, with each w·v."""
         weights_of, dummies_of = self.residualizer.weights_of, self.dummies(clusters)
+        products_of = self._products(clusters, mutual)
+        has_tables = self._crossing(clusters) or (mutual and not self.rows.fixed_effects)
 
-        def by_row(chunk: Rows[Any]) -> Floats:
-            return np.ascontiguousarray(chunk.stacked(columns))
+        def sums(some: slice, chunk: Rows[Any]) -> tuple[ClusterSums, ...]:
+            products = products_of(some, chunk)
+            levels: list[list[sparse.csr_array]] = []
+            slopes: list[list[sparse.csr_array]] = []
+            if has_tables:
+                values, groups = self.take(some).values(), chunk.whole.part_of(clusters)
+                scaled = chunk.stacked(lambda block: weighted(values(block), weights_of(block)))
+                for dummies in dummies_of(chunk.whole):
+                    tables = groups.tables(dummies.groups, weighted(scaled, dummies.values))
+                    (levels if dummies.are_levels else slopes).append(tables)
+            elif not self.rows.fixed_effects:
+                levels.append([sparse.csr_array(each[:, :1]) for each in products])
+            return tuple(
+                ClusterSums(each, tuple(t[j] for t in levels), tuple(t[j] for t in slopes))
+                for j, each in enumerate(products if mutual else products[..., 1:])
+            )
+
+        width, count = self.loadings.shape
+        room = max(_WORKSPACE, self.rows.in_memory * self.rows.nobs * width // 2)
+        size = max(room // (clusters.count * width), 1)
+        for start in range(0, count, size):
+            yield from self.rows.by_chunk(partial(sums, slice(start, start + size)))
+
+    def _products(self, clusters: Groups, mutual: bool) -> Callable[[slice, Rows[Any]], Floats]:
+        """What gives some directions' sums (k, G, m) with the intercept and Q, or each w·v."""
+        residualizer, (width, count) = self.residualizer, self.loadings.shape
+        level = 0.0 if self.rows.fixed_effects else residualizer.total_weight**-0.5
+        to_basis = block_diag(level, residualizer.whitening, np.eye(width - 1 - residualizer.rank))
+        # Where the sums are fewer than the rows, it is less work to make them orthonormal last.
+        is_last = count * clusters.count < self.rows.nobs
+        loadings = to_basis @ self.loadings if is_last else self.loadings
+
+        def parts(block: Any) -> Iterator[Floats]:
+            yield np.full((len(block), 1), 1.0 if is_last else level)
+            yield residualizer.demeaned_controls(block) if is_last else residualizer.basis_of(block)
+            yield self.instruments(block)
+
+        def weights(block: Any) -> Floats:
+            given = residualizer.weights_of(block)
+            return np.ones(len(block)) if given is None else given ** (1 + mutual)
+
+        def by_row(chunk: Rows[Any]) -> tuple[Floats, Floats]:
+            columns = np.empty((chunk.nobs, width))
+            chunk.total(lambda b: np.concatenate([*parts(b)], axis=1, out=columns[b.rows]).size)
+            return columns, chunk.stacked(weights)
 
         if self.rows.in_memory:
             by_row = lru_cache(1)(by_row)
 
-        def sums(values: Values, chunk: Rows[Any]) -> tuple[ClusterSums, ...]:
-            scaled = chunk.stacked(lambda block: weighted(values(block), weights_of(block)))
-            groups = chunk.whole.part_of(clusters)
-            levels: list[list[sparse.csr_array]] = []
-            slopes: list[list[sparse.csr_array]] = []
-            for dummies in dummies_of(chunk.whole):
-                tables = groups.tables(dummies.groups, weighted(scaled, dummies.values))
-                (levels if dummies.are_levels else slopes).append(tables)
-            return tuple(
-                ClusterSums(each, tuple(t[j] for t in levels), tuple(t[j] for t in slopes))
-                for j, each in enumerate(groups.products(scaled, by_row(chunk)))
-            )
+        def of_block(values: Values, groups: Groups, block: Any) -> Floats:
+            scaled, groups = weighted(values(block), weights(block)), block.part_of(groups)
+            return np.concatenate([groups.products(scaled, part) for part in parts(block)], axis=2)
 
-        size = max(_WORKSPACE // (clusters.count * len(self.loadings)), 1)
-        for start in range(0, self.loadings.shape[1], size):
-            values = self.take(slice(start, start + size)).values()
-            yield from self.rows.by_chunk(partial(sums, values))
+        def products(some: slice, chunk: Rows[Any]) -> Floats:
+            groups = chunk.whole.part_of(clusters)
+            if count < _FEW:
+                sums = chunk.total(partial(of_block, self.take(some).values(), groups))
+            else:
+                sums = groups.quadratic(*by_row(chunk), loadings[:, some])
+            return sums @ loadings if mutual else sums @ to_basis if is_last else sums
+
+        return products
 
 
 def orthonormal(combinations: Floats, gram: Floats) -> Floats:

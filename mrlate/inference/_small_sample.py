@@ -32,10 +32,11 @@ ALONE = 0.01  # A cluster whose f is less than this fits itself.
 MOST_ALONE = 0.1  # If such clusters hold more of Σ b than this, there is no standard error.
 _MOST_SHOCKS = 0.25  # Nor is there if they hold more than this of Σ [γ + (Σ w·v)²].
 
-# Each shortcut moves an interval's length by under 0.2%.
+# Each shortcut moves an interval's length by under 0.4%.
 _SMALL = 500_000  # Up to so many rows times columns, every f is computed.
 _NO_LEVERAGE = 0.003  # A mean of 1 − f that may be taken for zero.
-_MANY = 1000  # Effective clusters, among which a probe measures that mean well.
+_MANY = 300  # Effective clusters, among which a probe measures that mean well.
+_MANY_HEAVY, _SLIGHT = 400, 1e-3  # So many clusters' pairs are slow, and this is little of 1/df.
 _LIGHT = 5e-4  # Below this share of Σ m, a cluster's pairs are taken to have its own m.
 _FEW_PAIRS = 1e-5  # And so are all pairs of rows, if they add less than this to 1/df.
 _MOST_CROSSINGS = 2**18  # Of two sets of clusters, for a scan to take sums by each.
@@ -189,7 +190,7 @@ def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
 
     b = _sums(rows, lambda block: [("b", scaled(block) * values(block))], clusters)["b"]
     traces, total_u, spread = np.zeros(clusters.count), 0.0, 0.0
-    for number, each in enumerate(directions.sums_by_cluster(scaled, clusters)):
+    for number, each in enumerate(directions.sums_by_cluster(clusters, mutual=True)):
         gamma = each.columns[:, number]
         traces += gamma
         total_u += np.sum(gamma * _free_of_levels(_shares(each.levels, _inverse(b[:, number]))))
@@ -203,7 +204,7 @@ def _by_clusters(
     """Each cluster's s (G, k) and f (G, d), and the moments."""
     rows, weights_of = directions.rows, directions.residualizer.weights_of
     values, count = directions.values(), directions.loadings.shape[1]
-    probe = None if _is_small(directions) else directions.probe(clusters)
+    probe = None if _is_small(directions) or clusters.count < _MANY else directions.probe(clusters)
 
     def columns(block: Any) -> Iterator[tuple[str, Floats]]:
         yield "s", influence(block)
@@ -216,13 +217,14 @@ def _by_clusters(
 
     sums = _sums(rows, columns, clusters)
     scores, b, gamma = sums["s"], sums["b"], sums.get("gamma", sums["b"])
-    matters = np.ones(count, dtype=bool)
-    if probe:
-        has_leverage = dots(sums["probe"], sums["probe"]) > _NO_LEVERAGE * b.sum(axis=0)
-        matters = has_leverage | (b.sum(axis=0) ** 2 < _MANY * dots(b, b))
-    f, corrections = np.ones_like(b), np.zeros(count)
+    totals = b.sum(axis=0)
+    inverse = 1 / np.where(totals > 0, totals, np.inf)
+    f, corrections, matters = 1 - b * inverse, np.zeros(count), np.ones(count, dtype=bool)
+    if probe:  # That f has the leverage along v itself, which leaves the rest to be probed.
+        rest = sums["probe"] - b * (sums["probe"].sum(axis=0) * inverse)
+        matters = (dots(rest, rest) > _NO_LEVERAGE * totals) | (totals**2 < _MANY * dots(b, b))
     if matters.any():
-        found = directions.take(matters).sums_by_cluster(directions.basis, clusters)
+        found = directions.take(matters).sums_by_cluster(clusters)
         for j, each in zip(np.flatnonzero(matters), found, strict=True):
             f[:, j], corrections[j] = _leverage(each, b[:, j], gamma[:, j])
     moments = _Moments.of(b, gamma, f)
@@ -244,9 +246,11 @@ def _leverage(sums: ClusterSums, b: Floats, gamma: Floats) -> tuple[Floats, floa
     f = _free_of_levels(_shares(sums.levels, inverse)) - of_q - sum(_shares(sums.slopes, inverse))
     m = _m(gamma, f)
     heavy = np.flatnonzero(m > _LIGHT * m.sum())
+    assumed = np.sum((m**2 * f * (1 - f))[heavy])  # The exact sum is from 0 to about this.
+    if len(heavy) > _MANY_HEAVY and assumed < _SLIGHT * (m @ f) ** 2:
+        return f, 0.0
     tables = [table[heavy] for table in (*sums.levels, *sums.slopes)]
-    exact = _pairs(m[heavy] * inverse[heavy], sums.columns[heavy], tables)
-    return f, exact - np.sum((m**2 * f * (1 - f))[heavy])
+    return f, _pairs(m[heavy] * inverse[heavy], sums.columns[heavy], tables) - assumed
 
 
 def _by_rows(influence: Values, directions: Directions) -> Measured:
@@ -268,7 +272,7 @@ def _by_rows(influence: Values, directions: Directions) -> Measured:
     enough = len(directions.loadings) / _NO_LEVERAGE  # Effective rows, to leave out p.
     with_p = _is_small(directions) or rows.nobs < enough
     products, moments = rows.total(partial(sums, _free_share_of_rows(directions, with_p)))
-    if not with_p and not (moments.df > max(enough, _MANY)).all():
+    if not with_p and not (moments.df > enough).all():
         products, moments = rows.total(partial(sums, _free_share_of_rows(directions, True)))
     if (moments.pairs > _FEW_PAIRS * moments.c**2).any():
         corrections = _pairs_of_heavy_rows(directions, b_and_gamma, _LIGHT * moments.m)

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mrlate._typing import Floats, Integers, Mask
+from mrlate.linear._matrices import times, weighted
 
 # What a pass yields: sums, and other things that can be added in any order.
 
@@ -235,13 +236,33 @@ class Groups:
 
     def products(self, first: Floats, second: Floats) -> Floats:
         """Each group's totals of (n, k) times (n, m), column by column: (k, groups, m)."""
-        (nobs, k), m = first.shape, second.shape[1]
-        if k < 8 or nobs * k * m < 2**14 * self.count:
-            places, shape = (self.codes, np.arange(nobs + 1)), (self.count, nobs)
-            return np.array([sparse.csc_array((each, *places), shape) @ second for each in first.T])
+        if self._are_worth_a_product_each(first.shape[1], second.shape[1]):
+            return np.stack([first[rows].T @ second[rows] for rows in self._members()], axis=1)
+        places, shape = (self.codes, np.arange(len(first) + 1)), (self.count, len(first))
+        products = np.empty((first.shape[1], self.count, second.shape[1]))
+        second = np.ascontiguousarray(second)
+        for column, target in zip(first.T, products, strict=True):
+            target[:] = sparse.csc_array((column, *places), shape) @ second
+        return products
+
+    def quadratic(self, columns: Floats, weights: Floats, matrix: Floats) -> Floats:
+        """The weighted `products` of some columns (n, m) times a matrix (m, k), with themselves."""
+        width, count = matrix.shape
+        if not self._are_worth_a_product_each(count, width):
+            return self.products(weighted(times(columns, matrix), weights), columns)
+        products, roots = np.empty((count, self.count, width)), np.sqrt(weights)[:, None]
+        for group, rows in enumerate(self._members()):
+            part = columns[rows]
+            part *= roots[rows]
+            products[:, group] = np.linalg.multi_dot([matrix.T, part.T, part])
+        return products
+
+    def _are_worth_a_product_each(self, k: int, m: int) -> bool:
+        return k >= 8 and len(self.codes) * k * m >= 2**14 * self.count
+
+    def _members(self) -> list[Integers]:
         ends = np.cumsum(np.bincount(self.codes, minlength=self.count))
-        members = np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
-        return np.stack([first[rows].T @ second[rows] for rows in members], axis=1)
+        return np.split(np.argsort(self.codes, kind="stable"), ends[:-1])
 
 
 @dataclass(frozen=True)

@@ -264,6 +264,11 @@ class Residualizer(Generic[B]):
         basis = self.basis_of(block)
         return np.einsum("nk,nk->n", basis, weighted(basis, self.weights_of(block)))
 
+    @property
+    def whitening(self) -> Floats:
+        """What turns the `demeaned_controls` into that basis, (rank, rank)."""
+        return self._whiten
+
     def from_basis(self) -> Floats:
         """What turns coefficients on that basis into those on the kept controls, (rank, rank)."""
         return self._to_basis @ self._whiten

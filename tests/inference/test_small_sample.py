@@ -152,7 +152,7 @@ def test_an_estimate_that_rests_on_one_cluster_or_row_has_no_error(data):
 
 
 @pytest.mark.parametrize("clusters", [None, "g", "person", ["person", "k"]])
-@pytest.mark.parametrize("effects", ["", " | h", " | pair", " | person + k"])
+@pytest.mark.parametrize("effects", ["", " + C(h)", " | h", " | pair", " | person + k"])
 def test_the_shortcuts_move_no_interval_by_half_a_percent(monkeypatch, effects, clusters):
     data = make_survey(20_000, seed=1).assign(person=lambda rows: rows.index // 5)
     data["pair"], data["skewed"] = data["person"] // 2, np.exp(1.5 * data["x2"])
@@ -162,6 +162,16 @@ def test_the_shortcuts_move_no_interval_by_half_a_percent(monkeypatch, effects, 
     monkeypatch.setattr(_directions, "_WORKSPACE", 1)
     quick = model.fit(clusters=clusters, checks=False).conf_int()
     assert_allclose(np.diff(quick), np.diff(exact), rtol=0.003)
+
+
+@pytest.mark.parametrize("clusters", ["k", "g"])
+def test_many_dummies_among_large_clusters_and_small_ones(clusters):
+    rows = make_survey(900, seed=3)
+    x = pd.get_dummies(rows["h"], drop_first=True, dtype=float).join(rows["x1"])
+    results = LinearIV.from_formula("y ~ C(h) + x1", rows, weights="w").fit(clusters=clusters)
+    covariance, df = Dense(rows["y"], x, x, rows["w"], [], None).errors(rows[clusters])
+    assert_allclose(results.cov, covariance, rtol=1e-6, atol=1e-12)
+    assert_allclose(results.df, df, rtol=5e-3)
 
 
 def test_a_wide_model(data):
