@@ -124,7 +124,8 @@ class MinimumBiasedResults(Results):
         """The corrected estimates when the selection correlation is assumed, not estimated.
 
         They need no excluded variable. Each subtracts the mean bias of its own rows, so at
-        ``rho=0`` they are IPW, MB, and BVN without its selection terms.
+        ``rho=0`` they are IPW, MB, and BVN without its selection terms. Otherwise ρ₀ = ρσ₀ and
+        ρδ = ρ(σ₁ − σ₀), where each group's σ² = Var(y − ρσr | x) + ρ²σ²E[r(r + h)].
 
         Parameters
         ----------

@@ -1,4 +1,8 @@
-"""The GMM estimates of the effect and the two rates, with their errors."""
+"""The GMM estimates of the effect and the two rates, with their errors.
+
+Higher moments give Cov(z, y² − 2θ₁yT + θ₂T) = 0 and Cov(z, y³ − 3θ₁y²T + 3θ₂yT − θ₃T) = 0.
+With equal rates, the estimate keeps the unrestricted 1 − α₀ − α₁, and splits the rest evenly.
+"""
 
 from functools import partial
 from typing import Any
