@@ -24,7 +24,8 @@ from mrlate.report import _tables
 from mrlate.report._fits import ADJUSTED, Description, describe, fits_in, headed, with_levels
 from mrlate.report._tables import Rounded, Table, decimals, pvalue_text, with_error
 
-_FOR_TABLES = ("_foot", "_experiment")  # All that a fit must remember, for `compare` to show it.
+# All that a fit must remember, for `compare` to show it.
+_FOR_TABLES = ("_foot", "_experiment", "_arms_of_each_term", "rsquared")
 
 
 def joint(

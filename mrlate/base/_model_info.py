@@ -30,6 +30,7 @@ class ModelInfo(Stored):
     _absorbed: tuple[tuple[str, int], ...] = ()
     _weighted: bool = False
     _judges: str = ""  # The summary's line on them.
+    _dummies: tuple[str, ...] = ()  # Each category among the controls, as ``C(g)[]``.
 
     if not TYPE_CHECKING:
 
@@ -48,7 +49,11 @@ class ModelInfo(Stored):
         )
         outcome, weighted = " + ".join(design.outcome.names), design.weighted
         judges = "; ".join(map(_caseloads, design.judges))
-        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted, judges)
+        controls = dict(zip(design.controls.terms, design.controls.names, strict=True))
+        dummies = tuple(
+            f"{term}[]" for term, name in controls.items() if name.startswith(f"{term}[")
+        )
+        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted, judges, dummies)
 
     @property
     def exog_names(self) -> list[Any]:

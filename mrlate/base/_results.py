@@ -33,6 +33,11 @@ _ON_DRAWS = {
     "imposed. The standard errors and first stages are clustered.",
     "bootstrap": "Intervals are bootstrap percentiles; p-values use the bootstrap standard error.",
 }
+_FEW_DROPPED = 0.05  # Of the rows. So few draw a warning, but no mark in a table.
+_DOUBTS = {
+    "dropped-treatment": f"over {_FEW_DROPPED:.0%} of rows were dropped for a missing treatment",
+    "differential-attrition": "the arms differ in whose outcome is missing",
+}
 
 
 def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
@@ -405,10 +410,20 @@ class Results(Summarised):
         """The control arm's mean and the reduced form, for a table with a row for each fit."""
         return None
 
+    def _arm_means(self, regressors: list[str]) -> dict[str, float]:
+        """After OLS, the outcome's means in the arms that they mark. See `Description`."""
+        return {}
+
     @property
-    def _is_doubted(self) -> bool:
-        """Whether a warning says that the estimate may be wrong."""
-        return any(warning.category is AssumptionWarning for warning in self.warnings)
+    def _doubts(self) -> list[str]:
+        """What threatens the estimate, in the words of a table's note."""
+        codes = [warning.code for warning in self.warnings if warning.category is AssumptionWarning]
+        lost = self._sample.dropped
+        unknown = sum(lost[reason] for reason in lost if reason.startswith("missing treatment"))
+        if unknown <= _FEW_DROPPED * (self.nobs + unknown):
+            codes = [code for code in codes if code != "dropped-treatment"]
+        doubts = [_DOUBTS.get(code, "a check of the assumptions failed") for code in codes]
+        return ["the instrument is weak"] * self._is_weak + doubts
 
     @property
     def _is_weak(self) -> bool:
@@ -475,7 +490,6 @@ class Results(Summarised):
         return {
             "Observations": f"{self.nobs:,}",
             **self._comparison_facts(),
-            "Fixed effects": ", ".join(_fixed_effect_names(self)),
             **self._wild_facts(),
             "Standard errors": covariance,
             "Clusters": self._cov_estimator.cluster_names,
@@ -526,18 +540,22 @@ def _fixed_effect_names(results: Results) -> list[str]:
 
 @describe.register
 def _describe(results: Results, level: float) -> Description:
-    outcome = results.model.endog_names
-    table, experiment = results._reported(level), partial(results._experiment, level)
-    plotted, foot = results._plotted(), results._foot()
+    fit, foot = getattr(results, "_fit", None), results._foot()
+    instruments = getattr(fit, "instruments", None)
     return Description(
-        outcome,
-        table,
-        plotted,
+        results.model.endog_names,
+        results._reported(level),
+        results._plotted(),
         foot,
-        experiment=experiment,
-        worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
+        is_regression=instruments == (),
+        instruments=instruments or (),
+        fixed_effects=_fixed_effect_names(results),
+        dummies=results.model._dummies,
         assumption=results._assumption,
-        warned=results._is_doubted or results._is_weak,
         attrition=results._shown_attrition,
+        doubts=results._doubts,
+        experiment=cache(partial(results._experiment, level)),
+        arms=results._arm_means,
+        worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
         rsquared=partial(getattr, results, "rsquared", np.nan),
     )

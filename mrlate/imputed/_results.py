@@ -209,7 +209,7 @@ class ImputedIVResults(AugmentedResults):
         return facts
 
     def _comparison_facts(self) -> dict[str, str]:
-        unknown = {"Unknown treatment": f"{self._fit.counts['unknown']:,}"}
+        unknown = self._count_facts(self._fit.counts["unknown"])
         return unknown | super()._comparison_facts() | {ASSUMPTION: self._assumption}
 
     def _shown_worst_case(self) -> ShownRange | None:

@@ -1,4 +1,4 @@
-"""A table of whose treatment is known, and a plot of the first stage."""
+"""A table of whose treatment is known, the arms' means, and a plot of the first stage."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -110,6 +110,26 @@ def _with_labels(table: pd.DataFrame, design: Design, name: str) -> pd.DataFrame
     )
     table = table.set_axis(labels.rename(name))
     return table.sort_index() if pd.api.types.is_numeric_dtype(labels) else table
+
+
+def arm_means(design: Design, names: list[str]) -> dict[str, float]:
+    """The outcome's weighted mean in each arm, after the control arm's under ``""``.
+
+    The arms are the first of these controls, if it is 1 or 0, and any such others that exclude it.
+    """
+    control, arms = np.ones(design.nobs, dtype=bool), {}
+    for name in filter(design.controls.names.__contains__, names):
+        values = design.controls.values[:, design.controls.names.index(name)]
+        if ((values == 0) | ((values == 1) & control)).all():
+            arms[name] = values == 1
+            control &= values == 0
+        elif not arms:
+            break
+    if not (arms and control.any()):
+        return {}
+    outcome, weights = design.outcome.values[:, 0], design.normalised_weights
+    rows = {"": control, **arms}
+    return {name: float(np.average(outcome[at], weights=weights[at])) for name, at in rows.items()}
 
 
 # The instrument's distribution, with the first stage over it.

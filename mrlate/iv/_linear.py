@@ -31,6 +31,7 @@ from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._statistics import WEAK_F
 from mrlate.iv._anderson_rubin import LINEAR
 from mrlate.iv._compliers import compliers_of_2sls
+from mrlate.iv._descriptive import arm_means
 from mrlate.iv._exogeneity import by_regression
 from mrlate.iv._leave_out import with_leave_out
 from mrlate.iv._linearmodels import named_regressors
@@ -44,6 +45,7 @@ from mrlate.report._tables import decimals
 
 # The results of LinearIV.
 
+_MOST_ARMS = 10
 _INTERCEPTS = "Intercept", "(Intercept)", "const"
 
 
@@ -204,6 +206,19 @@ class LinearIVResults(StructuralResults):
             return super()._effect_scores()
         slopes = np.eye(len(self._labels))[self._plotted_positions]
         return self._structural_equation().scores().combined(slopes)
+
+    def _arm_means(self, regressors: list[str]) -> dict[str, float]:
+        if self._answers is None:
+            return arm_means(self._design, regressors)
+        kept = self._answers.get(("_arms_of_each_term",), [])
+        return next((dict(means) for means in kept if [*means][1:] == regressors), {})
+
+    @remembered
+    def _arms_of_each_term(self) -> list[dict[str, float]]:
+        controls = self._design.controls
+        names = pd.Series(controls.names).groupby([*controls.terms]).agg(list)
+        few = [] if self._fit.instruments else [each for each in names if len(each) <= _MOST_ARMS]
+        return [*filter(None, map(self._arm_means, few))]
 
     def _about_params(self) -> str:
         return ""

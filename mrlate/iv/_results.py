@@ -389,6 +389,18 @@ class IVResults(Results):
         weakest = np.min([f_statistic(stage) for stage in self._fit.first_stages])
         return {"First-stage F": decimals(weakest, 1)}
 
+    def _count_facts(self, unknown: int) -> dict[str, str]:
+        """A table's counts. A row that was kept without its outcome is no observation."""
+
+        def without_outcome(chunk: Design) -> Any:
+            lacking = np.isnan(chunk.outcome.values[:, 0])
+            return lacking.sum(), np.isnan(chunk.treatment.values[lacking]).any(axis=1).sum()
+
+        kept, without_both = self._design.total(without_outcome) if unknown else (0, 0)
+        facts = {"Observations": f"{self.nobs - kept:,}"}
+        facts["Unknown treatment"] = f"{unknown - without_both:,}"
+        return facts | ({"Kept without outcome": f"{kept:,}"} if kept else {})
+
     @property
     def _is_weak(self) -> bool:
         """By the first stages' F, so that a fit without checks is known for weak too."""
@@ -413,7 +425,7 @@ class IVResults(Results):
             shown += f", if {' and '.join(found.conditions)}"
         complete = "complete treatments" if self._other_gaps else "complete data"
         text = f"If the known answers are right, {complete} could have given {shown}."
-        if not (self._is_doubted or found.lower <= self._estimate.values[0] <= found.upper):
+        if not (self._doubts or found.lower <= self._estimate.values[0] <= found.upper):
             text += " The estimate can miss that range, as it has sampling error of its own."
         return [text]
 

@@ -396,7 +396,7 @@ class MRLATEResults(StructuralResults):
             )
 
     def _comparison_facts(self) -> dict[str, str]:
-        facts = {"Unknown treatment": f"{self._counts['unknown']:,}", **super()._comparison_facts()}
+        facts = self._count_facts(self._counts["unknown"]) | super()._comparison_facts()
         has_controls = self._design.controls or self._design.fixed_effects
         is_declined = has_controls and self._n_unknown and not self._fit.adjust
         return facts | ({"Adjusted": "no"} if is_declined else {})

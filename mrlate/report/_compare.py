@@ -1,342 +1,35 @@
-"""Several models side by side, as a table for a paper: a column for each fit, or a row."""
+"""`compare`, and the table for a paper that it returns."""
 
-import numbers
 import re
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import (
-    InputError,
-    plain,
-    require_choice,
-    require_count,
-    require_flag,
-    suggestion,
-)
+from mrlate._errors import InputError, require_choice, require_count, require_flag
 from mrlate._limits import MOST_DIGITS
 from mrlate._stored._format import Stored
 from mrlate.inference._options import read_level
 from mrlate.report import _page
 from mrlate.report._fits import (
-    ADJUSTED,
-    ASSUMPTION,
     WARNED,
-    WARNED_NOTE,
-    Description,
-    ShownRange,
-    chosen_rows,
-    effect_rows,
-    fit_titles,
+    is_grid,
+    one_row_for_a_treatment,
     read_all,
     read_labels,
-    read_notes,
     with_levels,
 )
+from mrlate.report._layouts import PRECISION, Style, as_given, in_columns, in_grid, in_rows
 from mrlate.report._tables import (
-    Row,
     Table,
-    brackets,
     csv_rows,
-    decimals,
-    decimals_for,
     hypertext,
-    implied_error,
-    latex,
     markdown,
     markdown_paragraph,
     printable,
-    rounded,
-    significance,
 )
-
-# Arranging the cells.
-
-PRECISION = {
-    "std_errors": "Standard errors in parentheses.",
-    "intervals": "{level:g}% confidence intervals in brackets.",
-    "tstats": "t statistics in parentheses.",
-    "pvalues": "p-values in parentheses.",
-}
-_LAST_FACTS = ("Fixed effects", "Standard errors", "Clusters")
-_CONTROL_MEAN, _REDUCED_FORM = "Control mean", "Reduced form"
-_BOUNDS = "Worst-case bounds"  # Shown only on request.
-_ATTRITION, _RSQUARED = "Attrition bounds", "R-squared"  # Likewise.
-# A list of statistics may name these, whether or not the fits have them.
-_ALWAYS_KNOWN = [*_LAST_FACTS, "Observations", "First-stage F", "Unknown treatment", "Adjusted"]
-_ALWAYS_KNOWN += [ASSUMPTION, _RSQUARED, _BOUNDS, _ATTRITION]
-
-Models = Mapping[str, Description]
-Arranged = tuple[Table, Any, str]  # The cells, their unrounded numbers, and the note.
-
-
-class Style(NamedTuple):
-    """The arguments of `compare` that say how numbers and names are written."""
-
-    precision: str
-    stars: bool
-    digits: int | None
-    level: float
-    labels: dict[str, str]
-    statistics: list[str] | None = None
-    marks_warnings: bool = True
-
-    @property
-    def decimals(self) -> int:
-        """Those of a number that is not small."""
-        return 3 if self.digits is None else self.digits
-
-    def chosen(self, available: Iterable[str]) -> list[str]:
-        """The automatic rows or columns that are to be shown, of those that there are."""
-        available = list(available)
-        for name in self.statistics or ():
-            if name not in available + _ALWAYS_KNOWN:
-                hint = suggestion(name, dict.fromkeys([*available, _RSQUARED, _BOUNDS, _ATTRITION]))
-                raise InputError(f"There is no statistic {name!r}. {hint}")
-        return (
-            available
-            if self.statistics is None
-            else [name for name in self.statistics if name in available]
-        )
-
-    def named(self, name: str) -> str:
-        """A name's label."""
-        return str(self.labels.get(name, name))
-
-    def cells(self, row: pd.Series) -> tuple[str, str]:
-        """An estimate, and what goes below it."""
-        if pd.isna(row["present"]):
-            return "", ""
-        precision, digits = self.precision, self._digits(row)
-        stars = significance(row["pvalue"]) if self.stars and not np.isnan(row["estimate"]) else ""
-        estimate = rounded(row["estimate"], digits) + stars + row.get("mark", "")
-        if precision == "intervals" or (precision != "pvalues" and np.isnan(row["std_error"])):
-            lower, upper = rounded(row["lower"], digits), rounded(row["upper"], digits)
-            return estimate, "" if np.isnan(row["lower"]) else f"[{lower}, {upper}]"
-        value = row[{"std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}[precision]]
-        shown = (
-            rounded(value, digits) if precision == "std_errors" else decimals(value, self.decimals)
-        )
-        return estimate, "" if np.isnan(value) else f"({shown})"
-
-    def bounds(self, model: Description, found: ShownRange | None, effect: str = "") -> str:
-        """A fit's bounds, to the digits of an effect, or else of its first."""
-        if found is None:
-            return ""
-        if np.isnan(found.lower):
-            return "not available"
-        ends = found.lower, found.upper
-        digits = self._digits(model.table.loc[effect or model.treatment_effects[0]])
-        return brackets(*ends).format(*(rounded(end, digits) for end in ends))
-
-    def attrition(self, model: Description, table: pd.DataFrame) -> str:
-        """Its bounds for missing outcomes. After OLS, the one slope in its ``table`` is the arm."""
-        labels = table.index[table["present"].notna()]
-        shown = [name for name in model.treatment_effects if self.named(name) in labels]
-        found = model.attrition(shown)
-        marks = [f" ({mark})" for mark in found.conditions] if found else []
-        return "".join([self.bounds(model, found, *shown[:1]), *marks])
-
-    def _digits(self, row: pd.Series) -> int:
-        """The decimals of an estimate."""
-        error = np.fmin(row["std_error"], implied_error(row["lower"], row["upper"]) * 2)
-        small = 0.1 if self.digits is None else 10.0 ** (1 - self.digits)
-        return decimals_for(row["estimate"], error, self.decimals, small)
-
-    def note(self, models: Models, body: list[Row], facts: list[str]) -> str:
-        """What the brackets, the stars and any adjusted p-values are."""
-        level = 100 * self.level
-        note = PRECISION[self.precision].format(level=level)
-        has_intervals = any(cell.startswith("[") for _, *cells in body for cell in cells)
-        if self.precision != "intervals" and has_intervals:
-            note += f" Where they would mislead, {level:g}% confidence intervals in brackets."
-        if self.stars:
-            note += " * p < 0.1, ** p < 0.05, *** p < 0.01."
-        if any(fact.startswith(ADJUSTED) for fact in facts):
-            note += " Adjusted p-values are Romano and Wolf's, over all the fits' effects"
-            note += "; the stars are not adjusted." if self.stars else "."
-        if _BOUNDS in facts:
-            ranges = filter(None, (model.worst_case() for model in models.values()))
-            conditions = dict.fromkeys(each for found in ranges for each in found.conditions)
-            note += " The bounds are the range of 2SLS over all values of the unknown treatments"
-            note += f", if {' and '.join(conditions)}." if conditions else "."
-        if _ATTRITION in facts:
-            note += " The attrition bounds are for those whose outcome would be seen either way."
-        if any(cell.endswith(WARNED) for _, *cells in body for cell in cells):
-            note += f" {WARNED_NOTE}"
-        return note
-
-
-def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
-    """A column for each fit, with its parameters and then its facts down the side."""
-    tables = chosen_rows(models, keep, style.labels)
-    facts = _facts(models, tables, style)
-    body: list[Row] = []
-    for name in next(iter(tables.values())).index:
-        rows = (_marked(tables[key], model, style).loc[name] for key, model in models.items())
-        body += _lines(str(name), [*map(style.cells, rows)])
-    outcomes = ["Outcome", *(style.named(model.outcome) for model in models.values())]
-    shown = style.chosen(facts)
-    foot = [[style.named(fact), *facts[fact]] for fact in shown]
-    table = Table(
-        ["", *models], [[outcomes], body, foot] if foot else [[outcomes], body], align="c"
-    )
-    return table, tables, style.note(models, body, shown)
-
-
-def in_rows(models: Models, keep: Any, style: Style) -> Arranged:
-    """A row for each fit. By default a fact that all share goes in the note, and not a column."""
-    chosen = chosen_rows(models, effect_rows(models) if keep is None else keep, style.labels)
-    arms, facts = _experiments(models, style), _facts(models, chosen, style)
-    facts["N"] = facts.pop("Observations")
-    if style.statistics is None:
-        columns, sentences = _columns_and_sentences(facts, style)
-    else:
-        wanted = ["N" if name == "Observations" else name for name in style.statistics]
-        wanted = style._replace(statistics=wanted).chosen([_CONTROL_MEAN, _REDUCED_FORM, *facts])
-        columns, sentences = {fact: facts[fact] for fact in wanted if fact in facts}, []
-        headings = tuple(map(style.named, {_CONTROL_MEAN, _REDUCED_FORM} & {*wanted}))
-        arms = {
-            name: arm.loc[[each.startswith(headings) for each in arm.index]]
-            for name, arm in arms.items()
-        }
-    tables = {name: pd.concat([arms[name], table]) for name, table in chosen.items()}
-    body: list[Row] = []
-    for number, (name, title) in enumerate(
-        zip(tables, fit_titles(models, style.labels), strict=True)
-    ):
-        cells = [
-            style.cells(row) for _, row in _marked(tables[name], models[name], style).iterrows()
-        ]
-        body += _lines(title, cells + [(values[number], "") for values in columns.values()])
-    estimates = tables[name].index
-    header = ["", *map(str, estimates), *map(style.named, columns)]
-    note = [style.note(models, [row[: 1 + len(estimates)] for row in body], [*columns])]
-    if style.named(_CONTROL_MEAN) in estimates:
-        note.append("The control arm is where the instrument has its lower value.")
-    return Table(header, [body], align="c"), tables, " ".join(note + sentences)
-
-
-def _columns_and_sentences(
-    facts: dict[str, list[str]], style: Style
-) -> tuple[dict[str, list[str]], list[str]]:
-    """The facts that get a column by default, and what the note says of the others."""
-    columns, sentences = {}, []
-    for fact, values in facts.items():
-        shared = values[0] if len({*values}) == 1 else _cluster_range(values)
-        if fact == "First-stage F" or (fact == "Unknown treatment" and {*values} <= {"0", ""}):
-            continue
-        if shared and fact != "N" and not fact.startswith((ADJUSTED, "Wild", "Unknown")):
-            sentences.append(f"{style.named(fact)}: {shared}.")
-        else:
-            columns[fact] = values
-    strengths = [float(each) for each in facts.get("First-stage F", []) if each not in ("", "n/a")]
-    if strengths:
-        sentences.append(f"Smallest first-stage F: {min(strengths):.1f}.")
-    return columns, sentences
-
-
-def _cluster_range(values: list[str]) -> str:
-    """One text for fits whose clusters differ only in number; else nothing."""
-    parts = [re.fullmatch(r"([^()]*) \(([\d,]+)\)", value) for value in values]
-    if None in parts or len({part[1] for part in parts if part}) > 1:
-        return ""
-    counts = [int(part[2].replace(",", "")) for part in parts if part]
-    return f"{values[0].rpartition(' ')[0]} ({min(counts):,} to {max(counts):,})"
-
-
-def _marked(table: pd.DataFrame, model: Description, style: Style) -> pd.DataFrame:
-    """The table with a ``mark`` for the effects of a fit that warned of them."""
-    effects = table.index.isin([*map(style.named, model.treatment_effects)])
-    effects &= table["estimate"].notna().to_numpy()
-    return table.assign(mark=np.where(effects & model.warned & style.marks_warnings, WARNED, ""))
-
-
-def as_given(frame: pd.DataFrame, keep: Any, style: Style) -> Arranged:
-    """A frame's own rows and columns. Its ``attrs`` may hold default ``labels`` and a ``note``."""
-    if keep is not None:
-        wanted = [keep] if isinstance(keep, str) else list(keep)
-        for name in wanted:
-            if name not in frame:
-                raise InputError(f"The table has no column {name!r}. {suggestion(name, frame)}")
-        frame = frame[wanted]
-    if frame.empty:
-        raise InputError("The table is empty, so there is nothing to show.")
-    style = style._replace(labels={**frame.attrs.get("labels", {}), **style.labels})
-
-    def heading(key: Any) -> str:
-        parts = key if isinstance(key, tuple) else [key]
-        return ", ".join(style.named(plain(part)) for part in parts if part is not None)
-
-    rows = frame.itertuples(name=None)
-    body = [[heading(key), *(_cell(value, style.decimals) for value in row)] for key, *row in rows]
-    header = [heading(tuple(frame.index.names)), *map(heading, frame.columns)]
-    return Table(header, [body], align="c"), frame.copy(), str(frame.attrs.get("note", ""))
-
-
-def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, numbers.Integral):
-        return f"{value:,}"
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    return rounded(float(value), digits) if isinstance(value, numbers.Real) else str(value)
-
-
-def _lines(label: str, cells: list[tuple[str, str]]) -> list[Row]:
-    upper, lower = zip(*cells, strict=True)
-    return [[label, *upper], ["", *lower]] if any(lower) else [[label, *upper]]
-
-
-def _facts(
-    models: Models, tables: Mapping[str, pd.DataFrame], style: Style
-) -> dict[str, list[str]]:
-    """Each fact that any model has, for every model."""
-    order = [fact for model in models.values() for fact in model.facts if fact not in _LAST_FACTS]
-    order += _LAST_FACTS
-    facts = {fact: [model.facts.get(fact, "") for model in models.values()] for fact in order}
-    requested = style.statistics or ()
-    if ASSUMPTION in facts or ASSUMPTION in requested:
-        facts[ASSUMPTION] = [model.assumption for model in models.values()]
-    if _RSQUARED in requested:
-        fits = (model.rsquared() for model in models.values())
-        facts[_RSQUARED] = ["" if np.isnan(fit) else rounded(fit, style.decimals) for fit in fits]
-    if _BOUNDS in requested:
-        facts[_BOUNDS] = [style.bounds(model, model.worst_case()) for model in models.values()]
-    if _ATTRITION in requested:
-        facts[_ATTRITION] = [style.attrition(models[name], tables[name]) for name in models]
-    fixed_effects = (names.split(", ") for names in facts["Fixed effects"])
-    facts["Fixed effects"] = [", ".join(map(style.named, names)) for names in fixed_effects]
-    return {fact: values for fact, values in facts.items() if any(values)}
-
-
-def _experiments(models: Models, style: Style) -> dict[str, pd.DataFrame]:
-    """Each model's control mean and reduced form, under the same headings for all."""
-    experiments = {
-        name: model.experiment() or (np.nan, model.table[:0]) for name, model in models.items()
-    }
-    instruments = {style.named(z) for _, table in experiments.values() for z in table.index}
-    title = style.named(_REDUCED_FORM)
-    tables = {}
-    headings: dict[str, None] = {}
-    for name, (mean, table) in experiments.items():
-        if len(instruments) > 1:
-            table = table.set_axis([f"{title}: {style.named(z)}" for z in table.index])
-        else:
-            table = table.set_axis([title] * len(table))
-        if not np.isnan(mean):
-            table.loc[style.named(_CONTROL_MEAN), "estimate"] = mean
-        tables[name] = table.assign(present=True)
-        headings |= dict.fromkeys(table.index)
-    order = sorted(headings, key=lambda heading: heading != style.named(_CONTROL_MEAN))
-    return {name: table.reindex(order) for name, table in tables.items()}
-
-
-# The table.
 
 _LAYOUTS = ("columns", "rows")
 _LABEL = re.compile(r"[A-Za-z0-9:_./+ -]+")
@@ -355,6 +48,7 @@ def compare(
     caption: str | None = None,
     label: str | None = None,
     statistics: str | Iterable[str] | None = None,
+    rows: Mapping[str, Any] | None = None,
     notes: str | Iterable[str] | bool | None = None,
 ) -> "Comparison":
     """Put several results side by side.
@@ -362,20 +56,22 @@ def compare(
     Parameters
     ----------
     results : list or dict
-        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them. The
-        results of `joint` show their fits with adjusted p-values, and a DataFrame, such as that
-        of ``compliers()``, is shown as it is.
+        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them. A
+        dict of dicts, ``{outcome: {column: fit}}``, gives a grid of the effects. The results of
+        `joint` show their fits with adjusted p-values, and a DataFrame, such as that of
+        ``compliers()``, is shown as it is.
     precision : {"std_errors", "intervals", "tstats", "pvalues"}, default "std_errors"
         What goes below each estimate. The intervals are each model's default ones.
     stars : bool, default False
         Whether to mark p-values below 0.1, 0.05 and 0.01. For `MisclassifiedIV` they are those
         of IV, and the robust interval is shown in place of an error that would contradict them.
     keep : str or list of str, optional
-        The parameters to show, in order. By default all or, in rows, the effects. A category's name
-        stands for all of its dummies.
+        The parameters to show, in order. By default all or, in rows and grids, the effects. That of
+        OLS is its coefficient on the other fits' instrument or treatment. A category's name stands
+        for all of its dummies.
     labels : dict, optional
-        New names for parameters, outcomes, fixed effects and headings. Parameters with the same
-        label share a row, as for a treatment that is spelled differently in two models.
+        New names for parameters, outcomes, fixed effects, clusters and headings. Parameters with
+        the same label share a row.
     digits : int, optional
         The number of decimals, 3 by default. A small estimate gets more, to show two digits of its
         error: by default one under 0.1, and otherwise one that would have a single digit.
@@ -383,21 +79,25 @@ def compare(
         The level of the intervals.
     layout : {"columns", "rows"}, default "columns"
         ``"rows"`` gives each fit a row, for many outcomes. The columns are then the control arm's
-        mean, the reduced form, the estimates and the number of rows used.
+        mean, the reduced form, the estimates and the number of outcomes seen. After OLS on a 0/1
+        regressor, each arm has its mean, as in a balance table.
     caption : str, optional
         The table's title. LaTeX then comes in a ``table`` environment.
     label : str, optional
         The key by which LaTeX refers to the caption.
     statistics : list of str, optional
         The automatic rows, or in rows the columns, to show, in order. They are named as they are
-        printed, such as ``"Observations"``, ``"First-stage F"`` or ``"Control mean"``.
-        ``"Worst-case bounds"``, the range that complete data could have given, appears only here.
-        So do ``"R-squared"``, and ``"Attrition bounds"``, which are those of ``attrition()``: on
-        the LATE or, where marked, on the intention to treat (ITT). After OLS, ``keep`` must leave
-        only the arm.
+        printed, such as ``"Observations"`` or ``"First-stage F"``, and ``"Fixed effects"`` stands
+        for each effect's row. ``"R-squared"``, ``"Worst-case bounds"``, ``"Attrition bounds"`` and,
+        in columns, ``"Control mean"`` appear only on request. The attrition bounds are on the LATE
+        or, where marked, on the intention to treat (ITT).
+    rows : dict, optional
+        Rows of your own, or in rows columns, such as ``{"Controls": ["No", "Yes"]}``. Each has a
+        value for each fit or column of a grid, a dict of them by name, or one value for all.
     notes : str, list of str or False, optional
         The note under the table, in place of the automatic one. That one also explains the dagger
-        on an estimate that drew an `AssumptionWarning`; a note without a dagger removes it.
+        on an estimate that a weak instrument or a failed check puts in doubt; a note without a
+        dagger removes it.
 
     Returns
     -------
@@ -411,7 +111,9 @@ def compare(
     >>> compare({"MR-LATE": results}, stars=True).as_frame().loc["p401k", "MR-LATE"]
     '8.822***'
     """
-    note = read_notes(notes)
+    note = _read_notes(notes)
+    if not isinstance(rows, Mapping | None):
+        raise InputError(f"rows= is a dict, such as {{'Controls': ['No', 'Yes']}}, not {rows!r}.")
     style = Style(
         require_choice("precision", precision, PRECISION),
         require_flag("stars", stars),
@@ -419,6 +121,7 @@ def compare(
         read_level(level),
         read_labels(labels),
         None if statistics is None else with_levels(statistics or [], []),
+        rows or {},
         note is None or WARNED in note,
     )
     arrange = in_rows if require_choice("layout", layout, _LAYOUTS) == "rows" else in_columns
@@ -429,34 +132,43 @@ def compare(
             "label= is the key by which LaTeX refers to a table's caption, such as 'tab:use'. It "
             f"needs caption=, and only letters, digits, spaces and :-_./+, not {label!r}."
         )
-    is_frame = isinstance(results, pd.DataFrame)
-    if is_frame:
-        parts = as_given(results, keep, style)
+    if isinstance(results, pd.DataFrame):
+        table, numbers, automatic = as_given(results, keep, style)
     else:
-        parts = arrange(read_all(results, style.level), keep, style)
-    to_page = is_frame or layout == "rows" or bool(caption)
-    table, numbers, automatic = parts
+        arrange = in_grid if is_grid(results) else arrange
+        models = read_all(results, style.level)
+        keep, names, spellings = one_row_for_a_treatment(models, keep, style.labels)
+        table, numbers, automatic = arrange(models, keep, style._replace(labels=names))
+        automatic += spellings
     note = automatic if note is None else note
-    return Comparison(table, numbers, note, caption or "", label or "", to_page)
+    return Comparison(table, numbers, note, caption or "", label or "")
+
+
+def _read_notes(notes: Any) -> str | None:
+    """A text to use, or None for the automatic one."""
+    if notes is None or notes is True:
+        return None
+    parts = [notes] if isinstance(notes, str) else notes or []
+    if not (isinstance(parts, list | tuple) and all(isinstance(part, str) for part in parts)):
+        raise InputError(f"notes= takes text, a list of texts, or False for none, not {notes!r}.")
+    return " ".join(parts)
 
 
 class Comparison(Stored):
     """The table that `compare` returns. It prints as text, and as HTML in a notebook."""
 
     _caption = _label = ""
-    _to_page = False  # Whether LaTeX is made to fit the page.
 
     def __init__(
         self,
         table: Table,
-        numbers: dict[str, pd.DataFrame] | pd.DataFrame,
+        numbers: dict[Any, pd.DataFrame] | pd.DataFrame,
         note: str,
         caption: str,
         label: str,
-        to_page: bool,
     ) -> None:
         self._table, self._numbers, self._note = table, numbers, note
-        self._caption, self._label, self._to_page = caption, label, to_page
+        self._caption, self._label = caption, label
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -499,7 +211,7 @@ class Comparison(Stored):
         lines = self._table.as_text().split("\n")
         width = len(lines[0])
         rule = "=" * width
-        note = textwrap.fill(printable(self._note), max(width, 40))
+        note = textwrap.fill(printable(self._note), max(width, 40), break_on_hyphens=False)
         caption = textwrap.wrap(printable(self._caption), max(width, 40))
         return "\n".join([*caption, rule, *(line.rstrip() for line in lines), rule, note]).rstrip()
 
@@ -518,14 +230,10 @@ class Comparison(Stored):
     def as_latex(self) -> str:
         """A tabular and its note, for a document that loads booktabs.
 
-        With a caption they are in a ``table`` environment. Then, and in rows, a wide table has its
-        labels wrapped and its type made smaller, to fit the page.
+        With a caption they are in a ``table`` environment. A wide table has its words wrapped and
+        its type made smaller, to fit the page.
         """
-        if self._to_page:
-            return _page.as_latex(self._table, self._note, self._caption, self._label)
-        if not self._note:
-            return self._table.as_latex()
-        return f"{self._table.as_latex()}\n\\par\\smallskip\n{{\\footnotesize {latex(self._note)}}}"
+        return _page.as_latex(self._table, self._note, self._caption, self._label)
 
     def as_docx(self, path: Any) -> None:
         """Write a Word table that fits the page. It needs the extra ``word``.
@@ -550,8 +258,9 @@ class Comparison(Stored):
         return frame
 
     def tidy(self) -> pd.DataFrame:
-        """The unrounded numbers, with one row for each model and parameter."""
+        """The unrounded numbers, with a row for each model and parameter, and a grid's outcome."""
         if isinstance(self._numbers, pd.DataFrame):
             return self._numbers.copy()
-        table = pd.concat(self._numbers, names=["model", "parameter"])
+        in_grid = isinstance(next(iter(self._numbers)), tuple)
+        table = pd.concat(self._numbers, names=[*["outcome"] * in_grid, "model", "parameter"])
         return table[table.pop("present").notna()]

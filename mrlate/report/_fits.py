@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping, ValuesView
+from collections.abc import Callable, Iterable, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
@@ -21,7 +21,6 @@ from mrlate.report._tables import decimals, writable
 Experiment = tuple[float, pd.DataFrame]
 ADJUSTED = "Adjusted p-value"  # The fact that `joint` adds.
 WARNED = "†"  # Marks an estimate, and the sentence that explains it.
-WARNED_NOTE = f"{WARNED} A weak instrument, or a warning that it may be wrong: see the summary."
 ASSUMPTION = "Assumption"  # A fact that, if one fit has it, the others get from ``assumption``.
 
 
@@ -42,17 +41,26 @@ class Description:
     table : DataFrame
         In the layout of ``tidy()``, with flat names and the p-values that stars may use.
     treatment_effects : list of str
-        The rows that are treatment effects, if that is known.
+        The rows that are treatment effects. For a regression, see `read_all`.
     facts : dict
         The rows at the foot of a table.
-    experiment : callable
-        Computes what only a table with a row for each fit shows, if the results have it.
-    worst_case : callable
-        Computes the range that complete data could have given, if any treatment is unknown.
+    is_regression : bool
+        Whether the model does not say which of its slopes are treatment effects, as in OLS.
+    instruments, fixed_effects : sequence of str
+        Their names. Effects that have none are called ``"absorbed"``.
+    dummies : sequence of str
+        The categories among the controls, as ``C(g)[]``, since ``table`` may lack them.
     assumption : str
         What the estimator assumes of who is missing.
-    warned : bool
-        Whether the instrument is weak, or the fit warned that its estimate may be wrong.
+    doubts : sequence of str
+        What threatens the estimate, such as a weak instrument.
+    experiment : callable
+        Computes the control arm's mean and the reduced form, if there are instruments.
+    arms : callable
+        After OLS, computes the outcome's mean in the arms that some regressors mark, and in the
+        control arm under ``""``.
+    worst_case : callable
+        Computes the worst-case bounds, if any treatment is unknown.
     attrition : callable
         Computes the bounds for missing outcomes, if there are any, given the effects on show.
     rsquared : callable
@@ -63,11 +71,16 @@ class Description:
     table: pd.DataFrame
     treatment_effects: list[str]
     facts: dict[str, str]
-    experiment: Callable[[], Experiment | None] = lambda: None
-    worst_case: Callable[[], ShownRange | None] = lambda: None
+    is_regression: bool = False
+    instruments: Sequence[str] = ()
+    fixed_effects: Sequence[str] = ()
+    dummies: Sequence[str] = ()
     assumption: str = ""
-    warned: bool = False
-    attrition: Callable[[list[str]], ShownRange | None] = lambda shown: None
+    doubts: Sequence[str] = ()
+    experiment: Callable[[], Experiment | None] = lambda: None
+    arms: Callable[[list[str]], dict[str, float]] = lambda _: {}
+    worst_case: Callable[[], ShownRange | None] = lambda: None
+    attrition: Callable[[list[str]], ShownRange | None] = lambda _: None
     rsquared: Callable[[], float] = lambda: np.nan
 
 
@@ -104,9 +117,22 @@ def confidence_intervals(results: Any, level: float) -> Floats:
     return np.asarray(results.conf_int(level=level), dtype=float)
 
 
-def read_all(results: Any, level: float) -> dict[str, Description]:
-    """Read a list or dict of results, or one by itself, under the names of their columns."""
-    models = {name: _read(name, fit, level) for name, fit in headed(results).items()}
+def is_grid(results: Any) -> bool:
+    """Whether the results are several fits for each of some outcomes."""
+    rows = list(results.values()) if isinstance(results, Mapping) else []
+    return bool(rows) and all(isinstance(row, Mapping | list | tuple) for row in rows)
+
+
+def read_all(results: Any, level: float) -> dict[Any, Description]:
+    """Read results under the names of their columns or, in a grid, of their outcomes and columns.
+
+    The effect of a regression is its slope on the other fits' treatments or instruments, if it has
+    one, and otherwise each of its slopes.
+    """
+    fits: dict[Any, Any] = headed(results)
+    if is_grid(results):
+        fits = {(y, name): fit for y, row in fits.items() for name, fit in headed(row).items()}
+    models = {name: _read(name, fit, level) for name, fit in fits.items()}
     spellings: dict[tuple[str, ...], str] = {}
     for key, model in models.items():
         if len(set(map(_factors, model.table.index))) == len(model.table):
@@ -115,7 +141,59 @@ def read_all(results: Any, level: float) -> dict[str, Description]:
             models[key] = replace(
                 model, table=model.table.rename(index=names), treatment_effects=effects
             )
+    others = [model for model in models.values() if not model.is_regression]
+    treatments = {_source(name) for model in others for name in model.treatment_effects}
+    instruments = {_source(name) for model in others for name in model.instruments}
+    for key, model in models.items():
+        if model.is_regression:
+            slopes = model.treatment_effects
+            effects = [name for name in slopes if _source(name) in treatments | instruments]
+            models[key] = replace(model, treatment_effects=effects or slopes)
+            if any(_source(name) in treatments for name in effects):  # Its groups are not arms.
+                models[key] = replace(models[key], arms=lambda _: {})
     return models
+
+
+def _source(name: str) -> str:
+    """The column behind ``d.fillna(0)``, ``d[T.True]`` or ``C(d)[T.1]``."""
+    match = re.fullmatch(r"(?:C\((\w+)\)|(\w+))(\.fillna\([^()]*\)|\[T\.(True|1|1\.0)\])", name)
+    return match[1] or match[2] if match else name
+
+
+def one_row_for_a_treatment(
+    models: Mapping[Any, Description], keep: Any, labels: dict[str, str]
+) -> tuple[Any, dict[str, str], str]:
+    """``keep`` and ``labels`` that join the spellings of a treatment, and sentences on those."""
+    kept, labels, sentences = None if keep is None else with_levels(keep, []), dict(labels), ""
+    for spellings in _spellings(effect_rows(models)):
+        if any(model.table.index.isin(spellings).sum() > 1 for model in models.values()):
+            continue
+        first = min(spellings, key=lambda name: (name not in labels, not name.isidentifier()))
+        others = [name for name in spellings if name not in labels and name != first]
+        labels |= dict.fromkeys(others, labels.get(first, first))
+        if kept is not None:
+            if not {*kept} & {first, *others}:
+                continue
+            kept += [name for name in (first, *others) if name not in kept]
+        for name in others:
+            fits = [key for key, model in models.items() if name in model.table.index]
+            columns = dict.fromkeys(key[1] if isinstance(key, tuple) else key for key in fits)
+            if "fillna" in name or _source(name) != _source(first):
+                sentences += f" In {', '.join(columns)}, the treatment is {name}."
+    return kept, labels, sentences
+
+
+def _spellings(names: list[str]) -> list[list[str]]:
+    """The names in groups: those of one `_source`, and an ``agreement()`` with its reports."""
+    groups: list[tuple[set[str], list[str]]] = []  # Each one's columns and names.
+    for name in names:
+        reports = re.fullmatch(r"agreement\((\w+(?:, ?\w+)+)\)", name)
+        columns = {*re.findall(r"\w+", reports[1])} if reports else {_source(name)}
+        joined = [group for group in groups if group[0] & columns]
+        groups = [group for group in groups if group not in joined]
+        earlier = [each for _, spellings in joined for each in spellings]
+        groups.append((columns.union(*(group[0] for group in joined)), [*earlier, name]))
+    return [spellings for _, spellings in groups]
 
 
 def _factors(name: Any) -> tuple[str, ...]:
@@ -146,8 +224,8 @@ def read_labels(labels: Any) -> dict[str, str]:
 
 
 def chosen_rows(
-    models: Mapping[str, Description], keep: Any, labels: Mapping[str, str]
-) -> dict[str, pd.DataFrame]:
+    models: Mapping[Any, Description], keep: Any, labels: Mapping[str, str]
+) -> dict[Any, pd.DataFrame]:
     """Each model's rows under their labels. Parameters with one label share a row."""
     known = list(dict.fromkeys(name for model in models.values() for name in model.table.index))
     spellings = {_factors(name): name for name in known}
@@ -186,26 +264,47 @@ def fit_titles(models: Mapping[str, Description], labels: Mapping[str, str]) -> 
     return titles
 
 
-def read_notes(notes: Any) -> str | None:
-    """The argument ``notes``: a text to use, or None for the automatic one."""
-    if notes is None or notes is True:
-        return None
-    parts = [notes] if isinstance(notes, str) else notes or []
-    if not (isinstance(parts, list | tuple) and all(isinstance(part, str) for part in parts)):
-        raise InputError(f"notes= takes text, a list of texts, or False for none, not {notes!r}.")
-    return " ".join(parts)
-
-
-def effect_rows(models: Mapping[str, Description]) -> list[str]:
-    """The treatment effects or, for a model that has none of them, all but its intercept."""
-    treatment_effects = list(
+def effect_rows(models: Mapping[Any, Description]) -> list[str]:
+    """The treatment effects of any model."""
+    return list(
         dict.fromkeys(name for model in models.values() for name in model.treatment_effects)
     )
-    for model in models.values():
-        if not model.table.index.isin(treatment_effects).any():
-            slopes = [name for name in model.table.index if name not in ("Intercept", "const")]
-            treatment_effects += slopes or list(model.table.index)
-    return treatment_effects
+
+
+def shown_effects(model: Description, keep: Any) -> list[str]:
+    """A fit's effects or, if some parameters are to be kept, those that it has."""
+    names = [*model.table.index]
+    return [n for n in with_levels(keep or model.treatment_effects, names) if n in names]
+
+
+def grid_columns(
+    models: Mapping[Any, Description], keep: Any, labels: Mapping[str, str]
+) -> dict[str, tuple[str, dict[str, pd.Series]]]:
+    """Under each heading of a grid, the fits' name and their row by outcome.
+
+    Fits that show several parameters have a heading for each.
+    """
+    tables = chosen_rows(models, effect_rows(models) if keep is None else keep, labels)
+    for key, table in tables.items():
+        own = [labels.get(name, name) for name in models[key].treatment_effects]
+        tables[key] = table[table["present"].notna() & (table.index.isin(own) | (keep is not None))]
+    columns: dict[str, tuple[str, dict[str, pd.Series]]] = {}
+    for name in dict.fromkeys(name for _, name in models):
+        of_column = {outcome: table for (outcome, key), table in tables.items() if key == name}
+        has_several = any(len(table) > 1 for table in of_column.values())
+        for outcome, table in of_column.items():
+            for parameter, row in table.iterrows():
+                heading = f"{labels.get(name, name)}: {parameter}" if has_several else name
+                columns.setdefault(heading, (name, {}))[1][outcome] = row
+        if not any(len(table) for table in of_column.values()):
+            raise InputError(f"keep= names no parameter of {name}. Add its effect to the list.")
+    return columns
+
+
+def doubts_in_words(models: Mapping[Any, Description]) -> str:
+    """The sentence that explains the mark."""
+    text = ", or ".join(dict.fromkeys(doubt for model in models.values() for doubt in model.doubts))
+    return f"{WARNED} {text[0].upper()}{text[1:]}."
 
 
 def with_levels(names: Any, known: list[str]) -> list[Any]:
@@ -237,9 +336,11 @@ def _read(name: str, results: Any, level: float) -> Description:
     fit = results if margins is None else margins.results
     nobs = fit.nobs if hasattr(fit, "nobs") else len(fit.model.endog)  # A Cox model has none.
     facts = {"Observations": f"{int(nobs):,}"}
+    treatment_effects: list[str] = []
+    instruments: list[str] = []
+    fixed_effects: list[str] = []
     if source == "statsmodels":
         outcome, std_errors = fit.model.endog_names, fit.bse
-        treatment_effects = []
         names = getattr(estimates, "index", _first(fit.model, "param_names", "exog_names"))
         if margins is not None:
             std_errors, names = margins.margeff_se, margins.summary_frame().index
@@ -253,8 +354,9 @@ def _read(name: str, results: Any, level: float) -> Description:
         kind = ALIASES.get(kind.lower(), kind)
         treatment_effects = list(getattr(getattr(results.model, "endog", None), "cols", []))
         groups = getattr(results, "cov_config", {}).get("clusters")
+        instruments = results.model.instruments.cols if treatment_effects else []
         facts["First-stage F"] = _first_stage(results) if treatment_effects else ""
-        facts["Fixed effects"] = _peer_fixed_effects(results)
+        fixed_effects = _peer_fixed_effects(results)
     facts["Standard errors"] = _KINDS.get(kind, kind if kind.startswith("H") else kind.lower())
     if groups is not None:
         counts = pd.DataFrame(np.asarray(groups)).nunique()
@@ -266,7 +368,25 @@ def _read(name: str, results: Any, level: float) -> Description:
         _COLUMNS,
     )
     rsquared = partial(getattr, results, "rsquared", np.nan)
-    return Description(str(outcome), table, treatment_effects, facts, rsquared=rsquared)
+    return _peer(
+        str(outcome), table, treatment_effects, facts, instruments, fixed_effects, rsquared
+    )
+
+
+def _peer(
+    outcome: str,
+    table: pd.DataFrame,
+    endog: list[str],
+    facts: dict[str, str],
+    instruments: list[str],
+    fixed_effects: list[str],
+    rsquared: Callable[[], float],
+) -> Description:
+    slopes = [name for name in table.index if name not in ("Intercept", "const")]
+    effects = endog or slopes or [*table.index]
+    return Description(
+        outcome, table, effects, facts, not endog, instruments, fixed_effects, rsquared=rsquared
+    )
 
 
 def _statsmodels_kind(fit: Any) -> str:
@@ -284,7 +404,9 @@ def _from_pyfixest(results: Any, level: float) -> Description:
     table.index = [str(name) for name in table.index]
     exogenous = getattr(results, "_coefnames_z", None) or table.index
     kind = "iid" if results._vcov_type == "iid" else results._vcov_type_detail
-    fixed_effects = results._fixef.split("+") if results._has_fixef else []
+    fixed_effects = (
+        re.findall(r"[^+ ]+", results._fixef.replace("^", ":")) if results._has_fixef else []
+    )
     clusters = zip(results._clustervar or [], results._G, strict=False)
     if len(results._clustervar or []) > 1:  # It may have replaced each count by the smallest.
         names = " and ".join(results._clustervar)
@@ -292,7 +414,6 @@ def _from_pyfixest(results: Any, level: float) -> Description:
         names = "".join(f"{name} ({count:,})" for name, count in clusters)
     facts = {
         "Observations": f"{int(results._N):,}",
-        "Fixed effects": ", ".join(name.strip() for name in fixed_effects),
         "Standard errors": _KINDS.get(kind, kind),
         "Clusters": names,
     }
@@ -300,7 +421,9 @@ def _from_pyfixest(results: Any, level: float) -> Description:
     if treatment_effects:
         facts["First-stage F"] = ""  # It is private, and may have other errors than the estimates.
     rsquared = partial(getattr, results, "_r2", np.nan)
-    return Description(str(results._depvar), table, treatment_effects, facts, rsquared=rsquared)
+    instruments = [name for name in exogenous if name not in table.index]
+    outcome = str(results._depvar)
+    return _peer(outcome, table, treatment_effects, facts, instruments, fixed_effects, rsquared)
 
 
 def _first(owner: Any, *names: str) -> Any:
@@ -322,10 +445,12 @@ def _first_stage(results: Any) -> str:
     return decimals(float((table["f.stat"] / count).min()), 1)
 
 
-def _peer_fixed_effects(results: Any) -> str:
-    if hasattr(results, "df_absorbed"):
-        return "yes"
-    return ", ".join(getattr(results, "included_effects", [])).lower()
+def _peer_fixed_effects(results: Any) -> list[str]:
+    """A panel's are named after the levels of its index."""
+    kinds = getattr(results, "included_effects", ["Absorbed"] * hasattr(results, "df_absorbed"))
+    levels = getattr(getattr(results.model.dependent, "index", None), "names", ())
+    names = dict(zip(["Entity", "Time"], levels, strict=False))
+    return [str(names.get(kind, "absorbed")) for kind in kinds]
 
 
 # maketables takes whatever has `bse` for statsmodels' results, which have no fixed effects, before

@@ -1,9 +1,10 @@
-"""Fit a table to a page of LaTeX or Word: wrap its headings, then its labels, then shrink it."""
+"""Fit a table to a page of LaTeX or Word: wrap its words, and then shrink its type."""
 
 import os
+import re
 import textwrap
 from datetime import datetime, timezone
-from typing import Any, NamedTuple
+from typing import Any
 
 from mrlate._errors import InputError, MissingExtraError
 from mrlate.report._tables import Table, latex, latex_line, printable, tabular, with_minus
@@ -12,73 +13,45 @@ from mrlate.report._tables import Table, latex, latex_line, printable, tabular, 
 
 _ARTICLE = 345  # The width of the text in LaTeX's article class at 10 points, the narrowest in use.
 _SIZES = {10: "", 9: r"\small", 8: r"\footnotesize", 7: r"\scriptsize"}
-_PADDING = 0.4  # On each side of a cell. This and all widths are in ems.
-_NARROWEST_LABELS = 9.0
-_LETTER_WIDTHS = {
-    **dict.fromkeys(" .,:;'ijl[]fI", 0.31),
-    **dict.fromkeys("()rst*", 0.41),
-    **dict.fromkeys("mwMW-%<>=+&", 0.82),
-}
+_PADDING = 0.4  # On each side of a cell, in ems.
+_LETTER = 0.55  # About how many ems a character takes.
+_NARROWEST_LABELS, _NARROWEST_CELLS = 16, 12  # Words are not wrapped to fewer characters.
 
 
-class Fitted(NamedTuple):
-    """How a table fits a page.
-
-    Attributes
-    ----------
-    size : int
-        Of the type, in points.
-    headings, widths : list
-        Each column's heading, in lines, and its width in ems.
-    wraps : bool
-        Whether the labels in the first column must be wrapped.
-    """
-
-    size: int
-    headings: list[list[str]]
-    widths: list[float]
-    wraps: bool
-
-
-def fitted(table: Table, page: float, sizes: list[int]) -> Fitted:
-    """The largest type in which the numbers, and some of the labels, fit so many points."""
-    columns = list(zip(*table.rows, strict=True))
-    headings = [
-        textwrap.wrap(
-            heading, max(8, *map(len, cells)), break_long_words=False, break_on_hyphens=False
-        )
-        for heading, cells in zip(table.header, columns, strict=True)
-    ]
-    labels, *values = (
-        max(map(_width, [*lines, *cells])) + 2 * _PADDING
-        for lines, cells in zip(headings, columns, strict=True)
-    )
-    words = (word for label in [table.header[0], *columns[0]] for word in label.split())
-    least = min(labels, max([_NARROWEST_LABELS, *(_width(word) + 2 * _PADDING for word in words)]))
+def fitted(table: Table, page: float, sizes: list[int]) -> tuple[int, list[int]]:
+    """The largest type that fits so many points, and each column's width in characters."""
+    labels, *columns = zip(table.header, *table.rows, strict=True)
+    widths = [_wrapped_width(column, _NARROWEST_CELLS) for column in columns]
+    least = _wrapped_width(labels, _NARROWEST_LABELS)
     for size in sizes:
-        left = page / (size * _stretch(size)) - sum(values)
+        left = int((page / size - 2 * _PADDING * len(table.header)) / _LETTER) - sum(widths)
         if left >= least:
-            return Fitted(size, headings, [min(labels, left), *values], labels > left)
-    return Fitted(sizes[-1], headings, [least, *values], labels > least)
+            break
+    return size, [_wrapped_width(labels, max(left, least)), *widths]
+
+
+def _wrapped_width(column: tuple[str, ...], width: int) -> int:
+    return max(1, *(len(line) for cell in column for line in _lines(cell, width)))
+
+
+def _lines(cell: str, width: int) -> list[str]:
+    """Numbers and intervals stay on one line."""
+    if re.match(r"\[?-?[\d.]+,|\(-inf|N = ", cell):
+        return [cell]
+    return textwrap.wrap(cell, width, break_long_words=False, break_on_hyphens=False) or [""]
 
 
 def as_latex(table: Table, note: str, caption: str, label: str) -> str:
     """A tabular and its note, which need booktabs alone; in a float, if there is a caption."""
-    size, headings, widths, wraps = fitted(table, _ARTICLE, [*_SIZES])
-    opening = closing = ""
-    if wraps:  # The labels take what the numbers leave of the page, however wide that is.
-        others = (sum(widths[1:]) + 2 * _PADDING) * _stretch(size)
-        opening = rf"\parbox[b]{{\dimexpr\linewidth-{others:.1f}em\relax}}{{\raggedright\strut "
-        closing = "}"
-
-    def row(name: str, *cells: str) -> list[str]:
-        return [opening + latex(name) + closing if name else "", *map(latex, cells)]
-
-    header = [_stacked(lines, "c" if column else "l") for column, lines in enumerate(headings)]
-    body = [[row(*cells) for cells in section] for section in table.sections]
+    size, widths = fitted(table, _ARTICLE, [*_SIZES])
+    columns = "l" + table.align * (len(widths) - 1)
+    blocks = [
+        [[*map(_stacked, map(_lines, row, widths), columns)] for row in block]
+        for block in ([table.header], *table.sections)
+    ]
     lines = [
         rf"{{{_SIZES[size]}\setlength{{\tabcolsep}}{{{_PADDING}em}}\noindent",
-        tabular("l" + table.align * (len(header) - 1), [[header], *body]) + "}",
+        tabular(columns, blocks) + "}",
     ]
     if note:
         lines += [r"\par\smallskip", rf"{{\footnotesize\raggedright\noindent {latex(note)}\par}}"]
@@ -100,16 +73,6 @@ def as_latex(table: Table, note: str, caption: str, label: str) -> str:
 def _stacked(lines: list[str], align: str) -> str:
     text = r"\\".join(latex_line(latex(line)) for line in lines)
     return rf"\begin{{tabular}}[b]{{@{{}}{align}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
-
-
-def _stretch(size: int) -> float:
-    """Small type is drawn wider for its size."""
-    return 1.025 ** max(10 - size, 0)
-
-
-def _width(text: str) -> float:
-    """About how wide text is in Computer Modern, which is wider than Times."""
-    return sum(_LETTER_WIDTHS.get(letter, 0.76 if letter.isupper() else 0.52) for letter in text)
 
 
 # Word.
@@ -145,7 +108,8 @@ def _add(document: Any, table: Table, note: str, caption: str) -> None:
     from docx.shared import Pt
 
     page = _text_width(document)
-    size, _, ems, _ = fitted(table, page, [11, 10, 9, 8, 7])
+    size, letters = fitted(table, page, [11, 10, 9, 8, 7])
+    ems = [_LETTER * count + 2 * _PADDING for count in letters]
     widths = [Pt(page * em / sum(ems)) for em in ems]
     if caption:
         _write(document.add_paragraph(), caption, 11, after=4).bold = True
@@ -195,7 +159,7 @@ def _write(paragraph: Any, text: str, size: int, centred: bool = False, after: i
         paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
     layout = paragraph.paragraph_format
     layout.space_before, layout.space_after = Pt(1), Pt(after)
-    layout.line_spacing, layout.keep_with_next = 1, True
+    layout.line_spacing, layout.keep_with_next = Pt(1.2 * size), True
     run = paragraph.add_run(printable(text))
     run.font.name, run.font.size = _FONT, Pt(size)
     return run

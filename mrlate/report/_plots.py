@@ -1,6 +1,7 @@
 """One style for all plots, and `coefplot`. Series differ in line, marker and shade, as in grey."""
 
 import re
+import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,12 @@ from mrlate.report._fits import (
     WARNED,
     Description,
     chosen_rows,
+    doubts_in_words,
     effect_rows,
     fit_titles,
+    grid_columns,
+    is_grid,
+    one_row_for_a_treatment,
     read_all,
     read_labels,
 )
@@ -173,7 +178,8 @@ def coefplot(
     Parameters
     ----------
     results : list or dict
-        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them.
+        Results from mrlate, linearmodels, statsmodels or pyfixest. A dict's keys name them. A
+        dict of dicts, ``{outcome: {estimator: fit}}``, gives each estimator its own marker.
     keep : str or list of str, optional
         The parameters to show. By default the treatment effects or, if no model says which those
         are, everything but the intercept. A category's name stands for all of its dummies.
@@ -184,7 +190,8 @@ def coefplot(
     reduced_form : bool, default False
         Whether to draw the instruments' coefficients for the outcome, in place of the estimates.
     vertical : bool, default False
-        Whether the intervals stand upright, as in an event study.
+        Whether the intervals stand upright, as in an event study. A category's base level is then
+        drawn at zero.
     ax : matplotlib Axes, optional
         Where to draw; by default, a new figure.
 
@@ -196,37 +203,33 @@ def coefplot(
     models = read_all(results, level)
     if require_flag("reduced_form", reduced_form):
         models = {name: _as_reduced_form(name, model) for name, model in models.items()}
-    tables = chosen_rows(models, effect_rows(models) if keep is None else keep, names)
-    rows, side_label = _without_term(next(iter(tables.values())).index)
-    outcomes = list(dict.fromkeys(names.get(m.outcome, m.outcome) for m in models.values()))
-    subject = f"Effect of {rows[0]}" if len(rows) == 1 else "Estimate"
-    is_by_fit = len(rows) == 1 and len(tables) > 1  # One parameter: the fits take the rows.
-    titles = (
-        [names.get(name, name) for name in models]
-        if len(outcomes) == 1
-        else fit_titles(models, names)
-    )
-    marks = [WARNED if model.warned else "" for model in models.values()]
-    titles = [title + mark for title, mark in zip(titles, marks, strict=True)]
-    drawn = list(zip(titles, tables.values(), strict=True))
-    if is_by_fit:
-        rows, side_label = titles, "Model" if len(outcomes) == 1 else "Outcome"
-        drawn = [("", pd.concat(tables.values()))]
-    elif len(tables) == 1:
-        rows = [row + marks[0] for row in rows]
-    value_label = f"{subject} ({outcomes[0]})" if len(outcomes) == 1 else subject
+    keep, names, _ = one_row_for_a_treatment(models, keep, names)
     across = not require_flag("vertical", vertical)
-    title = f"Estimates with {100 * level:g}% intervals{_wild_remark(models)}"
+    arrange = _grid if is_grid(results) else _side_by_side
+    drawn, side_label, value_label = arrange(models, keep, names)
+    parameters = drawn[0][1].index
+    rows, term = _without_term(parameters)
+    base = _base_level(parameters, rows, models) if term and not across else None
+    if base is not None:
+        place = int(base != "base" and sum(float(row) < float(base) for row in rows))
+        order = [*parameters[:place], None, *parameters[place:]]
+        drawn = [(name, table.reindex(order)) for name, table in drawn]
+        rows.insert(place, base)
+    side_label, title = term or side_label, f"Estimates with {100 * level:g}% intervals"
+    title += _wild_remark(models)
+    if any(model.doubts for model in models.values()):
+        title += "\n" + textwrap.fill(doubts_in_words(models), 60)
     ax = axes(
         ax,
         xlabel=value_label if across else side_label,
         ylabel=side_label if across else value_label,
-        title=title
-        + (f"\n{WARNED} Weak instrument, or a warning: see the summary" if any(marks) else ""),
+        title=title,
         height=1.6 + len(rows) * (0.2 + 0.15 * len(drawn)) if across else 4,
     )
     zero_line(ax, across)
     ticks = np.arange(len(rows)) if across else _positions(rows)
+    if base is not None:
+        ax.plot(ticks[place], 0, "o", color=MEDIUM)
     for series, (name, table) in enumerate(drawn):
         at = ticks + (0.7 if across else 0.4) * ((series + 0.5) / len(drawn) - 0.5)
         intervals(ax, at, table, series=series, label=name, across=across)
@@ -238,8 +241,58 @@ def coefplot(
     return ax
 
 
+Drawn = tuple[list[tuple[str, pd.DataFrame]], str, str]  # The named series, and the axes' labels.
+
+
+def _side_by_side(models: Mapping[str, Description], keep: Any, names: dict[str, str]) -> Drawn:
+    """A series for each fit or, if each fit has one parameter, a row."""
+    tables = chosen_rows(models, effect_rows(models) if keep is None else keep, names)
+    outcomes = list(dict.fromkeys(names.get(m.outcome, m.outcome) for m in models.values()))
+    titles = fit_titles(models, names) if outcomes[1:] else [names.get(n, n) for n in models]
+    rows = next(iter(tables.values())).index
+    label = f"Effect of {rows[0]}" if len(rows) == 1 else "Estimate"
+    label += "" if outcomes[1:] else f" ({outcomes[0]})"
+    marks = [WARNED if model.doubts else "" for model in models.values()]
+    titles = [title + mark for title, mark in zip(titles, marks, strict=True)]
+    if len(rows) == 1 and len(tables) > 1:
+        table = pd.concat(tables.values()).set_axis(titles)
+        return [("", table)], "Outcome" if outcomes[1:] else "Model", label
+    if len(tables) == 1 and len(rows) == 1:
+        tables = {name: table.set_axis(rows + marks[0]) for name, table in tables.items()}
+    return list(zip(titles, tables.values(), strict=True)), "Parameter", label
+
+
+def _grid(models: Mapping[Any, Description], keep: Any, names: dict[str, str]) -> Drawn:
+    """A row for each outcome, and a series for each column of the grid."""
+    outcomes, drawn = list(dict.fromkeys(outcome for outcome, _ in models)), []
+    for heading, (name, rows) in grid_columns(models, keep, names).items():
+        table = pd.DataFrame(rows.values(), [*rows]).reindex(outcomes)
+        mark = WARNED * any(models[outcome, name].doubts for outcome in rows)
+        drawn.append((names.get(heading, heading) + mark, table.rename(index=names)))
+    return drawn, "", "Effect"
+
+
+def _base_level(dummies: pd.Index, levels: list[str], models: Mapping[Any, Description]) -> Any:
+    """The label of the level that a category's coefficients are measured from; None if none is."""
+    first = str(dummies[0])
+    named = re.search(r"(?:Treatment|treatment)\((?:reference ?= ?|base ?= ?)?(-?[\d.]+)\)", first)
+    values = pd.to_numeric(pd.Series(levels), errors="coerce")
+    if not (values.notna().all() and values.is_monotonic_increasing):
+        return "base" if "[T." in first else None
+    if named:
+        return None if float(named[1]) in values.to_numpy() else named[1]
+    if "[T." not in first:
+        return None
+    # An ordered category may have its base among the others, which then leave a gap.
+    gaps = [value + 1 for value, step in zip(values, values.diff()[1:], strict=False) if step != 1]
+    known = (name for model in models.values() for name in model.table.index)
+    has_all = sum(name.startswith(first.rpartition("[")[0]) for name in {*known}) == len(levels)
+    is_gap = has_all and len(gaps) == 1 and np.ptp(values) == len(values)
+    return f"{gaps[0]:g}" if is_gap and gaps[0] in (-1, 0) else "base"
+
+
 def _positions(labels: list[str]) -> np.ndarray:
-    """Whole numbers that are consecutive but for a base level stand at their values."""
+    """Whole numbers that are consecutive but for one stand at their values."""
     if all(re.fullmatch(r"-?\d{1,9}(\.0)?", label) for label in labels):
         values = np.array(labels, dtype=float)
         if len(set(values)) == len(values) and np.ptp(values) <= len(values):
@@ -254,20 +307,20 @@ def _as_reduced_form(name: str, model: Description) -> Description:
         raise InputError(f"Model {name} has no reduced form to draw. Fit it with mrlate.")
     table = model.table if experiment is None else experiment[1]
     effects = model.treatment_effects if experiment is None else list(table.index)
-    return replace(model, table=table, treatment_effects=effects, warned=False)
+    return replace(model, table=table, treatment_effects=effects, doubts=())
 
 
 def _without_term(rows: pd.Index) -> tuple[list[str], str]:
-    """The rows' labels and their axis's. The dummies of one category are shown by their levels."""
+    """The rows' labels or, for the dummies of one category, their levels and the term."""
     parts = [_DUMMY.fullmatch(str(row)) for row in rows]
     terms = {part and (part["column"] or part["term"], part["times"]) for part in parts}
     term = terms.pop()
     if len(rows) < 2 or terms or term is None:
-        return [*map(str, rows)], "Parameter"
+        return [*map(str, rows)], ""
     return [part["level"] for part in parts if part], "".join(term)
 
 
 def _wild_remark(models: Mapping[str, Description]) -> str:
-    wild = [name for name, model in models.items() if "Wild p-value" in model.facts]
+    wild = [str(name) for name, model in models.items() if "Wild p-value" in model.facts]
     which = "" if len(wild) == len(models) else f" for {', '.join(wild)}"
     return f" (wild bootstrap{which})" if wild else ""

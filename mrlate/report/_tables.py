@@ -91,11 +91,15 @@ def decimals(value: float, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if abs(value) < 1e7 else f"{value:.3g}"
 
 
-def rounded(value: float, digits: int) -> str:
-    """Fixed decimals, for a paper's table, unless they would show a small value as zero."""
+def rounded(value: float, digits: int, error: float = 0) -> str:
+    """Fixed decimals, for a paper's table.
+
+    A small value keeps two digits, rather than show as zero, unless its ``error`` would show.
+    """
     if math.isnan(value):
         return "n/a"
-    return f"{value:.2g}" if value and not round(value, digits) else f"{value + 0.0:.{digits}f}"
+    is_hidden = value and not round(value, digits) and not round(np.nan_to_num(error), digits)
+    return f"{value:.2g}" if is_hidden else f"{round(float(value), digits) + 0.0:.{digits}f}"
 
 
 def pvalue_text(value: float) -> str:

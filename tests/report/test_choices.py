@@ -34,22 +34,25 @@ def test_a_fit_that_warned_is_marked_in_every_format(fits, layout):
         table.as_csv(),
         table.as_latex(),
     ]
-    assert all("warning" in text for text in [*texts, docx.Document(word).element.xml])
+    assert all(
+        "check of the" in " ".join(text.split())
+        for text in [*texts, docx.Document(word).element.xml]
+    )
     assert r"$^{***\dagger}$" in table.as_latex()
     for notes in (False, "", ["Mine.", "Alone."]):
         text = compare(fits, layout=layout, notes=notes).as_text()
-        assert not {"†", "warning", "parentheses"} & {
+        assert not {"†", "check", "parentheses"} & {
             *text.replace("†", " † ").replace(".", " ").split()
         }
     assert text.endswith("Mine. Alone.")
-    assert "warning" not in compare([fits["Sound"]]).as_text()
+    assert "check" not in compare([fits["Sound"]]).as_text()
 
 
 def test_it_is_marked_in_a_plot(fits):
     ax = coefplot(fits)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["Sound", "Not†"]
-    assert "warning" in ax.get_title("left")
-    assert "warning" not in coefplot(fits, reduced_form=True).get_title("left")
+    assert "check" in ax.get_title("left")
+    assert "check" not in coefplot(fits, reduced_form=True).get_title("left")
 
 
 def test_statistics_choose_the_rows_and_the_columns(fits):
@@ -115,12 +118,12 @@ def test_an_event_study_is_drawn_by_level(survey):
     results = LinearIV.from_formula("y ~ x1 + C(k)", survey).fit()
     ax = coefplot(results, keep="C(k)", vertical=True)
     assert ([label.get_text() for label in ax.get_xticklabels()], ax.get_xlabel()) == (
-        [*"123"],
+        ["base", *"123"],
         "k",
     )
     late = quiet(fit, "y ~ x1 + [t ~ C(k)]", survey)
     drawn = coefplot(late, reduced_form=True, vertical=True).lines[-1].get_ydata()
-    assert_allclose(drawn, results.params[1:].drop("x1"))
+    assert_allclose(drawn, [np.nan, *results.params[1:].drop("x1")])
 
 
 def test_each_covariate_of_the_compliers_uses_its_own_rows(survey):
@@ -131,12 +134,23 @@ def test_each_covariate_of_the_compliers_uses_its_own_rows(survey):
     assert table["nobs"].tolist() == [960, 1200]
 
 
-@pytest.mark.parametrize(("term", "at"), [("C(k)", [1, 2, 3]), ("C(k, Treatment(1))", [0, 2, 3])])
-def test_a_column_s_dummies_are_kept_by_its_name_and_leave_room_for_the_base(survey, term, at):
-    results = LinearIV.from_formula(f"y ~ x1 + {term}", survey).fit()
-    drawn = coefplot(results, keep="k", vertical=True).lines[-1]
-    assert_allclose(drawn.get_xdata(), at)
-    assert_allclose(drawn.get_ydata(), results.params.drop(["Intercept", "x1"]))
+@pytest.mark.parametrize(
+    ("term", "levels", "base"),
+    [
+        ("C(k)", "base 0 1 2", 0),
+        ("C(k, Treatment(0))", "-1 0 1 2", 1),
+        ("C(k, Treatment(reference=2))", "-1 0 1 2", 3),
+        ("C(k, levels=[0, -1, 1, 2])", "-1 0 1 2", 1),
+    ],
+)
+def test_an_event_study_shows_its_base_period_at_zero(survey, term, levels, base):
+    results = LinearIV.from_formula(f"y ~ x1 + {term}", survey.eval("k = k - 1")).fit()
+    ax = coefplot(results, keep="k", vertical=True)
+    assert [label.get_text() for label in ax.get_xticklabels()] == levels.split()
+    at_zero, drawn = ax.lines[-2:]
+    assert at_zero.get_xydata().tolist() == [[ax.get_xticks()[base], 0]]
+    assert_allclose(drawn.get_xdata(), ax.get_xticks())
+    assert_allclose(np.delete(drawn.get_ydata(), base), results.params.drop(["Intercept", "x1"]))
 
 
 def test_an_event_study_with_a_dose():
@@ -145,7 +159,7 @@ def test_an_event_study_with_a_dose():
     term = f"C(year, Treatment({data['year'].min()})):dose"
     results = LinearIV.from_formula(f"y ~ {term} | state + year", data).fit()
     ax = coefplot(results, keep="year", vertical=True)
-    assert [*ax.get_xticks()] == sorted(data["year"].unique())[1:]
+    assert [*ax.get_xticks()] == sorted(data["year"].unique())
     assert ax.get_xlabel() == "year:dose"
 
 

@@ -35,7 +35,7 @@ def test_three_libraries_side_by_side(survey, models):
     assert table.loc["", "IV"] == f"({models['IV'].std_errors['t']:.3f})"
     assert table.loc["Outcome"].tolist() == ["Visits"] * 3
     assert table.loc["Unknown treatment"].tolist() == ["", "", str(survey["t"].isna().sum())]
-    assert table.loc["Fixed effects"].tolist() == ["", "", "k"]
+    assert table.loc["k FE"].tolist() == ["No", "No", "Yes"]
     assert table.loc["Clusters"].tolist() == ["", "60", "g (60)"]
     same = fit("y ~ x1 + [t ~ z + z2]", survey.dropna(), cov_type="clustered", clusters="g")
     assert table.loc["First-stage F", "IV"] == f"{same.first_stage['f_stat'].iloc[0]:.1f}"
@@ -50,7 +50,7 @@ def test_panel_and_array_results(survey):
     panel = survey.assign(n=survey.groupby("g").cumcount()).set_index(["g", "n"])
     within = PanelOLS.from_formula("y ~ d + EntityEffects", panel).fit()
     table = compare([within, sm.OLS(survey["y"].values, survey["d"].values).fit()]).as_frame()
-    assert table.loc["Fixed effects", "(1)"] == "entity"
+    assert table.loc["g FE"].tolist() == ["Yes", "No"]
     assert table.loc["x1", "(2)"]
 
 

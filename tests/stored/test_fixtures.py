@@ -3,6 +3,7 @@
 import io
 import lzma
 import pickle
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -53,6 +54,12 @@ def is_clustered_joint_test(stored, probe):
     return stored.balance_test().df > 1
 
 
+def in_latex(text):
+    """Its words and numbers, without the commands that fit it to a page."""
+    layout = r"\\(begin|end)\{\w+\}(\[\w+\])?(\{[lc]+\}|\{@\{\}.@\{\}\})?|[\d.]+em\b|\[b\]|\\[a-z]+"
+    return re.findall(r"\$-\$|[\w.,*]+", re.sub(layout, " ", text.replace("\\\\", " ")))
+
+
 def test_the_current_format_has_a_fixture():
     assert f"format_{FORMAT_VERSION}" in FIXTURES
 
@@ -64,6 +71,9 @@ def test_methods_give_what_they_gave(fixture, name):
         if probe in MENDED or is_clustered_joint_test(stored, probe):
             continue
         now = reading(stored, probe)
+        if probe == "x.as_latex()":
+            assert in_latex(*now[0]) == in_latex(*labels)
+            continue
         assert now[0] == labels, probe
         assert_allclose(now[1], numbers, rtol=1e-7, atol=1e-10, err_msg=probe)
     assert repr(stored)
