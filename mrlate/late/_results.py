@@ -33,6 +33,7 @@ from mrlate.late._anderson_rubin import CAPACITY, anderson_rubin
 from mrlate.late._checks import doubt_about_exclusion
 from mrlate.late._equations import LateFirstStage
 from mrlate.late._estimator import LateEstimator, LateFit
+from mrlate.late._interacted import Interacted
 from mrlate.late._specification import Specification
 from mrlate.report import _tables
 from mrlate.report._fits import ShownRange
@@ -397,6 +398,8 @@ class MRLATEResults(StructuralResults):
 
     def _comparison_facts(self) -> dict[str, str]:
         facts = self._count_facts(self._counts["unknown"]) | super()._comparison_facts()
+        if isinstance(system := self._design.modifiers and self._estimator.system, Interacted):
+            facts["First-stage F"] = _tables.decimals(system.conditional_f(self._cov_estimator), 1)
         has_controls = self._design.controls or self._design.fixed_effects
         is_declined = has_controls and self._n_unknown and not self._fit.adjust
         return facts | ({"Adjusted": "no"} if is_declined else {})
