@@ -173,7 +173,8 @@ class Directions:
     def _products(self, clusters: Groups, mutual: bool) -> Callable[[slice, Rows[Any]], Floats]:
         """What gives some directions' sums (k, G, m) with the intercept and Q, or each w·v."""
         residualizer, (width, count) = self.residualizer, self.loadings.shape
-        level = 0.0 if self.rows.fixed_effects else residualizer.total_weight**-0.5
+        has_intercept = self.rows.intercept and not self.rows.fixed_effects
+        level = has_intercept * residualizer.total_weight**-0.5
         to_basis = block_diag(level, residualizer.whitening, np.eye(width - 1 - residualizer.rank))
         # Where the sums are fewer than the rows, it is less work to make them orthonormal last.
         is_last = count * clusters.count < self.rows.nobs

@@ -174,6 +174,15 @@ def test_many_dummies_among_large_clusters_and_small_ones(clusters):
     assert_allclose(results.df, df, rtol=5e-3)
 
 
+def test_without_an_intercept_no_cluster_has_leverage_on_one(data):
+    results = LinearIV.from_formula("y ~ 0 + age", data).fit(clusters="k")
+    b, s = (
+        each.groupby(data["k"]).sum() for each in (data["age"] ** 2, data["age"] * results.resid)
+    )
+    f = 1 - b / b.sum()
+    assert_allclose(results.cov.iloc[0, 0], ((s / f) ** 2).sum() / (b / f).sum() / b.sum())
+
+
 def test_a_wide_model(data):
     rows = make_survey(700, seed=1)
     results = LinearIV.from_formula("y ~ x1 + C(h)", rows).fit(clusters="k")
