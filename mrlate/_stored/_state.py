@@ -1,4 +1,4 @@
-"""Our own objects as dicts of their attributes, and back."""
+"""Our own objects as dicts of their attributes, and a stand-in for those that are left out."""
 
 import dataclasses
 from functools import cached_property, partial
@@ -38,7 +38,7 @@ for _use in (
     setattr(Absent, f"__{_use}__", Absent._refuse)
 
 
-# Our own objects as dicts of their attributes, and back.
+# Attributes.
 
 
 def uncached(instance: Any) -> dict[str, Any]:
@@ -102,7 +102,7 @@ def set_state(instance: Any, state: dict[str, Any]) -> None:
 
 
 class Migrated:
-    """A class that is listed in `_migrations`. Format 1 reaches that table only in this way."""
+    """A class that `migrated` may change. Format 1 reaches that function only in this way."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         set_state(self, state)

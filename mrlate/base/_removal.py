@@ -116,7 +116,7 @@ class CondensedWild(Wild):
         return placed([end for piece in pieces for end in piece], self.estimate, self.spread)
 
 
-# Take the rows out of results.
+# What is left of results.
 
 F = TypeVar("F", bound=Callable[..., Any])
 

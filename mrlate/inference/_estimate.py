@@ -93,7 +93,7 @@ class Wild:
         return float(np.mean(squares * variances[0] >= (1 - 1e-9) * squares[0] * variances))
 
 
-# Estimates together with their uncertainty, whichever way that was measured.
+# Estimates.
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ def in_our_terms(clusters: Any, given: Mapping[str, Any], nobs: int) -> tuple[An
     return options.pop("clusters"), options
 
 
-# Read the arguments of ``fit``, refusing any that the chosen covariance would ignore.
+# Our own options.
 
 SMALL_SAMPLE = "small-sample"
 

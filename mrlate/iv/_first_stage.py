@@ -1,4 +1,4 @@
-"""The first stage: endogenous regressors on instruments, net of the controls and fixed effects."""
+"""What every IV estimator starts from: the design in blocks, and the first stage."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -277,7 +277,7 @@ def _count_states(block: IVBlock) -> Integers:
     return np.array([np.count_nonzero(rows) for rows in states(block.ta, block.tb).values()])
 
 
-# The first stage: endogenous regressors on instruments, net of the controls and fixed effects.
+# The first stage.
 
 
 class FirstStage:

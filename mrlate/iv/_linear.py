@@ -43,7 +43,7 @@ from mrlate.iv._two_stage import IVEstimator, IVFit, TwoStageFit, solve_linear
 from mrlate.report import _tables
 from mrlate.report._tables import decimals
 
-# The results of LinearIV.
+# The results.
 
 _MOST_ARMS = 10
 _INTERCEPTS = "Intercept", "(Intercept)", "const"
@@ -266,7 +266,7 @@ def _remarks_on_terms(design: Design, kept: Mask) -> Iterator[str]:
         yield "An intercept was added to exog. To do without one, use a formula with '0 +'."
 
 
-# The LinearIV model: OLS and 2SLS, as the other estimators read, fit and show them.
+# The model.
 
 _FEW_DROPPED = 0.01  # Of the rows.
 

@@ -31,8 +31,6 @@ from mrlate.iv._leave_out import mutual_covariance
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import times
 
-# What every IV estimator gives: a solved system, its influence values, and a way to refit.
-
 
 @dataclass(frozen=True)
 class IVFit(Migrated):

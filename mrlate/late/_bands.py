@@ -28,7 +28,7 @@ from mrlate.report._tables import Rounded, Summarised, Table, decimals, measured
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The results of MR-LATE over several bands.
+# The results.
 
 Key = Any  # A band or, with several outcomes, an outcome and a band.
 
@@ -223,7 +223,7 @@ def _percent(band: float) -> str:
     return f"{100 * band:g}%"
 
 
-# MR-LATE for an estimated treatment, over several bands (the paper's section 7.2).
+# The fits.
 
 
 def band_sensitivity(

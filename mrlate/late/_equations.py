@@ -25,7 +25,7 @@ from mrlate.linear._matrices import dots, side_by_side, times, weighted
 from mrlate.linear._rank import pseudo_inverse
 from mrlate.linear._residualize import Residualized, Residualizer, Values, given_weights
 
-# MR-LATE's first stages. Ta indicates the rows known to be treated, and Tb the untreated.
+# The two first stages.
 #
 # In shapes, here and in all of this package, n is a block's rows and L the number of instruments.
 
@@ -110,7 +110,7 @@ class LateFirstStage(FirstStage):
         super()._require_endog_left(endog, labels)
 
 
-# MR-LATE, as in Calvi, Lewbel and Tommasi (2022).
+# The paper's two equations.
 
 # What stands on the left of the two equations: ``y_ta`` and ``y_tb``, each (n, outcomes).
 Products = Callable[[IVBlock], dict[str, Floats]]

@@ -1,4 +1,4 @@
-"""What predicts whose treatment is known: the controls, large groups, small groups, or time."""
+"""Checks of what predicts whose treatment is known, and what all of the checks share."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -76,7 +76,7 @@ def if_answers_are_wrong(first_stage: LateFirstStage) -> str:
     return f"If some answers may be wrong, report {'bounds()' if has_bounds else 'reduced_form'}."
 
 
-# What predicts whose treatment is known: the controls, large groups, small groups, or time.
+# The controls, large groups, small groups, or time.
 
 _PERCENTILES = np.arange(1, 100) / 100
 _SCREEN = 0.05  # A p-value.

@@ -58,7 +58,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-# A sample as blocks of rows, and the passes over them.
+# Blocks.
 
 BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
 

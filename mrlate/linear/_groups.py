@@ -157,7 +157,7 @@ class Links:
         return heads[self._sets]
 
 
-# Partitions of the rows, and sums by group.
+# Partitions.
 
 
 @dataclass(frozen=True)

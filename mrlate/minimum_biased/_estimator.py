@@ -56,7 +56,7 @@ def _made_from(controls: Floats, column: Floats) -> bool:
     return False
 
 
-# From a design to estimates, with what the user must be told about them.
+# The fit.
 
 
 @dataclass(frozen=True)

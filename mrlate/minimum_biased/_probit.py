@@ -1,4 +1,4 @@
-"""The probit, by Newton's method."""
+"""The probit, and the bias from selection as a function of its index."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,7 @@
-"""The regressions that control for selection: BVN, its Edgeworth version, and CF.
+"""The regressions that control for selection: BVN, its Edgeworth version, CF and KV.
 
-Each regresses y on the controls, T, some selection terms, and those terms times T. The terms
-span the errors' means given T and the propensity, and the three differ in nothing else.
+The first three regress y on the controls, T, some selection terms, and those terms times T. The
+terms span the errors' means given T and the propensity, and the three differ in nothing else.
 """
 
 from collections.abc import Iterable

@@ -105,7 +105,7 @@ def _corrected(flat: Floats, rho: Floats, position: int) -> Floats:
     return plain - rho * (sigma0 * per_rho0 + (sigma1 - sigma0) * per_gain)
 
 
-# Every step of the method, as a function of row weights, so that a draw can repeat them all.
+# The steps.
 
 EXTRAS = ("KV", "CF", "EE")
 

@@ -62,7 +62,7 @@ class Observations:
         )
 
 
-# Normalised inverse probability weighting within windows of propensities (equations 15, 16).
+# The weighted estimates.
 
 _TIE = 1e-12  # Propensities this close are equal but for rounding.
 

@@ -135,7 +135,7 @@ def _restricted(rates: Rates, total: Any, signal: Any) -> tuple[Any, Any]:
     return alpha0, alpha1
 
 
-# The GMM estimates of the effect and the two rates, with their errors.
+# The errors.
 
 _STEP = 1e-30
 

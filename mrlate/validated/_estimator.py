@@ -208,7 +208,7 @@ def _raised(probability: Floats, total: float) -> Floats:
     )
 
 
-# Predict the treatment, correct the prediction by the checked rows, and run 2SLS.
+# The estimator.
 
 UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
 
