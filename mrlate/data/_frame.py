@@ -1,6 +1,7 @@
 """The caller's data: columns of any kind of frame, and values that are given as arguments."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from os import PathLike
@@ -307,17 +308,30 @@ def split_columns(values: Any, what: str) -> list[pd.Series]:
 def _to_pandas(series: nw.Series) -> pd.Series:
     name, dtype = series.name or None, series.dtype
     if dtype in (nw.Enum, nw.Categorical):
-        if series.implementation.is_pyarrow():
-            return _as_category(series.to_native()).rename(name)
-        ordered = nw.is_ordered_categorical(series)
-        order = series.cat.get_categories().to_list() if ordered else None
-        return pd.Series(series.to_list(), name=name, dtype=pd.CategoricalDtype(order, ordered))
+        convert = _as_category if series.implementation.is_pyarrow() else _polars_category
+        return convert(series.to_native()).rename(name)
+    if dtype == nw.String and "pyarrow" in sys.modules:  # It makes no Python object for each row.
+        return pd.Series(
+            pd.array(series.to_arrow().cast("large_string"), "string[pyarrow]"), name=name
+        )
     if dtype == nw.Int128 or (dtype.is_integer() and series.null_count()):
         exact = object if dtype in (nw.Int128, nw.UInt64) else "Int64"  # Floats would merge ids.
         return pd.Series(series.to_list(), name=name, dtype=exact)
     column = pd.Series(series.to_numpy(), name=name, copy=False)
     zone = getattr(dtype, "time_zone", None)
     return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
+
+
+def _polars_category(series: Any) -> pd.Series:
+    """From its codes, which may be shared with other columns. Only an Enum has an order."""
+    codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical.from_codes(codes, series.dtype.categories.to_list(), True))
+    present = series.unique().drop_nulls()
+    present = present.gather(present.cast(str).arg_sort())
+    places = np.full(codes.max(initial=0) + 2, -1)
+    places[present.to_physical().to_numpy()] = np.arange(len(present))
+    return pd.Series(pd.Categorical.from_codes(places[codes], present.to_list()))
 
 
 def _without_dictionary(column: pd.Series) -> pd.Series:

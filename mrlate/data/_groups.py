@@ -1,5 +1,6 @@
 """Read the columns that partition the rows: clusters and the levels of fixed effects."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce
@@ -55,20 +56,35 @@ def read_groups(column: pd.Series, name: str, counts: Integers | None = None) ->
         codes = np.full(len(column), -1)
         codes[present] = dense.codes
         return dense._replace(codes=codes)
-    codes, stored = _values.factorize(column)
-    labels = [_values.readable(label) for label in stored]
-    _values.refuse_lookalikes(labels, name)
+    # Where pandas sorts without Python's help, it spares `_ranked` most of its work.
+    is_quick = column.dtype == "category" or getattr(column.dtype, "storage", "") == "pyarrow"
+    codes, stored = _values.factorize(column, sort=is_quick)
+    labels, is_text = stored, _values.is_trimmed_text(stored)
+    if not is_text:
+        labels = [_values.readable(label) for label in stored]
+        _values.refuse_lookalikes(labels, name)
     if "." in labels:
         raise InputError(
             f"{name!r} holds '.', which would be a group of its own. If it means missing, "
             "read the file with na_values='.'."
         )
-    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
-    warnings = [*_values.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)]
-    rank = {label: position for position, label in enumerate(_values.sorted_labels(labels))}
-    codes = np.array([*(rank[label] for label in labels), -1])[codes]
-    about_labels = _values.about_labels(list(rank), name)  # In whatever order the rows are.
-    return Labelling(name, codes, as_text(rank), [*warnings, *about_labels])
+    warnings: list[WarningText] = []
+    if not is_text or re.search(r"\n[-+.\d]", "\n".join(["", *labels])):
+        numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+        warnings += _values.about_numbers(numbers[codes[codes >= 0]], name, ids=True, counts=counts)
+    ranks, ordered = _ranked(labels, is_text)
+    warnings += _values.about_labels(ordered, name)  # In whatever order the rows are.
+    texts = np.array(ordered, dtype=object) if is_text else as_text(ordered)
+    return Labelling(name, np.append(ranks, -1)[codes], texts, warnings)
+
+
+def _ranked(labels: list[Any], are_distinct: bool) -> tuple[Integers, list[Any]]:
+    """Each label's place among the distinct ones in their order, and those."""
+    if are_distinct:
+        order = sorted(range(len(labels)), key=labels.__getitem__)
+        return np.argsort(order), [*map(labels.__getitem__, order)]
+    rank = {label: place for place, label in enumerate(_values.sorted_labels([*{*labels}]))}
+    return np.array([rank[label] for label in labels], dtype=np.intp), list(rank)
 
 
 def number_groups(column: pd.Series, name: str) -> Labelling:

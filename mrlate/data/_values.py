@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -89,19 +90,23 @@ def widen(column: pd.Series) -> pd.Series:
     return _with_values(column, _floats(column)) if is_whole(column) else column
 
 
-def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def factorize(column: pd.Series, sort: bool = False) -> tuple[np.ndarray, list[Any]]:
     """Each row's code (n,), which is -1 where it is missing or blank; and each code's label."""
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = pd.factorize(column, sort=sort)
     except TypeError as error:
         raise InputError(f"{column.name!r} must hold one number or label in each row.") from error
     labels = distinct.tolist()
     # Arrow keeps NaN apart from null, and Stata and SAS write a missing string as blanks.
-    absent = np.array(list(map(_is_blank, labels)), bool)
-    if absent.any():
+    if not is_trimmed_text(labels) and (absent := np.array([*map(_is_blank, labels)], bool)).any():
         codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1)[codes]
         labels = [label for label, gone in zip(labels, absent, strict=True) if not gone]
     return codes, labels
+
+
+def is_trimmed_text(labels: list[Any]) -> bool:
+    """Whether all are text with no outer spaces, which spares many ids a look at each."""
+    return {*map(type, labels)} == {str} and all(labels) and [*map(str.strip, labels)] == labels
 
 
 def is_number(label: Any) -> bool:
@@ -362,17 +367,20 @@ _TIMES = datetime.date | datetime.time | datetime.timedelta | pd.Period
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}|\d\d?-?[A-Za-z]{3}-?\d{4})([ T]\d.*)?")
 _PUNCTUATION = r""" \t.,;:!?&'"`´‘’“”()/\\_\0-\x08\u0300-\u036f\u00ad\u200b-\u200f\ufeff"""
 # What to replace, in turn, so that the spellings of one label agree. A+, A- and 1.10 stay apart.
-_SPELLINGS: list[tuple[str, Any]] = [
-    (r"[ t]00:00:00(\.0+)?(z|\+00:00)?$", ""),
-    (r"^\d(\.\d+)?e\+\d\d$", lambda number: f"{float(number[0]):.0f}"),
-    (r"[‐-―−]", "-"),
-    (r"(?<=\d)[,' ](?=\d{3}\b)", ""),
-    (r"^\+?(-?)0*(\d+)([.,]0*)?$", r"\1\2"),
-    (rf"(?<=\d)[-{_PUNCTUATION}]+(?=\d)|^\.(?=\d)", "·"),
-    (rf"[{_PUNCTUATION}]", ""),
-    (r"(?<=\w)-(?=[^\W\d]|\d{3})", ""),
-    (r"(?<=[a-z])0+(?=\d+$)", ""),
+# Each begins with a sign that it may apply, which is far quicker to search for.
+_SPELLINGS: list[tuple[str, str, Any]] = [
+    ("00:00", r"[ t]00:00:00(\.0+)?(z|\+00:00)?$", ""),
+    (r"e\+", r"^\d(\.\d+)?e\+\d\d$", lambda number: f"{float(number[0]):.0f}"),
+    ("[‐-―−]", r"[‐-―−]", "-"),
+    (r"[,' ]\d", r"(?<=\d)[,' ](?=\d{3}\b)", ""),
+    (r"\n[-+0]|[.,]", r"^\+?(-?)0*(\d+)([.,]0*)?$", r"\1\2"),
+    (rf"[-{_PUNCTUATION}]\d", rf"(?<=\d)[-{_PUNCTUATION}]+(?=\d)|^\.(?=\d)", "·"),
+    (rf"[{_PUNCTUATION}]", rf"[{_PUNCTUATION}]", ""),
+    ("-", r"(?<=\w)-(?=[^\W\d]|\d{3})", ""),
+    ("0(?<=[a-z]0)", r"0(?<=[a-z]0)0*(?=\d+$)", ""),
 ]
+_AS_SHAPE = bytes.maketrans(b"012345678", b"9" * 9)
+_NO_ID = re.compile(r"(?m)^[^\n1-9]+$")  # Every spelling of missing is such a line.
 
 
 class Suspect(NamedTuple):
@@ -494,12 +502,18 @@ def about_numbers(
 
 def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
     """Warnings about the distinct labels of a category or a group."""
-    texts = [text_of(label).replace("\n", " ") for label in labels]
+    texts = labels if is_trimmed_text(labels) else [*map(text_of, labels)]
     joined = "\n".join(texts)
-    are_ids = len(re.findall(r"(?m)^.*\d", joined)) > max(10, len(texts) - 4)
+    if joined.count("\n") >= len(texts):
+        joined = "\n".join(text.replace("\n", " ") for text in texts)
+    shapes = Counter(joined.encode(errors="replace").translate(_AS_SHAPE).split(b"\n"))
+    if len(shapes) == 1 and b"9" in next(iter(shapes)) and joined.isascii():
+        return  # Ids of one width, which differ only in their digits.
+    n_ids = sum(count for shape, count in shapes.items() if b"9" in shape)
+    are_ids = n_ids > max(10, len(texts) - 4)
     missing = [
         text
-        for text in texts
+        for text in _NO_ID.findall(joined)
         if _MISSING.fullmatch(text)
         or (are_ids and _MISSING_AMONG_IDS.fullmatch(text.lower()))
         or (text == "NA" and re.search(r"[a-z\d]", joined))  # Not Namibia, among other countries.
@@ -510,6 +524,8 @@ def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
             f"it means missing, read the file with na_values=[{listing(missing)}].",
         )
     keys = _in_one_spelling(joined).split("\n")
+    if len(set(keys)) == len(keys):
+        return
     keyed = list(zip(keys, labels, strict=False))
     last = dict(keyed)
     twins = [(label, last[key]) for key, label in keyed if last[key] != label]
@@ -528,10 +544,11 @@ def about_labels(labels: list[Any], name: str) -> Iterator[WarningText]:
 
 def _in_one_spelling(lines: str) -> str:
     """Labels, one on each line, rewritten so that the spellings of one label agree."""
-    lines = _MOJIBAKE.sub(_as_utf8, lines)
+    lines = lines if lines.isascii() else _MOJIBAKE.sub(_as_utf8, lines)
     lines = unicodedata.normalize("NFKD", lines).casefold()
-    for pattern, replacement in _SPELLINGS:
-        lines = re.sub(pattern, replacement, lines, flags=re.MULTILINE)
+    for sign, pattern, replacement in _SPELLINGS:
+        if re.search(sign, f"\n{lines}"):
+            lines = re.sub(pattern, replacement, lines, flags=re.MULTILINE)
     return lines
 
 

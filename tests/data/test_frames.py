@@ -18,6 +18,7 @@ import mrlate
 from mrlate import MRLATE, InputError
 from tests.data.tools import FORMULA, LIBRARIES, control_names, every
 from tests.helpers import assert_same, fit, quiet
+from tests.regressions import linear, trial
 
 
 @pytest.fixture
@@ -178,3 +179,14 @@ def test_an_arrow_dictionary_is_read_and_stored_whatever_its_codes(data, codes):
     for frame in table, data.assign(region=pd.arrays.ArrowExtensionArray(labels)):
         model = pickle.loads(pickle.dumps(MRLATE.from_formula(formula, frame)))
         assert_same(model.fit(), fit(formula, data))
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical, pl.Enum(["c", "unused", "b", "a"])])
+def test_polars_labels_with_gaps_equal_those_of_pandas(kind):
+    pl.Series(["other", "b", "labels"], dtype=pl.Categorical)  # These share the codes.
+    data = trial().assign(k=lambda rows: rows["k"].mask(rows.index % 9 == 0))
+    frame = pl.from_pandas(data).with_columns(pl.col("k").cast(kind))
+    if kind == pl.Enum:
+        data["k"] = pd.Categorical(data["k"], [*"cba"])
+    for formula in ("y ~ x + k", "y ~ x | k"):
+        assert_same(linear(formula, frame), linear(formula, data))
