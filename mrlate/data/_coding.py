@@ -156,6 +156,7 @@ class Coding:
     lost: tuple[str, ...] = ()  # The caller's variables that could not be stored.
     yes: dict[str, str] = field(default_factory=dict)  # The label that a yes/no factor read as 1.
     margins: tuple[Term, ...] = ()  # Controls that the terms are products of, and do not repeat.
+    unused: dict[Factor, list[Any]] = field(default_factory=dict)  # Levels of dropped rows alone.
 
     @classmethod
     def learn(
@@ -193,7 +194,9 @@ class Coding:
         learned = {factor: variables[factor].learned for factor in factors}
         own = set(map(frozenset, terms))
         margins = tuple(t for t in beside if is_margin(t, terms) and frozenset(t) not in own)
-        return cls(terms, intercept, levels, learned, yes=yes, margins=margins if levels else ())
+        unused = {f: _unused(variables[f], rows, levels[f]) for f in levels if not rows.all()}
+        margins = margins if levels else ()
+        return cls(terms, intercept, levels, learned, yes=yes, margins=margins, unused=unused)
 
     def width(self, variables: Mapping[Factor, Variable]) -> int:
         """The least number of columns. It refuses the products of splines that make too many."""
@@ -228,8 +231,10 @@ class Coding:
     def apply(self, frame: Frame, scope: Mapping[str, Any]) -> tuple[Columns, Mask]:
         """Code new data as the sample was coded; also say which rows were complete."""
         variables, rows = self.variables(frame, scope), np.ones(len(frame), dtype=bool)
-        for variable in variables.values():
+        for factor, variable in variables.items():
             rows &= ~variable.missing
+            if self.unused.get(factor):
+                rows &= ~variable.values.isin(self.unused[factor]).to_numpy()
         warnings: list[WarningText] = []
         for factor, variable in variables.items():
             warnings += variable.warnings(factor.text, rows)
@@ -290,7 +295,7 @@ class Coding:
             except ImportError:
                 state["lost"] = (*state.get("lost", ()), name)
         state.pop("afresh", None)
-        vars(self).update({"yes": {}, "margins": (), **state})
+        vars(self).update({"yes": {}, "margins": (), "unused": {}, **state})
 
 
 def _about_other_rows(code: Code, frame: Frame, scope: Mapping[str, Any]) -> Iterator[WarningText]:
@@ -356,6 +361,12 @@ def _levels(name: str, variable: Variable, rows: Mask, nests: bool) -> list[Any]
     return [plain(level) for level in order if level in used]
 
 
+def _unused(variable: Variable, rows: Mask, levels: list[Any]) -> list[Any]:
+    """A category's levels that only the rows out of use have."""
+    others, used = _values.factorize(variable.values[~rows & ~variable.missing])[1], set(levels)
+    return [label for label in map(plain, others) if label not in used]
+
+
 def _is_storable(value: Any) -> bool:
     if getattr(value, "__module__", None) == "__main__":
         return False
@@ -380,6 +391,11 @@ class NewRows(NamedTuple):
     modifiers: Columns
     treatment: Floats
     fixed_effects: list[FixedEffect]
+
+    @property
+    def is_fitted(self) -> Mask:
+        """Whether the sample had all of a complete row's levels of the effects."""
+        return np.all([effect.groups.codes >= 0 for effect in self.fixed_effects], axis=0)
 
 
 @dataclass(frozen=True)
@@ -410,7 +426,7 @@ class Recipe:
         self,
         frame: Frame,
         scope: Mapping[str, Any],
-        fitted: Sequence[FixedEffect],
+        fitted: Sequence[pd.MultiIndex],
         endog_names: Sequence[str],
     ) -> NewRows:
         """Code new data as the sample was coded. A row may lack its treatment only."""
@@ -437,8 +453,8 @@ class Recipe:
             ]
             treatment = np.column_stack(products)
         fixed_effects = [
-            _fixed_effect(term, effect.groups, variables, frame, rows)
-            for term, effect in zip(self.formula.fixed_effects, fitted, strict=True)
+            _fixed_effect(term, levels, variables, frame, rows)
+            for term, levels in zip(self.formula.fixed_effects, fitted, strict=True)
         ]
         return NewRows(
             rows,
@@ -449,10 +465,19 @@ class Recipe:
         )
 
 
+def fitted_levels(groups: Groups) -> pd.MultiIndex:
+    """The labels of a sample's groups, in the spelling by which new data are matched to them."""
+    return pd.MultiIndex.from_arrays([*map(as_text, groups.labels)])
+
+
 def _fixed_effect(
-    term: EffectTerm, fitted: Groups, variables: Mapping[Factor, Variable], frame: Frame, rows: Mask
+    term: EffectTerm,
+    fitted: pd.MultiIndex,
+    variables: Mapping[Factor, Variable],
+    frame: Frame,
+    rows: Mask,
 ) -> FixedEffect:
-    """A fixed effect on some rows of new data, with its groups numbered as ``fitted`` has them."""
+    """A fixed effect on some rows of new data, with the code -1 for a level not fitted."""
     labels = []
     for factor in term.factors:
         name = column_of(factor)
@@ -460,11 +485,11 @@ def _fixed_effect(
         groups = read_groups(column, factor.text).groups(rows)
         labels.append(as_text(groups.labels[0])[groups.codes])
     new = pd.MultiIndex.from_arrays(labels)
-    codes = pd.MultiIndex.from_arrays([*map(as_text, fitted.labels)]).get_indexer(new)
-    if (codes < 0).any():
+    codes = fitted.get_indexer(new)
+    if len(codes) and (codes < 0).all():
         raise InputError(
-            f"{term.text!r} holds {listing(map(':'.join, new[codes < 0].unique()))}, which is not "
-            "among the levels whose effect was fitted. Leave those rows out."
+            f"{term.text!r} holds {listing(map(':'.join, new.unique()))}, which is not among the "
+            "levels whose effect was fitted. Spell the levels as the sample did."
         )
     slopes = [np.asarray(variables[f].numbers(f.text, rows)) for f in term.slopes]
-    return FixedEffect(Groups(term.text, codes, fitted.count), side_by_side(slopes, len(codes)))
+    return FixedEffect(Groups(term.text, codes, len(fitted)), side_by_side(slopes, len(codes)))

@@ -87,6 +87,11 @@ class StructuralEquation:
         known = self.regressors.known
         return self.rows.stacked(lambda b: np.where(known(b.treatment), self.residual(b), np.nan))
 
+    def outcome_less_effect(self, block: IVBlock) -> Floats:
+        """A block's Y − D·β̂ (n,), from the outcome's mean. Unknown rows have a number too."""
+        columns = self.regressors.columns(block.treatment, block.modifiers)
+        return np.nan_to_num(block.y - columns @ self.effect)
+
     def least_squares(self) -> LinearSystem:
         """The same equation by OLS, as if the treatment were exogenous."""
         return LinearSystem(self.residualized, [Equation("y", "d", "d")])

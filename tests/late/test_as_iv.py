@@ -178,6 +178,7 @@ def test_what_the_fit_does_not_determine_is_not_predicted(survey):
     assert list(results.controls.index) == ["x1"]
     new = pd.DataFrame({"x1": 1, "twice": [2, 2, 5], "g": ["4", "3", "4"], "t": 1})
     assert results.predict(data=new)["predictions"].isna().tolist() == [False, True, True]
+    assert results.predict(data=new.assign(g=[4, 600, 4])).isna().to_numpy().sum() == 2
     with pytest.raises(InputError, match="'g' holds '600', which is not among the levels"):
         results.predict(data=new.assign(g=600))
     dummy = quiet(textbook, "y ~ x1 + I(g == 3) + [t ~ z]", survey).controls["estimate"]
