@@ -160,6 +160,7 @@ def weak_jointly(conditional: dict[str, float], advice: str) -> WarningText | No
 # The mean of the others in a group, beside that group's own effect.
 
 _MECHANICAL = 0.8  # The share of an instrument's variation within groups that the treatment fits.
+_LARGE = 8  # Rows in a group.
 _WITHIN = 0.6  # Of its whole variation, that within groups is a half for pairs, and otherwise less.
 _LEAST_FIT = 0.02  # Its partial R², which is this low only if the groups' sizes are very unequal.
 Grouping = Callable[[IVBlock], Groups]
@@ -230,6 +231,7 @@ def _is_mean_of_others(sums: Floats) -> bool:
         return False
     means = d / n - d.sum() / n.sum()
     across, spread = z @ means, n @ means**2  # Their ratio is the slope across groups.
+    is_clear = across**2 * len(n) > 9 * spread * (z @ (z / n) - z.sum() ** 2 / n.sum())  # t > 3
     zz, zd, dd = zz - z * z / n, zd - z * d / n, dd - d * d / n
     varies = dd > 1e-9 * dd.max()
     if zd.sum() * across >= 0 or spread < 1e-9 * dd.sum() or not varies.any():
@@ -239,5 +241,8 @@ def _is_mean_of_others(sums: Floats) -> bool:
     # Two rows always lie on a line, so the fit is judged in larger groups, with a slope for each.
     n, zz, zd, dd = (each[varies & (n > 2)] for each in (n, zz, zd, dd))
     left = np.sum((zz - zd**2 / dd) * (n - 1) / (n - 2))
-    is_mechanical = left < (1 - _MECHANICAL) * zz.sum()
-    return bool(is_mechanical and 0 < np.median(-zd / dd * (n - 1)) * spread / across < 4)
+    if left < 1e-8 * zz.sum():
+        return True
+    # Weights, or a residualized treatment, blur the fit. Small groups may then pass for it.
+    is_blurred = is_clear and left < (1 - _MECHANICAL) * zz.sum() and np.median(n) >= _LARGE
+    return bool(is_blurred and 0 < np.median(-zd / dd * (n - 1)) * spread / across < 4)

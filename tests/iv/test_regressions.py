@@ -111,6 +111,7 @@ def cases(judges=100):
         "[d ~ standardize(z)] | judge + year",
         "[d ~ I(100 - 100 * z)] | judge",
         "[d ~ np.log(z)] | judge",
+        "[d ~ I(z + 0.004 * np.sin(y * 999))] | judge",
     ],
 )
 @pytest.mark.parametrize("model", [LinearIV, MRLATE, ImputedIV])
