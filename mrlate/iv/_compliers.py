@@ -131,7 +131,7 @@ def _read(given: Any, design: Design) -> Columns:
     labelled, found = isinstance(given, pd.Series | pd.DataFrame), {}
     for number, column in enumerate(split_columns(given, "covariates")):
         name = f"covariate {number}" if column.name is None else str(column.name)
-        aligned = rows.aligned(column if labelled else column.array, name)
+        aligned = rows.aligned(column if labelled else column.array, name, lambda: used)
         values = _values.as_numbers(_values.normalise(aligned[used]), name)
         if np.isnan(values).all():
             raise InputError(f"{name!r} is missing in every row of the fit. Leave it out.")

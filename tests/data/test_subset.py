@@ -98,6 +98,13 @@ def test_a_score_is_cut_with_the_rows():
     assert_same(ours, quiet(MRLATE.from_formula(formula, data.query("f == 1")).fit))
 
 
+def test_covariates_of_compliers_for_the_subset_alone():
+    data, formula = trial(), "y ~ [d ~ z]"
+    rows = data.query("f == 1")
+    ours = linear(formula, data, subset="f").compliers(rows["v"])
+    pd.testing.assert_frame_equal(ours, linear(formula, rows).compliers(rows["v"]))
+
+
 def test_the_columns_that_are_not_used_are_not_copied():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 3000))).add_prefix("x")
     rows = data["x2"] > 0

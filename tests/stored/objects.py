@@ -225,6 +225,12 @@ def _linear():
     found["linear, OLS, clustered"] = ols.fit(clusters="g")
     found["linear, OLS"] = ols.fit(cov_type="wild", clusters="g", reps=39, seed=1)
     found["linear, joint"] = mrlate.joint([ols.fit(), ols.fit(debiased=False)], keep="z", seed=1)
+    origin = mrlate.LinearIV.from_formula("y ~ 0 + x1 + [d ~ z + z2]", data, subset=data["x2"] > -1)
+    spanned = mrlate.LinearIV.from_formula("y ~ x1 + I(k % 2) + C(k) + [d ~ z + z:k]", data)
+    found["linear model, subset through the origin"] = origin
+    found["linear, subset through the origin"] = origin.fit()
+    found["linear, not identified"] = spanned.fit(cov_type="robust")
+    found["linear, F test"] = found["linear, not identified"].f_statistic
     return found
 
 

@@ -16,6 +16,7 @@ NEW_SURVEY = pd.DataFrame(
 
 NEW_ROWS = pd.DataFrame(
     {"t": [1, 0], "x1": 0.5, "x2": -0.2, "age": [30, 50], "g": 1, "k": 2, "region": "east"}
+    | {"d": 1, "z": 1}
 )
 
 _RESULTS = [
@@ -115,7 +116,16 @@ PROBES = {
         "x.sensitivity().tidy()",
         "x.sensitivity(4).tidy()",
     ],
-    "LinearIVResults": [*_RESULTS, "x.first_stage", "x.rsquared", "x.resids", "x.sargan.stat"],
+    "LinearIVResults": [
+        *_RESULTS,
+        "x.first_stage",
+        "x.rsquared",
+        "x.resids",
+        "x.sargan.stat",
+        "x.fvalue",
+        "x.wu_hausman().stat",
+        "x.predict(data=NEW_ROWS)",
+    ],
     "LinearIV": _ANALYTIC,
     "StackedGMM": ["x.params", "x.moments", "x.jacobian", "x.weight_matrix"],
     "ImputedIV": _ANALYTIC,
@@ -131,7 +141,7 @@ PROBES = {
     "ResourceShares": [*_ANALYTIC, "x.fit().predict(NEW_SURVEY)"],
     "Comparison": ["x.as_text()", "x.as_latex()", "x.as_markdown()", "x.tidy()"],
     "Summary": ["x.as_text()", "x.as_html()", "[table.as_text() for table in x.tables]"],
-    "HypothesisTest": ["[x.stat, x.pval]", "x.table", "[x.name, x.null, x.advice]"],
+    "HypothesisTest": ["[x.stat, x.pval]", "x.fvalue", "x.table", "[x.name, x.null, x.advice]"],
     "ConfidenceSet": ["x.intervals", "x.level"],
     "Bounds": ["list(x)", "x.table", "x.confidence_set.intervals", "x.assumptions"],
     "RateRegion": ["x.points", "[x.level, x.step, (0.1, 0.1) in x, (0.6, 0.3) in x]"],
