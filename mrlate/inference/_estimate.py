@@ -172,11 +172,6 @@ class Estimate:
         sandwich, fallback = (m if m is None else m + blank for m in (self.sandwich, self.fallback))
         return replace(self, sandwich=sandwich, fallback=fallback)
 
-    @property
-    def degenerate(self) -> int:
-        """In how many draws some estimate did not exist."""
-        return 0 if self.draws is None else int(np.isnan(self.draws).any(axis=1).sum())
-
     @cached_property
     def repaired(self) -> bool:
         """Whether the multi-way covariance had to be replaced."""

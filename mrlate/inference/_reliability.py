@@ -37,11 +37,12 @@ def remarks_on(
     """The summary's reasons for errors that are NaN, a set without ends, or a repair."""
     remarks = []
     lacking = np.isnan(estimate.std_errors) & ~np.isnan(estimate.values)
-    if lacking.any() and cov_estimator.has_errors and not cov_estimator.resamples:
+    if lacking.any() and cov_estimator.has_errors:
         units = " or ".join(f"cluster of {groups.name!r}" for groups in cov_estimator.clusters)
+        why = f"the estimate rests on a single {units or 'row'}, which the model fits by itself"
+        why = "too many draws lack the estimate" if cov_estimator.resamples else why
         remarks.append(
-            f"No standard error exists for {listing(compress(names, lacking), 4)}: the estimate "
-            f"rests on a single {units or 'row'}, which the model fits by itself."
+            f"No standard error exists for {listing(compress(names, lacking), 4)}: {why}."
         )
     wild = next(filter(None, estimate.wild), None)
     if wild and wild.pvalue(wild.estimate + 1e8 * wild.spread) > 0.05:
@@ -141,14 +142,19 @@ def _split_groups(cov_estimator: CovarianceEstimator) -> WarningText | None:
 def _degenerate(
     cov_estimator: CovarianceEstimator, estimates: tuple[Estimate, ...]
 ) -> WarningText | None:
-    if not cov_estimator.resamples:
+    drawn = [each.draws[:, each.std_errors >= 0] for each in estimates if each.draws is not None]
+    if not drawn:
         return None
-    failed = max(estimate[~np.isnan(estimate.values)].degenerate for estimate in estimates)
+    lacking = np.isnan(np.hstack(drawn))
+    failed, concerned = np.sum(lacking.any(axis=1)), np.sum(lacking.any(axis=0))
     if not failed:
         return None
+    whose = "so the errors"
+    if concerned < lacking.shape[1]:
+        whose = f"but only for {concerned:,} of the {lacking.shape[1]:,} estimates, whose errors"
     return WarningText(
         "degenerate-draws",
         InferenceWarning,
         f"{failed:,} of {cov_estimator.plan.size:,} {cov_estimator.kind} draws were degenerate: an "
-        "estimate did not exist in them. They are left out, so the errors may be too small.",
+        f"estimate did not exist in them. They are left out, {whose} may be too small.",
     )

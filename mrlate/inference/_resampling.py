@@ -4,17 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError, MRLATEError
 from mrlate._progress import bar
 from mrlate._typing import Floats, Integers
 from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows
+from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows, weighted
 from mrlate.linear._rank import partial_out_leading
 from mrlate.linear._residualize import Residualized, Residualizer
 
@@ -142,6 +143,7 @@ def _run(work: Callable[[range], T], batch: range) -> T:
 # Working on the full sample's residuals changes no draw, and keeps the sums well scaled.
 
 _WORKSPACE = 2**22  # The most numbers that a batch of draws holds in one array: 32 MB.
+_AS_CONTROLS = 64  # Up to so many dummies that cross the units are taken for controls.
 
 
 class ResampledCrossProducts(Protocol):
@@ -156,39 +158,74 @@ class ResampledCrossProducts(Protocol):
 
 
 def resampled_cross_products(
-    residualized: Residualized, scale: Floats, plan: ResamplingPlan
+    residualized: Residualized, scale: Floats, plan: ResamplingPlan, with_controls: bool = False
 ) -> ResampledCrossProducts:
-    """Choose the way to compute the draws. ``scale`` has the columns' lengths."""
-    residualizer, width, clusters = residualized.residualizer, len(scale), plan.clusters
+    """Choose the way to compute the draws. ``scale`` has the columns' lengths.
+
+    ``with_controls`` puts the intercept and the controls' orthonormal basis before the columns, in
+    the place of taking them out. The intercept's column is zero if the model has none of its own.
+    """
+    residualizer, clusters = residualized.residualizer, plan.clusters
     rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
-    has_intercept = rows.intercept
+    size = 1 + residualizer.rank + len(scale)
+    width = size if with_controls else len(scale)
+    level = (rows.intercept and not fixed_effects) * residualizer.total_weight**-0.5
 
     def columns(block: Any) -> Floats:
-        level = np.full(len(block), has_intercept * residualizer.total_weight**-0.5)
-        stacked = side_by_side(
-            [level, residualizer.basis_of(block), residualized.values(block) / scale], len(block)
-        )
-        return stacked if block.weights is None else stacked * np.sqrt(block.weights)[:, None]
+        parts = residualizer.basis_of(block), residualized.values(block) / scale
+        return side_by_side([np.full(len(block), level), *parts], len(block))
+
+    def roots(block: Any) -> Floats:
+        weights = residualizer.weights_of(block)
+        return np.ones(len(block)) if weights is None else np.sqrt(weights)
+
+    def rooted(block: Any) -> Floats:
+        return weighted(columns(block), roots(block))
 
     # A cluster is in a draw whole or not at all, so effects within it need no absorbing again.
-    crossing = [
-        e.groups.name for e in fixed_effects if not (clusters and e.groups.is_nested_in(clusters))
-    ]
+    are_nested = [bool(clusters and e.groups.is_nested_in(clusters)) for e in fixed_effects]
+    nested = [*compress(fixed_effects, are_nested)]
+    crossing = [*compress(fixed_effects, np.logical_not(are_nested))]
     if clusters and not rows.in_memory:
         if crossing:
+            name = crossing[0].groups.name
             raise InputError(
-                f"The effect {crossing[0]!r} crosses the clusters, so each draw would need all "
-                "rows of the scan. Use the default errors or cov_type='wild', or move it to the "
-                f"controls, as C({crossing[0]})."
+                f"The effect {name!r} crosses the clusters, so each draw would need all rows of "
+                "the scan. Use the default errors or cov_type='wild', or move it to the controls, "
+                f"as C({name})."
             )
-        sums = rows.total(lambda block: _products_by(block.part_of(clusters), columns(block)))
-        return _FromSums(sums, 1 + residualizer.rank + width, width, plan)
-    whole, weights = rows.stacked(columns), rows.whole.weights
+        sums = rows.total(lambda block: _products_by(block.part_of(clusters), rooted(block)))
+        return _FromSums(sums, size, width, plan)
     if not crossing:
-        return _WithoutEffects(whole, width, plan)
+        return _WithoutEffects(rows.stacked(rooted), width, plan)
+    root, n_crossing = rows.stacked(roots), sum(effect.width for effect in crossing)
+    # A draw then reads each unit's products, where otherwise it would read each row.
+    is_faster = plan.seed is None or plan.units * n_crossing**2 < 150 * rows.nobs
+    if is_faster and n_crossing <= min(_AS_CONTROLS, 8 * _WORKSPACE // rows.nobs):
+        levels = _as_controls(crossing, nested, root)
+        return _WithoutEffects(side_by_side([levels, rows.stacked(rooted)], rows.nobs), width, plan)
     if sum(effect.width for effect in fixed_effects) <= DENSE_LIMIT:
-        return _FewEffects(whole[:, 1:], width, plan, weights, fixed_effects)
-    return _ManyEffects(whole[:, 1:], width, plan, weights, fixed_effects)
+        return _FewEffects(rows.stacked(rooted), width, plan, root, fixed_effects)
+    return _ManyEffects(rows.stacked(columns), width, plan, root**2, fixed_effects)
+
+
+def _unit_dummies(effects: Sequence[FixedEffect], roots: Floats) -> sparse.csr_array:
+    """The dummies times the roots of the weights, each with a length of 1."""
+    matrix = dummies(effects) * roots[:, None]
+    norms = np.sqrt((matrix * matrix).sum(axis=0))
+    return (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
+
+
+def _as_controls(
+    crossing: Sequence[FixedEffect], nested: Sequence[FixedEffect], roots: Floats
+) -> Floats:
+    """The `_unit_dummies` of some effects, net of others."""
+    levels = _unit_dummies(crossing, roots).toarray("F")
+    if not nested:
+        return levels
+    levels /= np.where(roots > 0, roots, 1)[:, None]
+    on_nested = Residualizer.of_arrays(levels[:, :0], roots**2, nested)
+    return weighted(on_nested.residuals(levels), roots)
 
 
 def _products_by(clusters: Groups, columns: Floats) -> Floats:
@@ -278,27 +315,28 @@ class _FewEffects:
         columns: Floats,
         width: int,
         plan: ResamplingPlan,
-        weights: Floats | None,
+        roots: Floats,
         fixed_effects: Sequence[FixedEffect],
     ) -> None:
         self.columns, self.width, self.plan = np.ascontiguousarray(columns), width, plan
-        matrix = dummies(fixed_effects)
-        if weights is not None:
-            matrix = matrix * np.sqrt(weights)[:, None]
-        norms = np.sqrt((matrix * matrix).sum(axis=0))
-        self.dummies = (matrix * (1 / np.where(norms > 0, norms, 1))[None, :]).tocsr()
+        self.dummies = _unit_dummies(fixed_effects, roots)
+        self.total = self._gram(np.ones(plan.nobs)) if plan.seed is None else None
 
     def __call__(self, draws: range) -> Floats:
-        return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
+        counts = map(self.plan.frequency_weights, draws)
+        grams = (
+            self._gram(each) if self.total is None else self.total - self._gram(1 - each)
+            for each in counts
+        )
+        return np.array([partial_out_leading(gram, self.width) for gram in grams])
 
-    def _one(self, frequency_weights: np.ndarray) -> Floats:
+    def _gram(self, frequency_weights: np.ndarray) -> Floats:
         rows = np.flatnonzero(frequency_weights)
         root = np.sqrt(frequency_weights[rows])
         matrix, columns = self.dummies[rows], self.columns[rows] * root[:, None]
         matrix.data *= np.repeat(root, np.diff(matrix.indptr))
         across = matrix.T @ columns
-        gram = np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
-        return partial_out_leading(gram, self.width)
+        return np.block([[(matrix.T @ matrix).toarray(), across], [across.T, columns.T @ columns]])
 
 
 class _ManyEffects:
@@ -311,19 +349,18 @@ class _ManyEffects:
         columns: Floats,
         width: int,
         plan: ResamplingPlan,
-        weights: Floats | None,
+        weights: Floats,
         fixed_effects: Sequence[FixedEffect],
     ) -> None:
-        self.width, self.plan = width, plan
+        self.columns, self.width, self.plan = columns, width, plan
         self.fixed_effects, self.weights = fixed_effects, weights
-        self.columns = columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
 
     def __call__(self, draws: range) -> Floats:
         return np.array([self._one(self.plan.frequency_weights(draw)) for draw in draws])
 
     def _one(self, frequency_weights: np.ndarray) -> Floats:
         rows = frequency_weights > 0
-        weights = (frequency_weights * (1.0 if self.weights is None else self.weights))[rows]
+        weights = (frequency_weights * self.weights)[rows]
         columns = take_rows(self.columns, rows)
         try:
             residualizer = Residualizer.of_arrays(

@@ -18,6 +18,8 @@ from mrlate.inference._resampling import (
 )
 from mrlate.inference._wild_draws import wild_tests
 from mrlate.linear._iv import LinearSystem, Positions, solve
+from mrlate.linear._rank import estimable
+from mrlate.linear._residualize import Residualized
 
 
 def estimate_system(
@@ -156,3 +158,51 @@ class _Reweighted:
         if self.by_unit is not None:
             estimates += [self.plan.change_in_total(self.by_unit, draw) for draw in draws]
         return estimates
+
+
+@dataclass(frozen=True)
+class ControlDraws:
+    """A replicator for q coefficients that rest on the controls, of a column that varies by draw.
+
+    Attributes
+    ----------
+    to_column : (draws, m) array
+        Each draw's column, as a combination of the residualized ones at unit length.
+    on_basis : (q, 1 + rank) array
+        What turns slopes on the intercept and the controls' orthonormal basis into coefficients.
+    unmoved : (draws, q) array
+        The coefficients of each draw's column in the whole sample.
+    """
+
+    cross_products: ResampledCrossProducts
+    to_column: Floats
+    on_basis: Floats
+    unmoved: Floats
+
+    @classmethod
+    def of(
+        cls,
+        residualized: Residualized,
+        to_column: Floats,
+        on_basis: Floats,
+        unmoved: Floats,
+        plan: ResamplingPlan,
+    ) -> "ControlDraws":
+        """From combinations of the columns as they are."""
+        scale = np.where(residualized.lengths > 0, residualized.lengths, 1)
+        cross_products = resampled_cross_products(residualized, scale, plan, with_controls=True)
+        return cls(cross_products, np.nan_to_num(to_column) * scale, on_basis, unmoved)
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to take at once."""
+        return self.cross_products.batch_size
+
+    def __call__(self, draws: range) -> Floats:
+        """The coefficients (draws, q). A draw that lacks a category costs only those it enters."""
+        lead = self.on_basis.shape[1]
+        changes = [
+            estimable(gram[:lead, :lead], gram[:lead, lead:] @ self.to_column[draw], self.on_basis)
+            for draw, gram in zip(draws, self.cross_products(draws), strict=True)
+        ]
+        return self.unmoved[draws] + changes

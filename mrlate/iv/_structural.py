@@ -7,7 +7,7 @@ b(·) those of least squares, so a row's influence on them has its influence on 
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,9 +21,9 @@ from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate, Wild
 from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._small_sample import with_errors
-from mrlate.inference._system import estimate_system
+from mrlate.inference._system import ControlDraws, estimate_system
 from mrlate.iv._first_stage import IVBlock, known_weights
-from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
+from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import add_times, dots, weighted
 
@@ -132,19 +132,17 @@ class StructuralEquation:
         if cov_estimator.is_small_sample:
             reported = Estimate(values).combined(matrix).values
             return Coefficients(self._small_sample(reported, effect, cov_estimator), names)
-        refit = partial(_refit, self.estimator.constructor, self.residualizer.kept)
+        if cov_estimator.resamples:
+            return Coefficients(self._resampled(effect, cov_estimator), names)
         estimate = cov_estimator.estimate(
             values,
             n_params=self.estimator.n_params,
             influence=self._influence,
             unadjusted=self._unadjusted_covariance,
-            replicators=[refitting_design(self.design, refit, len(values))],
             wild_tests=lambda _: effect.wild + self._wild_tests(cov_estimator),
         )
         unmeasured = np.isnan(np.append(effect.std_errors, values[n_effects:]))
         estimate = estimate.unmeasured(unmeasured).combined(matrix)
-        if estimate.draws is not None and effect.draws is not None:
-            estimate.draws[:, :n_effects] = effect.draws
         if estimate.sandwich is None or estimate.fallback is None:
             return Coefficients(estimate, names)
         # Many dummies make a repair likely, and it must not change the errors that need none.
@@ -198,6 +196,33 @@ class StructuralEquation:
         covariance[:count, :count] = effect.cov
         df = np.append(effect.each_df, own.each_df[count:])
         return Estimate(reported, covariance).with_df(df).unmeasured(np.isnan(reported))
+
+    def _resampled(self, effect: Estimate, cov_estimator: CovarianceEstimator) -> Estimate:
+        """In each draw, the controls are fitted to what that draw's effect leaves."""
+        plan, count, matrix = cov_estimator.plan, len(self.effect), self._as_written()[0]
+        effects = np.empty((plan.size, 0)) if effect.draws is None else effect.draws
+        in_fit = effects
+        if self.design.modifiers:
+            on_fit = self.regressors.influence_on_fit
+            moves = self.rows.stacked(lambda block: on_fit(block, np.zeros((len(block), count))))
+            moves = plan.clusters.sums(moves) if plan.clusters else moves
+            in_fit = effects + [plan.change_in_total(moves, draw) for draw in range(plan.size)]
+        to_residuals = np.tile(self.residualized.vector(y=1), (plan.size, 1))
+        to_residuals[:, self.residualized.at["d"]] = -in_fit
+        on_controls = to_residuals @ self._on_controls.T
+        on_controls[:, 0] += self.first_stage.data.y_mean
+        unmoved = Estimate(np.hstack([effects, on_controls])).combined(matrix).values
+        on_basis = np.nan_to_num(matrix[:, count:]) @ self._on_basis
+        draws = partial(ControlDraws.of, self.residualized, to_residuals, on_basis, unmoved)
+        estimate = cov_estimator.estimate(
+            Estimate(self.values).combined(matrix).values, replicators=[draws]
+        )
+        assert estimate.draws is not None
+        # A coefficient that one unit identifies is lost in 37% of a bootstrap's draws, and in a
+        # jackknife's one. The other draws would show next to none of its error.
+        lost = np.isnan(estimate.draws[~np.isnan(effects).any(axis=1)]).mean(axis=0)
+        estimate.draws[:, lost > (0 if estimate.jackknife else 0.3)] = np.nan
+        return estimate
 
     def scores(self) -> Scores:
         """Those of the effect, and then of the controls' coefficients as they are reported."""
@@ -362,11 +387,3 @@ def _with_intercept(
         if multiple or name in slopes:
             rows[name] = slopes.get(name, 0) + multiple * intercept
     return rows | {name: row for name, row in slopes.items() if name not in rows}
-
-
-def _refit(constructor: Any, kept: Mask, design: Design) -> Floats:
-    """A draw that lacks a category has other coefficients than the sample has."""
-    equation = StructuralEquation(constructor(design))
-    if np.array_equal(equation.residualizer.kept, kept):
-        return equation.values
-    return np.append(equation.effect, np.full(1 + kept.sum(), np.nan))

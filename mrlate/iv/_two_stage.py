@@ -158,8 +158,8 @@ def refitting_design(
 def refits_refused(kind: str) -> InputError:
     """The error for draws that would each take many passes over a scan."""
     return InputError(
-        f"Each {kind} draw would have to fit the scan again, as it must with interact= or "
-        "controls=True. Leave cov_type= out."
+        f"Each {kind} draw would have to fit the scan again, as it must with interact=. Leave "
+        "cov_type= out."
     )
 
 

@@ -144,8 +144,7 @@ class MRLATE(IVModel[MRLATEResults]):
     def _options(self, cov_type: str | None, clusters: Any, given: dict[str, Any]) -> Options:
         controls = require_flag("controls", given.pop("controls", False))
         options = replace(super()._options(cov_type, clusters, given), controls=controls)
-        refits = controls or bool(self._source.formula.modifiers)
-        self._refuse_on_a_scan(options, clusters, refits)
+        self._refuse_on_a_scan(options, clusters, bool(self._source.formula.modifiers))
         return options
 
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> MRLATEResults:

@@ -9,7 +9,7 @@ from scipy.linalg import qr, solve_triangular
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpstrf
 
-from mrlate._typing import Floats, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate.linear._blocks import Rows
 
 # Each limit is the share of a column's length that remains.
@@ -96,6 +96,29 @@ def partial_out_leading(gram: Floats, width: int) -> Floats:
     lead = len(gram) - width
     if not lead:
         return gram
-    factor, order, rank, _ = dpstrf(gram[:lead, :lead], tol=VANISHED)
-    explained = dtrsm(1.0, factor[:rank, :rank], gram[order[:rank] - 1, lead:], trans_a=1)
+    factor, order = _pivoted(gram[:lead, :lead])
+    rank = len(factor)
+    explained = dtrsm(1.0, factor[:, :rank], gram[order[:rank], lead:], trans_a=1)
     return gram[lead:, lead:] - explained.T @ explained
+
+
+def estimable(gram: Floats, products: Floats, combinations: Floats) -> Floats:
+    """Combinations (q, k) of the least-squares slopes, from X′X (k, k) and X′y (k,).
+
+    One that changes along a direction that has vanished is NaN. The others do not depend on it.
+    """
+    factor, order = _pivoted(gram)
+    rank = len(factor)
+    square, kept, lost = factor[:, :rank], order[:rank], order[rank:]
+    explained = dtrsm(1.0, square, products[kept, None], trans_a=1)
+    solved = combinations[:, kept] @ dtrsm(1.0, square, np.hstack([explained, factor[:, rank:]]))
+    if not len(lost):
+        return solved[:, 0]
+    moves = np.abs(solved[:, 1:] - combinations[:, lost]).max(axis=1)
+    return np.where(moves > 1e-7 * np.linalg.norm(combinations, axis=1), np.nan, solved[:, 0])
+
+
+def _pivoted(gram: Floats) -> tuple[Floats, Integers]:
+    """The upper Cholesky factor (rank, k) of the columns in some order, and that order."""
+    factor, order, rank, _ = dpstrf(gram, tol=VANISHED)
+    return factor[: rank if gram[order[0] - 1, order[0] - 1] > VANISHED else 0], order - 1

@@ -11,13 +11,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import mrlate
-from mrlate import InputError, MRLATEWarning
+from mrlate import InputError, LinearIV, MRLATEWarning
 from mrlate.inference import _resampling
 from tests.conftest import make_survey
 from tests.helpers import fit, quiet, textbook
 
 FORMULA = "y ~ x1 + [t ~ z]"
 BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
+
+
+def limit(monkeypatch, dummies):
+    """Below 1,500 no effect is taken for controls, and at 0 each draw absorbs them afresh."""
+    monkeypatch.setattr(_resampling, "DENSE_LIMIT", dummies)
+    if dummies < 1500:
+        monkeypatch.setattr(_resampling, "_AS_CONTROLS", 0)
 
 
 @pytest.mark.parametrize("clusters", [None, "g"])
@@ -29,12 +36,13 @@ BOOTSTRAP = {"cov_type": "bootstrap", "reps": 20, "seed": 5}
         ("y ~ x1 + I(g == 3) + [t ~ z]", None, 1500),
         ("y ~ x1 + [t ~ z] | g", None, 1500),
         ("y ~ x1 + [t ~ z] | g:k + h[x2]", None, 1500),
+        ("y ~ x1 + [t ~ z] | g:k + h[x2]", None, 1499),
         ("y ~ x1 + [t ~ z] | g:k + h[x2]", None, 0),
         ("y ~ x1 + [t ~ z] | g", "x2", 1500),
     ],
 )
 def test_draws_equal_refits(survey, monkeypatch, clusters, weights, formula, interact, dense_limit):
-    monkeypatch.setattr(_resampling, "DENSE_LIMIT", dense_limit)
+    limit(monkeypatch, dense_limit)
     model = {"weights": weights, "interact": interact}
     data = survey[textbook(formula, survey, cov_type="none", **model).sample]
     ours = quiet(textbook, formula, data, clusters=clusters, **model, **BOOTSTRAP)
@@ -65,6 +73,57 @@ def test_the_jackknife_leaves_out_each_cluster(survey, effects):
     left_out = np.array([textbook(FORMULA + effects, r, weights="w").params["t"] for r in rest])
     assert_allclose(results.draws["t"], left_out, rtol=1e-8)
     assert_allclose(results.std_errors["t"], np.sqrt(59 * left_out.var()), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dense_limit", [1500, 1499, 0])
+@pytest.mark.parametrize("kind", ["jackknife", "bootstrap"])
+@pytest.mark.parametrize(
+    ("model", "formula"),
+    [
+        (LinearIV, "y ~ x1 + C(k) + age"),
+        (LinearIV, "y ~ 0 + x1 + C(k)"),
+        (LinearIV, "y ~ x1 + x2 + [d ~ z + z2] | h"),
+        (LinearIV, "y ~ x1 + [d + x2 ~ z + z2] | g[age] + k"),
+        (mrlate.MRLATE, "y ~ x1 + x2 + [t ~ z] | g + k"),
+    ],
+)
+def test_the_controls_draws_equal_refits(survey, monkeypatch, model, formula, kind, dense_limit):
+    limit(monkeypatch, dense_limit)
+
+    def fitted(rows, **options):
+        paper = {} if model is LinearIV else {"adjust": False}
+        built = model.from_formula(formula, rows, weights="w", **paper)
+        return quiet(built.fit, controls=True, checks=False, **options)
+
+    if kind == "jackknife":
+        ours = fitted(survey, cov_type=kind, clusters="g")
+        refits = [fitted(survey[survey["g"] != g]).params for g in range(3)]
+    else:
+        ours = fitted(survey, clusters="g", **BOOTSTRAP)
+        refits = mrlate.bootstrap(fitted, survey, clusters="g", reps=3, seed=5).draws
+    assert_allclose(ours.draws[:3], refits, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rest", ["", " + [d ~ z]"])
+@pytest.mark.parametrize("options", [{"cov_type": "jackknife"}, BOOTSTRAP])
+def test_clusters_may_also_be_dummies(survey, rest, options):
+    dummies, absorbed = (
+        LinearIV.from_formula(formula, survey).fit(clusters="g", **options)
+        for formula in (f"y ~ x1 + C(g){rest}", f"y ~ x1{rest} | g")
+    )
+    assert_allclose(dummies.draws[absorbed.params.index], absorbed.draws, rtol=1e-7)
+    assert dummies.std_errors.filter(like="C(g)").isna().mean() > 0.9
+    assert "too many draws lack the estimate" in " ".join(str(dummies).split())
+
+
+def test_a_rare_dummy_costs_no_other_slope_its_draws(survey):
+    survey["rare"] = np.where(survey.index < 20, survey.index // 2 + 1, 0)
+    options = {**BOOTSTRAP, "reps": 200}
+    with pytest.warns(MRLATEWarning, match="only for 10 of the 13 estimates"):
+        ours = LinearIV.from_formula("y ~ x1 + C(rare) + [d ~ z]", survey).fit(**options)
+    absorbed = LinearIV.from_formula("y ~ x1 + [d ~ z] | rare", survey).fit(**options)
+    assert_allclose(ours.draws[["x1", "d"]], absorbed.draws, rtol=1e-7)
+    assert 0.1 < ours.draws.filter(like="rare").isna().to_numpy().mean() < 0.17
 
 
 def test_errors_and_intervals_come_from_the_draws(survey):

@@ -47,6 +47,7 @@ MODELS = {
     "wild": (f"{PLAIN} | county", {"weights": "w"}, WILD),
     "wild, crossed": (TWO, {"adjust": True}, WILD),
     "bootstrap": (f"{PLAIN} | county", {"weights": "w"}, DRAWN),
+    "bootstrap, controls": (PLAIN, {}, {**DRAWN, "controls": True}),
     "jackknife": (PLAIN, {}, {"cov_type": "jackknife", "clusters": "state"}),
 }
 
@@ -200,7 +201,6 @@ def test_members_that_need_all_rows_say_so(data, files, use):
         (PLAIN, {}, {"cov_type": "kernel"}, "needs all rows.*default errors"),
         (PLAIN, {}, {"cov_type": "bootstrap"}, "unless it has clusters="),
         (PLAIN, {"interact": "age"}, DRAWN, "interact=.*cov_type="),
-        (PLAIN, {}, {**DRAWN, "controls": True}, "controls=True"),
         (TWO, {}, DRAWN, r"'year' crosses.*C\(year\)"),
         (f"{PLAIN} | county[age]", {}, {}, "slopes"),
         (PLAIN, {"weights": np.ones(2400)}, {}, "weights= must name"),
