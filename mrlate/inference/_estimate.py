@@ -1,6 +1,6 @@
 """Estimates together with their uncertainty, whichever way that was measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -65,13 +65,17 @@ class Wild:
 
     Attributes
     ----------
-    terms : array
-        One row for each of a to e. The first column is the sample's, and the others the draws'.
+    terms : iterable of array
+        One for each of a to e, which begins with the sample's and goes on with the draws'. They
+        may not be computed until they are read.
     """
 
     estimate: float
     spread: float
-    terms: Floats
+    terms: Iterable[Floats]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "terms": np.array([*self.terms])}
 
     def transformed(self, factor: float, shift: float) -> "Wild":
         """The test of ``factor`` times the estimate, plus ``shift``."""

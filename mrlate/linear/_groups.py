@@ -236,11 +236,13 @@ class Groups:
 
     def products(self, first: Floats, second: Floats) -> Floats:
         """Each group's totals of (n, k) times (n, m), column by column: (k, groups, m)."""
-        if self._are_worth_a_product_each(first.shape[1], second.shape[1]):
-            return np.stack([first[rows].T @ second[rows] for rows in self._members()], axis=1)
-        places, shape = (self.codes, np.arange(len(first) + 1)), (self.count, len(first))
         products = np.empty((first.shape[1], self.count, second.shape[1]))
         second = np.ascontiguousarray(second)
+        if self._are_worth_a_product_each(first.shape[1], second.shape[1]):
+            for group, rows in enumerate(self._members()):
+                products[:, group] = first[rows].T @ second[rows]
+            return products
+        places, shape = (self.codes, np.arange(len(first) + 1)), (self.count, len(first))
         for column, target in zip(first.T, products, strict=True):
             target[:] = sparse.csc_array((column, *places), shape) @ second
         return products

@@ -1,6 +1,7 @@
 """The wild cluster bootstrap, against a slow loop of regressions on dummies and a known truth."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -196,3 +197,20 @@ def test_other_refusals(trial, monkeypatch):
     monkeypatch.setattr(_wild_draws, "_MOST_CELLS", 10)
     with pytest.raises(InputError, match="table is too large"):
         wild("y ~ [t ~ z] | h", trial)
+
+
+def test_many_controls_take_little_memory_and_their_tests_wait_to_be_read(monkeypatch):
+    data = make_survey(3000).assign(many=np.arange(3000) // 30)
+    model = mrlate.LinearIV.from_formula("y ~ x1 + C(many) + [d ~ z]", data)
+    started, weights = [], _wild_draws._weights
+    monkeypatch.setattr(_wild_draws, "_weights", lambda *a: started.append(1) or weights(*a))
+    tracemalloc.start()
+    results = model.fit(cov_type="wild", clusters="g", reps=99, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    pvalue = results.wald_test("x1 = 0").pval
+    assert peak < 40e6
+    assert len(started) == 1
+    stored = pickle.loads(pickle.dumps(results))
+    assert stored.pvalues["x1"] == pvalue
+    assert stored.pvalues.equals(results.pvalues)
