@@ -24,6 +24,8 @@ from mrlate.report._tables import (
     with_error,
 )
 
+WORST_CASE = "Worst-case bounds"
+
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest(Stored):
@@ -240,6 +242,8 @@ class Bounds(Stored):
         The bounds widened for sampling error.
     table : DataFrame or None
         Bounds on the model's other parameters as well.
+    kind : str
+        Their name, by what they assume, such as ``"Worst-case bounds"``.
     """
 
     name: str
@@ -248,6 +252,7 @@ class Bounds(Stored):
     assumptions: tuple[str, ...]
     confidence_set: ConfidenceSet | None = None
     table: pd.DataFrame | None = field(default=None, compare=False)
+    kind: str = "Bounds"
 
     def __contains__(self, value: float) -> bool:
         return bool(self.lower <= value <= self.upper)
@@ -259,11 +264,15 @@ class Bounds(Stored):
         wider, error = self.confidence_set, None
         if wider is not None:  # What it adds to the bounds is their sampling error.
             error = implied_error(wider.lower, wider.upper) - implied_error(*self)
-        lines = [f"Bounds on {self.name}: {interval_text(self.lower, self.upper, error=error)}"]
+        lines = [
+            f"{self.kind} on {self.name}: {interval_text(self.lower, self.upper, error=error)}"
+        ]
         if self.confidence_set is not None:
             lines.append(repr(self.confidence_set))
         if self.table is not None:
             others = self.table.iloc[1:].iterrows()
-            lines += [f"Bounds on {name}: {interval_text(*ends)}" for name, ends in others]
+            for name, ends in others:
+                which = name if name == WORST_CASE else f"Bounds on {name}"
+                lines.append(f"{which}: {interval_text(*ends)}")
         items = (textwrap.fill(f"- {a}", 88, subsequent_indent="  ") for a in self.assumptions)
         return "\n".join([*lines, "Assumptions:", *items])

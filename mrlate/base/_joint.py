@@ -25,7 +25,7 @@ from mrlate.report._fits import ADJUSTED, Description, describe, fits_in, headed
 from mrlate.report._tables import Rounded, Table, decimals, pvalue_text, with_error
 
 # All that a fit must remember, for `compare` to show it.
-_FOR_TABLES = ("_foot", "_experiment", "_arms_of_each_term", "rsquared")
+_FOR_TABLES = ("_foot", "_experiment", "_arms_of_each_term", "rsquared", "_zeros")
 
 
 def joint(
@@ -240,14 +240,14 @@ class JointResults(Results):
             )
         ]
         table = Table(["", "Estimate", "Std. err.", "p-value", "Adjusted", "Rows"], [rows])
-        remark = (
-            "The errors and p-values are each fit's own. The adjusted p-values are Romano and "
-            f"Wolf's step-down, from {DRAWS:,} normal draws with seed {self.seed}."
-        )
+        remarks = [
+            "The errors and p-values are each fit's own.",
+            f"Adjusted: Romano and Wolf's step-down, from {DRAWS:,} draws with seed {self.seed}.",
+        ]
         warned = [name for name, fit in self._fits.items() if fit.warnings]
         if warned:
-            remark += f" See the warnings of {', '.join(warned)}."
-        return self._summary_of("Joint inference", [], [table], [remark])
+            remarks.append(f"See the warnings of {', '.join(warned)}.")
+        return self._summary_of("Joint inference", [], [table], remarks)
 
 
 def _require_quoted(restriction: str, names: Iterable[str]) -> None:

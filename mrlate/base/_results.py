@@ -29,8 +29,7 @@ from mrlate.report._tables import Summarised, Table, brackets, decimals, df_text
 R = TypeVar("R", bound="Results")
 
 _ON_DRAWS = {
-    "wild": "The p-values and intervals come from the wild cluster bootstrap with the null "
-    "imposed. The standard errors and first stages are clustered.",
+    "wild": "Tests and intervals are wild, with the null imposed; errors and F are clustered.",
     "bootstrap": "Intervals are bootstrap percentiles; p-values use the bootstrap standard error.",
 }
 _FEW_DROPPED = 0.05  # Of the rows. So few draw a warning, but no mark in a table.
@@ -431,7 +430,7 @@ class Results(Summarised):
         return any(warning.code == "weak-instrument" for warning in self.warnings)
 
     def _shown_worst_case(self) -> ShownRange | None:
-        """The range that complete data could have given, for a table that asks for it."""
+        """The worst-case bounds, for a table that asks for it."""
         return None
 
     def _shown_attrition(self, shown: Sequence[str]) -> ShownRange | None:

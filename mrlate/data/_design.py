@@ -88,6 +88,8 @@ class Design(Migrated):
         For each of those instruments, what a row and its cluster lend to it in other rows.
     intercept : bool
         False only for a `LinearIV` through the origin.
+    disputed : (nobs,) array of bool or None
+        Where the treatment is unknown because the reports in its ``agreement()`` disagree.
     """
 
     in_memory: ClassVar[bool] = True
@@ -110,6 +112,7 @@ class Design(Migrated):
     judges: tuple[Groups, ...] = ()
     lent: Columns | None = None
     intercept: bool = True
+    disputed: Mask | None = None
 
     @property
     def nobs(self) -> int:
@@ -262,5 +265,6 @@ class Design(Migrated):
             judges=tuple(regroup(groups, rows) for groups in self.judges),
             lent=self.lent and self.lent.take(rows),
             weights=None if self.weights is None else self.weights[rows],
+            disputed=None if self.disputed is None else self.disputed[rows],
             extras={name: values[rows] for name, values in self.extras.items()},
         )

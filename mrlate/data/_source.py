@@ -273,7 +273,15 @@ class Reading:
             weights=extras.pop("weight", None),
             extras=extras,
             drop_singletons=self.request.drop_singletons,
+            disputed=self._disputed(rows),
         )
+
+    def _disputed(self, rows: Mask) -> Mask | None:
+        """Where an ``agreement()`` of plain reports has them all, and is unknown all the same."""
+        factors = [factor for term in self.formula.treatment for factor in term]
+        if len(factors) != 1 or not re.fullmatch(r"agreement\([^()]*\)", factors[0].text):
+            return None
+        return np.broadcast_to(self.variables[factors[0]].undefined, rows.shape)[rows]
 
     def _levels(self, factor: Factor, labelling: Callable[..., Labelling]) -> Labelling:
         name = column_of(factor)

@@ -248,7 +248,7 @@ def _no_overlap(estimator: ImputedEstimator) -> WarningText | None:
         f"Some kinds of row almost never have a known treatment: those with a chance under "
         f"{RARELY_KNOWN:.0%} make up {share:.0%} of one side of the instrument. Their treatment is "
         "guessed from rows unlike them, so the estimate may be biased. See plot('overlap'), and "
-        "report bounds(), which need no such guess.",
+        "report the worst-case bounds(), which need no such guess.",
     )
 
 
@@ -268,6 +268,6 @@ def _response_in_groups(estimator: ImputedEstimator) -> WarningText | None:
                 f"Being known goes together within the groups of {groups.name!r}, which are too "
                 "small for each to get its own chance of it. If they differ in compliance too, the "
                 "estimate is biased. IV on the complete cases, in alternatives(), is valid if only "
-                "the group decides who is known; bounds() are valid either way.",
+                "the group decides who is known; the worst-case bounds() are valid either way.",
             )
     return None

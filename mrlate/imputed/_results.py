@@ -16,7 +16,6 @@ from mrlate.inference._options import Options, read_level
 from mrlate.iv import _descriptive
 from mrlate.iv._augmented import AugmentedResults
 from mrlate.iv._bounds import EffectRange, worst_case_assumptions
-from mrlate.iv._results import counts_in_words
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report import _plots, _tables
 from mrlate.report._fits import ASSUMPTION, ShownRange
@@ -111,7 +110,7 @@ class ImputedIVResults(AugmentedResults):
         return _descriptive.missingness(self._design, by)
 
     def bounds(self, level: float = 0.95) -> Bounds:
-        """The range that complete data could have given, whoever's treatment is missing.
+        """The worst-case bounds: the range that complete treatments could have given.
 
         Parameters
         ----------
@@ -200,7 +199,7 @@ class ImputedIVResults(AugmentedResults):
         }
 
     def _about_the_gaps(self) -> list[_tables.Fact]:
-        facts = counts_in_words(self._fit.counts)
+        facts = self._counts_in_words(self._fit.counts)
         if self._design.extras:
             names = (role.removeprefix(PREDICTOR) for role in self._design.extras)
             facts.append(("Predictors", ", ".join(names)))
@@ -217,16 +216,14 @@ class ImputedIVResults(AugmentedResults):
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        remarks = ["No treatment is unknown, so this is 2SLS."]
+        findings, remarks = self._findings(with_set=True)
         if self._fit.counts["unknown"]:
-            remarks = [
-                "Being known may depend on anything observed but, given that, not on the "
-                "treatment. sensitivity() shows how much that assumption matters.",
-                *self._worst_case_remark(),
-            ]
+            remarks.append("Being known may depend only on what is observed: see sensitivity().")
+        else:
+            remarks.append("No treatment is unknown, so this is 2SLS.")
         return self._summary_of(
             "IV with a treatment that is missing at random",
             self._about_the_gaps(),
-            self._estimates_and_first_stage(),
-            [*remarks, *self._first_stage_remarks(with_set=True)],
+            self._estimates_and_first_stage() + findings,
+            remarks,
         )

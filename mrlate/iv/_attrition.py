@@ -241,7 +241,9 @@ class AttritionAnalysis:
             table.loc[name] = [*ends, *found.ends.std_errors, *interval, found.share]
             confidence = None if np.isnan(interval[0]) else ConfidenceSet._between(interval, level)
             what, assumption = self._in_words(name, found)
-            bounds[name] = Bounds(what, ends[0], ends[1], (assumption,), confidence)
+            bounds[name] = Bounds(
+                what, ends[0], ends[1], (assumption,), confidence, kind="Attrition bounds"
+            )
         tested = self.test.advice if np.isnan(self.test.pval) else self.test._outcome
         facts = [*facts, missing_in_words(self.cohort), ("Equal attrition", tested)]
         remarks = []

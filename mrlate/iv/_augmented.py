@@ -316,5 +316,5 @@ class AugmentedResults(IVResults):
         for name, (estimate, _) in self._others.items():
             others += _tables.estimate_rows(tidy(estimate, [name]))
         effect = _tables.estimate_rows(self.tidy())
-        estimates = _tables.estimates_table("", self._estimate.df, effect, others)
+        estimates = self._estimates_table(effect, others)
         return [estimates, self._first_stage_table(self._first_stages)]

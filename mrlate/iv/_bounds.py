@@ -14,7 +14,7 @@ import numpy as np
 
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
-from mrlate.base._findings import Bounds, ConfidenceSet
+from mrlate.base._findings import WORST_CASE, Bounds, ConfidenceSet
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_coefficients
@@ -129,7 +129,7 @@ class FilledIn:
 
     @property
     def worst_case(self) -> WorstCase:
-        """The range that complete data could have given."""
+        """The worst-case bounds: the range that complete data could have given."""
         return *self.ends(self.least, self.greatest), self.direction
 
 
@@ -164,10 +164,12 @@ class EffectRange:
         return float(lower), float(upper)
 
     def as_bounds(self, treatment: str, level: float, assumptions: tuple[str, ...]) -> Bounds:
-        """What ``bounds()`` returns."""
+        """What ``bounds()`` returns, named as the widest kind."""
         interval = self.interval(level)
         confidence = None if np.isnan(interval[0]) else ConfidenceSet._between(interval, level)
-        return Bounds(f"the LATE of {treatment}", *self.ends, assumptions, confidence)
+        return Bounds(
+            f"the LATE of {treatment}", *self.ends, assumptions, confidence, kind=WORST_CASE
+        )
 
 
 def worst_case_assumptions(direction: str, has_judges: bool) -> tuple[str, ...]:

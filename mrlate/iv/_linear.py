@@ -225,14 +225,16 @@ class LinearIVResults(StructuralResults):
 
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
-        rows = _tables.estimate_rows(self.tidy())
+        rows = _tables.estimate_rows(self._reported())
         n_exog = len(rows) - self._n_endog
-        tables = [_tables.estimates_table("", self._estimate.df, rows[:n_exog], rows[n_exog:])]
+        tables = [self._estimates_table(rows[:n_exog], rows[n_exog:])]
         if self._fit.instruments:
             tables.append(self._first_stage_table(self._first_stages))
-        remarks = self._first_stage_remarks(with_set=self._is_weak)
+        conditional = []
         if self._conditional_f is not None and self._cov_estimator.has_errors:
-            remarks.append(f"The least conditional F is {decimals(self._conditional_f)}.")
+            conditional.append(("Least conditional F", decimals(self._conditional_f)))
+        findings, remarks = self._findings(self._is_weak, *conditional)
+        tables += findings
         remarks += self._remarks_on_terms
         if self.cov_type == "wild" and len(self._slopes) < len(self._names):
             remarks.append("The intercept's test is clustered, and not wild.")

@@ -1,10 +1,11 @@
 """What the results of every IV estimator hold and show."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, MRLATEError, require_choice
+from mrlate._typing import Floats
 from mrlate._warnings import WarningText, about_outcome, by_severity, warn
-from mrlate.base._findings import Bounds, ConfidenceSet, HypothesisTest
+from mrlate.base._findings import WORST_CASE, Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
 from mrlate.base._model_info import ModelInfo
 from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable, hinting
@@ -41,12 +43,24 @@ from mrlate.iv._first_stage import FirstStage, IVData
 from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import IVFit, TwoStageFit
 from mrlate.report._fits import Experiment, ShownRange
-from mrlate.report._tables import Fact, Table, decimals, interval_text, share, with_error
+from mrlate.report._tables import (
+    Fact,
+    Rounded,
+    Row,
+    Table,
+    decimals,
+    estimate_rows,
+    estimates_table,
+    interval_cell,
+    share,
+    with_error,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN_INSTRUMENTS = 4
+_LONGEST_TERM = 24
 
 
 class IVResults(Results):
@@ -396,7 +410,7 @@ class IVResults(Results):
             lacking = np.isnan(chunk.outcome.values[:, 0])
             return lacking.sum(), np.isnan(chunk.treatment.values[lacking]).any(axis=1).sum()
 
-        kept, without_both = self._design.total(without_outcome) if unknown else (0, 0)
+        kept, without_both = self._design.total(without_outcome)
         facts = {"Observations": f"{self.nobs - kept:,}"}
         facts["Unknown treatment"] = f"{unknown - without_both:,}"
         return facts | ({"Kept without outcome": f"{kept:,}"} if kept else {})
@@ -408,26 +422,51 @@ class IVResults(Results):
         return is_warned or any(f_statistic(stage) < WEAK_F for stage in self._fit.first_stages)
 
     def _as_shown(self, worst_case: WorstCase | None) -> ShownRange:
-        """The range that complete data could have given, with the conditions on which it holds."""
+        """The worst-case bounds, with the conditions on which they hold."""
         lower, upper, direction = worst_case or (np.nan, np.nan, "")
         conditions = [direction] * bool(np.isinf([lower, upper]).any())
         conditions += [FIXED_LENIENCY] * bool(self._model._judges)
         return ShownRange(lower, upper, (*conditions, *filter(None, [self._other_gaps])))
 
-    def _worst_case_remark(self) -> list[str]:
-        """The summary's line, to the digits that the estimate's error justifies."""
-        found = self._shown_worst_case()
-        if found is None or np.isnan(found.lower):
-            return []
-        error = self._estimate.std_errors[0]
-        shown = interval_text(found.lower, found.upper, error=error if np.isfinite(error) else None)
-        if found.conditions:
-            shown += f", if {' and '.join(found.conditions)}"
-        complete = "complete treatments" if self._other_gaps else "complete data"
-        text = f"If the known answers are right, {complete} could have given {shown}."
-        if not (self._doubts or found.lower <= self._estimate.values[0] <= found.upper):
-            text += " The estimate can miss that range, as it has sampling error of its own."
-        return [text]
+    def _without_noise(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A ``tidy()`` table, with no test for what is zero by construction but for rounding.
+
+        The rows are read only if a coefficient and its error are tiny beside the others.
+        """
+        sizes = np.abs(table["estimate"].to_numpy()) + table["std_error"].to_numpy()
+        largest = np.fmax.reduce(np.abs([0, *sizes, *self._estimate.values]))
+        for name in table.index[sizes < 1e-9 * largest]:
+            # In the outcome's units, the most that it adds to a row must be tiny too.
+            outcome, regressor = self._design.ends(partial(_outcome_and, name)).T
+            size = sizes[table.index.get_loc(name)] * np.abs(regressor).max()
+            if size < 1e-10 * np.ptp(outcome):
+                table = table.copy()
+                table.loc[name] = 0, 0, np.nan, np.nan, 0, 0
+        return table
+
+    @remembered
+    def _zeros(self) -> list[str]:
+        """The parameters that are zero by construction."""
+        table = self._without_noise(tidy(self._estimate, self._labels))
+        return [*table.index[(table["estimate"] == 0) & (table["std_error"] == 0)]]
+
+    def _reported(self, level: float = 0.95) -> pd.DataFrame:
+        table = super()._reported(level)
+        with suppress(InputError):  # The rows were removed before this was remembered.
+            table.loc[self._zeros()] = 0, 0, np.nan, np.nan, 0, 0
+        return table
+
+    def _estimates_table(self, *sections: list[Row]) -> Table:
+        """The summary's estimates, and under them the reduced form."""
+        reduced_form: list[Row] = []
+        with suppress(MRLATEError):  # There is no instrument, or reduced_form says why not.
+            table = self.reduced_form[:_SHOWN_INSTRUMENTS]
+            names = [f"Reduced form, {name}" for name in table.index]
+            reduced_form = estimate_rows(table.set_axis(names if names[1:] else ["Reduced form"]))
+        effects = next(filter(None, sections))
+        if len(self._labels) == 1 and len(effects[0][0]) > _LONGEST_TERM:  # The formula has it all.
+            effects[0] = [re.sub(r"\(.*\)$", "(...)", effects[0][0]), *effects[0][1:]]
+        return estimates_table("", self._estimate.df, *sections, reduced_form)
 
     def _first_stage_table(self, stages: Mapping[str, Estimate]) -> Table:
         rows = []
@@ -439,29 +478,54 @@ class IVResults(Results):
                 rows.append([label, *with_error(value, error), f_stat])
         return Table(["First stage", "Coefficient", "Std. err.", "F"], [rows])
 
-    def _first_stage_remarks(self, with_set: bool) -> list[str]:
-        count = len(self._fit.instruments)
+    def _findings(self, with_set: bool, *more: Fact) -> tuple[list[Table], list[str]]:
+        """The summary's lines on the bounds and on the instruments, and its remarks on them."""
+        count, bounds = len(self._fit.instruments), self._shown_worst_case()
+        lines: list[Row] = [*more]
         remarks = []
+        if bounds and not np.isnan(bounds.lower):
+            error = self._estimate.std_errors[0]
+            ends = interval_cell(bounds[:2], error if np.isfinite(error) else None)
+            cell = Rounded(f"{ends}, if the known answers are right")
+            cell.exact = cell.replace(ends, ends.exact)
+            lines.append([WORST_CASE, cell])
+            if bounds.conditions:
+                remarks.append(f"The bounds hold if {', and if '.join(bounds.conditions)}.")
+            if not (self._doubts or bounds.lower <= self._estimate.values[0] <= bounds.upper):
+                remarks.append("The estimate can miss the bounds, by sampling error of its own.")
         if with_set:
             with suppress(MRLATEError):  # There are no errors, or too few clusters for it.
-                remarks.append(f"The 95% Anderson-Rubin set is {self.anderson_rubin_set()}.")
+                lines.append(["Anderson-Rubin set", f"{self.anderson_rubin_set()}, at 95%"])
         if count > self._n_endog and self._cov_estimator.has_errors:
             if self._n_endog == 1:
-                remarks.append(f"The effective F is {decimals(self.effective_f)}.")
+                lines.append(["Effective F", decimals(self.effective_f)])
             test = self.sargan if count <= self._capacity.for_set else None
             if test and not np.isnan(test.pval):
-                remarks.append(f"Overidentification test: {test._outcome}.")
+                lines.append(["Overidentification", test._outcome])
         if count > _SHOWN_INSTRUMENTS:
-            remarks.append(f"first_stage lists all {count} instruments.")
-        return [" ".join(remarks)] if remarks else []
+            remarks.append(f"first_stage and reduced_form list all {count} instruments.")
+        return [Table((), [lines], align="l")] if lines else [], remarks
+
+    def _counts_in_words(self, counts: Mapping[str, int]) -> list[Fact]:
+        """The summary's lines on how many rows are in each state of a binary treatment."""
+        labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
+        if counts["both"]:
+            labels["both"] = "Given as both"
+        facts = {
+            label: share(counts[state], sum(counts.values())) for state, label in labels.items()
+        }
+        if self._design.disputed is not None:
+            disputed = self._design.total(lambda chunk: np.asarray(chunk.disputed).sum())
+            lacking = counts["unknown"] - disputed
+            facts["Unknown"] += f": {disputed:,} disagree, and {lacking:,} lack a report"
+        return [*facts.items()]
 
 
-def counts_in_words(counts: Mapping[str, int]) -> list[Fact]:
-    """The summary's lines on how many rows are in each state of a binary treatment."""
-    labels = {"treated": "Treated", "untreated": "Untreated", "unknown": "Unknown"}
-    if counts["both"]:
-        labels["both"] = "Given as both"
-    return [(label, share(counts[state], sum(counts.values()))) for state, label in labels.items()]
+def _outcome_and(name: str, chunk: Design) -> Floats:
+    """The outcome and a regressor, (n, 2). What has no column, such as a mean, has ones."""
+    parts = [part for part in (chunk.controls, chunk.treatment) if name in part.names]
+    regressor = parts[0].values[:, parts[0].names.index(name)] if parts else np.ones(chunk.nobs)
+    return np.column_stack([chunk.outcome.values[:, 0], regressor])
 
 
 def alternatives_table(fits: Mapping[str, tuple[Estimate, int]]) -> pd.DataFrame:

@@ -95,17 +95,17 @@ class BandSensitivity(Summarised):
         is_adjusted = any(fit._fit.adjust for fit in self._fits.values())
         facts += [("Adjusted", "for the controls and effects")] * is_adjusted
         instrument = first.first_stage.index[0][1]
-        remark = (
-            "Standard errors are in parentheses; tidy() has each band's ends."
-            if self._several
-            else "Scores between From and To are unknown. The first stages are the coefficients "
-            f"on {instrument}."
-        ) + (
-            " Rows without a score are unknown; if there are none, a band of 0% is plain IV. The "
-            "errors take the score as given; mrlate.bootstrap can add its uncertainty."
+        remarks = ["Standard errors are in parentheses; tidy() has each band's ends."]
+        if not self._several:
+            remarks = [
+                f"Scores between From and To are unknown. The first stages are on {instrument}."
+            ]
+        remarks.append("Rows without a score are unknown. With none, a band of 0% is plain IV.")
+        remarks.append(
+            "The errors take the score as given; mrlate.bootstrap can add its uncertainty."
         )
         tables = self._by_outcome() if self._several else self._by_band()
-        return "MR-LATE by band", facts, tables, self._warnings(), [remark]
+        return "MR-LATE by band", facts, tables, self._warnings(), remarks
 
     def plot(self, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Plot the effect and its interval against the band.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mrlate._errors import InputError
 from mrlate._typing import Floats
-from mrlate.base._findings import Bounds
+from mrlate.base._findings import WORST_CASE, Bounds
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
@@ -47,10 +47,10 @@ def coefficients(
         )
     if len(design.instruments) > 1 or not first_stage.z_range.is_binary[0]:
         raise InputError(
-            "bounds() needs one instrument with two values, since it rests on the share of "
-            f"compliers; this model has {', '.join(design.instruments.names)}. If the known "
-            "answers are right, use bounds(misreporting=False). Otherwise refit with one binary "
-            "instrument, such as I(z > 0)."
+            "The misreporting bounds need one instrument with two values, since they rest on the "
+            f"share of compliers; this model has {', '.join(design.instruments.names)}. If the "
+            "known answers are right, use the exclusion bounds, bounds(misreporting=False). "
+            "Otherwise refit with one binary instrument, such as I(z > 0)."
         )
     cell, size = _cells(first_stage, bins, by_report)
     counts = first_stage.rows.total(lambda block: np.bincount(cell(block), minlength=size))
@@ -173,7 +173,7 @@ def _ordered(lower: float, upper: float) -> tuple[float, float]:
 def bounds(
     first_stage: LateFirstStage, cov_estimator: CovarianceEstimator, level: float, doubt: str
 ) -> Bounds:
-    """The bounds by exclusion or, if a check gives a reason to ``doubt`` them, the worst case."""
+    """The exclusion bounds or, given a reason to ``doubt`` them, the worst-case bounds."""
     if not first_stage.data.has_every_outcome:
         raise InputError(
             'bounds() needs the outcome in every row. Refit without missing_outcome="keep".'
@@ -184,7 +184,7 @@ def bounds(
         assumptions = (
             right,
             valid,
-            f"This is the worst case. The tighter bounds by exclusion may be false here: {doubt}.",
+            f"The tighter exclusion bounds may be false here: {doubt}.",
         )
     else:
         assumptions = (
@@ -200,5 +200,6 @@ def bounds(
     if doubt:
         return found
     worst_case = fillings.ends(fillings.least, fillings.greatest)
-    rows = {found.name: effects.ends, "it in the worst case": worst_case}
-    return replace(found, table=pd.DataFrame(rows, index=["lower", "upper"]).T)
+    rows = {found.name: effects.ends, WORST_CASE: worst_case}
+    table = pd.DataFrame(rows, index=["lower", "upper"]).T
+    return replace(found, table=table, kind="Exclusion bounds")

@@ -23,6 +23,7 @@ from mrlate.late._specification import Specification
 from mrlate.late._stages import contains_instrument
 from mrlate.linear._matrices import side_by_side
 from mrlate.linear._residualize import Values
+from mrlate.report._tables import number
 
 
 def run_checks(
@@ -93,7 +94,7 @@ def _about_the_model(
 def _outside_bounds(
     system: Equations, fit: LateFit, cov_estimator: CovarianceEstimator
 ) -> WarningText | None:
-    """Under the model's assumptions, the estimate lies within the bounds by exclusion."""
+    """Under the model's assumptions, the estimate lies within the exclusion bounds."""
     first_stage, estimate = system.first_stage, Rival.of(system)
     if first_stage.interacted or not first_stage.data.has_every_outcome:
         return None
@@ -108,10 +109,10 @@ def _outside_bounds(
         if not estimate.differs(Rival(ends, end[None]), cov_estimator, level=0.025):
             return None
     text = (
-        f"The estimate, {estimate.value:.4g}, lies outside its own bounds, from {lower:.4g} to "
-        f"{upper:.4g}, by more than chance. Being known depends on the outcome or the instrument, "
-        f"or some answers are wrong, and it is biased. {other_estimators(first_stage)} "
-        + if_answers_are_wrong(first_stage)
+        f"The estimate, {number(estimate.value)}, lies outside its exclusion bounds, from "
+        f"{number(lower)} to {number(upper)}, by more than chance. Being known depends on the "
+        "outcome or the instrument, or some answers are wrong, and it is biased. "
+        f"{other_estimators(first_stage)} " + if_answers_are_wrong(first_stage)
     )
     return WarningText("outside-bounds", AssumptionWarning, text)
 
@@ -123,8 +124,9 @@ def _impossible_mean(data: IVData, means: Estimate) -> WarningText | None:
     for side, value, (lower, upper) in zip(SIDES, means.values, intervals, strict=True):
         if upper < low - slack or lower > high + slack:
             text = (
-                f"The compliers' mean outcome if {side} is {value:.4g}, outside the outcome's "
-                f"range [{low:.4g}, {high:.4g}] by more than chance. Some answers are wrong, or "
+                f"The compliers' mean outcome if {side} is {number(value)}, outside the outcome's "
+                f"range [{number(low)}, {number(high)}] by more than chance. "
+                "Some answers are wrong, or "
                 "the instrument is not valid or changes who is known. Report reduced_form."
             )
             return WarningText("impossible-mean", AssumptionWarning, text)
@@ -178,16 +180,17 @@ def flexible_control(
     names = " and ".join(repr(remedy.term) for remedy in needed)
     terms = dict.fromkeys([*first_stage.design.modifiers.terms, *(each.term for each in needed)])
     forms = " and ".join(f"{each.term} as {each.form}" for each in needed if each.form)
-    moves = " and ".join(f"{effect:.4g}" for effect in needed.values())
+    moves = " and ".join(map(number, needed.values()))
     steps = f'interact="{" + ".join(terms)}"' + (f", and enter {forms}" if forms else "")
     text = (
         f"Being known varies with {names}, in a way that adjusting alone does not mend: a more "
         f"flexible model moves the adjusted estimate from "
-        f"{Rival.of(estimator.adjusted_system).value:.4g} to {moves}. Refit with "
+        f"{number(Rival.of(estimator.adjusted_system).value)} to {moves}. Refit with "
         f"{steps}. That averages the effect over everyone's {names}, not over the compliers'."
     )
     if first_stage.data.has_every_outcome:
-        text += " For the compliers' effect, report bounds(misreporting=False)."
+        text += " For the compliers' effect, report the exclusion bounds, "
+        text += "bounds(misreporting=False)."
     return WarningText("response-varies", AssumptionWarning, text)
 
 

@@ -17,6 +17,7 @@ from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import RankFinder, side_by_side
 from mrlate.linear._residualize import Residualized, Residualizer, Values
+from mrlate.report import _tables
 
 # What the checks share: the comparison of two estimates, and the advice when MR-LATE fails.
 
@@ -59,9 +60,8 @@ class Rival(NamedTuple):
 def other_estimators(first_stage: LateFirstStage) -> str:
     """What to run if being known may depend on more than the treatment."""
     where = "" if first_stage.design.in_memory else ", on rows that fit in memory"
-    fallback = (
-        "bounds(misreporting=False)" if first_stage.data.has_every_outcome else "reduced_form"
-    )
+    bounds = "the exclusion bounds, bounds(misreporting=False)"
+    fallback = bounds if first_stage.data.has_every_outcome else "reduced_form"
     return (
         f"Use ImputedIV with its sensitivity(){where}, or report {fallback}. IV on the complete "
         "cases, in alternatives(), is valid if neither the treatment nor the outcome affects who "
@@ -73,7 +73,8 @@ def if_answers_are_wrong(first_stage: LateFirstStage) -> str:
     """What to report then. The bounds for it need one binary instrument."""
     is_plain = first_stage.data.has_every_outcome and not first_stage.interacted
     has_bounds = is_plain and first_stage.z_range.is_binary.tolist() == [True]
-    return f"If some answers may be wrong, report {'bounds()' if has_bounds else 'reduced_form'}."
+    what = "the misreporting bounds, bounds()" if has_bounds else "reduced_form"
+    return f"If some answers may be wrong, report {what}."
 
 
 # The controls, large groups, small groups, or time.
@@ -257,7 +258,8 @@ def effect_varies(
     text = (
         "The controls or effects predict whose treatment is known, and the effect varies with the "
         f"same things: weighting by the chance of being known moves the estimate from "
-        f"{adjusted.value:.4g} to {reweighted.value:.4g}. MR-LATE gives too much weight to those "
+        f"{_tables.number(adjusted.value)} to {_tables.number(reweighted.value)}. "
+        "MR-LATE gives too much weight to those "
         f"who answer. {other_estimators(first_stage)}"
     )
     return WarningText("effect-varies", AssumptionWarning, text)

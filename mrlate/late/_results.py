@@ -23,7 +23,7 @@ from mrlate.iv._anderson_rubin import AndersonRubin, overidentification
 from mrlate.iv._bounds import WorstCase, about_the_probability
 from mrlate.iv._compliers import compliers
 from mrlate.iv._first_stage import SIDES, IVData
-from mrlate.iv._results import alternatives_table, counts_in_words
+from mrlate.iv._results import alternatives_table
 from mrlate.iv._structural import Coefficients
 from mrlate.iv._structural_results import StructuralResults
 from mrlate.iv._two_stage import reduced_form_of
@@ -40,7 +40,8 @@ from mrlate.report._fits import ShownRange
 from mrlate.report._tables import Table
 
 _WITHOUT_TRENDS = (
-    "If the known answers are right, use bounds(misreporting=False). Otherwise report reduced_form."
+    "If the known answers are right, use the exclusion bounds, bounds(misreporting=False). "
+    "Otherwise report reduced_form."
 )
 _SHOWN_CONTROLS = 8
 _SHOWN_IF_ASKED_FOR = 40  # By fit(controls=True).
@@ -234,17 +235,19 @@ class MRLATEResults(StructuralResults):
         bins: int = _bounds.BINS,
         nondifferential: bool = False,
     ) -> Bounds:
-        """Bounds on the LATE that hold even if being known depends on the outcome.
+        """The misreporting bounds on the LATE or, if known answers are right, the exclusion bounds.
+
+        Both let being known depend on the outcome. The summary has the worst-case bounds.
 
         Parameters
         ----------
         level : float, default 0.95
             The level of the confidence interval, which covers the whole identified set.
         misreporting : bool, default True
-            Whether known answers may be wrong. That needs one binary instrument. False gives much
-            tighter bounds, for any instruments, and takes neither of the next two arguments. If a
-            check suggests that the instrument moves who is known, either kind widens to what is
-            still valid, and says so.
+            Whether known answers may be wrong. That needs one binary instrument. False gives the
+            much tighter exclusion bounds, for any instruments, and takes neither of the next two
+            arguments. If a check suggests that the instrument moves who is known, either kind
+            widens to what is still valid, and says so.
         bins : int, default 3
             The number of quantile bins of the outcome. More can tighten the bounds, and add noise.
         nondifferential : bool, default False
@@ -282,6 +285,7 @@ class MRLATEResults(StructuralResults):
             *_bounds.identified_set(joint, nondifferential),
             _bounds.assumptions(self._design, nondifferential, doubt),
             confidence,
+            kind="Misreporting bounds",
         )
         return self._scoped(found)
 
@@ -410,9 +414,12 @@ class MRLATEResults(StructuralResults):
         with self._estimator.first_stage.rows.caching():
             specification = self._specification.test
             of_controls, on_controls = self._controls_part()
-            remarks = [*self._first_stage_remarks(self._is_weak), *self._worst_case_remark()]
+            findings, remarks = self._findings(with_set=self._is_weak)
+            effects = tidy(fit.effect, self._plotted())
+            means = self._without_noise(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
+            estimates = self._estimates_table(*map(_tables.estimate_rows, (effects, means)))
 
-        facts = counts_in_words(self._counts)
+        facts = self._counts_in_words(self._counts)
         if design.n_files:
             facts.append(("Scanned", counted(design.n_files, "file")))
         estimator = (
@@ -428,16 +435,13 @@ class MRLATEResults(StructuralResults):
                 ("Specification", specification._outcome if applies else specification.advice)
             )
 
-        effects = _tables.estimate_rows(tidy(fit.effect, self._plotted()))
-        means = _tables.estimate_rows(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
         stages = {side.capitalize(): stage for side, stage in self._first_stages.items()}
-        estimates = _tables.estimates_table("", self._estimate.df, effects, means)
-        tables = [estimates, self._first_stage_table(stages), *of_controls]
-
-        notes = ["The effect is the difference of the compliers' two means."]
+        if not self._n_unknown:  # The second only mirrors the first.
+            del stages["Untreated"]
         if design.modifiers:
-            notes.append("All three are averages over the sample's interacted terms.")
-        return self._summary_of("MR-LATE", facts, tables, [*remarks, " ".join(notes + on_controls)])
+            remarks.append("The effect and the two means are averages over the interacted terms.")
+        tables = [estimates, self._first_stage_table(stages), *of_controls, *findings]
+        return self._summary_of("MR-LATE", facts, tables, remarks + on_controls)
 
     def _controls_part(self) -> tuple[list[Table], list[str]]:
         """The summary's table of the controls, and what it says of them."""
@@ -451,8 +455,6 @@ class MRLATEResults(StructuralResults):
         if not names:
             return [], []
         remarks, most = [], _SHOWN_IF_ASKED_FOR if asked_for else _SHOWN_CONTROLS
-        if self._estimator.n_unknown:
-            remarks.append("The controls' coefficients only describe the rows of known treatment.")
         if self._cov_estimator.resamples and not asked_for:
             remarks.append("The controls' errors are analytic; fit(controls=True) draws them.")
         if self.cov_type == "wild":
@@ -462,8 +464,9 @@ class MRLATEResults(StructuralResults):
             remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
         if len(names) > most:
             remarks.append(f"controls lists all {len(names):,} coefficients.")
-        rows = _tables.estimate_rows(self.controls)[:most]
-        return [_tables.estimates_table("Controls", estimate.df, rows)], remarks
+        rows = _tables.estimate_rows(self._without_noise(self.controls[:most]))
+        heading = "Controls, known rows" if self._estimator.n_unknown else "Controls"
+        return [_tables.estimates_table(heading, estimate.df, rows)], remarks
 
     def _shown_worst_case(self) -> ShownRange | None:
         return self._as_shown(self._worst_case()) if self._n_unknown else None

@@ -31,6 +31,7 @@ from mrlate.late._response import (
 )
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import dots, side_by_side, weighted
+from mrlate.report._tables import number
 
 
 def have_one_sign(first_stage: LateFirstStage) -> bool:
@@ -59,7 +60,7 @@ def require_one_treatment(first_stage: LateFirstStage, cov_estimator: Covariance
         return
     cause = (
         f"the instrument changes whose {names[0]!r} is known. If a blank means untreated, fill it "
-        "in. Otherwise use ImputedIV, and its bounds()."
+        "in. Otherwise use ImputedIV, and its worst-case bounds()."
     )
     if len(names) == 2:
         cause = (
@@ -162,7 +163,8 @@ def not_proportional(system: Equations, cov_estimator: CovarianceEstimator) -> W
     text = (
         "The instruments move the known treated and the known untreated out of proportion, as when "
         "some judges or arms keep fuller records. That biases MR-LATE: combined into one, they "
-        f"give {rivals[1].value:.4g}, not {rivals[0].value:.4g}. Use one instrument, such as "
+        f"give {number(rivals[1].value)}, not {number(rivals[0].value)}. "
+        "Use one instrument, such as "
         "leave_out(judge) or the dose, or else ImputedIV with its sensitivity()."
     )
     return WarningText("not-proportional", AssumptionWarning, text)

@@ -29,8 +29,7 @@ _CORRECTIONS = {
 }
 _EXTRA_REMARKS = {
     "KV": "KV assumes no selection on gains, and an outcome that is linear in the controls.",
-    "CF": "CF takes each group's selection to be a cubic in the propensity, and extrapolates it "
-    "to 0 and 1 from those here, of which 98% lie between {:.2f} and {:.2f}.",
+    "CF": "CF extrapolates a cubic from propensities of which 98% lie in [{:.2f}, {:.2f}].",
     "EE": "-EE lets the outcome's errors be cubic in the probit's, which is still normal.",
 }
 
@@ -291,25 +290,20 @@ class MinimumBiasedResults(Results):
     def _remarks(self) -> list[str]:
         settings, analysis = self._fit.settings, self._fit.sensitivity
         remarks = [
-            "A window changes the population: MB is the effect for rows with a propensity in it. "
-            "MB is less biased than IPW, not unbiased; -BC subtracts the bias that BVN implies."
+            "MB is the effect for the rows in its window: less biased than IPW, not unbiased.",
+            "-BC subtracts the bias that BVN implies.",
         ]
-        if settings.extra:
-            extras = " ".join(_EXTRA_REMARKS[name] for name in settings.extra)
-            remarks.append(extras.format(*np.quantile(self._fit.propensity, [0.01, 0.99])))
+        ends = np.quantile(self._fit.propensity, [0.01, 0.99]) if "CF" in settings.extra else ()
+        remarks += [_EXTRA_REMARKS[name].format(*ends) for name in settings.extra]
         remarks += self._absent()
         if settings.excluded:
             remarks.append(
-                "The excluded variable helps BVN and the corrections. Under selection it adds to "
-                "the bias of IPW and MB, whose propensity it enters too."
+                "The excluded variable helps BVN and -BC, but can add bias to IPW and MB."
             )
         else:
-            remarks.append(
-                "The probit has no excluded variable, so BVN, the selection terms and every -BC "
-                "estimate rest on normality alone, as does an estimated P*."
-            )
+            remarks.append("With no excluded variable, BVN, -BC and P* rest on normality alone.")
             if "CF" in settings.extra or "EE" in settings.extra:
-                remarks[-1] += " CF and -EE rest on functional form alone."
+                remarks.append("CF and -EE rest on functional form alone.")
         if analysis is not None:
             zero = analysis.breakdown(self._corrected.index("IPW-BC"))
             amount = f"A selection correlation of {zero:.2f}"
@@ -319,9 +313,9 @@ class MinimumBiasedResults(Results):
 
         disputed = self._disputed()
         if disputed:
+            names = ", ".join(disputed)
             remarks.append(
-                f"The two disagree about zero for {', '.join(disputed)}. Report the interval: the "
-                "p-value takes the draws to be normal and centred on the estimate."
+                f"The p-value and the interval disagree for {names}: report the interval."
             )
         return remarks
 

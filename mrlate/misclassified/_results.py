@@ -27,13 +27,11 @@ from mrlate.misclassified._gmm import (
 from mrlate.misclassified._selection import Grid, RateRegion, SelectionTest
 from mrlate.report import _tables
 from mrlate.report._tables import (
-    Rounded,
     Table,
-    brackets,
     decimals,
     df_text,
     implied_error,
-    interval_text,
+    interval_cell,
     measured,
     pvalue_text,
     significance,
@@ -351,7 +349,7 @@ class MisclassifiedIVResults(Results):
         std_errors = [implied_error(*ends) for ends in self._robust]
         settings = self._fit.settings
         bounds = [
-            [label, *map(_interval, self._bounds(assumed).to_numpy(), std_errors)]
+            [label, *map(interval_cell, self._bounds(assumed).to_numpy(), std_errors)]
             for label, assumed in (("Bounds, any error", False), ("Non-differential", True))
             if settings.uses_outcome or not assumed
         ]
@@ -367,7 +365,10 @@ class MisclassifiedIVResults(Results):
             absent = {"Robust": "empty", "GMM": "n/a", "Hybrid": "empty"}
             sections.append(
                 [
-                    [f"{name} 95%", *(_interval(ends, None, absent[name]) for ends in intervals)]
+                    [
+                        f"{name} 95%",
+                        *(interval_cell(ends, None, absent[name]) for ends in intervals),
+                    ]
                     for name, intervals in shown.items()
                 ]
             )
@@ -387,8 +388,8 @@ class MisclassifiedIVResults(Results):
 
     def _remarks(self) -> list[str]:
         remarks = [
-            "alpha0 is the share of the untreated who are reported as treated, and alpha1 the "
-            "reverse. IV overstates the effect, but its p-value is a valid test of no effect."
+            "alpha0 is the share of the untreated reported as treated; alpha1 the reverse.",
+            "IV overstates the effect, but its p-value is a valid test of no effect.",
         ]
         fit = self._fit
         if fit.test is not None:
@@ -421,11 +422,7 @@ class MisclassifiedIVResults(Results):
             return "Report the bounds and bounds().confidence_set, which assume less."
         if not fit.settings.identified:
             return "Report the robust interval: it is that of the bounds, and assumes no more."
-        return (
-            "Report the robust interval: it holds however small the effect is. GMM's holds only "
-            "for a large effect. The hybrid takes GMM's where it lies inside the robust one; it "
-            "did well in simulations, but has no proof."
-        )
+        return "Report the robust interval. GMM's needs a large effect; the hybrid has no proof."
 
     def _about_the_estimate(self) -> list[str]:
         """Why GMM's estimate is absent; or what it assumes, and whether it is out of range."""
@@ -435,15 +432,11 @@ class MisclassifiedIVResults(Results):
         if fit.withheld:
             return [f"There is no GMM estimate. {fit.withheld}"]
         if self.params.isna().all():
-            return [
-                "There is no GMM estimate: no rates solve the moment conditions, as is common "
-                "when the effect is small beside the noise."
-            ]
+            return ["There is no GMM estimate: no rates solve it, as is usual for a small effect."]
         remarks = []
         if fit.settings.automatic:
             remarks.append(
-                f"The GMM estimate also assumes that {SCHEMES['moments']}. That fails, often "
-                "undetected, if the effect varies between people, so it has no standard error."
+                "GMM rests on higher moments, which often fail, so it has no standard error."
             )
         limits = fit.cells.reported.min(), 1 - fit.cells.reported.max()
         estimated = _rates.unknown(fit.settings.rates)
@@ -456,8 +449,3 @@ class MisclassifiedIVResults(Results):
         if outside:
             remarks.append(f"The GMM estimate is out of range: {' and '.join(outside)}.")
         return remarks
-
-
-def _interval(ends: Floats, error: float | None, absent: str = "empty") -> Rounded:
-    lower, upper = ends
-    return Rounded.of(interval_text(lower, upper, absent, error), *ends, form=brackets(*ends))

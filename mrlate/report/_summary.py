@@ -1,5 +1,6 @@
 """A printed summary. This module loads statsmodels, so it is imported only on demand."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from mrlate._errors import InputError
+from mrlate._errors import InputError, require_count
+from mrlate._limits import MOST_DIGITS
 from mrlate._stored._format import Stored
 from mrlate.report._tables import Table, csv_rows, hypertext, latex, printable
 
@@ -59,14 +61,25 @@ class Summary(Stored, StatsmodelsSummary):
         """The facts and the tables, as statsmodels has them."""
         return [_Part.of(table) for table in self._parts]
 
-    def __call__(self, **options: Any) -> "Summary":
-        """The summary itself, so that ``summary`` and ``summary()`` both work."""
+    def __call__(self, *, digits: int | None = None, **options: Any) -> "Summary":
+        """The summary itself, so that ``summary`` and ``summary()`` both work.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals of every estimate, error and interval in its tables. By default each
+            shows two digits of its error, and all of its whole digits.
+        """
         if options:
             raise InputError(
                 f"summary() has no option {min(options)!r}. For another level, use tidy(level=); "
                 "for other names or a title, mrlate.compare(results, labels=, caption=)."
             )
-        return self
+        if digits is None:
+            return self
+        digits = require_count("digits", digits, 0, MOST_DIGITS)
+        tables = [table.with_digits(digits) for table in self._tables]
+        return Summary(self._title, self._facts, tables, remarks=self._all_notes())
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -79,17 +92,12 @@ class Summary(Stored, StatsmodelsSummary):
         width = max([WIDTH, *(table.text_width for table in self._tables)])
         indent = max(len(label) for label, _ in self._facts) + 2
         facts = "\n".join(
-            textwrap.fill(
-                printable(value),
-                width,
-                initial_indent=label.ljust(indent),
-                subsequent_indent=" " * indent,
-            )
+            label.ljust(indent) + f"\n{' ' * indent}".join(_lines(label, value, width - indent))
             for label, value in self._facts
         )
         blocks = [self._title.center(width), facts, *(t.as_text(width) for t in self._tables)]
-        notes = "\n".join(  # Warnings hang, so that each stands out from the next.
-            textwrap.fill(note, width, subsequent_indent="  " if note.startswith(_WARNING) else "")
+        notes = "\n".join(  # They hang, so that each stands out from the next.
+            textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
             for note in self._all_notes()
         )
         text = f"\n{'=' * width}\n".join([*blocks, notes])
@@ -116,3 +124,19 @@ class Summary(Stored, StatsmodelsSummary):
     def _all_notes(self) -> list[str]:
         added: list[str] = self.extra_txt.split("\n") if self.extra_txt else []
         return [printable(note) for note in (*self._notes, *added)]
+
+
+def _lines(label: str, fact: str, width: int) -> list[str]:
+    """A fact, wrapped between words or, if it is a formula, between terms."""
+    if label != "Formula":
+        return textwrap.wrap(printable(fact), width, break_on_hyphens=False)
+    terms, depth = [""], 0
+    for piece in re.split(r"(`[^`]*`|'[^']*'|\"[^\"]*\"|[(){}+|])", printable(fact)):
+        depth += (piece in ("(", "{")) - (piece in (")", "}"))
+        terms += [""] * (piece in ("+", "|") and not depth)
+        terms[-1] += piece
+    lines = [""]
+    for term in terms:
+        lines += [""] * bool(lines[-1] and len((lines[-1] + term).rstrip()) > width)
+        lines[-1] += term
+    return [part for line in lines for part in textwrap.wrap(line, width, break_long_words=False)]

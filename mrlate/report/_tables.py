@@ -6,8 +6,8 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,13 +37,12 @@ class Rounded(str):
 
 
 def number(value: float, error: float = math.nan) -> str:
-    """A value down to the second significant digit of its error; with no error, to four digits."""
+    """A value down to its error's second digit, or with none its own fourth; and to the units."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else str(float(value))
     if not 1e-10 * abs(value) < error < math.inf:  # A smaller one is rounding, as in an exact fit.
         return _to_place(value, _leading(value, 4) - 3) if value else "0"
-    # Zeros to the left of the point hold the place, but may not stand for a whole value.
-    return _to_place(value, min(_leading(error, 2) - 1, max(_leading(value, 2) - 1, 0)))
+    return _to_place(value, _leading(error, 2) - 1)
 
 
 def measured(value: float, error: float, form: str = "{}") -> Rounded:
@@ -78,9 +77,10 @@ def _leading(value: float, digits: int) -> int:
 
 
 def _to_place(value: float, power: int) -> str:
-    shown = round(float(value), -power) + 0.0
-    if power >= -7 and abs(shown) < 1e10:
-        return f"{shown:.{max(-power, 0)}f}"
+    """Rounded to a power of ten, but never left of the point unless it needs an exponent."""
+    if power >= -7 and abs(value) < 1e15:
+        return f"{round(float(value), max(-power, 0)) + 0.0:.{max(-power, 0)}f}"
+    shown = round(float(value), -power)
     return f"{shown:.{max(_leading(shown, 12) - power, 0)}e}" if shown else "0"
 
 
@@ -125,6 +125,13 @@ def interval_text(
         return absent
     error = implied_error(lower, upper) if error is None else error
     return brackets(lower, upper).format(_end(lower, error), _end(upper, error))
+
+
+def interval_cell(ends: Iterable[float], error: float | None, absent: str = "empty") -> Rounded:
+    """`interval_text` as a cell of a table."""
+    lower, upper = ends
+    text = interval_text(lower, upper, absent, error)
+    return Rounded.of(text, lower, upper, form=brackets(lower, upper))
 
 
 def brackets(lower: float, upper: float) -> str:
@@ -178,6 +185,8 @@ _MARKDOWN = str.maketrans(
 _CONTROLS = re.compile(r"\r\n|[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _UNWRITABLE = re.compile(r"[\ud800-\udfff\ufffd-\uffff]")  # What a bad conversion leaves.
 _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
+_FLOAT = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
+_TESTS = ("t", "z", "p-value", "Adjusted")
 _NUMBER = re.compile(r"([(\[]?-?[\d.,]+(?:e[-+]\d+)?(?:, -?[\d.]+(?:e[-+]\d+)?)?[)\]]?)(\**†?)")
 
 
@@ -203,6 +212,18 @@ class Table:
     def rows(self) -> list[Row]:
         """The rows of all sections."""
         return [row for section in self.sections for row in section]
+
+    def with_digits(self, digits: int) -> "Table":
+        """The table with so many decimals in its `Rounded` cells, but for its tests."""
+
+        def cell(shown: str, exact: str, heading: str) -> str:
+            if shown == exact or heading in _TESTS:
+                return shown
+            return _FLOAT.sub(lambda value: rounded(float(value[0]), digits), exact)
+
+        exact, header = iter(self.exact or self.rows), self.header or [""] * len(self.rows[0])
+        sections = [[[*map(cell, row, next(exact), header)] for row in s] for s in self.sections]
+        return replace(self, sections=sections)
 
     def simple(self, subclass: type) -> Any:
         """The table as a subclass of statsmodels' ``SimpleTable``."""
@@ -389,6 +410,9 @@ def estimate_rows(tidy: pd.DataFrame) -> list[Row]:
     for name, (*estimate, tstat, pvalue, lower, upper) in zip(
         tidy.index, tidy.to_numpy().tolist(), strict=True
     ):
+        if estimate == [0, 0]:  # By construction, so there is nothing to test.
+            rows.append([label(name), "0", *[""] * 5])
+            continue
         cells = with_error(*estimate, lower, upper)
         tests = Rounded.of(decimals(tstat), tstat), Rounded.of(pvalue_text(pvalue), pvalue)
         rows.append([label(name), *cells[:2], *tests, *cells[2:]])
@@ -409,7 +433,7 @@ class Summarised(Stored):
 
     @property
     def summary(self) -> "Summary":
-        """The summary: print it, or call its ``as_latex()``. ``summary()`` works too."""
+        """The summary: print it, or call its ``as_latex()``. ``summary(digits=4)`` works too."""
         from mrlate.report._summary import Summary
 
         return Summary(*self._summary_parts())

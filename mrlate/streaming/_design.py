@@ -46,6 +46,7 @@ def outline(chunk: Design) -> Design:
         ),
         clusters=tuple(map(_emptied, chunk.clusters)),
         weights=None if chunk.weights is None else NOT_HELD,
+        disputed=None if chunk.disputed is None else NOT_HELD,
         extras=dict.fromkeys(chunk.extras, NOT_HELD),
     )
 

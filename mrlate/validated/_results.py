@@ -125,18 +125,12 @@ class ValidatedIVResults(AugmentedResults):
         ]
         errors = Table(["Errors of the proxy", "Rate", "Std. err.", "Checked"], [rows])
 
-        remarks = self._first_stage_remarks(with_set=True)
+        findings, remarks = self._findings(with_set=True)
         if self.n_checked == self.nobs:
-            remarks.append(
-                "Every row counts as checked, so this is 2SLS and the proxy plays no part. If some "
-                "were not checked, their treatment must be missing."
-            )
+            remarks.append("Every row counts as checked, so this is 2SLS, without the proxy.")
         elif self._cov_estimator.has_errors:
             plan = [number(error, error) for error in self.plan_checks()["std_error"]]
-            twice = f"{plan[1]} with twice the checks, and " if len(plan) > 2 else ""
-            remarks.append(
-                f"The standard error would be about {twice}{plan[-1]} with all rows checked: see "
-                "plan_checks()."
-            )
-        tables = [*self._estimates_and_first_stage(), errors]
+            twice = f"{plan[1]} with twice the checks, " if len(plan) > 2 else ""
+            remarks.append(f"plan_checks(): an error of {twice}{plan[-1]} with all rows checked.")
+        tables = [*self._estimates_and_first_stage(), errors, *findings]
         return self._summary_of("IV with a validated treatment", facts, tables, remarks)

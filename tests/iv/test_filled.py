@@ -32,7 +32,7 @@ def test_the_worst_case_is_the_range_of_2sls_over_every_filling(sign):
     assert ("raises" if sign > 0 else "lowers") in " ".join(bounds.assumptions)
     late = quiet(model.fit, MRLATE, data)
     assert_allclose(late.bounds(misreporting=False).table.iloc[1], expected, rtol=1e-9)
-    assert "could have given [{:.2f}, {:.2f}].".format(*expected) in " ".join(str(late).split())
+    assert "Worst-case bounds [{:.2f}, {:.2f}],".format(*expected) in " ".join(str(late).split())
 
 
 def test_each_end_by_exclusion_has_the_interval_of_2sls():
@@ -89,7 +89,8 @@ def test_the_interval_covers_a_truth_at_an_end(settings):
 def test_response_by_arm_gets_the_worst_case_and_says_so(design):
     data = design(1)
     bounds = fit(PLAIN, data, checks=False).bounds(misreporting=False)
-    assert "This is the worst case" in bounds.assumptions[-1]
+    assert bounds.kind == "Worst-case bounds"
+    assert "exclusion bounds may be false" in bounds.assumptions[-1]
     assert_allclose([*bounds], [*TRIAL.fit(ImputedIV, data).bounds()])
 
 

@@ -148,7 +148,7 @@ def test_with_unknown_rows_it_is_a_regression_on_the_known(survey):
     assert_series_equal(results.resids, theirs.resid.reindex(used.index), check_names=False)
     spread = known["w"] @ (known["y"] - np.average(known["y"], weights=known["w"])) ** 2
     assert_allclose(results.rsquared, 1 - theirs.ssr / spread)
-    assert "only describe" in str(results)
+    assert "Controls, known rows" in str(results)
     both = results.predict(idiosyncratic=True, missing=True)
     assert_allclose(both.sum(axis=1, skipna=False), survey["y"] + 0 * (survey["t"] + survey["x1"]))
     for new in survey[:40], pl.from_pandas(survey[:40]):

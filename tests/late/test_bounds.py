@@ -76,7 +76,7 @@ def test_tables_1_a6_and_a7():
 def test_the_bias_formula_and_sensitivity_agree_with_a_simulation():
     rates = {"p1a": 0.6, "p0a": 0.1, "p1b": 0.05, "p0b": 0.9}
     data = missing_treatment(400_000, first_stage=-3, seed=1, **rates)
-    with pytest.warns(MRLATEWarning, match="answers may be wrong, report bounds"):
+    with pytest.warns(MRLATEWarning, match="answers may be wrong, report the misreporting bounds"):
         results = fit("y ~ [t_a + t_b ~ z]", data)
     bias = asymptotic_bias(**rates, r=1).iloc[0]
     assert results.params["t_a"] - 1 == pytest.approx(bias["mrlate"], abs=0.03)

@@ -193,7 +193,7 @@ def test_a_weak_instrument_gets_its_set_in_the_summary_and_a_mark_in_tables():
         data = weak(1, first_stage=first_stage)
         for model in MRLATE, LinearIV:
             results = quiet(model.from_formula("y ~ [t ~ z]", data).fit, checks=False)
-            words = f"Anderson-Rubin set is {results.anderson_rubin_set()}"
+            words = f"Anderson-Rubin set {results.anderson_rubin_set()}"
             assert (words in " ".join(str(results).split())) == is_weak
         results = fit("y ~ [t ~ z]", data, checks=False)
         assert ("†" in str(compare([results]))) == is_weak

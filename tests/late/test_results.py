@@ -137,7 +137,7 @@ def test_the_main_job():
     assert "Compliers, treated" in output
     means = [float(line.split()[-3]) for line in output.splitlines()[-3:]]
     assert means == pytest.approx([8.4, 7.5, 14.0], abs=0.3)  # MR-LATE, dropped, and counted as 0.
-    assert "complete data could have given" in output
+    assert "Worst-case bounds" in output
 
 
 def test_a_robust_f_that_rests_on_one_row_does_not_hide_a_weak_instrument(survey):

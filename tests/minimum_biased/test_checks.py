@@ -50,7 +50,7 @@ def test_the_summary_says_how_far_cf_extrapolates():
     data = selected(1, reach=0.2, push=0.3)
     results = fit(data.attrs["formula"], data, extra="CF", checks=False)
     low, high = results.propensity.quantile([0.01, 0.99])
-    assert f"between {low:.2f} and {high:.2f}" in " ".join(str(results).split())
+    assert f"lie in [{low:.2f}, {high:.2f}]" in " ".join(str(results).split())
 
 
 def test_a_heteroskedastic_probit_that_does_not_converge(monkeypatch):

@@ -32,7 +32,7 @@ def test_the_defaults():
     assert (results.diagnostics()["std_error"] > 0).all()
     text = " ".join(str(results).split())
     assert "rest on normality alone" in text
-    assert "changes the population" in text
+    assert "the effect for the rows in its window" in text
     assert "normality alone" not in str(fit(FORMULA, DATA))
 
 
@@ -44,7 +44,7 @@ def test_the_summary_says_where_a_p_value_and_its_interval_disagree():
     assert narrow["pvalue"] < 0.05
     assert narrow["lower"] < 0 < narrow["upper"]
     for shown in (results, results.remove_data()):
-        assert "disagree about zero for MB(0.05). Report" in " ".join(str(shown).split())
+        assert "disagree for MB(0.05): report" in " ".join(str(shown).split())
     assert "disagree" not in str(model.fit(cov_type="none"))
 
 

@@ -44,7 +44,7 @@ def test_no_error_or_p_value_rests_on_the_higher_moments(options):
         assert results.tidy().notna().sum().tolist() == [3, 0, 0, 0, 3, 3]
         assert results.std_errors.isna().all()
         assert results.pvalues.isna().all()
-        assert "The GMM estimate also assumes" in text(results)
+        assert "GMM rests on higher moments" in text(results)
         assert "No standard error exists" not in text(results)
         table = mrlate.compare({"A": results})
         assert table.tidy()["pvalue"].iloc[0] == results.iv["pvalue"]

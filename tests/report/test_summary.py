@@ -6,10 +6,12 @@ import pickle
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mrlate
+from mrlate import MRLATE, ImputedIV, InputError, LinearIV
 from mrlate.report._tables import interval_text, number, with_error
 from tests.examples import one_of_each
 from tests.helpers import quiet
@@ -87,7 +89,7 @@ def test_an_ordinary_summary_fits_a_screen():
 @pytest.mark.parametrize(
     ("row", "shown"),
     [
-        ((2524.6252, 62155.939, -132031.7471, 105098.8266), "2500 62000 -132000 105000"),
+        ((2524.6252, 62155.939, -132031.7471, 105098.8266), "2525 62156 -132032 105099"),
         ((0.307966, 0.031144, 0.246925, 0.369007), "0.308 0.031 0.247 0.369"),
         ((1.2345, 0.0996), "1.23 0.10"),
         ((-0.0001, 0.5), "0.00 0.50"),
@@ -95,7 +97,10 @@ def test_an_ordinary_summary_fits_a_screen():
         ((1.234, 5000, 0.81, 1.73), "1.23 5000 0.81 1.73"),  # One draw ran away.
         ((1.234, 0.2, -np.inf, np.inf), "1.23 0.20 -inf inf"),
         ((1.23456e-9, 2.2e-11), "1.235e-09 2.2e-11"),
-        ((1.23456e13, 2.2e11), "1.235e+13 2.2e+11"),
+        ((1.23456e13, 2.2e11), "12345600000000 220000000000"),
+        ((1.23456e19, 2.2e17), "1.235e+19 2.2e+17"),
+        ((2736.6, 1450.2), "2737 1450"),
+        ((123456.7, np.nan), "123457 n/a"),
         ((12.3456, np.nan, np.nan, np.nan), "12.35 n/a n/a n/a"),
         ((0.1, 0.0), "0.1000 0"),
     ],
@@ -136,3 +141,67 @@ def test_chance_is_blamed_for_missing_the_range_only_if_no_check_warns():
     for results in (sound, biased):
         assert results.params["t"] < results.bounds(misreporting=False).lower
         assert ("sampling error" in " ".join(str(results).split())) == (results is sound)
+
+
+def row(shown, label):
+    (line,) = (line for line in str(shown).splitlines() if line.startswith(f"{label} "))
+    return line.removeprefix(label).split()
+
+
+@pytest.mark.parametrize("model", [MRLATE, ImputedIV, LinearIV])
+def test_the_reduced_form_to_any_digits(survey, model):
+    results = quiet(model.from_formula("y ~ x1 + [t ~ z]", survey).fit, cov_type="robust")
+    theirs = smf.ols("y ~ x1 + z", survey[results.sample]).fit(cov_type="HC0")
+    for shown in results, results.remove_data():
+        cells = row(shown.summary(digits=6), "Reduced form")
+        assert cells[:2] == [f"{theirs.params['z']:.6f}", f"{theirs.bse['z']:.6f}"]
+        assert cells[2:4] == row(shown.summary, "Reduced form")[2:4]
+    with pytest.raises(InputError, match="digits"):
+        results.summary(digits=-1)
+
+
+def test_each_kind_of_bounds_has_one_name(survey):
+    late, imputed = (each.from_formula("y ~ [t ~ z]", survey).fit() for each in (MRLATE, ImputedIV))
+    worst = imputed.bounds()
+    assert str(worst).startswith("Worst-case bounds on")
+    assert row(late.summary(digits=5), "Worst-case bounds")[0] == f"[{worst.lower:.5f},"
+    assert str(late.bounds()).startswith("Misreporting bounds on")
+    assert str(late.bounds(misreporting=False)).startswith("Exclusion bounds on")
+    assert row(late.bounds(misreporting=False), "Worst-case bounds:")
+
+
+@pytest.mark.parametrize("plus", [" + ", "+"])
+def test_a_formula_is_wrapped_between_terms(survey, plus):
+    terms = [f"I(x1 * x2 ** {power} + age - {power})" for power in range(1, 7)]
+    text = str(LinearIV.from_formula(f"y ~ {plus.join(terms)} | g", survey).fit())
+    formula = text[text.index("Formula") : text.index("Absorbed")]
+    assert all(term in formula for term in terms)
+    assert formula.count("\n") > 1
+
+
+def test_what_is_zero_by_construction_has_no_test(survey):
+    survey["used"] = survey["d"] * survey["z"]  # Nobody could without the offer.
+    results = LinearIV.from_formula("used ~ z * x1", survey).fit()
+    for shown in results, results.remove_data():
+        assert row(shown, "Intercept") == row(shown, "x1") == ["0"]
+        assert mrlate.compare(shown, stars=True).as_frame().loc["x1"].item() == "0.000"
+    late = MRLATE.from_formula("I(used * age) ~ [used ~ z]", survey).fit()
+    assert row(late, "Compliers, untreated") == ["0"]
+    # A coefficient that is tiny by its units keeps its test.
+    assert (
+        len(row(LinearIV.from_formula("y ~ huge", survey.eval("huge = 1e14 * x1")).fit(), "huge"))
+        == 6
+    )
+
+
+@pytest.mark.parametrize("scanned", [False, True])
+def test_reports_that_disagree_are_counted_apart(survey, tmp_path, scanned):
+    survey["second_report"] = survey["d"].mask(survey["x2"] > 1, 1 - survey["d"])
+    survey["g"] = survey["g"].mask(survey["h"] == 0)
+    survey.to_parquet(tmp_path / "a.parquet")
+    source = mrlate.scan(tmp_path, block_rows=500) if scanned else survey
+    model = MRLATE.from_formula("y ~ [agreement(t, second_report) ~ z]", source)
+    results, used = quiet(model.fit, clusters="g"), survey.dropna(subset="g")
+    disagree, lacking = (used["t"] == 1 - used["second_report"]).sum(), used["t"].isna().sum()
+    assert f"{disagree} disagree, and {lacking} lack a report" in str(results)
+    assert max(map(len, str(results).splitlines())) <= 80

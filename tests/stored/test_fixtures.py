@@ -19,6 +19,7 @@ FIXTURES = {
 }
 CASES = [(fixture, name) for fixture in FIXTURES for name in FIXTURES[fixture]["objects"]]
 MENDED = {"[table.as_csv() for table in x.tables]"}  # It was ragged, and is now like the whole's.
+WRAPPED = {"x.as_text()", "x.summary.as_text()"}  # Their lines may break in other places.
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrlate.MRLATEWarning")
 
@@ -73,6 +74,9 @@ def test_methods_give_what_they_gave(fixture, name):
         now = reading(stored, probe)
         if probe == "x.as_latex()":
             assert in_latex(*now[0]) == in_latex(*labels)
+            continue
+        if probe in WRAPPED:
+            assert now[0][0].split() == labels[0].split()
             continue
         assert now[0] == labels, probe
         assert_allclose(now[1], numbers, rtol=1e-7, atol=1e-10, err_msg=probe)
