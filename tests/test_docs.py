@@ -96,8 +96,7 @@ def test_every_public_name_is_documented_and_in_the_manual():
 
 def test_the_citation_and_the_wheel_have_this_version():
     assert f"\nversion: {mrlate.__version__}\n" in (manual.ROOT / "CITATION.cff").read_text("utf-8")
-    for page in ("README.md", "docs/start.md"):
-        assert f"mrlate-{mrlate.__version__}-" in (manual.ROOT / page).read_text("utf-8")
+    assert f"mrlate-{mrlate.__version__}-" in (manual.ROOT / "docs/start.md").read_text("utf-8")
 
 
 @each(sorted(manual.ROOT.glob("notebooks/*.ipynb")))

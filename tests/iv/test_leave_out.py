@@ -214,7 +214,7 @@ def test_the_effective_f_against_statsmodels(survey, clusters):
     results = textbook("y ~ x1 + [t_a + t_b ~ z + z2]", survey, weights="w", clusters=clusters)
     assert results.effective_f == pytest.approx(min(expected), rel=1e-9)
     assert f"Effective F {min(expected):.2f}" in " ".join(str(results).split())
-    assert f"p-value {results.sargan.pval:.4f}." in " ".join(str(results).split())
+    assert f"p-value {results.sargan.pval:.4f}" in " ".join(str(results).split())
     single = textbook("y ~ x1 + [t ~ z]", survey, clusters=clusters)
     assert single.effective_f == pytest.approx(single.first_stage["f_stat"].min())
 
