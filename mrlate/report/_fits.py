@@ -321,6 +321,8 @@ def _read(name: str, results: Any, level: float) -> Description:
     description = describe(results, level)
     if description:
         return description
+    if isinstance(results, Mapping):
+        raise InputError(f"{name} is a dict. A grid has one dict of fits for every outcome.")
     source = library(results)
     if source == "pyfixest" and hasattr(results, "_depvar"):
         return _from_pyfixest(results, level)

@@ -80,10 +80,11 @@ class Style(NamedTuple):
         if self.statistics is None:
             return facts
         known = dict.fromkeys([*facts, *others, *_ALWAYS_KNOWN])
-        for name in self.statistics:
+        wanted = [_N if name == "N" else name for name in self.statistics]
+        for name in wanted:
             if name not in known:
                 raise InputError(f"There is no statistic {name!r}. {suggestion(name, known)}")
-        return {name: facts[name] for name in self.statistics if name in facts.keys() - others}
+        return {name: facts[name] for name in wanted if name in facts.keys() - others}
 
     def named(self, name: str) -> str:
         """A name's label."""
@@ -189,6 +190,7 @@ def in_columns(models: Models, keep: Any, style: Style) -> Arranged:
         facts[_CONTROL_MEAN] = [*map(style.number, controls)]
     shown = style.chosen({fact: values for fact, values in facts.items() if any(values)})
     foot = style.own_rows([*models])
+    shown = {fact: values for fact, values in shown.items() if fact not in foot}
     for fact, values in shown.items():
         if fact == _CLUSTERS and (clusters := _clusters(values)):
             values = [" and ".join(re.findall(r" \(([\d,]+)\)", value)) for value in values]
@@ -236,10 +238,10 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
     columns = grid_columns(models, keep, style.labels)
     of_fits, of_columns, shared = _grid_facts(models, keep, style)
     means, sentences = _arm_means(models, keep, style)
-    control = {}
+    control, heading = {}, style.named(_CONTROL_MEAN)
     for key in sorted(models, key=lambda key: int(models[key].facts[_N].replace(",", ""))):
-        if means[key]:  # The last is that of the fit with the most rows.
-            control[key[0]] = style.number(next(iter(means[key].values())))
+        if heading in means[key]:  # The last is that of the fit with the most rows.
+            control[key[0]] = style.number(means[key][heading])
     gap = [""] * bool(control)
 
     blocks, estimates = [], []
@@ -253,7 +255,7 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
                 shown.setdefault((outcome, name), []).append(row)
         estimates += [line for cell in cells for line in cell]
         block = _lines(style.named(outcome), cells)
-        for fact, by_fit in of_fits.items():
+        for fact, by_fit in sorted(of_fits.items(), key=lambda item: item[0] != _N):
             values = [by_fit.get((outcome, name), "") for name, _ in columns.values()]
             if fact == _N:
                 block.append(["", *gap, *(value and f"N = {value}" for value in values)])
@@ -268,11 +270,15 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
     ]
 
     regressors = {
-        heading: " or ".join(dict.fromkeys(str(row.name) for row in rows.values()))
-        for heading, (_, rows) in columns.items()
+        title: " or ".join(dict.fromkeys(str(row.name) for row in rows.values()))
+        for title, (name, rows) in columns.items()
+        if title == name  # Any other names its parameter.
     }
-    sentences = [f"Coefficients of {_by_column(regressors, style)}.", *sentences, *shared]
-    header = ["", *(style.named(_CONTROL_MEAN) for _ in gap), *map(style.named, columns)]
+    sentences = [*sentences * bool(control), *shared]
+    if regressors:
+        named = _by_column(regressors | {title: "" for title in columns.keys() - regressors}, style)
+        sentences.insert(0, f"Coefficients of {named}.")
+    header = ["", *(heading for _ in gap), *map(style.named, columns)]
     table = Table(header, [*blocks, foot] if foot else blocks, align="c")
     numbers = {key: pd.DataFrame(rows) for key, rows in shown.items()}
     return table, numbers, style.note(models, estimates, of_fits, sentences)

@@ -65,6 +65,8 @@ def test_a_grid_may_have_gaps_and_other_libraries(survey, grid):
     assert cells.loc["Sample"].tolist() == ["", "", "", "Known"]
     with pytest.raises(InputError, match="no parameter of ITT"):
         compare(grid, keep="t")
+    with pytest.raises(InputError, match="for every outcome"):
+        compare(grid | {"age": grid["y"]["ITT"]})
 
 
 def test_a_grid_is_plotted_by_outcome(grid):
