@@ -276,7 +276,7 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
     }
     sentences = [*sentences * bool(control), *shared]
     if regressors:
-        named = _by_column(regressors | {title: "" for title in columns.keys() - regressors}, style)
+        named = _by_column(regressors | dict.fromkeys(columns.keys() - regressors, ""), style)
         sentences.insert(0, f"Coefficients of {named}.")
     header = ["", *(heading for _ in gap), *map(style.named, columns)]
     table = Table(header, [*blocks, foot] if foot else blocks, align="c")

@@ -100,6 +100,7 @@ def _late():
     model = MRLATE.from_formula(f"{plain} | k", data, adjust=True)
     found |= {"late model, adjusted": model, **_fits("late, adjusted", model, ["clustered"])}
     found["late, judges"] = MRLATE.from_formula("y ~ x1 + [t ~ leave_out(g) + z]", data).fit()
+    found["late, two reports"] = MRLATE.from_formula("y ~ [agreement(t, x1 > -1) ~ z]", data).fit()
     found["late, wild"] = model.fit(**wild)
     found["late, outcomes kept"] = MRLATE.from_formula(
         "x1 ~ [t ~ z]", data, missing_outcome="keep"
@@ -255,6 +256,7 @@ def _findings(found):
         "joint, in rows": mrlate.compare(both, layout="rows", caption="Effects", label="tab:a"),
         "table of arms": mrlate.compare(late.missingness()),
         "comparison": mrlate.compare({"A": late, "B": found["late, interact"]}, stars=True),
+        "grid": mrlate.compare({"y": {"A": late, "B": found["late, clustered"]}}, rows={"C": 1}),
         "stacked moments": late.gmm,
         "summary": summary,
         "test": late.wald_test(),

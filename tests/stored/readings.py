@@ -143,7 +143,7 @@ PROBES = {
     "Summary": ["x.as_text()", "x.as_html()", "[table.as_text() for table in x.tables]"],
     "HypothesisTest": ["[x.stat, x.pval]", "x.fvalue", "x.table", "[x.name, x.null, x.advice]"],
     "ConfidenceSet": ["x.intervals", "x.level"],
-    "Bounds": ["list(x)", "x.table", "x.confidence_set.intervals", "x.assumptions"],
+    "Bounds": ["list(x)", "x.table", "x.confidence_set.intervals", "x.assumptions", "x.kind"],
     "RateRegion": ["x.points", "[x.level, x.step, (0.1, 0.1) in x, (0.6, 0.3) in x]"],
     "ModelInfo": ["[x.formula, x.endog_names, *x.exog_names]"],
 }
