@@ -101,7 +101,7 @@ def test_row_order_units_and_the_proxys_coding_change_nothing(data):
     results = fit(data, **options)
     changed = data.sample(frac=1, random_state=0).eval("flag = 2 - flag\nx = 1000 * x\nw = w / 7")
     assert_same(results, fit(changed.eval("y = y + 100 * k"), **options), 1e-8)
-    assert_same(results, fit(data, checks=False, **helpers.named(options)), 0)
+    assert_same(results, fit(data, checks=False, **options), 0)
 
 
 def errors(design, reps):
