@@ -11,7 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._stored._format import Stored
 from mrlate._typing import Floats
-from mrlate.base._other_libraries import OF_TESTS, hinting
+from mrlate.base._other_libraries import hinting
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate, Reference
 from mrlate.report._tables import (
@@ -53,7 +53,7 @@ class HypothesisTest(Stored):
     """
 
     if not TYPE_CHECKING:
-        __getattr__ = hinting(OF_TESTS)
+        __getattr__ = hinting({})
 
     name: str
     null: str

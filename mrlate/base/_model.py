@@ -12,7 +12,7 @@ from mrlate._errors import InputError, MRLATEError
 from mrlate._stored._format import Stored
 from mrlate._stored._state import Migrated
 from mrlate._warnings import about_outcome, warn
-from mrlate.base._other_libraries import OF_MODELS, hinting
+from mrlate.base._other_libraries import hinting
 from mrlate.base._results import Results
 from mrlate.data._design import Design
 from mrlate.data._source import Source
@@ -34,7 +34,7 @@ class Model(Stored, Migrated, ABC, Generic[R]):
     """A formula and data that have been checked, ready to be fitted any number of times."""
 
     if not TYPE_CHECKING:
-        __getattr__ = hinting(OF_MODELS)
+        __getattr__ = hinting({})
 
     _cov_types: ClassVar[Collection[str]] = GENERAL_KINDS
     _default_cov_type: ClassVar[str] = SMALL_SAMPLE

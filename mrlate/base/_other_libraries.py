@@ -1,4 +1,4 @@
-"""What to tell a program that was written for statsmodels, linearmodels or pyfixest."""
+"""What to tell a program that was written for linearmodels, statsmodels or pyfixest."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -15,6 +15,8 @@ def _by_name(hints: Mapping[str, str]) -> dict[str, str]:
     return {name: hint for names, hint in hints.items() for name in names.split()}
 
 
+# The members of linearmodels' results that some of ours lack, and those of statsmodels' whose
+# nearest spelling here is another number.
 OF_RESULTS = _by_name(
     {
         "durbin wooldridge_score wooldridge_regression c_stat": (
@@ -29,57 +31,16 @@ OF_RESULTS = _by_name(
             "It would test the controls with the effect: use wald_test() after "
             "fit(controls=True). The instruments' F is in first_stage['f_stat']."
         ),
-        "resid_ss total_ss model_ss s2 ssr ess centered_tss uncentered_tss mse_model mse_resid "
-        "mse_total scale": "Use rsquared, or compute it from resids.",
-        "wresids wresid resid_pearson": "Use resids, times the root of your weights.",
-        "idiosyncratic": "It is the same as resids. Use that.",
-        "df_model": "For the number of parameters, use nobs - df_resid.",
-        "has_constant k_constant": "Use params or controls, which show any intercept.",
-        "kappa": "It is 1, as in any 2SLS. For LIML, use linearmodels' IVLIML.",
-        "method": "Use model.formula or the summary.",
-        "cov_config cov_estimator cov_kwds use_t": "Use cov_type, debiased, cov and the summary.",
-        "HC0_se HC1_se cov_HC0 cov_HC1 get_robustcov_results normalized_cov_params vcov": (
-            "Fit again with the cov_type= that you want, and use std_errors or cov."
-        ),
-        "HC2_se HC3_se cov_HC2 cov_HC3": "The default std_errors are close to HC3.",
-        "aic bic llf info_criteria compare_lr_test compare_lm_test el_test conf_int_el": (
-            "No likelihood is assumed. To compare nested models, use f_test()."
-        ),
-        "compare_f_test wald_test_terms t_test_pairwise": "Use f_test() or t_test().",
-        "get_prediction": "Use predict(data=), which has no intervals.",
-        "get_influence outlier_test": "Use draws after fit(cov_type='jackknife'), and resids.",
-        "condition_number eigenvals diagn": "Use warnings, which name any collinear terms.",
-        "summary2": "Use summary(), or tidy().",
-        "save load initialize": "Use pickle, after remove_data() to leave the rows out.",
-        "coef se confint tstat pvalue": "Use params, std_errors, conf_int() or tidy().",
-    }
-)
-OF_MODELS = _by_name(
-    {
-        "dependent exog endog instruments weights data wexog wendog": (
-            "The coded columns are internal. Use your own data, on the rows of notnull."
-        ),
-        "normalized_cov_params pinv_wexog wexog_singular_values": "Use the results' cov.",
-        "exog_names endog_names df_model df_resid nobs rank k_constant has_constant": (
-            "Use the results of fit(): params, nobs, df_resid and model."
-        ),
-        "predict resids wresids get_distribution": "Use the results' predict() and resids.",
-        "estimate_parameters initialize whiten fit_regularized loglike score hessian "
-        "hessian_factor information": "Use fit(), which is the only way to estimate.",
-    }
-)
-OF_TESTS = _by_name(
-    {
-        "effect sd conf_int summary summary_frame": "Use table, or print the test.",
-        "df_num dist_name critical_values": "Use df, df_denom and pval.",
+        "idiosyncratic wresids resid_ss total_ss model_ss s2": "Use resids to compute it.",
+        "df_model has_constant": "Use nobs - df_resid, and params or controls.",
+        "kappa method": "There is no k-class estimator here. For LIML, use linearmodels' IVLIML.",
+        "cov_config cov_estimator": "Use cov_type, debiased, cov and the summary.",
+        "HC0_se HC1_se HC2_se HC3_se": "Use fit(cov_type=). The default errors are close to HC3.",
     }
 )
 _OF_ARGUMENTS = _by_name(
     {
         "missing": "Rows with missing values are always dropped, and listed in results.dropped.",
-        "hasconst": "A constant is found by itself. Leave it out.",
-        "eval_env context": "A formula sees the variables of the code that builds the model.",
-        "drop_cols": "Leave those terms out of the formula.",
         "fuller kappa": "There is no k-class estimator here. Use linearmodels' IVLIML.",
         "absorb": "Write '| effect' in the formula.",
         "fixef_rm": "Use drop_singletons=.",
@@ -90,13 +51,14 @@ _OF_ARGUMENTS = _by_name(
 
 
 def hinting(hints: Mapping[str, str]) -> Callable[[Any, str], Any]:
-    """A ``__getattr__`` that answers another library's name for a member with what to use."""
+    """A ``__getattr__`` that answers an unknown name with its hint, or the nearest spelling."""
 
     def missing(self: Any, name: str) -> Any:
-        if name in hints and not hasattr(type(self), name):
-            raise AttributeError(f"{type(self).__name__} has no {name!r}. {hints[name]}")
         # Python also comes here when a property fails. Asking again raises the real error.
-        return object.__getattribute__(self, name)
+        if name.startswith("_") or hasattr(type(self), name):
+            return object.__getattribute__(self, name)
+        hint = hints.get(name) or suggestion(name, (each for each in dir(self) if each[0] != "_"))
+        raise AttributeError(f"{type(self).__name__} has no {name!r}. {hint}", name=name)
 
     return missing
 

@@ -95,6 +95,8 @@ def test_every_member_of_theirs_works_or_says_what_to_use(survey):
                     getattr(mine, name)
     with pytest.raises(AttributeError, match="close to HC3"):
         ours.fit().HC3_se  # noqa: B018
+    with pytest.raises(AttributeError, match="Did you mean 'std_errors'"):
+        ours.fit().std_err  # noqa: B018
     with pytest.raises(InputError, match="f_stat"):
         ours.fit().first_stage.individual  # noqa: B018
     assert MRLATE.from_formula("t ~ [d ~ z]", survey).notnull.equals(survey["t"].notna())
