@@ -242,8 +242,7 @@ class Code:
             with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
                 parsed = ast.parse(aliased(factor.text, every=True).strip(), mode="eval")
             self.tree = _Unquote().visit(parsed.body)
-        nodes = list(ast.walk(self.tree))
-        self.nodes = nodes
+        self.nodes = nodes = list(ast.walk(self.tree))
         self.calls = [node for node in nodes if isinstance(node, ast.Call)]
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
@@ -253,7 +252,6 @@ class Code:
         self.called = {callee(call) for call in self.calls}
         if "groupby" in self.called:  # As in transform("shift").
             self.called.update(name for name in self.constants if isinstance(name, str))
-        self.shifts = bool(self.called & SHIFTS)
 
     @property
     def core(self) -> ast.AST:
@@ -269,9 +267,9 @@ class Code:
         by_group = [node for call in self.calls if is_grouped(call) for node in _own_parts(call)]
         return any(callee(call) in LAGS and call not in by_group for call in self.calls)
 
-    def contains(self, other: "Code") -> bool:
-        """Whether the whole of another factor appears within this one."""
-        return ast.dump(other.core) in map(ast.dump, self.nodes)
+    def is_built_from(self, other: "Code") -> bool:
+        """Whether the whole of another factor appears within this one, and is not lagged."""
+        return ast.dump(other.core) in map(ast.dump, self.nodes) and not self.called & SHIFTS
 
     def passed_to(self, functions: Collection[str]) -> set[str]:
         """The variables that any of the given functions or methods reads."""
@@ -595,7 +593,6 @@ def _not_an_effect(text: str) -> FormulaError:
 
 
 def require_one_outcome(formula: Formula, model: str) -> None:
-    """Refuse several outcomes."""
     if len(formula.outcome) != 1:
         raise FormulaError(
             f"{model} takes one outcome, and {formula.text!r} has {len(formula.outcome)}. "
@@ -625,7 +622,6 @@ def require_shape(
 
 
 def require_instruments(formula: Formula, model: str) -> None:
-    """Require at least one instrument."""
     if not (formula.instruments or formula.judges):
         raise FormulaError(
             f"{model} needs an instrument after the treatment's '~'. "
@@ -649,7 +645,7 @@ def refuse_treatment_in(terms: tuple[Term, ...], formula: Formula, argument: str
     """Refuse an argument's terms if they are built from the treatment itself."""
     for treatment in (Code(term[0]) for term in formula.treatment):
         for code in (Code(factor) for term in terms for factor in term):
-            if code.contains(treatment) and not code.shifts:
+            if code.is_built_from(treatment):
                 raise FormulaError(
                     f"{argument}= has {code.factor.text!r}, which is built from the treatment "
                     "itself. Leave it out."
@@ -670,7 +666,7 @@ def refuse_reuse(formula: Formula) -> None:
                 f"The outcome {code.factor.text!r} is also used as {role}. Remove it there."
             )
         for treatment in treatments if role != "treatment" else ():
-            if code.contains(treatment) and not code.shifts:
+            if code.is_built_from(treatment):
                 raise FormulaError(
                     f"The treatment {treatment.factor.text!r} appears in the {role} "
                     f"{code.factor.text!r}, which must be exogenous. Remove it there. For an "

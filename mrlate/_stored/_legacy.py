@@ -133,7 +133,7 @@ RENAMED = {
     "SharesFit": _FIT,
 }
 # For each class, the attributes that are no longer held.
-_REMOVED = {"Design": ("unknown_dropped", "recoverable")}
+_REMOVED = {"Coding": ("afresh",), "Design": ("unknown_dropped", "recoverable")}
 # What a stored `ValidatedFit` may lack, and its results have.
 _HELD_BY_RESULTS = {
     "effect": "_estimate",

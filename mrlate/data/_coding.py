@@ -29,7 +29,7 @@ from mrlate._formula import (
     term_name,
 )
 from mrlate._limits import MOST_TERMS
-from mrlate._stored._state import Absent
+from mrlate._stored._state import Absent, set_state
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _rowwise, _time, _values
@@ -237,7 +237,9 @@ class Coding:
                 rows &= ~variable.values.isin(self.unused[factor]).to_numpy()
         warnings: list[WarningText] = []
         for factor, variable in variables.items():
-            warnings += variable.warnings(factor.text, rows)
+            for suspect in variable.suspects(factor.text, rows):
+                warnings += suspect.warnings()
+            warnings += variable.rounding(factor.text)
         warn(*dict.fromkeys(warnings))
         return self.columns(variables, rows), rows
 
@@ -294,8 +296,7 @@ class Coding:
                 state["scope"][name] = importlib.import_module(module)
             except ImportError:
                 state["lost"] = (*state.get("lost", ()), name)
-        state.pop("afresh", None)
-        vars(self).update({"yes": {}, "margins": (), "unused": {}, **state})
+        set_state(self, state)
 
 
 def _about_other_rows(code: Code, frame: Frame, scope: Mapping[str, Any]) -> Iterator[WarningText]:
@@ -438,10 +439,6 @@ class Recipe:
         for term in self.formula.fixed_effects:
             for factor in term.factors + term.slopes:
                 rows &= ~variables[factor].missing
-
-        def indicator(factor: Factor) -> Floats:
-            return _values.as_binary(variables[factor].column(factor.text)[rows], factor.text)
-
         if endog_coding:
             endog, has_endog = endog_coding[0].apply(frame, scope)
             treatment = np.full((len(frame), len(endog_names)), np.nan)
@@ -449,7 +446,8 @@ class Recipe:
             treatment = treatment[rows]
         else:
             products = [
-                reduce(np.multiply, map(indicator, each)) for each in self.formula.treatment
+                reduce(np.multiply, (variables[f].binary(f.text, rows) for f in term))
+                for term in self.formula.treatment
             ]
             treatment = np.column_stack(products)
         fixed_effects = [
@@ -491,5 +489,11 @@ def _fixed_effect(
             f"{term.text!r} holds {listing(map(':'.join, new.unique()))}, which is not among the "
             "levels whose effect was fitted. Spell the levels as the sample did."
         )
+    return with_slopes(Groups(term.text, codes, len(fitted)), term, variables, rows)
+
+
+def with_slopes(
+    groups: Groups, term: EffectTerm, variables: Mapping[Factor, Variable], rows: Mask
+) -> FixedEffect:
     slopes = [np.asarray(variables[f].numbers(f.text, rows)) for f in term.slopes]
-    return FixedEffect(Groups(term.text, codes, len(fitted)), side_by_side(slopes, len(codes)))
+    return FixedEffect(groups, side_by_side(slopes, len(groups.codes)))

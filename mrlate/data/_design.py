@@ -11,7 +11,7 @@ import pandas as pd
 from mrlate._errors import InputError
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
-from mrlate._warnings import InputWarning, WarningText, warn
+from mrlate._warnings import WarningText
 from mrlate.data._coding import Coding, Columns, Recipe
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect, absorbed_parameters, singletons
@@ -116,7 +116,6 @@ class Design(Migrated):
 
     @property
     def nobs(self) -> int:
-        """The number of rows in use."""
         return len(self.outcome.values)
 
     @property
@@ -126,7 +125,6 @@ class Design(Migrated):
 
     @property
     def weighted(self) -> bool:
-        """Whether the rows have weights."""
         return self.weights is not None
 
     @property
@@ -134,49 +132,6 @@ class Design(Migrated):
         """The weights (nobs,), or equal ones if there are none, summing to one."""
         weights = np.ones(self.nobs) if self.weights is None else self.weights
         return weights / weights.sum()
-
-    @property
-    def control_mean(self) -> float:
-        """The outcome's mean where every instrument has the lower of its two values; else NaN."""
-        low, high = self.ends(lambda chunk: chunk.instruments.values)
-
-        def sums(chunk: Design) -> tuple[Any, ...]:
-            z, outcome = chunk.instruments.values, chunk.outcome.values[:, 0]
-            control = (z == low).all(axis=1) & ~np.isnan(outcome)
-            # The control arm, and then the rows at each instrument's higher value: (n, 1 + L).
-            arms = np.column_stack([control, z == high])
-            is_treated = chunk.treatment.values[:, 0] == 1
-            weights = np.ones(control.sum()) if chunk.weights is None else chunk.weights[control]
-            return (
-                arms.sum(axis=0),
-                arms[is_treated].sum(axis=0),
-                ((z > low) & (z < high)).sum(),
-                weights @ outcome[control],
-                weights.sum(),
-            )
-
-        sizes, treated, n_between, outcome_total, weight = self.total(sums)
-        if n_between or not sizes[0]:
-            return np.nan
-        gaps = treated[0] / sizes[0] - treated[1:] / sizes[1:]
-        noise = np.sqrt(1 / sizes[0] + 1 / sizes[1:])  # At least two standard errors.
-        # Zero is the control by convention, but a first label or a 1 of 1 and 2 need not be.
-        for name, least, more_treated in zip(
-            self.instruments.names, low, gaps > noise, strict=True
-        ):
-            if more_treated and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
-                warn(
-                    WarningText(
-                        "control-arm-unclear",
-                        InputWarning,
-                        f"More are treated where {name!r} has its lower value, so that may not be "
-                        "the control arm, whose mean is left out; and the reduced form may have "
-                        "the other sign than you expect. Code the instrument as 1, and 0 in the "
-                        "control arm.",
-                    )
-                )
-                return np.nan
-        return float(outcome_total / weight)
 
     @cached_property
     def absorbed_parameters(self) -> int:

@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from copy import copy
 from os import PathLike
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, counted, listing, suggestion
 from mrlate._formula import Factor, Formula, Term, without_repeated_controls
+from mrlate._stored._state import with_attributes
 from mrlate._typing import Integers, Mask
 
 # Frames.
@@ -91,17 +91,10 @@ class Frame:
 
     @property
     def whole(self) -> "Frame":
-        """The frame with all rows of the data."""
+        """The frame without its subset."""
         if self._chosen is None:
             return self
-        whole = copy(self)
-        whole.index, whole._chosen = self._data_index, None
-        return whole
-
-    def __copy__(self) -> "Frame":
-        other = Frame.__new__(Frame)  # Not through __getstate__, which converts the columns.
-        vars(other).update(vars(self))
-        return other
+        return with_attributes(Frame, vars(self) | {"index": self._data_index, "_chosen": None})
 
     @property
     def _in_subset(self) -> Mask:
@@ -200,7 +193,6 @@ class Frame:
         return isinstance(value, pd.Series) or getattr(value, "shape", None) in shapes
 
     def why_absent(self, name: str) -> str:
-        """A sentence on why the data may lack a column."""
         head = self.data.head(30)
         rows = head.itertuples(name=None) if isinstance(head, pd.DataFrame) else head.rows()
         return why_absent(name, self.names, rows)
@@ -215,12 +207,9 @@ class Frame:
         """
         if isinstance(values, str):
             return self.column(values)
-        columns = split_columns(values, what)
-        if len(columns) != 1:
-            raise InputError(f"{what} must be one column, not {len(columns)}.")
         if isinstance(values, pd.Series | pd.DataFrame):
-            return self._by_label(columns[0], what, in_use)
-        return self._by_position(columns[0], what, in_use)
+            return self._by_label(one_column(values, what), what, in_use)
+        return self._by_position(one_column(values, what), what, in_use)
 
     def _by_position(
         self, column: pd.Series, what: str, in_use: Callable[[], Mask] | None
@@ -284,6 +273,13 @@ def _are_flags(subset: Any) -> bool:
     if not pd.api.types.is_list_like(subset) and not hasattr(subset, "__array__"):
         return False
     return pd.api.types.infer_dtype(np.ravel(subset)) == "boolean"
+
+
+def one_column(values: Any, what: str) -> pd.Series:
+    columns = split_columns(values, what)
+    if len(columns) != 1:
+        raise InputError(f"{what} must be one column, not {len(columns)}.")
+    return columns[0]
 
 
 def split_columns(values: Any, what: str) -> list[pd.Series]:
@@ -409,10 +405,7 @@ def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any) -> tupl
                 name = f"{name}.{number}"
             data[name] = column
             terms[argument].append((Factor(name),))
-    outcome = tuple(dict.fromkeys(terms["dependent"]))
-    controls = tuple(dict.fromkeys(terms["exog"]))
-    treatment = tuple(dict.fromkeys(terms["endog"]))
-    excluded = tuple(dict.fromkeys(terms["instruments"]))
+    outcome, controls, treatment, excluded = (tuple(dict.fromkeys(each)) for each in terms.values())
     block = f" + [{_sum(treatment)} ~ {_sum(excluded)}]" if treatment or excluded else ""
     text = f"{_sum(outcome)} ~ {_sum(controls)}{block}"
     formula = Formula(text, outcome, controls, treatment, excluded, intercept=False)

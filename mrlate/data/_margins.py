@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def without_spanned(design: Design, codings: Mapping[str, Coding], variables: Va
     in_question = {design.controls.terms[m.base] for m in margins if m.part == "controls"}
     others = np.array([term not in in_question for term in design.controls.terms], dtype=bool)
     rows = design.rows(partial(_fill, others, margins), len(others) + len(margins))
-    residualizer = Residualizer(rows, _controls, first=_sums_of)
+    residualizer = Residualizer(rows, attrgetter("controls"), first=_sums_of)
     spanned = residualizer.residualize(_sums_of).spanned("sums")
     return _without(design, [each for each, found in zip(margins, spanned, strict=True) if found])
 
@@ -152,10 +153,6 @@ def _fill(others: Mask, margins: list[_Margin], chunk: Design, block: Block) -> 
     sums = [getattr(chunk, m.part).values[block.rows][:, m.columns].sum(axis=1) for m in margins]
     controls = np.asfortranarray(chunk.controls.values[block.rows][:, others])
     return _MarginBlock(**vars(block), controls=controls, sums=np.column_stack(sums))
-
-
-def _controls(block: _MarginBlock) -> Floats:
-    return block.controls
 
 
 def _sums_of(block: _MarginBlock) -> dict[str, Floats]:

@@ -106,7 +106,6 @@ def require_first_stage(
 
 
 def collinearity_warnings(what: str, columns: Columns, kept: Mask) -> list[WarningText]:
-    """Name the columns that were dropped as collinear."""
     dropped = list(compress(columns.names, ~kept))
     if not dropped:
         return []

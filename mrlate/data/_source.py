@@ -20,80 +20,37 @@ from mrlate._formula import Code, EffectTerm, Factor, Formula, Term, column_of, 
 from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import InputWarning, WarningText, quietly
 from mrlate.data import _margins, _rank, _time, _values
-from mrlate.data._coding import Coding, Columns, Recipe
+from mrlate.data._coding import Coding, Columns, Recipe, with_slopes
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import UNREADABLE, Frame
 from mrlate.data._groups import Labelling, crossed, has_singletons, read_clusters, read_groups
 from mrlate.data._terms import (
-    ROWS,
     Variable,
     about_scope,
     evaluate,
     named_in,
-    on_rows,
     refuse_clash,
-    with_count,
 )
 from mrlate.data._values import Suspect
-from mrlate.linear._fixed_effects import FixedEffect, singletons
+from mrlate.linear._fixed_effects import singletons
 from mrlate.linear._groups import Groups
-from mrlate.linear._matrices import side_by_side
 
 # Reading one frame.
 
 # Each warning with the number of rows that it concerns, which adds up over the chunks of a scan.
 CountedWarnings = dict[WarningText, int]
 _GROUPS = "effect", "judge"  # The roles whose factors are labels.
-OUTCOME = "outcome"  # Its role, which `Request.may_lack` may list.
+OUTCOME = "outcome"  # Its role, which `Source.may_lack` may list.
+_ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _LEAVE = "Make them one instrument: leave_out({})."
 
 
 def with_counts(warnings: CountedWarnings) -> list[WarningText]:
-    """The warnings, each with its number of rows in the place of `ROWS`."""
-    return [with_count(warning, rows) for warning, rows in warnings.items()]
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a model asks to have read: its formula, its data and its arguments.
-
-    Attributes
-    ----------
-    scope : mapping
-        The caller's variables. Only those that the formula names are kept.
-    extras : mapping
-        Numeric columns outside the formula, each given as ``weights`` is.
-    treatment : str
-        ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
-        ``"score"`` keeps them and allows any number. ``"regressors"`` reads it as the controls.
-    add_intercept : bool
-        Whether a formula without an intercept gets one. If not, it is an error, unless the
-        treatment is ``"regressors"``.
-    predicts : bool
-        Whether the design keeps the coding of its controls.
-    missing_outcome : str
-        ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
-    may_lack : tuple of str
-        The extras whose missing values cost no row, and stay NaN; or the `OUTCOME`.
-    """
-
-    formula: Formula
-    frame: Frame
-    scope: Mapping[str, Any] = field(default_factory=dict)
-    weights: Any = None
-    extras: Mapping[str, Any] = field(default_factory=dict)
-    treatment: Literal["partial", "complete", "score", "regressors"] = "complete"
-    drop_singletons: bool = True
-    add_intercept: bool = False
-    predicts: bool = False
-    missing_outcome: str = "drop"
-    may_lack: tuple[str, ...] = ()
-
-    @property
-    def needs_intercept(self) -> bool:
-        """Whether the model is sure to have an intercept, or something that spans one."""
-        is_optional = self.treatment == "regressors" and not self.add_intercept
-        return not is_optional or self.formula.intercept or bool(self.formula.fixed_effects)
+    """The warnings, each with its number of rows in the place of `_ROWS`."""
+    return [
+        warning._reworded(warning.replace(_ROWS, counted(rows, "row")))
+        for warning, rows in warnings.items()
+    ]
 
 
 class Codings(NamedTuple):
@@ -144,21 +101,21 @@ class Reading:
 
     def __init__(
         self,
-        request: Request,
+        source: "Source",
         frame: Frame,
         labelling: Callable[[pd.Series, str], Labelling] = read_groups,
     ) -> None:
-        self.request, self.formula, self.frame = request, request.formula, frame
+        self.source, self.formula, self.frame = source, source.formula, frame
         self.warnings: Counter[WarningText] = Counter()
         self._suspects: list[Suspect] = []
         self.effect_variables: dict[Factor, Variable] = {}
         self.roles = list(self.formula.factors())
         factors = dict.fromkeys(factor for role, factor in self.roles if role not in _GROUPS)
-        self.variables = {f: evaluate(f, frame, request.scope) for f in factors}
+        self.variables = {f: evaluate(f, frame, source.scope) for f in factors}
         self.levels = {f: self._levels(f, labelling) for role, f in self.roles if role in _GROUPS}
-        self.extras = {role: self._extra(role, values) for role, values in request.extras.items()}
-        if request.weights is not None:
-            self.extras["weight"] = self._extra("weight", request.weights)
+        self.extras = {role: self._extra(role, values) for role, values in source.extras.items()}
+        if source.weights is not None:
+            self.extras["weight"] = self._extra("weight", source.weights)
 
     def sample(self, ways: Sequence[Labelling]) -> Sample:
         """The rows that lack nothing."""
@@ -171,18 +128,18 @@ class Reading:
             variable = self.variables[factor]
             if variable.plain:
                 continue
-            if role == "treatment" and self.request.treatment != "regressors":
-                kept = self.request.treatment != "complete"
+            if role == "treatment" and self.source.treatment != "regressors":
+                kept = self.source.treatment != "complete"
             else:
-                kept = role == "outcome" and self.request.missing_outcome == "keep"
-                kept |= role in self.request.may_lack
+                kept = role == "outcome" and self.source.missing_outcome == "keep"
+                kept |= role in self.source.may_lack
                 lost = int(np.count_nonzero(variable.undefined & sample.used))
                 if lost:
                     self.warnings[_undefined_term(factor.text, kept)] += lost
             if not kept:
                 sample = sample.without(variable.missing, reason)
         for role, extra in self.extras.items():
-            if role not in self.request.may_lack:
+            if role not in self.source.may_lack:
                 sample = sample.without(np.isnan(extra.values), f"missing {role}")
         if "weight" in self.extras:
             sample = sample.without(self.extras["weight"].values == 0, "zero weight")
@@ -194,7 +151,7 @@ class Reading:
         """Let the transforms learn again, from the rows in use alone."""
         for factor, variable in self.variables.items():
             if variable.learned:
-                self.variables[factor] = evaluate(factor, self.frame, self.request.scope, rows)
+                self.variables[factor] = evaluate(factor, self.frame, self.source.scope, rows)
 
     def suspects(self, rows: Mask) -> Iterator[Suspect]:
         """The columns whose values in use may not mean what they seem to."""
@@ -206,7 +163,7 @@ class Reading:
 
     def about_lost_units(self) -> Iterator[WarningText]:
         """Warnings about a time of treatment that is missing for some units: the never treated."""
-        roles = ["control", "instrument"] + ["treatment"] * (self.request.treatment == "regressors")
+        roles = ["control", "instrument"] + ["treatment"] * (self.source.treatment == "regressors")
         for factor in dict.fromkeys(factor for role, factor in self.roles if role in roles):
             variable = self.variables[factor]
             if not (factor.is_code and variable.missing.any() and _may_time_an_event(variable)):
@@ -234,7 +191,7 @@ class Reading:
 
     def endog_coding(self, rows: Mask) -> Coding:
         """How endogenous regressors that may be anything are coded."""
-        formula, intercept = self.formula, self.request.needs_intercept
+        formula, intercept = self.formula, self.source.needs_intercept
         return Coding.learn(formula.treatment, self.variables, rows, intercept, formula.controls)
 
     def design(self, sample: Sample, partitions: Sequence[Groups], codings: Codings) -> Design:
@@ -242,18 +199,18 @@ class Reading:
         formula, rows = self.formula, sample.used
         controls = codings.controls.columns(self.variables, rows)
         outcome = self._products(formula.outcome, self._numbers, rows)
-        if self.request.treatment == "regressors":
+        if self.source.treatment == "regressors":
             treatment = self._varying(self.endog_coding(rows), rows)
         else:
             treatment = self._products(formula.treatment, self._treatment, rows)
-        if self.request.missing_outcome == "keep":
+        if self.source.missing_outcome == "keep":
             treatment.values[np.isnan(outcome.values[:, 0])] = np.nan
         instruments = self._varying(codings.instruments, rows)
         modifiers = self._varying(codings.modifiers, rows)
-        fixed_effects = []
-        for term, groups in zip(formula.fixed_effects, partitions, strict=True):
-            slopes = [np.asarray(self.variables[f].numbers(f.text, rows)) for f in term.slopes]
-            fixed_effects.append(FixedEffect(groups, side_by_side(slopes, len(groups.codes))))
+        fixed_effects = [
+            with_slopes(groups, term, self.variables, rows)
+            for term, groups in zip(formula.fixed_effects, partitions, strict=True)
+        ]
         extras = {
             role: _values.require_finite(values[rows], name)
             for role, (name, values) in self.extras.items()
@@ -272,7 +229,7 @@ class Reading:
             judges=tuple(self.groups(term, rows) for term in formula.judges),
             weights=extras.pop("weight", None),
             extras=extras,
-            drop_singletons=self.request.drop_singletons,
+            drop_singletons=self.source.drop_singletons,
             disputed=self._disputed(rows),
         )
 
@@ -288,7 +245,7 @@ class Reading:
         if name and name in self.frame:
             levels = labelling(self.frame.column(name), name)
         else:
-            variable = evaluate(factor, self.frame, self.request.scope)
+            variable = evaluate(factor, self.frame, self.source.scope)
             self.effect_variables[factor] = variable
             levels = labelling(variable.column(factor.text), factor.text)
             self._suspects += variable.suspects(factor.text, levels.codes >= 0)
@@ -339,10 +296,9 @@ class Reading:
         return self.variables[factor].numbers(factor.text, rows)
 
     def _treatment(self, factor: Factor, rows: Mask) -> Floats:
-        variable = self.variables[factor]
-        if self.request.treatment == "score":
+        if self.source.treatment == "score":
             return self._numbers(factor, rows)
-        return _values.as_binary(on_rows(variable.column(factor.text), rows), factor.text)
+        return self.variables[factor].binary(factor.text, rows)
 
 
 def _may_time_an_event(variable: Variable) -> bool:
@@ -369,7 +325,7 @@ def _undefined_term(term: str, rows_are_kept: bool) -> WarningText:
     return WarningText(
         "undefined-term",
         InputWarning,
-        f"{term!r} is undefined in {ROWS} whose inputs are present, as the log of a negative "
+        f"{term!r} is undefined in {_ROWS} whose inputs are present, as the log of a negative "
         f"number would be, or the first row of a lag inside a function of yours. {outcome}",
     )
 
@@ -456,8 +412,48 @@ def _varies_freely(values: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Source(Request):
-    """Builds a model's design, once for the model and again if a fit's clusters cost it rows."""
+class Source:
+    """A model's formula, data and arguments, from which its design is built.
+
+    That is done once for the model, and again if a fit's clusters cost it rows.
+
+    Attributes
+    ----------
+    scope : mapping
+        The caller's variables. Only those that the formula names are kept.
+    extras : mapping
+        Numeric columns outside the formula, each given as ``weights`` is.
+    treatment : str
+        ``"partial"`` keeps the rows whose treatment is missing, ``"complete"`` drops them, and
+        ``"score"`` keeps them and allows any number. ``"regressors"`` reads it as the controls.
+    add_intercept : bool
+        Whether a formula without an intercept gets one. If not, it is an error, unless the
+        treatment is ``"regressors"``.
+    predicts : bool
+        Whether the design keeps the coding of its controls.
+    missing_outcome : str
+        ``"keep"`` makes the treatment unknown where the outcome is missing, and drops no row.
+    may_lack : tuple of str
+        The extras whose missing values cost no row, and stay NaN; or the `OUTCOME`.
+    """
+
+    formula: Formula
+    frame: Frame
+    scope: Mapping[str, Any] = field(default_factory=dict)
+    weights: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    treatment: Literal["partial", "complete", "score", "regressors"] = "complete"
+    drop_singletons: bool = True
+    add_intercept: bool = False
+    predicts: bool = False
+    missing_outcome: str = "drop"
+    may_lack: tuple[str, ...] = ()
+
+    @property
+    def needs_intercept(self) -> bool:
+        """Whether the model is sure to have an intercept, or something that spans one."""
+        is_optional = self.treatment == "regressors" and not self.add_intercept
+        return not is_optional or self.formula.intercept or bool(self.formula.fixed_effects)
 
     def __post_init__(self) -> None:
         require_flag("drop_singletons", self.drop_singletons)
@@ -574,16 +570,8 @@ class Source(Request):
             for warning in _about_dummies(each, variables, exogenous)
         )
         coding = codings.controls.within(self.scope, self.frame) if self.predicts else None
-        return replace(
-            design,
-            warnings=(
-                *about_scope(self.scope, self.frame),
-                *design.warnings,
-                *about_dummies,
-            ),
-            coding=coding,
-            recipe=recipe,
-        )
+        warnings = (*about_scope(self.scope, self.frame), *design.warnings, *about_dummies)
+        return replace(design, warnings=warnings, coding=coding, recipe=recipe)
 
     def _with_intercept(self, design: Design) -> tuple[Design, dict[str, float]]:
         """For a formula without one: the design, and the controls' multiples whose sum is one."""
@@ -630,7 +618,7 @@ def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[
     partitions = [
         reading.groups(term, rows) for term in reading.formula.fixed_effects if rows.any()
     ]
-    if reading.request.drop_singletons and any(map(has_singletons, partitions)):
+    if reading.source.drop_singletons and any(map(has_singletons, partitions)):
         alone = rows.copy()
         alone[rows] = singletons([groups.codes for groups in partitions], rows[rows])
         sample = sample.without(alone, "singleton")
@@ -641,6 +629,5 @@ def _without_singletons(reading: Reading, sample: Sample) -> tuple[Sample, list[
 
 
 def nothing_left(dropped: Mapping[str, int]) -> InputError:
-    """The error for a sample whose rows were all dropped."""
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
     return InputError(f"No rows are left to fit the model on. Dropped: {reasons}.")

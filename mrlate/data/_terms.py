@@ -25,7 +25,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 from pandas.api.typing import SeriesGroupBy
 
-from mrlate._errors import FormulaError, InputError, counted, listing, require_count
+from mrlate._errors import FormulaError, InputError, listing, require_count
 from mrlate._formula import (
     FILLS,
     LAGS,
@@ -39,7 +39,7 @@ from mrlate._formula import (
     variables_in,
 )
 from mrlate._limits import MOST_COLUMNS
-from mrlate._typing import Integers, Mask
+from mrlate._typing import Floats, Integers, Mask
 from mrlate._warnings import InputWarning, WarningText
 from mrlate.data import _values
 from mrlate.data._frame import Frame, split_columns
@@ -260,7 +260,6 @@ class _Guard(ast.NodeTransformer):
 
 # Evaluation.
 
-ROWS = "\0"  # In a warning, the place of a number of rows that is yet to be added up.
 _NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
 # What the functions that a term calls show about it.
 _SPELLS_NUMBERS = {"str", "repr", "format", "hashed"}
@@ -339,6 +338,10 @@ class Variable:
         _values.require_finite(self.values.to_numpy()[rows], name)
         return self.values[rows].reset_index(drop=True)
 
+    def binary(self, name: str, rows: Mask) -> Floats:
+        """As a treatment on the given rows: 1, 0 or NaN, (nobs,)."""
+        return _values.as_binary(on_rows(self.column(name), rows), name)
+
     def suspects(self, name: str, rows: Mask) -> Iterator[Suspect]:
         """Its inputs, with the given rows on which they are used."""
         if self.plain:
@@ -356,12 +359,6 @@ class Variable:
             elif not self.category:
                 yield Suspect(source, "numbers", _values.as_numbers(column, source), used)
 
-    def warnings(self, name: str, rows: Mask) -> Iterator[WarningText]:
-        """What the user must be told of its inputs on the given rows."""
-        for suspect in self.suspects(name, rows):
-            yield from suspect.warnings()
-        yield from self.rounding(name)
-
     def rounding(self, name: str) -> Iterator[WarningText]:
         """The warning that digits were lost, if they were."""
         if self.rounded:
@@ -369,11 +366,6 @@ class Variable:
                 f"{name!r} fails on exact integers, so {listing(self.rounded)} was rounded to "
                 "15 digits in it. If the last digits matter, compute the term as a column first."
             )
-
-
-def with_count(warning: WarningText, rows: int) -> WarningText:
-    """The warning, with a number of rows in the place of `ROWS`."""
-    return warning._reworded(warning.replace(ROWS, counted(rows, "row")))
 
 
 def on_rows(values: Any, rows: Mask) -> Any:
@@ -497,7 +489,7 @@ class _Evaluation:
         names = {f"[{name}]": self._variable(name) for name in code.variables}
         names |= {f"{name}()": self._function(name) for name in code.functions}
         names |= {"<number>": self._number, "<truth>": _truth, "<compared>": self._compared}
-        names["<function>"] = self._guarded_function
+        names["<function>"] = lambda function: partial(self._call, function)
         self.learned = {call: dict(state) for call, state in self.known.items()}
         self.calls = count()
         self.missing = np.zeros(len(self.frame), dtype=bool)
@@ -540,9 +532,6 @@ class _Evaluation:
                 return function
         hint = " For fixest's i(x, ref=a), write C(x, Treatment(a))." if name == "i" else ""
         raise unknown_name(self.text, name, f"calls {name!r}, which is not a function.{hint}")
-
-    def _guarded_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return partial(self._call, function)
 
     def _call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         if function is threshold:
@@ -627,16 +616,14 @@ class _Evaluation:
             return column.astype(np.float32)
         return self._number(column) if _values.is_whole(column) else column
 
-    def _in_order(self, column: pd.Series) -> Any:
-        """An array that was computed from the frame's columns has its rows' order."""
-        return column.set_axis(self.frame.index) if len(column) == len(self.frame) else column.array
-
     def _on_rows(self, result: Any) -> Any:
         """A result as a normalised Series, or as a frame if it has several columns."""
         result, what = unwrap(result), f"The term {self.text!r}"
         columns = split_columns(result, what)
         if not isinstance(result, pd.Series | pd.DataFrame):
-            columns = [self._in_order(column) for column in columns]
+            # An array that was computed from the frame's columns has its rows' order.
+            index = self.frame.index
+            columns = [c.set_axis(index) if len(c) == len(index) else c.array for c in columns]
         aligned = [self.normalise(self.frame.aligned(column, what)) for column in columns]
         if len(aligned) == 1:
             return aligned[0]

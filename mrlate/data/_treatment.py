@@ -11,7 +11,7 @@ from mrlate._errors import InputError, listing, require_number
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data import _values
-from mrlate.data._frame import Frame, split_columns
+from mrlate.data._frame import Frame, one_column
 from mrlate.data._values import about_column
 
 # A chunk of a scan may lack values that the whole column holds. So `recode` then only lists its
@@ -185,10 +185,7 @@ def _in_precision_of(scores: Floats, *limits: float) -> list[float]:
 
 
 def _series(values: Any, what: str) -> pd.Series:
-    columns = split_columns(values, what)
-    if len(columns) != 1:
-        raise InputError(f"The {what} must be one column, not {len(columns)}.")
-    return _values.normalise(columns[0])
+    return _values.normalise(one_column(values, f"The {what}"))
 
 
 def _warn_of_suspects(column: pd.Series) -> None:

@@ -412,7 +412,6 @@ class Suspect(NamedTuple):
 
     @property
     def used(self) -> Any:
-        """Its values on its rows."""
         return self.values if self.rows.all() else self.values[self.rows]
 
     def warnings(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mrlate._errors import InputError, listing, plain
 from mrlate._typing import Floats
+from mrlate._warnings import InputWarning, WarningText, warn
 from mrlate.data._design import Design
 from mrlate.iv._first_stage import FirstStage, IVBlock, IVData, indicators, states
 from mrlate.linear._matrices import side_by_side
@@ -110,6 +111,44 @@ def _with_labels(table: pd.DataFrame, design: Design, name: str) -> pd.DataFrame
     )
     table = table.set_axis(labels.rename(name))
     return table.sort_index() if pd.api.types.is_numeric_dtype(labels) else table
+
+
+def control_mean(design: Design) -> float:
+    """The outcome's mean where every instrument has the lower of its two values; else NaN."""
+    low, high = design.ends(lambda chunk: chunk.instruments.values)
+
+    def sums(chunk: Design) -> tuple[Any, ...]:
+        z, outcome = chunk.instruments.values, chunk.outcome.values[:, 0]
+        control = (z == low).all(axis=1) & ~np.isnan(outcome)
+        # The control arm, and then the rows at each instrument's higher value: (n, 1 + L).
+        arms = np.column_stack([control, z == high])
+        is_treated = chunk.treatment.values[:, 0] == 1
+        weights = np.ones(control.sum()) if chunk.weights is None else chunk.weights[control]
+        return (
+            arms.sum(axis=0),
+            arms[is_treated].sum(axis=0),
+            ((z > low) & (z < high)).sum(),
+            weights @ outcome[control],
+            weights.sum(),
+        )
+
+    sizes, treated, n_between, outcome_total, weight = design.total(sums)
+    if n_between or not sizes[0]:
+        return np.nan
+    gaps = treated[0] / sizes[0] - treated[1:] / sizes[1:]
+    noise = np.sqrt(1 / sizes[0] + 1 / sizes[1:])  # At least two standard errors.
+    # Zero is the control by convention, but a first label or a 1 of 1 and 2 need not be.
+    for name, least, more_treated in zip(design.instruments.names, low, gaps > noise, strict=True):
+        if more_treated and (least != 0 or ("[" in name and not name.endswith("[T.1]"))):
+            text = (
+                f"More are treated where {name!r} has its lower value, so that may not be "
+                "the control arm, whose mean is left out; and the reduced form may have "
+                "the other sign than you expect. Code the instrument as 1, and 0 in the "
+                "control arm."
+            )
+            warn(WarningText("control-arm-unclear", InputWarning, text))
+            return np.nan
+    return float(outcome_total / weight)
 
 
 def arm_means(design: Design, names: list[str]) -> dict[str, float]:

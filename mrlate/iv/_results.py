@@ -38,7 +38,7 @@ from mrlate.iv._anderson_rubin import (
 )
 from mrlate.iv._attrition import Attrition, AttritionAnalysis
 from mrlate.iv._bounds import FIXED_LENIENCY, WorstCase
-from mrlate.iv._descriptive import first_stage_plot
+from mrlate.iv._descriptive import control_mean, first_stage_plot
 from mrlate.iv._first_stage import FirstStage, IVData
 from mrlate.iv._strength import effective_f
 from mrlate.iv._two_stage import IVFit, TwoStageFit
@@ -395,7 +395,7 @@ class IVResults(Results):
         if not self._fit.instruments:
             return None
         estimate, names = self._reduced_form
-        return self._design.control_mean, tidy(estimate, names, estimate.default_interval(level))
+        return control_mean(self._design), tidy(estimate, names, estimate.default_interval(level))
 
     def _comparison_facts(self) -> dict[str, str]:
         if not self._fit.instruments:

@@ -14,7 +14,7 @@ from mrlate._formula import Factor
 from mrlate._typing import Integers, Mask
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
-from mrlate.data._groups import Labelling, crossed, number_groups
+from mrlate.data._groups import Labelling, number_groups
 from mrlate.data._source import Codings, CountedWarnings, Reading, Source
 from mrlate.data._terms import Variable
 from mrlate.data._treatment import RECODED
@@ -225,10 +225,8 @@ class ChunkReader:
         sample = reading.sample(ways)
 
         def groups(rows: Mask) -> list[Groups]:
-            fixed_effects = (
-                crossed(term.text, [reading.levels[factor].groups(rows) for factor in term.factors])
-                for term in self.source.formula.fixed_effects
-            )
+            terms = self.source.formula.fixed_effects
+            fixed_effects = (reading.groups(term, rows) for term in terms)
             return [*fixed_effects, *(way.groups(rows) for way in ways)] if rows.any() else []
 
         if self.lone and sample.used.any():
