@@ -11,10 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from mrlate._errors import EstimationError, InputError, MRLATEError
+from mrlate._limits import MOST_ROWS_LEFT_OUT
 from mrlate._progress import bar
 from mrlate._typing import Floats, Integers
 from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
+from mrlate.linear._hat import HatMatrix
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows, weighted
 from mrlate.linear._rank import partial_out_leading
 from mrlate.linear._residualize import Residualized, Residualizer
@@ -199,7 +201,12 @@ def resampled_cross_products(
     if not crossing:
         return _WithoutEffects(rows.stacked(rooted), width, plan)
     root, n_crossing = rows.stacked(roots), sum(effect.width for effect in crossing)
-    # A draw then reads each unit's products, where otherwise it would read each row.
+    largest = np.bincount(clusters.codes).max() if clusters else 1
+    if plan.seed is None and largest <= min(n_crossing, MOST_ROWS_LEFT_OUT):
+        with suppress(InputError):  # The effects may be too many for their hat matrix.
+            hat = HatMatrix(np.empty((rows.nobs, 0)), root**2, fixed_effects)
+            return _LeftOut(rows.stacked(rooted), width, plan, hat)
+    # As controls, a draw reads each unit's products, where otherwise it would read each row.
     is_faster = plan.seed is None or plan.units * n_crossing**2 < 150 * rows.nobs
     if is_faster and n_crossing <= min(_AS_CONTROLS, 8 * _WORKSPACE // rows.nobs):
         levels = _as_controls(crossing, nested, root)
@@ -303,6 +310,23 @@ class _WithoutEffects(_FromSums):
             return np.vstack([row * rows[first:] for first, row in enumerate(rows)]).T
         blocks = (self.columns[a:b] for a, b in pairwise(self.starts[start : stop + 1]))
         return np.array([(block.T @ block)[self.upper] for block in blocks])
+
+
+class _LeftOut(_WithoutEffects):
+    """A jackknife beside effects. With H for their hat matrix, a unit takes away X′(I − H)⁻¹X."""
+
+    def __init__(self, columns: Floats, width: int, plan: ResamplingPlan, hat: HatMatrix) -> None:
+        def inverse_root(free: Floats) -> Floats:  # The effects leave nothing where it is 0.
+            return np.where(free > 1e-9, free, np.inf) ** -0.5
+
+        scaled = weighted(columns, inverse_root(1 - hat.diagonal()))
+        for rows in hat.batches(plan.clusters) if plan.clusters else ():
+            shares, vectors = np.linalg.eigh(hat.blocks(rows))
+            scaled[rows] = inverse_root(1 - shares)[..., None] * (
+                vectors.swapaxes(1, 2) @ columns[rows]
+            )
+        super().__init__(scaled, width, plan)
+        self.total = cross_product(columns, None)[self.upper]
 
 
 class _FewEffects:

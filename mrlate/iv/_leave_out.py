@@ -33,7 +33,6 @@ from mrlate.linear._iv import LinearSystem
 from mrlate.linear._matrices import side_by_side, weighted
 
 _FITS_ITSELF = 1 - 1e-8  # A leverage.
-_WORKSPACE = 2**21  # Numbers in one batch of clusters.
 _SURELY_NEGATIVE = -5  # A t statistic, which is wider than normal if the judges are alike.
 
 
@@ -68,7 +67,7 @@ def with_leave_out(design: Design, treatments: Callable[[Design], Floats]) -> De
         own_part = np.zeros_like(residuals)
         for sign, clusters in _crossings(units):
             part = ratio[:, None] * residuals
-            for rows in _by_size(clusters, hat.width) if clusters else ():
+            for rows in hat.batches(clusters) if clusters else ():
                 part[rows] = _part_of_clusters(design, hat, without, rows, residuals)
             own_part += sign * judges.among_others(weights, clusters)[:, None] * part
         others = _among_others(judges, units, weights)
@@ -223,16 +222,6 @@ def _lacks_others(design: Design, judges: Groups) -> Mask:
     """The rows whose judge has no case outside their clusters."""
     lacks = _among_others(judges, _units(design, judges), np.ones(design.nobs)) == 0
     return np.any([lacks, *(is_held for _, is_held in _clusters_within(design, judges))], axis=0)
-
-
-def _by_size(clusters: Groups, width: int) -> Iterator[Integers]:
-    """The rows of the clusters that have several, in batches (clusters, size)."""
-    sizes, order = np.bincount(clusters.codes), np.argsort(clusters.codes, kind="stable")
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes[sizes > 1]):
-        rows = order[starts[sizes == size, None] + np.arange(size)]
-        batch = max(_WORKSPACE // (size * max(size, width)), 1)
-        yield from (rows[start : start + batch] for start in range(0, len(rows), batch))
 
 
 def _part_of_clusters(

@@ -8,7 +8,7 @@ The effects may fall into parts that no row links, such as courts. Each part the
 to itself, and all parts keep theirs in the same places, so that r does not grow with their number.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -23,15 +23,11 @@ from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import row_blocks
 from mrlate.linear._residualize import Residualizer
 
+_WORKSPACE = 2**21  # Numbers in one batch of clusters.
+
 
 class HatMatrix:
-    """The projection on the fixed effects and the controls (nobs, p), under any weights.
-
-    Attributes
-    ----------
-    width : int
-        r, the number of columns of U.
-    """
+    """The projection on the fixed effects and the controls (nobs, p), under any weights."""
 
     def __init__(
         self, controls: Floats, weights: Floats | None, fixed_effects: Sequence[FixedEffect]
@@ -42,14 +38,15 @@ class HatMatrix:
         self._roots = np.ones(nobs) if weights is None else np.sqrt(weights)
         self._groups = effects[0].groups if effects else Groups("", np.zeros(nobs, np.intp), 1)
         totals = self._groups.sums(self._roots**2)
-        self._of_largest = self._roots / np.sqrt(totals)[self._groups.codes]
+        self._of_largest = (
+            self._roots / np.sqrt(np.where(totals > 0, totals, 1))[self._groups.codes]
+        )
         self._of_controls = self.residualizer.basis()
         self._of_controls *= self._roots[:, None]
         self._to_basis = np.empty((0, 0))
         others = effects if effects and effects[0].size > 1 else effects[1:]
         if others:
             self._factorise(others)
-        self.width = self._to_basis.shape[1] + self._of_controls.shape[1]
 
     def diagonal(self) -> Floats:
         """Each row's leverage, (nobs,)."""
@@ -60,6 +57,15 @@ class HatMatrix:
                 basis = self._of_other_effects(by_group[part])
                 leverage[by_group[part]] += np.einsum("nk,nk->n", basis, basis)
         return leverage
+
+    def batches(self, clusters: Groups) -> Iterator[Integers]:
+        """The rows of the clusters that have several, as `blocks` takes them."""
+        sizes, order = np.bincount(clusters.codes), np.argsort(clusters.codes, kind="stable")
+        starts, width = np.cumsum(sizes) - sizes, self._to_basis.shape[1] + self.residualizer.rank
+        for size in np.unique(sizes[sizes > 1]):
+            rows = order[starts[sizes == size, None] + np.arange(size)]
+            batch = max(_WORKSPACE // (size * max(size, width)), 1)
+            yield from (rows[start : start + batch] for start in range(0, len(rows), batch))
 
     def blocks(self, rows: Integers) -> Floats:
         """For clusters of one size, whose rows are (clusters, size): (clusters, size, size)."""

@@ -25,6 +25,7 @@ def limit(monkeypatch, dummies):
     monkeypatch.setattr(_resampling, "DENSE_LIMIT", dummies)
     if dummies < 1500:
         monkeypatch.setattr(_resampling, "_AS_CONTROLS", 0)
+        monkeypatch.setattr(_resampling, "MOST_ROWS_LEFT_OUT", 0)
 
 
 @pytest.mark.parametrize("clusters", [None, "g"])
@@ -124,6 +125,21 @@ def test_a_rare_dummy_costs_no_other_slope_its_draws(survey):
     absorbed = LinearIV.from_formula("y ~ x1 + [d ~ z] | rare", survey).fit(**options)
     assert_allclose(ours.draws[["x1", "d"]], absorbed.draws, rtol=1e-7)
     assert 0.1 < ours.draws.filter(like="rare").isna().to_numpy().mean() < 0.17
+
+
+@pytest.mark.parametrize("clusters", [None, "trio"])
+@pytest.mark.parametrize("effects", ["pair", "pair + h", "g[x2] + h + k"])
+def test_a_jackknife_of_small_units_beside_effects_equals_refits(survey, effects, clusters):
+    """A row or a trio can hold all that is left of a pair."""
+    data = survey.assign(pair=survey.index // 2, trio=survey.index // 3)
+
+    def fitted(rows, **options):
+        model = LinearIV.from_formula(f"y ~ x1 + [d ~ z] | {effects}", rows, weights="w")
+        return quiet(model.fit, **options)
+
+    units = data[clusters] if clusters else data.index
+    refits = [fitted(data[units != unit]).params for unit in range(4)]
+    assert_allclose(fitted(data, cov_type="jackknife", clusters=clusters).draws[:4], refits, 1e-8)
 
 
 def test_errors_and_intervals_come_from_the_draws(survey):
