@@ -18,7 +18,7 @@ from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
 from mrlate.linear._hat import HatMatrix
 from mrlate.linear._matrices import cross_product, row_blocks, side_by_side, take_rows, weighted
-from mrlate.linear._rank import partial_out_leading
+from mrlate.linear._rank import partial_out_leading, slopes_on_leading
 from mrlate.linear._residualize import Residualized, Residualizer
 
 T = TypeVar("T")
@@ -165,17 +165,17 @@ def resampled_cross_products(
     """Choose the way to compute the draws. ``scale`` has the columns' lengths.
 
     ``with_controls`` puts the intercept and the controls' orthonormal basis before the columns, in
-    the place of taking them out. The intercept's column is zero if the model has none of its own.
+    the place of taking them out. Beside fixed effects, there is no intercept.
     """
     residualizer, clusters = residualized.residualizer, plan.clusters
     rows, fixed_effects = residualizer.rows, residualizer.rows.fixed_effects
-    size = 1 + residualizer.rank + len(scale)
+    level = [residualizer.total_weight**-0.5] if rows.intercept and not fixed_effects else []
+    size = len(level) + residualizer.rank + len(scale)
     width = size if with_controls else len(scale)
-    level = (rows.intercept and not fixed_effects) * residualizer.total_weight**-0.5
 
     def columns(block: Any) -> Floats:
         parts = residualizer.basis_of(block), residualized.values(block) / scale
-        return side_by_side([np.full(len(block), level), *parts], len(block))
+        return side_by_side([np.full((len(block), len(level)), level), *parts], len(block))
 
     def roots(block: Any) -> Floats:
         weights = residualizer.weights_of(block)
@@ -266,7 +266,11 @@ class _FromSums:
             )
         grams = np.empty((len(draws), self.size, self.size))
         grams[:, self.upper[0], self.upper[1]] = grams[:, self.upper[1], self.upper[0]] = sums
-        return np.array([partial_out_leading(gram, self.width) for gram in grams])
+        lead = self.size - self.width
+        slopes = slopes_on_leading(grams, lead)
+        if slopes is None:
+            return np.array([partial_out_leading(gram, self.width) for gram in grams])
+        return grams[:, lead:, lead:] - grams[:, lead:, :lead] @ slopes
 
     def _of_units(self, start: int, stop: int) -> Floats:
         assert self.stored is not None

@@ -18,7 +18,7 @@ from mrlate.inference._resampling import (
 )
 from mrlate.inference._wild_draws import wild_tests
 from mrlate.linear._iv import LinearSystem, Positions, solve
-from mrlate.linear._rank import estimable
+from mrlate.linear._rank import estimable, slopes_on_leading
 from mrlate.linear._residualize import Residualized
 
 
@@ -200,9 +200,13 @@ class ControlDraws:
 
     def __call__(self, draws: range) -> Floats:
         """The coefficients (draws, q). A draw that lacks a category costs only those it enters."""
-        lead = self.on_basis.shape[1]
-        changes = [
-            estimable(gram[:lead, :lead], gram[:lead, lead:] @ self.to_column[draw], self.on_basis)
-            for draw, gram in zip(draws, self.cross_products(draws), strict=True)
-        ]
-        return self.unmoved[draws] + changes
+        grams, to_column = self.cross_products(draws), self.to_column[draws][..., None]
+        lead = grams.shape[1] - to_column.shape[1]
+        on_lead, slopes = (
+            self.on_basis[:, self.on_basis.shape[1] - lead :],
+            slopes_on_leading(grams, lead),
+        )
+        if slopes is not None:
+            return self.unmoved[draws] + (slopes @ to_column)[..., 0] @ on_lead.T
+        pairs = zip(grams[:, :lead, :lead], grams[:, :lead, lead:] @ to_column, strict=True)
+        return self.unmoved[draws] + [estimable(*pair, on_lead) for pair in pairs]

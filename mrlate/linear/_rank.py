@@ -1,6 +1,7 @@
 """Which columns are independent, by tests that do not depend on their units."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,15 +103,27 @@ def partial_out_leading(gram: Floats, width: int) -> Floats:
     return gram[lead:, lead:] - explained.T @ explained
 
 
+def slopes_on_leading(grams: Floats, lead: int) -> Floats | None:
+    """For a stack of small cross-products, the other columns' slopes on the ``lead`` first.
+
+    None if those are nearly collinear in any, or so many that one by one is as fast.
+    """
+    square = grams[:, :lead, :lead]
+    with suppress(np.linalg.LinAlgError):
+        if lead <= 30 and (np.einsum("dii->di", np.linalg.cholesky(square)) > ACCURATE).all():
+            return np.linalg.solve(square, grams[:, :lead, lead:])
+    return None
+
+
 def estimable(gram: Floats, products: Floats, combinations: Floats) -> Floats:
-    """Combinations (q, k) of the least-squares slopes, from X′X (k, k) and X′y (k,).
+    """Combinations (q, k) of the least-squares slopes, from X′X (k, k) and X′y (k, 1).
 
     One that changes along a direction that has vanished is NaN. The others do not depend on it.
     """
     factor, order = _pivoted(gram)
     rank = len(factor)
     square, kept, lost = factor[:, :rank], order[:rank], order[rank:]
-    explained = dtrsm(1.0, square, products[kept, None], trans_a=1)
+    explained = dtrsm(1.0, square, products[kept], trans_a=1)
     solved = combinations[:, kept] @ dtrsm(1.0, square, np.hstack([explained, factor[:, rank:]]))
     if not len(lost):
         return solved[:, 0]
