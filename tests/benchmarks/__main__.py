@@ -2,6 +2,7 @@
 
 from tests.benchmarks import (
     absorbing,
+    features,
     imputed,
     judges,
     late,
@@ -9,6 +10,7 @@ from tests.benchmarks import (
     misclassified,
     scan,
     shares,
+    sweep,
 )
 from tests.helpers import chosen_cases
 
@@ -21,6 +23,8 @@ cases = chosen_cases(
     misclassified.CASES,
     minimum_biased.CASES,
     shares.CASES,
+    features.CASES,
+    sweep.CASES,
     scan.CASES,
 )
 print("| Work | Peer | mrlate | Peer's cost | Ratio | Target |\n|---|---|---|---|---|---|")

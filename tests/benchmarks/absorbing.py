@@ -120,10 +120,22 @@ def linear_iv():
         yield report(f"LinearIV: {work}", "one fit of fereg", own, peer, 1)
 
 
+def workers_and_firms():
+    """A chain of firms that few workers link; and a small panel with effects by firm and year."""
+    data, random = panel(), np.random.default_rng(3)
+    moves = (random.random(ROWS) < 0.05) * random.integers(1, 20, ROWS)
+    chain = data.assign(firm=(data["person"] // 10 + moves) % 10_000)
+    yield from _compare("Workers in a chain of firms", chain, "person + firm", 1.5)
+    homes, others = random.integers(200, size=(2, 20_000))
+    firms = np.where(random.random(20_000) < 0.1, others, homes[np.arange(20_000) // 10])
+    small = data[:20_000].assign(firm=firms)
+    yield from _compare("20,000 rows, `person + firm^year`", small, "person + firm^year", 0.5, 15)
+
+
 def harder_designs():
     data = panel()
     for work, design in HARDER.items():
         yield from _compare(work, data, *design, repeats=3)
 
 
-CASES = [default_path, fereg_designs, linear_iv, harder_designs]
+CASES = [default_path, fereg_designs, linear_iv, workers_and_firms, harder_designs]

@@ -30,6 +30,18 @@ def judges_leave_out():
     yield from _against_a_column(work, data.assign(judge=judges, court=cells), model, None)
 
 
+def judges_in_courts():
+    """Each court is a separate problem, so eight times the courts take about as much longer."""
+
+    def work(courts):
+        data = designs.judges(1, courts=courts, each=5, cases=20)
+        data["month"] = np.random.default_rng(1).integers(12, size=len(data))
+        return partial(Model(f"{JUDGES.formula}:month").fit, MRLATE, data, {"checks": False})
+
+    name = "`leave_out` within court and month, 800,000 rows"
+    yield report(name, "on 100,000", *in_turns([work(8000), work(1000)], 2), 12, cost=True)
+
+
 def judges_anderson_rubin():
     data = designs.judges(1, courts=1, each=11, cases=200)
     work = partial(Model("y ~ x + [d ~ C(judge)]").fit, MRLATE, data)
@@ -38,4 +50,4 @@ def judges_anderson_rubin():
     yield with_set.seconds < 2
 
 
-CASES = [judges_leave_out, judges_anderson_rubin]
+CASES = [judges_leave_out, judges_in_courts, judges_anderson_rubin]
