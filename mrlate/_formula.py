@@ -1,7 +1,7 @@
 """A formula's text, cut into roles and terms. It sees no data.
 
-formulaic supplies the tokenizer and the algebra of terms. Then come a factor's code, the grammar
-in both of its spellings, and the rules for the parts that a model needs.
+First come the grammar, in both of its spellings, and the rules for the parts that a model needs.
+They rest on formulaic's tokenizer and algebra of terms, and on the syntax tree of a factor's code.
 """
 
 import ast
@@ -21,11 +21,6 @@ from mrlate._errors import FormulaError, MRLATEError, listing, require_count
 from mrlate._limits import MOST_SLOPES, MOST_TERMS
 from mrlate._stored._state import Migrated
 
-# Tokens and terms.
-
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
-_ALIAS = re.compile(r"_quoted_([0-9a-f]*)_")
-
 
 class Factor(NamedTuple):
     """A column's name, or Python code that yields a column."""
@@ -35,298 +30,6 @@ class Factor(NamedTuple):
 
 
 Term = tuple[Factor, ...]
-
-
-class Delimiter(NamedTuple):
-    """One operator or bracket of a formula, outside every quote and function call."""
-
-    symbol: str
-    offset: int
-    depth: int
-
-
-class _BoundedAlgebra(DefaultOperatorResolver):
-    """formulaic's operators, which stop before they have made more terms than can be fitted."""
-
-    @property
-    def operators(self) -> list[types.Operator]:
-        expansions = {"+": _sum, "-": _difference, "**": _power, "^": _power}
-        expansions |= dict.fromkeys(("*", ":", "/", "in"), _product)
-        operators = []
-        for theirs in super().operators:
-            if theirs.arity != 2 or theirs.symbol not in expansions:
-                operators.append(theirs)
-                continue
-            ours = types.Operator(
-                theirs.symbol,
-                arity=2,
-                precedence=theirs.precedence,
-                associativity=theirs.associativity,
-                to_terms=partial(expansions[theirs.symbol], theirs),
-            )
-            operators.append(ours)
-        return operators
-
-
-def _sum(operator: types.Operator, left: Any, right: Any) -> Any:
-    """The union. formulaic's hashes every term at every '+', which takes seconds for thousands."""
-    terms: Any = types.OrderedSet()
-    terms.values = left.values | right.values
-    _require_few_terms(len(terms) - 1)  # One may be the intercept.
-    return terms
-
-
-def _difference(operator: types.Operator, left: Any, right: Any) -> Any:
-    """A minus that removes no term was meant as arithmetic."""
-    removed = [term for term in right if term != "1"]
-    if removed and not any(term in left for term in removed):
-        raise FormulaError(
-            f"'- {unaliased(str(removed[0]))}' removes a term, and there is no such term before "
-            "it. For a difference, use I(), as in I(a - b)."
-        )
-    return operator.to_terms(left, right)
-
-
-def _product(operator: types.Operator, left: Any, right: Any) -> Any:
-    if operator.symbol in "*:":  # Where both sides have the same terms, half of the pairs repeat.
-        _require_few_terms(len(left) * len(right) // 2)
-    terms = operator.to_terms(left, right)
-    _require_few_terms(len(terms))
-    return terms
-
-
-def _power(operator: types.Operator, base: Any, exponent: Any) -> Any:
-    """The same terms as formulaic's, which lists all kᵖ products before it drops the repeats."""
-    degree = str(next(iter(exponent)))
-    if not degree.isdecimal() or not int(degree):
-        return operator.to_terms(base, exponent)  # It says what is wrong.
-    parts = [(frozenset(term.factors), term.factors) for term in base]
-    products: dict[frozenset[Any], tuple[Any, ...]] = {frozenset(): ()}
-    for _ in range(min(int(degree), len(parts) + 1)):
-        shorter, products = products, {}
-        for names, factors in shorter.items():
-            for more_names, more_factors in parts:
-                products.setdefault(names | more_names, factors + more_factors)
-            _require_few_terms(len(products))
-    return types.OrderedSet(map(types.Term, products.values()))
-
-
-def _require_few_terms(count: int) -> None:
-    if count > MOST_TERMS:
-        raise FormulaError(
-            f"The formula expands to over {MOST_TERMS:,} terms, which is the most that it may "
-            "have. Keep the interactions of low order, as with (a + b + c)**2, and absorb "
-            "categories after '|'."
-        )
-
-
-_PARSER = DefaultFormulaParser(
-    operator_resolver=_BoundedAlgebra(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE
-)
-
-
-@contextmanager
-def explained(context: str) -> Iterator[None]:
-    """Turn whatever foreign code raises into our error. A formula can run any code."""
-    try:
-        yield
-    except MRLATEError:
-        raise
-    except Exception as error:
-        cause = str(error).strip().split("\n")[0] or type(error).__name__
-        if isinstance(error, SyntaxError) and (error.text or "").startswith("."):
-            cause = "put a chain of methods inside I(), as in I(x.fillna(0).clip(0, 1))."
-        raise FormulaError(f"{context}: {unaliased(cause)}") from error
-
-
-def aliased(text: str, every: bool = False) -> str:
-    """Spell the odd names in backticks, or all, as identifiers, so that none is read as syntax."""
-
-    def alias(match: re.Match[str]) -> str:
-        name = match[1]
-        is_odd = name and (every or not name.isidentifier() or keyword.iskeyword(name))
-        return f" _quoted_{name.encode().hex()}_ " if is_odd else match[0]
-
-    return _QUOTED.sub(alias, text)
-
-
-def unaliased(text: str, quote: str = "") -> str:
-    """Put the names back."""
-
-    def name(match: re.Match[str]) -> str:
-        return quote + bytes.fromhex(match[1]).decode() + quote
-
-    return _ALIAS.sub(name, text)
-
-
-def blanked(text: str) -> str:
-    """The text with every string and name in backticks replaced by as many underscores."""
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
-def delimiters(text: str) -> list[Delimiter]:
-    """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
-    _require_few_terms(text.count("+"))
-    with explained(f"Cannot read the formula {text!r}"):
-        tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
-    located: list[Delimiter] = []
-    opened: list[str] = []
-    for token in tokens:
-        start = token.source_start or 0
-        # The tokenizer joins neighbouring operators, as in `~ -1`, into one token.
-        for offset in range(start, (token.source_end or start) + 1):
-            symbol = text[offset]
-            if symbol in ")]" and (not opened or opened.pop() + symbol not in ("()", "[]")):
-                raise FormulaError(f"The {symbol!r} in {text!r} closes nothing.")
-            located.append(Delimiter(symbol, offset, len(opened)))
-            if symbol in "([":
-                opened.append(symbol)
-    if opened:
-        raise FormulaError(f"The {opened[-1]!r} in {text!r} is never closed.")
-    return located
-
-
-def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
-    """Expand one part of a formula into its terms, as written; and say if it has an intercept."""
-    _refuse_idle_powers(text)
-    with explained(f"Cannot read {text.strip()!r} in the formula"):
-        parsed: Any = _PARSER.get_terms(aliased(text))
-        expanded = [term.factors for term in parsed.root if term != "1"]
-    if any(factor.eval_method.value == "literal" for term in expanded for factor in term):
-        raise FormulaError(
-            f"{text.strip()!r} uses a number or a string as a term. "
-            "Put arithmetic inside I(), as in I(2 * x), and odd names inside backticks."
-        )
-    terms = tuple(tuple(map(_factor, term)) for term in expanded)
-    has_intercept = len(expanded) < len(parsed.root)
-    return terms, has_intercept
-
-
-def _factor(parsed: Any) -> Factor:
-    is_code = parsed.eval_method.value == "python"
-    return Factor(unaliased(parsed.expr, "`" if is_code else ""), is_code)
-
-
-def _refuse_idle_powers(text: str) -> None:
-    """Refuse ``age^2``, which the term algebra reads as ``age`` crossed with itself: ``age``."""
-    if "^" not in text and "*" not in text:
-        return
-    symbols = {delimiter.offset: delimiter.symbol for delimiter in delimiters(text)}
-    for offset, symbol in symbols.items():
-        is_power = symbol == "^" or symbol + symbols.get(offset + 1, "") == "**"
-        if is_power and symbols.get(len(text[:offset].rstrip()) - 1) != ")":
-            raise FormulaError(
-                f"In {text.strip()!r}, a power of one term is just that term. For its square, "
-                "write I(x**2)."
-            )
-
-
-# A factor's code.
-
-TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
-FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}
-SHIFTS = {"lag", "shift"}
-WINDOWS = SHIFTS | {"diff", "pct_change", "rolling"}  # These read a fixed number of neighbours.
-# All that depend on the order of the rows.
-LAGS = WINDOWS | {"expanding", "ewm", "ffill", "bfill", "interpolate", "roll", "gradient"}
-LAGS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "accumulate", "convolve"}
-
-
-class Code:
-    """A factor as a syntax tree, in which backticks and ``Q()`` have become plain names."""
-
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
-        self.tree: ast.expr = ast.Name(factor.text, ast.Load())
-        if factor.is_code:
-            with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
-                parsed = ast.parse(aliased(factor.text, every=True).strip(), mode="eval")
-            self.tree = _Unquote().visit(parsed.body)
-        self.nodes = nodes = list(ast.walk(self.tree))
-        self.calls = [node for node in nodes if isinstance(node, ast.Call)]
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        self.functions = {callee(c) for c in self.calls if isinstance(c.func, ast.Name)} - local
-        self.variables = [name for name in variables_in(self.tree) if name not in local]
-        self.constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
-        self.called = {callee(call) for call in self.calls}
-        if "groupby" in self.called:  # As in transform("shift").
-            self.called.update(name for name in self.constants if isinstance(name, str))
-
-    @property
-    def core(self) -> ast.AST:
-        """The tree inside any ``I()`` or ``C()``."""
-        node = self.tree
-        while isinstance(node, ast.Call) and callee(node) in ("I", "C") and node.args:
-            node = node.args[0]
-        return node
-
-    @property
-    def lags_over_all_rows(self) -> bool:
-        """Whether any of its lags is not taken within the groups of a ``groupby``."""
-        by_group = [node for call in self.calls if is_grouped(call) for node in _own_parts(call)]
-        return any(callee(call) in LAGS and call not in by_group for call in self.calls)
-
-    def is_built_from(self, other: "Code") -> bool:
-        """Whether the whole of another factor appears within this one, and is not lagged."""
-        return ast.dump(other.core) in map(ast.dump, self.nodes) and not self.called & SHIFTS
-
-    def passed_to(self, functions: Collection[str]) -> set[str]:
-        """The variables that any of the given functions or methods reads."""
-        return {name for c in self.calls if callee(c) in functions for name in variables_in(c)}
-
-
-def column_of(factor: Factor) -> str:
-    """The name that a factor is, inside any ``I()`` or ``C()``; empty if it computes something."""
-    return getattr(Code(factor).core, "id", "") if factor.is_code else factor.text
-
-
-def callee(call: ast.Call) -> str:
-    """The name of the function or method that is called."""
-    return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
-
-
-def is_grouped(call: ast.Call) -> bool:
-    """Whether it calls a method of a ``groupby``."""
-    match call.func:
-        case ast.Attribute(ast.Call(ast.Attribute(_, "groupby"))):
-            return True
-    return False
-
-
-def _own_parts(call: ast.Call) -> list[ast.AST]:
-    """A call and all within its arguments, but not what it is a method of."""
-    return [call, *(node for part in (*call.args, *call.keywords) for node in ast.walk(part))]
-
-
-def variables_in(tree: ast.AST) -> list[str]:
-    """The names that are read, and not called."""
-    nodes = list(ast.walk(tree))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    return list(dict.fromkeys(n.id for n in nodes if isinstance(n, ast.Name) and n not in called))
-
-
-class _Unquote(ast.NodeTransformer):
-    """Turns the aliases of names in backticks, and calls of ``Q()``, into plain names."""
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Name(unaliased(node.id), node.ctx)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                return ast.Name(name, ast.Load())
-        return self.generic_visit(node)
-
-
-# The grammar.
-
-_SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
-# A bracket in which a '~' follows a term, as Python's own '~' never does; and any term beside it.
-_BLOCK = re.compile(
-    r"([\w)}]\s*)?(\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~(?:[^][]|\[[^][]*\])*\])(\s*[\w({])?"
-)
-_LEAVE_OUT = re.compile(r"leave_out\(((?:[^(),]|\([^()]*\))*)\)")
 
 
 class EffectTerm(NamedTuple):
@@ -374,6 +77,16 @@ class Formula(Migrated):
 def term_name(term: Term) -> str:
     """A term as it is written."""
     return ":".join(factor.text for factor in term)
+
+
+# The grammar.
+
+_SHAPES = "Write 'y ~ x + [d ~ z] | effects' or 'y ~ x | effects | d ~ z'."
+# A bracket in which a '~' follows a term, as Python's own '~' never does; and any term beside it.
+_BLOCK = re.compile(
+    r"([\w)}]\s*)?(\[(?:[^][~]|\[[^][~]*\])*[\w)}\]]\s*~(?:[^][]|\[[^][]*\])*\])(\s*[\w({])?"
+)
+_LEAVE_OUT = re.compile(r"leave_out\(((?:[^(),]|\([^()]*\))*)\)")
 
 
 def parse_formula(text: Any) -> Formula:
@@ -672,3 +385,291 @@ def refuse_reuse(formula: Formula) -> None:
                     f"{code.factor.text!r}, which must be exogenous. Remove it there. For an "
                     "effect that varies with covariates, use MRLATE's interact=."
                 )
+
+
+# Tokens and terms.
+
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
+_ALIAS = re.compile(r"_quoted_([0-9a-f]*)_")
+
+
+class Delimiter(NamedTuple):
+    """One operator or bracket of a formula, outside every quote and function call."""
+
+    symbol: str
+    offset: int
+    depth: int
+
+
+class _BoundedAlgebra(DefaultOperatorResolver):
+    """formulaic's operators, which stop before they have made more terms than can be fitted."""
+
+    @property
+    def operators(self) -> list[types.Operator]:
+        expansions = {"+": _sum, "-": _difference, "**": _power, "^": _power}
+        expansions |= dict.fromkeys(("*", ":", "/", "in"), _product)
+        operators = []
+        for theirs in super().operators:
+            if theirs.arity != 2 or theirs.symbol not in expansions:
+                operators.append(theirs)
+                continue
+            ours = types.Operator(
+                theirs.symbol,
+                arity=2,
+                precedence=theirs.precedence,
+                associativity=theirs.associativity,
+                to_terms=partial(expansions[theirs.symbol], theirs),
+            )
+            operators.append(ours)
+        return operators
+
+
+def _sum(operator: types.Operator, left: Any, right: Any) -> Any:
+    """The union. formulaic's hashes every term at every '+', which takes seconds for thousands."""
+    terms: Any = types.OrderedSet()
+    terms.values = left.values | right.values
+    _require_few_terms(len(terms) - 1)  # One may be the intercept.
+    return terms
+
+
+def _difference(operator: types.Operator, left: Any, right: Any) -> Any:
+    """A minus that removes no term was meant as arithmetic."""
+    removed = [term for term in right if term != "1"]
+    if removed and not any(term in left for term in removed):
+        raise FormulaError(
+            f"'- {unaliased(str(removed[0]))}' removes a term, and there is no such term before "
+            "it. For a difference, use I(), as in I(a - b)."
+        )
+    return operator.to_terms(left, right)
+
+
+def _product(operator: types.Operator, left: Any, right: Any) -> Any:
+    if operator.symbol in "*:":  # Where both sides have the same terms, half of the pairs repeat.
+        _require_few_terms(len(left) * len(right) // 2)
+    terms = operator.to_terms(left, right)
+    _require_few_terms(len(terms))
+    return terms
+
+
+def _power(operator: types.Operator, base: Any, exponent: Any) -> Any:
+    """The same terms as formulaic's, which lists all kᵖ products before it drops the repeats."""
+    degree = str(next(iter(exponent)))
+    if not degree.isdecimal() or not int(degree):
+        return operator.to_terms(base, exponent)  # It says what is wrong.
+    parts = [(frozenset(term.factors), term.factors) for term in base]
+    products: dict[frozenset[Any], tuple[Any, ...]] = {frozenset(): ()}
+    for _ in range(min(int(degree), len(parts) + 1)):
+        shorter, products = products, {}
+        for names, factors in shorter.items():
+            for more_names, more_factors in parts:
+                products.setdefault(names | more_names, factors + more_factors)
+            _require_few_terms(len(products))
+    return types.OrderedSet(map(types.Term, products.values()))
+
+
+def _require_few_terms(count: int) -> None:
+    if count > MOST_TERMS:
+        raise FormulaError(
+            f"The formula expands to over {MOST_TERMS:,} terms, which is the most that it may "
+            "have. Keep the interactions of low order, as with (a + b + c)**2, and absorb "
+            "categories after '|'."
+        )
+
+
+_PARSER = DefaultFormulaParser(
+    operator_resolver=_BoundedAlgebra(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+)
+
+
+@contextmanager
+def explained(context: str) -> Iterator[None]:
+    """Turn whatever foreign code raises into our error. A formula can run any code."""
+    try:
+        yield
+    except MRLATEError:
+        raise
+    except Exception as error:
+        cause = str(error).strip().split("\n")[0] or type(error).__name__
+        if isinstance(error, SyntaxError) and (error.text or "").startswith("."):
+            cause = "put a chain of methods inside I(), as in I(x.fillna(0).clip(0, 1))."
+        raise FormulaError(f"{context}: {unaliased(cause)}") from error
+
+
+def aliased(text: str, every: bool = False) -> str:
+    """Spell the odd names in backticks, or all, as identifiers, so that none is read as syntax."""
+
+    def alias(match: re.Match[str]) -> str:
+        name = match[1]
+        is_odd = name and (every or not name.isidentifier() or keyword.iskeyword(name))
+        return f" _quoted_{name.encode().hex()}_ " if is_odd else match[0]
+
+    return _QUOTED.sub(alias, text)
+
+
+def unaliased(text: str, quote: str = "") -> str:
+    """Put the names back."""
+
+    def name(match: re.Match[str]) -> str:
+        return quote + bytes.fromhex(match[1]).decode() + quote
+
+    return _ALIAS.sub(name, text)
+
+
+def blanked(text: str) -> str:
+    """The text with every string and name in backticks replaced by as many underscores."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def delimiters(text: str) -> list[Delimiter]:
+    """Locate the operators and brackets. A bracket has the depth of what surrounds it."""
+    _require_few_terms(text.count("+"))
+    with explained(f"Cannot read the formula {text!r}"):
+        tokens = [t for t in tokenize(text) if t.kind in (t.Kind.OPERATOR, t.Kind.CONTEXT)]
+    located: list[Delimiter] = []
+    opened: list[str] = []
+    for token in tokens:
+        start = token.source_start or 0
+        # The tokenizer joins neighbouring operators, as in `~ -1`, into one token.
+        for offset in range(start, (token.source_end or start) + 1):
+            symbol = text[offset]
+            if symbol in ")]" and (not opened or opened.pop() + symbol not in ("()", "[]")):
+                raise FormulaError(f"The {symbol!r} in {text!r} closes nothing.")
+            located.append(Delimiter(symbol, offset, len(opened)))
+            if symbol in "([":
+                opened.append(symbol)
+    if opened:
+        raise FormulaError(f"The {opened[-1]!r} in {text!r} is never closed.")
+    return located
+
+
+def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
+    """Expand one part of a formula into its terms, as written; and say if it has an intercept."""
+    _refuse_idle_powers(text)
+    with explained(f"Cannot read {text.strip()!r} in the formula"):
+        parsed: Any = _PARSER.get_terms(aliased(text))
+        expanded = [term.factors for term in parsed.root if term != "1"]
+    if any(factor.eval_method.value == "literal" for term in expanded for factor in term):
+        raise FormulaError(
+            f"{text.strip()!r} uses a number or a string as a term. "
+            "Put arithmetic inside I(), as in I(2 * x), and odd names inside backticks."
+        )
+    terms = tuple(tuple(map(_factor, term)) for term in expanded)
+    has_intercept = len(expanded) < len(parsed.root)
+    return terms, has_intercept
+
+
+def _factor(parsed: Any) -> Factor:
+    is_code = parsed.eval_method.value == "python"
+    return Factor(unaliased(parsed.expr, "`" if is_code else ""), is_code)
+
+
+def _refuse_idle_powers(text: str) -> None:
+    """Refuse ``age^2``, which the term algebra reads as ``age`` crossed with itself: ``age``."""
+    if "^" not in text and "*" not in text:
+        return
+    symbols = {delimiter.offset: delimiter.symbol for delimiter in delimiters(text)}
+    for offset, symbol in symbols.items():
+        is_power = symbol == "^" or symbol + symbols.get(offset + 1, "") == "**"
+        if is_power and symbols.get(len(text[:offset].rstrip()) - 1) != ")":
+            raise FormulaError(
+                f"In {text.strip()!r}, a power of one term is just that term. For its square, "
+                "write I(x**2)."
+            )
+
+
+# A factor's code.
+
+TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+FILLS = {"fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate"}
+SHIFTS = {"lag", "shift"}
+WINDOWS = SHIFTS | {"diff", "pct_change", "rolling"}  # These read a fixed number of neighbours.
+# All that depend on the order of the rows.
+LAGS = WINDOWS | {"expanding", "ewm", "ffill", "bfill", "interpolate", "roll", "gradient"}
+LAGS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "accumulate", "convolve"}
+
+
+class Code:
+    """A factor as a syntax tree, in which backticks and ``Q()`` have become plain names."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+        self.tree: ast.expr = ast.Name(factor.text, ast.Load())
+        if factor.is_code:
+            with explained(f"Cannot read the term {factor.text!r} (put Python code inside I())"):
+                parsed = ast.parse(aliased(factor.text, every=True).strip(), mode="eval")
+            self.tree = _Unquote().visit(parsed.body)
+        self.nodes = nodes = list(ast.walk(self.tree))
+        self.calls = [node for node in nodes if isinstance(node, ast.Call)]
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        self.functions = {callee(c) for c in self.calls if isinstance(c.func, ast.Name)} - local
+        self.variables = [name for name in variables_in(self.tree) if name not in local]
+        self.constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
+        self.called = {callee(call) for call in self.calls}
+        if "groupby" in self.called:  # As in transform("shift").
+            self.called.update(name for name in self.constants if isinstance(name, str))
+
+    @property
+    def core(self) -> ast.AST:
+        """The tree inside any ``I()`` or ``C()``."""
+        node = self.tree
+        while isinstance(node, ast.Call) and callee(node) in ("I", "C") and node.args:
+            node = node.args[0]
+        return node
+
+    @property
+    def lags_over_all_rows(self) -> bool:
+        """Whether any of its lags is not taken within the groups of a ``groupby``."""
+        by_group = [node for call in self.calls if is_grouped(call) for node in _own_parts(call)]
+        return any(callee(call) in LAGS and call not in by_group for call in self.calls)
+
+    def is_built_from(self, other: "Code") -> bool:
+        """Whether the whole of another factor appears within this one, and is not lagged."""
+        return ast.dump(other.core) in map(ast.dump, self.nodes) and not self.called & SHIFTS
+
+    def passed_to(self, functions: Collection[str]) -> set[str]:
+        """The variables that any of the given functions or methods reads."""
+        return {name for c in self.calls if callee(c) in functions for name in variables_in(c)}
+
+
+def column_of(factor: Factor) -> str:
+    """The name that a factor is, inside any ``I()`` or ``C()``; empty if it computes something."""
+    return getattr(Code(factor).core, "id", "") if factor.is_code else factor.text
+
+
+def callee(call: ast.Call) -> str:
+    """The name of the function or method that is called."""
+    return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+
+
+def is_grouped(call: ast.Call) -> bool:
+    """Whether it calls a method of a ``groupby``."""
+    match call.func:
+        case ast.Attribute(ast.Call(ast.Attribute(_, "groupby"))):
+            return True
+    return False
+
+
+def _own_parts(call: ast.Call) -> list[ast.AST]:
+    """A call and all within its arguments, but not what it is a method of."""
+    return [call, *(node for part in (*call.args, *call.keywords) for node in ast.walk(part))]
+
+
+def variables_in(tree: ast.AST) -> list[str]:
+    """The names that are read, and not called."""
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return list(dict.fromkeys(n.id for n in nodes if isinstance(n, ast.Name) and n not in called))
+
+
+class _Unquote(ast.NodeTransformer):
+    """Turns the aliases of names in backticks, and calls of ``Q()``, into plain names."""
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(unaliased(node.id), node.ctx)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                return ast.Name(name, ast.Load())
+        return self.generic_visit(node)

@@ -46,43 +46,12 @@ from mrlate.data._frame import Frame, split_columns
 from mrlate.data._treatment import agreement, recode, remembering_threshold, threshold
 from mrlate.data._values import Suspect, rounded_ids
 
-# formulaic's transforms.
-
-
-def is_stateful(function: Any) -> bool:
-    """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
-    return bool(getattr(function, "__is_stateful_transform__", False))
-
-
-def require_narrow(function: Any, args: Sequence[Any], options: Mapping[str, Any]) -> None:
-    """Refuse a spline or a polynomial of too many columns. ``args`` are those after its data."""
-    for name in "bs", "cc", "cr", "cs", "poly":
-        if function is TRANSFORMS[name]:
-            parameters = [*inspect.signature(function).parameters][1:] if args else []
-            given = dict(zip(parameters, args, strict=False)) | dict(options)
-            for size in "df", "degree":
-                if isinstance(given.get(size), numbers.Integral):
-                    require_count(f"In {name}(), {size}", given[size], 0, MOST_COLUMNS)
-
-
-def is_category(value: Any) -> bool:
-    """Whether a transform marked its result as a category, as ``hashed`` does."""
-    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
-    return kind is types.Factor.Kind.CATEGORICAL
-
-
-def unwrap(value: Any) -> Any:
-    """A transform's result as a plain column, or as a frame if it has several."""
-    if hasattr(value, "__formulaic_metadata__"):
-        value = as_columns(value).__wrapped__
-    return pd.DataFrame(value) if isinstance(value, dict) else value
-
-
-# Names that are not columns.
-
-
-class ScopeError(FormulaError):
-    """A formula's name stands for nothing, or for two things. No other draw would mend that."""
+_NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
+# What the functions that a term calls show about it.
+_SPELLS_NUMBERS = {"str", "repr", "format", "hashed"}
+_RECODES = {"recode", "map", "clip"}
+_CLEANS_TEXT = {"recode", "map", "replace", "lower", "upper", "casefold", "title", "capitalize"}
+_CLEANS_TEXT |= {"normalize", "strip", "lstrip", "rstrip", "zfill", "to_numeric", "to_datetime"}
 
 
 class Category(NamedTuple):
@@ -91,181 +60,6 @@ class Category(NamedTuple):
     values: Any
     contrasts: Any = None
     levels: Any = None
-
-
-def _category(
-    data: Any, contrasts: Any = None, levels: Any = None, spans_intercept: bool = True, **patsy: Any
-) -> Category:
-    """``C()``, with formulaic's and patsy's arguments. Every model has an intercept to span."""
-    if patsy.keys() - {"contrast"}:
-        raise FormulaError(f"C() takes a column, contrasts and levels=, not {listing(patsy)}.")
-    contrasts = patsy.get("contrast", contrasts)
-    if _is_from(contrasts, "patsy") and hasattr(contrasts, "matrix"):
-        contrasts = contrasts.matrix
-    elif _is_from(contrasts, "patsy"):
-        raise FormulaError(
-            "C() cannot use patsy's contrast objects. Write the contrast in the formula, as in "
-            "C(g, Treatment('base')) or C(g, Sum), or give its matrix."
-        )
-    return Category(data, contrasts, levels)
-
-
-def _tensor_product(*arguments: Any, **options: Any) -> None:
-    raise FormulaError("There is no te(). Multiply the splines: cr(a, df=4) * cr(b, df=4).")
-
-
-def _leave_out(*arguments: Any, **options: Any) -> None:
-    """The grammar takes a rightly placed ``leave_out()`` out before any term is evaluated."""
-    raise FormulaError(
-        "leave_out() must be a term of its own among the instruments, with one category in it, as "
-        "in [d ~ leave_out(judge)] or [d ~ leave_out(judge:year) + z]."
-    )
-
-
-# formulaic's own exp10 raises its argument to the tenth power.
-_TERMS = {**TRANSFORMS, "C": _category, "exp10": partial(np.power, 10.0), "pd": pd}
-_TERMS |= {
-    "agreement": agreement,
-    "threshold": threshold,
-    "recode": recode,
-    "leave_out": _leave_out,
-}
-_TERMS |= {name: getattr(builtins, name) for name in ("abs", "round", "pow", "min", "max", "sum")}
-BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS, "te": _tensor_product}
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The variables that the caller of the calling function can see."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's variables and functions that the factors use."""
-    codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
-    names = [name for code in codes for name in code.variables if name not in frame]
-    names += [name for code in codes for name in code.functions if callable(scope.get(name))]
-    return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
-
-
-def refuse_clash(scope: Mapping[str, Any]) -> None:
-    """Refuse a function of the caller's that has the name of a built-in term."""
-    for name, value in scope.items():
-        is_numpys = name in vars(builtins) and value is vars(np).get(name)  # It does the same.
-        if callable(value) and value is not _TERMS.get(name, value) and not is_numpys:
-            raise ScopeError(
-                f"{name} in the formula is a built-in term, and also your own function of that "
-                "name. Rename or delete yours, whichever of the two you mean."
-            )
-
-
-def unknown_name(term: str, name: str, why: str) -> ScopeError:
-    """The error for a name that is neither a column nor the caller's."""
-    return ScopeError(
-        f"The term {term!r} {why} With n_jobs=, the workers see only what your function defines or "
-        f"uses itself: if {name!r} is your script's, define it inside that function."
-    )
-
-
-def own_functions(code: Code, scope: Mapping[str, Any]) -> list[str]:
-    """The caller's functions that a factor uses. Nothing is assumed about what they do."""
-    names = (name for name in (*code.functions, *code.variables) if callable(scope.get(name)))
-    return [name for name in names if not _is_from(scope[name], "mrlate", "numpy", "pandas")]
-
-
-def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
-    """Warnings about the caller's variables that a formula uses as columns."""
-    for name, value in scope.items():
-        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-        by_row = isinstance(shape, tuple) and shape[:1] in [(len(frame),), (len(frame.whole),)]
-        if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
-            yield WarningText(
-                "outside-variable",
-                InputWarning,
-                f"{name!r} is not a column of the data, so your variable of that name was "
-                f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
-            )
-
-
-def _is_from(function: Any, *packages: str) -> bool:
-    return str(getattr(function, "__module__", "")).split(".")[0] in packages
-
-
-def _yields(name: str, value: Any) -> bool:
-    """A library's own ``C``, ``bs`` or ``exp10``, imported by the caller, yields to ours."""
-    same = isinstance(value, np.ufunc) and value.__name__ == name
-    return name in TRANSFORMS and (same or _is_from(value, "patsy", "formulaic"))
-
-
-# Guards.
-
-_COMPARISONS = {"eq", "ne", "gt", "ge", "lt", "le", "between", "isin"}
-_LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor
-
-
-def guarded(code: Code) -> CodeType:
-    """The code, in which guards are named ``<guard>``, functions ``f()`` and variables ``[x]``."""
-    tree = _Guard(code).visit(Code(code.factor).tree)
-    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
-
-
-def _through(guard: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(f"<{guard}>", ast.Load()), list(arguments), [])
-
-
-class _Guard(ast.NodeTransformer):
-    """Rewrites a factor's tree for `guarded`."""
-
-    def __init__(self, code: Code) -> None:
-        self.code = code
-        self.tested = {f"[{name}]" for name in code.passed_to(TESTS)}
-
-    def _compared(self, operand: ast.expr, with_number: bool = False) -> ast.expr:
-        watch = not self.tested.intersection(variables_in(operand))
-        return _through("compared", operand, ast.Constant(watch), ast.Constant(with_number))
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Name(f"[{node.id}]", node.ctx) if node.id in self.code.variables else node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Name) and node.func.id in self.code.functions:
-            node.func.id += "()"
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
-            node.func.value = self._compared(node.func.value)
-        node.func = _through("function", node.func)
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
-            raise FormulaError(f"In {ast.unparse(node)!r}, write ** for a power: ^ means xor.")
-        guard = "truth" if isinstance(node.op, _LOGICAL) else "number"
-        node.left = _through(guard, self.visit(node.left))
-        node.right = _through(guard, self.visit(node.right))
-        return node
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        guard = "truth" if isinstance(node.op, ast.Invert) else "number"
-        return ast.UnaryOp(node.op, _through(guard, self.visit(node.operand)))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        constants = [getattr(operand, "value", None) for operand in (node.left, *node.comparators)]
-        with_number = any(isinstance(constant, int | float) for constant in constants)
-        node.left = self._compared(self.visit(node.left), with_number)
-        node.comparators = [
-            self._compared(self.visit(operand), with_number) for operand in node.comparators
-        ]
-        return node
-
-
-# Evaluation.
-
-_NOWHERE = np.zeros(1, dtype=bool)  # A mask for any number of rows.
-# What the functions that a term calls show about it.
-_SPELLS_NUMBERS = {"str", "repr", "format", "hashed"}
-_RECODES = {"recode", "map", "clip"}
-_CLEANS_TEXT = {"recode", "map", "replace", "lower", "upper", "casefold", "title", "capitalize"}
-_CLEANS_TEXT |= {"normalize", "strip", "lstrip", "rstrip", "zfill", "to_numeric", "to_datetime"}
 
 
 @dataclass(frozen=True)
@@ -650,6 +444,67 @@ def _casts_to(code: Code, *types: str) -> bool:
     return any(str(getattr(to, "id", getattr(to, "value", ""))).startswith(types) for to in casts)
 
 
+# Guards.
+
+_COMPARISONS = {"eq", "ne", "gt", "ge", "lt", "le", "between", "isin"}
+_LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor
+
+
+def guarded(code: Code) -> CodeType:
+    """The code, in which guards are named ``<guard>``, functions ``f()`` and variables ``[x]``."""
+    tree = _Guard(code).visit(Code(code.factor).tree)
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
+def _through(guard: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(f"<{guard}>", ast.Load()), list(arguments), [])
+
+
+class _Guard(ast.NodeTransformer):
+    """Rewrites a factor's tree for `guarded`."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.tested = {f"[{name}]" for name in code.passed_to(TESTS)}
+
+    def _compared(self, operand: ast.expr, with_number: bool = False) -> ast.expr:
+        watch = not self.tested.intersection(variables_in(operand))
+        return _through("compared", operand, ast.Constant(watch), ast.Constant(with_number))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(f"[{node.id}]", node.ctx) if node.id in self.code.variables else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if isinstance(node.func, ast.Name) and node.func.id in self.code.functions:
+            node.func.id += "()"
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
+            node.func.value = self._compared(node.func.value)
+        node.func = _through("function", node.func)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise FormulaError(f"In {ast.unparse(node)!r}, write ** for a power: ^ means xor.")
+        guard = "truth" if isinstance(node.op, _LOGICAL) else "number"
+        node.left = _through(guard, self.visit(node.left))
+        node.right = _through(guard, self.visit(node.right))
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        guard = "truth" if isinstance(node.op, ast.Invert) else "number"
+        return ast.UnaryOp(node.op, _through(guard, self.visit(node.operand)))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        constants = [getattr(operand, "value", None) for operand in (node.left, *node.comparators)]
+        with_number = any(isinstance(constant, int | float) for constant in constants)
+        node.left = self._compared(self.visit(node.left), with_number)
+        node.comparators = [
+            self._compared(self.visit(operand), with_number) for operand in node.comparators
+        ]
+        return node
+
+
 def _truth(operand: Any) -> Any:
     """``&``, ``|`` and ``~`` also work on an indicator that is stored as numbers."""
     dtype = getattr(operand, "dtype", None)
@@ -657,3 +512,146 @@ def _truth(operand: Any) -> Any:
     if stored and np.all((operand == 0) | (operand == 1) | pd.isna(operand)):
         return operand == 1
     return operand
+
+
+# Names that are not columns.
+
+
+class ScopeError(FormulaError):
+    """A formula's name stands for nothing, or for two things. No other draw would mend that."""
+
+
+def _category(
+    data: Any, contrasts: Any = None, levels: Any = None, spans_intercept: bool = True, **patsy: Any
+) -> Category:
+    """``C()``, with formulaic's and patsy's arguments. Every model has an intercept to span."""
+    if patsy.keys() - {"contrast"}:
+        raise FormulaError(f"C() takes a column, contrasts and levels=, not {listing(patsy)}.")
+    contrasts = patsy.get("contrast", contrasts)
+    if _is_from(contrasts, "patsy") and hasattr(contrasts, "matrix"):
+        contrasts = contrasts.matrix
+    elif _is_from(contrasts, "patsy"):
+        raise FormulaError(
+            "C() cannot use patsy's contrast objects. Write the contrast in the formula, as in "
+            "C(g, Treatment('base')) or C(g, Sum), or give its matrix."
+        )
+    return Category(data, contrasts, levels)
+
+
+def _tensor_product(*arguments: Any, **options: Any) -> None:
+    raise FormulaError("There is no te(). Multiply the splines: cr(a, df=4) * cr(b, df=4).")
+
+
+def _leave_out(*arguments: Any, **options: Any) -> None:
+    """The grammar takes a rightly placed ``leave_out()`` out before any term is evaluated."""
+    raise FormulaError(
+        "leave_out() must be a term of its own among the instruments, with one category in it, as "
+        "in [d ~ leave_out(judge)] or [d ~ leave_out(judge:year) + z]."
+    )
+
+
+# formulaic's own exp10 raises its argument to the tenth power.
+_TERMS = {**TRANSFORMS, "C": _category, "exp10": partial(np.power, 10.0), "pd": pd}
+_TERMS |= {
+    "agreement": agreement,
+    "threshold": threshold,
+    "recode": recode,
+    "leave_out": _leave_out,
+}
+_TERMS |= {name: getattr(builtins, name) for name in ("abs", "round", "pow", "min", "max", "sum")}
+BUILT_IN: Mapping[str, Any] = {**vars(builtins), **_TERMS, "te": _tensor_product}
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The variables that the caller of the calling function can see."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def named_in(factors: Iterable[Factor], frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's variables and functions that the factors use."""
+    codes = [Code(factor) for factor in factors if factor.is_code or factor.text not in frame]
+    names = [name for code in codes for name in code.variables if name not in frame]
+    names += [name for code in codes for name in code.functions if callable(scope.get(name))]
+    return {name: scope[name] for name in names if name in scope and not _yields(name, scope[name])}
+
+
+def refuse_clash(scope: Mapping[str, Any]) -> None:
+    """Refuse a function of the caller's that has the name of a built-in term."""
+    for name, value in scope.items():
+        is_numpys = name in vars(builtins) and value is vars(np).get(name)  # It does the same.
+        if callable(value) and value is not _TERMS.get(name, value) and not is_numpys:
+            raise ScopeError(
+                f"{name} in the formula is a built-in term, and also your own function of that "
+                "name. Rename or delete yours, whichever of the two you mean."
+            )
+
+
+def unknown_name(term: str, name: str, why: str) -> ScopeError:
+    """The error for a name that is neither a column nor the caller's."""
+    return ScopeError(
+        f"The term {term!r} {why} With n_jobs=, the workers see only what your function defines or "
+        f"uses itself: if {name!r} is your script's, define it inside that function."
+    )
+
+
+def own_functions(code: Code, scope: Mapping[str, Any]) -> list[str]:
+    """The caller's functions that a factor uses. Nothing is assumed about what they do."""
+    names = (name for name in (*code.functions, *code.variables) if callable(scope.get(name)))
+    return [name for name in names if not _is_from(scope[name], "mrlate", "numpy", "pandas")]
+
+
+def about_scope(scope: Mapping[str, Any], frame: Frame) -> Iterator[WarningText]:
+    """Warnings about the caller's variables that a formula uses as columns."""
+    for name, value in scope.items():
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        by_row = isinstance(shape, tuple) and shape[:1] in [(len(frame),), (len(frame.whole),)]
+        if isinstance(value, pd.Series) or (by_row and not hasattr(value, "columns")):
+            yield WarningText(
+                "outside-variable",
+                InputWarning,
+                f"{name!r} is not a column of the data, so your variable of that name was "
+                f"used, whose rows may be those of another frame. Add it: data.assign({name}=...).",
+            )
+
+
+def _is_from(function: Any, *packages: str) -> bool:
+    return str(getattr(function, "__module__", "")).split(".")[0] in packages
+
+
+def _yields(name: str, value: Any) -> bool:
+    """A library's own ``C``, ``bs`` or ``exp10``, imported by the caller, yields to ours."""
+    same = isinstance(value, np.ufunc) and value.__name__ == name
+    return name in TRANSFORMS and (same or _is_from(value, "patsy", "formulaic"))
+
+
+# formulaic's transforms.
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a transform learns from the data, as ``center`` and ``bs`` do."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def require_narrow(function: Any, args: Sequence[Any], options: Mapping[str, Any]) -> None:
+    """Refuse a spline or a polynomial of too many columns. ``args`` are those after its data."""
+    for name in "bs", "cc", "cr", "cs", "poly":
+        if function is TRANSFORMS[name]:
+            parameters = [*inspect.signature(function).parameters][1:] if args else []
+            given = dict(zip(parameters, args, strict=False)) | dict(options)
+            for size in "df", "degree":
+                if isinstance(given.get(size), numbers.Integral):
+                    require_count(f"In {name}(), {size}", given[size], 0, MOST_COLUMNS)
+
+
+def is_category(value: Any) -> bool:
+    """Whether a transform marked its result as a category, as ``hashed`` does."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return kind is types.Factor.Kind.CATEGORICAL
+
+
+def unwrap(value: Any) -> Any:
+    """A transform's result as a plain column, or as a frame if it has several."""
+    if hasattr(value, "__formulaic_metadata__"):
+        value = as_columns(value).__wrapped__
+    return pd.DataFrame(value) if isinstance(value, dict) else value
