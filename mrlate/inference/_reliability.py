@@ -53,8 +53,8 @@ def remarks_on(
         )
     if estimate.repaired:
         remarks.append(
-            "The multi-way covariance was not positive semi-definite, so the sum of the one-way "
-            "covariances stands in where it must."
+            f"The multi-way covariance of {listing(names, 3)} was not positive semi-definite, so "
+            "the sum of the one-way covariances stands in where it must."
         )
     return remarks
 

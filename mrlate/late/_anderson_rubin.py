@@ -34,6 +34,7 @@ def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator)
     """The statistic, from the instruments' coefficients for Y·Ta, Y·Tb, Ta and Tb."""
     first_stage, design = estimator.first_stage, estimator.design
     system = _system(first_stage, estimator.adjustment.products if estimator.adjust else products())
+    estimator.allow_for_adjusting(system, cov_estimator)
     every, refit = np.eye(len(system.values)), None
     if estimator.adjust and cov_estimator.options.textbook_rules:
         refit = refitting_design(design, partial(_refit, first_stage.instruments), len(every))

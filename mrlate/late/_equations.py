@@ -191,6 +191,7 @@ class Equations(LinearSystem):
 # effect into the slopes. At this one they only stand in where a group has no other known row.
 UNKNOWN_WEIGHT = 1e-3
 _ROWS_PER_CONTROL = 20_000  # With more than this, the controls' leverage is nothing.
+_OVERLAP = 0.05  # Levels for each row, beyond the largest effect's, below which h is all but exact.
 
 
 class Adjustment:
@@ -201,9 +202,10 @@ class Adjustment:
         everyone = given_weights if first_stage.data.has_every_outcome else _weights_with_outcome
         shares = {known_weights: 1 - UNKNOWN_WEIGHT, everyone: UNKNOWN_WEIGHT}
         residualized = first_stage.reweighted(shares)
-        regression = OutcomeRegression(first_stage, residualized)
-        one_less_leverage = _one_less_leverage(first_stage, residualized.residualizer)
-        self._parts = rows.cached(partial(_outcome_and_correction, regression, one_less_leverage))
+        self._regression = regression = OutcomeRegression(first_stage, residualized)
+        self._free = free = _one_less_leverage(first_stage, residualized.residualizer)
+        self._parts = rows.cached(partial(_outcome_and_correction, regression, free))
+        self._first_stage, self._residualized = first_stage, residualized
 
         def squares(block: IVBlock) -> Floats:
             fitted_squares = weighted(np.square(first_stage.fitted(block)), block.weights)
@@ -222,6 +224,38 @@ class Adjustment:
     def removed(self, block: IVBlock) -> Floats:
         """What is taken out of Y, (n,)."""
         return block.y - self._parts(block)[0]
+
+    def add_error_to(self, system: LinearSystem) -> None:
+        """Let a system that begins with the `products` allow for the error in the regression.
+
+        Pa and Pb hardly depend on the slopes of Ta, Tb and the instruments if h is exact. With two
+        effects of small groups it is not, and that error adds a tenth or more to the effect's.
+        """
+        first_stage, residualized = self._first_stage, self._residualized
+        *smaller, _ = sorted([0, *(effect.width for effect in first_stage.design.fixed_effects)])
+        if sum(smaller) < _OVERLAP * first_stage.design.nobs:
+            return
+        names, residual, free = ("ta", "tb", "z"), self._regression.residual, self._free
+        net_of, weights_of = residualized.columns(names), residualized.residualizer.weights_of
+        fitted_instruments = system.residualized.combinations(system.fitted_instruments)
+        means, constants = residualized.means[residualized.positions(names)], (self._ca, self._cb)
+
+        def derivatives(block: IVBlock) -> Floats:
+            """Of each side's products with the fitted instruments, in the slopes: (2, m, c)."""
+            net, fitted = net_of(block), weighted(fitted_instruments(block), block.weights)
+            explained = side_by_side([block.indicators, first_stage.z(block)], len(block)) - net
+            corrections = weighted(net, _inflation(free(block)))
+            sides = zip(np.hsplit(block.indicators, 2), constants, strict=True)
+            return np.array(
+                [((explained - means) * t - (t - c) * corrections).T @ fitted for t, c in sides]
+            )
+
+        def scores(block: IVBlock) -> Floats:
+            return weighted(weighted(net_of(block), residual(block)), weights_of(block))
+
+        positions = [system.residualized.at[name][0] for name in ("y_ta", "y_tb")]
+        moved = first_stage.rows.total(derivatives) * system.residuals[positions, None]
+        system.estimated = scores, residualized.inverse(names) @ moved.sum(axis=0)
 
 
 class OutcomeRegression:
@@ -254,10 +288,15 @@ class OutcomeRegression:
 def _outcome_and_correction(
     regression: OutcomeRegression, one_less_leverage: Values, block: IVBlock
 ) -> tuple[Floats, Floats]:
-    """R + e·h/(1 − h), and its second term, which is nothing for a row with h = 1."""
-    residual, free = regression.residual(block), one_less_leverage(block)
-    correction = residual * (1 / np.where(free > 1e-9, free, 1) - 1)
+    """R + e·h/(1 − h), and its second term."""
+    residual = regression.residual(block)
+    correction = residual * _inflation(one_less_leverage(block))
     return residual + regression.explained(block) + correction, correction
+
+
+def _inflation(one_less_leverage: Floats) -> Floats:
+    """h/(1 − h), or nothing for a row with h = 1."""
+    return 1 / np.where(one_less_leverage > 1e-9, one_less_leverage, 1) - 1
 
 
 def _weights_with_outcome(block: IVBlock) -> Floats:

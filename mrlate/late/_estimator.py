@@ -16,6 +16,7 @@ from mrlate.iv._first_stage import IVBlock, IVData, indicators
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._equations import Adjustment, Equations, LateFirstStage, products
 from mrlate.late._interacted import Interacted, solve_equations
+from mrlate.linear._iv import LinearSystem
 from mrlate.linear._matrices import side_by_side, weighted
 
 _REFUSED_WITH_INTERACT = {
@@ -71,6 +72,7 @@ class LateEstimator(IVEstimator):
         if first_stage.interacted and cov_estimator.kind in _REFUSED_WITH_INTERACT:
             reason = _REFUSED_WITH_INTERACT[cov_estimator.kind]
             raise InputError(f"interact= cannot use cov_type={cov_estimator.kind!r}: {reason}")
+        self.allow_for_adjusting(system, cov_estimator)
         cov_estimator = self.bind(cov_estimator)
         refit = None
         if first_stage.interacted or (self.adjust and cov_estimator.options.textbook_rules):
@@ -102,6 +104,11 @@ class LateEstimator(IVEstimator):
             adjust=self.adjust,
             counts=self.data.counts,
         )
+
+    def allow_for_adjusting(self, system: LinearSystem, cov_estimator: CovarianceEstimator) -> None:
+        """The default errors count the adjustment's own where it matters; the others do not."""
+        if self.adjust and cov_estimator.is_small_sample:
+            self.adjustment.add_error_to(system)
 
     def other_effect(self, cov_estimator: CovarianceEstimator) -> Estimate:
         """The paper's estimate if this one is adjusted, and the adjusted one if it is not."""

@@ -322,6 +322,7 @@ class MRLATEResults(StructuralResults):
     @cached_property
     def _estimator(self) -> LateEstimator:
         estimator = LateEstimator.on(self._design, self._fit.adjust)
+        estimator.allow_for_adjusting(estimator.system, self._cov_estimator)
         estimator.data.rows.stop_caching()
         return estimator
 

@@ -78,6 +78,9 @@ class LinearSystem:
         The regressor is net of its 2SLS fit on the others in its equation.
     equation_of : (c,) array
         A number that the coefficients of one regression share.
+    estimated : tuple or None
+        For a few parameters behind the columns: what gives a block's scores (n, s), and what turns
+        those into their influence on the coefficients, (s, c).
     first_steps : dict
         By the position of a column that was itself estimated: each row's influence (nobs, c), by
         way of that estimation, on the column's product with each fitted instrument.
@@ -96,6 +99,7 @@ class LinearSystem:
         self.fitted_instruments, self.residuals, self.regressors = np.zeros(shape)
         self.equation_of = np.zeros(len(self.values), int)
         self.first_steps: dict[int, Floats] = {}
+        self.estimated: tuple[Values, Floats] | None = None
         self._places, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._places[equation] = slice(start, start + len(y) * len(x))
@@ -154,7 +158,7 @@ class LinearSystem:
             fitted_instruments, mixing = np.eye(len(fitted_instruments))[:, instruments], None
         columns_of = self.residualized.combinations(np.hstack([residuals, fitted_instruments]))
         weights_of, width = self.residualized.residualizer.weights_of, residuals.shape[1]
-        first_step = self.first_step_influence(combinations)
+        first_step, estimated = self.first_step_influence(combinations), self.estimated
 
         def of_block(block: Any) -> Floats:
             columns = columns_of(block)
@@ -162,6 +166,8 @@ class LinearSystem:
             influence *= weighted(columns[:, width:], weights_of(block))
             if mixing is not None:
                 influence = times(influence, mixing)
+            if estimated:
+                influence += times(estimated[0](block), estimated[1] @ combinations.T)
             return influence if first_step is None else influence + first_step[block.rows]
 
         return of_block

@@ -485,10 +485,12 @@ class Residualized:
 
     def ols(self, outcomes: Names, regressors: Names) -> Floats:
         """Least-squares coefficients (regressors, outcomes), and zero for a spanned regressor."""
-        before = self.lengths[self.positions(regressors)]
-        scale = np.where(self.spanned(regressors), np.inf, before)[:, None]
-        inverse = pseudo_inverse(self.cross(regressors, regressors) / scale / scale.T)
-        return inverse @ (self.cross(regressors, outcomes) / scale) / scale
+        return self.inverse(regressors) @ self.cross(regressors, outcomes)
+
+    def inverse(self, names: Names) -> Floats:
+        """That of the named columns' cross-product, with zeros for those that are spanned."""
+        scale = np.where(self.spanned(names), np.inf, self.lengths[self.positions(names)])[:, None]
+        return pseudo_inverse(self.cross(names, names) / scale / scale.T) / scale / scale.T
 
 
 def independent_columns(columns: Floats, weights: Floats | None, floors: Floats) -> Mask:

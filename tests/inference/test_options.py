@@ -60,7 +60,7 @@ def test_a_multi_way_covariance_is_repaired_and_says_so(debiased):
         data = make_survey(200, seed).assign(a=np.arange(200) % 2, b=np.arange(200) // 100)
         results = again(data, clusters=["a", "b"])
         assert results.std_errors["t"] > 0
-        if "semi-definite" in str(results):
+        if "covariance of 't' was not positive semi-definite" in " ".join(str(results).split()):
             one_way = sum(again(data, clusters=way).cov.iloc[0, 0] for way in "ab")
             assert results.cov.iloc[0, 0] == pytest.approx(one_way)
             small = again(data.assign(y=data["y"] / 1e6), clusters=["a", "b"])

@@ -1,5 +1,7 @@
 """The adjusted estimator: against IV2SLS, against its formulas on dense matrices, and a truth."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -220,3 +222,55 @@ def test_it_is_the_default_wherever_it_can_matter():
     arrays = mrlate.MRLATE(data["y"], data[["x"]], data["t"], data["z"]).fit(checks=False)
     assert "adjusted for" in str(arrays)
     assert "not adjusted" in str(fit("y ~ [t ~ z]", data, checks=False))
+
+
+def test_the_errors_count_the_adjustments_own_with_two_effects_of_small_groups():
+    data = awkward.grouped(0, "crossed", 400)
+    y, z, ta, tb = data["y"], data["z"], 1.0 * (data["d"] == 1), 1.0 * (data["d"] == 0)
+    dummies = np.hstack([np.eye(100)[data["a"]], np.eye(100)[data["b"]]])
+    w, x = (1e-3 + (1 - 1e-3) * (ta + tb)).to_numpy(), np.column_stack([ta, tb, z])
+
+    def net(columns, w):
+        root = np.sqrt(w)[:, None]
+        return columns - dummies @ np.linalg.lstsq(root * dummies, root * columns, rcond=1e-10)[0]
+
+    own = [1 - w / np.bincount(data[name], w)[data[name]] for name in "ab"]
+    free = np.maximum(own[0] * own[1] / (1 - w / w.sum()), np.minimum(*own) / 2)
+    z_net, x_net, y_net = (
+        net(x[:, 2:], np.ones(400))[:, 0],
+        net(x, w),
+        net(y.to_numpy()[:, None], w),
+    )
+
+    def effect(slopes):
+        e = y_net[:, 0] - x_net @ slopes
+        products = (
+            (e + x @ slopes) * t + (t - z_net**2 @ t / (z_net @ z_net)) * e * (1 / free - 1)
+            for t in (ta, tb)
+        )
+        return np.subtract(
+            *(z_net @ p / (z_net @ t) for p, t in zip(products, (ta, tb), strict=True))
+        )
+
+    to_slopes = np.linalg.solve(x_net.T @ (w[:, None] * x_net), (w[:, None] * x_net).T)
+    slopes = to_slopes @ y_net[:, 0]
+    gradient = np.array([effect(slopes + step) - effect(slopes) for step in np.eye(3)])
+    default, textbook = (
+        fit("y ~ [d ~ z] | a + b", data, checks=False, cov_type=kind) for kind in (None, "robust")
+    )
+    assert default.params["d"] == pytest.approx(effect(slopes))
+    added = default._estimator.influence().stacked() - textbook._estimator.influence().stacked()
+    assert_allclose(added[:, 0], gradient @ to_slopes * (y_net[:, 0] - x_net @ slopes), atol=1e-8)
+
+
+def test_a_scan_and_a_stored_fit_count_it_too(tmp_path):
+    formula, data = "y ~ x + [d ~ z] | a + b", awkward.grouped(0, "crossed", 8000)
+    data.to_parquet(tmp_path / "rows.parquet")
+    results = fit(formula, data, checks=False)
+    scanned = fit(formula, mrlate.scan(tmp_path, block_rows=3000), checks=False)
+    assert scanned.std_errors["d"] == pytest.approx(results.std_errors["d"], rel=1e-7)
+    stored = pickle.loads(pickle.dumps(results))
+    assert_allclose(stored.controls, quiet(fit, formula, data).controls)
+    # The Anderson-Rubin test has the same errors, so it is near the Wald test at an end.
+    end = results.conf_int().iloc[0, 0]
+    assert results.anderson_rubin_test(end).pval == pytest.approx(0.05, abs=0.015)
