@@ -45,7 +45,8 @@ _OF_ARGUMENTS = _by_name(
         "absorb": "Write '| effect' in the formula.",
         "fixef_rm": "Use drop_singletons=.",
         "vcov": "Use fit(cov_type=, clusters=).",
-        "interact adjust missing_outcome": "It is an argument of MRLATE.from_formula.",
+        "interact adjust": "It is an argument of MRLATE.from_formula.",
+        "missing_outcome": "It is an argument of MRLATE's and ImputedIV's from_formula.",
     }
 )
 

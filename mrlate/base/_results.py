@@ -36,6 +36,7 @@ _FEW_DROPPED = 0.05  # Of the rows. So few draw a warning, but no mark in a tabl
 _DOUBTS = {
     "dropped-treatment": f"over {_FEW_DROPPED:.0%} of rows were dropped for a missing treatment",
     "differential-attrition": "the arms differ in whose outcome is missing",
+    "outcomes-not-filled": "missing outcomes could not be filled in",
 }
 
 

@@ -97,6 +97,7 @@ class Columns:
 
 # Spelt so that formulaic cannot confuse it with a column named 1.
 _INTERCEPT = types.Term([types.Factor("(1)", eval_method="literal")])
+_WIDE = 50  # Levels.
 
 
 def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool) -> Columns:
@@ -111,8 +112,15 @@ def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercep
     others = [term for term in terms if term not in numbers]
     coded = numbers | (_by_formulaic(others, values, nobs, intercept) if others else {})
     parts = [coded[term] for term in terms]
+    matrix, start = np.empty((nobs, sum(map(len, parts))), order="F"), 0
+    for part in parts:
+        place, start = matrix[:, start : start + len(part)], start + len(part)
+        if isinstance(part.values, np.ndarray):
+            place[:] = part.values
+        else:
+            part.values.toarray(out=place)
     return Columns(
-        side_by_side([part.values for part in parts], nobs),
+        matrix,
         tuple(name for part in parts for name in part.names),
         tuple(term for part in parts for term in part.terms),
     )
@@ -121,19 +129,27 @@ def expand(terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercep
 def _by_formulaic(
     terms: Sequence[Term], values: Mapping[str, Any], nobs: int, intercept: bool
 ) -> dict[Term, Columns]:
-    """Each term's columns, with the levels left out that the others make redundant."""
+    """Each term's columns, with the levels left out that the others make redundant.
+
+    With a category of many levels they are sparse, so that its dummies are held only once.
+    """
+    factors = (values[factor.text] for term in terms for factor in term)
+    is_wide = any(len(each.cat.categories) > _WIDE for each in factors if hasattr(each, "cat"))
     formula = [types.Term(types.Factor(f.text, eval_method="lookup") for f in t) for t in terms]
     if intercept:
         formula.insert(0, _INTERCEPT)
     with explained(f"Cannot code the terms {' + '.join(map(term_name, terms))!r}"):
         matrix = SimpleFormula(formula, _ordering="none").get_model_matrix(
-            pd.DataFrame(index=range(nobs)), context=values, output="numpy", na_action="ignore"
+            pd.DataFrame(index=range(nobs)),
+            context=values,
+            output="sparse" if is_wide else "numpy",
+            na_action="ignore",
         )
     start = 1 if intercept else 0
     coded = {}
     for term, part in zip(terms, (matrix.model_spec.structure or [])[start:], strict=True):
         width = len(part.columns)
-        block = np.asarray(matrix)[:, start : start + width]
+        block = matrix.__wrapped__[:, start : start + width]
         coded[term] = Columns(block, tuple(part.columns), (term_name(term),) * width)
         start += width
     return coded

@@ -18,7 +18,7 @@ from mrlate.data._source import OUTCOME, Reading, Source
 
 ON_A_SCAN = "It needs all rows at once. Read the model's columns into a frame."
 _FEWEST_ROWS = 10
-_ODDS_RATIO = 10
+_ODDS_RATIO = 5
 
 
 @dataclass(frozen=True)

@@ -9,29 +9,31 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from mrlate._errors import EstimationError, InputError, MissingExtraError
+from mrlate._errors import EstimationError, InputError, MissingExtraError, require_choice
 from mrlate._formula import parse_formula
 from mrlate._typing import Floats, Integers, Mask
+from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.base._other_libraries import refuse_arguments
+from mrlate.data._cohort import Cohort
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
-from mrlate.data._proxies import PREDICTOR, predictor_columns, require_where_unknown
+from mrlate.data._proxies import predictor_columns, require_where_unknown
+from mrlate.data._source import OUTCOME
 from mrlate.data._terms import caller_scope
-from mrlate.imputed._estimator import MAIN, ImputedEstimator, run_checks
+from mrlate.imputed._estimator import ImputedEstimator, run_checks
+from mrlate.imputed._predictors import about_blank_groups, without_blank_groups
 from mrlate.imputed._results import ImputedIVResults
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import Options, read_seed
-from mrlate.iv._first_stage import with_one_treatment
+from mrlate.iv._first_stage import rows_with_outcome, with_one_treatment
 from mrlate.iv._model import IVModel, source_with_gaps
-from mrlate.linear._matrices import side_by_side
-from mrlate.linear._ridge import Predictors, each_standardised
 
 
 class ImputedIV(IVModel[ImputedIVResults]):
-    """Doubly robust 2SLS for a binary treatment that is missing at random.
+    """Doubly robust 2SLS for a binary treatment, or an outcome, that is missing at random.
 
     Being known may depend on anything observed, such as the instrument, the outcome or the period,
-    but given those not on the treatment. Build the model with `from_formula`.
+    but given those not on what is missing. Build the model with `from_formula`.
     """
 
     _treatment_columns = (1, 2)
@@ -47,6 +49,7 @@ class ImputedIV(IVModel[ImputedIVResults]):
         learner: Any = None,
         weights: Any = None,
         drop_singletons: bool = True,
+        missing_outcome: str = "impute",
         subset: Any = None,
         **others: Any,
     ) -> "ImputedIV":
@@ -59,15 +62,17 @@ class ImputedIV(IVModel[ImputedIVResults]):
         data : DataFrame
             A pandas, polars or pyarrow frame. It is not changed.
         predictors : str, list of str, Series or DataFrame, optional
-            More terms that may predict the treatment or being known, such as a proxy or an earlier
-            report. They may have gaps, and may be affected by the instrument.
+            More terms that may predict what is missing, or being known, such as a proxy or an
+            earlier report. They may have gaps, and may be affected by the instrument.
         learner : scikit-learn classifier, optional
-            Cross-fitted, to find patterns that the two logits miss. ``fit(seed=)`` then fixes its
+            Cross-fitted, to find patterns that the logits miss. ``fit(seed=)`` then fixes its
             folds. It needs the extra ``ml``.
         weights : str, Series or array, optional
             Sampling weights. Rows with a weight of zero are dropped.
         drop_singletons : bool, default True
             Whether to drop the rows that are alone in a level of an absorbed effect.
+        missing_outcome : {"impute", "drop"}, default "impute"
+            Whether a missing outcome is filled in too, or costs its row.
         subset : Series or array, optional
             The rows to use: True or False for each, or their labels.
 
@@ -89,6 +94,8 @@ class ImputedIV(IVModel[ImputedIVResults]):
         source = source_with_gaps(
             parsed, frame, scope, extras, weights=weights, drop_singletons=drop_singletons
         )
+        if require_choice("missing_outcome", missing_outcome, ("impute", "drop")) == "impute":
+            source = replace(source, may_lack=(*source.may_lack, OUTCOME))
         model = cls._from_source(source)
         model._learner = None if learner is None else unfitted(learner)
         return model
@@ -99,15 +106,34 @@ class ImputedIV(IVModel[ImputedIVResults]):
         options = replace(options, seed=None if options.seed is None else seed)
         return replace(options, learner_seed=None if self._learner is None else seed)
 
+    def _completed(self, design: Design) -> Design:
+        design = with_one_treatment(design)
+        return super()._completed(design if self._textbook_rules else without_blank_groups(design))
+
     def _fit(self, design: Design, cov_estimator: CovarianceEstimator) -> ImputedIVResults:
-        design, options, learn = with_one_treatment(design), cov_estimator.options, None
-        require_where_unknown(design.extras, design.treatment.values[:, 0])
+        options, learn, has_y = cov_estimator.options, None, rows_with_outcome(design)
+        extras = {role: values[has_y] for role, values in design.extras.items()}
+        require_where_unknown(extras, design.treatment.values[has_y, 0])
         if options.learner_seed is not None:
-            seed = options.learner_seed
-            learn = partial(learned_log_odds, self._learner, design=design, seed=seed)
-        estimator = ImputedEstimator(design, learn)
+            learn = partial(learned_log_odds, self._learner, options.learner_seed)
+        try:
+            estimator = ImputedEstimator(design, learn, options.textbook_rules)
+        except InputError as error:
+            raise InputError(f"{error} {about_blank_groups(design)}".rstrip()) from None
         fit = estimator.fit(cov_estimator)
-        return ImputedIVResults(design, fit, run_checks(estimator, fit) if options.checks else [])
+        found = run_checks(estimator, fit) if options.checks else []
+        estimator.data.rows.stop_caching()
+        return ImputedIVResults(design, fit, found, estimator)
+
+    def _about_cohort(self, cohort: Cohort) -> list[WarningText]:
+        if not (cohort.left_out and OUTCOME in self._source.may_lack):
+            return []
+        text = (
+            f"Rows without an outcome were dropped, and not filled in, since they lack "
+            f"{', '.join(cohort.left_out)} too. What was measured in the follow-up cannot be a "
+            "control or a weight here: leave it out, or give missing_outcome='drop'."
+        )
+        return [WarningText("outcomes-not-filled", AssumptionWarning, text)]
 
 
 # A classifier of the caller's, cross-fitted. Its log odds are one more predictor in each logit.
@@ -152,37 +178,15 @@ def _parts(setting: Any) -> Iterator[Any]:
 
 
 def learned_log_odds(
-    learner: Any, predictors: Predictors, design: Design, seed: int
-) -> tuple[Floats, Floats]:
-    """Those of being known and of being treated, each (nobs,), from outside each row's fold."""
-    treatment = design.treatment.values[:, 0]
-    known, folds = ~np.isnan(treatment), _folds(design, seed)
-    main = predictors.columns[:, predictors.penalties == MAIN][:, 1:]  # Without the ones.
-    features = _named(side_by_side([main], design.nobs), design)
+    learner: Any, seed: int, design: Design, features: dict[str, Floats], y: Mask, used: Mask
+) -> Floats:
+    """Those of y (nobs,), from the ``used`` rows outside each row's fold."""
     learner = unfitted(learner)
     for part in _parts(learner):
         for name, value in list(getattr(part, "__dict__", {}).items()):
             if name.endswith("random_state") and value is None:
                 setattr(part, name, seed % 2**32)
-    return (
-        _cross_fitted(learner, features, known, np.ones(design.nobs, dtype=bool), folds),
-        _cross_fitted(learner, features, treatment == 1, known, folds),
-    )
-
-
-def _named(features: Floats, design: Design) -> pd.DataFrame:
-    """Standardised columns (nobs, p), under the name of the data's column that each one is."""
-    given = {role.removeprefix(PREDICTOR): values for role, values in design.extras.items()}
-    for part in (design.instruments, design.controls):
-        given |= dict(zip(part.names, part.values.T, strict=True))
-    names = [f"feature {number}" for number in range(features.shape[1])]
-    for name, values in given.items():
-        filled = np.nan_to_num(values - np.nanmean(values))
-        for column in each_standardised([filled]):
-            likeness = column @ features / len(column)
-            if likeness.max() > 1 - 1e-9:
-                names[likeness.argmax()] = name
-    return pd.DataFrame(features, columns=names, copy=False)
+    return _cross_fitted(learner, pd.DataFrame(features), y, used, _folds(design, seed))
 
 
 def _folds(design: Design, seed: int) -> Integers:

@@ -1,14 +1,18 @@
 """The results of ImputedIV."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mrlate._errors import InputError, require_number
+from mrlate._errors import InputError, counted, require_number
+from mrlate._warnings import WarningText
 from mrlate.base._findings import Bounds
 from mrlate.base._removal import remembered
+from mrlate.base._results import tidy
+from mrlate.data._design import Design
 from mrlate.data._proxies import PREDICTOR
 from mrlate.imputed._estimator import RARELY_KNOWN, ImputedEstimator, ImputedFit
 from mrlate.inference._estimate import Estimate
@@ -16,6 +20,9 @@ from mrlate.inference._options import Options, read_level
 from mrlate.iv import _descriptive
 from mrlate.iv._augmented import AugmentedResults
 from mrlate.iv._bounds import EffectRange, worst_case_assumptions
+from mrlate.iv._compliers import both_sides, compliers
+from mrlate.iv._first_stage import IVData, rows_with_outcome
+from mrlate.iv._structural import StructuralEquation
 from mrlate.iv._two_stage import iv_where_known
 from mrlate.report import _plots, _tables
 from mrlate.report._fits import ASSUMPTION, ShownRange
@@ -92,13 +99,20 @@ ODDS = (1, 1.5, 2, 3, np.inf)
 class ImputedIVResults(AugmentedResults):
     """The results of `ImputedIV`. ``params`` holds the effect, under the treatment's name.
 
-    ``alternatives()`` has IV on the complete cases, and IV with unknown taken as untreated.
+    ``alternatives()`` has IV on the complete cases, and IV with unknown taken as untreated. Both
+    drop the rows without an outcome.
     """
 
     _estimator_name = "ImputedIV"
     _assumption = "missing at random"
     _plot_kinds = ("overlap", "sensitivity", "first_stage")
     _fit: ImputedFit
+
+    def __init__(
+        self, design: Design, fit: ImputedFit, found: list[WarningText], solved: ImputedEstimator
+    ) -> None:
+        super().__init__(design, fit, found)
+        self._hold(_estimator=solved)
 
     @property
     def counts(self) -> pd.Series:
@@ -109,8 +123,33 @@ class ImputedIVResults(AugmentedResults):
         """The rows that are treated, untreated and unknown. See `MRLATEResults.missingness`."""
         return _descriptive.missingness(self._design, by)
 
+    @property
+    @remembered
+    def controls(self) -> pd.DataFrame:
+        """The controls' coefficients in 2SLS on the filled columns, in the layout of ``tidy()``.
+
+        After a bootstrap or a jackknife their errors are analytic.
+        """
+        equation = StructuralEquation(self._estimator)
+        cov_estimator = self._cov_estimator.without_resampling
+        estimate, names = equation.coefficients(self._fit.effect, cov_estimator)
+        return tidy(estimate, [*self._names, *names])[1:]
+
+    def compliers(self, covariates: Any = None) -> pd.DataFrame:
+        """The covariates' means among compliers, from the filled treatment.
+
+        See `MRLATEResults.compliers`. A covariate that also predicts who is known should be among
+        the controls or the ``predictors``.
+        """
+        design = self._estimator.data.design
+        treatment = replace(design.treatment, values=self._estimator.treatment[:, None])
+        first_stage = both_sides(IVData(replace(design, treatment=treatment)))
+        return compliers(first_stage, self._cov_estimator, covariates)
+
     def bounds(self, level: float = 0.95) -> Bounds:
         """The worst-case bounds: the range that complete treatments could have given.
+
+        Missing outcomes stay as they were filled in. `attrition` has the bounds for those.
 
         Parameters
         ----------
@@ -127,6 +166,8 @@ class ImputedIVResults(AugmentedResults):
     def sensitivity(self, odds: Any = ODDS, level: float = 0.95) -> OddsSensitivity:
         """How far the effect can move if the treatment is not missing at random.
 
+        Missing outcomes stay as they were filled in.
+
         Parameters
         ----------
         odds : float or list of float, default (1, 1.5, 2, 3, inf)
@@ -142,7 +183,8 @@ class ImputedIVResults(AugmentedResults):
         """
         if odds is ODDS:
             return self._usual_sensitivity(read_level(level))
-        factors = [require_number("odds", each, 1, np.inf) for each in np.ravel(odds).tolist()]
+        listed = np.array(odds, dtype=object).ravel().tolist()
+        factors = [require_number("odds", each, 1, np.inf) for each in listed]
         if not factors:
             raise InputError("odds= must list at least one factor, such as (1, 2).")
         return self._sensitivity(factors, read_level(level))
@@ -154,7 +196,8 @@ class ImputedIVResults(AugmentedResults):
             return super()._plot(kind, ax)
         probability, encouraged = self._fit.probability, self._fit.encouraged
         sides = {"Not encouraged": probability[~encouraged], "Encouraged": probability[encouraged]}
-        xlabel = "Estimated chance that the treatment is known"
+        what = "the row is complete" if self._fit.n_filled else "the treatment is known"
+        xlabel = f"Estimated chance that {what}"
         ax = _plots.axes(ax, xlabel=xlabel, ylabel="Share of the rows", title="Overlap")
         ax.axvspan(0, RARELY_KNOWN, color=_plots.ACCENT, alpha=0.15, label="Almost never known")
         _plots.histograms(ax, sides, np.linspace(0, 1, 21))
@@ -166,19 +209,40 @@ class ImputedIVResults(AugmentedResults):
         """Those that have been computed, by their odds."""
         return {}
 
+    @cached_property
+    def _estimator(self) -> ImputedEstimator:
+        """After pickling the models are fitted again, since they are too large to store."""
+        learned = iter(self._fit.learned)
+        learn = (lambda *_: next(learned)) if self._fit.learned else None
+        estimator = ImputedEstimator(
+            self._design, learn, self._cov_estimator.options.textbook_rules
+        )
+        estimator.data.rows.stop_caching()
+        return estimator
+
     def _effect_ranges(self, odds: list[float]) -> list[EffectRange]:
-        new, learned = [each for each in odds if each not in self._ranges], self._fit.learned
-        if new:  # The models are fitted again, since they are too large to keep.
-            estimator = ImputedEstimator(self._design, (lambda _: learned) if learned else None)
-            for each in new:
-                self._ranges[each] = estimator.effect_range(each, self._cov_estimator)
+        new = [each for each in odds if each not in self._ranges]
+        for start in range(0, len(new), len(ODDS)):  # A few share one pass over the rows.
+            some, estimator = new[start : start + len(ODDS)], self._estimator
+            pairs = [*map(estimator.extremes, some)]
+            with estimator.data.rows.caching():
+                found = estimator.filled_in.between(pairs, self._cov_estimator)
+            self._ranges.update(zip(some, found, strict=True))
         return [self._ranges[each] for each in odds]
+
+    @property
+    def _other_gaps(self) -> str:
+        return "the outcomes are missing at random" if self._fit.n_filled else super()._other_gaps
+
+    @property
+    def _with_outcomes(self) -> Design:
+        return self._estimator.data.design if self._fit.n_filled else self._design
 
     @remembered
     def _bounds(self, level: float) -> Bounds:
         (worst_case,) = self._effect_ranges([np.inf])
         assumptions = worst_case_assumptions(worst_case.direction, bool(self._model._judges))
-        return worst_case.as_bounds(self._names[0], level, assumptions)
+        return self._scoped(worst_case.as_bounds(self._names[0], level, assumptions))
 
     @remembered
     def _usual_sensitivity(self, level: float) -> OddsSensitivity:
@@ -189,14 +253,17 @@ class ImputedIVResults(AugmentedResults):
         columns = ["lower", "upper", "conf_lower", "conf_upper"]
         table = pd.DataFrame(rows, pd.Index(odds, name="odds"), columns)
         facts = [*self._model._facts(), *self._about_the_gaps()[2:]]
+        if self._other_gaps:
+            facts.append(("Covers", f"the treatment alone, if {self._other_gaps}"))
         return OddsSensitivity(table, level, facts, self._model.endog_names)
 
     def _simpler_estimates(self, options: Options) -> dict[str, tuple[Estimate, int]]:
-        design, treatment = self._design, self._design.treatment.values[:, 0]
-        return {
-            "IV, complete cases": iv_where_known(design, treatment, options),
-            "IV, unknown as untreated": iv_where_known(design, np.nan_to_num(treatment), options),
-        }
+        treatment, has_y = self._design.treatment.values[:, 0], rows_with_outcome(self._design)
+        as_untreated = np.where(has_y, np.nan_to_num(treatment), np.nan)
+        found = {"IV, complete cases": np.where(has_y, treatment, np.nan)}
+        if np.isnan(treatment[has_y]).any() or has_y.all():
+            found["IV, unknown as untreated"] = as_untreated
+        return {name: iv_where_known(self._design, found[name], options) for name in found}
 
     def _about_the_gaps(self) -> list[_tables.Fact]:
         facts = self._counts_in_words(self._fit.counts)
@@ -217,12 +284,19 @@ class ImputedIVResults(AugmentedResults):
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
         findings, remarks = self._findings(with_set=True)
-        if self._fit.counts["unknown"]:
+        unknown, filled = self._fit.counts["unknown"], self._fit.n_filled
+        if filled:
+            remarks.append(
+                f"The outcome is filled in for {counted(filled, 'row')}. Being seen may depend "
+                "only on what is observed: see attrition()."
+            )
+        if unknown:
             remarks.append("Being known may depend only on what is observed: see sensitivity().")
-        else:
+        elif not filled:
             remarks.append("No treatment is unknown, so this is 2SLS.")
+        what = "values that are" if filled else "a treatment that is"
         return self._summary_of(
-            "IV with a treatment that is missing at random",
+            f"IV with {what} missing at random",
             self._about_the_gaps(),
             self._estimates_and_first_stage() + findings,
             remarks,

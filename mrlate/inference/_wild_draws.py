@@ -84,9 +84,9 @@ class _ClusterSums:
         self._table = _products(residualized.residualizer, columns, len(instruments), clusters)
         self._crossing = _crossing(residualized.residualizer, columns, clusters)
         self._first_steps = {
-            at: clusters.sums(system.first_steps[position][:, used]).T
-            for at, position in enumerate(needed.tolist())
-            if position in system.first_steps
+            needed.tolist().index(position): (clusters.sums(influence) @ loadings[:, used]).T
+            for position, (influence, loadings) in system.first_steps.items()
+            if position in needed
         }
         self._gram = instruments.T @ self._table.sum(axis=1)[:, : len(instruments)] @ instruments
         self.influence = np.empty((len(used), clusters.count))

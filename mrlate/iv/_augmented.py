@@ -134,7 +134,7 @@ class Subsample:
         return self.score(others) / np.sqrt(2)  # Each pair of rows counts twice.
 
 
-def require_known_in_each_arm(first_stage: FirstStage, known: Mask) -> None:
+def require_known_in_each_arm(first_stage: FirstStage, known: Mask, message: str = "") -> None:
     """Refuse known rows that cannot show how the instruments move the treatment."""
     z = first_stage.rows.stacked(first_stage.z)
     side = first_stage.rows.stacked(first_stage.fitted)[known, 0]
@@ -143,7 +143,7 @@ def require_known_in_each_arm(first_stage: FirstStage, known: Mask) -> None:
         centred = (z[known] - z[known].mean(axis=0)) / z.std(axis=0)
         is_flat = bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-12 * len(centred))
     if is_flat or side.min() >= 0 or side.max() <= 0:
-        raise InputError(about_a_blank_arm(first_stage.design))
+        raise InputError(message or about_a_blank_arm(first_stage.design))
 
 
 def about_a_blank_arm(design: Design) -> str:
@@ -178,19 +178,15 @@ class Augmented(TwoStageLeastSquares):
 
     Parameters
     ----------
-    predicted : (nobs,) array
-        m.
-
-    Attributes
-    ----------
-    prediction_errors : (nobs,) array
-        D − m where the treatment is known, and 0 elsewhere.
+    treatment : (nobs,) array
+        D*.
+    is_certain : bool
+        Whether every row's treatment was bound to be known.
     """
 
-    def __init__(self, data: IVData, predicted: Floats, subsample: Subsample) -> None:
-        self.subsample = subsample
-        self.prediction_errors = np.nan_to_num(data.design.treatment.values[:, 0] - predicted)
-        super().__init__(data, predicted + self.prediction_errors / subsample.probability)
+    def __init__(self, data: IVData, treatment: Floats, is_certain: bool) -> None:
+        self._is_certain = is_certain
+        super().__init__(data, treatment)
         require_few_dummies(self.first_stage)
         refuse_own_treatment(self.first_stage)
 
@@ -212,12 +208,12 @@ class Augmented(TwoStageLeastSquares):
 
     def weak_instrument(self, fit: TwoStageFit, remedy: str) -> WarningText | None:
         """The warning, with a ``remedy`` for the part that is due to the unknown rows."""
-        advice = LINEAR.advice(fit) + ("" if self.subsample.certain else f" {remedy}")
+        advice = LINEAR.advice(fit) + ("" if self._is_certain else f" {remedy}")
         return weak_instrument(self.first_stage, fit, advice)
 
     def unequal_variances(self, fit: TwoStageFit) -> WarningText | None:
         """D*'s variance varies with π and m, even if the outcome's does not."""
-        if fit.cov_estimator.kind != "unadjusted" or self.subsample.certain:
+        if fit.cov_estimator.kind != "unadjusted" or self._is_certain:
             return None
         n_absorbed = self.first_stage.design.absorbed_parameters
         parts = [self.effect_combinations]

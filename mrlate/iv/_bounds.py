@@ -5,6 +5,7 @@ needs no treatment, so the unknown rows matter only through the first stage S(D)
 greatest S(D) each come from a filled-in treatment, and each end of the bounds is IV with one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
@@ -43,6 +44,8 @@ class FilledIn:
     ----------
     weights : (L,) array
         The combination of the instruments that is z̃.
+    of_outcome : (nobs, 1) array, optional
+        Each row's influence on S(Y) by way of filling in the outcome.
 
     Attributes
     ----------
@@ -54,8 +57,13 @@ class FilledIn:
     """
 
     def __init__(
-        self, first_stage: FirstStage, weights: Floats, central: Filling | None = None
+        self,
+        first_stage: FirstStage,
+        weights: Floats,
+        central: Filling | None = None,
+        of_outcome: Floats | None = None,
     ) -> None:
+        self._of_outcome = of_outcome
         self.weights, self.residualized = weights, first_stage.residualized
         self.instrument = instrument = first_stage.combined(weights)
         self.reduced_form = float(weights @ self.residualized.cross("z", "y")[:, 0])
@@ -94,30 +102,38 @@ class FilledIn:
             effects = self.reduced_form / stages if self.reduced_form else np.zeros(2)
         return float(effects.min()), float(effects.max())
 
-    def system(self, least: Filling, greatest: Filling) -> LinearSystem:
-        """The equations behind an `EffectRange`, in its order."""
-        fillings = {"least": least, "greatest": greatest, "central": self.central}
+    def system(self, ends: Sequence[Filling], stages: Sequence[Filling] = ()) -> LinearSystem:
+        """IV with each of ``ends``; the reduced form; and the first stage of each of ``stages``."""
+        fillings = {_name(filling): filling for filling in (*ends, *stages)}
 
         def columns(block: IVBlock) -> dict[str, Floats]:
             filled = {name: filling.values(block) for name, filling in fillings.items()}
             return {"instrument": self.instrument(block), **filled}
 
-        equations = [Equation("y", name, "instrument") for name in ("greatest", "least")]
-        equations.append(Equation(("y", "least", "central"), "instrument", "instrument"))
+        equations = [Equation("y", name, "instrument") for name in map(_name, ends)]
+        equations.append(Equation(("y", *map(_name, stages)), "instrument", "instrument"))
         system = LinearSystem(self.residualized.joined(columns), equations)
-        for name, filling in fillings.items():
-            if filling.first_step is not None:
-                system.add_first_step("instrument", name, filling.first_step)
+        first_steps = {name: filling.first_step for name, filling in fillings.items()}
+        for name, influence in (first_steps | {"y": self._of_outcome}).items():
+            if influence is not None:
+                system.add_first_step("instrument", name, influence)
         return system
 
     def between(
-        self, least: Filling, greatest: Filling, cov_estimator: CovarianceEstimator
-    ) -> "EffectRange":
-        """The `ends`, with what their interval needs."""
-        system = self.system(least, greatest)
-        n_absorbed = self._design.absorbed_parameters
+        self, pairs: Sequence[tuple[Filling, Filling]], cov_estimator: CovarianceEstimator
+    ) -> "list[EffectRange]":
+        """The `ends` of each least and greatest filling, with what their intervals need."""
+        ends = {_name(filling): filling for pair in pairs for filling in pair}
+        stages = {_name(each): each for each in (self.central, *(least for least, _ in pairs))}
+        system = self.system([*ends.values()], [*stages.values()])
+        n_absorbed, found = self._design.absorbed_parameters, []
         estimate = estimate_coefficients(system, cov_estimator, n_absorbed, wild=True)
-        return EffectRange(self.ends(least, greatest), estimate, self.direction)
+        reduced_form, central = len(ends), len(ends) + 1
+        for least, greatest in pairs:
+            near, far = ([*ends].index(_name(each)) for each in (greatest, least))
+            chosen = [near, far, reduced_form, central + [*stages].index(_name(least)), central]
+            found.append(EffectRange(self.ends(least, greatest), estimate[chosen], self.direction))
+        return found
 
     @property
     def direction(self) -> str:
@@ -205,6 +221,10 @@ def about_the_probability(first_stage: FirstStage, remedy: str) -> list[WarningT
         f"whole distribution of the outcome. {remedy}"
     )
     return [WarningText("bounds-need-trends", AssumptionWarning, text)]
+
+
+def _name(filling: Filling) -> str:
+    return f"filling {id(filling)}"
 
 
 def _filled(block: IVBlock, if_unknown: Mask | float) -> Floats:

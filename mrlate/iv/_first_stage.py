@@ -1,6 +1,7 @@
 """What every IV estimator starts from: the design in blocks, and the first stage."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import compress
@@ -172,6 +173,11 @@ class IVData:
         if self._residualizer is None:
             self._residualizer = Residualizer(self.rows, _controls, first=first)
         return self._residualizer
+
+    def share_controls(self, other: "IVData") -> None:
+        """Use the solution of a design that has the same rows, weights, controls and effects."""
+        self._residualizer = copy(other.residualizer())
+        self._residualizer.rows = self.rows
 
     def require_varying_outcome(self) -> None:
         """Refuse an outcome that is the same in every row."""

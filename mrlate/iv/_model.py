@@ -7,8 +7,9 @@ from mrlate import _formula
 from mrlate._errors import InputError
 from mrlate._formula import Formula
 from mrlate._stored._state import attributes
+from mrlate._warnings import WarningText
 from mrlate.base._model import Model, R
-from mrlate.data._cohort import read_cohort
+from mrlate.data._cohort import Cohort, read_cohort
 from mrlate.data._design import Design
 from mrlate.data._frame import Frame
 from mrlate.data._source import Source
@@ -42,10 +43,15 @@ class IVModel(Model[R]):
     ) -> R:
         def with_cohort(design: Design, cov_estimator: CovarianceEstimator) -> R:
             results: Any = fit(design, cov_estimator)
-            results._add_cohort(read_cohort(self._source, clusters, design))
+            cohort = read_cohort(self._source, clusters, design)
+            results._add_cohort(cohort, self._about_cohort(cohort) if cohort else [])
             return results
 
         return super()._run(with_cohort, options, clusters)
+
+    def _about_cohort(self, cohort: Cohort) -> list[WarningText]:
+        """The model's own warnings about the rows without an outcome."""
+        return []
 
     def __getstate__(self) -> dict[str, Any]:
         if isinstance(self._source, ScannedSource):

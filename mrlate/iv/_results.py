@@ -94,10 +94,11 @@ class IVResults(Results):
         )
         self._hold(_design=design, _fit=fit)
 
-    def _add_cohort(self, cohort: Cohort | None) -> None:
+    def _add_cohort(self, cohort: Cohort | None, found: list[WarningText]) -> None:
         """The last step of a fit: hold the rows without an outcome, and warn of them."""
         cohort, options = _attrition.with_instruments(cohort), self._cov_estimator.options
-        found = _attrition.about_attrition(cohort, options) if cohort and options.checks else []
+        if cohort and options.checks:
+            found = [*found, *_attrition.about_attrition(cohort, options)]
         found = [about_outcome(warning, self._model.endog_names) for warning in found]
         self._hold(_cohort=cohort, _warnings=by_severity([*self._warnings, *found]))
 
@@ -395,7 +396,13 @@ class IVResults(Results):
         if not self._fit.instruments:
             return None
         estimate, names = self._reduced_form
-        return control_mean(self._design), tidy(estimate, names, estimate.default_interval(level))
+        mean = control_mean(self._with_outcomes)
+        return mean, tidy(estimate, names, estimate.default_interval(level))
+
+    @property
+    def _with_outcomes(self) -> Design:
+        """The design with the outcomes that the estimate used."""
+        return self._design
 
     def _comparison_facts(self) -> dict[str, str]:
         if not self._fit.instruments:

@@ -117,7 +117,8 @@ class IVEstimator(ABC):
     def instrument_weights(self) -> Floats:
         """The combination (L,) of the residualized instruments that the effect rests on."""
         on_effect = self.system.fitted_instruments @ self.effect_combinations[0]
-        return on_effect[self.first_stage.residualized.at["z"]]
+        weights = on_effect[self.first_stage.residualized.at["z"]]
+        return weights / np.abs(weights).max()  # Tiny row weights would make them overflow.
 
     def unadjusted_covariance(self) -> Floats:
         """The effect's, (k, k), under homoskedasticity."""

@@ -195,7 +195,7 @@ def bounds(
             "treatment.",
         )
     least = fillings.least if doubt else fillings.by_exclusion
-    effects = fillings.between(least, fillings.greatest, cov_estimator)
+    (effects,) = fillings.between([(least, fillings.greatest)], cov_estimator)
     found = effects.as_bounds(first_stage.design.treatment.names[0], level, assumptions)
     if doubt:
         return found

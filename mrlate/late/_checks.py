@@ -104,7 +104,7 @@ def _outside_bounds(
     beyond = max(lower - estimate.value, estimate.value - upper)
     if beyond <= np.nan_to_num(fit.effect.std_errors[0]) / 4:
         return None
-    ends = filled_in.system(least, filled_in.greatest)
+    ends = filled_in.system([filled_in.greatest, least])
     for end in np.eye(2, len(ends.values)):
         if not estimate.differs(Rival(ends, end[None]), cov_estimator, level=0.025):
             return None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrlate._typing import Floats
-from mrlate.linear._matrices import times, weighted
+from mrlate.linear._matrices import side_by_side, times, weighted
 from mrlate.linear._rank import pseudo_inverse
 from mrlate.linear._residualize import Names, Residualized, Values
 
@@ -82,8 +82,9 @@ class LinearSystem:
         For a few parameters behind the columns: what gives a block's scores (n, s), and what turns
         those into their influence on the coefficients, (s, c).
     first_steps : dict
-        By the position of a column that was itself estimated: each row's influence (nobs, c), by
-        way of that estimation, on the column's product with each fitted instrument.
+        By the position of a column that was itself estimated: each row's influence (nobs, L), by
+        way of that estimation, on the column's products with the instruments; and what turns
+        those into its products with the fitted instruments, (L, c).
     """
 
     def __init__(self, residualized: Residualized, equations: Sequence[Equation]) -> None:
@@ -98,8 +99,8 @@ class LinearSystem:
         shape = 3, len(scale), len(self.values)
         self.fitted_instruments, self.residuals, self.regressors = np.zeros(shape)
         self.equation_of = np.zeros(len(self.values), int)
-        self.first_steps: dict[int, Floats] = {}
         self.estimated: tuple[Values, Floats] | None = None
+        self.first_steps: dict[int, tuple[Floats, Floats]] = {}
         self._places, start = {}, 0
         for equation, (y, x, z), solution in zip(equations, self.positions, solutions, strict=True):
             self._places[equation] = slice(start, start + len(y) * len(x))
@@ -132,15 +133,16 @@ class LinearSystem:
         """Say that a column's estimation moves its products with the instruments, by (nobs, L)."""
         (position,) = self.residualized.at[column]
         loadings = self.fitted_instruments[self.residualized.at[instruments]]
-        self.first_steps[position] = (influence - influence.mean(axis=0)) @ loadings
+        self.first_steps[position] = influence - influence.mean(axis=0), loadings
 
     def first_step_influence(self, combinations: Floats) -> Floats | None:
         """What the `first_steps` add to the influence (nobs, k); None if there are none."""
-        parts = [
-            step @ (combinations * self.residuals[position]).T
-            for position, step in self.first_steps.items()
-        ]
-        return np.sum(parts, axis=0) if parts else None
+        if not self.first_steps:
+            return None
+        steps = self.first_steps.items()
+        effects = [loadings @ (combinations * self.residuals[at]).T for at, (_, loadings) in steps]
+        influences = [influence for _, (influence, _) in steps]
+        return times(side_by_side(influences, len(influences[0])), np.vstack(effects))
 
     def influence(self, combinations: Floats) -> Values:
         """What gives a block's influence (n, k) on combinations (k, c) of the coefficients.

@@ -222,14 +222,23 @@ class ValidatedFit(AugmentedFit):
 
 
 class ValidatedEstimator(Augmented):
-    """The augmented estimator whose π is known, so that nothing is asked of the prediction."""
+    """The augmented estimator whose π is known, so that nothing is asked of the prediction.
+
+    Attributes
+    ----------
+    prediction_errors : (nobs,) array
+        D − m where the treatment is known, and 0 elsewhere.
+    """
 
     def __init__(self, design: Design, validation: Subsample) -> None:
         data = IVData(design)
         predicted = design.treatment.values[:, 0]
         if not validation.certain:
             predicted = predict(design, data.residualizer(), validation)
-        super().__init__(data, predicted, validation)
+        self.subsample = validation
+        self.prediction_errors = np.nan_to_num(design.treatment.values[:, 0] - predicted)
+        corrected = predicted + self.prediction_errors / validation.probability
+        super().__init__(data, corrected, validation.certain)
 
     def fit(self, cov_estimator: CovarianceEstimator) -> ValidatedFit:
         """The Anderson-Rubin test's covariance also allows for mistakes that no check has seen."""

@@ -86,3 +86,102 @@ def at_an_end(seed, end, effect=1.0, first_stage=2.0, hidden=0.15, correlation=0
     may_hide = {"greatest": d == z, "least": d != z, "exclusion": ~d}[end]
     unknown = may_hide & (random.random(n) < hidden)
     return pd.DataFrame({"y": y, "x": x, "z": z, "d": np.where(unknown, np.nan, d)})
+
+
+def _hidden(random, values, chance):
+    return np.where(random.random(len(values)) < chance, values, np.nan)
+
+
+def by_cells(seed, n=6000, graded=False, others=0):
+    """Response and compliance follow the product of the controls a and b."""
+    random = np.random.default_rng(seed)
+    (u, e), z = random.normal(size=(2, n)), random.integers(2, size=n)
+    a, b = random.normal(size=(2, n)) if graded else random.integers(2, size=(2, n))
+    cell = a * b if graded else 2.0 * (a == b) - 1
+    d = 1.0 * (z * (1.4 + 0.9 * cell) - 1 + u > 0)
+    columns = {"y": d + 0.5 * u + 0.7 * e, "d": _hidden(random, d, expit(0.5 + 1.2 * cell))}
+    columns |= {f"x{k}": random.normal(size=n) for k in range(others)}
+    return pd.DataFrame({**columns, "z": z, "a": a, "b": b})
+
+
+def by_village(seed, n=8000, size=40, whole=False):
+    """A good office raises a village's take-up and response. With ``whole``, some send nothing."""
+    random, village = np.random.default_rng(seed), np.arange(n) // size
+    z, (office, luck), (u, e) = (
+        village % 2,
+        random.normal(size=(2, n))[:, village],
+        random.normal(size=(2, n)),
+    )
+    d = 1.0 * z * (0.2 + 0.8 * office + u > 0)
+    chance = luck < 0.3 + 0.5 * z if whole else expit(0.5 + 1.5 * office)
+    columns = {"y": d + 0.5 * u + 0.7 * e, "d": _hidden(random, d, chance)}
+    return pd.DataFrame({**columns, "z": z, "village": village})
+
+
+def by_site(seed, n=6000):
+    """Where the offer is made well, more take it up, and more of those offered answer."""
+    random, site = np.random.default_rng(seed), np.arange(n) % 40
+    (u, e), z, care = (
+        random.normal(size=(2, n)),
+        random.integers(2, size=n),
+        random.normal(size=40)[site],
+    )
+    d = 1.0 * (z * (1.4 + 0.9 * care) - 1 + u > 0)
+    known = expit(0.5 + care * (2 * z - 1))
+    return pd.DataFrame(
+        {"y": d + 0.5 * u + 0.7 * e, "d": _hidden(random, d, known), "z": z, "site": site}
+    )
+
+
+def blank_wave(seed, n=6000, column="d"):
+    """The offer did nothing in the first of six waves, in which a column was not recorded."""
+    random = np.random.default_rng(seed)
+    (u, e), z, wave = (
+        random.normal(size=(2, n)),
+        random.integers(2, size=n),
+        random.integers(6, size=n),
+    )
+    d = 1.0 * (1.8 * z * (wave > 0) - 0.8 + u > 0)
+    data = pd.DataFrame({"y": d + (u + e) / 2, "d": d, "z": z, "wave": wave})
+    return data.assign(**{column: _hidden(random, data[column], 0.9 * (wave > 0))})
+
+
+def both_gaps(seed, n=4000, apart=True):
+    """Some rows lack both, by the arm and a control. With ``apart``, others lack one.
+
+    The treatment then goes missing by the outcome, and the outcome by the treatment.
+    """
+    random = np.random.default_rng(seed)
+    (s, u, v, x), z = random.normal(size=(4, n)), random.integers(2, size=n)
+    d = 1.0 * (-1 + 2 * z + s + u >= 0)
+    y = d * (1 + 0.5 * x) + x + s + v
+    left = random.random(n) < expit(-1 - 0.8 * x - 0.6 * z)
+    has_d = ~left * (1 - apart * expit(-1.2 + 0.7 * y - z))
+    has_y = ~left * (1 - apart * expit(-2 * d - 0.5 * x))
+    return pd.DataFrame(
+        {"y": _hidden(random, y, has_y), "d": _hidden(random, d, has_d), "z": z, "x": x}
+    )
+
+
+def with_a_midline(seed, n=4000):
+    """Those who did badly at the midline leave, and so do all who missed it."""
+    random = np.random.default_rng(seed)
+    (s, u, v, e, x), z = random.normal(size=(5, n)), random.integers(2, size=n)
+    d = 1.0 * (-1 + 2 * z + s + u >= 0)
+    midline = _hidden(random, d + x + s + v, 0.85)
+    y = _hidden(random, midline + 0.7 * e, expit(0.5 + 0.7 * midline))
+    return pd.DataFrame({"y": y, "d": d, "z": z, "x": x, "midline": midline})
+
+
+def dropping_out(seed, people=600, waves=6, both=False):
+    """People with a low effect of their own leave for good, and sooner if they had no offer."""
+    random = np.random.default_rng(seed)
+    person, wave = np.divmod(np.arange(people * waves), waves)
+    level, luck = random.normal(size=(2, people))[:, person]
+    (u, e, x), offered = random.normal(size=(3, len(wave))), person % 2
+    z = offered * (wave >= waves // 2)
+    d = 1.0 * (-1 + 2 * z + 0.5 * level + u > 0)
+    stays = wave < np.maximum(2, 5 + 1.5 * level + 1.5 * luck + offered)
+    y = np.where(stays, d + x + 3 * level + 0.3 * wave + 0.5 * u + e, np.nan)
+    columns = {"y": y, "d": np.where(both & ~stays, np.nan, d), "z": z, "x": x}
+    return pd.DataFrame({**columns, "person": person, "wave": wave})

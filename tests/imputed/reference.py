@@ -1,11 +1,12 @@
 """ImputedIV written out densely from its page of the manual, with other libraries' solvers."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from scipy.stats import norm, rankdata, zscore
+from scipy.stats import false_discovery_control, norm, rankdata, zscore
 from sklearn.linear_model import LogisticRegression
 
 
@@ -26,6 +27,18 @@ def _logit(x, y, penalties):
     return model.fit(x / scale, y).coef_[0] / scale
 
 
+def _screened_logit(x, main, z, y, rows, penalties):
+    """The predictors with the products that a first fit missed, their penalties, and the fit."""
+    residuals = rows * (y - expit(x @ _logit(x[rows], y[rows], penalties)))
+    factors = [np.ones(len(y)), *(np.clip(zscore(column), -3, 3) for column in main)]
+    pairs = [a * b for a, b in combinations_with_replacement(factors, 2)]
+    products = np.column_stack([*pairs, *(pair * (2 * z - 1) for pair in pairs)])
+    scores = residuals @ products / np.sqrt(residuals**2 @ products**2)
+    found = products[:, false_discovery_control(2 * norm.sf(np.abs(scores))) < 0.05]
+    x, penalties = np.column_stack([x, *map(zscore, found.T)]), [*penalties, *[10] * found.shape[1]]
+    return x, np.array(penalties), x @ _logit(x[rows], y[rows], np.array(penalties))
+
+
 def reference(data, controls, effect, weights, predictors=(), odds=1.0):
     """With one instrument z, and one absorbed effect. ``odds`` tilts the rows with z̃ > 0."""
     y, z, d, w = (data[name].to_numpy(float) for name in ("y", "z", "d", weights))
@@ -43,6 +56,9 @@ def reference(data, controls, effect, weights, predictors=(), odds=1.0):
     scores = [_score(column) for column in (e, *data[controls].to_numpy().T)]
     minor = [zscore(z) * zscore(column) for column in main]
     minor += [e**2, *scores, *(score**2 for score in (_score(y), *scores))]
+    factors = main
+    if dummies.sum(axis=0).mean() >= 60:
+        dummies = np.hstack([dummies * z[:, None], dummies * (1 - z[:, None])])
     if dummies.sum(axis=0).mean() < 30:
         others = dummies @ dummies.T - np.eye(len(y))
         main, dummies = [*main, others @ known / others.sum(axis=1)], dummies[:, :0]
@@ -50,9 +66,10 @@ def reference(data, controls, effect, weights, predictors=(), odds=1.0):
     intercept = 0.1 if dummies.size else 1e-7
     penalties = np.repeat([intercept, 0.1, 10, 4], [1, len(main), len(minor), dummies.shape[1]])
 
-    probability = expit(x @ _logit(x, known, penalties))
+    every, d = np.ones(len(y), dtype=bool), np.nan_to_num(d)
+    probability = expit(_screened_logit(x, factors, z, known, every, penalties)[2])
     pi = np.maximum(probability, 0.02)
-    index, d = x @ _logit(x[known], d[known], penalties), np.nan_to_num(d)
+    x, penalties, index = _screened_logit(x, factors, z, d, known, penalties)
     variance = known * expit(index) * expit(-index)
     inverse = np.linalg.inv(x.T @ (x * variance[:, None]) + np.diag(penalties))
     h = np.einsum("ij,jk,ik->i", x, inverse, x)

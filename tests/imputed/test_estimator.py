@@ -19,7 +19,8 @@ from tests.imputed.reference import reference
 
 
 def fit(formula, data, **options):
-    model = {name: options.pop(name) for name in {*options} & {"weights", "predictors", "learner"}}
+    of_model = {*options} & {"weights", "predictors", "learner", "missing_outcome"}
+    model = {name: options.pop(name) for name in of_model}
     return ImputedIV.from_formula(formula, data, **model).fit(**options)
 
 
@@ -48,7 +49,7 @@ def test_with_nothing_unknown_it_is_2sls_and_every_bound_is_that_point(options):
     assert_allclose(table.iloc[:, 2:], np.tile(ours.conf_int(), (5, 1)), rtol=1e-9)
 
 
-@pytest.mark.parametrize("group_size", [4, 50])
+@pytest.mark.parametrize("group_size", [2, 50, 100])
 def test_it_matches_a_dense_implementation(group_size):
     data = at_random(2, 1000, controls=2, weights=True, report=True, group_size=group_size)
     data["d"] = data["d"].mask((data["y"] > 2) & (data["z"] == 1))  # So that π meets its floor.

@@ -11,7 +11,7 @@ import mrlate
 from mrlate import ImputedIV, MRLATEError
 from mrlate.datasets import load_401k
 from tests.designs import PLAIN
-from tests.helpers import quiet
+from tests.helpers import assert_same, quiet
 from tests.imputed.designs import at_random, without_overlap
 from tests.imputed.test_estimator import fit
 
@@ -43,6 +43,7 @@ def test_an_arm_left_blank_is_refused():
         ({"learner": KNeighborsClassifier}, "classifier"),
         ({"learner": KNeighborsClassifier(5000)}, "KNeighborsClassifier failed"),
         ({"seed": -1}, "seed"),
+        ({"missing_outcome": "keep"}, "'impute'"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
@@ -51,7 +52,7 @@ def test_bad_arguments_are_named(options, message):
         fit(PLAIN, data.assign(copy=data["d"], nothing=np.nan), **options)
 
 
-@pytest.mark.parametrize("odds", [0.5, np.nan, "2", []])
+@pytest.mark.parametrize("odds", [0.5, np.nan, "2", [], [[1, 2], [3]]])
 def test_bad_odds_are_refused(odds):
     with pytest.raises(mrlate.InputError, match="odds"):
         fit(PLAIN, at_random(1, 300)).sensitivity(odds)
@@ -88,3 +89,9 @@ def test_a_heavy_tail_does_not_stop_the_logits():
     data = at_random(2, 600)
     data["y"] = np.exp(3 * data["y"])
     assert np.isfinite(quiet(fit, PLAIN, data).std_errors.item())
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e100])
+def test_the_scale_of_equal_weights_changes_nothing(scale):
+    data = at_random(3, 600)
+    assert_same(fit(PLAIN, data, weights=np.full(600, scale)), fit(PLAIN, data), 1e-6)

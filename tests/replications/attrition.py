@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from mrlate import LinearIV
-from tests.designs import TRIAL, Model, attrition
-from tests.replications._tools import percent, repeat, show
+from mrlate import ImputedIV, LinearIV
+from tests.designs import PLAIN, TRIAL, Model, attrition
+from tests.imputed.designs import both_gaps, dropping_out, with_a_midline
+from tests.replications._tools import cell, percent, reading, repeat, show
 
 LOWEST = partial(attrition, by="lowest")
 
@@ -23,8 +24,8 @@ def _with(design, **columns):
     return lambda seed: design(seed).assign(**columns)
 
 
-def _paired(seed):
-    data = LOWEST(seed).sort_values("z")
+def _paired(seed, design=LOWEST):
+    data = design(seed).sort_values("z")
     return data.assign(pair=data.groupby("z").cumcount())
 
 
@@ -44,7 +45,7 @@ AT_AN_END = {
     "A 0/1 outcome": (_binary, TRIAL, 0),
     "12 clusters": (partial(LOWEST, n=1200, clusters=12), Model(clusters="g"), 1),
     "Weights": (_with(LOWEST, w=lambda rows: np.exp(rows["x"] / 2)), Model(weights="w"), 1),
-    "Absorbed pairs": (_paired, Model("y ~ x + [d ~ z] | pair"), 1),
+    "Absorbed pairs": (_paired, Model(f"{PLAIN} | pair"), 1),
 }
 
 
@@ -77,4 +78,44 @@ def attrition_bounds(reps=600):
     show(f"Bounds on the LATE with the truth at an end, {reps:,} replications", rows)
 
 
-CASES = [attrition_bounds]
+OBSERVED = partial(attrition, by="observed")
+PANEL = Model("y ~ x + [d ~ z] | person + wave", clusters="person")
+# Each design, how it is fitted, and the model's other arguments.
+AT_RANDOM = {
+    "By nothing": (partial(attrition, by="nothing"), TRIAL, {}),
+    "By the treatment, the arm and a control": (OBSERVED, TRIAL, {}),
+    "… 400 rows": (partial(OBSERVED, n=400), TRIAL, {}),
+    "… 40 clusters": (partial(OBSERVED, clusters=40), Model(clusters="g"), {}),
+    "… weights": (_with(OBSERVED, w=lambda rows: np.exp(rows["x"] / 2)), Model(weights="w"), {}),
+    "… absorbed pairs": (partial(_paired, design=OBSERVED), Model(f"{PLAIN} | pair"), {}),
+    "… and 30% lack the treatment, by chance": (
+        _with(OBSERVED, d=lambda rows: rows["d"].mask(rows.index % 10 < 3)),
+        TRIAL,
+        {},
+    ),
+    "Some lack the treatment, some the outcome, some both": (both_gaps, TRIAL, {}),
+    "All who lack one lack both": (partial(both_gaps, apart=False), TRIAL, {}),
+    "By a midline, in `predictors=`": (with_a_midline, TRIAL, {"predictors": "midline"}),
+    "A panel, by the person's effect": (dropping_out, PANEL, {}),
+    "… with the treatment too": (partial(dropping_out, both=True), PANEL, {}),
+    "**Not at random:** by the error": (partial(attrition, by="error"), TRIAL, {}),
+}
+
+
+def attrition_imputed(reps=600):
+    rows = []
+    for name, (design, model, arguments) in AT_RANDOM.items():
+
+        def experiment(seed, design=design, model=model, arguments=arguments):
+            results = model.fit(ImputedIV, data := design(seed), **arguments)
+            dropped = model.fit(ImputedIV, data, {"checks": False}, missing_outcome="drop")
+            warned = {"warned": "no-overlap" in [each.code for each in results.warnings]}
+            return reading("filled", results) | reading("dropped", dropped) | warned
+
+        draws = repeat(experiment, reps)
+        cells = {"Dropped": cell(draws, "dropped"), "Filled in": cell(draws, "filled")}
+        rows.append({"Who is seen": name, **cells, "`no-overlap` (%)": percent(draws["warned"])})
+    show(f"ImputedIV with missing outcomes, {reps:,} replications", rows)
+
+
+CASES = [attrition_bounds, attrition_imputed]

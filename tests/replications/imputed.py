@@ -10,7 +10,16 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from mrlate import MRLATE, ImputedIV
 from tests import designs
 from tests.designs import DISCONTINUITY, DOSE, PLAIN, STAGGERED, TRIAL, Model
-from tests.imputed.designs import at_an_end, at_random, with_controls, without_overlap
+from tests.imputed.designs import (
+    at_an_end,
+    at_random,
+    blank_wave,
+    by_cells,
+    by_site,
+    by_village,
+    with_controls,
+    without_overlap,
+)
 from tests.replications._tools import cell, percent, reading, repeat, show
 
 REASONS = {
@@ -104,6 +113,40 @@ def imputed_coverage(reps=600):
     show(f"Awkward designs, {reps:,} replications", rows)
 
 
+VILLAGES, CELLS = Model("y ~ [d ~ z]", clusters="village"), "y ~ a + b + [d ~ z]"
+MANY = " + ".join(f"x{k}" for k in range(30))
+HARD = {
+    "Response and compliance follow the cells of two dummies": (by_cells, Model(CELLS)),
+    "… the product of two of 32 controls": (
+        partial(by_cells, graded=True, others=30),
+        Model(CELLS.replace("a +", f"{MANY} + a +")),
+    ),
+    "… villages of 40, which are the clusters": (by_village, VILLAGES),
+    "… of 20": (partial(by_village, size=20), VILLAGES),
+    "… of 10": (partial(by_village, size=10), VILLAGES),
+    "… of 4": (partial(by_village, size=4), VILLAGES),
+    "… each arm of 40 absorbed sites": (by_site, Model("y ~ [d ~ z] | site")),
+    "… the same with `C(site)`": (by_site, Model("y ~ C(site) + [d ~ z]")),
+    "Whole villages are unknown": (partial(by_village, whole=True), VILLAGES),
+    "An absorbed wave has no known treatment": (blank_wave, Model("y ~ [d ~ z] | wave")),
+    "… no outcome": (partial(blank_wave, column="y"), Model("y ~ [d ~ z] | wave")),
+}
+
+
+def imputed_hard(reps=400):
+    rows = []
+    for name, (design, model) in HARD.items():
+
+        def experiment(seed, design=design, model=model):
+            results = model.fit(ImputedIV, design(seed))
+            return reading("ImputedIV", results) | {"warned": bool(results.warnings)}
+
+        draws = repeat(experiment, reps)
+        warned = percent(draws["warned"])
+        rows.append({"Design": name, "`ImputedIV`": cell(draws, "ImputedIV"), "Warns (%)": warned})
+    show(f"Hard designs, {reps:,} replications", rows)
+
+
 def imputed_bounds(reps=1000):
     rows = []
     for name, settings in {
@@ -149,4 +192,4 @@ def imputed_oregon():
     show("Oregon", [{name: np.round(values, 6).tolist() for name, values in found.items()}])
 
 
-CASES = [imputed_reasons, imputed_coverage, imputed_bounds, imputed_oregon]
+CASES = [imputed_reasons, imputed_coverage, imputed_hard, imputed_bounds, imputed_oregon]

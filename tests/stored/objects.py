@@ -210,7 +210,10 @@ def _imputed():
         formula, data, learner=DecisionTreeClassifier(max_depth=2)
     )
     found = _fits("imputed", model, ["robust", "cluster bootstrap", "none"])
+    gaps = data.assign(y=data["y"].mask(data["g"] < 3))
     return found | {
+        "imputed model, outcomes": mrlate.ImputedIV.from_formula(formula, gaps, **given),
+        "imputed, outcomes": mrlate.ImputedIV.from_formula(formula, gaps, **given).fit(),
         "imputed model": model,
         "imputed, learner": learned.fit(seed=1),
         "imputed, sensitivity": found["imputed, robust"].sensitivity(),

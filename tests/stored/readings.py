@@ -115,6 +115,9 @@ PROBES = {
         "list(x.bounds())",
         "x.sensitivity().tidy()",
         "x.sensitivity(4).tidy()",
+        "x.controls",
+        "x.compliers()",
+        "x.attrition().tidy()",
     ],
     "LinearIVResults": [
         *_RESULTS,
