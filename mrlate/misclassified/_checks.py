@@ -10,8 +10,7 @@ from mrlate.inference._statistics import score_pvalue
 from mrlate.iv._strength import weak_instrument
 from mrlate.iv._two_stage import IVFit
 from mrlate.linear._groups import Groups
-from mrlate.misclassified._gmm import is_binary
-from mrlate.misclassified._iv import IV
+from mrlate.misclassified._gmm import IV, is_binary
 
 SIZE = 0.005  # Of the tests behind the warnings.
 FEW_ROWS = 30

@@ -14,10 +14,9 @@ from mrlate.inference._options import SMALL_SAMPLE
 from mrlate.inference._reliability import about_the_errors
 from mrlate.iv._two_stage import TwoStageFit
 from mrlate.misclassified import _checks, _gmm, _rates
-from mrlate.misclassified._cells import Cells, instrument_levels
-from mrlate.misclassified._gmm import EFFECT, GMM, PARAMS
-from mrlate.misclassified._iv import IV
+from mrlate.misclassified._gmm import EFFECT, GMM, IV, PARAMS
 from mrlate.misclassified._moments import Moments
+from mrlate.misclassified._rates import Cells, instrument_levels
 from mrlate.misclassified._selection import Grid, SelectionTest, bonferroni
 
 

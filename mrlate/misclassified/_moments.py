@@ -24,9 +24,8 @@ from mrlate._typing import Floats, Integers
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.linear._fixed_effects import dummies
 from mrlate.linear._matrices import side_by_side
-from mrlate.misclassified._cells import Cells
-from mrlate.misclassified._gmm import N_MOMENTS
-from mrlate.misclassified._iv import IV, Moment
+from mrlate.misclassified._gmm import IV, N_MOMENTS, Moment
+from mrlate.misclassified._rates import Cells
 
 NEGLIGIBLE = 1e-24  # A variance that is only rounding error, as y is standardised.
 

@@ -1,17 +1,15 @@
 """Seeded synthetic data from the papers' designs, and a Monte Carlo runner."""
 
-from mrlate.simulate._mismeasured import (
+from mrlate.simulate._designs import (
+    judges,
     linked_surveys,
     misclassified_treatment,
-    selected_treatment,
-    validated_treatment,
-)
-from mrlate.simulate._missing import (
-    judges,
     missing_treatment,
     nonresponse,
+    selected_treatment,
     sites,
     staggered_adoption,
+    validated_treatment,
 )
 from mrlate.simulate._monte_carlo import monte_carlo
 
