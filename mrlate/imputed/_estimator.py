@@ -28,9 +28,9 @@ from mrlate.imputed._predictors import (
     MINOR,
     Observed,
     calibrated,
+    for_outcomes,
     response_of_others,
     telling_clusters,
-    usable_for_outcomes,
 )
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.iv._augmented import Augmented, AugmentedFit, Subsample, require_known_in_each_arm
@@ -44,6 +44,9 @@ _AS_INFINITE = 1e9  # Odds beyond which the worst case stands in.
 
 # Gives a learner's log odds (nobs,) from a design, the features by name, y, and the rows to use.
 Learn = Callable[[Design, dict[str, Floats], Mask, Mask], Floats]
+
+
+# One step, and a column's steps.
 
 
 class Fill:
@@ -122,6 +125,13 @@ class Filled:
         return odds
 
 
+# The models of each step.
+
+
+def _first_stage(data: IVData) -> FirstStage:
+    return FirstStage(data, {"d": attrgetter("contrast")}, data.design.treatment.names)
+
+
 class Steps:
     """The models of the steps that a design needs.
 
@@ -147,8 +157,10 @@ class Steps:
         self.treatment = Filled(design.treatment.values[:, 0])
         self.outcome = Filled((design.outcome.values[:, 0] - data.y_mean) / self.spread)
         known, has_y = ~np.isnan(self.treatment.given), rows_with_outcome(design)
-        if not (known & has_y).all():
-            self._require_complete_rows(known, has_y)
+        if (known & has_y).all():
+            return
+        self._of_all = _first_stage(data)
+        self._require_complete_rows(known, has_y)
         if (has_y & ~known).any():
             self._fill_treatment(has_y)
         if (known & ~has_y).any():
@@ -157,8 +169,7 @@ class Steps:
             self._fill_both(known | has_y)
 
     def _require_complete_rows(self, known: Mask, has_y: Mask) -> None:
-        design = self._data.design
-        first_stage = self._first_stage(design, np.ones(design.nobs, dtype=bool))
+        design, first_stage = self._data.design, self._of_all
         require_known_in_each_arm(first_stage, known)
         first_stage.require_outcome_left()
         if has_y.all():
@@ -176,19 +187,23 @@ class Steps:
         )
         require_known_in_each_arm(first_stage, complete, text)
 
-    def _first_stage(self, design: Design, rows: Mask) -> FirstStage:
-        """That of Ta − Tb on some rows. On all of them, the controls are solved once."""
-        data = IVData(design if rows.all() else design.without(~rows, "left out"))
+    def _among(self, rows: Mask, role: str) -> FirstStage:
+        """The first stage on the rows that have the outcome, or the treatment."""
         if rows.all():
-            data.share_controls(self._data)
-        return FirstStage(data, {"d": attrgetter("contrast")}, design.treatment.names)
+            return self._of_all
+        try:
+            return _first_stage(IVData(self._data.design.without(~rows, "left out")))
+        except InputError as error:
+            raise InputError(f"Among the rows that have the {role}: {error}") from None
 
     def _fill_treatment(self, rows: Mask) -> None:
         """Step 1, by two logits."""
-        first_stage = self._first_stage(self._data.design, rows)
+        first_stage = self._among(rows, "outcome")
         design, treatment = first_stage.design, first_stage.design.treatment.values[:, 0]
         known = ~np.isnan(treatment)
-        observed = Observed.of(first_stage, with_outcome=True, as_stored=self._as_stored)
+        observed = Observed.of(
+            first_stage, design.extras, with_outcome=True, as_stored=self._as_stored
+        )
         self.step_one = (design, observed.predictors) if observed.small else None
         observed = observed.with_shares(response_of_others(each, known) for each in observed.small)
         probability, observed = self._response(design, observed, known)
@@ -198,10 +213,10 @@ class Steps:
 
     def _fill_outcome(self, rows: Mask) -> None:
         """Step 2."""
-        design = usable_for_outcomes(self._data.design)
-        design = replace(design, extras={**design.extras, "the treatment": self.treatment.given})
-        y = self.outcome.given[rows]
-        self.outcome.fills += self._regressions(design, rows, [y], 1.0 * ~np.isnan(y))
+        extras = {**for_outcomes(self._data.design), "the treatment": self.treatment.given}
+        first_stage, y = self._among(rows, "treatment"), self.outcome.given[rows]
+        extras = {role: values[rows] for role, values in extras.items()}
+        self.outcome.fills += self._regressions(first_stage, extras, rows, [y], 1.0 * ~np.isnan(y))
 
     def _fill_both(self, seen: Mask) -> None:
         """Step 3.
@@ -209,25 +224,29 @@ class Steps:
         Some rows lack both by coincidence, for the reasons of steps 1 and 2. They are like the
         complete rows, weighted by the product of those steps' odds. The rest are like all rows.
         """
-        extra = np.minimum(self.treatment.odds * self.outcome.odds, 1 / FLOOR)
-        extra /= max(extra.sum() / np.count_nonzero(~seen), 1)
+        coinciding = np.minimum(self.treatment.odds * self.outcome.odds, 1 / FLOOR)
+        coinciding /= max(coinciding.sum() / np.count_nonzero(~seen), 1)
         both = self.treatment, self.outcome
-        columns = [np.where(seen, each.with_more_of_given(extra), np.nan) for each in both]
-        design = usable_for_outcomes(self._data.design)
-        fills = self._regressions(design, np.ones_like(seen), columns, seen + extra)
+        columns = [np.where(seen, each.with_more_of_given(coinciding), np.nan) for each in both]
+        extras, rows = for_outcomes(self._data.design), np.ones_like(seen)
+        fills = self._regressions(self._of_all, extras, rows, columns, seen + coinciding)
         for column, fill in zip(both, fills, strict=True):
             column.fills.append(fill)
 
     def _regressions(
-        self, design: Design, rows: Mask, columns: list[Floats], mass: Floats
+        self,
+        first_stage: FirstStage,
+        extras: dict[str, Floats],
+        rows: Mask,
+        columns: list[Floats],
+        mass: Floats,
     ) -> list[Fill]:
         """A logit for being seen, and a regression for each column (n,), weighted by ``mass``.
 
         The regressions have every absorbed effect, however small its groups, and the same terms.
         So they keep a constant effect right where only the groups decide who is seen.
         """
-        first_stage, seen = self._first_stage(design, rows), mass > 0
-        observed = Observed.of(first_stage, with_outcome=False)
+        observed, seen = Observed.of(first_stage, extras, with_outcome=False), mass > 0
         probability, observed = self._response(first_stage.design, observed, seen)
         self._record(rows, probability)
         predictors = observed.predictors._replace(small=observed.small, dummy_penalty=LEVEL)
@@ -267,6 +286,9 @@ class Steps:
             products = missed_products(observed.main, observed.encouraged, residuals)
             for model in models:
                 model.add(products, MINOR)
+
+
+# 2SLS on the filled columns.
 
 
 @dataclass(frozen=True)

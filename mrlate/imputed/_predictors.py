@@ -5,7 +5,6 @@ wrong functional form.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -64,8 +63,14 @@ class Observed(NamedTuple):
     small: list[Groups]
 
     @classmethod
-    def of(cls, first_stage: FirstStage, with_outcome: bool, as_stored: bool = False) -> "Observed":
-        """``first_stage`` is that of Ta − Tb, on the rows that a step concerns.
+    def of(
+        cls,
+        first_stage: FirstStage,
+        extras: dict[str, Floats],
+        with_outcome: bool,
+        as_stored: bool = False,
+    ) -> "Observed":
+        """``first_stage`` is that of Ta − Tb, on the step's rows, and ``extras`` have gaps.
 
         ``as_stored`` gives the terms of a model from a release that had no test for products.
         """
@@ -84,7 +89,7 @@ class Observed(NamedTuple):
         is_dense = first_stage.residualizer.kept & ~np.isin(design.controls.terms, [*wide])
         controls = dict(compress(named, is_dense))
         terms |= of_outcome | controls
-        extras = {role.removeprefix(PREDICTOR): each for role, each in design.extras.items()}
+        extras = {role.removeprefix(PREDICTOR): each for role, each in extras.items()}
         extras = with_gaps_filled(extras) if with_outcome else _predicted_in_gaps(extras, terms)
         terms |= {f"{name} again" if name in terms else name: extras[name] for name in extras}
         if design.weights is not None:
@@ -107,8 +112,8 @@ class Observed(NamedTuple):
     @property
     def predictors(self) -> Predictors:
         """The columns, and the large groups."""
-        parts = self.main, self.minor, self.shares
-        return Predictors(parts, (MAIN, MINOR, MAIN), self.large, DUMMY)
+        plain = Predictors((self.main, self.minor), (MAIN, MINOR), self.large, DUMMY)
+        return plain.joined(self.shares, MAIN)
 
     @property
     def features(self) -> dict[str, Floats]:
@@ -280,9 +285,7 @@ def about_blank_groups(design: Design) -> str:
     return f"That is after dropping rows: {', '.join(dropped)}. If a blank means 0, fill it in."
 
 
-def usable_for_outcomes(design: Design) -> Design:
-    """The design less the predictors that hardly any row without an outcome has."""
-    lacking = np.isnan(design.outcome.values[:, 0])
-    extras = design.extras.items()
-    kept = {role: values for role, values in extras if np.isnan(values[lacking]).mean() < 0.9}
-    return replace(design, extras=kept)
+def for_outcomes(design: Design) -> dict[str, Floats]:
+    """The predictors, less those that hardly any row without an outcome has."""
+    lacking, extras = np.isnan(design.outcome.values[:, 0]), design.extras.items()
+    return {role: values for role, values in extras if np.isnan(values[lacking]).mean() < 0.9}

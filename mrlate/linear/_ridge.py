@@ -123,6 +123,8 @@ class Predictors(NamedTuple):
 
     def joined(self, columns: Floats, penalty: float) -> "Predictors":
         """These, and some more columns (nobs, m) with one penalty."""
+        if not columns.shape[1]:
+            return self
         return self._replace(parts=(*self.parts, columns), penalties=(*self.penalties, penalty))
 
     @property
@@ -276,7 +278,9 @@ class Ridge:
     def _solve(self, products: Floats, n_held: int = 0) -> Floats:
         """H⁻¹ times columns (p + g, k). The first dummies, of the smallest groups, may be held."""
         of_x, of_dummies = np.split(products, [self._width])
-        slopes = cho_solve((self._root, True), of_x - self._on_dummies.T @ of_dummies)
+        slopes = cho_solve(
+            (self._root, True), of_x - self._on_dummies.T @ of_dummies, check_finite=False
+        )
         levels = self._absorber.solve(of_dummies, np.linalg.norm(of_dummies, axis=0))
         levels[:n_held] = 0
         return np.vstack([slopes, levels - self._on_dummies @ slopes])

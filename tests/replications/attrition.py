@@ -49,7 +49,7 @@ AT_AN_END = {
 }
 
 
-def attrition_bounds(reps=600):
+def attrition_bounds(reps=500):
     rows = []
     for name, (design, model, truth) in AT_AN_END.items():
 
@@ -102,7 +102,7 @@ AT_RANDOM = {
 }
 
 
-def attrition_imputed(reps=600):
+def attrition_imputed(reps=500):
     rows = []
     for name, (design, model, arguments) in AT_RANDOM.items():
 

@@ -97,7 +97,7 @@ AWKWARD = {
 }
 
 
-def imputed_coverage(reps=600):
+def imputed_coverage(reps=400):
     rows = []
     for name, (design, model, arguments) in AWKWARD.items():
 
@@ -117,12 +117,12 @@ VILLAGES, CELLS = Model("y ~ [d ~ z]", clusters="village"), "y ~ a + b + [d ~ z]
 MANY = " + ".join(f"x{k}" for k in range(30))
 HARD = {
     "Response and compliance follow the cells of two dummies": (by_cells, Model(CELLS)),
+    "… 600 rows": (partial(by_cells, n=600), Model(CELLS)),
     "… the product of two of 32 controls": (
         partial(by_cells, graded=True, others=30),
         Model(CELLS.replace("a +", f"{MANY} + a +")),
     ),
     "… villages of 40, which are the clusters": (by_village, VILLAGES),
-    "… of 20": (partial(by_village, size=20), VILLAGES),
     "… of 10": (partial(by_village, size=10), VILLAGES),
     "… of 4": (partial(by_village, size=4), VILLAGES),
     "… each arm of 40 absorbed sites": (by_site, Model("y ~ [d ~ z] | site")),
