@@ -24,6 +24,14 @@ class EstimationError(MRLATEError):
     """The input is well formed, but the estimate does not exist or was not reached."""
 
 
+class SeparationError(EstimationError):
+    """A likelihood rises for ever along ``direction``, in the space of the coefficients."""
+
+    def __init__(self, direction: np.ndarray) -> None:
+        super().__init__(direction)
+        self.direction = direction
+
+
 class MissingExtraError(MRLATEError, ImportError):
     """An optional dependency is not installed."""
 

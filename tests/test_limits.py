@@ -1,5 +1,8 @@
 """What would hang or exhaust memory is refused before any work is done."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +99,12 @@ def test_the_manual_has_each_limit():
     table = (manual.ROOT / "docs" / "input.md").read_text("utf-8").split("## Limits")[1]
     limits = [value for name, value in vars(_limits).items() if name.startswith("MOST_")]
     assert [limit for limit in limits if f"| {limit:,} |" not in table] == []
+
+
+def test_an_import_loads_only_what_is_used():
+    code = (
+        "import sys, mrlate; assert 'scipy' not in sys.modules; mrlate.LinearIV;"
+        "assert not {'scipy.optimize', 'mrlate.late._model'} & {*sys.modules};"
+        "from mrlate import *; assert not hasattr(mrlate, 'nothing')"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -74,7 +74,7 @@ HOMES = {
     "Sample": "data._design:Sample",
     "SelectionSensitivity": "minimum_biased._steps:Sensitivity",
     "SelectionTest": "misclassified._selection:SelectionTest",
-    "SeparationError": "minimum_biased._probit:SeparationError",
+    "SeparationError": "_errors:SeparationError",
     "SharesFit": "shares._estimator:SharesFit",
     "Source": "data._source:Source",
     "StackedGMM": "late._alternatives:StackedGMM",

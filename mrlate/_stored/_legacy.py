@@ -5,6 +5,7 @@ import hashlib
 import sys
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -248,21 +249,18 @@ _MODULES = {
     "shares._model": "ResourceShares",
     "shares._results": "ResourceSharesResults",
 }
-_RENAMED = {
-    "minimum_biased._steps:Settings": "MinimumBiasedSettings",
-    "misclassified._estimator:Settings": "MisclassifiedSettings",
-}
 
 
 def serve() -> None:
-    """Stand in for the modules that are gone, and answer for classes that have left the others."""
+    """Stand in for the modules that are gone, and answer for classes that have left `_errors`."""
+    root = Path(__file__).parents[1]
     for old in _MODULES:
-        module = sys.modules.setdefault(f"mrlate.{old}", ModuleType(f"mrlate.{old}"))
-        vars(module)["__getattr__"] = partial(_find, old)
+        if old == "_errors" or not (root / f"{old.replace('.', '/')}.py").exists():
+            module = sys.modules.setdefault(f"mrlate.{old}", ModuleType(f"mrlate.{old}"))
+            vars(module)["__getattr__"] = partial(_find, old)
 
 
 def _find(old: str, name: str) -> Any:
     if name not in _MODULES[old].split():
         raise AttributeError(f"module 'mrlate.{old}' has no attribute {name!r}")
-    public = vars(import_module("mrlate"))
-    return public.get(name) or named(_RENAMED.get(f"{old}:{name}", name))
+    return getattr(import_module("mrlate"), name, None) or named(name)

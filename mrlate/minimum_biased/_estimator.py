@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrlate._errors import EstimationError, InputError, listing
+from mrlate._errors import EstimationError, InputError, SeparationError, listing
 from mrlate._stored._state import Migrated
 from mrlate._typing import Floats, Mask
 from mrlate._warnings import WarningText
@@ -18,7 +18,7 @@ from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._resampling import refitting
 from mrlate.linear._matrices import cross_product, mean
 from mrlate.minimum_biased import _checks
-from mrlate.minimum_biased._probit import BiasCurve, SeparationError
+from mrlate.minimum_biased._probit import BiasCurve
 from mrlate.minimum_biased._steps import Problem, Sensitivity, Settings, Steps, first_step
 from mrlate.minimum_biased._weighting import Balance, Observations, Windows
 

@@ -5,19 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mrlate._errors import EstimationError
+from mrlate._errors import EstimationError, SeparationError
 from mrlate._typing import Floats, Mask
 from mrlate.linear._matrices import cross_product
 
 MAX_ITERATIONS = 100
-
-
-class SeparationError(EstimationError):
-    """The likelihood rises for ever along ``direction``, in the space of the coefficients."""
-
-    def __init__(self, direction: Floats) -> None:
-        super().__init__(direction)
-        self.direction = direction
 
 
 @dataclass(frozen=True)

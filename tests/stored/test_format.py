@@ -4,9 +4,9 @@ import copy
 import dataclasses
 import datetime
 import decimal
+import inspect
 import io
 import pickle
-import sys
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,7 @@ def test_everything_public_is_plain_data():
 
 
 def test_every_public_class_is_among_the_examples():
-    classes = {value for value in map(vars(mrlate).get, mrlate.__all__) if isinstance(value, type)}
+    classes = {value for _, value in inspect.getmembers(mrlate, inspect.isclass)}
     assert classes <= {type(each) for each in everything().values()}
 
 
@@ -77,7 +77,7 @@ def test_every_listed_class_is_where_its_entry_says():
         assert _classes.name_of(_classes.named(name)) == name
     for module, names in _legacy._MODULES.items():
         for name in names.split():
-            assert getattr(sys.modules[f"mrlate.{module}"], name)
+            assert getattr(_classes.imported(f"mrlate.{module}"), name)
 
 
 def test_a_class_that_is_not_listed_is_refused(monkeypatch):
