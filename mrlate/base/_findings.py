@@ -115,10 +115,7 @@ class HypothesisTest(Stored):
         return self.pval
 
     def __repr__(self) -> str:
-        lines = [
-            self.name,
-            textwrap.fill(f"H0: {self.null}", 88),
-        ]
+        lines = [self.name, textwrap.fill(f"H0: {self.null}", 88)]
         if not np.ndim(self.stat):
             lines.append(self._outcome)
         if self.table is not None and len(self.table):

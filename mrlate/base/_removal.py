@@ -67,14 +67,9 @@ def without_rows(results: Any, room: int = ROOM_FOR_DRAWS, only: Collection[str]
     return stripped
 
 
-def _remembered_methods(cls: type) -> dict[str, Any]:
-    """A class's `remembered` methods and properties, by name."""
-    members = (getattr(member, "fget", member) for _, member in inspect.getmembers(cls))
-    return {member.__name__: member for member in members if hasattr(member, "remembered")}
-
-
 def _answers(results: Any, only: Collection[str]) -> dict[tuple[Any, ...], Any]:
-    marked = _remembered_methods(type(results))
+    members = (getattr(each, "fget", each) for _, each in inspect.getmembers(type(results)))
+    marked = {member.__name__: member for member in members if hasattr(member, "remembered")}
     answers = {}
     for name, method in marked.items():
         if only and name not in only:
@@ -175,7 +170,6 @@ class Condensed(Estimate):
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Condensed":
-        """Take from the draws what can be kept."""
         assert estimate.draws is not None
         methods = () if estimate.jackknife else ("percentile", "bc")
         ends = {(level, way): estimate.interval(level, way) for level in LEVELS for way in methods}
@@ -215,20 +209,17 @@ class CondensedWild(Wild):
 
     @classmethod
     def of(cls, wild: Wild) -> "CondensedWild":
-        """Take from the draws what can be kept."""
         sets = {level: Wild(0, 1, wild.terms).confidence_set(level) for level in LEVELS}
         zero = -wild.estimate / wild.spread, wild.pvalue(0)
         return cls(wild.estimate, wild.spread, np.empty(0), zero, sets)
 
     def pvalue(self, null: float) -> float:
-        """The p-value, if it was kept."""
         distance, pvalue = self.zero
         if not np.isclose((null - self.estimate) / self.spread, distance, rtol=1e-12, atol=0):
             raise InputError(_NO_DRAWS)
         return pvalue
 
     def confidence_set(self, level: float) -> Pieces:
-        """The set, if it was kept."""
         pieces = self.sets.get(round(level, 12))
         if pieces is None:
             raise InputError(_NO_DRAWS)

@@ -44,12 +44,9 @@ def by_regression(
     """
     first_stage, design = equation.first_stage, equation.design
     null = f"{' and '.join(tested)} can be taken as exogenous"
-    labels = ["OLS", "2SLS"]
     ols = estimate_coefficients(equation.least_squares(), cov_estimator, design.absorbed_parameters)
     first = design.treatment.names.index(tested[0])
-    table = pd.concat(
-        tidy(e[[first]], [name]) for e, name in zip((ols, effect), labels, strict=True)
-    )
+    table = pd.concat([tidy(ols[[first]], ["OLS"]), tidy(effect[[first]], ["2SLS"])])
     system = _with_residuals(first_stage, [design.treatment.names.index(n) for n in tested])
     if system is None:
         return HypothesisTest(_NAME, null, np.nan, np.nan, len(tested), table, _NO_DIFFERENCE)

@@ -1,5 +1,7 @@
 """When the estimates of MinimumBiased should not be believed, and what to do about it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mrlate._errors import listing
@@ -17,11 +19,10 @@ MANY = 0.1  # As a share of the rows whose effect is wanted.
 
 
 def warnings(steps: Steps, cov_estimator: CovarianceEstimator) -> list[WarningText]:
-    """Every warning."""
     return [*_impossible(steps), *_overlap(steps), *_klein_vella(steps, cov_estimator)]
 
 
-def _impossible(steps: Steps) -> list[WarningText]:
+def _impossible(steps: Steps) -> Iterator[WarningText]:
     """An effect that needs unseen outcomes beyond the range of the seen ones (Manski, 1990)."""
     rows, estimates = steps.rows, steps.estimates
     y, span = rows.outcome, np.ptp(rows.outcome)
@@ -37,72 +38,64 @@ def _impossible(steps: Steps) -> list[WarningText]:
 
     names = [name for name in steps.settings.names if is_impossible(name)]
     if not names:
-        return []
+        return
     others = f" The same goes for {listing(names[1:], 4)}." if names[1:] else ""
-    return [
-        WarningText(
-            "impossible-effect",
-            AssumptionWarning,
-            f"{names[0]} is {number(estimates[names[0]])}, which is impossible: the outcome's "
-            f"range allows an average effect from {number(lower)} to {number(upper)}.{others} The "
-            "selection model is wrong or barely identified. Add an excluded variable, or assume "
-            "the selection instead of estimating it: see sensitivity().",
-        )
-    ]
+    yield WarningText(
+        "impossible-effect",
+        AssumptionWarning,
+        f"{names[0]} is {number(estimates[names[0]])}, which is impossible: the outcome's "
+        f"range allows an average effect from {number(lower)} to {number(upper)}.{others} The "
+        "selection model is wrong or barely identified. Add an excluded variable, or assume "
+        "the selection instead of estimating it: see sensitivity().",
+    )
 
 
-def _overlap(steps: Steps) -> list[WarningText]:
+def _overlap(steps: Steps) -> Iterator[WarningText]:
     settings, target, weighting = steps.settings, steps.rows.target, steps.weighting
     whose = {"ate": "rows", "att": "treated", "atu": "untreated"}[settings.estimand]
     trimmed = target @ ~weighting.kept
     if trimmed > MANY:
-        return [
-            WarningText(
-                "heavy-trimming",
-                AssumptionWarning,
-                f"Trimming removes {trimmed:.0%} of the {whose}, whose propensity is outside "
-                f"{settings.limits_text}. IPW is then the effect for the rest, not the "
-                f"{settings.estimand.upper()}. Report it as such, or restrict the sample to rows "
-                "that could be in either group.",
-            )
-        ]
+        yield WarningText(
+            "heavy-trimming",
+            AssumptionWarning,
+            f"Trimming removes {trimmed:.0%} of the {whose}, whose propensity is outside "
+            f"{settings.limits_text}. IPW is then the effect for the rest, not the "
+            f"{settings.estimand.upper()}. Report it as such, or restrict the sample to rows "
+            "that could be in either group.",
+        )
+        return
     # The treated need a match only where P is near 1, and the untreated where it is near 0.
     lower = 0.0 if settings.estimand == "att" else TRIM
     upper = 1.0 if settings.estimand == "atu" else 1 - TRIM
     unmatched = target @ (weighting.kept & ~within(weighting.propensity, lower, upper))
     if unmatched > MANY:
-        return [
-            WarningText(
-                "huge-weights",
-                InferenceWarning,
-                f"With trim={settings.trim:g}, {unmatched:.0%} of the {whose} are kept although "
-                f"they had under a {TRIM:.0%} chance of being in the other group. IPW then rests "
-                "on a few huge weights, and its interval may be far too narrow. The default "
-                "trims those rows.",
-            )
-        ]
-    return []
+        yield WarningText(
+            "huge-weights",
+            InferenceWarning,
+            f"With trim={settings.trim:g}, {unmatched:.0%} of the {whose} are kept although "
+            f"they had under a {TRIM:.0%} chance of being in the other group. IPW then rests "
+            "on a few huge weights, and its interval may be far too narrow. The default "
+            "trims those rows.",
+        )
 
 
-def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> list[WarningText]:
+def _klein_vella(steps: Steps, cov_estimator: CovarianceEstimator) -> Iterator[WarningText]:
     rows, instrument = steps.rows, steps.instrument
     if instrument is None or np.isnan(steps.estimates["KV"]):
-        return []
+        return
     strength = _first_stage_f(rows, instrument.propensity, cov_estimator)
     # The instrument was itself fitted to T, so each coefficient spent on it counts as one.
     spent = max(2 * rows.predictors.shape[1] - 1 - rows.regressors.shape[1], 1)
     if strength / spent >= WEAK_F:
-        return []
-    return [
-        WarningText(
-            "weak-kv-instrument",
-            InferenceWarning,
-            f"KV's instrument is weak: its first-stage F is {strength / spent:.1f} for each "
-            f"coefficient fitted to make it, below {WEAK_F:g}. KV then leans towards OLS, and its "
-            "interval cannot be trusted. It needs a control that changes the spread of the "
-            "probit's error, or an excluded variable; without one, leave 'KV' out of extra=.",
-        )
-    ]
+        return
+    yield WarningText(
+        "weak-kv-instrument",
+        InferenceWarning,
+        f"KV's instrument is weak: its first-stage F is {strength / spent:.1f} for each "
+        f"coefficient fitted to make it, below {WEAK_F:g}. KV then leans towards OLS, and its "
+        "interval cannot be trusted. It needs a control that changes the spread of the "
+        "probit's error, or an excluded variable; without one, leave 'KV' out of extra=.",
+    )
 
 
 def _first_stage_f(

@@ -18,8 +18,8 @@ from mrlate.inference._reliability import about_the_errors
 from mrlate.inference._resampling import refitting
 from mrlate.linear._matrices import cross_product, mean
 from mrlate.minimum_biased import _checks
-from mrlate.minimum_biased._probit import BiasCurve
-from mrlate.minimum_biased._steps import Problem, Sensitivity, Settings, Steps, first_step
+from mrlate.minimum_biased._probit import BiasCurve, probit
+from mrlate.minimum_biased._steps import Problem, Sensitivity, Settings, Steps
 from mrlate.minimum_biased._weighting import Balance, Observations, Windows
 
 
@@ -65,8 +65,10 @@ def estimate(
         covariates = covariates.joined(design.instruments)
         predictors = Basis(covariates, weights)
     rows = _rows(design, regressors, predictors, settings.estimand)
+    start = np.zeros(len(predictors.names))
     try:
-        steps = Steps(settings, rows, first_step(rows))
+        first = probit(rows.predictors, rows.treated, rows.normalised_weights, start)
+        steps = Steps(settings, rows, first)
     except SeparationError as error:
         raise _separated(name, predictors, error.direction) from None
     if np.isnan(steps.estimates["IPW"]):

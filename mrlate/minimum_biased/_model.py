@@ -85,10 +85,8 @@ class MinimumBiased(Model[MinimumBiasedResults]):
             in the propensity; and ``"EE"``, the Edgeworth versions of BVN, MB and the corrections.
         trim : float, default 0.02
             IPW and MB use only propensities from ``trim`` to ``1 - trim``; 0 trims nothing.
-        weights : str, Series or array, optional
-            Sampling weights. Rows with a weight of zero are dropped.
-        subset : Series or array, optional
-            The rows to use: True or False for each, or their labels.
+        weights, subset
+            As in `MRLATE.from_formula`.
 
         Returns
         -------
@@ -145,7 +143,7 @@ def _columns(terms: tuple[Term, ...], frame: Frame) -> set[str]:
 
 
 def _read_theta(theta: Any) -> tuple[float, ...]:
-    listed = list(theta) if isinstance(theta, Iterable) else [theta]
+    listed = theta if isinstance(theta, Iterable) else [theta]
     shares = [require_number("Each theta (a fraction: 0.1 for 10%)", t, 1e-9, 1) for t in listed]
     if not shares:
         raise InputError("theta= is empty. List at least one share, such as theta=0.25.")

@@ -16,7 +16,6 @@ from mrlate.minimum_biased._probit import (
     bias,
     least_biased,
     limiting_probit,
-    probit,
 )
 from mrlate.minimum_biased._regressions import (
     Instrument,
@@ -52,7 +51,6 @@ class Settings:
 
     @property
     def limits_text(self) -> str:
-        """The limits, for a message."""
         return "[{:g}, {:g}]".format(*self.limits)
 
     @property
@@ -65,7 +63,6 @@ class Settings:
 
     @property
     def names(self) -> list[str]:
-        """The names of the estimates."""
         names = ["OLS", "BVN", "IPW", "IPW-BC", *self._pairs("")]
         names += [name for name in ("KV", "CF") if name in self.extra]
         if "EE" in self.extra:
@@ -109,12 +106,6 @@ class Problem:
         rows = self.rows.drawn(frequency_weights)
         first = limiting_probit(rows.predictors, rows.treated, rows.normalised_weights, self.start)
         return Steps(self.settings, rows, first).values
-
-
-def first_step(rows: Observations) -> Probit:
-    """The sample's probit."""
-    start = np.zeros(rows.predictors.shape[1])
-    return probit(rows.predictors, rows.treated, rows.normalised_weights, start)
 
 
 class Steps:

@@ -172,7 +172,6 @@ class Balance:
 
     @classmethod
     def of(cls, covariates: Columns, rows: Observations, windows: Windows) -> "Balance":
-        """Measure the balance."""
         values = covariates.values
         means, variances = [], []
         groups = rows.treated, ~rows.treated

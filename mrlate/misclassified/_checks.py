@@ -1,5 +1,7 @@
 """When the estimates of MisclassifiedIV should not be believed, and what remains valid."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mrlate._errors import counted
@@ -165,35 +167,28 @@ def _residualized(iv: IV, columns: Floats) -> Floats:
     return residuals[:, ~iv.residualizer.spans(columns, residuals)]
 
 
-def about_the_instrument(iv: IV, fit: IVFit) -> list[WarningText]:
-    """Say if it is weak."""
+def about_the_instrument(iv: IV, fit: IVFit) -> Iterator[WarningText]:
     advice = "Every interval here, the robust one too, needs a strong instrument."
-    warning = weak_instrument(iv.first_stage, fit, advice, takes_judges=False)
-    return [warning] if warning else []
+    if warning := weak_instrument(iv.first_stage, fit, advice, takes_judges=False):
+        yield warning
 
 
-def about_the_data(iv: IV, levels: Groups, uses_outcome: bool) -> list[WarningText]:
+def about_the_data(iv: IV, levels: Groups, uses_outcome: bool) -> Iterator[WarningText]:
     """Say if a few rows, or the controls' error, decide the rates."""
-    warnings = []
     weights = iv.normalised_weights
     fewest = (levels.sums(weights) ** 2 / levels.sums(weights**2)).min()
     if fewest < FEW_ROWS:
-        warnings.append(
-            WarningText(
-                "thin-cell",
-                InferenceWarning,
-                f"One value of the instrument has only {counted(round(fewest), 'effective row')}. "
-                "The bounds use the most extreme value, so they may be much too narrow, and the "
-                "test of the rates may reject too often. Merge rare values with their neighbours.",
-            )
+        yield WarningText(
+            "thin-cell",
+            InferenceWarning,
+            f"One value of the instrument has only {counted(round(fewest), 'effective row')}. "
+            "The bounds use the most extreme value, so they may be much too narrow, and the "
+            "test of the rates may reject too often. Merge rare values with their neighbours.",
         )
     if uses_outcome and (reason := too_many_controls(iv)):
-        warnings.append(
-            WarningText(
-                "many-controls",
-                AssumptionWarning,
-                f"{reason} The rates are learned from that, so only IV and the bounds for any "
-                "error can be trusted. A fit that leaves identify= out rests on those alone.",
-            )
+        yield WarningText(
+            "many-controls",
+            AssumptionWarning,
+            f"{reason} The rates are learned from that, so only IV and the bounds for any "
+            "error can be trusted. A fit that leaves identify= out rests on those alone.",
         )
-    return warnings

@@ -64,12 +64,8 @@ class MisclassifiedIV(Model[MisclassifiedIVResults]):
             equal. A pair such as ``(0.05, None)`` gives either rate or both, as from a
             validation study, and is taken as exact. With a known rate, ``"moments"`` needs
             second moments alone.
-        weights : str, Series or array, optional
-            Sampling weights. Rows with a weight of zero are dropped.
-        drop_singletons : bool, default True
-            Whether to drop the rows that are alone in a level of an absorbed effect.
-        subset : Series or array, optional
-            The rows to use: True or False for each, or their labels.
+        weights, drop_singletons, subset
+            As in `MRLATE.from_formula`.
 
         Returns
         -------

@@ -1,5 +1,7 @@
 """Checks of the data and of the fitted Engel curves."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mrlate._errors import InputError, counted, listing
@@ -66,32 +68,25 @@ def refuse_amounts(design: Design) -> None:
         )
 
 
-def budget_warnings(design: Design) -> list[WarningText]:
-    """Warnings about odd budget shares."""
+def budget_warnings(design: Design) -> Iterator[WarningText]:
     outcome = design.outcome
     means, largest = outcome.values.mean(axis=0), outcome.values.max(axis=0)
     zeros = (outcome.values == 0).mean(axis=0)
-    warnings = []
     if largest.min() <= 1 < largest.max() and means.max() > 30 * means.min() > 0:
-        warnings.append(
-            WarningText(
-                "budget-units",
-                AssumptionWarning,
-                "Some budget shares look like fractions and some like percentages. Use one.",
-            )
+        yield WarningText(
+            "budget-units",
+            AssumptionWarning,
+            "Some budget shares look like fractions and some like percentages. Use one.",
         )
     if zeros.max() > 0.5:
         counts = ", ".join(f"{s:.0%} of {n!r}" for n, s in zip(outcome.names, zeros, strict=True))
-        warnings.append(
-            WarningText(
-                "budget-zeros",
-                AssumptionWarning,
-                f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how "
-                "often households buy, and a purchase raises measured expenditure, so the resource "
-                "shares may not mean what the model says.",
-            )
+        yield WarningText(
+            "budget-zeros",
+            AssumptionWarning,
+            f"Most of a budget share is zero ({counts}). The slopes then mostly reflect how "
+            "often households buy, and a purchase raises measured expenditure, so the resource "
+            "shares may not mean what the model says.",
         )
-    return warnings
 
 
 def outside(shares: Floats) -> Mask:
@@ -99,19 +94,16 @@ def outside(shares: Floats) -> Mask:
     return (shares.min(axis=1) <= 0) | (shares.max(axis=1) >= 1)
 
 
-def outside_warnings(shares: Floats, what: str) -> list[WarningText]:
+def outside_warnings(shares: Floats, what: str) -> Iterator[WarningText]:
     """Count the rows whose shares are not shares."""
     count = int(outside(shares).sum())
-    if not count:
-        return []
-    return [
-        WarningText(
+    if count:
+        yield WarningText(
             "share-out-of-range",
             AssumptionWarning,
             f"In {count:,} of {counted(len(shares), 'row')}, a {what} resource share is outside "
             "(0, 1), where the model has no meaning. They are left as they are.",
         )
-    ]
 
 
 # Whether the Engel curves slope. Flat ones say nothing about how resources are shared.
@@ -135,17 +127,14 @@ def linear_slopes(
     return estimate_system(system, cov_estimator, 1, [each_and_sum])[0]
 
 
-def flatness_warnings(slopes: Estimate) -> list[WarningText]:
+def flatness_warnings(slopes: Estimate) -> Iterator[WarningText]:
     """Warn unless the summed slope is clearly not zero."""
     strength = f_statistic(slopes[-1])
-    if not strength < WEAK_F:
-        return []
-    return [
-        WarningText(
+    if strength < WEAK_F:
+        yield WarningText(
             "flat-engel-curves",
             AssumptionWarning,
             f"The Engel curves are nearly flat (F is {strength:.1f}, below {WEAK_F:g}), so the "
             "resource shares are weakly identified, and neither they nor their errors can be "
             "trusted. Look for a good whose budget share changes with expenditure.",
         )
-    ]

@@ -96,8 +96,7 @@ def estimate(
         best = _best(curves)
         influence, bread = curves.influence(best)
     except EstimationError as error:
-        flat = flatness_warnings(slopes)
-        advice = flat[0] if flat else "Use fewer covariates, and look for outliers."
+        advice = next(flatness_warnings(slopes), "Use fewer covariates, and look for outliers.")
         raise EstimationError(f"{error} {advice}") from None
 
     def unadjusted() -> Floats:

@@ -53,10 +53,8 @@ class ResourceShares(Model[ResourceSharesResults]):
         distribution_factors : str or list of str, optional
             Terms, such as ``"reform + C(law)"``, that enter the resource shares but not the tastes
             δ and β. One that the formula lists too is taken out of the tastes.
-        weights : str, Series or array, optional
-            Sampling weights. Rows with a weight of zero are dropped.
-        subset : Series or array, optional
-            The rows to use: True or False for each, or their labels.
+        weights, subset
+            As in `MRLATE.from_formula`.
 
         Returns
         -------

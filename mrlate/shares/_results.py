@@ -168,31 +168,15 @@ def _plot_curves(ax: "Axes | None", binned: Floats, members: Sequence[str]) -> "
     ax = _plots.axes(
         ax, xlabel="Total expenditure (log scale)", ylabel="Budget share", title="Engel curves"
     )
-    expenditure = np.exp(binned[:, 0])
+    totals = np.exp(binned[:, 0])
     observed, fitted = np.split(binned[:, 1:].T, 2)
     styles = zip(members, cycle(_LINES), cycle(_plots.MARKERS), cycle(_COLOURS))
     for member, (name, line, marker, colour) in enumerate(styles):
         name = _plots.literal(name)
-        ax.plot(
-            expenditure,
-            observed[member],
-            marker,
-            color=colour,
-            ms=4,
-            label=_plots.literal(f"{name}, binned data"),
-        )
-        ax.plot(
-            expenditure,
-            fitted[member],
-            line,
-            color=colour,
-            lw=1.2,
-            label=_plots.literal(f"{name}, fitted"),
-        )
+        ax.plot(totals, observed[member], marker, color=colour, ms=4, label=f"{name}, binned data")
+        ax.plot(totals, fitted[member], line, color=colour, lw=1.2, label=f"{name}, fitted")
     ax.set_xscale("log")
-    ticks = sorted(
-        {float(f"{tick:.2g}") for tick in np.geomspace(expenditure[0], expenditure[-1], 5)}
-    )
+    ticks = sorted({float(f"{tick:.2g}") for tick in np.geomspace(totals[0], totals[-1], 5)})
     ax.set_xticks(ticks, [f"{tick:,.10g}" for tick in ticks])
     ax.minorticks_off()
     _plots.legend(ax)

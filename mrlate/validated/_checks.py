@@ -30,7 +30,6 @@ _REPORT_THE_SET = "Report anderson_rubin_set(), which allows for that, or check 
 
 
 def run_checks(estimator: ValidatedEstimator, fit: ValidatedFit) -> list[WarningText]:
-    """Every warning."""
     first_stage, validation = estimator.first_stage, estimator.subsample
     found = [_tiny_probabilities(validation)]
     test = checking_test(first_stage.data, validation)

@@ -63,10 +63,8 @@ class ValidatedIV(IVModel[ValidatedIVResults]):
         weights : str, Series or array, optional
             Sampling weights, apart from the chance of being checked. Rows with a weight of zero
             are dropped.
-        drop_singletons : bool, default True
-            Whether to drop the rows that are alone in a level of an absorbed effect.
-        subset : Series or array, optional
-            The rows to use: True or False for each, or their labels.
+        drop_singletons, subset
+            As in `MRLATE.from_formula`.
 
         Returns
         -------

@@ -77,3 +77,8 @@ def test_without_checks_only_the_notes_on_the_input_remain():
     assert any("nearly flat" in str(warning.message) for warning in caught)
     with pytest.warns(MRLATEWarning, match="collinear"):
         assert len(fit("w_women + w_men ~ one", data, checks=False).warnings) == 1
+
+
+def test_a_dollar_in_a_name_is_escaped_once():
+    results = fit(FORMULA.replace("w_men", "`$men`"), DATA.rename(columns={"w_men": "$men"}))
+    assert results.plot().lines[-1].get_label() == r"\$men, fitted"
