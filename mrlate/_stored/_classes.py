@@ -57,7 +57,7 @@ HOMES = {
     "MisclassifiedIVResults": "misclassified._results:MisclassifiedIVResults",
     "MisclassifiedSettings": "misclassified._estimator:Settings",
     "MissingExtraError": "_errors:MissingExtraError",
-    "ModelInfo": "base._model_info:ModelInfo",
+    "ModelInfo": "base._results:ModelInfo",
     "Moments": "misclassified._moments:Moments",
     "MRLATE": "late._model:MRLATE",
     "MRLATEError": "_errors:MRLATEError",

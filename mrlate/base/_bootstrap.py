@@ -13,9 +13,8 @@ import pandas as pd
 from mrlate._errors import InputError, MRLATEError, counted, listing
 from mrlate._typing import Floats, Integers
 from mrlate._warnings import WarningText, quietly, warn
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
-from mrlate.base._results import Results
+from mrlate.base._results import ModelInfo, Results
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame
 from mrlate.data._groups import read_clusters

@@ -13,9 +13,8 @@ from mrlate._errors import FormulaError, InputError, listing
 from mrlate._typing import Floats
 from mrlate.base._findings import HypothesisTest
 from mrlate.base._matching import Member, stacked
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import ROOM_FOR_DRAWS, remembered, without_rows
-from mrlate.base._results import Results
+from mrlate.base._results import ModelInfo, Results
 from mrlate.data._design import Sample
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate

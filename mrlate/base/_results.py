@@ -1,27 +1,28 @@
 """What all results share, under the names of both linearmodels and statsmodels."""
 
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, dataclass
 from functools import cache, partial
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mrlate._errors import InputError, require_choice
+from mrlate._stored._format import Stored
 from mrlate._stored._state import set_state
 from mrlate._typing import Floats
 from mrlate._warnings import AssumptionWarning, WarningText, about_outcome, by_severity
 from mrlate.base._findings import HypothesisTest, wald_test
 from mrlate.base._matching import FitInfluence
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered, without_rows
 from mrlate.base._restrictions import as_pair, read_restrictions
-from mrlate.data._design import Sample
+from mrlate.data._design import Design, Sample
 from mrlate.inference._covariance import CovarianceEstimator, Scores
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._options import read_level, read_level_or_alpha
 from mrlate.inference._reliability import remarks_on
+from mrlate.linear._groups import Groups
 from mrlate.report import _tables
 from mrlate.report._fits import Description, Experiment, ShownRange, describe, introduce
 from mrlate.report._tables import Summarised, Table, brackets, decimals, df_text, rounded
@@ -56,7 +57,7 @@ class Results(Summarised):
     # The arrays, by attribute name at any depth, that `remove_data` keeps as they hold no rows.
     _row_free: ClassVar[tuple[str, ...]] = ()
 
-    _model: ModelInfo
+    _model: "ModelInfo"
     _estimate: Estimate
     _cov_estimator: CovarianceEstimator
     _sample: Sample
@@ -67,7 +68,7 @@ class Results(Summarised):
     def __init__(
         self,
         *,
-        model: ModelInfo,
+        model: "ModelInfo",
         estimate: Estimate,
         cov_estimator: CovarianceEstimator,
         sample: Sample,
@@ -99,7 +100,7 @@ class Results(Summarised):
         set_state(self, state.get("fields", state))  # Format 1 kept them under that key.
 
     @property
-    def model(self) -> ModelInfo:
+    def model(self) -> "ModelInfo":
         """The model's ``formula``, ``endog_names`` and ``exog_names``."""
         return self._model
 
@@ -559,3 +560,71 @@ def _describe(results: Results, level: float) -> Description:
         worst_case=cache(results._shown_worst_case),  # The cell and the note both need it.
         rsquared=partial(getattr, results, "rsquared", np.nan),
     )
+
+
+# What results remember of their model.
+
+
+@dataclass(frozen=True)
+class ModelInfo(Stored):
+    """A model's description, under statsmodels' names.
+
+    Attributes
+    ----------
+    formula : str
+        The formula.
+    endog_names : str
+        The outcome.
+    """
+
+    formula: str
+    endog_names: str
+    _names: tuple[Any, ...]
+    _absorbed: tuple[tuple[str, int], ...] = ()
+    _weighted: bool = False
+    _judges: str = ""  # The summary's line on them.
+    _dummies: tuple[str, ...] = ()  # Each category among the controls, as ``C(g)[]``.
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # A property has failed, and this shows why.
+                return object.__getattribute__(self, name)
+            raise AttributeError(
+                f"results.model has no {name!r}: it is a description, with formula, endog_names "
+                "and exog_names. For the rows in use, index your data with results.sample."
+            )
+
+    @classmethod
+    def _of(cls, design: Design, names: Sequence[Any]) -> "ModelInfo":
+        fixed_effects = tuple(
+            (effect.groups.name, effect.groups.count) for effect in design.fixed_effects
+        )
+        outcome, weighted = " + ".join(design.outcome.names), design.weighted
+        judges = "; ".join(map(_caseloads, design.judges))
+        controls = dict(zip(design.controls.terms, design.controls.names, strict=True))
+        dummies = tuple(
+            f"{term}[]" for term, name in controls.items() if name.startswith(f"{term}[")
+        )
+        return cls(design.formula, outcome, tuple(names), fixed_effects, weighted, judges, dummies)
+
+    @property
+    def exog_names(self) -> list[Any]:
+        """The names of ``params``."""
+        return list(self._names)
+
+    def _facts(self) -> list[_tables.Fact]:
+        fixed_effects = ", ".join(f"{name} ({count:,} levels)" for name, count in self._absorbed)
+        facts = {
+            "Formula": self.formula,
+            "Absorbed": fixed_effects,
+            "Judges": self._judges,
+            "Weights": "yes" if self._weighted else "",
+        }
+        return [(label, text) for label, text in facts.items() if text]
+
+
+def _caseloads(judges: Groups) -> str:
+    least, median, most = np.percentile(np.bincount(judges.codes), [0, 50, 100])
+    spread = f" (median; {least:,.0f} to {most:,.0f})" if least < most else ""
+    return f"{judges.count:,} of {judges.name}, with {median:,.0f} cases each{spread}"

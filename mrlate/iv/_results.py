@@ -17,10 +17,9 @@ from mrlate._typing import Floats
 from mrlate._warnings import WarningText, about_outcome, by_severity, warn
 from mrlate.base._findings import WORST_CASE, Bounds, ConfidenceSet, HypothesisTest
 from mrlate.base._matching import FitInfluence
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._other_libraries import OF_RESULTS, FirstStageTable, hinting
 from mrlate.base._removal import remembered
-from mrlate.base._results import Results, tidy
+from mrlate.base._results import ModelInfo, Results, tidy
 from mrlate.data._cohort import ON_A_SCAN, Cohort
 from mrlate.data._design import Design
 from mrlate.inference._covariance import Scores

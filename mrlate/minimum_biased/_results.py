@@ -8,9 +8,8 @@ import pandas as pd
 from scipy import special
 
 from mrlate._errors import InputError, require_choice, require_flag, require_number, stored_without
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
-from mrlate.base._results import Results, tidy
+from mrlate.base._results import ModelInfo, Results, tidy
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import read_level

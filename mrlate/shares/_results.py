@@ -11,9 +11,8 @@ from mrlate._errors import require_choice, stored_without
 from mrlate._typing import Floats
 from mrlate._warnings import warn
 from mrlate.base._findings import HypothesisTest
-from mrlate.base._model_info import ModelInfo
 from mrlate.base._removal import remembered
-from mrlate.base._results import Results, tidy
+from mrlate.base._results import ModelInfo, Results, tidy
 from mrlate.data._coding import Coding
 from mrlate.data._design import Design, Sample
 from mrlate.data._frame import Frame

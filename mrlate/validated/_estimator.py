@@ -25,6 +25,52 @@ from mrlate.linear._matrices import pairwise_products, side_by_side
 from mrlate.linear._residualize import Residualizer
 from mrlate.linear._ridge import CrossFittedRidge, standardised
 
+UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
+
+
+@dataclass(frozen=True)
+class ValidatedFit(AugmentedFit):
+    """``noise`` (nobs,) is what each row's miss would move the effect by, without its 1/π."""
+
+    n_checked: int
+    noise: Floats
+
+
+class ValidatedEstimator(Augmented):
+    """The augmented estimator whose π is known, so that nothing is asked of the prediction.
+
+    Attributes
+    ----------
+    prediction_errors : (nobs,) array
+        D − m where the treatment is known, and 0 elsewhere.
+    """
+
+    def __init__(self, design: Design, validation: Subsample) -> None:
+        data = IVData(design)
+        predicted = design.treatment.values[:, 0]
+        if not validation.certain:
+            predicted = predict(design, data.residualizer(), validation)
+        self.subsample = validation
+        self.prediction_errors = np.nan_to_num(design.treatment.values[:, 0] - predicted)
+        corrected = predicted + self.prediction_errors / validation.probability
+        super().__init__(data, corrected, validation.certain)
+
+    def fit(self, cov_estimator: CovarianceEstimator) -> ValidatedFit:
+        """The Anderson-Rubin test's covariance also allows for mistakes that no check has seen."""
+        fit = super().fit(cov_estimator)
+        values, covariance, df = fit.moments
+        by_instrument = self.sensitivities(self.system[self.first_stage.equations[0]]).T
+        noises = [Noise.of(self.subsample, each, self.prediction_errors) for each in by_instrument]
+        unseen = [0] * len(noises) + [UNSEEN_MISSES * noise.one_miss for noise in noises]
+        df = min(df, *map(Noise.df, noises, np.diag(fit.first_stages[0].cov)))
+        fit = replace(fit, moments=(values, covariance + np.diag(unseen), df))
+        return ValidatedFit(
+            **vars(fit),
+            n_checked=int(self.subsample.known.sum()),
+            noise=self.pulls * self.prediction_errors,
+        )
+
+
 # The validation sample: which rows were checked, how they were drawn, and what they show.
 
 PROBABILITY, PROXY = "probability", "proxy "  # Their roles among a design's extras.
@@ -206,51 +252,3 @@ def _raised(probability: Floats, total: float) -> Floats:
             lambda log: raised(log).sum() - total, -1, 1 - np.log(probability.min())
         )
     )
-
-
-# The estimator.
-
-UNSEEN_MISSES = 2  # As in Agresti and Coull's (1998) interval for a proportion.
-
-
-@dataclass(frozen=True)
-class ValidatedFit(AugmentedFit):
-    """``noise`` (nobs,) is what each row's miss would move the effect by, without its 1/π."""
-
-    n_checked: int
-    noise: Floats
-
-
-class ValidatedEstimator(Augmented):
-    """The augmented estimator whose π is known, so that nothing is asked of the prediction.
-
-    Attributes
-    ----------
-    prediction_errors : (nobs,) array
-        D − m where the treatment is known, and 0 elsewhere.
-    """
-
-    def __init__(self, design: Design, validation: Subsample) -> None:
-        data = IVData(design)
-        predicted = design.treatment.values[:, 0]
-        if not validation.certain:
-            predicted = predict(design, data.residualizer(), validation)
-        self.subsample = validation
-        self.prediction_errors = np.nan_to_num(design.treatment.values[:, 0] - predicted)
-        corrected = predicted + self.prediction_errors / validation.probability
-        super().__init__(data, corrected, validation.certain)
-
-    def fit(self, cov_estimator: CovarianceEstimator) -> ValidatedFit:
-        """The Anderson-Rubin test's covariance also allows for mistakes that no check has seen."""
-        fit = super().fit(cov_estimator)
-        values, covariance, df = fit.moments
-        by_instrument = self.sensitivities(self.system[self.first_stage.equations[0]]).T
-        noises = [Noise.of(self.subsample, each, self.prediction_errors) for each in by_instrument]
-        unseen = [0] * len(noises) + [UNSEEN_MISSES * noise.one_miss for noise in noises]
-        df = min(df, *map(Noise.df, noises, np.diag(fit.first_stages[0].cov)))
-        fit = replace(fit, moments=(values, covariance + np.diag(unseen), df))
-        return ValidatedFit(
-            **vars(fit),
-            n_checked=int(self.subsample.known.sum()),
-            noise=self.pulls * self.prediction_errors,
-        )
