@@ -240,6 +240,28 @@ def test_every_member_under_every_pair_of_options(case):
     clean = rows_for(case)
     results = fitted(case, with_rows_to_drop(clean, case), clusters_by_name=True)
     assert results.nobs == ROWS
+    assert_members_agree(case, results, clean)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("imputed", "one", True, "crossing clusters", True, False, False),
+        Case("imputed", "two", False, "wild", False, False, False),
+        Case("imputed", "none", False, "bootstrap", True, False, True),
+        Case("late", "two", True, "clustered", True, True, False),
+        Case("linear", "one", False, "robust", False, False, False),
+        Case("validated", "none", True, "clustered", True, False, False),
+    ],
+    ids=lambda case: "-".join(map(str, case)),
+)
+def test_every_member_with_missing_outcomes(case):
+    clean = rows_for(case)
+    clean["y"] = clean["y"].mask(clean.index % 6 == 5)
+    assert_members_agree(case, fitted(case, with_rows_to_drop(clean, case), True), clean)
+
+
+def assert_members_agree(case, results, clean):
     expected = calls(fitted(case, clean, clusters_by_name=False), clean)
     stored = calls(pickle.loads(pickle.dumps(results)), clean)
     without_rows = calls(pickle.loads(pickle.dumps(results.remove_data())), clean)

@@ -23,7 +23,6 @@ from mrlate._typing import Floats, Mask
 from mrlate._warnings import AssumptionWarning, WarningText
 from mrlate.data._design import Design
 from mrlate.imputed._predictors import (
-    LEVEL,
     MAIN,
     MINOR,
     Observed,
@@ -249,7 +248,7 @@ class Steps:
         observed, seen = Observed.of(first_stage, extras, with_outcome=False), mass > 0
         probability, observed = self._response(first_stage.design, observed, seen)
         self._record(rows, probability)
-        predictors = observed.predictors._replace(small=observed.small, dummy_penalty=LEVEL)
+        predictors = observed.for_regression(first_stage.design)
         models = [Ridge(predictors, column, mass) for column in columns]
         self._add_products(observed, models)
         pairs = zip(columns, models, strict=True)

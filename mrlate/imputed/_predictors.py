@@ -115,6 +115,19 @@ class Observed(NamedTuple):
         plain = Predictors((self.main, self.minor), (MAIN, MINOR), self.large, DUMMY)
         return plain.joined(self.shares, MAIN)
 
+    def for_regression(self, design: Design) -> Predictors:
+        """The same with a nearly free dummy for every group, small or large, but for the judges.
+
+        Beside its judge's dummy, a row's leave-out instrument would give its own treatment away.
+        """
+        judges = [*map(id, design.judges)]
+        every = [groups for groups in self.large + self.small if id(groups) not in judges]
+        return self.predictors._replace(
+            groups=[groups for groups in every if not are_small(groups, design)],
+            small=[groups for groups in every if are_small(groups, design)],
+            dummy_penalty=LEVEL,
+        )
+
     @property
     def features(self) -> dict[str, Floats]:
         """What a learner gets, by name."""

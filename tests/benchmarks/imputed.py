@@ -20,4 +20,26 @@ def imputed_large():
     yield large.seconds < 10 and large.megabytes < 2000
 
 
-CASES = [imputed_large]
+def imputed_wide():
+    """200,000 rows. The limits are four seconds and 600 MB, and a fifth of that time to probe."""
+    data = at_random(1, 200_000, controls=99, group_size=1000).sample(frac=1, random_state=1)
+    for name, formula in {
+        "100 controls": with_controls(99),
+        "C(g) of 200 levels": "y ~ x + C(g) + [d ~ z]",
+    }.items():
+
+        def fit(formula=formula):
+            return ImputedIV.from_formula(formula, data).fit()
+
+        results = fit()
+
+        def probe(results=results):
+            results._ranges.clear()
+            return results.sensitivity()
+
+        fitting, probing = in_turns([fit, probe], 2)
+        yield report(f"ImputedIV's sensitivity(), {name}", "its fit", probing, fitting, 5)
+        yield fitting.seconds < 4 and fitting.megabytes < 600
+
+
+CASES = [imputed_large, imputed_wide]

@@ -9,7 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mrlate import MRLATE, FormulaError, InputError, MRLATEWarning, ResourceShares, simulate
+from mrlate import (
+    MRLATE,
+    FormulaError,
+    InputError,
+    LinearIV,
+    MRLATEWarning,
+    ResourceShares,
+    simulate,
+)
 from tests.data.tools import FORMULA, LIBRARIES, control_names, every
 from tests.helpers import assert_same, fit, quiet
 
@@ -196,3 +204,13 @@ def test_new_data_are_read_by_the_same_rules():
     with pytest.warns(MRLATEWarning) as caught:
         results.predict(data.assign(v=data["v"].mask(every(50, 2000), -9)))
     assert "'v' is -9" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("terms", ["C(many) * x", "C(many, Sum) + C(few):x"])
+def test_a_category_of_many_levels_is_coded_as_any_other(terms):
+    rows = np.arange(600)
+    data = pd.DataFrame({"y": np.cos(rows), "x": np.sin(rows), "many": rows % 60, "few": rows % 7})
+    ours = LinearIV.from_formula(f"y ~ {terms}", data)._design.controls
+    theirs = formulaic.model_matrix(terms, data)
+    np.testing.assert_allclose(ours.values, theirs[list(ours.names)])
+    assert len(ours) == theirs.shape[1] - 1

@@ -185,3 +185,12 @@ def dropping_out(seed, people=600, waves=6, both=False):
     y = np.where(stays, d + x + 3 * level + 0.3 * wave + 0.5 * u + e, np.nan)
     columns = {"y": y, "d": np.where(both & ~stays, np.nan, d), "z": z, "x": x}
     return pd.DataFrame({**columns, "person": person, "wave": wave})
+
+
+def with_judges(seed, n=3000, count=40):
+    """A control decides who lacks both the treatment and the outcome."""
+    random, judge = np.random.default_rng(seed), np.arange(n) % count
+    v, (x, e) = random.random(n), random.normal(size=(2, n))
+    d = 1.0 * (v < random.uniform(0.15, 0.85, count)[judge])
+    y = _hidden(random, d + 0.5 * x + 2 * (0.5 - v) + 0.5 * e, expit(0.5 + 0.7 * x))
+    return pd.DataFrame({"y": y, "d": np.where(np.isnan(y), np.nan, d), "x": x, "judge": judge})

@@ -17,7 +17,7 @@ from mrlate import InputError, LinearIV
 from mrlate.data._source import OUTCOME
 from tests.designs import PLAIN, attrition
 from tests.helpers import assert_same, quiet
-from tests.imputed.designs import at_random, both_gaps, dropping_out, with_a_midline
+from tests.imputed.designs import at_random, both_gaps, dropping_out, with_a_midline, with_judges
 from tests.imputed.reference import _logit
 from tests.imputed.test_estimator import fit
 from tests.stored.test_fixtures import opened
@@ -57,6 +57,7 @@ TRUTHS = {
     "each kind of gap": (partial(both_gaps, n=1500), PLAIN, {}),
     "a midline": (partial(with_a_midline, n=1500), PLAIN, {"predictors": "midline"}),
     "a panel": (partial(dropping_out, people=200), PANEL, {"clusters": "person"}),
+    "judges": (partial(with_judges, n=1500, count=20), "y ~ x + [d ~ leave_out(judge)]", {}),
     "pairs": (
         lambda seed: attrition(seed, "observed", n=1500).assign(g=np.arange(1500) // 2),
         f"{PLAIN} | g",
