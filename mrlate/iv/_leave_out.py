@@ -25,14 +25,17 @@ from mrlate.base._bootstrap import copies_in
 from mrlate.data._coding import Columns
 from mrlate.data._design import Design
 from mrlate.inference._covariance import CovarianceEstimator
+from mrlate.inference._estimate import Estimate
+from mrlate.inference._small_sample import with_errors
 from mrlate.iv._first_stage import FirstStage, indicators
 from mrlate.linear._fixed_effects import FixedEffect, singletons
 from mrlate.linear._groups import Groups
 from mrlate.linear._hat import HatMatrix
 from mrlate.linear._iv import LinearSystem
-from mrlate.linear._matrices import side_by_side, weighted
+from mrlate.linear._matrices import cross, side_by_side, times, weighted
 
 _FITS_ITSELF = 1 - 1e-8  # A leverage.
+_MATTERS = 0.1  # A share of the variance. Less costs a 95% interval at most one point.
 _SURELY_NEGATIVE = -5  # A t statistic, which is wider than normal if the judges are alike.
 
 
@@ -95,31 +98,50 @@ def with_leave_out(design: Design, treatments: Callable[[Design], Floats]) -> De
 
 
 def mutual_covariance(
-    first_stage: FirstStage, system: LinearSystem, cov_estimator: CovarianceEstimator
-) -> Floats | None:
-    """What leave-out instruments add to the covariance (c, c) of a system's coefficients.
+    first_stage: FirstStage,
+    system: LinearSystem,
+    combinations: Floats,
+    cov_estimator: CovarianceEstimator,
+) -> Floats:
+    """What leave-out instruments add to the covariance of combinations (k, c) of coefficients.
 
     Two cases of a judge are each in the other's instrument, so their scores covary although their
     errors do not (Chao, Swanson, Hausman, Newey and Woutersen 2012). Where the judges are alike,
     that can be half of the variance. Pairs within a cluster are counted already.
     """
     design, usable = first_stage.design, first_stage.usable
+    total, used = np.zeros((len(combinations),) * 2), combinations.any(axis=0)
     if not (design.lent and cov_estimator.has_errors):
-        return None
-    residualized, total = system.residualized, np.zeros((len(system.values),) * 2)
-    loadings = np.zeros((len(usable), len(system.values)))
-    loadings[usable] = system.fitted_instruments[residualized.at["z"]]
-    columns = weighted(first_stage.rows.stacked(residualized.values), design.weights)
-    residuals = columns @ system.residuals
+        return total
+    residualized, loadings = system.residualized, np.zeros((len(usable), int(used.sum())))
+    loadings[usable] = system.fitted_instruments[residualized.at["z"]][:, used]
+    residuals = first_stage.rows.stacked(residualized.combinations(system.residuals[:, used]))
     of_each_set = np.split(np.arange(len(design.lent)), len(design.judges))
     for judges, own in zip(design.judges, of_each_set, strict=True):
-        scores = residuals * (design.lent.values[:, own] @ loadings[own])
+        lent = times(weighted(design.lent.values[:, own], design.weights), loadings[own])
+        scores = times(residuals * lent, combinations[:, used].T)
         by_judge = judges.sums(scores)
         total += by_judge.T @ by_judge
         for sign, groups in _crossings(cov_estimator.clusters):
             by_cell = judges.crossed(groups).sums(scores) if groups else scores
-            total -= sign * by_cell.T @ by_cell
+            total -= sign * cross(by_cell, by_cell)
     return total
+
+
+def with_mutual_covariance(
+    estimate: Estimate,
+    first_stage: FirstStage,
+    system: LinearSystem,
+    combinations: Floats,
+    cov_estimator: CovarianceEstimator,
+) -> Estimate:
+    """The default errors of those combinations count it where it matters. The others do not."""
+    if not (first_stage.design.lent and cov_estimator.is_small_sample):
+        return estimate
+    added = mutual_covariance(first_stage, system, combinations, cov_estimator).diagonal()
+    variances = estimate.cov.diagonal()
+    errors = np.sqrt(variances + np.where(added > _MATTERS * variances, added, 0))
+    return replace(estimate, sandwich=with_errors(estimate.cov, errors))
 
 
 def _require_not_negative(design: Design, judges: Groups, leniency: Floats, net: Floats) -> None:

@@ -27,7 +27,7 @@ from mrlate.inference._system import (
     unadjusted_covariance,
 )
 from mrlate.iv._first_stage import FirstStage, IVBlock, IVData, rows_with_outcome
-from mrlate.iv._leave_out import mutual_covariance
+from mrlate.iv._leave_out import mutual_covariance, with_mutual_covariance
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import times
 
@@ -239,9 +239,8 @@ class TwoStageLeastSquares(IVEstimator):
         )
         positions = np.arange(len(reduced)).reshape(-1, len(first_stage.instruments))
         reduced_form, *first_stages = (moments[each] for each in positions)
-        mutual = mutual_covariance(first_stage, system, cov_estimator)
         return TwoStageFit(
-            effect=effect,
+            effect=with_mutual_covariance(effect, first_stage, system, parts[0], cov_estimator),
             first_stages=tuple(first_stages),
             instruments=first_stage.instruments,
             cov_estimator=cov_estimator,
@@ -250,7 +249,7 @@ class TwoStageLeastSquares(IVEstimator):
             reduced_form=reduced_form,
             moments=(
                 moments.values,
-                moments.cov if mutual is None else moments.cov + reduced @ mutual @ reduced.T,
+                moments.cov + mutual_covariance(first_stage, system, reduced, cov_estimator),
                 instruments_df(first_stage, moments, cov_estimator),
             ),
         )

@@ -41,8 +41,8 @@ def anderson_rubin(estimator: LateEstimator, cov_estimator: CovarianceEstimator)
     n_absorbed = design.absorbed_parameters
     (reduced_forms,) = estimate_system(system, cov_estimator, n_absorbed, [every], refit=refit)
     df = instruments_df(first_stage, reduced_forms, cov_estimator)
-    mutual = mutual_covariance(first_stage, system, cov_estimator)
-    if mutual is not None:
+    if design.lent:
+        mutual = mutual_covariance(first_stage, system, every, cov_estimator)
         reduced_forms = Estimate(reduced_forms.values, reduced_forms.cov + mutual)
     return LateAndersonRubin(
         replace(reduced_forms, df=df), cov_estimator, is_complete=not estimator.n_unknown

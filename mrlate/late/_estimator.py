@@ -13,6 +13,7 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
 from mrlate.iv._first_stage import IVBlock, IVData, indicators
+from mrlate.iv._leave_out import with_mutual_covariance
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._equations import Adjustment, Equations, LateFirstStage, products
 from mrlate.late._interacted import Interacted, solve_equations
@@ -93,6 +94,10 @@ class LateEstimator(IVEstimator):
             wild=True,
             refit=refit,
         )
+        if not first_stage.interacted:
+            reported = with_mutual_covariance(
+                reported, first_stage, system, self._reported(), cov_estimator
+            )
         return LateFit(
             effect=reported[:width].unmeasured(alone),
             first_stages=tuple(first_stages),

@@ -1,5 +1,7 @@
 """The leave-out instrument, and what goes with many instruments."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,8 +77,8 @@ def test_it_equals_a_dense_implementation(cases, effects, clusters):
     kept = literal(cases, exog, None if clusters == "court" else clusters)
     options = {"weights": "w", "clusters": clusters}
     formula = "y ~ I(x**2) + [d ~ {}] | " + effects
-    ours = quiet(fit, formula.format("leave_out(judge)"), cases, adjust=True, **options)
-    theirs = quiet(fit, formula.format("g"), kept, adjust=True, **options)
+    ours = quiet(textbook, formula.format("leave_out(judge)"), cases, adjust=True, **options)
+    theirs = quiet(textbook, formula.format("g"), kept, adjust=True, **options)
     assert_same(ours, theirs, 1e-6)
     assert ours.sample[ours.sample].index.equals(kept.index)
     assert ours.dropped.sum() == len(cases) - len(kept)
@@ -309,6 +311,22 @@ def test_anderson_rubin_holds_its_size_when_judges_are_alike(model, known):
     assert np.mean([results.anderson_rubin_test(1).pval < 0.05 for results in fits]) < 0.09
 
 
+@pytest.mark.parametrize("model", [LinearIV, MRLATE, ImputedIV])
+def test_the_default_errors_count_the_covariance_between_a_judge_s_cases(model):
+    """Against the sum over pairs, for a leniency that is a plain mean."""
+    data = docket(1, judges=1000, cases=4, each=1000)
+    fitted = partial(Model("y ~ [d ~ leave_out(judge)]").fit, model, data)
+    ours, named = fitted(), fitted({"cov_type": "robust"})
+    d, u = (each - each.mean() for each in (data["d"], data["y"] - ours.params["d"] * data["d"]))
+    leniency, products = (d.groupby(data["judge"]).transform("sum") - d) / 3, u * d / 3
+    pairs = (products.groupby(data["judge"]).sum() ** 2).sum() - (products**2).sum()
+    own, scale = ((leniency * u) ** 2).sum(), (leniency @ d) ** 2
+    assert pairs > 0.15 * own
+    assert_allclose(named.std_errors["d"] ** 2, own / scale, rtol=0.01)
+    assert_allclose(ours.std_errors["d"] ** 2, (own + pairs) / scale, rtol=0.01)
+    assert_allclose(ours.wald_test("d = 0").stat, ours.tstats["d"] ** 2)
+
+
 def test_two_sets_of_clusters_are_both_left_out():
     ways = ["defendant", "day"]
     data = docket(1, judges=1500, each=1500, shared=ways).sample(frac=0.9, random_state=1)
@@ -318,9 +336,10 @@ def test_two_sets_of_clusters_are_both_left_out():
     pairs = data.reset_index().merge(data, on="judge", suffixes=("", "_other"))
     apart = pairs.query("defendant != defendant_other and day != day_other")
     data["leniency"] = apart.groupby("index")["d_other"].mean()
-    theirs = LinearIV.from_formula("y ~ [d ~ leniency]", data).fit(clusters=ways)
+    named = {"cov_type": "clustered", "clusters": ways}
+    theirs = LinearIV.from_formula("y ~ [d ~ leniency]", data).fit(**named)
     assert ours.nobs == theirs.nobs
-    assert_allclose(ours.tidy().loc["d"][:2], theirs.tidy().loc["d"][:2], rtol=2e-3)
+    assert_allclose(model.fit(**named).tidy().loc["d"][:2], theirs.tidy().loc["d"][:2], rtol=2e-3)
     assert abs(ours.params["d"] - 1) < 2 * ours.std_errors["d"]
 
 

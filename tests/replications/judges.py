@@ -33,6 +33,10 @@ DESIGNS = {
         partial(docket, judges=400, shared=WAYS, known=0.9),
         JUDGES._replace(clusters=WAYS),
     ),
+    "400 judges of eight cases, who differ little": (
+        partial(docket, judges=400, spread=0.4, known=0.9),
+        JUDGES,
+    ),
     "100 judges of eight cases, all alike": (partial(docket, spread=0, known=0.9), JUDGES),
     "Each is dealt the same mix of cases": (same_mix, JUDGES),
     "… whose kinds matter less": (partial(same_mix, gap=0.5), JUDGES),
@@ -54,16 +58,15 @@ def _readings(design, model, seed):
 
 def judges_coverage(reps=500):
     rows = []
-    for name, (design, model) in DESIGNS.items():
+    for label, (design, model) in DESIGNS.items():
         draws = repeat(partial(_readings, design, model), reps)
-        row = {"Design": name, "Refused (%)": percent(draws["refused"])}
+        row = {"Design": label, "Refused (%)": percent(draws["refused"])}
         draws = draws[~draws["refused"]].infer_objects()
-        for estimator in "MRLATE", "ImputedIV":
-            row[f"`{estimator}`"] = row[f"Its Anderson–Rubin set, {estimator}"] = ""
+        for name in "MRLATE", "ImputedIV":
+            row[f"`{name}`"] = row[f"Set of `{name}`"] = ""
             if len(draws):
-                row[f"`{estimator}`"] = cell(draws, estimator)
-                covers = draws[f"{estimator} accepts"].mean()
-                row[f"Its Anderson–Rubin set, {estimator}"] = f"{covers:.0%}"
+                row[f"`{name}`"] = cell(draws, name)
+                row[f"Set of `{name}`"] = f"{draws[f'{name} accepts'].mean():.0%}"
         rows.append(row | {"Warns (%)": percent(draws["MRLATE warns"]) if len(draws) else ""})
     show(f"Judges, {reps:,} replications", rows)
 
