@@ -208,14 +208,19 @@ class _Drawn(NamedTuple):
             places = self.labels.get_indexer(index[used])
         else:
             return None
-        copies = Groups.from_codes("copies", self.origins[places])
-        some_row = np.empty(copies.count, np.intp)
-        some_row[copies.codes] = np.arange(design.nobs)
-        are_alike = (
-            np.allclose(part.values, part.values[some_row[copies.codes]], equal_nan=True)
-            for part in (design.outcome, design.treatment)
-        )
-        return copies if places.min() >= 0 and all(are_alike) else None
+        return _if_alike(design, self.origins[places]) if places.min() >= 0 else None
+
+
+def _if_alike(design: Design, origins: Integers) -> Groups | None:
+    """The rows by their origins (nobs,), if all of one origin have one outcome and treatment."""
+    copies = Groups.from_codes("copies", origins)
+    some_row = np.empty(copies.count, np.intp)
+    some_row[copies.codes] = np.arange(design.nobs)
+    are_alike = (
+        np.allclose(values, values[some_row[copies.codes]], 1e-9, 0, equal_nan=True)
+        for values in (design.outcome.values, design.treatment.values)
+    )
+    return copies if all(are_alike) else None
 
 
 _DRAWN: ContextVar[tuple[_Drawn, ...]] = ContextVar("drawn", default=())
@@ -226,10 +231,14 @@ class _UntracedError(InputError):
 
 
 def copies_in(design: Design) -> Groups | None:
-    """Within a draw of `bootstrap`, the rows that are copies of one. Otherwise None."""
-    drawn = _DRAWN.get()
-    if not drawn:
+    """The rows that are copies of one, in a draw of `bootstrap` or of the caller's own; or None."""
+    drawn, index = _DRAWN.get(), design.sample.index
+    if not drawn and index.is_unique:
         return None
+    if not drawn:
+        own = _if_alike(design, index.factorize(use_na_sentinel=False)[0][design.sample.used])
+        # With few outcomes, they may as well be different cases, from a table of counts.
+        return own if own and 2 * len(np.unique(design.outcome.values)) > own.count else None
     for each in drawn:
         if copies := each.copies(design):
             return copies

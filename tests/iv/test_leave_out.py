@@ -278,6 +278,17 @@ def test_a_bootstrap_leaves_a_row_s_copies_out_with_it(pipeline, index):
     assert 0.6 < results.std_errors.item() / error < 1.8
 
 
+def test_the_copies_in_a_draw_of_one_s_own_are_found_by_their_labels():
+    data = docket(1)
+    own = data.sample(frac=1, replace=True, random_state=1)
+    assert_allclose(effect(own), effect(own.reset_index(), "index"))
+    assert effect(own.reset_index()) > effect(own) + 0.3
+    assert effect(data.set_index(data["defendant"].rename("person"))) == effect(data)
+    binary = data.assign(y=data["y"] > 0, x=data["x"] > 0)
+    table = binary.value_counts(["y", "d", "x", "judge", "court"]).reset_index()
+    assert_allclose(effect(table.loc[table.index.repeat(table["count"])]), effect(binary))
+
+
 def test_a_bootstrap_that_cannot_find_the_copies_is_refused():
     pl, data = pytest.importorskip("polars"), docket(1)
     frame = pl.DataFrame(data.to_dict("list"))
