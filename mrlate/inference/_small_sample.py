@@ -10,6 +10,10 @@ the sum of the influence values, and W for the whole weight of an effect's level
     variance = k · Σ (s/f)²,   where k = Σ b / Σ (b/f)
     df = (Σ c)² / [Σ c² + Σ over pairs of clusters of m·m′·(P·P′)²],   where P is p and every q.
 
+Q is an orthonormal basis of the regressors' fit on the instruments, net of the effects. A cluster
+with f under 0.01 fits itself, and its f is taken as 1. There is no error if such clusters hold a
+tenth of Σ b, or a quarter of the variance under shocks that a cluster shares.
+
 In shapes, k is the number of estimates, d that of their distinct directions, and G of clusters.
 """
 
