@@ -10,6 +10,9 @@ If an unknown row's odds of treatment are ω times those of a known row that loo
 with q = ωm + 1 − m, the treatment is
 
     D*(ω) = ωm/q  in an unknown row,      D + (1 − π)/π · ω/q² · (D − m)  in a known one.
+
+Estimating m adds seen·(D − m)·x′H⁻¹a to a row's influence, where x is its predictors, H the logit's
+Hessian, and a = Σ w·z̃·(1 − seen/π)·m(1 − m)·x. Draws carry that term, and do not refit the logits.
 """
 
 from collections.abc import Callable

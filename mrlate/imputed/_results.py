@@ -119,6 +119,16 @@ class ImputedIVResults(AugmentedResults):
         """How many rows are ``treated``, ``untreated``, ``unknown``, and given as ``both``."""
         return pd.Series(self._fit.counts, dtype=int, name="rows")
 
+    @property
+    def imputed_treatment(self) -> pd.Series:
+        """The filled treatment on the data's index, for another IV method; NaN in dropped rows.
+
+        It has the true treatment's mean given what is observed, but is not confined to [0, 1]. Use
+        all of its rows: if your method needs the outcome, fit with ``missing_outcome="drop"``.
+        """
+        values = self._sample.spread(self._estimator.treatment)
+        return pd.Series(values, self._sample.index.copy(), name=self._names[0])
+
     def missingness(self, by: str | None = None) -> pd.DataFrame:
         """The rows that are treated, untreated and unknown. See `MRLATEResults.missingness`."""
         return _descriptive.missingness(self._design, by)
@@ -287,8 +297,7 @@ class ImputedIVResults(AugmentedResults):
         unknown, filled = self._fit.counts["unknown"], self._fit.n_filled
         if filled:
             remarks.append(
-                f"The outcome is filled in for {counted(filled, 'row')}. Being seen may depend "
-                "only on what is observed: see attrition()."
+                f"{counted(filled, 'outcome')} filled in, as missing at random: see attrition()."
             )
         if unknown:
             remarks.append("Being known may depend only on what is observed: see sensitivity().")
