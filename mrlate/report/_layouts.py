@@ -238,10 +238,11 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
     columns = grid_columns(models, keep, style.labels)
     of_fits, of_columns, shared = _grid_facts(models, keep, style)
     means, sentences = _arm_means(models, keep, style)
-    control, heading = {}, style.named(_CONTROL_MEAN)
-    for key in sorted(models, key=lambda key: int(models[key].facts[_N].replace(",", ""))):
-        if heading in means[key]:  # The last is that of the fit with the most rows.
-            control[key[0]] = style.number(means[key][heading])
+    control: dict[str, str] = {}
+    heading = style.named(_CONTROL_MEAN)
+    for key in sorted(models, key=lambda key: _most_seen_first(models[key])):
+        if heading in means[key]:
+            control.setdefault(key[0], style.number(means[key][heading]))
     gap = [""] * bool(control)
 
     blocks, estimates = [], []
@@ -282,6 +283,11 @@ def in_grid(models: Models, keep: Any, style: Style) -> Arranged:
     table = Table(header, [*blocks, foot] if foot else blocks, align="c")
     numbers = {key: pd.DataFrame(rows) for key, rows in shown.items()}
     return table, numbers, style.note(models, estimates, of_fits, sentences)
+
+
+def _most_seen_first(model: Description) -> tuple[bool, int]:
+    """The order in which fits give a grid its control mean. One that fills in outcomes is last."""
+    return "Kept without outcome" in model.facts, -int(model.facts[_N].replace(",", ""))
 
 
 def _grid_facts(
@@ -461,7 +467,7 @@ def _arm_means(
         return means, []
     where = f"{' and '.join(regressors)} {'is' if len(regressors) == 1 else 'are'} 0"
     where = where if regressors else "the instrument has its lower value"
-    return means, [f"Means are unadjusted, and the control arm is where {where}."]
+    return means, [f"Means use no controls, and the control arm is where {where}."]
 
 
 def _as_rows(means: dict[str, float]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
-from mrlate import MRLATE, InputError, LinearIV, coefplot, compare, joint
+from mrlate import MRLATE, ImputedIV, InputError, LinearIV, coefplot, compare, joint
 from tests.helpers import fit, quiet
 
 
@@ -177,3 +177,11 @@ def test_an_estimate_far_below_its_error_is_a_plain_zero(survey):
     results = linear("y ~ x1", survey)
     survey["flat"] = survey["y"] - (results.params["x1"] + 1e-6) * survey["x1"]
     assert compare(linear("flat ~ x1", survey)).as_frame().loc["x1"].item() == "0.000"
+
+
+def test_a_grid_s_control_mean_is_of_the_outcomes_seen(survey):
+    survey["y"] = survey["y"].mask(survey["x1"] > 1)
+    imputed = quiet(ImputedIV.from_formula("y ~ x1 + [t ~ z]", survey).fit)
+    cells = compare({"y": {"Imputed": imputed, "ITT": linear("y ~ x1 + z", survey)}}).as_frame()
+    assert cells.iloc[0, 0] == f"{survey.loc[survey['z'] == 0, 'y'].mean():.3f}"
+    assert {*cells.iloc[2, 1:]} == {f"N = {survey['y'].count():,}"}
