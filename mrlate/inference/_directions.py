@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from mrlate._typing import Floats, Integers
-from mrlate.linear._blocks import Block, Rows
+from mrlate.linear._blocks import BLOCK_ROWS, Block, Rows
 from mrlate.linear._groups import Groups
 from mrlate.linear._matrices import add_times, side_by_side, times, weighted
 from mrlate.linear._residualize import Residualizer, Values
@@ -201,10 +201,16 @@ class Directions:
             scaled, groups = weighted(values(block), weights(block)), block.part_of(groups)
             return np.concatenate([groups.products(scaled, part) for part in parts(block)], axis=2)
 
+        def squares(groups: Groups, block: Any) -> Floats:
+            columns = np.concatenate([*parts(block)], axis=1, out=np.empty((len(block), width)))
+            return block.part_of(groups).products(weighted(columns, weights(block)), columns)
+
         def products(some: slice, chunk: Rows[Any]) -> Floats:
             groups = chunk.whole.part_of(clusters)
             if count < _FEW:
                 sums = chunk.total(partial(of_block, self.take(some).values(), groups))
+            elif clusters.count * width <= BLOCK_ROWS:  # Each block can yield every cross-product.
+                sums = np.tensordot(loadings[:, some].T, chunk.total(partial(squares, groups)), 1)
             else:
                 sums = groups.quadratic(*by_row(chunk), loadings[:, some])
             return sums @ loadings if mutual else sums @ to_basis if is_last else sums
