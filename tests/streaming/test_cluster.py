@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import re
 from functools import partial
 
 import dask
@@ -121,6 +122,7 @@ def test_only_results_without_data_outlive_the_client(client, data, files):
         source = scan(dd.read_parquet(files))
         results, bare = fit("y ~ [t ~ z]", source, checks=False), fit("y ~ [t ~ z]", source)
         bare = bare.remove_data()
-    assert str(bare.summary()) == str(fit("y ~ [t ~ z]", data).summary())
+    in_memory = str(fit("y ~ [t ~ z]", data).summary())  # It alone can test attrition.
+    assert str(bare.summary()) == re.sub("; equal attrition: .*", "", in_memory)
     with pytest.raises(InputError, match=r"closed or restarted.*remove_data"):
         results.specification_test()
