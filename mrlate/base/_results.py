@@ -29,6 +29,7 @@ from mrlate.report._tables import Summarised, Table, brackets, decimals, df_text
 
 R = TypeVar("R", bound="Results")
 
+_TIDY = pd.Index(["estimate", "std_error", "tstat", "pvalue", "lower", "upper"])
 _ON_DRAWS = {
     "wild": "Tests and intervals are wild, with the null imposed; errors and F are clustered.",
     "bootstrap": "Intervals are bootstrap percentiles; p-values use the bootstrap standard error.",
@@ -45,8 +46,7 @@ def tidy(estimate: Estimate, names: Any, intervals: Any = None) -> pd.DataFrame:
     """Estimates with their errors, tests and intervals (by default at 95%), one row each."""
     intervals = estimate.default_interval(0.95) if intervals is None else intervals
     columns = [estimate.values, estimate.std_errors, estimate.tstats, estimate.pvalues, intervals]
-    labels = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
-    return pd.DataFrame(np.column_stack(columns), pd.Index(names), labels)
+    return pd.DataFrame(np.column_stack(columns), pd.Index(names), _TIDY.copy(), copy=False)
 
 
 class Results(Summarised):

@@ -439,15 +439,14 @@ class IVResults(Results):
 
         The rows are read only if a coefficient and its error are tiny beside the others.
         """
-        sizes = np.abs(table["estimate"].to_numpy()) + table["std_error"].to_numpy()
+        sizes = np.abs(table.to_numpy()[:, :2]).sum(axis=1)
         largest = np.fmax.reduce(np.abs([0, *sizes, *self._estimate.values]))
-        for name in table.index[sizes < 1e-9 * largest]:
+        for row in np.flatnonzero(sizes < 1e-9 * largest):
             # In the outcome's units, the most that it adds to a row must be tiny too.
-            outcome, regressor = self._design.ends(partial(_outcome_and, name)).T
-            size = sizes[table.index.get_loc(name)] * np.abs(regressor).max()
-            if size < 1e-10 * np.ptp(outcome):
+            outcome, regressor = self._design.ends(partial(_outcome_and, table.index[row])).T
+            if sizes[row] * np.abs(regressor).max() < 1e-10 * np.ptp(outcome):
                 table = table.copy()
-                table.loc[name] = 0, 0, np.nan, np.nan, 0, 0
+                table.iloc[row] = 0, 0, np.nan, np.nan, 0, 0
         return table
 
     @remembered
@@ -466,9 +465,9 @@ class IVResults(Results):
         """The summary's estimates, and under them the reduced form."""
         reduced_form: list[Row] = []
         with suppress(MRLATEError):  # There is no instrument, or reduced_form says why not.
-            table = self.reduced_form[:_SHOWN_INSTRUMENTS]
-            names = [f"Reduced form, {name}" for name in table.index]
-            reduced_form = estimate_rows(table.set_axis(names if names[1:] else ["Reduced form"]))
+            reduced_form = estimate_rows(self.reduced_form)[:_SHOWN_INSTRUMENTS]
+        for row in reduced_form:
+            row[0] = f"Reduced form, {row[0]}" if reduced_form[1:] else "Reduced form"
         effects = next(filter(None, sections))
         if len(self._labels) == 1 and len(effects[0][0]) > _LONGEST_TERM:  # The formula has it all.
             effects[0] = [re.sub(r"\(.*\)$", "(...)", effects[0][0]), *effects[0][1:]]

@@ -51,8 +51,8 @@ class StructuralResults(IVResults):
         errors are analytic, unless the fit had ``controls=True``.
         """
         estimate, names = self._coefficients
-        effects = self._names[self._effect_positions]
-        return tidy(estimate, [*effects, *names])[len(effects) :]
+        effects = [self._labels[position] for position in self._effect_positions]
+        return tidy(estimate, [*effects, *names]).iloc[len(effects) :]
 
     @property
     def resids(self) -> pd.Series:

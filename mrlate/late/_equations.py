@@ -20,6 +20,7 @@ from mrlate.data import _rank
 from mrlate.iv._augmented import about_a_blank_arm
 from mrlate.iv._bounds import FilledIn
 from mrlate.iv._first_stage import FirstStage, IVBlock, IVData, known_weights
+from mrlate.iv._two_stage import REDUCED_FORM
 from mrlate.linear._iv import Equation, LinearSystem
 from mrlate.linear._matrices import dots, side_by_side, times, weighted
 from mrlate.linear._rank import pseudo_inverse
@@ -135,7 +136,7 @@ def products(outcomes: Values = outcome) -> Products:
 
 
 class Equations(LinearSystem):
-    """The two equations for each outcome, and both first stages.
+    """The two equations for each outcome, both first stages and the reduced form.
 
     There is one outcome or, if it is adjusted, two: the adjusted one and then the plain one.
 
@@ -149,7 +150,9 @@ class Equations(LinearSystem):
 
     def __init__(self, first_stage: LateFirstStage, products: Products) -> None:
         self.first_stage = first_stage
-        super().__init__(self._columns(products), [*self._pair, *first_stage.equations])
+        super().__init__(
+            self._columns(products), [*self._pair, *first_stage.equations, REDUCED_FORM]
+        )
         where = " for some values of the terms in interact=" if first_stage.interacted else ""
         treatment = first_stage.design.treatment.names[0]
         _rank.require_first_stage(self.values, first_stage.instruments, treatment, where)

@@ -14,7 +14,7 @@ from mrlate.inference._estimate import Estimate
 from mrlate.inference._system import estimate_system
 from mrlate.iv._first_stage import IVBlock, IVData, indicators
 from mrlate.iv._leave_out import with_mutual_covariance
-from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors, refitting_design
+from mrlate.iv._two_stage import REDUCED_FORM, IVEstimator, IVFit, Regressors, refitting_design
 from mrlate.late._equations import Adjustment, Equations, LateFirstStage, products
 from mrlate.late._interacted import Interacted, solve_equations
 from mrlate.linear._iv import LinearSystem
@@ -37,11 +37,14 @@ class LateFit(IVFit):
         λa and λb.
     counts : dict
         How many rows are treated, untreated, unknown and both.
+    reduced_form : Estimate or None
+        It is here if the effect's pass gave its errors too.
     """
 
     means: Estimate
     adjust: bool = False
     counts: dict[str, int] = field(default_factory=dict)
+    reduced_form: Estimate | None = None
 
 
 class LateEstimator(IVEstimator):
@@ -86,13 +89,11 @@ class LateEstimator(IVEstimator):
             # A cluster with its own effect has no residual to scale. The average's error is then
             # the spread of those effects, which the textbook formula measures.
             for_errors = cov_estimator.for_checks
-        reported, *first_stages = estimate_system(
-            system,
-            for_errors,
-            self.design.absorbed_parameters,
-            [self._reported(), *(system[equation] for equation in first_stage.equations)],
-            wild=True,
-            refit=refit,
+        parts = [self._reported(), *(system[equation] for equation in first_stage.equations)]
+        if for_errors.is_small_sample and self.data.has_every_outcome:
+            parts.append(system[REDUCED_FORM])  # The summary shows it, and this saves a pass.
+        reported, of_ta, of_tb, *reduced_form = estimate_system(
+            system, for_errors, self.design.absorbed_parameters, parts, wild=True, refit=refit
         )
         if not first_stage.interacted:
             reported = with_mutual_covariance(
@@ -100,7 +101,7 @@ class LateEstimator(IVEstimator):
             )
         return LateFit(
             effect=reported[:width].unmeasured(alone),
-            first_stages=tuple(first_stages),
+            first_stages=(of_ta, of_tb),
             instruments=first_stage.instruments,
             cov_estimator=cov_estimator,
             n_params=self.n_params,
@@ -108,6 +109,7 @@ class LateEstimator(IVEstimator):
             means=reported[width:].shifted(np.full(2, self.data.y_mean)),
             adjust=self.adjust,
             counts=self.data.counts,
+            reduced_form=next(iter(reduced_form), None),
         )
 
     def allow_for_adjusting(self, system: LinearSystem, cov_estimator: CovarianceEstimator) -> None:

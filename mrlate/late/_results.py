@@ -348,6 +348,8 @@ class MRLATEResults(StructuralResults):
 
     @cached_property
     def _reduced_form(self) -> tuple[Estimate, Sequence[str]]:
+        if self._fit.reduced_form:
+            return self._fit.reduced_form, self._fit.instruments
         return reduced_form_of(self._estimator.first_stage, self._cov_estimator)
 
     @property
@@ -465,7 +467,7 @@ class MRLATEResults(StructuralResults):
             remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
         if len(names) > most:
             remarks.append(f"controls lists all {len(names):,} coefficients.")
-        rows = _tables.estimate_rows(self._without_noise(self.controls[:most]))
+        rows = _tables.estimate_rows(self._without_noise(self.controls.iloc[:most]))
         heading = "Controls, known rows" if self._estimator.n_unknown else "Controls"
         return [_tables.estimates_table(heading, estimate.df, rows)], remarks
 

@@ -176,6 +176,8 @@ class Rows(Generic[B]):
 
     def stop_caching(self) -> None:
         """Forget what is `cached`, and remember no more. Results hold their rows in this state."""
+        if self.nobs <= BLOCK_ROWS:  # So little is not worth computing again.
+            return
         self._caches.is_on = False
         for member in self._caches.members:
             member.answers.clear()

@@ -7,7 +7,7 @@ import numpy as np
 
 from mrlate._typing import Floats
 from mrlate.linear._matrices import side_by_side, times, weighted
-from mrlate.linear._rank import pseudo_inverse
+from mrlate.linear._rank import VANISHED, pseudo_inverse
 from mrlate.linear._residualize import Names, Residualized, Values
 
 
@@ -51,15 +51,24 @@ def solve(gram: Floats, equation: Positions) -> Solution:
     Coefficients that the instruments do not identify are NaN.
     """
     rows = gram[..., equation.instruments, :]
-    first_stage = pseudo_inverse(rows[..., equation.instruments]) @ rows[..., equation.regressors]
-    fitted = first_stage.swapaxes(-1, -2)
-    strength = fitted @ rows[..., equation.regressors]
-    roots = np.linalg.eigvalsh(strength)
-    identified = (roots[..., 0] > np.maximum(1e-20, 1e-13 * roots[..., -1]))[..., None, None]
-    safe = np.where(identified, strength, np.eye(len(equation.regressors)))
-    sensitivity = np.where(identified, np.linalg.solve(safe, fitted), np.nan)
+    if len(equation.instruments) == len(equation.regressors) == 1:  # It is a ratio, and quick.
+        moved = rows[..., equation.regressors]
+        is_moved = (moved**2 > 1e-20) & (rows[..., equation.instruments] > VANISHED)
+        sensitivity = 1 / np.where(is_moved, moved, np.nan)
+    else:
+        sensitivity = _sensitivity(rows[..., equation.instruments], rows[..., equation.regressors])
     coefficients = (sensitivity @ rows[..., equation.outcome]).swapaxes(-1, -2)
     return Solution(coefficients.reshape(*gram.shape[:-2], -1), sensitivity)
+
+
+def _sensitivity(of_instruments: Floats, with_regressors: Floats) -> Floats:
+    """From Z′Z (L, L) and Z′X (L, k), or from stacks of them."""
+    fitted = (pseudo_inverse(of_instruments) @ with_regressors).swapaxes(-1, -2)
+    strength = fitted @ with_regressors
+    roots = np.linalg.eigvalsh(strength)
+    identified = (roots[..., 0] > np.maximum(1e-20, 1e-13 * roots[..., -1]))[..., None, None]
+    safe = np.where(identified, strength, np.eye(strength.shape[-1]))
+    return np.where(identified, np.linalg.solve(safe, fitted), np.nan)
 
 
 class LinearSystem:
