@@ -255,7 +255,9 @@ class Steps:
         models = [Ridge(predictors, column, mass) for column in columns]
         self._add_products(observed, models)
         pairs = zip(columns, models, strict=True)
-        probability = probability * mass[seen].mean()
+        if mass.max() > 1:  # Then π is the expected mass, so that mass/π averages 1 in any arm.
+            of_seen = Ridge(observed.predictors, mass, seen).index
+            probability = probability * np.maximum(of_seen, 1)
         return [Fill(rows, column, probability, model, mass) for column, model in pairs]
 
     def _record(self, rows: Mask, probability: Floats) -> None:

@@ -85,6 +85,19 @@ def test_rows_that_lack_both_by_coincidence_are_not_taken_for_typical():
     assert results.params.item() == pytest.approx(complete, abs=0.05)
 
 
+def test_compliers_are_described_by_what_no_model_saw_when_rows_lack_both():
+    random, n = np.random.default_rng(1), 30_000
+    (x, u, v, e), z = random.normal(size=(4, n)), random.integers(2, size=n)
+    d = 1.0 * (u + 0.5 * x + v > np.where(z, -0.3, 2))
+    data = pd.DataFrame({"y": d + x + 0.5 * u + e, "d": d, "z": z, "x": x, "v": v})
+    has_y = random.random(n) < expit(0.3 + 1.2 * d - 0.8 * x + 0.6 * z * x)
+    has_d = random.random(n) < expit(0.5 + z - 0.5 * x)
+    results = fit(PLAIN, data.assign(y=data["y"].where(has_y), d=data["d"].where(has_d)))
+    truth = v[(u + 0.5 * x + v > -0.3) & (u + 0.5 * x + v <= 2)].mean()
+    found = results.compliers(data["v"])["treated_compliers"].item()
+    assert found == pytest.approx(truth, abs=0.03)
+
+
 def test_dropping_is_the_fit_on_the_rows_with_an_outcome():
     data = both_gaps(1, 800)
     dropped = fit(PLAIN, data, missing_outcome="drop")
