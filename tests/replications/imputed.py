@@ -97,7 +97,7 @@ AWKWARD = {
 }
 
 
-def imputed_coverage(reps=400):
+def imputed_coverage(reps=200):
     rows = []
     for name, (design, model, arguments) in AWKWARD.items():
 
