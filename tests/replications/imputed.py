@@ -182,7 +182,7 @@ def imputed_oregon():
         return
     data = pd.read_csv(os.environ["OREGON"])
     model = Model("doc_any_12m ~ C(numhh_list) + [ins_ohp_12m ~ treatment]", None, "household_id")
-    imputed, late = model.fit(ImputedIV, data), model.fit(MRLATE, data)
+    imputed, late = model.fit(ImputedIV, data, missing_outcome="drop"), model.fit(MRLATE, data)
     found = {
         "`ImputedIV`, and its error": [*imputed.params, *imputed.std_errors],
         "Worst case": [*imputed.bounds()],
