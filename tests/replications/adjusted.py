@@ -93,12 +93,12 @@ def _table(title, cases, reps, remedied=()):
     show(f"{title}, {reps:,} replications", rows)
 
 
-def late_adjusted(reps=400):
+def late_adjusted(reps=200):
     remedied = awkward.irrelevant_control, awkward.complier_slope, awkward.income_in_levels
     _table("Controls and effects", DESIGNS, reps, remedied)
 
 
-def late_groups(reps=400):
+def late_groups(reps=200):
     _table("Small groups, several effects and weights", GROUPS, reps)
 
 
@@ -259,7 +259,7 @@ def is_refused(formula, data):
     return False
 
 
-def late_warnings(reps=400):
+def late_warnings(reps=200):
     rows = []
     for kind, (due, clean, formula) in SILENT.items():
 

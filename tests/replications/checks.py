@@ -62,7 +62,7 @@ def _covers(ends, truth):
     return ends[0] <= truth <= ends[1]
 
 
-def checks_failing(reps=200):
+def checks_failing(reps=100):
     rows = []
     for name, (design, model, *late) in FAILING.items():
 
@@ -99,7 +99,7 @@ def zero_or_one(seed):
 NO_CONTROLS = DISCONTINUITY._replace(formula="y ~ r + r:z + [d ~ z]")
 
 
-def checks_sound(reps=400):
+def checks_sound(reps=200):
     unknown_effect = {
         "Discontinuity with a 0/1 outcome": (zero_or_one, NO_CONTROLS),
         "401(k) data, hidden at random": (

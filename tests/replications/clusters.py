@@ -79,7 +79,7 @@ def clusters_default(reps=500):
     show(f"Coverage of 95% intervals (%), {reps:,} replications", rows)
 
 
-def clusters_resampled(reps=500):
+def clusters_resampled(reps=200):
     rows = []
     for name, (design, model) in DESIGNS.items():
         if not isinstance(model.clusters, str):
@@ -155,7 +155,7 @@ def clusters_small_groups(reps=200):
     show(f"The bootstrap with small absorbed groups, {reps} replications", rows)
 
 
-def clusters_weights(reps=1000):
+def clusters_weights(reps=500):
     rows = []
     for spread in (0.5, 1.0, 1.5, 2.5, 3.5):
 

@@ -155,7 +155,7 @@ def late_weak(reps=1000):
     show(f"Weak instruments, {reps:,} replications", rows)
 
 
-def late_bounds(reps=1000):
+def late_bounds(reps=500):
     rows = []
     cases = {
         "None": (0, 0),

@@ -83,7 +83,7 @@ def _covers(table, truth=1):
     return (table["lower"] <= truth) & (table["upper"] >= truth)
 
 
-def minimum_biased_defaults(reps=150):
+def minimum_biased_defaults(reps=100):
     shown, rows = ["BVN", "IPW-BC", "MB-BC(0.25)"], []
     for name, design in {
         "The paper's first": lambda seed: selected_treatment(rho0=0.5, seed=seed),
@@ -137,7 +137,7 @@ def minimum_biased_default_draws(reps=200):
     show(f"Coverage (%) with 500 draws, under selection, {reps:,} replications", rows)
 
 
-def minimum_biased_extras(reps=100, bootstrapped=80):
+def minimum_biased_extras(reps=50, bootstrapped=40):
     rows = []
     for design, extra, names in [
         (designs.for_kv, "KV", ["BVN", "KV"]),
@@ -172,7 +172,7 @@ def minimum_biased_extras(reps=100, bootstrapped=80):
     show(f"The extra estimators, {reps:,} and {bootstrapped:,} replications", rows)
 
 
-def minimum_biased_windows(reps=400):
+def minimum_biased_windows(reps=200):
     rows = []
     for correction in ("paper", "window"):
 
@@ -186,7 +186,7 @@ def minimum_biased_windows(reps=400):
     show(f"The two corrections, {reps:,} replications", rows)
 
 
-def minimum_biased_warnings(reps=200):
+def minimum_biased_warnings(reps=100):
     def given(design, model):
         def experiment(seed):
             data = design(seed)

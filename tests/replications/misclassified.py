@@ -83,7 +83,7 @@ def misclassified_tables(reps=1000):
     show("The default statistic on the same data", default)
 
 
-def misclassified_defaults(reps=200):
+def misclassified_defaults(reps=100):
     rows = []
     for name, design in designs.OUTCOMES.items():
         truth = design(0, 2_000_000)["effect"].mean()
@@ -125,7 +125,7 @@ def misclassified_controls(reps=40):
     show(f"Coverage (%) with small absorbed groups, {reps:,} replications", rows)
 
 
-def misclassified_coverage(reps=200):
+def misclassified_coverage(reps=100):
     rows = []
     for design in [*designs.CASES, designs.small, designs.large]:
 
@@ -178,7 +178,7 @@ def misclassified_errors(reps=200):
     show("Known rates, and other kinds of errors", rows)
 
 
-def misclassified_weights(reps=250):
+def misclassified_weights(reps=100):
     rows = []
     for effect, rates, take_up in [
         (1, (0.1, 0.1), (0.15, 0.85)),

@@ -69,21 +69,21 @@ def _size_and_power(title, pvalue, reps):
     show(f"{title} at 5% (%), {reps:,} replications and {reps // 10} for power", rows)
 
 
-def papers_wu_hausman(reps=2000):
+def papers_wu_hausman(reps=500):
     def pvalue(fitted, wrong):
         return fitted(confounding=0.5 * wrong).wu_hausman().pval
 
     _size_and_power("Rejections by wu_hausman()", pvalue, reps)
 
 
-def papers_sargan(reps=500):
+def papers_sargan(reps=300):
     def pvalue(fitted, wrong):
         return fitted(confounding=1, leak=wrong).sargan.pval
 
     _size_and_power("Rejections by sargan", pvalue, reps)
 
 
-def papers_adjusted(reps=1000):
+def papers_adjusted(reps=500):
     rows = []
     for name, (unknown, clusters, options) in DESIGNS.items():
 

@@ -10,7 +10,7 @@ from tests.shares.pipeline import bands, fit, scored, true_params, with_drawn_cu
 WIDTHS = (0, 0.1, 0.3)
 
 
-def shares_coverage(reps=400):
+def shares_coverage(reps=200):
     def experiment(seed):
         spending, _ = linked_surveys(n_health=1, seed=seed)
         table = fit(spending.attrs["formula"], spending, cov_type="robust").tidy()

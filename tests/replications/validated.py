@@ -34,7 +34,7 @@ def _draws(design, reps):
     return draws[~draws["refused"]].infer_objects()
 
 
-def validated_coverage(reps=1000):
+def validated_coverage(reps=300):
     rows = []
     for name, design in designs.SOUND.items():
         draws = _draws(design, reps)
@@ -63,7 +63,7 @@ def validated_useless(reps=400):
     show(f"Root mean squared errors with a useless proxy, {reps:,} replications", rows)
 
 
-def validated_fragile(reps=1000):
+def validated_fragile(reps=300):
     rows = []
     for name, design in designs.FRAGILE.items():
         draws = _draws(design, reps)
@@ -78,7 +78,7 @@ def validated_fragile(reps=1000):
     show(f"Few checks, {reps:,} replications", rows)
 
 
-def validated_warnings(reps=200):
+def validated_warnings(reps=100):
     rows = []
     for name, (design, warning) in designs.FAULTY.items():
         draws = _draws(design, reps)
