@@ -3,6 +3,7 @@
 import os
 import re
 import textwrap
+from collections.abc import Callable
 from datetime import datetime, timezone
 from typing import Any
 
@@ -16,29 +17,38 @@ _SIZES = {10: "", 9: r"\small", 8: r"\footnotesize", 7: r"\scriptsize"}
 _PADDING = 0.4  # On each side of a cell, in ems.
 _LETTER = 0.55  # About how many ems a character takes.
 _NARROWEST_LABELS, _NARROWEST_CELLS = 16, 12  # Words are not wrapped to fewer characters.
+_CRAMPED = 7  # Unless the smallest type is still too wide.
+_JOINTS = re.compile(r"(?<=[a-z]-)(?=\w)|(?<=\w_)(?=\w)|(?<=[,)]) ")
 
 
 def fitted(table: Table, page: float, sizes: list[int]) -> tuple[int, list[int]]:
     """The largest type that fits so many points, and each column's width in characters."""
     labels, *columns = zip(table.header, *table.rows, strict=True)
-    widths = [_wrapped_width(column, _NARROWEST_CELLS) for column in columns]
-    least = _wrapped_width(labels, _NARROWEST_LABELS)
-    for size in sizes:
+    tries = [(size, _words, _NARROWEST_CELLS) for size in sizes] + [(sizes[-1], _lines, _CRAMPED)]
+    for size, wrap, narrowest in tries:
+        widths = [_wrapped_width(column, narrowest, wrap) for column in columns]
+        least = _wrapped_width(labels, _NARROWEST_LABELS, wrap)
         left = int((page / size - 2 * _PADDING * len(table.header)) / _LETTER) - sum(widths)
         if left >= least:
             break
-    return size, [_wrapped_width(labels, max(left, least)), *widths]
+    return size, [_wrapped_width(labels, max(left, least), _lines), *widths]
 
 
-def _wrapped_width(column: tuple[str, ...], width: int) -> int:
-    return max(1, *(len(line) for cell in column for line in _lines(cell, width)))
+def _wrapped_width(cells: tuple[str, ...], width: int, wrap: Callable[..., list[str]]) -> int:
+    return max(1, *(len(line) for cell in cells for line in wrap(cell, width)))
 
 
-def _lines(cell: str, width: int) -> list[str]:
-    """Numbers and intervals stay on one line."""
+def _words(cell: str, width: int) -> list[str]:
+    """A cell's lines, on which words, numbers and intervals stay whole."""
     if re.match(r"\[?-?[\d.]+,|\(-inf|N = ", cell):
         return [cell]
     return textwrap.wrap(cell, width, break_long_words=False, break_on_hyphens=False) or [""]
+
+
+def _lines(cell: str, width: int) -> list[str]:
+    """The same, but that a line which is too long is cut at its joints."""
+    lines = _words(cell, width)
+    return [part for line in lines for part in (_JOINTS.split(line) if line[width:] else [line])]
 
 
 def as_latex(table: Table, note: str, caption: str, label: str) -> str:

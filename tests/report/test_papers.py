@@ -141,6 +141,7 @@ def test_latex_compiles_and_fits_the_page(fits, tmp_path):
         compare(named, layout="rows", precision="intervals"),
         compare(named, caption=f"{NAMES[2]} é ± αβγδεζηθικλμνξπρστυφχψω ΓΔΘΛΞΠΣΦΨΩ ≤≥≠≈ −1"),
         compare(fits["y"].compliers(), labels={"x1": LONG}),
+        compare([fits["y"]] * 6, labels={"y": "everscreen_0717"}, precision="intervals"),
     ]
     body = "\n\n".join(table.as_latex() for table in tables)
     head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
