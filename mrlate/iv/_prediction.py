@@ -120,7 +120,7 @@ class _SlopeBasis:
 
 def is_new_data(design: Design, exog: Any) -> bool:
     """Whether the first argument of ``predict`` is a frame of a formula's variables."""
-    if not isinstance(exog, pd.DataFrame | Mapping):
+    if not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
         return False
     formula = _recipe(design).formula
     terms = formula.controls + formula.treatment

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -30,6 +31,7 @@ def test_new_combinations_of_levels_equal_those_of_dummies():
     ours = linear("y ~ x + I(x**2) | g[v] + k + f", data, weights="w")
     theirs = smf.wls("y ~ x + I(x**2) + C(g) * v + k + f", data, weights=data["w"]).fit()
     assert_allclose(ours.predict(new)["predictions"], theirs.predict(new))
+    assert_allclose(ours.predict(pl.from_pandas(new))["predictions"], theirs.predict(new))
 
 
 def test_levels_that_no_row_links_have_no_prediction():
