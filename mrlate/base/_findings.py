@@ -153,6 +153,8 @@ def wald_test(
         return too_many
     gaps = replace(estimate, values=estimate.values - target)
     stat, rank = gaps.wald()
+    if rank < count and not gaps.std_errors.all():
+        return replace(too_many, advice="What is zero by construction has no test. Leave it out.")
     if rank < count:
         raise InputError(
             f"The {count} restrictions have a covariance of rank {rank}: some repeat others, or "

@@ -103,6 +103,7 @@ class LinearIVResults(StructuralResults):
         """
         self._require_errors("The model's F")
         matrix, null = self._against_the_constant, "all coefficients but the constant are zero"
+        matrix = matrix[matrix[:, self._estimate.std_errors != 0].any(axis=1)]  # Others are zeros.
         if not len(matrix):
             return HypothesisTest("Wald test", null, np.nan, np.nan, 0, advice="There are none.")
         results = self

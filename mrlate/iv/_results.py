@@ -92,6 +92,7 @@ class IVResults(Results):
             warnings=warnings,
         )
         self._hold(_design=design, _fit=fit)
+        self._hold(_estimate=self._without_noise(self._estimate, self._labels))
 
     def _add_cohort(self, cohort: Cohort | None, found: list[WarningText]) -> None:
         """The last step of a fit: hold the rows without an outcome, and warn of them."""
@@ -434,32 +435,18 @@ class IVResults(Results):
         conditions += [FIXED_LENIENCY] * bool(self._model._judges)
         return ShownRange(lower, upper, (*conditions, *filter(None, [self._other_gaps])))
 
-    def _without_noise(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A ``tidy()`` table, with no test for what is zero by construction but for rounding.
+    def _without_noise(self, estimate: Estimate, names: list[str]) -> Estimate:
+        """The estimates, with no value or error for what is zero by construction but for rounding.
 
         The rows are read only if a coefficient and its error are tiny beside the others.
         """
-        sizes = np.abs(table.to_numpy()[:, :2]).sum(axis=1)
-        largest = np.fmax.reduce(np.abs([0, *sizes, *self._estimate.values]))
-        for row in np.flatnonzero(sizes < 1e-9 * largest):
+        sizes = np.abs(estimate.values) + estimate.std_errors
+        is_zero = sizes < 1e-9 * np.fmax.reduce(np.abs([0, *sizes, *self._estimate.values]))
+        for row in np.flatnonzero(is_zero):
             # In the outcome's units, the most that it adds to a row must be tiny too.
-            outcome, regressor = self._design.ends(partial(_outcome_and, table.index[row])).T
-            if sizes[row] * np.abs(regressor).max() < 1e-10 * np.ptp(outcome):
-                table = table.copy()
-                table.iloc[row] = 0, 0, np.nan, np.nan, 0, 0
-        return table
-
-    @remembered
-    def _zeros(self) -> list[str]:
-        """The parameters that are zero by construction."""
-        table = self._without_noise(tidy(self._estimate, self._labels))
-        return [*table.index[(table["estimate"] == 0) & (table["std_error"] == 0)]]
-
-    def _reported(self, level: float = 0.95) -> pd.DataFrame:
-        table = super()._reported(level)
-        with suppress(InputError):  # The rows were removed before this was remembered.
-            table.loc[self._zeros()] = 0, 0, np.nan, np.nan, 0, 0
-        return table
+            outcome, regressor = self._design.ends(partial(_outcome_and, names[row])).T
+            is_zero[row] = sizes[row] * np.abs(regressor).max() < 1e-10 * np.ptp(outcome)
+        return estimate.combined(np.diag(1.0 * ~is_zero)) if is_zero.any() else estimate
 
     def _estimates_table(self, *sections: list[Row]) -> Table:
         """The summary's estimates, and under them the reduced form."""
@@ -527,9 +514,11 @@ class IVResults(Results):
 
 
 def _outcome_and(name: str, chunk: Design) -> Floats:
-    """The outcome and a regressor, (n, 2). What has no column, such as a mean, has ones."""
+    """The outcome and a regressor, (n, 2). What has no column has ones, or larger modifiers."""
     parts = [part for part in (chunk.controls, chunk.treatment) if name in part.names]
-    regressor = parts[0].values[:, parts[0].names.index(name)] if parts else np.ones(chunk.nobs)
+    regressor = np.abs(chunk.modifiers.values).max(axis=1, initial=1)
+    if parts:
+        regressor = parts[0].values[:, parts[0].names.index(name)]
     return np.column_stack([chunk.outcome.values[:, 0], regressor])
 
 

@@ -52,7 +52,8 @@ class StructuralResults(IVResults):
         """
         estimate, names = self._coefficients
         effects = [self._labels[position] for position in self._effect_positions]
-        return tidy(estimate, [*effects, *names]).iloc[len(effects) :]
+        names = [*effects, *names]
+        return tidy(self._without_noise(estimate, names), names).iloc[len(effects) :]
 
     @property
     def resids(self) -> pd.Series:

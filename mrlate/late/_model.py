@@ -161,6 +161,8 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
     n_spare = design.nobs - len(design.controls) - len(design.instruments) - 2
     adjust = adjust and has_controls and 0 < data.n_unknown < n_spare  # Else it fits exactly.
     estimator = LateEstimator(data, adjust)  # Residualizes, and solves both equations.
+    if adjust or not data.n_unknown:  # The effect would then be rounding error.
+        estimator.first_stage.require_outcome_left()
     fit = estimator.fit(cov_estimator)  # Adds the errors.
     require_one_treatment(estimator.first_stage, fit.cov_estimator)
     require_few_dummies(estimator.first_stage)

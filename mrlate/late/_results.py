@@ -419,7 +419,8 @@ class MRLATEResults(StructuralResults):
             of_controls, on_controls = self._controls_part()
             findings, remarks = self._findings(with_set=self._is_weak)
             effects = tidy(fit.effect, self._plotted())
-            means = self._without_noise(tidy(fit.means, [f"Compliers, {side}" for side in SIDES]))
+            sides = [f"Compliers, {side}" for side in SIDES]
+            means = tidy(self._without_noise(fit.means, sides), sides)
             estimates = self._estimates_table(*map(_tables.estimate_rows, (effects, means)))
 
         facts = self._counts_in_words(self._counts)
@@ -467,7 +468,7 @@ class MRLATEResults(StructuralResults):
             remarks += [remark for remark in found if remark not in self._remarks_on_errors()]
         if len(names) > most:
             remarks.append(f"controls lists all {len(names):,} coefficients.")
-        rows = _tables.estimate_rows(self._without_noise(self.controls.iloc[:most]))
+        rows = _tables.estimate_rows(self.controls.iloc[:most])
         heading = "Controls, known rows" if self._estimator.n_unknown else "Controls"
         return [_tables.estimates_table(heading, estimate.df, rows)], remarks
 

@@ -185,6 +185,11 @@ def test_what_is_zero_by_construction_has_no_test(survey):
     for shown in results, results.remove_data():
         assert row(shown, "Intercept") == row(shown, "x1") == ["0"]
         assert mrlate.compare(shown, stars=True).as_frame().loc["x1"].item() == "0.000"
+        assert shown.params["x1"] == 0
+        assert shown.pvalues.isna().tolist() == [True, False, True, False]
+        assert shown.tidy()["pvalue"].equals(shown.pvalues)
+        assert np.isnan(shown.wald_test("x1 = 0").pval)
+    assert results.f_statistic.stat == pytest.approx(results.wald_test("z = z:x1 = 0").f_stat)
     late = MRLATE.from_formula("I(used * age) ~ [used ~ z]", survey).fit()
     assert row(late, "Compliers, untreated") == ["0"]
     # A coefficient that is tiny by its units keeps its test.
@@ -192,6 +197,14 @@ def test_what_is_zero_by_construction_has_no_test(survey):
         len(row(LinearIV.from_formula("y ~ huge", survey.eval("huge = 1e14 * x1")).fit(), "huge"))
         == 6
     )
+    varying = MRLATE.from_formula("y ~ [d ~ z]", survey.eval("huge = 1e14 * x1"), interact="huge")
+    assert quiet(varying.fit).pvalues.notna().all()
+
+
+@pytest.mark.parametrize("formula", ["I(2 * x1) ~ x1 + [d ~ z]", "I(g**2) ~ [t ~ z] | g"])
+def test_mr_late_does_not_test_what_rounding_leaves_of_an_outcome(survey, formula):
+    with pytest.raises(mrlate.InputError, match="none of its variation is left"):
+        MRLATE.from_formula(formula, survey).fit()
 
 
 @pytest.mark.parametrize("scanned", [False, True])
