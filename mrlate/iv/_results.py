@@ -453,8 +453,8 @@ class IVResults(Results):
         reduced_form: list[Row] = []
         with suppress(MRLATEError):  # There is no instrument, or reduced_form says why not.
             reduced_form = estimate_rows(self.reduced_form)[:_SHOWN_INSTRUMENTS]
-        for row in reduced_form:
-            row[0] = f"Reduced form, {row[0]}" if reduced_form[1:] else "Reduced form"
+        title = "Reduced form, {}" if reduced_form[1:] else "Reduced form"
+        reduced_form = [[title.format(name), *cells] for name, *cells in reduced_form]
         effects = next(filter(None, sections))
         if len(self._labels) == 1 and len(effects[0][0]) > _LONGEST_TERM:  # The formula has it all.
             effects[0] = [re.sub(r"\(.*\)$", "(...)", effects[0][0]), *effects[0][1:]]
