@@ -18,6 +18,7 @@ In shapes, k is the number of estimates, d that of their distinct directions, an
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,8 +46,30 @@ _LIGHT = 5e-4  # Below this share of Σ m, a cluster's pairs are taken to have i
 _FEW_PAIRS = 1e-5  # And so are all pairs of rows, if they add less than this to 1/df.
 _MOST_CROSSINGS = 2**18  # Of two sets of clusters, for a scan to take sums by each.
 
-# Gives a block's named columns in turn, so that each is summed while it is in the cache.
-_Columns = Callable[[Any], Iterable[tuple[str, Floats]]]
+_Column = tuple[str, Floats, Floats | None]  # A name, a block's values (n, m), and any weights.
+
+
+@dataclass(frozen=True)
+class Factored:
+    """Influence values (n, k) that are w·e·v + rest·mixing, which are less work to sum so.
+
+    Attributes
+    ----------
+    whole, residual : callable
+        Give a block's influence values, and its e (n,).
+    rest : callable
+        Gives a few columns (n, r), from a block and its w·e.
+    mixing : (r, k) array
+    """
+
+    whole: Values
+    residual: Values
+    rest: Callable[[Any, Floats], Floats]
+    mixing: Floats
+
+    def __call__(self, block: Any) -> Floats:
+        """A block's influence values."""
+        return self.whole(block)
 
 
 class Measured(NamedTuple):
@@ -102,9 +125,8 @@ def measure(influence: Values, directions: Directions, clusters: Groups | None) 
     """The errors of estimates whose ``influence`` gives a block's (n, k)."""
     if clusters is None:
         return _by_rows(influence, directions)
-    directions, which = directions.distinct()
-    scores, f, moments = _by_clusters(influence, directions, clusters)
-    scores /= _divisors(f)[:, which]
+    scores, f, moments, which = _by_clusters(influence, directions, clusters)
+    scores /= _divisors(f)
     return moments.measured(scores.T @ scores, which)
 
 
@@ -150,9 +172,7 @@ def divisors(directions: Directions, clusters: Groups | None) -> Floats:
     """The f that divides each row's influence values, (nobs, k) or (nobs, 1)."""
     if clusters is None:
         return _divisors(directions.rows.stacked(_free_share_of_rows(directions, True)))
-    directions, which = directions.distinct()
-    f = _by_clusters(_nothing, directions, clusters)[1]
-    return _divisors(f)[:, which][clusters.codes]
+    return _divisors(_by_clusters(_nothing, directions, clusters)[1])[clusters.codes]
 
 
 def standardised(directions: Directions) -> Floats:
@@ -192,7 +212,7 @@ def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
         total_u, spread = rows.total(sums)
         return float(total_u * (count + 1) / spread)
 
-    b = _sums(rows, lambda block: [("b", scaled(block) * values(block))], clusters)["b"]
+    b = _sums(rows, lambda block: [("b", scaled(block) * values(block), None)], clusters)["b"]
     traces, total_u, spread = np.zeros(clusters.count), 0.0, 0.0
     for number, each in enumerate(directions.sums_by_cluster(clusters, mutual=True)):
         gamma = each.columns[:, number]
@@ -203,24 +223,34 @@ def hotelling_df(directions: Directions, clusters: Groups | None) -> float:
 
 
 def _by_clusters(
-    influence: Values, directions: Directions, clusters: Groups
-) -> tuple[Floats, Floats, _Moments]:
-    """Each cluster's s (G, k) and f (G, d), and the moments."""
+    influence: Values, every: Directions, clusters: Groups
+) -> tuple[Floats, Floats, _Moments, Integers]:
+    """Each cluster's s and f (G, k); the moments; and which of them each estimate has, (k,)."""
+    directions, which = every.distinct()
     rows, weights_of = directions.rows, directions.residualizer.weights_of
     values, count = directions.values(), directions.loadings.shape[1]
     probe = None if _is_small(directions) or clusters.count < _MANY else directions.probe(clusters)
 
-    def columns(block: Any) -> Iterator[tuple[str, Floats]]:
-        yield "s", influence(block)
-        v, weights = values(block), weights_of(block)
+    def columns(block: Any) -> Iterator[_Column]:
+        v, weights = np.ascontiguousarray(values(block)), weights_of(block)
+        w = 1.0 if weights is None else weights
+        if isinstance(influence, Factored):
+            residual = w * influence.residual(block)
+            yield "along", v, residual
+            yield "s", influence.rest(block, residual), None
+        else:
+            yield "s", influence(block), None
         if probe:
-            yield "probe", v * weighted(probe(block), weights)
-        yield "b", _reweigh(np.square(v, out=v), weights)
+            yield "probe", v, w * probe(block)[:, 0]
+        yield "b", np.square(v, out=v), weights
         if rows.weighted:  # Otherwise every weight is 1 or 0, and γ is b.
-            yield "gamma", weighted(v, weights)
+            yield "gamma", v, np.square(w)
 
     sums = _sums(rows, columns, clusters)
     scores, b, gamma = sums["s"], sums["b"], sums.get("gamma", sums["b"])
+    if isinstance(influence, Factored):
+        lengths = dots(directions.loadings[:, which], every.loadings)
+        scores = sums["along"][:, which] * lengths + scores @ influence.mixing
     totals = b.sum(axis=0)
     inverse = 1 / np.where(totals > 0, totals, np.inf)
     f, corrections, matters = 1 - b * inverse, np.zeros(count), np.ones(count, dtype=bool)
@@ -234,13 +264,11 @@ def _by_clusters(
     moments = _Moments.of(b, gamma, f)
     if moments.b_alone.any():
         # A very large cluster can hold little of Σ b, and yet much of what a shared shock adds.
-        totals = _sums(
-            rows, lambda block: [("v", weighted(values(block), weights_of(block)))], clusters
-        )
+        totals = _sums(rows, lambda block: [("v", values(block), weights_of(block))], clusters)
         shocks = gamma + np.square(totals["v"])
         decides = dots(shocks, f < ALONE) > _MOST_SHOCKS * shocks.sum(axis=0)
         moments = moments._replace(b_alone=np.where(decides, np.inf, moments.b_alone))
-    return scores, f, moments._replace(pairs=moments.pairs + corrections)
+    return scores, f[:, which], moments._replace(pairs=moments.pairs + corrections), which
 
 
 def _leverage(sums: ClusterSums, b: Floats, gamma: Floats) -> tuple[Floats, float]:
@@ -265,7 +293,9 @@ def _by_rows(influence: Values, directions: Directions) -> Measured:
 
     def b_and_gamma(block: Any) -> tuple[Floats, Floats]:
         v, weights = values(block), weights_of(block)
-        b = _reweigh(np.square(v, out=v), weights)
+        b = np.square(v, out=v)
+        if weights is not None:
+            b *= weights[:, None]
         return b, weighted(b, weights) if rows.weighted else b
 
     def sums(free_share: Values, block: Any) -> tuple[Floats, _Moments]:
@@ -380,20 +410,21 @@ def _is_small(directions: Directions) -> bool:
     return directions.rows.nobs * len(directions.loadings) <= _SMALL
 
 
-def _reweigh(columns: Floats, weights: Floats | None) -> Floats:
-    """`weighted`, in place."""
-    return columns if weights is None else np.multiply(columns, weights[:, None], out=columns)
+def _sums(
+    rows: Rows[Any], columns: Callable[[Any], Iterable[_Column]], clusters: Groups
+) -> dict[str, Floats]:
+    """Each cluster's totals (G, m) of the columns that a block yields in turn."""
 
+    def sums(named: Iterable[_Column], block: Block) -> dict[str, Floats]:
+        groups = block.part_of(clusters)
+        return {name: groups.dummies(weights) @ values for name, values, weights in named}
 
-def _sums(rows: Rows[Any], columns: _Columns, clusters: Groups) -> dict[str, Floats]:
-    """Each cluster's totals (G, m) of some named columns."""
-
-    def sums(named: Iterable[tuple[str, Floats]], block: Block) -> dict[str, Floats]:
-        return {name: block.part_of(clusters).sums(values) for name, values in named}
+    def parts(block: Block) -> dict[str, list[Floats]]:
+        return {name: [weighted(values, w).copy()] for name, values, w in columns(block)}
 
     def of_chunk(chunk: Rows[Any]) -> dict[str, Floats]:
-        parts = chunk.total(lambda block: {name: [part] for name, part in columns(block)})
-        return sums(((name, np.concatenate(each)) for name, each in parts.items()), chunk.whole)
+        named = chunk.total(parts).items()
+        return sums(((name, np.concatenate(each), None) for name, each in named), chunk.whole)
 
     if isinstance(clusters, Crossings):  # They can be as many as the rows, far more than a block's.
         return rows.by_chunk(of_chunk)

@@ -292,6 +292,8 @@ class LinearIV(IVModel[LinearIVResults]):
         Sampling weights.
     """
 
+    _is_in_passes = True
+
     def __init__(
         self,
         dependent: Any,

@@ -1,6 +1,7 @@
 """What the IV models share: the parts that a formula needs, and data that may be a scan."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 from mrlate import _formula
@@ -17,6 +18,7 @@ from mrlate.inference._covariance import CovarianceEstimator
 from mrlate.inference._options import KINDS, Options
 from mrlate.iv._leave_out import known_contrast, with_leave_out
 from mrlate.iv._two_stage import refits_refused
+from mrlate.linear._blocks import on_threads
 from mrlate.streaming._scan import Scan
 from mrlate.streaming._source import ScannedSource, header_of
 
@@ -26,6 +28,7 @@ class IVModel(Model[R]):
 
     _cov_types = tuple(KINDS)
     _takes_judges = True
+    _is_in_passes: ClassVar[bool] = False  # Whether all its heavy work is, but for any draws.
     _treatment_columns: ClassVar[Collection[int]] = (1,)  # How many a formula may have.
 
     @classmethod
@@ -47,7 +50,9 @@ class IVModel(Model[R]):
             results._add_cohort(cohort, self._about_cohort(cohort) if cohort else [])
             return results
 
-        return super()._run(with_cohort, options, clusters)
+        is_in_passes = self._is_in_passes and options.kind not in ("bootstrap", "jackknife", "wild")
+        with on_threads() if is_in_passes else nullcontext():
+            return super()._run(with_cohort, options, clusters)
 
     def _about_cohort(self, cohort: Cohort) -> list[WarningText]:
         """The model's own warnings about the rows without an outcome."""

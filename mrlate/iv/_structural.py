@@ -20,7 +20,7 @@ from mrlate.inference._covariance import BlockInfluence, CovarianceEstimator, Sc
 from mrlate.inference._directions import Directions
 from mrlate.inference._estimate import Estimate, Wild
 from mrlate.inference._reliability import about_the_errors
-from mrlate.inference._small_sample import with_errors
+from mrlate.inference._small_sample import Factored, with_errors
 from mrlate.inference._system import ControlDraws, estimate_system
 from mrlate.iv._first_stage import IVBlock, known_weights
 from mrlate.iv._two_stage import IVEstimator, IVFit, Regressors
@@ -236,7 +236,19 @@ class StructuralEquation:
         )
         matrix = np.nan_to_num(self._as_written()[0])
         directions = Directions(residualizer, on_effect.instruments, loadings.T)
-        return Scores(self._influence(matrix).of_block, directions.combined(matrix))
+        directions, count = directions.combined(matrix), len(self.effect)
+        influence_of, instruments = self.estimator.influence().of_block, on_effect.instruments
+
+        def rest(block: IVBlock, residual: Floats) -> Floats:
+            influence = influence_of(block)
+            moving = self.regressors.influence_on_fit(block, influence)
+            return np.hstack([influence, moving, weighted(instruments(block), residual)])
+
+        through_effect = matrix[:, count:] @ self._through_effect
+        along = directions.loadings[len(self._on_basis) :]
+        mixing = np.vstack([np.eye(count, len(matrix)), -through_effect.T, -along])
+        whole = self._influence(matrix).of_block
+        return Scores(Factored(whole, self.residual, rest, mixing), directions)
 
     def _wild_tests(self, cov_estimator: CovarianceEstimator) -> tuple[Wild | None, ...]:
         """Of the intercept, which has none, and of the slopes if this is plain OLS or 2SLS."""

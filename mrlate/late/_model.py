@@ -50,6 +50,7 @@ class MRLATE(IVModel[MRLATEResults]):
     """
 
     _treatment_columns = (1, 2)
+    _is_in_passes = True
     _adjust: bool
 
     def __init__(

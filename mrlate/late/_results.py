@@ -35,6 +35,7 @@ from mrlate.late._equations import LateFirstStage
 from mrlate.late._estimator import LateEstimator, LateFit
 from mrlate.late._interacted import Interacted
 from mrlate.late._specification import Specification
+from mrlate.linear._blocks import on_threads
 from mrlate.report import _tables
 from mrlate.report._fits import ShownRange
 from mrlate.report._tables import Table
@@ -414,7 +415,7 @@ class MRLATEResults(StructuralResults):
     @remembered
     def _summary_parts(self) -> tuple[Any, ...]:
         design, fit = self._design, self._fit
-        with self._estimator.first_stage.rows.caching():
+        with on_threads(), self._estimator.first_stage.rows.caching():
             specification = self._specification.test
             of_controls, on_controls = self._controls_part()
             findings, remarks = self._findings(with_set=self._is_weak)

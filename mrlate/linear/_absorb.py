@@ -20,7 +20,7 @@ from mrlate._typing import Floats
 from mrlate.linear import _schur
 from mrlate.linear._blocks import Block, Rows
 from mrlate.linear._fixed_effects import FixedEffect
-from mrlate.linear._groups import Groups, SparseTable, add_at
+from mrlate.linear._groups import Groups, SparseTable
 from mrlate.linear._schur import Operator, approximate_inverse
 
 Entries = tuple[np.ndarray, np.ndarray, Floats]  # Two dummies' numbers, and the weight they share.
@@ -76,11 +76,14 @@ class Absorber:
         """Each dummy's product with a block's columns (n, m), which carry the weights: (g, m)."""
         if not self._order:
             return weighted.sum(axis=0)[None]
-        sums = np.zeros((self.width, weighted.shape[1]), order="F")
-        for column, totals in zip(weighted.T, sums.T, strict=True):
-            for dummies, codes, slope in self._dummies(block):
-                add_at(totals[dummies], codes, column if slope is None else column * slope)
-        return sums
+        by_row = np.ascontiguousarray(weighted)
+        return np.vstack(
+            [
+                effect.groups.dummies(slope) @ by_row
+                for effect in self._fixed_effects(block)
+                for slope in (None, *effect.slopes.T)
+            ]
+        )
 
     def crossing(
         self, fixed_effects: Sequence[FixedEffect], clusters: Groups

@@ -7,7 +7,7 @@ never see a second block, so only `Rows` knows where the data are and who runs t
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
@@ -28,26 +28,40 @@ T = TypeVar("T")
 
 _FEWEST_BLOCKS = 4
 _MOST_THREADS = 4  # More would only wait for the interpreter's lock.
+_pools: list[ThreadPoolExecutor | None] = []  # That of the `on_threads` in force, if there is one.
+
+
+@contextmanager
+def on_threads() -> Iterator[ThreadPoolExecutor | None]:
+    """Give BLAS's threads to the passes, as a pool. Its own would spin between their calls.
+
+    Work that is on a thread already, such as Dask's, stays there.
+    """
+    is_main = current_thread() is main_thread()
+    if _pools or not is_main:
+        yield _pools[0] if is_main else None
+        return
+    count = max((library.num_threads for library in _blas().lib_controllers), default=1)
+    with ExitStack() as stack:
+        pool = None
+        if count > 1:
+            stack.enter_context(_blas().limit(limits=1))
+            pool = stack.enter_context(ThreadPoolExecutor(min(count, _MOST_THREADS)))
+        _pools.append(pool)
+        stack.callback(_pools.clear)
+        yield pool
 
 
 def in_order(work: Callable[[Any], T], blocks: Sequence[Any]) -> Iterator[T]:
-    """The results of ``work`` on each block, from as many threads as numpy's BLAS may use.
-
-    BLAS is held to one meanwhile. Work that is on a thread already, such as Dask's, stays there.
-    """
-    if len(blocks) < _FEWEST_BLOCKS or current_thread() is not main_thread():
-        yield from map(work, blocks)
-        return
-    allowed = max((library.num_threads for library in _blas().lib_controllers), default=1)
-    count = min(allowed, _MOST_THREADS)
-    if count == 1:
-        yield from map(work, blocks)
-        return
-    pending: deque[Future[T]] = deque()  # Few at a time, since a result may be large.
-    with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+    """The results of ``work`` on each block, from as many threads as numpy's BLAS may use."""
+    with on_threads() if len(blocks) >= _FEWEST_BLOCKS else nullcontext() as pool:
+        if pool is None:
+            yield from map(work, blocks)
+            return
+        pending: deque[Future[T]] = deque()  # Few at a time, since a result may be large.
         for block in blocks:
             pending.append(pool.submit(copy_context().run, work, block))
-            if len(pending) > 2 * count:
+            if len(pending) > _MOST_THREADS:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -60,7 +74,7 @@ def _blas() -> ThreadpoolController:
 
 # Blocks.
 
-BLOCK_ROWS = 2**14  # Few enough that a block's columns stay in the processor's cache.
+BLOCK_ROWS = 2**15  # Few enough for the processor's cache, and enough to keep threads busy.
 
 
 @dataclass(frozen=True, eq=False)

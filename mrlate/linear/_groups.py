@@ -220,10 +220,13 @@ class Groups:
         """Each group's total of a vector, or of every column of a matrix."""
         if values.ndim == 1:
             return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
-        sums = np.zeros((self.count, values.shape[1]), order="F")
-        for column, totals in zip(values.T, sums.T, strict=True):
-            add_at(totals, self.codes, column)
-        return sums
+        return self.dummies() @ values
+
+    def dummies(self, values: Floats | None = None) -> sparse.csc_array:
+        """A row for each group (groups, n), with 1 or the ``values`` (n,) in its members."""
+        nobs = len(self.codes)
+        entries = np.ones(nobs) if values is None else values
+        return sparse.csc_array((entries, self.codes, np.arange(nobs + 1)), (self.count, nobs))
 
     def tables(self, other: "Groups", columns: Floats) -> list[sparse.csr_array]:
         """Each column's totals, with a row for each group and a column for each of the other's."""
@@ -242,9 +245,8 @@ class Groups:
             for group, rows in enumerate(self._members()):
                 products[:, group] = first[rows].T @ second[rows]
             return products
-        places, shape = (self.codes, np.arange(len(first) + 1)), (self.count, len(first))
         for column, target in zip(first.T, products, strict=True):
-            target[:] = sparse.csc_array((column, *places), shape) @ second
+            target[:] = self.dummies(column) @ second
         return products
 
     def quadratic(self, columns: Floats, weights: Floats, matrix: Floats) -> Floats:

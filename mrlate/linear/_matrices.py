@@ -51,9 +51,7 @@ def cross(first: Floats, second: Floats) -> Floats:
     """The product first′·second of two tall matrices."""
     if first.shape[1] == second.shape[1] == 1:
         return dots(first, second)[None]
-    if _is_thin(first, second) and (first is not second or second.shape[1] <= 4):
-        return np.array([column @ first for column in second.T]).T
-    return first.T @ second
+    return np.dot(first.T, second)  # Unlike @, it lets other threads run when the result is small.
 
 
 def dots(first: Floats, second: Floats) -> Floats:

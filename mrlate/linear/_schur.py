@@ -7,6 +7,9 @@ singular, since effects overlap, and any solution will do.
 import os
 import sys
 from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,12 +18,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, splu
 
 from mrlate._typing import Floats
+from mrlate.linear._blocks import in_order
+from mrlate.linear._groups import total_of
 from mrlate.linear._matrices import dots
 
 TOLERANCE = 1e-11  # The error that may be left in a column's fit, as a share of its length.
 MAX_ITERATIONS = 20_000
 DENSE_LEVELS = 400  # Up to here, a dense factorisation costs next to nothing.
 LU_WORK = 4e9  # The most multiplications that a factorisation may take.
+_SHARED_CELLS = 200_000  # With fewer, threads cost more than they save.
 _SLOW = 0.88  # At this rate 400 iterations are needed, which cost about what within's do.
 _RIDGE = 1e-11  # Makes S definite for its factorisation. Iterating takes it out again.
 
@@ -97,11 +103,23 @@ class Schur:
     def _times(self, values: Floats) -> Floats:
         if self._matrix is not None:
             return self._matrix @ values
-        if isinstance(self._across, sparse.csr_array) and 0 < values.shape[1] <= 4:
-            # SciPy multiplies a few vectors faster one by one.
-            crossed = [(self._across @ column) @ self._across for column in values.T.copy()]
-            return self._direct @ values - np.column_stack(crossed)
+        if isinstance(self._across, sparse.csr_array):
+            crossed = total_of(in_order(partial(_crossed, values), self._slabs))
+            return self._direct @ values - crossed
         return self._direct @ values - self._across.T @ (self._across @ values)
+
+    @cached_property
+    def _slabs(self) -> list[sparse.csr_array]:
+        """B's rows in a few parts, for threads to share, if it is large."""
+        across: Any = self._across
+        if across.nnz < _SHARED_CELLS:
+            return [across]
+        ends, slabs = across.indptr, []
+        for start, stop in pairwise(np.linspace(0, across.shape[0], 5).astype(int)):
+            cells = slice(ends[start], ends[stop])
+            parts = across.data[cells], across.indices[cells], ends[start : stop + 1] - ends[start]
+            slabs.append(sparse.csr_array(parts, (stop - start, across.shape[1])))
+        return slabs
 
     def _form(self) -> None:
         matrix = sparse.csr_array(self._direct - sparse.csr_array(self._across.T) @ self._across)
@@ -170,6 +188,13 @@ class Schur:
             direction *= error / np.where(running, earlier, np.inf)
             direction += scaled
         return None
+
+
+def _crossed(values: Floats, across: sparse.csr_array) -> Floats:
+    """B′B times some columns. SciPy multiplies a few of them faster one by one."""
+    if 0 < values.shape[1] <= 4:
+        return np.column_stack([(across @ column) @ across for column in values.T.copy()])
+    return across.T @ (across @ values)
 
 
 def _banded_order(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
