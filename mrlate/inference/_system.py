@@ -101,7 +101,9 @@ def directions_of(system: LinearSystem, combinations: Floats) -> Directions:
     residualizer = residualized.residualizer
     on_span = span.T @ residualized.gram @ np.nan_to_num(system.directions) @ combinations.T
     loadings = np.vstack([np.zeros((1 + residualizer.rank, len(combinations))), on_span])
-    return Directions(residualizer, residualized.combinations(span), loadings)
+    return Directions(
+        residualizer, residualizer.rows.cached(residualized.combinations(span)), loadings
+    )
 
 
 def _span(system: LinearSystem, combinations: Floats) -> Floats:

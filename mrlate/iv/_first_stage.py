@@ -344,7 +344,7 @@ class FirstStage:
         self.warnings = _rank.collinearity_warnings("controls", design.controls, expected)
         self.warnings += _rank.collinearity_warnings("instruments", design.instruments, self.usable)
         self.coefficients = self.residualized.ols(self.endog, "z")
-        self.z_tilde = self.rows.cached(self.residualized.columns("z"))
+        self.z_tilde = self.rows.cached(self.residualized.columns("z"), len(self.instruments) == 1)
 
     @property
     def n_exog(self) -> int:

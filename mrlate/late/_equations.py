@@ -207,7 +207,7 @@ class Adjustment:
         residualized = first_stage.reweighted(shares)
         self._regression = regression = OutcomeRegression(first_stage, residualized)
         self._free = free = _one_less_leverage(first_stage, residualized.residualizer)
-        self._parts = rows.cached(partial(_outcome_and_correction, regression, free))
+        self._parts = rows.cached(partial(_outcome_and_correction, regression, free), lasts=True)
         self._first_stage, self._residualized = first_stage, residualized
 
         def squares(block: IVBlock) -> Floats:

@@ -174,7 +174,7 @@ def fit_design(design: Design, cov_estimator: CovarianceEstimator, adjust: bool)
         from_checks = run_checks(estimator, fit, specification)
         solved = estimator, specification  # The summary needs much of the same.
     coefficients, about_errors = reported_coefficients(estimator, fit)
-    data.rows.stop_caching()
+    data.rows.stop_caching(but_lasting=True)
     warnings = [*from_checks, *fit.warnings, *about_errors]
     return MRLATEResults(design, fit, warnings, coefficients, solved)
 

@@ -184,17 +184,19 @@ class Rows(Generic[B]):
         ordered = map(self.ordered, columns)
         return [each[(levels * (len(each) - 1)).astype(int)] for each in ordered]
 
-    def cached(self, values: Callable[[B], T]) -> Callable[[B], T]:
-        """The same function, remembered for each block, since several passes will need it."""
-        return _Cached(values, self._caches)
+    def cached(self, values: Callable[[B], T], lasts: bool = False) -> Callable[[B], T]:
+        """The same function, remembered for each block, since several passes will need it.
 
-    def stop_caching(self) -> None:
+        If it ``lasts``, it outlives the fit until the summary is made. That is for a column or two.
+        """
+        return _Cached(values, self._caches, lasts)
+
+    def stop_caching(self, but_lasting: bool = False) -> None:
         """Forget what is `cached`, and remember no more. Results hold their rows in this state."""
-        if self.nobs <= BLOCK_ROWS:  # So little is not worth computing again.
-            return
         self._caches.is_on = False
         for member in self._caches.members:
-            member.answers.clear()
+            if not (but_lasting and member.lasts):
+                member.answers.clear()
 
     @contextmanager
     def caching(self) -> Iterator[None]:
@@ -228,8 +230,8 @@ class Caches:
 class _Cached:
     """A function whose answer for a block lasts no longer than the block does."""
 
-    def __init__(self, values: Callable[[Any], Any], caches: Caches) -> None:
-        self._values, self._caches = values, caches
+    def __init__(self, values: Callable[[Any], Any], caches: Caches, lasts: bool = False) -> None:
+        self._values, self._caches, self.lasts = values, caches, lasts
         self.answers: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
         caches.members.add(self)
 

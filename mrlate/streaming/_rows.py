@@ -43,7 +43,7 @@ class Streamed(Rows[B]):
         self.learned, self._caches = {}, Caches()
         self._by_chunk, self.whole, self._blocks = by_chunk, absent, absent
 
-    def stop_caching(self) -> None:
+    def stop_caching(self, but_lasting: bool = False) -> None:
         """Do nothing: the blocks, and what is cached for them, last only for a pass."""
 
     def total(self, sums: Callable[[B], T]) -> T:
