@@ -151,7 +151,7 @@ class Rows(Generic[B]):
         self.whole = Block(slice(0, nobs), weights, self.fixed_effects, tuple(clusters))
         # A block yields a sum for every group, so it should not have fewer rows than groups.
         groups = max([groups, *(effect.groups.count for effect in fixed_effects)])
-        size = max(BLOCK_ROWS // min(1 + width // 48, 8), 2 * groups, 1)
+        size = max(BLOCK_ROWS // min(1 + width // 16, 16), 2 * groups, 1)
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
 
