@@ -40,7 +40,7 @@ class Absorber:
         The total weight.
     """
 
-    not_sent_to_workers = "_across", "_schur", "_listed"  # Only `solve` needs these.
+    not_sent_to_workers = "_schur", "_listed"  # Only `solve` needs these.
 
     def __init__(
         self,
@@ -58,7 +58,6 @@ class Absorber:
         self.weight, blocks, cells = rows.total(lambda b: self._table(b, weights(b), most))
         if ridge:
             blocks = tuple(products + ridge * np.eye(products.shape[1]) for products in blocks)
-        self._across: Floats | sparse.csr_array | LinearOperator
         self._listed: Callable[[], Any] | None = None
         self._roots = [_inverse_root(products) for products in blocks]
         self._with_level = [products[:, 0] for products in blocks]
@@ -76,14 +75,13 @@ class Absorber:
         """Each dummy's product with a block's columns (n, m), which carry the weights: (g, m)."""
         if not self._order:
             return weighted.sum(axis=0)[None]
-        by_row = np.ascontiguousarray(weighted)
-        return np.vstack(
-            [
-                effect.groups.dummies(slope) @ by_row
-                for effect in self._fixed_effects(block)
-                for slope in (None, *effect.slopes.T)
-            ]
-        )
+        sums = np.empty((self.width, weighted.shape[1]), order="F")
+        effects = self._fixed_effects(block)
+        every = (each.groups.dummies(slope) for each in effects for slope in (None, *each.slopes.T))
+        for (positions, _, _), dummies in zip(self._dummies(block), every, strict=True):
+            for column, totals in zip(weighted.T, sums.T, strict=True):
+                totals[positions] = dummies @ column
+        return sums
 
     def crossing(
         self, fixed_effects: Sequence[FixedEffect], clusters: Groups
@@ -106,8 +104,8 @@ class Absorber:
         largest, root = self._starts[1], self._roots[0]
         coefficients, first = np.empty_like(sums), _by_group(root.swapaxes(1, 2), sums[:largest])
         if len(self._order) > 1 and sums.size:
-            left = np.ascontiguousarray(self._scale * sums[largest:] - self._across.T @ first)
-            rest = self._schur.solve(left, lengths)
+            left = self._scale * sums[largest:] - self._schur.from_largest(first)
+            rest = self._schur.solve(np.ascontiguousarray(left), lengths)
             if rest is None and self._listed:  # It would take too many passes.
                 tables, self._listed = self._listed(), None
                 self._eliminate(tables[1], tables[2], SparseTable.to_sparse)
@@ -119,7 +117,7 @@ class Absorber:
                     "weights too uneven. Move the effect with the fewest levels to the controls, "
                     "as C(name)."
                 )
-            first -= (rest.T @ self._across.T).T
+            first -= self._schur.to_largest(rest)
             coefficients[largest:] = self._scale * rest
         coefficients[:largest] = _by_group(root, first)
         return coefficients
@@ -231,9 +229,9 @@ class Absorber:
         rest.data *= scale[rest.indices] * np.repeat(scale, np.diff(rest.indptr))
         self._scale, whiten = scale[:, None], self._roots[0].swapaxes(1, 2)
         if size <= _schur.DENSE_LEVELS and largest * size <= 4 * len(cells[0]) + 10**5:
-            self._across = _by_group(whiten, cells[0].dense())
-            self._across *= scale
-            self._schur = _schur.Schur(rest, self._across)
+            dense = _by_group(whiten, cells[0].dense())
+            dense *= scale
+            self._schur = _schur.Schur(rest, dense)
             return
         table = as_sparse(cells[0])
         if whiten.shape[1] == 1:
@@ -245,7 +243,7 @@ class Absorber:
         starts = zip(self._starts[1:-1] - largest, self._roots[1:], strict=True)
         levels = [slice(at, at + len(root)) for at, root in starts]
         stronger = partial(_stronger, table, len(whiten), levels, np.sqrt(diagonal)[:, None])
-        self._across, self._schur = across, _schur.Schur(rest, across, stronger)
+        self._schur = _schur.Schur(rest, across, stronger)
 
     def _eliminate_in_passes(
         self,
@@ -272,9 +270,9 @@ class Absorber:
             aslinearoperator(_block_diagonal(each))
             for each in (self._scale[:, None], self._roots[0].swapaxes(1, 2))
         )
-        among, self._across = table(1), whiten @ table(0) @ scale
+        among, across = table(1), whiten @ table(0) @ scale
         rest = scale @ (aslinearoperator(within) + among + among.T) @ scale
-        self._schur = _schur.Schur(rest, self._across)
+        self._schur = _schur.Schur(rest, across)
         self._listed = partial(rows.total, lambda block: layout._table(block, weights(block)))
 
 

@@ -149,9 +149,10 @@ class Rows(Generic[B]):
         self._caches = Caches()
         self.fixed_effects = standardised(fixed_effects)
         self.whole = Block(slice(0, nobs), weights, self.fixed_effects, tuple(clusters))
-        # A block yields a sum for every group, so it should not have fewer rows than groups.
+        # A block yields a sum for every group, so it should have more rows than groups.
         groups = max([groups, *(effect.groups.count for effect in fixed_effects)])
-        size = max(BLOCK_ROWS // min(1 + width // 16, 16), 2 * groups, 1)
+        size = BLOCK_ROWS // min(1 + width // 16, 16)
+        size = max(size, min(6 * groups, 2 * size), 2 * groups, 1)
         cuts = (slice(start, min(start + size, nobs)) for start in range(0, nobs, size))
         self._blocks: list[B] = [fill(self._cut(rows)) for rows in cuts]
 

@@ -159,6 +159,8 @@ class Links:
 
 # Partitions.
 
+_FIRST_ROWS = 2**13
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -207,8 +209,11 @@ class Groups:
         if self.codes is other.codes:
             return True
         parent = np.empty(self.count, dtype=other.codes.dtype)
-        parent[self.codes] = other.codes
-        return bool((parent[self.codes] == other.codes).all())
+        for rows in slice(_FIRST_ROWS), slice(None):  # The first few as a rule show a crossing.
+            parent[self.codes[rows]] = other.codes[rows]
+            if (parent[self.codes[rows]] != other.codes[rows]).any():
+                return False
+        return True
 
     def among_others(self, values: Floats, units: "Groups | None" = None) -> Floats:
         """For each row, the total of a vector over its group's other rows, or other ``units``."""

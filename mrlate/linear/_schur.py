@@ -7,7 +7,7 @@ singular, since effects overlap, and any solution will do.
 import os
 import sys
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -67,9 +67,10 @@ class Schur:
         elif isinstance(across, LinearOperator):
             diagonal = np.ones(direct.shape[0])
         else:
-            diagonal = direct.diagonal() - np.bincount(
-                across.indices, across.data**2, direct.shape[0]
+            squares = sparse.csr_array(
+                (across.data**2, across.indices, across.indptr), across.shape
             )
+            diagonal = direct.diagonal() - np.ones(across.shape[0]) @ squares
             self._work = np.square(np.diff(across.indptr), dtype=float).sum()
             if self._work <= 4 * across.nnz + 10**6:
                 self._form()
@@ -97,6 +98,14 @@ class Schur:
             self._strong = self._stronger(self._diagonal)
         return self._iterate(sums, limits, self._strong, 1)
 
+    def from_largest(self, values: Floats) -> Floats:
+        """B′ times some columns."""
+        return total_of(in_order(lambda slab: slab[1].T @ values[slab[0]], self._slabs))
+
+    def to_largest(self, values: Floats) -> Floats:
+        """B times some columns."""
+        return np.vstack([*in_order(lambda slab: slab[1] @ values, self._slabs)])
+
     def _diagonal(self, values: Floats) -> Floats:
         return self._jacobi * values
 
@@ -104,21 +113,22 @@ class Schur:
         if self._matrix is not None:
             return self._matrix @ values
         if isinstance(self._across, sparse.csr_array):
-            crossed = total_of(in_order(partial(_crossed, values), self._slabs))
-            return self._direct @ values - crossed
+            crossed = in_order(lambda slab: _crossed(values, slab[1]), self._slabs)
+            return self._direct @ values - total_of(crossed)
         return self._direct @ values - self._across.T @ (self._across @ values)
 
     @cached_property
-    def _slabs(self) -> list[sparse.csr_array]:
-        """B's rows in a few parts, for threads to share, if it is large."""
-        across: Any = self._across
-        if across.nnz < _SHARED_CELLS:
-            return [across]
+    def _slabs(self) -> list[tuple[slice, Any]]:
+        """B's rows in a few parts, for threads to share, if it is large and sparse."""
+        across = self._across
+        if not isinstance(across, sparse.csr_array) or across.nnz < _SHARED_CELLS:
+            return [(slice(None), across)]
         ends, slabs = across.indptr, []
         for start, stop in pairwise(np.linspace(0, across.shape[0], 5).astype(int)):
             cells = slice(ends[start], ends[stop])
             parts = across.data[cells], across.indices[cells], ends[start : stop + 1] - ends[start]
-            slabs.append(sparse.csr_array(parts, (stop - start, across.shape[1])))
+            slab = sparse.csr_array(parts, (stop - start, across.shape[1]))
+            slabs.append((slice(start, stop), slab))
         return slabs
 
     def _form(self) -> None:
