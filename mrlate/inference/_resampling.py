@@ -14,6 +14,7 @@ from mrlate._errors import EstimationError, InputError, MRLATEError
 from mrlate._limits import MOST_ROWS_LEFT_OUT
 from mrlate._progress import bar
 from mrlate._typing import Floats, Integers
+from mrlate.linear._blocks import on_threads
 from mrlate.linear._fixed_effects import DENSE_LIMIT, FixedEffect, dummies
 from mrlate.linear._groups import Groups
 from mrlate.linear._hat import HatMatrix
@@ -356,7 +357,8 @@ class _FewEffects:
             self._gram(each) if self.total is None else self.total - self._gram(1 - each)
             for each in counts
         )
-        return np.array([partial_out_leading(gram, self.width) for gram in grams])
+        with on_threads():  # Or else the threads of numpy's BLAS and of SciPy's would clash.
+            return np.array([partial_out_leading(gram, self.width) for gram in grams])
 
     def _gram(self, frequency_weights: np.ndarray) -> Floats:
         rows = np.flatnonzero(frequency_weights)

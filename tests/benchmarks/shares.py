@@ -11,7 +11,8 @@ def shares():
     formula = spending.attrs["formula"]
     columns = ["w_women", "w_men"], "total", formula.split(" ~ ")[1].split(" + ")
     arrays = [spending[names].to_numpy() for names in columns]
-    mine, theirs = measure(lambda: fit(formula, spending)), measure(lambda: by_scipy(*arrays), 1)
+    mine = measure(lambda: fit(formula, spending, cov_type="robust"))
+    theirs = measure(lambda: by_scipy(*arrays), 1)
     values, errors, _ = theirs.answer
     assert ((mine.answer.params - values).abs() < 1e-3 * errors).all()
     agree(mine.answer.std_errors, errors, 1e-4)
