@@ -22,6 +22,7 @@ NEW_ROWS = pd.DataFrame(
 _RESULTS = [
     "x.tidy()",
     "x.cov",
+    "x.df",
     "x.conf_int(0.9)",
     "x.conf_int(method='bc')",
     "x.draws",
