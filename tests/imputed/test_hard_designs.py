@@ -4,6 +4,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -86,6 +87,7 @@ def test_memory_is_in_proportion_to_many_controls(formula):
     tracemalloc.start()
     try:
         fit(formula, data)
-        assert tracemalloc.get_traced_memory()[1] < 3.5 * 20_000 * 100 * 8
+        copied = data.memory_usage().sum() if pd.__version__ < "3" else 0  # By the model.
+        assert tracemalloc.get_traced_memory()[1] - copied < 3.5 * 20_000 * 100 * 8
     finally:
         tracemalloc.stop()

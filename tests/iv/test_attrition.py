@@ -191,8 +191,13 @@ def test_what_was_measured_in_the_follow_up_is_left_out():
 def test_data_that_were_edited_are_not_read_again():
     columns = {name: column.to_numpy(copy=True) for name, column in attrition(11, n=500).items()}
     model = LinearIV.from_formula(PLAIN, pd.DataFrame(columns, copy=False))
+    before = model.fit().attrition()
     columns["y"][:] = np.roll(columns["y"], 1)
-    assert "have changed" in model.fit().attrition().reasons["late"]
+    after = model.fit().attrition()
+    if pd.__version__ < "3":  # The model then holds a copy.
+        assert_allclose([*after.late], [*before.late])
+    else:
+        assert "have changed" in after.reasons["late"]
 
 
 def test_with_no_outcome_missing_the_bounds_are_the_estimate():
