@@ -191,11 +191,6 @@ class CovarianceEstimator:
         return self.options.debiased
 
     @property
-    def classical(self) -> "CovarianceEstimator":
-        """Unadjusted errors on the same rows."""
-        return CovarianceEstimator(Options("unadjusted"), self.nobs)
-
-    @property
     def analytic(self) -> "CovarianceEstimator":
         """The nearest estimator that needs only influence values, and no draws."""
         if self.kind in (SMALL_SAMPLE, "robust", "clustered", "kernel"):
